@@ -1,0 +1,3 @@
+//! A SIP stack and application server for Mission Critical Push To Talk (3GPP TS 24.379).
+
+pub mod sip;

@@ -1,0 +1,194 @@
+//! The small pieces of the grammar in RFC 3261 §25.1: tokens, quoted strings, lists, parameters.
+
+use nom::IResult;
+use std::borrow::Cow;
+
+/// What a `nom` parser returns here. Callers name the fault, so errors carry nothing.
+pub(super) type Parsed<'a, T> = IResult<&'a str, T, ()>;
+
+/// A set of ASCII characters: the letters, the digits and some more.
+pub(super) struct Class([bool; 256]);
+
+impl Class {
+    pub(super) const fn alphanumeric_and(more: &[u8]) -> Self {
+        let mut members = [false; 256];
+        let mut index = 0;
+        while index < 128 {
+            members[index] = (index as u8).is_ascii_alphanumeric();
+            index += 1;
+        }
+        index = 0;
+        while index < more.len() {
+            members[more[index] as usize] = true;
+            index += 1;
+        }
+        Self(members)
+    }
+
+    pub(super) fn contains(&self, byte: u8) -> bool {
+        self.0[usize::from(byte)]
+    }
+
+    pub(super) fn spans(&self, text: &str) -> bool {
+        text.bytes().all(|byte| self.contains(byte))
+    }
+
+    /// Takes one or more members of the class.
+    #[inline]
+    pub(super) fn take<'a>(&self, input: &'a str) -> Parsed<'a, &'a str> {
+        let end = input.bytes().position(|byte| !self.contains(byte));
+        match input.split_at(end.unwrap_or(input.len())) {
+            ("", _) => Err(nom::Err::Error(())),
+            (taken, rest) => Ok((rest, taken)),
+        }
+    }
+}
+
+pub(super) static TOKEN: Class = Class::alphanumeric_and(b"-.!%*_+`'~");
+
+/// A token or a host, and what real peers leave unquoted: base64, URNs and MIME boundaries.
+static PARAM_VALUE: Class = Class::alphanumeric_and(b"-.!%*_+`'~[]:/=@()?#$&^|{}");
+
+#[inline]
+pub(super) fn token(input: &str) -> Parsed<'_, &str> {
+    TOKEN.take(input)
+}
+
+/// One punctuation mark, with any white space around it.
+#[inline]
+pub(super) fn mark<'a>(mark: char) -> impl Fn(&'a str) -> Parsed<'a, ()> {
+    move |input| match input.trim_ascii_start().strip_prefix(mark) {
+        Some(rest) => Ok((rest.trim_ascii_start(), ())),
+        None => Err(nom::Err::Error(())),
+    }
+}
+
+/// A quoted string; yields what is between the quotes, still escaped.
+pub(super) fn quoted(input: &str) -> Parsed<'_, &str> {
+    let inner = input.strip_prefix('"').ok_or(nom::Err::Error(()))?;
+    let mut from = 0;
+    while let Some(rest) = inner.as_bytes().get(from..) {
+        match memchr::memchr2(b'"', b'\\', rest) {
+            Some(at) if rest[at] == b'"' => return Ok((&inner[from + at + 1..], &inner[..from + at])),
+            Some(at) => from += at + 2,
+            None => break,
+        }
+    }
+    Err(nom::Err::Error(()))
+}
+
+/// Undoes the backslash escapes of a quoted string.
+pub(super) fn unescape_quoted(text: &str) -> Cow<'_, str> {
+    if !text.contains('\\') {
+        return Cow::Borrowed(text);
+    }
+    let mut chars = text.chars();
+    let next = || chars.next().and_then(|c| if c == '\\' { chars.next() } else { Some(c) });
+    Cow::Owned(std::iter::from_fn(next).collect())
+}
+
+/// A decimal number without a sign, if it fits.
+pub(crate) fn number<T: std::str::FromStr>(text: &str) -> Option<T> {
+    text.bytes().all(|byte| byte.is_ascii_digit()).then(|| text.parse().ok())?
+}
+
+/// Splits a header value at the commas outside quotes and angle brackets (RFC 3261 §7.3.1).
+pub(super) fn list(value: &str) -> impl Iterator<Item = &str> {
+    let mut rest = Some(value);
+    std::iter::from_fn(move || {
+        let text = rest?;
+        let end = separating_comma(text);
+        rest = end.map(|end| &text[end + 1..]);
+        Some(text[..end.unwrap_or(text.len())].trim_ascii())
+    })
+}
+
+fn separating_comma(text: &str) -> Option<usize> {
+    memchr::memchr(b',', text.as_bytes())?;
+    let mut rest = text;
+    loop {
+        rest = &rest[memchr::memchr3(b',', b'"', b'<', rest.as_bytes())?..];
+        rest = match rest.as_bytes()[0] {
+            b',' => return Some(text.len() - rest.len()),
+            b'"' => quoted(rest).ok()?.0,
+            _ => &rest[rest.find('>')?..],
+        };
+    }
+}
+
+/// The `;name=value` parameters of a header value, in order.
+///
+/// A parameter without a value yields `""`, and a quoted value comes without its quotes.
+#[derive(Debug, Clone, Default)]
+pub struct Params<'a>(&'a str);
+
+impl<'a> Params<'a> {
+    /// Reads the whole of `text` as parameters.
+    pub(super) fn parse(text: &'a str) -> Option<Self> {
+        let mut rest = Self(text);
+        rest.by_ref().for_each(drop);
+        rest.0.trim_ascii().is_empty().then_some(Self(text))
+    }
+
+    /// The value of the first parameter with this name, in any case.
+    pub fn get(&self, name: &str) -> Option<&'a str> {
+        self.clone().find_map(|(key, value)| key.eq_ignore_ascii_case(name).then_some(value))
+    }
+
+    /// The first parameter, and the text that it was read from.
+    pub(crate) fn next_with_text(&mut self) -> Option<(&'a str, &'a str)> {
+        let before = self.0;
+        let (name, _) = self.next()?;
+        Some((name, &before[..before.len() - self.0.len()]))
+    }
+}
+
+impl<'a> Iterator for Params<'a> {
+    type Item = (&'a str, &'a str);
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        let (rest, param) = param(self.0).ok()?;
+        self.0 = rest;
+        Some(param)
+    }
+}
+
+#[inline]
+fn param(input: &str) -> Parsed<'_, (&str, &str)> {
+    let (input, ()) = mark(';')(input)?;
+    let (input, name) = token(input)?;
+    let (input, value) = match mark('=')(input) {
+        Ok((value, ())) if value.starts_with('"') => quoted(value)?,
+        Ok((value, ())) => PARAM_VALUE.take(value)?,
+        Err(_) => (input, ""),
+    };
+    Ok((input, (name, value)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_list_splits_only_outside_quotes_and_brackets() {
+        let values: Vec<_> = list(r#""a, \"b\"," <sip:x,y@h>;p="1,2" , <sip:z@h>"#).collect();
+        assert_eq!(values, [r#""a, \"b\"," <sip:x,y@h>;p="1,2""#, "<sip:z@h>"]);
+    }
+
+    #[test]
+    fn parameters_allow_white_space_and_quotes() {
+        let params = Params::parse(r#" ; Tag = 1;flag;text="a;b""#).unwrap();
+        assert_eq!(params.get("tag"), Some("1"));
+        assert_eq!(params.get("flag"), Some(""));
+        assert_eq!(params.get("text"), Some("a;b"));
+        assert_eq!(params.get("b"), None);
+    }
+
+    #[test]
+    fn broken_parameters_are_refused() {
+        for text in [";;", ";a=", ";a=\"b", ";a=\"b\\", "a", ";a b"] {
+            assert!(Params::parse(text).is_none(), "{text}");
+        }
+    }
+}

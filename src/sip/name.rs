@@ -1,0 +1,83 @@
+//! The names of the header fields that the stack and the service read or write.
+
+use std::fmt;
+
+macro_rules! names {
+    ($($variant:ident $text:literal $($compact:literal)?),* $(,)?) => {
+        /// A well-known header field name, whatever its case and in either form (RFC 3261 §7.3.3).
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+        #[non_exhaustive]
+        pub enum Name {
+            $(#[doc = concat!("`", $text, "`")] $variant,)*
+        }
+
+        impl Name {
+            pub(crate) fn lookup(name: &str) -> Option<Self> {
+                // Nearly every peer uses the registered spelling, which a `match` finds fastest.
+                match name {
+                    $($text => Some(Self::$variant),)*
+                    $(_ if name.eq_ignore_ascii_case($text)
+                        $(|| name.eq_ignore_ascii_case($compact))? => Some(Self::$variant),)*
+                    _ => None,
+                }
+            }
+
+            pub(crate) fn as_str(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $text,)*
+                }
+            }
+        }
+    };
+}
+
+names! {
+    Accept "Accept",
+    AcceptContact "Accept-Contact" "a",
+    AcceptEncoding "Accept-Encoding",
+    Allow "Allow",
+    AllowEvents "Allow-Events" "u",
+    AnswerMode "Answer-Mode",
+    CallId "Call-ID" "i",
+    Contact "Contact" "m",
+    ContentDisposition "Content-Disposition",
+    ContentEncoding "Content-Encoding" "e",
+    ContentLength "Content-Length" "l",
+    ContentType "Content-Type" "c",
+    CSeq "CSeq",
+    Event "Event" "o",
+    Expires "Expires",
+    From "From" "f",
+    InfoPackage "Info-Package",
+    MaxForwards "Max-Forwards",
+    MinExpires "Min-Expires",
+    MinSe "Min-SE",
+    PAssertedIdentity "P-Asserted-Identity",
+    PAssertedService "P-Asserted-Service",
+    PAssociatedUri "P-Associated-URI",
+    PChargingVector "P-Charging-Vector",
+    PrivAnswerMode "Priv-Answer-Mode",
+    RAck "RAck",
+    RecordRoute "Record-Route",
+    Require "Require",
+    ResourcePriority "Resource-Priority",
+    RetryAfter "Retry-After",
+    Route "Route",
+    RSeq "RSeq",
+    SessionExpires "Session-Expires" "x",
+    SipETag "SIP-ETag",
+    SipIfMatch "SIP-If-Match",
+    SubscriptionState "Subscription-State",
+    Supported "Supported" "k",
+    Timestamp "Timestamp",
+    To "To" "t",
+    Unsupported "Unsupported",
+    Via "Via" "v",
+    Warning "Warning",
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.as_str())
+    }
+}

@@ -1,0 +1,324 @@
+//! URIs: `sip` and `sips` (RFC 3261 §19.1), `tel` (RFC 3966), and any other as opaque text.
+
+use super::ParseError;
+use super::lexical::{Class, Parsed};
+use nom::Parser;
+use nom::branch::alt;
+use nom::bytes::complete::take_until;
+use nom::character::complete::{char, u16};
+use nom::combinator::{opt, recognize, verify};
+use nom::sequence::preceded;
+use std::borrow::Cow;
+use std::fmt::{self, Write};
+use std::net::{IpAddr, Ipv6Addr};
+
+static SCHEME: Class = Class::alphanumeric_and(b"+-.");
+static HOST: Class = Class::alphanumeric_and(b"-._");
+static USER_INFO: Class = Class::alphanumeric_and(b"-_.!~*'()%&=+$,;?/:#");
+static SUFFIX: Class = Class::alphanumeric_and(b"-_.!~*'()%&=+$;?/:[]");
+static OPAQUE: Class = Class::alphanumeric_and(b"-_.!~*'()%&=+$,;?/:[]@#");
+static UNRESERVED: Class = Class::alphanumeric_and(b"-_.!~*'()");
+
+/// The scheme of a [`Uri`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Scheme {
+    /// `sip:`
+    Sip,
+    /// `sips:`
+    Sips,
+    /// `tel:`
+    Tel,
+    /// Any other. Such a URI has no parts.
+    Other,
+}
+
+/// A URI, borrowed from the text that it was read from. It prints exactly as it was written.
+#[derive(Debug, Clone, Copy)]
+pub struct Uri<'a> {
+    text: &'a str,
+    scheme: Scheme,
+    user_info: &'a str,
+    host: &'a str,
+    port: Option<u16>,
+    params: &'a str,
+    headers: &'a str,
+}
+
+impl<'a> Uri<'a> {
+    /// Reads the whole of `text` as a URI.
+    pub fn parse(text: &'a str) -> Result<Self, ParseError> {
+        Self::read(text).ok_or(ParseError::Uri)
+    }
+
+    /// The URI as it was written.
+    pub fn as_str(&self) -> &'a str {
+        self.text
+    }
+
+    /// The scheme.
+    pub fn scheme(&self) -> Scheme {
+        self.scheme
+    }
+
+    /// The user part, or the number of a `tel` URI, still escaped.
+    pub fn user(&self) -> Option<&'a str> {
+        self.user_info.split(':').next().filter(|user| !user.is_empty())
+    }
+
+    /// The host of a SIP URI, with brackets if it is an IPv6 address.
+    pub fn host(&self) -> Option<&'a str> {
+        Some(self.host).filter(|host| !host.is_empty())
+    }
+
+    /// The port, if one is written.
+    pub fn port(&self) -> Option<u16> {
+        self.port
+    }
+
+    /// The value of a URI parameter, still escaped; `""` if it has none.
+    pub fn param(&self, name: &str) -> Option<&'a str> {
+        pairs(self.params, ';').find_map(|(key, value)| same_text(key, name).then_some(value))
+    }
+
+    /// Whether the two name the same resource (RFC 3261 §19.1.4, RFC 3966 §4).
+    ///
+    /// This is no `==`, because it is not transitive: a parameter on one side alone is ignored.
+    pub fn equivalent(&self, other: &Uri<'_>) -> bool {
+        self.identity() == other.identity() && self.is_covered_by(other) && other.is_covered_by(self)
+    }
+
+    /// The URI less its parameters and headers, spelt so that equivalent ones are equal.
+    pub(crate) fn identity(&self) -> Cow<'a, str> {
+        let plain = |byte: u8| byte != b'%' && byte != b'[' && !byte.is_ascii_uppercase();
+        let bare = self.params.is_empty() && self.headers.is_empty() && self.port.is_none();
+        match self.scheme {
+            Scheme::Other => Cow::Borrowed(self.text),
+            Scheme::Tel => {
+                let digits = self.user_info.replace(['-', '.', '(', ')'], "");
+                let context = self.param("phone-context").map(|c| format!(";phone-context={c}"));
+                format!("tel:{digits}{}", context.unwrap_or_default()).to_ascii_lowercase().into()
+            }
+            _ if bare && self.text.bytes().all(plain) => Cow::Borrowed(self.text),
+            Scheme::Sip => self.sip_identity("sip:").into(),
+            Scheme::Sips => self.sip_identity("sips:").into(),
+        }
+    }
+
+    /// The URI without its `?headers`, as a Request-URI must be (RFC 3261 §19.1.1).
+    pub(crate) fn without_headers(&self) -> &'a str {
+        &self.text[..self.text.len() - self.headers.len()]
+    }
+
+    pub(crate) fn params(&self) -> impl Iterator<Item = (&'a str, &'a str)> + use<'a> {
+        pairs(self.params, ';')
+    }
+
+    /// The URI up to its parameters.
+    pub(crate) fn base(&self) -> &'a str {
+        &self.text[..self.text.len() - self.headers.len() - self.params.len()]
+    }
+
+    pub(crate) fn is_sip(&self) -> bool {
+        matches!(self.scheme, Scheme::Sip | Scheme::Sips)
+    }
+
+    fn read(text: &'a str) -> Option<Self> {
+        let (rest, scheme) = SCHEME.take(text).ok()?;
+        let rest = rest.strip_prefix(':').filter(|rest| !rest.is_empty())?;
+        let scheme = match scheme {
+            _ if scheme.eq_ignore_ascii_case("sip") => Scheme::Sip,
+            _ if scheme.eq_ignore_ascii_case("sips") => Scheme::Sips,
+            _ if scheme.eq_ignore_ascii_case("tel") => Scheme::Tel,
+            _ if scheme.as_bytes()[0].is_ascii_alphabetic() => Scheme::Other,
+            _ => return None,
+        };
+        let (user_info, (host, port), suffix) = match scheme {
+            Scheme::Other => OPAQUE.spans(rest).then_some(("", ("", None), ""))?,
+            Scheme::Tel => {
+                let (number, suffix) = rest.split_at(rest.find(';').unwrap_or(rest.len()));
+                (!number.is_empty() && USER_INFO.spans(number)).then_some((number, ("", None), suffix))?
+            }
+            Scheme::Sip | Scheme::Sips => {
+                let (user_info, rest) = match USER_INFO.take(rest) {
+                    Ok((after, user_info)) if after.starts_with('@') => (user_info, &after[1..]),
+                    _ => ("", rest),
+                };
+                let (suffix, host_port) = host_port(rest).ok()?;
+                (user_info, host_port, suffix)
+            }
+        };
+        let well_formed = matches!(suffix.bytes().next(), None | Some(b';' | b'?'))
+            && SUFFIX.spans(suffix)
+            && escapes_are_whole(rest);
+        let (params, headers) = suffix.split_at(suffix.find('?').unwrap_or(suffix.len()));
+        well_formed.then_some(Self { text, scheme, user_info, host, port, params, headers })
+    }
+
+    fn sip_identity(&self, scheme: &str) -> String {
+        let mut identity = String::from(scheme);
+        if !self.user_info.is_empty() {
+            identity += &normalise_escapes(self.user_info);
+            identity.push('@');
+        }
+        let _ = match ip_literal(self.host) {
+            Some(IpAddr::V6(address)) => write!(identity, "[{address}]"),
+            _ => identity.write_str(&self.host.to_ascii_lowercase()),
+        };
+        if let Some(port) = self.port {
+            let _ = write!(identity, ":{port}");
+        }
+        identity
+    }
+
+    /// Whether `other` agrees with every parameter and header of `self` that counts.
+    fn is_covered_by(&self, other: &Uri<'_>) -> bool {
+        let never_ignored = |name: &str| {
+            self.scheme == Scheme::Tel
+                || ["user", "ttl", "method", "maddr", "transport"].iter().any(|n| same_text(name, n))
+        };
+        let param_agrees = |(name, value): (&str, &str)| match other.param(name) {
+            Some(theirs) => same_text(value, theirs),
+            None => !never_ignored(name),
+        };
+        let header_agrees = |(name, value): (&str, &str)| {
+            pairs(other.headers, '&').any(|(n, v)| same_text(name, n) && same_text(value, v))
+        };
+        self.params().all(param_agrees) && pairs(self.headers, '&').all(header_agrees)
+    }
+}
+
+impl fmt::Display for Uri<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.text)
+    }
+}
+
+fn host_port(input: &str) -> Parsed<'_, (&str, Option<u16>)> {
+    (host, opt(preceded(char(':'), u16))).parse(input)
+}
+
+pub(super) fn host(input: &str) -> Parsed<'_, &str> {
+    let reference = recognize((char('['), take_until("]"), char(']')));
+    alt((|input| HOST.take(input), verify(reference, |host: &str| ip_literal(host).is_some()))).parse(input)
+}
+
+/// The address that a host is, if it is not a name.
+pub(crate) fn ip_literal(host: &str) -> Option<IpAddr> {
+    let Some(inner) = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) else {
+        return host.parse().ok().map(IpAddr::V4);
+    };
+    // RFC 5118 §4.10: the grammar of RFC 3261 allows a third colon before an IPv4 tail.
+    let address: Result<Ipv6Addr, _> = inner.parse().or_else(|_| inner.replacen(":::", "::", 1).parse());
+    address.ok().map(IpAddr::V6)
+}
+
+/// The `name=value` items after the leading `;` or `?`.
+fn pairs(text: &str, separator: char) -> impl Iterator<Item = (&str, &str)> {
+    let items = text.get(1..).unwrap_or_default().split(separator);
+    items.filter(|item| !item.is_empty()).map(|item| item.split_once('=').unwrap_or((item, "")))
+}
+
+fn same_text(a: &str, b: &str) -> bool {
+    normalise_escapes(a).eq_ignore_ascii_case(&normalise_escapes(b))
+}
+
+fn escapes_are_whole(text: &str) -> bool {
+    let bytes = text.as_bytes();
+    memchr::memchr_iter(b'%', bytes)
+        .all(|at| bytes.get(at + 1..at + 3).is_some_and(|hex| hex.iter().all(u8::is_ascii_hexdigit)))
+}
+
+/// Undoes the escapes that were not needed and writes the others in upper case.
+fn normalise_escapes(text: &str) -> Cow<'_, str> {
+    let Some((start, escaped)) = text.split_once('%') else {
+        return Cow::Borrowed(text);
+    };
+    let mut normal = String::from(start);
+    for piece in escaped.split('%') {
+        let (hex, rest) = piece.split_at_checked(2).unwrap_or((piece, ""));
+        match u8::from_str_radix(hex, 16) {
+            Ok(byte) if UNRESERVED.contains(byte) => normal.push(char::from(byte)),
+            _ => normal.extend(["%", &hex.to_ascii_uppercase()]),
+        }
+        normal.push_str(rest);
+    }
+    Cow::Owned(normal)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn equivalent(a: &str, b: &str) -> bool {
+        Uri::parse(a).unwrap().equivalent(&Uri::parse(b).unwrap())
+    }
+
+    #[test]
+    fn parts_are_found() {
+        let uri = Uri::parse("sips:a.b;x=1:secret@[2001:db8::1]:5071;gr=urn:uuid:1-2;lr?a=b").unwrap();
+        assert_eq!(uri.scheme(), Scheme::Sips);
+        assert_eq!((uri.user(), uri.host(), uri.port()), (Some("a.b;x=1"), Some("[2001:db8::1]"), Some(5071)));
+        assert_eq!((uri.param("GR"), uri.param("lr"), uri.param("a")), (Some("urn:uuid:1-2"), Some(""), None));
+        assert!(uri.without_headers().ends_with(";lr"));
+    }
+
+    #[test]
+    fn broken_uris_are_refused() {
+        let broken = [
+            "",
+            "sip:",
+            "sip:@h",
+            "sip:a@",
+            "sip:h:5060x",
+            "sip:h:70000",
+            "sip:2001:db8::1",
+            "sip:[::g]",
+            "sip:a b@h",
+            "sip:a%4@h",
+            "sip:h;a=<b>",
+            "tel:;x",
+            "1:2",
+            "sip:é@h",
+        ];
+        for text in broken {
+            assert!(Uri::parse(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn equivalent_spellings_compare_equal() {
+        let same = [
+            ("sip:%65ngine@fire.example;transport=TCP", "SIP:engine@FIRE.example;Transport=tcp"),
+            ("sip:e@h", "sip:e@h;colour=red"),
+            ("sip:e@h;a=1;b=2", "sip:e@h;b=2;a=1"),
+            ("sip:e@h?a=1&b=x%20y", "sip:e@h?b=x%20y&a=1"),
+            ("sip:e@[2001:DB8:0::1]", "sip:e@[2001:db8::1]"),
+            ("sip:a%3bb@h", "sip:a%3Bb@h"),
+            ("tel:+1-201-555.0123", "tel:+12015550123"),
+        ];
+        for (a, b) in same {
+            assert!(equivalent(a, b) && equivalent(b, a), "{a} {b}");
+        }
+    }
+
+    #[test]
+    fn different_resources_compare_unequal() {
+        let different = [
+            ("sip:Engine@h", "sip:engine@h"),
+            ("sip:e@h", "sips:e@h"),
+            ("sip:e@h", "sip:e@h:5060"),
+            ("sip:e@h", "sip:e@h;transport=udp"),
+            ("sip:e@h", "sip:e@h;maddr=192.0.2.1"),
+            ("sip:e@h;a=1", "sip:e@h;a=2"),
+            ("sip:e@h", "sip:e@h?a=1"),
+            ("sip:a%3Bb@h", "sip:a;b@h"),
+            ("sip:%00@h", "sip:%00%00@h"),
+            ("tel:+1201", "tel:+1201;ext=1"),
+            ("tel:7;phone-context=a.example", "tel:7;phone-context=b.example"),
+        ];
+        for (a, b) in different {
+            assert!(!equivalent(a, b) && !equivalent(b, a), "{a} {b}");
+        }
+    }
+}

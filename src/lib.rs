@@ -1,3 +1,8 @@
 //! A SIP stack and application server for Mission Critical Push To Talk (3GPP TS 24.379).
 
 pub mod sip;
+
+mod dialog;
+mod net;
+mod support;
+mod transaction;

@@ -1,0 +1,15 @@
+//! Small tools that every layer of the core uses.
+
+mod index;
+mod random;
+mod throttle;
+mod timers;
+
+pub(crate) use index::Index;
+pub(crate) use random::{Random, Token};
+pub(crate) use throttle::Throttle;
+pub(crate) use timers::{Alarm, Timers, earliest};
+
+/// Its order is arbitrary, so nothing that the core sends may follow from iterating over one.
+pub(crate) type Map<K, V> = std::collections::HashMap<K, V, ahash::RandomState>;
+pub(crate) type Set<K> = std::collections::HashSet<K, ahash::RandomState>;

@@ -1,0 +1,50 @@
+//! Unguessable identifiers that follow from the core's seed.
+
+use rand_chacha::ChaCha12Rng;
+use rand_chacha::rand_core::{Rng, SeedableRng};
+use serde::{Deserialize, Serialize};
+use std::fmt;
+use std::ops::Range;
+use std::time::Duration;
+
+/// A tag, branch, entity tag or session identity of ours: sixteen hexadecimal digits on the wire.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct Token(pub u64);
+
+impl Token {
+    /// Gives `None` for text that we cannot have written.
+    pub fn parse(text: &str) -> Option<Self> {
+        let ours = text.len() == 16 && text.bytes().all(|byte| byte.is_ascii_hexdigit());
+        ours.then(|| u64::from_str_radix(text, 16).ok().map(Self))?
+    }
+}
+
+impl fmt::Display for Token {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let digits: [u8; 16] = std::array::from_fn(|at| b"0123456789abcdef"[(self.0 >> (60 - 4 * at)) as usize & 15]);
+        f.write_str(str::from_utf8(&digits).map_err(|_| fmt::Error)?)
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Random(ChaCha12Rng);
+
+impl Random {
+    pub fn new(seed: [u8; 32]) -> Self {
+        Self(ChaCha12Rng::from_seed(seed))
+    }
+
+    pub fn token(&mut self) -> Token {
+        Token(self.0.next_u64())
+    }
+
+    /// A number in a range so small that the bias does not matter.
+    pub fn within(&mut self, range: Range<u64>) -> u64 {
+        range.start + self.0.next_u64() % (range.end - range.start)
+    }
+
+    /// A wait in steps of 10 ms.
+    pub fn delay(&mut self, milliseconds: Range<u64>) -> Duration {
+        Duration::from_millis(self.within(milliseconds) / 10 * 10)
+    }
+}

@@ -1,0 +1,118 @@
+//! The INVITE client transaction (RFC 3261 §17.1.1, amended by RFC 6026 §7.2).
+
+use super::client::Action;
+use super::timing::{Backoff, Clock};
+use crate::support::{Token, earliest};
+use std::time::{Duration, Instant};
+
+/// RFC 3261 gives a user agent no limit in Proceeding. This one, after the proxy's timer C, keeps
+/// a peer that answers 100 and nothing more from holding a transaction for ever.
+const TIMER_C: Duration = Duration::from_secs(360);
+const TIMER_D: Duration = Duration::from_secs(32);
+
+/// How many forks of one INVITE may answer it.
+const MAX_ANSWERS: usize = 16;
+
+#[derive(Debug)]
+pub(super) enum InviteClient {
+    Calling {
+        timer_a: Option<Backoff>,
+        timer_b: Instant,
+        cancel_wanted: bool,
+    },
+    Proceeding {
+        timer_c: Instant,
+    },
+    /// Proceeding after a CANCEL, which the peer has 64*T1 to honour (§9.1).
+    Cancelled {
+        give_up: Instant,
+    },
+    Completed {
+        timer_d: Instant,
+    },
+    /// `answers` has a digest of the To tag of each 2xx.
+    Accepted {
+        timer_m: Instant,
+        answers: Vec<Token>,
+    },
+    Terminated,
+}
+
+impl InviteClient {
+    pub fn start(clock: Clock) -> Self {
+        Self::Calling { timer_a: clock.backoff(), timer_b: clock.timeout(), cancel_wanted: false }
+    }
+
+    pub fn on_response(&mut self, code: u16, to_tag: Token, clock: Clock) -> Action {
+        match (&mut *self, code) {
+            (Self::Calling { cancel_wanted: true, .. }, ..200) => self.send_cancel(clock),
+            (Self::Calling { .. }, ..200) => {
+                *self = Self::Proceeding { timer_c: clock.now + TIMER_C };
+                Action::Deliver
+            }
+            (Self::Proceeding { .. } | Self::Cancelled { .. }, ..200) => Action::Deliver,
+            (Self::Calling { .. } | Self::Proceeding { .. } | Self::Cancelled { .. }, 200..300) => {
+                *self = Self::Accepted { timer_m: clock.timeout(), answers: vec![to_tag] };
+                Action::Deliver
+            }
+            (Self::Calling { .. } | Self::Proceeding { .. } | Self::Cancelled { .. }, 300..) => {
+                *self = clock.linger(TIMER_D).map_or(Self::Terminated, |timer_d| Self::Completed { timer_d });
+                Action::AcknowledgeAndDeliver
+            }
+            (Self::Completed { .. }, 300..) => Action::Retransmit,
+            (Self::Accepted { answers, .. }, 200..300) if answers.contains(&to_tag) => Action::DeliverRepeat,
+            (Self::Accepted { answers, .. }, 200..300) if answers.len() < MAX_ANSWERS => {
+                answers.push(to_tag);
+                Action::Deliver
+            }
+            (Self::Completed { .. } | Self::Accepted { .. } | Self::Terminated, _) => Action::None,
+        }
+    }
+
+    /// A CANCEL must wait for a provisional response, lest it overtake the INVITE (§9.1).
+    pub fn on_cancel(&mut self, clock: Clock) -> Action {
+        match self {
+            Self::Calling { cancel_wanted, .. } => {
+                *cancel_wanted = true;
+                Action::None
+            }
+            Self::Proceeding { .. } => self.send_cancel(clock),
+            Self::Cancelled { .. } | Self::Completed { .. } | Self::Accepted { .. } | Self::Terminated => Action::None,
+        }
+    }
+
+    pub fn on_timer(&mut self, clock: Clock) -> Action {
+        match self {
+            Self::Calling { timer_a: Some(timer_a), timer_b, .. } if clock.now < *timer_b => {
+                timer_a.advance(clock.now, Duration::MAX);
+                Action::Retransmit
+            }
+            Self::Proceeding { .. } => self.send_cancel(clock),
+            Self::Calling { .. } | Self::Cancelled { .. } => {
+                *self = Self::Terminated;
+                Action::TimeOut
+            }
+            Self::Completed { .. } | Self::Accepted { .. } | Self::Terminated => {
+                *self = Self::Terminated;
+                Action::None
+            }
+        }
+    }
+
+    /// `None` once the transaction has terminated.
+    pub fn deadline(&self) -> Option<Instant> {
+        match self {
+            Self::Calling { timer_a, timer_b, .. } => earliest([timer_a.map(|a| a.due), Some(*timer_b)]),
+            Self::Proceeding { timer_c: at }
+            | Self::Cancelled { give_up: at }
+            | Self::Completed { timer_d: at }
+            | Self::Accepted { timer_m: at, .. } => Some(*at),
+            Self::Terminated => None,
+        }
+    }
+
+    fn send_cancel(&mut self, clock: Clock) -> Action {
+        *self = Self::Cancelled { give_up: clock.timeout() };
+        Action::Cancel
+    }
+}

@@ -1,0 +1,66 @@
+//! The non-INVITE client transaction (RFC 3261 §17.1.2).
+
+use super::client::Action;
+use super::timing::{Backoff, Clock};
+use crate::support::earliest;
+use std::time::Instant;
+
+#[derive(Debug)]
+pub(super) enum NonInviteClient {
+    Trying { timer_e: Option<Backoff>, timer_f: Instant },
+    Proceeding { timer_e: Option<Backoff>, timer_f: Instant },
+    Completed { timer_k: Instant },
+    Terminated,
+}
+
+impl NonInviteClient {
+    pub fn start(clock: Clock) -> Self {
+        Self::Trying { timer_e: clock.backoff(), timer_f: clock.timeout() }
+    }
+
+    pub fn on_response(&mut self, code: u16, clock: Clock) -> Action {
+        match (&*self, code) {
+            (&Self::Trying { timer_e, timer_f }, ..200) => {
+                *self = Self::Proceeding { timer_e, timer_f };
+                Action::None
+            }
+            (Self::Trying { .. } | Self::Proceeding { .. }, 200..) => {
+                *self = clock.linger(clock.timing.t4).map_or(Self::Terminated, |timer_k| Self::Completed { timer_k });
+                Action::Deliver
+            }
+            (Self::Proceeding { .. } | Self::Completed { .. } | Self::Terminated, _) => Action::None,
+        }
+    }
+
+    pub fn on_timer(&mut self, clock: Clock) -> Action {
+        match self {
+            Self::Trying { timer_e: Some(timer_e), timer_f } if clock.now < *timer_f => {
+                timer_e.advance(clock.now, clock.timing.t2);
+                Action::Retransmit
+            }
+            Self::Proceeding { timer_e: Some(timer_e), timer_f } if clock.now < *timer_f => {
+                *timer_e = Backoff::start(clock.now, clock.timing.t2);
+                Action::Retransmit
+            }
+            Self::Trying { .. } | Self::Proceeding { .. } => {
+                *self = Self::Terminated;
+                Action::TimeOut
+            }
+            Self::Completed { .. } | Self::Terminated => {
+                *self = Self::Terminated;
+                Action::None
+            }
+        }
+    }
+
+    /// `None` once the transaction has terminated.
+    pub fn deadline(&self) -> Option<Instant> {
+        match self {
+            Self::Trying { timer_e, timer_f } | Self::Proceeding { timer_e, timer_f } => {
+                earliest([timer_e.map(|e| e.due), Some(*timer_f)])
+            }
+            Self::Completed { timer_k } => Some(*timer_k),
+            Self::Terminated => None,
+        }
+    }
+}

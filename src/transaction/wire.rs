@@ -1,0 +1,80 @@
+//! What all transactions share: the settings, the time, randomness and the way out.
+
+use super::timing::{Clock, Timing};
+use crate::net::{Endpoint, Lookup, Transmit, Transport};
+use crate::sip::MessageLimits;
+use crate::support::{Random, Token};
+use siphasher::sip128::{Hasher128, SipHasher13};
+use std::collections::VecDeque;
+use std::hash::Hash;
+use std::time::Instant;
+
+#[derive(Debug, Clone)]
+pub(crate) struct Settings {
+    /// Our host name: `term-ioi`, and `sent-by` for a listener on a wildcard address.
+    pub host: String,
+    pub listen: Vec<Endpoint>,
+    /// A larger request tries TCP first.
+    pub udp_max: usize,
+    pub timing: Timing,
+    pub udp_message: MessageLimits,
+    pub tcp_message: MessageLimits,
+    /// With this many transactions of either kind, the layer counts as overloaded.
+    pub max_transactions: usize,
+}
+
+impl Settings {
+    /// The hard limit. What lies above `max_transactions` is kept for work in progress and emergencies.
+    pub(super) fn transaction_ceiling(&self) -> usize {
+        self.max_transactions.saturating_add(self.max_transactions / 4).saturating_add(16)
+    }
+}
+
+#[derive(Debug)]
+pub(crate) enum Output {
+    Transmit(Transmit),
+    Lookup(Lookup),
+}
+
+#[derive(Debug)]
+pub(super) struct Wire {
+    pub settings: Settings,
+    pub now: Instant,
+    pub random: Random,
+    pub outputs: VecDeque<Output>,
+    hasher: SipHasher13,
+}
+
+impl Wire {
+    pub fn new(settings: Settings, now: Instant, mut random: Random) -> Self {
+        let hasher = SipHasher13::new_with_keys(random.token().0, random.token().0);
+        Self { settings, now, random, outputs: VecDeque::new(), hasher }
+    }
+
+    pub fn send(&mut self, transmit: Transmit) {
+        if !transmit.bytes.is_empty() {
+            self.outputs.push_back(Output::Transmit(transmit));
+        }
+    }
+
+    pub fn clock(&self, transport: Transport) -> Clock {
+        Clock { now: self.now, timing: self.settings.timing, transport }
+    }
+
+    /// An upper bound on the bytes that our Via adds to a request.
+    pub fn via_allowance(&self) -> usize {
+        56 + self.settings.host.len().max(41)
+    }
+
+    /// A keyed 128-bit digest. It stands in for the text in tables: a peer cannot make two collide.
+    pub fn digest(&self, value: &impl Hash) -> u128 {
+        let mut hasher = self.hasher;
+        value.hash(&mut hasher);
+        hasher.finish128().as_u128()
+    }
+
+    /// A token that is unguessable, yet the same for the same value.
+    pub fn token_for(&self, value: &impl Hash) -> Token {
+        Token(self.digest(value) as u64)
+    }
+}

@@ -6,3 +6,8 @@ mod dialog;
 mod net;
 mod support;
 mod transaction;
+pub mod body;
+mod config;
+mod directory;
+mod identity;
+mod token;

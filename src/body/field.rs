@@ -1,0 +1,139 @@
+//! The simple elements of an mcptt-info document (TS 24.379 annex F.1), in the order of its schema.
+
+use super::reader::boolean;
+use super::writer::Writer;
+use crate::sip::number;
+
+/// How a value is written, and which values the schema allows.
+#[derive(Debug, Clone, Copy)]
+enum Form {
+    WrappedUri,
+    WrappedString,
+    WrappedBoolean,
+    Text,
+    Boolean,
+    Number,
+    Time,
+    OneOf(&'static [&'static str]),
+}
+
+const OUTCOME: Form = Form::OneOf(&["success", "fail"]);
+
+macro_rules! fields {
+    ($($variant:ident $text:literal $(in $prefix:literal)? => $form:expr,)*) => {
+        /// An element of [`McpttInfo`](super::McpttInfo) that holds one value.
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+        #[non_exhaustive]
+        pub enum Field {
+            $(#[doc = concat!("`", $($prefix, ":",)? $text, "`")] $variant,)*
+        }
+
+        impl Field {
+            pub(super) fn from_local_name(name: &str) -> Option<Self> {
+                match name {
+                    $($text => Some(Self::$variant),)*
+                    _ => None,
+                }
+            }
+
+            fn name_and_form(self) -> (&'static str, Form) {
+                match self {
+                    $(Self::$variant => (concat!($($prefix, ":",)? $text), $form),)*
+                }
+            }
+        }
+    };
+}
+
+fields! {
+    AccessToken "mcptt-access-token" => Form::WrappedString,
+    SessionType "session-type" => Form::Text,
+    RequestUri "mcptt-request-uri" => Form::WrappedUri,
+    CallingUserId "mcptt-calling-user-id" => Form::WrappedUri,
+    CalledPartyId "mcptt-called-party-id" => Form::WrappedUri,
+    CallingGroupId "mcptt-calling-group-id" => Form::WrappedUri,
+    Emergency "emergency-ind" => Form::WrappedBoolean,
+    Alert "alert-ind" => Form::WrappedBoolean,
+    ImminentPeril "imminentperil-ind" => Form::WrappedBoolean,
+    Broadcast "broadcast-ind" => Form::Boolean,
+    Organisation "mc-org" => Form::Text,
+    AssociatedGroupId "associated-group-id" => Form::Text,
+    OriginatedBy "originated-by" => Form::WrappedUri,
+    ClientId "mcptt-client-id" => Form::WrappedString,
+    AlertReceived "alert-ind-rcvd" => Form::WrappedBoolean,
+
+    RequestType "request-type" => Form::Text,
+    ResponseType "response-type" => Form::Text,
+    ReleaseReason "release-reason" => Form::Text,
+    FunctionalAlias "functional-alias-URI" => Form::WrappedUri,
+    CalledFunctionalAlias "called-functional-alias-URI" => Form::WrappedUri,
+    CallToFunctionalAlias "call-to-functional-alias-ind" => Form::Boolean,
+    NonAcknowledgedUser "non-acknowledged-user" => Form::WrappedUri,
+    EmergencyReceived "emergency-ind-rcvd" => Form::WrappedBoolean,
+    MultipleDevices "multiple-devices-ind" => Form::WrappedBoolean,
+    Urgency "urgency-ind" => Form::OneOf(&["low", "normal", "high"]),
+    TimeOfRequest "time-of-request" => Form::Time,
+    CallTransfer "call-transfer-ind" => Form::Boolean,
+    TransferAnnounced "transfer-announced-ind" => Form::Boolean,
+    ReplacesHeaderValue "replaces-header-value" => Form::Text,
+    TransferOutcome "transfer-call-outcome" => OUTCOME,
+    CallForwarding "call-forwarding-ind" => Form::Boolean,
+    ForwardingReason "forwarding-reason" => Form::Text,
+    ForwardingSequenceNumber "forwarding-sequence-number" => Form::Number,
+    ForwardedBy "forwarded-by-mcptt-id" => Form::Text,
+    ForwardedByFunctionalAlias "forwarded-by-functional-alias" => Form::Text,
+    ForwardingTargetOriginalId "forwarding-target-orig-id" => Form::Text,
+    ForwardingTargetId "forwarding-target-id" => Form::Text,
+    ForwardingTargetIsFunctionalAlias "forwarding-target-is-functional-alias" => Form::Boolean,
+    ForwardingOutcome "forwarding-call-outcome" => OUTCOME,
+
+    ForwardingReasonDetail "forwarding-reason-detail" in "x" => Form::Text,
+    ForwardedByDisplayName "forwarded-by-display-name" in "x" => Form::Text,
+    ForwardingTargetDisplayName "forwarding-target-display-name" in "x" => Form::Text,
+}
+
+impl Field {
+    /// Whether it belongs in `anyExt`.
+    pub(super) fn is_extension(self) -> bool {
+        self > Self::AlertReceived
+    }
+
+    /// Whether it is in this project's own namespace.
+    pub(super) fn is_ours(self) -> bool {
+        self > Self::ForwardingOutcome
+    }
+
+    /// The value as it will be written, unless the schema would not allow it.
+    pub(super) fn admit(self, value: &str) -> Option<&str> {
+        let value = Some(value.trim_ascii()).filter(|value| !value.is_empty())?;
+        match self.name_and_form().1 {
+            Form::WrappedUri | Form::WrappedString | Form::Text => Some(value),
+            Form::WrappedBoolean | Form::Boolean => boolean(value).map(|flag| if flag { "true" } else { "false" }),
+            Form::Number => number::<u32>(value).map(|_| value),
+            Form::Time => is_date_time(value).then_some(value),
+            Form::OneOf(allowed) => allowed.contains(&value).then_some(value),
+        }
+    }
+
+    pub(super) fn write(self, writer: &mut Writer, value: &str) {
+        let (name, form) = self.name_and_form();
+        let wrapper = match form {
+            Form::WrappedUri => "mcpttURI",
+            Form::WrappedString => "mcpttString",
+            Form::WrappedBoolean => "mcpttBoolean",
+            Form::Text | Form::Boolean | Form::Number | Form::Time | Form::OneOf(_) => return writer.text(name, value),
+        };
+        writer.element(name, &[("type", "Normal")], |writer| writer.text(wrapper, value));
+    }
+}
+
+/// An `xs:dateTime`, whose time zone is optional.
+fn is_date_time(text: &str) -> bool {
+    let zone = text.get(19..).and_then(|tail| tail.find(['Z', '+', '-'])).map_or(text.len(), |at| at + 19);
+    let (time, zone) = text.split_at(zone);
+    let offset = zone.get(1..).and_then(|offset| offset.split_once(':'));
+    let offset =
+        offset.filter(|_| zone.len() == 6).and_then(|(hours, minutes)| number::<u8>(hours).zip(number::<u8>(minutes)));
+    humantime::parse_rfc3339(&format!("{time}Z")).is_ok()
+        && (matches!(zone, "" | "Z") || matches!(offset, Some((..14, ..60))))
+}

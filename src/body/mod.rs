@@ -1,0 +1,32 @@
+//! The XML bodies of TS 24.379.
+//!
+//! Reading is lenient, because clients differ: elements are matched by local name, in any order,
+//! and unknown ones are ignored. Writing is strict, and follows the schemas in `xml-schemas/`.
+//!
+//! ```
+//! use mcptt::body::{Field, McpttInfo};
+//!
+//! let xml = McpttInfo::new().with(Field::SessionType, "private").with(Field::Emergency, true).to_xml();
+//! assert_eq!(McpttInfo::parse(xml.as_bytes())?.flag(Field::Emergency), Some(true));
+//! # Ok::<(), mcptt::body::BodyError>(())
+//! ```
+
+mod field;
+pub(crate) mod filter;
+mod forwarding;
+mod info;
+pub(crate) mod presence;
+mod reader;
+pub(crate) mod reginfo;
+mod regroup;
+pub(crate) mod resource_lists;
+pub(crate) mod settings;
+mod writer;
+
+pub use field::Field;
+pub use info::McpttInfo;
+pub use reader::BodyError;
+pub use regroup::{RegroupAction, RegroupDocument};
+
+pub(crate) use forwarding::{Forwarder, SettingsElement};
+pub(crate) use reader::{Document, XmlLimits};

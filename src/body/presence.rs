@@ -1,0 +1,113 @@
+//! PIDF (RFC 3863) with the extensions for affiliation (TS 24.379 §9.3) and functional aliases (§9A.3).
+
+use super::reader::{BodyError, Document, Element, boolean};
+use super::writer::Writer;
+use crate::sip::Body;
+use std::time::SystemTime;
+
+pub(crate) const MEDIA_TYPE: &str = "application/pidf+xml";
+
+/// The MCOP client reads this prefix and no other.
+const AFFILIATION: (&str, &str) = ("xmlns:mcpttPI10", "urn:3gpp:ns:mcpttPresInfo:1.0");
+const ALIASES: (&str, &str) = ("xmlns:mcpttPIFA10", "urn:3gpp:ns:mcpttPresInfoFA:1.0");
+
+/// A publication ID is kept until it is repeated, so a longer one is refused.
+const MAX_ID_LENGTH: usize = 512;
+
+/// What a client publishes: the whole set of groups, or of aliases, that it wants.
+#[derive(Debug)]
+pub(crate) struct Publication {
+    pub about_aliases: bool,
+    pub entity: String,
+    /// The `id` of the first tuple.
+    pub client: Option<String>,
+    pub wanted: Vec<String>,
+    pub take_over: bool,
+    /// `p-id` or `p-id-fa`.
+    pub id: Option<String>,
+}
+
+impl Publication {
+    pub fn read(document: &Document<'_>) -> Result<Self, BodyError> {
+        let root = document.root("presence")?;
+        let about_aliases = root.declares(ALIASES.1) || root.all("functionalAlias").next().is_some();
+        let (item, attribute, id_name) = if about_aliases {
+            ("functionalAlias", "functionalAliasID", "p-id-fa")
+        } else {
+            ("affiliation", "group", "p-id")
+        };
+        let value = |name: &str| root.all(name).next().and_then(Element::value);
+        if value(id_name).is_some_and(|id| id.len() > MAX_ID_LENGTH) {
+            return Err(BodyError::Element(id_name));
+        }
+        let tuple = root.child("tuple");
+        Ok(Self {
+            about_aliases,
+            entity: root.attribute("entity").ok_or(BodyError::Element("entity"))?,
+            client: tuple.and_then(|tuple| tuple.attribute("id")),
+            wanted: tuple
+                .into_iter()
+                .flat_map(|tuple| tuple.all(item))
+                .filter_map(|item| item.attribute(attribute))
+                .collect(),
+            take_over: value("take-over").and_then(boolean) == Some(true),
+            id: value(id_name).map(String::from),
+        })
+    }
+}
+
+/// A user's affiliations: for each client ID, its groups and when they lapse.
+pub(crate) fn affiliations(user: &str, clients: &[(&str, Vec<&str>, SystemTime)], id: Option<&str>) -> Body {
+    document(user, AFFILIATION, |writer| {
+        for (client, groups, expires) in clients {
+            let expires = date_time(*expires);
+            tuple(writer, client, |writer| {
+                for group in groups {
+                    writer.empty(
+                        "mcpttPI10:affiliation",
+                        &[("group", group), ("status", "affiliated"), ("expires", &expires)],
+                    );
+                }
+            });
+        }
+        writer.optional("mcpttPI10:p-id", id);
+    })
+}
+
+/// A user's aliases, each with its status, repeated for each client ID.
+pub(crate) fn aliases(user: &str, clients: &[&str], aliases: &[(&str, &str)], id: Option<&str>) -> Body {
+    document(user, ALIASES, |writer| {
+        for client in clients {
+            tuple(writer, client, |writer| {
+                for (alias, status) in aliases {
+                    writer.empty("mcpttPIFA10:functionalAlias", &[("functionalAliasID", alias), ("status", status)]);
+                }
+            });
+        }
+        writer.optional("mcpttPIFA10:p-id-fa", id);
+    })
+}
+
+/// The users who have an alias active.
+pub(crate) fn alias_holders<'a>(alias: &str, users: impl Iterator<Item = &'a str>) -> Body {
+    document(alias, ALIASES, |writer| {
+        for user in users {
+            tuple(writer, user, |writer| {
+                writer.empty("mcpttPIFA10:functionalAlias", &[("user", user), ("status", "activated")])
+            });
+        }
+    })
+}
+
+fn document(entity: &str, extension: (&'static str, &str), content: impl FnOnce(&mut Writer)) -> Body {
+    let attributes = [("xmlns", "urn:ietf:params:xml:ns:pidf"), extension, ("entity", entity)];
+    Body::new(MEDIA_TYPE, Writer::document("presence", &attributes, content))
+}
+
+fn tuple(writer: &mut Writer, id: &str, status: impl FnOnce(&mut Writer)) {
+    writer.element("tuple", &[("id", id)], |writer| writer.element("status", &[], status));
+}
+
+fn date_time(time: SystemTime) -> String {
+    humantime::format_rfc3339_seconds(time.max(SystemTime::UNIX_EPOCH)).to_string()
+}

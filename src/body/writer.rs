@@ -1,0 +1,67 @@
+//! Writes XML. Names are ours and values are escaped, so a user's text stays text.
+
+/// A document under construction. It has no line breaks, for some clients end a part at an empty line.
+#[derive(Debug)]
+pub(super) struct Writer(String);
+
+pub(super) type Attributes<'a> = &'a [(&'static str, &'a str)];
+
+impl Writer {
+    pub fn document(root: &'static str, attributes: Attributes<'_>, content: impl FnOnce(&mut Self)) -> String {
+        let mut writer = Self(String::with_capacity(512));
+        writer.0.push_str(r#"<?xml version="1.0" encoding="UTF-8"?>"#);
+        writer.element(root, attributes, content);
+        writer.0
+    }
+
+    pub fn element(&mut self, name: &'static str, attributes: Attributes<'_>, content: impl FnOnce(&mut Self)) {
+        self.0.extend(["<", name]);
+        for (name, value) in attributes {
+            self.0.extend([" ", name, "=\""]);
+            self.escaped(value);
+            self.0.push('"');
+        }
+        self.0.push('>');
+        let start = self.0.len();
+        content(self);
+        if self.0.len() == start {
+            self.0.insert(start - 1, '/');
+        } else {
+            self.0.extend(["</", name, ">"]);
+        }
+    }
+
+    pub fn empty(&mut self, name: &'static str, attributes: Attributes<'_>) {
+        self.element(name, attributes, |_| {});
+    }
+
+    pub fn text(&mut self, name: &'static str, text: &str) {
+        self.element(name, &[], |writer| writer.escaped(text));
+    }
+
+    pub fn optional(&mut self, name: &'static str, text: Option<&str>) {
+        if let Some(text) = text {
+            self.text(name, text);
+        }
+    }
+
+    pub fn escaped(&mut self, text: &str) {
+        if text.bytes().all(|byte| matches!(byte, b' '..=b'~') && !matches!(byte, b'<' | b'>' | b'&' | b'"')) {
+            return self.0.push_str(text);
+        }
+        for character in text.chars() {
+            match character {
+                '<' => self.0.push_str("&lt;"),
+                '>' => self.0.push_str("&gt;"),
+                '&' => self.0.push_str("&amp;"),
+                '"' => self.0.push_str("&quot;"),
+                '\t' => self.0.push_str("&#9;"),
+                '\n' => self.0.push_str("&#10;"),
+                '\r' => self.0.push_str("&#13;"),
+                // XML 1.0 cannot hold these in any form.
+                '\0'..' ' | '\u{fffe}' | '\u{ffff}' => self.0.push(char::REPLACEMENT_CHARACTER),
+                other => self.0.push(other),
+            }
+        }
+    }
+}

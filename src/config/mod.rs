@@ -1,0 +1,298 @@
+//! The configuration file: reading it, checking it, and what the rest of the program takes from it.
+
+mod entries;
+mod problem;
+mod profiles;
+mod sections;
+mod text;
+mod values;
+
+pub use problem::ConfigError;
+
+pub(crate) use sections::{Limits, Partner};
+
+use crate::directory::Directory;
+use crate::identity::{McpttId, PublicId};
+use crate::net::Endpoint;
+use crate::sip::BodyLimits;
+use crate::token::{Keys, TokenError};
+use entries::{AliasEntry, Entries, GroupEntry, UserEntry};
+use problem::Problems;
+use serde::Deserialize;
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+use toml::Spanned;
+use values::{Secret, Time};
+
+const LAB: &str = include_str!("lab.toml");
+const LAB_SECRET: &str = "lab-only-secret-never-deploy-this-0123456789";
+const LAB_ADMIN_TOKEN: &str = "lab-only-admin-token";
+
+/// RFC 3261 §18.1.1, for a path whose MTU is unknown.
+const DEFAULT_UDP_MAX: usize = 1300;
+
+/// A checked configuration. `docs/configuration.md` describes the file.
+#[derive(Debug, Clone)]
+pub struct Config {
+    pub(crate) host: String,
+    /// Never empty. The first is used in what we send.
+    pub(crate) psi: Vec<PublicId>,
+    /// The URI in our Contact, and the base of session identities.
+    pub(crate) contact: String,
+    pub(crate) listen: Vec<Endpoint>,
+    pub(crate) udp_max: usize,
+    pub(crate) state: State,
+    pub(crate) core: sections::Core,
+    pub(crate) keys: Keys,
+    pub(crate) media: sections::Media,
+    pub(crate) dns: sections::Dns,
+    pub(crate) service: sections::Service,
+    pub(crate) timers: sections::Timers,
+    pub(crate) limits: Limits,
+    pub(crate) partners: Vec<Partner>,
+    pub(crate) directory: Arc<Directory>,
+    has_admin: bool,
+}
+
+/// Where state is kept.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum State {
+    Memory,
+    Sqlite(PathBuf),
+    Postgres,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    server: sections::Server,
+    core: sections::Core,
+    tokens: Spanned<sections::Tokens>,
+    admin: Option<sections::Admin>,
+    #[serde(default)]
+    media: sections::Media,
+    #[serde(default)]
+    dns: sections::Dns,
+    #[serde(default)]
+    service: sections::Service,
+    #[serde(default)]
+    timers: sections::Timers,
+    #[serde(default)]
+    limits: Limits,
+    #[serde(default)]
+    partner: Vec<Partner>,
+    #[serde(default)]
+    profile: profiles::ProfileEntries,
+    #[serde(default)]
+    user: Vec<UserEntry>,
+    #[serde(default)]
+    group: Vec<GroupEntry>,
+    #[serde(default)]
+    functional_alias: Vec<AliasEntry>,
+}
+
+impl Config {
+    /// Reads and checks a file.
+    pub fn load(file: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        Self::parse(&text::read(file.as_ref())?, file)
+    }
+
+    /// Checks the text of a configuration. `file` is named in errors, and paths are relative to it.
+    pub fn parse(text: &str, file: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        let file = file.as_ref();
+        let mut problems = Problems::default();
+        match toml::from_str::<File>(text) {
+            Ok(entries) => {
+                let config = entries.build(file.parent().unwrap_or(Path::new("")), &mut problems);
+                if problems.is_empty() {
+                    return Ok(config);
+                }
+            }
+            Err(error) => problems.add(error.span().unwrap_or_default(), advise(error.message())),
+        }
+        Err(problems.into_error(file, text))
+    }
+
+    /// The built-in lab system, which listens on loopback and keeps its state in memory.
+    pub fn lab() -> Self {
+        Self::parse(LAB, "lab.toml").expect("a test checks the built-in configuration")
+    }
+
+    /// Signs an access token for a user with `tokens.hs256_secret`, as an identity server would.
+    pub fn issue_token(&self, mcptt_id: &str, expires: SystemTime) -> Result<String, TokenError> {
+        let user = McpttId::parse(mcptt_id).filter(|id| self.directory.users.contains_key(id));
+        self.keys.issue(&user.ok_or(TokenError::UnknownUser)?, expires)
+    }
+
+    /// What an operator should know of a configuration that is sound.
+    pub(crate) fn notes(&self) -> impl Iterator<Item = &'static str> {
+        let notes = [
+            (self.state == State::Memory, "server.state is not set, so nothing survives a restart"),
+            (
+                self.state == State::Postgres,
+                "server.state names PostgreSQL, which is not supported; the server will not start",
+            ),
+            (self.core.trusted.is_empty(), "core.trusted is empty, so every request will be refused"),
+            (self.has_admin, "[admin] is checked but has no effect: there is no HTTP interface"),
+            (
+                !self.partners.is_empty(),
+                "[[partner]] is checked but has no effect: nothing is sent to a partner system",
+            ),
+        ];
+        notes.into_iter().filter_map(|(applies, note)| applies.then_some(note))
+    }
+
+    pub(crate) fn body_limits(&self) -> BodyLimits {
+        BodyLimits { parts: self.limits.body_parts.0, depth: self.limits.body_depth.0 }
+    }
+
+    pub(crate) fn trusts(&self, source: IpAddr) -> bool {
+        self.core.trusted.iter().any(|network| network.0.contains(&source))
+    }
+}
+
+impl File {
+    fn build(self, folder: &Path, problems: &mut Problems) -> Config {
+        self.check(problems);
+        let keys = self.keys(folder, problems);
+        let partner_domains: Vec<&str> =
+            self.partner.iter().map(|partner| partner.domain.get_ref().0.as_str()).collect();
+        let entries = Entries {
+            profiles: &self.profile,
+            users: &self.user,
+            groups: &self.group,
+            aliases: &self.functional_alias,
+            partner_domains: &partner_domains,
+        };
+        let directory = Arc::new(entries.build(problems));
+        let Self { server, core, media, dns, service, timers, limits, partner: partners, admin, .. } = self;
+        let psi = server.psi.into_inner();
+        Config {
+            host: server.host.0,
+            contact: server.contact.map(|uri| uri.0).or(psi.first().map(PublicId::to_string)).unwrap_or_default(),
+            psi,
+            listen: server.listen.get_ref().iter().map(|listener| listener.get_ref().0).collect(),
+            udp_max: server.udp_max.map_or(DEFAULT_UDP_MAX, |count| count.0),
+            state: server.state.map_or(State::Memory, |state| State::read(&state, folder, problems)),
+            core,
+            keys,
+            media,
+            dns,
+            service,
+            timers,
+            limits,
+            partners,
+            directory,
+            has_admin: admin.is_some(),
+        }
+    }
+
+    fn check(&self, problems: &mut Problems) {
+        let (server, listeners) = (&self.server, self.server.listen.get_ref());
+        if server.psi.get_ref().is_empty() {
+            problems.at(
+                &server.psi,
+                "clients need an identity to address; add one such as \"sip:mcptt@mcptt.example.org\"",
+            );
+        }
+        if listeners.is_empty() {
+            problems.at(&server.listen, "the server would hear nothing; add an address such as \"udp:127.0.0.1:5060\"");
+        }
+        let lab_secret =
+            self.tokens.get_ref().hs256_secret.as_ref().is_some_and(|secret| secret.get_ref().0 == LAB_SECRET);
+        for (index, listener) in listeners.iter().enumerate() {
+            let endpoint = listener.get_ref().0;
+            if lab_secret && !endpoint.address.ip().is_loopback() {
+                problems.at(
+                    listener,
+                    "anyone can sign with the lab's tokens.hs256_secret; set your own to listen beyond loopback",
+                );
+            }
+            if endpoint.address.port() != 0 && listeners[..index].iter().any(|earlier| earlier.get_ref().0 == endpoint)
+            {
+                problems.at(listener, format!("{endpoint} is listed twice; remove one"));
+            }
+        }
+        if let Some(admin) = &self.admin {
+            match admin.token.get_ref().0.as_str() {
+                LAB_ADMIN_TOKEN if !admin.listen.get_ref().ip().is_loopback() => {
+                    problems.at(
+                        &admin.listen,
+                        "anyone knows the lab's admin.token; set your own to listen beyond loopback",
+                    );
+                }
+                token if token.len() < 16 => {
+                    problems.at(&admin.token, "the token is easy to guess; use at least 16 random characters")
+                }
+                _ => {}
+            }
+        }
+        for (index, partner) in self.partner.iter().enumerate() {
+            if self.partner[..index].iter().any(|earlier| earlier.domain.get_ref().0 == partner.domain.get_ref().0) {
+                problems.at(&partner.domain, "another [[partner]] has this domain; remove one");
+            }
+        }
+        ringing_time(&self.service.ring_timeout, problems);
+        if !(90..=7200).contains(&self.timers.session_expires.get_ref().0.as_secs()) {
+            problems.at(&self.timers.session_expires, "write a session interval from \"90s\" to \"2h\"");
+        }
+    }
+
+    fn keys(&self, folder: &Path, problems: &mut Problems) -> Keys {
+        let tokens = self.tokens.get_ref();
+        let mut keys = Keys::new(tokens.issuer.clone(), tokens.audience.clone());
+        if tokens.hs256_secret.is_none() && tokens.jwks.is_none() {
+            problems.at(&self.tokens, "nobody could log on; set `jwks` or `hs256_secret`");
+        }
+        if let Some(secret) = &tokens.hs256_secret
+            && let Err(advice) = keys.add_secret(secret.get_ref().0.as_bytes())
+        {
+            problems.at(secret, advice);
+        }
+        if let Some(jwks) = &tokens.jwks {
+            let file = folder.join(jwks.get_ref());
+            let json = text::read(&file).map_err(|error| error.to_string());
+            if let Err(problem) =
+                json.and_then(|json| keys.add_jwks(&json).map_err(|advice| format!("{}: {advice}", file.display())))
+            {
+                problems.at(jwks, problem);
+            }
+        }
+        keys
+    }
+}
+
+impl State {
+    fn read(value: &Spanned<Secret>, folder: &Path, problems: &mut Problems) -> Self {
+        let text = &value.get_ref().0;
+        match text.split_once("://") {
+            Some(("postgres" | "postgresql", _)) => return Self::Postgres,
+            None if !text.is_empty() => {}
+            _ => problems.at(value, "write the path of an SQLite file, such as \"state.db\""),
+        }
+        Self::Sqlite(folder.join(text))
+    }
+}
+
+/// The transaction layer cancels any INVITE that has rung for six minutes.
+fn ringing_time(time: &Spanned<Time>, problems: &mut Problems) -> Duration {
+    if time.get_ref().0 > Duration::from_secs(300) {
+        problems.at(time, "a call cannot ring this long; write \"5m\" or less");
+    }
+    time.get_ref().0
+}
+
+/// Turns the parser's words for an unknown or a missing key into advice.
+fn advise(message: &str) -> String {
+    let mut names = message.split('`').skip(1).step_by(2);
+    match (message.split(" `").next(), names.next()) {
+        (Some("missing field"), Some(key)) => format!("`{key}` is missing here; add it (see docs/configuration.md)"),
+        (Some("unknown field"), Some(key)) => match names.clone().min_by_key(|name| strsim::levenshtein(name, key)) {
+            Some(name) if strsim::levenshtein(name, key) <= 3 => format!("unknown key `{key}`; did you mean `{name}`?"),
+            _ => format!("unknown key `{key}`; the keys here are {}", names.collect::<Vec<_>>().join(", ")),
+        },
+        _ => message.into(),
+    }
+}

@@ -1,0 +1,178 @@
+//! The `[profile.NAME]` tables, and how one extends another.
+
+use super::entries::{List, References, Table};
+use super::problem::Problems;
+use super::values::{Count, Time};
+use crate::directory::{AliasLimits, Condition, ForwardingPolicy, Profile, Right, Target};
+use crate::identity::{AliasId, GroupId, McpttId};
+use serde::Deserialize;
+use std::borrow::Borrow;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use toml::Spanned;
+
+pub(super) type ProfileEntries = BTreeMap<String, ProfileEntry>;
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(super) struct ProfileEntry {
+    extends: Option<Spanned<String>>,
+    enabled: Option<bool>,
+    allow: List<Right>,
+    callable: Option<List<McpttId>>,
+    callers: Option<List<McpttId>>,
+    transfer_targets: Option<List<McpttId>>,
+    transfer_aliases: Option<List<AliasId>>,
+    emergency_recipient: Option<Spanned<McpttId>>,
+    functional_aliases: Option<List<AliasId>>,
+    alias_limits: Option<Vec<AliasLimitsEntry>>,
+    implicit_affiliations: Option<List<GroupId>>,
+    max_affiliations: Option<Count<0>>,
+    max_clients: Option<Count<1, 1000>>,
+    max_private_calls: Option<Count>,
+    forwarding: ForwardingEntry,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct AliasLimitsEntry {
+    using: Spanned<AliasId>,
+    #[serde(default)]
+    may_call: List<AliasId>,
+    #[serde(default)]
+    may_be_called_by: List<AliasId>,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+struct ForwardingEntry {
+    conditions: Option<Vec<Condition>>,
+    on: Option<bool>,
+    target: Option<Spanned<McpttId>>,
+    target_alias: Option<Spanned<AliasId>>,
+    any_target: Option<bool>,
+    allowed_targets: Option<List<McpttId>>,
+    allowed_aliases: Option<List<AliasId>>,
+    no_answer_timeout: Option<Spanned<Time>>,
+}
+
+pub(super) fn build(entries: &ProfileEntries, references: &mut References<'_>) -> BTreeMap<String, Arc<Profile>> {
+    let mut profiles = BTreeMap::new();
+    for (name, entry) in entries {
+        let mut profile = Profile::default();
+        for ancestor in lineage(entry, entries, references.problems).into_iter().rev() {
+            ancestor.apply(&mut profile, references);
+        }
+        profiles.insert(name.clone(), Arc::new(profile));
+    }
+    profiles
+}
+
+pub(super) fn find<'a, T>(
+    profiles: &'a BTreeMap<String, T>,
+    name: &Spanned<String>,
+    problems: &mut Problems,
+) -> Option<&'a T> {
+    let found = profiles.get(name.get_ref());
+    if found.is_none() {
+        problems.at(name, format!("there is no [profile.{}]; add it, or correct this", name.get_ref()));
+    }
+    found
+}
+
+/// The entry, its parent, and so on.
+fn lineage<'a>(
+    mut entry: &'a ProfileEntry,
+    entries: &'a ProfileEntries,
+    problems: &mut Problems,
+) -> Vec<&'a ProfileEntry> {
+    let mut lineage = vec![entry];
+    while let Some((name, parent)) =
+        entry.extends.as_ref().and_then(|name| Some((name, find(entries, name, problems)?)))
+    {
+        if lineage.iter().any(|known| std::ptr::eq(*known, parent)) {
+            problems.at(name, "profiles extend one another in a circle; remove one `extends`");
+            break;
+        }
+        lineage.push(parent);
+        entry = parent;
+    }
+    lineage
+}
+
+impl ProfileEntry {
+    /// Rights add up; any other key that is given replaces what the profile had.
+    fn apply(&self, profile: &mut Profile, references: &mut References<'_>) {
+        profile.enabled = self.enabled.unwrap_or(profile.enabled);
+        profile.rights.extend(self.allow.iter().map(|right| *right.get_ref()));
+        replace(&mut profile.callable, &self.callable, Table::User, references);
+        replace(&mut profile.callers, &self.callers, Table::User, references);
+        replace(&mut profile.transfer_targets, &self.transfer_targets, Table::User, references);
+        replace(&mut profile.transfer_aliases, &self.transfer_aliases, Table::FunctionalAlias, references);
+        replace(&mut profile.functional_aliases, &self.functional_aliases, Table::FunctionalAlias, references);
+        replace(&mut profile.implicit_affiliations, &self.implicit_affiliations, Table::Group, references);
+        replace_one(&mut profile.emergency_recipient, &self.emergency_recipient, Table::User, references);
+        profile.max_affiliations = self.max_affiliations.map(|count| count.0).or(profile.max_affiliations);
+        profile.max_clients = self.max_clients.map(|count| count.0).or(profile.max_clients);
+        profile.max_private_calls = self.max_private_calls.map(|count| count.0).or(profile.max_private_calls);
+        if let Some(entries) = &self.alias_limits {
+            profile.alias_limits = entries.iter().map(|entry| entry.build(references)).collect();
+        }
+        self.forwarding.apply(&mut profile.forwarding, references);
+    }
+}
+
+impl AliasLimitsEntry {
+    fn build(&self, references: &mut References<'_>) -> (AliasId, AliasLimits) {
+        let limits = AliasLimits {
+            may_call: references.all(Table::FunctionalAlias, &self.may_call),
+            may_be_called_by: references.all(Table::FunctionalAlias, &self.may_be_called_by),
+        };
+        (references.one(Table::FunctionalAlias, &self.using), limits)
+    }
+}
+
+impl ForwardingEntry {
+    fn apply(&self, policy: &mut ForwardingPolicy, references: &mut References<'_>) {
+        if let Some(conditions) = &self.conditions {
+            policy.conditions.clone_from(conditions);
+        }
+        policy.on = self.on.unwrap_or(policy.on);
+        policy.any_target = self.any_target.unwrap_or(policy.any_target);
+        match (&self.target, &self.target_alias) {
+            (Some(_), Some(alias)) => references
+                .problems
+                .at(alias, "a default target is a user or an alias; remove `target` or `target_alias`"),
+            (Some(user), None) => policy.target = Some(Target::User(references.one(Table::User, user))),
+            (None, Some(alias)) => policy.target = Some(Target::Alias(references.one(Table::FunctionalAlias, alias))),
+            (None, None) => {}
+        }
+        replace(&mut policy.allowed_targets, &self.allowed_targets, Table::User, references);
+        replace(&mut policy.allowed_aliases, &self.allowed_aliases, Table::FunctionalAlias, references);
+        if let Some(timeout) = &self.no_answer_timeout {
+            policy.no_answer_timeout = super::ringing_time(timeout, references.problems);
+        }
+    }
+}
+
+fn replace<T: Borrow<str> + Clone>(
+    list: &mut Vec<T>,
+    given: &Option<List<T>>,
+    table: Table,
+    references: &mut References<'_>,
+) {
+    if let Some(given) = given {
+        *list = references.all(table, given);
+    }
+}
+
+fn replace_one<T: Borrow<str> + Clone>(
+    id: &mut Option<T>,
+    given: &Option<Spanned<T>>,
+    table: Table,
+    references: &mut References<'_>,
+) {
+    if let Some(given) = given {
+        *id = Some(references.one(table, given));
+    }
+}

@@ -1,0 +1,177 @@
+//! The sections of the file that hold settings, with their defaults.
+
+use super::values::{Count, Host, Listener, NameServer, Network, Ports, ResourcePriority, Secret, SipUri, Time};
+use crate::body::settings::AnswerMode;
+use crate::identity::PublicId;
+use serde::Deserialize;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+use toml::Spanned;
+
+const fn seconds(seconds: u64) -> Time {
+    Time(Duration::from_secs(seconds))
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Server {
+    pub host: Host,
+    pub psi: Spanned<Vec<PublicId>>,
+    pub contact: Option<SipUri>,
+    pub listen: Spanned<Vec<Spanned<Listener>>>,
+    pub udp_max: Option<Count<0, 65_507>>,
+    /// A database URL can hold a password.
+    pub state: Option<Spanned<Secret>>,
+}
+
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Core {
+    pub trusted: Vec<Network>,
+    pub entry: Option<SipUri>,
+    pub reg_event: bool,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Tokens {
+    pub hs256_secret: Option<Spanned<Secret>>,
+    pub jwks: Option<Spanned<PathBuf>>,
+    pub issuer: Option<String>,
+    pub audience: Option<String>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Admin {
+    pub listen: Spanned<SocketAddr>,
+    pub token: Spanned<Secret>,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Media {
+    pub address: IpAddr,
+    pub ports: Ports,
+}
+
+impl Default for Media {
+    fn default() -> Self {
+        Self { address: Ipv4Addr::LOCALHOST.into(), ports: Ports(20_000..=29_999) }
+    }
+}
+
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Dns {
+    pub servers: Vec<NameServer>,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Service {
+    pub max_forwardings: Count<0, 32>,
+    pub assume_answer_mode: Option<AnswerMode>,
+    pub max_clients: Count<1, 1000>,
+    pub speech_codecs: Vec<String>,
+    pub max_floor_priority: Count<0, 255>,
+    pub ring_timeout: Spanned<Time>,
+    pub max_duration_with_floor_control: Option<Time>,
+    pub max_duration_without_floor_control: Option<Time>,
+    pub emergency_priority: ResourcePriority,
+    pub imminent_peril_priority: ResourcePriority,
+    pub normal_priority: ResourcePriority,
+}
+
+impl Default for Service {
+    fn default() -> Self {
+        Self {
+            max_forwardings: Count(3),
+            assume_answer_mode: None,
+            max_clients: Count(16),
+            speech_codecs: vec!["AMR-WB".into()],
+            max_floor_priority: Count(255),
+            ring_timeout: Spanned::new(0..0, seconds(60)),
+            max_duration_with_floor_control: None,
+            max_duration_without_floor_control: None,
+            emergency_priority: ResourcePriority("mcpttp.15".into()),
+            imminent_peril_priority: ResourcePriority("mcpttp.8".into()),
+            normal_priority: ResourcePriority("mcpttp.0".into()),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Timers {
+    pub t1: Time,
+    pub t2: Time,
+    pub t4: Time,
+    pub session_expires: Spanned<Time>,
+}
+
+impl Default for Timers {
+    fn default() -> Self {
+        Self {
+            t1: Time(Duration::from_millis(500)),
+            t2: seconds(4),
+            t4: seconds(5),
+            session_expires: Spanned::new(0..0, seconds(1800)),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Limits {
+    pub udp_message_bytes: Count<512, 65_535>,
+    pub tcp_message_bytes: Count<512, { 64 << 20 }>,
+    pub header_fields: Count<8, 65_535>,
+    pub body_parts: Count<1, 1024>,
+    pub body_depth: Count<1, 16>,
+    pub xml_depth: Count<8, 1024>,
+    pub tcp_connections: Count,
+    pub tcp_message_time: Time,
+    pub tcp_queue_bytes: Count<65_536>,
+    pub transactions: Count,
+    pub registrations: Count,
+    pub call_legs: Count,
+    pub calls_per_user: Count,
+    pub subscriptions: Count,
+    pub subscriptions_per_client: Count,
+    pub regroups: Count,
+    pub regroups_per_user: Count,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            udp_message_bytes: Count(65_535),
+            tcp_message_bytes: Count(1 << 20),
+            header_fields: Count(256),
+            body_parts: Count(16),
+            body_depth: Count(3),
+            xml_depth: Count(32),
+            tcp_connections: Count(10_000),
+            tcp_message_time: seconds(10),
+            tcp_queue_bytes: Count(32 << 20),
+            transactions: Count(2_000_000),
+            registrations: Count(1_000_000),
+            call_legs: Count(500_000),
+            calls_per_user: Count(10_000),
+            subscriptions: Count(1_000_000),
+            subscriptions_per_client: Count(1000),
+            regroups: Count(10_000),
+            regroups_per_user: Count(1000),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Partner {
+    pub domain: Spanned<Host>,
+    pub psi: PublicId,
+    pub address: Option<Listener>,
+}

@@ -1,0 +1,116 @@
+//! Values that are written as strings. Each error says how to write it.
+
+use crate::net::Endpoint;
+use crate::sip::{Uri, ip_literal};
+use ipnet::IpNet;
+use serde::{Deserialize, Deserializer};
+use std::fmt;
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+macro_rules! string_value {
+    ($(#[$doc:meta])* $name:ident($inner:ty), $advice:literal, $read:expr) => {
+        $(#[$doc])*
+        #[derive(Debug, Clone, Deserialize)]
+        #[serde(try_from = "String")]
+        pub(crate) struct $name(pub $inner);
+
+        impl TryFrom<String> for $name {
+            type Error = String;
+
+            fn try_from(text: String) -> Result<Self, String> {
+                let read: fn(&str) -> Option<$inner> = $read;
+                read(&text).map(Self).ok_or_else(|| format!("{text:?} is not {}", $advice))
+            }
+        }
+    };
+}
+
+string_value!(
+    Time(Duration),
+    "a time from 1 ms to a year; write it with its unit, as \"500ms\", \"20s\" or \"2h\"",
+    |text| {
+        let allowed = Duration::from_millis(1)..=Duration::from_secs(366 * 86_400);
+        humantime::parse_duration(text).ok().filter(|time| allowed.contains(time))
+    }
+);
+
+string_value!(Host(String), "a host; write a name such as \"as.mcptt.example.org\"", |text| {
+    let uri = format!("sip:{text}");
+    (Uri::parse(&uri).ok()?.host() == Some(text) && text.len() <= 253).then(|| text.to_ascii_lowercase())
+});
+
+string_value!(Listener(Endpoint), "an address; write \"udp:192.0.2.1:5060\" or \"tcp:[2001:db8::1]:5060\"", |text| {
+    text.parse().ok()
+});
+
+string_value!(Network(IpNet), "a network; write \"192.0.2.0/24\", \"2001:db8::/32\" or one address", |text| {
+    text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from))
+});
+
+string_value!(
+    /// A URI that we can send to.
+    SipUri(String),
+    "a sip: URI for UDP or TCP; write it as \"sip:scscf.ims.example.org;transport=tcp\"",
+    |text| {
+        let uri = Uri::parse(text).ok().filter(|uri| uri.scheme() == crate::sip::Scheme::Sip)?;
+        let known = uri.param("transport").is_none_or(|name| crate::net::Transport::from_name(name).is_some());
+        (known && uri.without_headers() == text).then(|| text.to_owned())
+    }
+);
+
+string_value!(
+    NameServer(std::net::SocketAddr),
+    "a name server; write \"192.0.2.53\" or \"[2001:db8::53]:5353\"",
+    |text| { text.parse().ok().or_else(|| Some((text.parse().ok().or(ip_literal(text))?, 53).into())) }
+);
+
+string_value!(Ports(RangeInclusive<u16>), "a range of at least four ports; write it as \"20000-29999\"", |text| {
+    let (first, last) = text.split_once('-')?;
+    let ports: RangeInclusive<u16> = first.trim().parse().ok()?..=last.trim().parse().ok()?;
+    (*ports.start() > 0 && ports.len() >= 4).then_some(ports)
+});
+
+string_value!(ResourcePriority(String), "a Resource-Priority value; write it as \"mcpttp.15\"", |text| {
+    let word = |part: &str| !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+    text.split_once('.').is_some_and(|(namespace, level)| word(namespace) && word(level)).then(|| text.to_owned())
+});
+
+string_value!(
+    /// Text for people: a display name or an organisation.
+    Label(String),
+    "a name of 1 to 1024 bytes",
+    |text| Some(text.trim_ascii()).filter(|text| (1..=1024).contains(&text.len())).map(String::from)
+);
+
+/// A value that no message and no debug output may show.
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) struct Secret(pub String);
+
+impl<'de> Deserialize<'de> for Secret {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        // The usual error for a value of the wrong type would quote it.
+        String::deserialize(deserializer).map(Self).map_err(|_| serde::de::Error::custom("write this value in quotes"))
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("(secret)")
+    }
+}
+
+/// A whole number within bounds.
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(try_from = "i64")]
+pub(crate) struct Count<const MIN: usize = 1, const MAX: usize = 1_000_000_000>(pub usize);
+
+impl<const MIN: usize, const MAX: usize> TryFrom<i64> for Count<MIN, MAX> {
+    type Error = String;
+
+    fn try_from(number: i64) -> Result<Self, String> {
+        let count = usize::try_from(number).ok().filter(|count| (MIN..=MAX).contains(count));
+        count.map(Self).ok_or_else(|| format!("{number} is out of range; write a number from {MIN} to {MAX}"))
+    }
+}

@@ -1,0 +1,85 @@
+//! What a profile may allow. The names are those of TS 24.484 §8.3, less `allow-`.
+
+use serde::Deserialize;
+use std::fmt;
+
+macro_rules! rights {
+    ($($variant:ident $name:literal,)*) => {
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+        #[serde(try_from = "String")]
+        pub(crate) enum Right {
+            $($variant,)*
+        }
+
+        const NAMES: &[(Right, &str)] = &[$((Right::$variant, $name),)*];
+    };
+}
+
+rights! {
+    PrivateCall "private-call",
+    PrivateCallToAnyUser "private-call-to-any-user",
+    PrivateCallParticipation "private-call-participation",
+    PrivateCallFromAnyUser "to-receive-private-call-from-any-user",
+    AutomaticCommencement "automatic-commencement",
+    ManualCommencement "manual-commencement",
+    ForceAutoAnswer "force-auto-answer",
+    FirstToAnswerCall "request-first-to-answer-call",
+    RequestCallBack "request-private-call-call-back",
+    CancelCallBack "cancel-private-call-call-back",
+    CallTransfer "call-transfer",
+    CallTransferToAnyUser "call-transfer-to-any-user",
+    CallForwarding "call-forwarding",
+    ForwardByManualInput "call-forward-manual-input",
+    ForwardingForOthers "call-forwarding-for-other-users",
+    EmergencyPrivateCall "emergency-private-call",
+    CancelPrivateEmergency "cancel-private-emergency-call",
+    EmergencyGroupCall "emergency-group-call",
+    CancelGroupEmergency "cancel-group-emergency",
+    ImminentPerilCall "imminent-peril-call",
+    CancelImminentPeril "cancel-imminent-peril",
+    ActivateEmergencyAlert "activate-emergency-alert",
+    CancelEmergencyAlert "cancel-emergency-alert",
+    Regroup "regroup",
+    RequestAffiliatedGroups "request-affiliated-groups",
+    AffiliateOtherUsers "request-to-affiliate-other-users",
+    RecommendAffiliation "recommend-to-affiliate-other-users",
+    NonAcknowledgedUsers "to-receive-non-acknowledged-users-information",
+    QueryFunctionalAlias "query-functional-alias-other-user",
+    TakeOverFunctionalAlias "takeover-functional-alias-other-user",
+}
+
+impl TryFrom<String> for Right {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        // Clients test the manual input right under this second name.
+        let wanted = if text == "call-fwd-manual-any" { "call-forward-manual-input" } else { &text };
+        let distance = |name: &str| strsim::levenshtein(name, wanted.trim_start_matches("allow-"));
+        match NAMES.iter().min_by_key(|(_, name)| distance(name)) {
+            Some((right, name)) if *name == wanted => Ok(*right),
+            Some((_, name)) if distance(name) <= 5 => Err(format!("{text:?} is no right; did you mean {name:?}?")),
+            _ => Err(format!("{text:?} is no right; docs/configuration.md lists them")),
+        }
+    }
+}
+
+impl fmt::Display for Right {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(NAMES[*self as usize].1)
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Rights(u64);
+
+impl Rights {
+    pub fn has(self, right: Right) -> bool {
+        self.0 & 1 << right as u32 != 0
+    }
+}
+
+impl Extend<Right> for Rights {
+    fn extend<I: IntoIterator<Item = Right>>(&mut self, rights: I) {
+        rights.into_iter().for_each(|right| self.0 |= 1 << right as u32);
+    }
+}

@@ -1,0 +1,90 @@
+//! Identifiers. Most look like SIP URIs, so each has its own type, and is parsed once at the edge.
+
+use crate::sip::{Scheme, Uri};
+use serde::{Deserialize, Serialize};
+use std::borrow::Borrow;
+use std::fmt;
+use std::sync::Arc;
+
+/// Identifiers are kept and repeated, so a peer may not make them long.
+const MAX_LENGTH: usize = 512;
+
+macro_rules! identifier {
+    ($(#[$doc:meta])* $name:ident, $read:ident, $advice:literal) => {
+        $(#[$doc])*
+        #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+        #[serde(try_from = "String")]
+        pub(crate) struct $name(Arc<str>);
+
+        impl $name {
+            pub fn parse(text: &str) -> Option<Self> {
+                $read(text).map(Self)
+            }
+
+            pub fn as_str(&self) -> &str {
+                &self.0
+            }
+        }
+
+        impl TryFrom<String> for $name {
+            type Error = String;
+
+            fn try_from(text: String) -> Result<Self, String> {
+                Self::parse(&text).ok_or_else(|| format!("{text:?} is not {}", $advice))
+            }
+        }
+
+        impl Borrow<str> for $name {
+            fn borrow(&self) -> &str {
+                &self.0
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str(&self.0)
+            }
+        }
+    };
+}
+
+identifier!(
+    /// A user of the service. It travels in tokens and bodies only.
+    McpttId, uri, "an MCPTT ID; write a URI such as \"sip:alice@mcptt.example.org\""
+);
+identifier!(
+    /// A group or a regroup.
+    GroupId, uri, "a group ID; write a URI such as \"sip:fire@mcptt.example.org\""
+);
+identifier!(
+    /// A functional alias: a role that users take on, such as duty officer.
+    AliasId, uri, "a functional alias; write a URI such as \"sip:duty-officer@mcptt.example.org\""
+);
+identifier!(
+    /// An identity in the IMS core: a user's IMPU, or a service's PSI. It travels in SIP headers only.
+    PublicId, uri, "a public identity; write a URI such as \"sip:mcptt@mcptt.example.org\""
+);
+identifier!(
+    /// One client of a user: opaque text, usually a UUID URN.
+    ClientId, opaque, "a client ID"
+);
+
+/// A SIP or tel URI less its parameters, in the one spelling that all equivalent URIs share.
+fn uri(text: &str) -> Option<Arc<str>> {
+    let uri = Uri::parse(text).ok().filter(|uri| uri.scheme() != Scheme::Other && text.len() <= MAX_LENGTH)?;
+    Some(uri.identity().into())
+}
+
+fn opaque(text: &str) -> Option<Arc<str>> {
+    ((1..=MAX_LENGTH).contains(&text.len()) && !text.contains(char::is_control)).then(|| text.into())
+}
+
+/// The user part of an identifier, which is how people speak of it: `bob`, `fire`.
+pub(crate) fn short_name(id: &str) -> &str {
+    Uri::parse(id).ok().and_then(|uri| uri.user()).unwrap_or(id)
+}
+
+/// The host of an identifier, which names its home system.
+pub(crate) fn domain(id: &str) -> &str {
+    Uri::parse(id).ok().and_then(|uri| uri.host()).unwrap_or_default()
+}

@@ -11,3 +11,7 @@ mod config;
 mod directory;
 mod identity;
 mod token;
+mod engine;
+mod record;
+mod service;
+pub use engine::{Core, Counts};

@@ -1,0 +1,149 @@
+//! The core: the whole server, less its I/O.
+
+use crate::config::Config;
+use crate::dialog::{self, UserAgent};
+use crate::net::{Endpoint, Flow, Lookup, Transmit};
+use crate::record::{Receipt, Record, RestoreError, Write};
+use crate::service::{CAPABILITIES, Service};
+use crate::sip::MessageLimits;
+use crate::support::Random;
+use crate::transaction::{self, Timing, Transactions};
+use bytes::Bytes;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+/// The SIP stack and the MCPTT service as a state machine.
+///
+/// It does no I/O, reads no clock and draws no randomness of its own: the same seed and inputs give
+/// the same outputs in the same order. After each `handle_*` call, take [`poll_output`] until it
+/// gives `None`, then wait for the next input or for [`poll_timeout`].
+///
+/// [`poll_output`]: Self::poll_output
+/// [`poll_timeout`]: Self::poll_timeout
+#[derive(Debug)]
+pub struct Core {
+    service: Service,
+}
+
+/// What the core wants done.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Output {
+    /// Send a message. If that fails, call [`Core::handle_send_failure`].
+    Transmit(Transmit),
+    /// Look up a server, and call [`Core::handle_resolved`] whatever the result.
+    Lookup(Lookup),
+    /// Store a record. A driver with no store confirms each receipt at once.
+    Write(Write),
+}
+
+/// How many of each thing are alive.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Counts {
+    /// Client and server transactions.
+    pub transactions: usize,
+    /// Calls, whether ringing or up.
+    pub calls: usize,
+    /// The SIP sessions of those calls, and any that are still ending.
+    pub call_legs: usize,
+    /// Subscriptions to the server, and by it.
+    pub subscriptions: usize,
+    /// Clients that are logged on.
+    pub clients: usize,
+    /// IMS registrations that the core has reported.
+    pub registrations: usize,
+    /// Regroups.
+    pub regroups: usize,
+}
+
+impl Core {
+    /// A core with no state. Tags and session identities follow from `seed`, so a live server must
+    /// take it from the operating system. `wall_time` is the date and time at `now`.
+    pub fn new(config: Config, seed: [u8; 32], now: Instant, wall_time: SystemTime) -> Self {
+        let (limits, timers) = (&config.limits, &config.timers);
+        let message = |bytes: usize| MessageLimits { bytes, fields: limits.header_fields.0 };
+        let lower = transaction::Settings {
+            host: config.host.clone(),
+            listen: config.listen.clone(),
+            udp_max: config.udp_max,
+            timing: Timing { t1: timers.t1.0, t2: timers.t2.0, t4: timers.t4.0 },
+            udp_message: message(limits.udp_message_bytes.0),
+            tcp_message: message(limits.tcp_message_bytes.0),
+            max_transactions: limits.transactions.0,
+        };
+        let session_expires = timers.session_expires.get_ref().0.as_secs() as u32;
+        let upper = dialog::Settings { capabilities: CAPABILITIES, body: config.body_limits(), session_expires };
+        let sip = UserAgent::new(Transactions::new(lower, now, Random::new(seed)), upper);
+        Self { service: Service::new(Arc::new(config), sip, wall_time) }
+    }
+
+    /// Takes back the records that an earlier core wrote. Call it before any input.
+    pub fn restore(mut self, records: impl IntoIterator<Item = Record>) -> Result<Self, RestoreError> {
+        self.service.restore(records)?;
+        self.service.run();
+        Ok(self)
+    }
+
+    /// Takes one datagram, or one whole message from a stream.
+    pub fn handle_input(&mut self, now: Instant, flow: Flow, bytes: Bytes) {
+        let trusted = self.service.config().trusts(flow.remote.ip());
+        self.step(now, |service| service.sip().transactions().receive(flow, bytes, trusted));
+    }
+
+    /// Does what is due by `now`.
+    pub fn handle_timeout(&mut self, now: Instant) {
+        self.step(now, Service::handle_timeout);
+    }
+
+    /// Reports that a message could not be sent, or its connection not be made.
+    pub fn handle_send_failure(&mut self, now: Instant, transmit: &Transmit) {
+        self.step(now, |service| service.sip().transactions().handle_failure(transmit));
+    }
+
+    /// Answers a [`Lookup`]: the endpoints in the order to try them, or none, and how long that holds.
+    pub fn handle_resolved(&mut self, now: Instant, lookup: Lookup, endpoints: Vec<Endpoint>, ttl: Duration) {
+        self.step(now, |service| service.sip().transactions().handle_resolved(lookup, endpoints, ttl));
+    }
+
+    /// Reports whether a [`Write`] is on disk.
+    pub fn handle_written(&mut self, now: Instant, receipt: Receipt, stored: bool) {
+        self.step(now, |service| service.on_written(receipt, stored));
+    }
+
+    /// Corrects the date and time, by which tokens are judged, after the system's clock has been set.
+    pub fn set_wall_time(&mut self, now: Instant, wall_time: SystemTime) {
+        self.service.set_wall_clock(now, wall_time);
+    }
+
+    /// The next thing to do.
+    pub fn poll_output(&mut self) -> Option<Output> {
+        match self.service.sip().transactions().poll_output() {
+            Some(transaction::Output::Transmit(transmit)) => Some(Output::Transmit(transmit)),
+            Some(transaction::Output::Lookup(lookup)) => Some(Output::Lookup(lookup)),
+            None => self.service.poll_write().map(Output::Write),
+        }
+    }
+
+    /// When to call [`handle_timeout`](Self::handle_timeout). While a large fan-out is being sent
+    /// in slices, that is at once; input that has arrived should be handled in between.
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        self.service.deadline()
+    }
+
+    /// How many of each thing are alive.
+    pub fn counts(&self) -> Counts {
+        self.service.counts()
+    }
+
+    fn step(&mut self, now: Instant, input: impl FnOnce(&mut Service)) {
+        self.service.sip().transactions().advance(now);
+        // A fan-out in progress goes on with the timer, so that it adds nothing to other requests.
+        let idle = !self.service.is_fanning_out();
+        input(&mut self.service);
+        self.service.run();
+        if idle {
+            self.service.send_slice();
+        }
+    }
+}

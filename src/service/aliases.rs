@@ -1,0 +1,246 @@
+//! Functional aliases (TS 24.379 §9A): roles that users take on, and can be called by.
+
+use super::base::{
+    ClientKey, Context, Kind, Rejection, Request, Saved, Sender, Subscriber, Topic, UnixTime, Warning, require,
+};
+use super::presence::{Effect, Publish};
+use crate::body::{Field, McpttInfo, presence};
+use crate::dialog::Publications;
+use crate::directory::{Right, Target};
+use crate::identity::{AliasId, ClientId, McpttId};
+use crate::record::RestoreError;
+use crate::sip::{Body, StatusCode};
+use crate::support::{Map, Token};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+
+pub(super) const STATUS_REQUEST: &str = "functional-alias-status-determination";
+
+#[derive(Debug, Default)]
+pub(super) struct Aliases {
+    by_user: Map<McpttId, Roles>,
+    /// The holders of each alias, by the number of their activation.
+    holders: Map<AliasId, BTreeMap<u64, McpttId>>,
+    publications: Publications<ClientKey>,
+    last_activation: u64,
+}
+
+#[derive(Debug, Clone, Default)]
+struct Roles {
+    active: BTreeMap<AliasId, u64>,
+    /// Those that the user asked for and could take from another.
+    may_take_over: Vec<AliasId>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Record {
+    user: McpttId,
+    active: BTreeMap<AliasId, u64>,
+    publications: Vec<(ClientId, Token, UnixTime)>,
+}
+
+impl Aliases {
+    /// In the order of their activation.
+    pub fn holders(&self, alias: &AliasId) -> impl Iterator<Item = &McpttId> + use<'_> {
+        self.holders.get(alias).into_iter().flat_map(BTreeMap::values)
+    }
+
+    pub fn of_user(&self, user: &McpttId) -> impl Iterator<Item = &AliasId> + use<'_> {
+        self.by_user.get(user).into_iter().flat_map(|roles| roles.active.keys())
+    }
+
+    /// The alias in a field of `info`, if the user has it active.
+    pub fn claimed(&self, user: &McpttId, info: &McpttInfo, field: Field) -> Option<AliasId> {
+        AliasId::parse(info.text(field)?).filter(|alias| self.of_user(user).any(|active| active == alias))
+    }
+
+    /// The user that a target stands for. Of an alias it is the longest-serving holder not passed over.
+    pub fn resolve(&self, target: &Target, pass_over: impl Fn(&McpttId) -> bool) -> Result<McpttId, Rejection> {
+        match target {
+            Target::User(user) => Ok(user.clone()),
+            Target::Alias(alias) => self.holders(alias).find(|holder| !pass_over(holder)).cloned().ok_or_else(|| {
+                Rejection::forbidden(
+                    Warning::NoCalledParty,
+                    format!("nobody who could take the call has {alias} active"),
+                )
+            }),
+        }
+    }
+
+    /// Whether a PUBLISH is for this procedure rather than for affiliation.
+    pub fn is_addressed_by(&self, publish: &Publish<'_>) -> bool {
+        publish
+            .document
+            .as_ref()
+            .map_or_else(|| publish.tagged(&self.publications).is_some(), |document| document.about_aliases)
+    }
+
+    /// §9A.2.2.2.3. An alias that is refused shows only by its absence from the NOTIFY.
+    pub fn publish(&mut self, cx: &mut Context, publish: &Publish<'_>) -> Result<(), Rejection> {
+        let sender = publish.sender(cx, &self.publications)?;
+        let user = &sender.user.id;
+        if publish.request.served_user(&sender).as_ref() != Some(user) {
+            return Err(Rejection::new(StatusCode::Forbidden, "users change only their own functional aliases"));
+        }
+        let listed = |text: &String| {
+            AliasId::parse(text).filter(|alias| sender.profile.functional_aliases.contains(alias)).ok_or_else(|| {
+                Rejection::forbidden(
+                    Warning::AliasNotAuthorised,
+                    format!("{}'s profile does not list the alias {text:?}", sender.user),
+                )
+            })
+        };
+        let wanted: Vec<AliasId> =
+            publish.document.iter().flat_map(|document| &document.wanted).map(listed).collect::<Result<_, _>>()?;
+        let effect = publish.effect(user, Some(sender.client), &self.publications)?;
+        publish.accept(cx, Some(sender.client), &mut self.publications);
+        if let Effect::Replace(list) = effect {
+            let wanted = if list.is_empty() { &[] } else { &wanted[..] };
+            self.retain(cx, user, |alias| wanted.contains(alias));
+            let take_over = publish.document.as_ref().is_some_and(|document| document.take_over);
+            wanted.iter().for_each(|alias| self.activate(cx, &sender, alias, take_over));
+            cx.touch(&Topic::Aliases(user.clone()), publish.id());
+        }
+        self.save(cx, user);
+        Ok(())
+    }
+
+    /// §9A.2.2.2.4: the aliases of a user, or the holders of an alias.
+    pub fn subscribe(cx: &mut Context, request: &Request<'_>, sender: &Sender) -> Result<(), Rejection> {
+        let alias = request
+            .info()
+            .text(Field::RequestUri)
+            .and_then(AliasId::parse)
+            .filter(|alias| cx.config.directory.aliases.contains_key(alias));
+        let topic = alias
+            .map(Topic::AliasHolders)
+            .or_else(|| Some(Topic::Aliases(cx.user(&request.served_user(sender)?)?.id.clone())));
+        let topic = topic.ok_or_else(|| {
+            Rejection::new(StatusCode::Forbidden, "mcptt-request-uri names no user or functional alias")
+        })?;
+        if topic != Topic::Aliases(sender.user.id.clone()) {
+            require(sender, Right::QueryFunctionalAlias, None)?;
+        }
+        cx.subscribe(request, sender, topic, presence::MEDIA_TYPE)
+    }
+
+    /// The body of a NOTIFY about a user.
+    pub fn status(&self, cx: &Context, user: &McpttId, to: &Subscriber, cause: Option<&str>) -> Body {
+        let clients = cx.clients.of_user(user).iter().map(|key| &cx.clients[*key].binding.id);
+        let clients: Vec<&str> = clients
+            .filter(|id| to.filter.client.as_ref().is_none_or(|only| only == *id))
+            .map(ClientId::as_str)
+            .collect();
+        let possible = self
+            .by_user
+            .get(user)
+            .into_iter()
+            .flat_map(|roles| &roles.may_take_over)
+            .map(|alias| (alias.as_str(), "take-over-possible"));
+        let aliases: Vec<(&str, &str)> =
+            self.of_user(user).map(|alias| (alias.as_str(), "activated")).chain(possible).collect();
+        presence::aliases(user.as_str(), &clients, &aliases, cause)
+    }
+
+    /// After a log-off or a change of profile, a user keeps what some active profile still permits.
+    pub fn review(&mut self, cx: &mut Context, user: &McpttId, departed: Option<ClientKey>) {
+        let published = departed.filter(|client| self.publications.get(*client).is_some());
+        if let Some(client) = published {
+            self.publications.remove(client);
+        }
+        if self.by_user.contains_key(user) || published.is_some() {
+            let permitted = permitted(cx, user);
+            self.retain(cx, user, |alias| permitted.contains(alias));
+            self.save(cx, user);
+        }
+    }
+
+    pub fn restore(&mut self, cx: &mut Context, saved: &mut Saved) -> Result<(), RestoreError> {
+        for (_, Record { user, active, publications }) in saved.take(Kind::Alias)? {
+            let permitted = permitted(cx, &user);
+            for (alias, activation) in active {
+                if permitted.contains(&alias)
+                    && cx.config.directory.aliases.get(&alias).is_some_and(|alias| alias.users.contains(&user))
+                {
+                    self.hold(&user, alias, activation);
+                }
+            }
+            for (id, tag, expires) in publications {
+                if let Some(client) = cx.clients.find(&user, id.as_str()) {
+                    self.publications.put(client, tag, cx.instant(expires));
+                }
+            }
+            self.save(cx, &user);
+        }
+        Ok(())
+    }
+
+    /// §9A.2.2.3.3
+    fn activate(&mut self, cx: &mut Context, sender: &Sender, id: &AliasId, take_over: bool) {
+        let user = &sender.user.id;
+        let Some(alias) = cx.config.directory.aliases.get(id).filter(|alias| alias.users.contains(user)) else {
+            return;
+        };
+        if self.of_user(user).any(|active| active == id) {
+            return;
+        }
+        if self.holders.get(id).is_some_and(|holders| holders.len() >= alias.max_activations) {
+            let entitled = alias.take_over && sender.profile.allows(Right::TakeOverFunctionalAlias);
+            let Some(oldest) = self.holders(id).next().filter(|_| entitled).cloned() else { return };
+            if !take_over {
+                let possible = &mut self.by_user.entry(user.clone()).or_default().may_take_over;
+                return possible.extend((!possible.contains(id)).then(|| id.clone()));
+            }
+            self.retain(cx, &oldest, |alias| alias != id);
+            self.save(cx, &oldest);
+        }
+        self.hold(user, id.clone(), self.last_activation + 1);
+        cx.touch(&Topic::AliasHolders(id.clone()), None);
+    }
+
+    fn hold(&mut self, user: &McpttId, alias: AliasId, activation: u64) {
+        self.last_activation = self.last_activation.max(activation);
+        self.holders.entry(alias.clone()).or_default().insert(activation, user.clone());
+        self.by_user.entry(user.clone()).or_default().active.insert(alias, activation);
+    }
+
+    /// Deactivates the user's other aliases, and withdraws any offer of a take-over.
+    fn retain(&mut self, cx: &mut Context, user: &McpttId, keep: impl Fn(&AliasId) -> bool) {
+        let Some(mut roles) = self.by_user.remove(user) else { return };
+        let mut changed = !std::mem::take(&mut roles.may_take_over).is_empty();
+        for (alias, activation) in roles.active.extract_if(.., |alias, _| !keep(alias)) {
+            self.holders.get_mut(&alias).map(|holders| holders.remove(&activation));
+            cx.touch(&Topic::AliasHolders(alias), None);
+            changed = true;
+        }
+        if changed {
+            cx.touch(&Topic::Aliases(user.clone()), None);
+        }
+        if !roles.active.is_empty() {
+            self.by_user.insert(user.clone(), roles);
+        }
+    }
+
+    fn save(&self, cx: &mut Context, user: &McpttId) {
+        let publication = |key: &ClientKey| {
+            self.publications
+                .get(*key)
+                .map(|(tag, expires)| (cx.clients[*key].binding.id.clone(), tag, cx.unix_time(expires)))
+        };
+        let record = Record {
+            user: user.clone(),
+            active: self.by_user.get(user).map(|roles| roles.active.clone()).unwrap_or_default(),
+            publications: cx.clients.of_user(user).iter().filter_map(publication).collect(),
+        };
+        if record.active.is_empty() && record.publications.is_empty() {
+            cx.journal.delete(Kind::Alias, user.as_str());
+        } else {
+            cx.journal.put(Kind::Alias, user.as_str(), &record);
+        }
+    }
+}
+
+/// The aliases that the active profiles of a user's clients list.
+fn permitted(cx: &Context, user: &McpttId) -> Vec<AliasId> {
+    cx.clients.of_user(user).iter().flat_map(|key| &cx.clients[*key].profile.functional_aliases).cloned().collect()
+}

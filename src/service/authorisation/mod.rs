@@ -1,0 +1,208 @@
+//! Service authorisation, service settings and log-off (TS 24.379 §7.3).
+//!
+//! A client shows its access token in a PUBLISH, or in a REGISTER that the core passes on. Either
+//! way it ends in [`Authorisation::admit`] and [`Authorisation::bind`].
+
+mod publish;
+mod reg_event;
+mod register;
+
+use super::base::{Binding, Change, Client, ClientKey, Context, Kind, Rejection, Saved, Topic, UnixTime, Warning};
+use crate::body::settings::{self, Settings};
+use crate::body::{Field, McpttInfo};
+use crate::dialog::Publications;
+use crate::directory::User;
+use crate::identity::{ClientId, McpttId, PublicId};
+use crate::net::Path;
+use crate::record::RestoreError;
+use crate::sip::{Body, StatusCode};
+use crate::support::{Token, earliest};
+use reg_event::RegEvents;
+use serde::{Deserialize, Serialize};
+use std::sync::Arc;
+use std::time::Instant;
+
+#[derive(Debug, Default)]
+pub(super) struct Authorisation {
+    settings: Publications<ClientKey>,
+    reg_events: RegEvents,
+}
+
+/// A client whose token has been accepted, before anything has changed.
+struct Admitted {
+    client: Client,
+    /// Its earlier log-on, which it keeps.
+    existing: Option<ClientKey>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct ClientRecord {
+    user: McpttId,
+    binding: Binding,
+    publication: Option<(Token, UnixTime)>,
+}
+
+impl Authorisation {
+    /// The body of a poc-settings NOTIFY (§7.3.6).
+    pub fn settings_of(cx: &Context, user: &McpttId) -> Body {
+        settings::write(cx.clients.of_user(user).iter().map(|key| {
+            let binding = &cx.clients[*key].binding;
+            (
+                binding.id.as_str(),
+                Settings { answer_mode: binding.answer_mode, profile_index: Some(binding.profile_index) },
+            )
+        }))
+    }
+
+    pub fn handle_timeout(&mut self, cx: &mut Context) {
+        while let Some((identity, device)) = cx.registrations.pop_expired(cx.now()) {
+            self.deregister(cx, &identity, Some(&device), "its registration expired");
+        }
+        while let Some(key) = self.settings.pop_expired(cx.now()) {
+            let Client { user, profile, binding } = &cx.clients[key];
+            if binding.registered_as.is_none() {
+                self.log_off(cx, key, "its publication expired");
+            } else {
+                let binding = Binding { answer_mode: None, ..binding.clone() };
+                self.update(cx, key, Client { user: user.clone(), profile: profile.clone(), binding });
+                self.save(cx, key);
+            }
+        }
+    }
+
+    pub fn deadline(&self, cx: &Context) -> Option<Instant> {
+        earliest([self.settings.deadline(), cx.registrations.deadline()])
+    }
+
+    /// A client whose user or profiles have left the configuration must log on again.
+    pub fn restore(&mut self, cx: &mut Context, saved: &mut Saved) -> Result<(), RestoreError> {
+        register::restore(cx, saved)?;
+        for (record_key, ClientRecord { user, mut binding, publication }) in saved.take(Kind::Client)? {
+            let anchored = match &binding.registered_as {
+                Some(device) => cx.registrations.get(&binding.identity, device).is_some(),
+                None => publication.is_some(),
+            };
+            let client = cx.user(&user).filter(|_| anchored).and_then(|user| {
+                binding.profile_index =
+                    user.profile(binding.profile_index).map(|_| binding.profile_index).or(user.preselected())?;
+                Some(Client { profile: user.profile(binding.profile_index)?.clone(), user, binding })
+            });
+            let Some(client) = client else {
+                cx.journal.delete(Kind::Client, record_key);
+                continue;
+            };
+            let key = cx.clients.insert(client);
+            if let Some((tag, expires)) = publication {
+                self.settings.put(key, tag, cx.instant(expires));
+            }
+        }
+        Ok(())
+    }
+
+    /// §7.3.3, steps 2 and 3. The token is verified first, so that a stranger cannot learn how
+    /// many clients a user has.
+    fn admit(cx: &Context, info: &McpttInfo, identity: PublicId, path: Path) -> Result<Admitted, Rejection> {
+        let failed = |reason: String| Rejection::forbidden(Warning::AuthorisationFailed, reason);
+        let token = info.text(Field::AccessToken).unwrap_or_default();
+        let id = cx.config.keys.verify(token, cx.wall_time(cx.now())).map_err(|error| failed(error.to_string()))?;
+        let user = cx.user(&id).ok_or_else(|| failed(format!("the token is for {id}, who is not configured")))?;
+        let preselected = user.preselected().ok_or_else(|| failed(format!("{user} has no enabled profile")))?;
+        let client_id = info
+            .text(Field::ClientId)
+            .and_then(ClientId::parse)
+            .ok_or_else(|| failed("the token comes without a client ID".into()))?;
+
+        let existing = cx.clients.find(&user.id, client_id.as_str());
+        let rank = cx.clients.next_rank();
+        let binding = match existing.map(|key| cx.clients[key].binding.clone()) {
+            Some(old) => Binding {
+                registered_as: old.registered_as.filter(|_| old.identity == identity),
+                identity,
+                path,
+                rank,
+                ..old
+            },
+            None => Binding {
+                id: client_id,
+                identity,
+                path,
+                registered_as: None,
+                answer_mode: None,
+                profile_index: preselected,
+                unknown_index: None,
+                rank,
+            },
+        };
+        let profile = user
+            .profile(binding.profile_index)
+            .ok_or_else(|| failed(format!("{user} has no enabled profile")))?
+            .clone();
+        let limit = profile.max_clients.unwrap_or(cx.config.service.max_clients.0);
+        if existing.is_none() && cx.clients.of_user(&user.id).len() >= limit {
+            return Err(Rejection::warned(
+                StatusCode::BusyHere,
+                Warning::TooManyAuthorisations,
+                format!("{user} has {limit} clients logged on"),
+            ));
+        }
+        Ok(Admitted { client: Client { user, profile, binding }, existing })
+    }
+
+    /// §7.3.3, step 4. The caller [saves](Self::save) the client.
+    fn bind(&mut self, cx: &mut Context, Admitted { client, existing }: Admitted) -> ClientKey {
+        let (identity, id) = (&client.binding.identity, &client.binding.id);
+        let at_identity = cx.clients.at_identity(identity).iter().copied();
+        if let Some(predecessor) =
+            at_identity.filter(|key| Some(*key) != existing).find(|key| cx.clients[*key].binding.id == *id)
+        {
+            self.log_off(cx, predecessor, "another user logged on at the device");
+        }
+        let key = match existing {
+            Some(key) => {
+                self.update(cx, key, client);
+                key
+            }
+            None => {
+                tracing::debug!(user = client.user.id.as_str(), client = id.as_str(), "logged on");
+                cx.touch(&Topic::Settings(client.user.id.clone()), None);
+                cx.clients.insert(client)
+            }
+        };
+        cx.changes.push_back(Change::Authorised { client: key, first: existing.is_none() });
+        key
+    }
+
+    fn update(&mut self, cx: &mut Context, key: ClientKey, client: Client) {
+        let (old, new) = (&cx.clients[key].binding, &client.binding);
+        if old.profile_index != new.profile_index {
+            cx.changes.push_back(Change::ProfileChanged(key));
+        }
+        if (old.profile_index, old.answer_mode) != (new.profile_index, new.answer_mode) {
+            cx.touch(&Topic::Settings(client.user.id.clone()), None);
+        }
+        cx.clients.replace(key, client);
+    }
+
+    /// §7.3.5
+    fn log_off(&mut self, cx: &mut Context, key: ClientKey, why: &str) {
+        let Some(client) = cx.clients.remove(key) else { return };
+        tracing::debug!(user = client.user.id.as_str(), client = client.binding.id.as_str(), "logged off: {why}");
+        self.settings.remove(key);
+        cx.journal.delete(Kind::Client, client.record_key());
+        cx.touch(&Topic::Settings(client.user.id.clone()), None);
+        cx.end_subscriptions_of(key);
+        cx.changes.push_back(Change::LoggedOff(key, Box::new(client)));
+    }
+
+    fn save(&self, cx: &mut Context, key: ClientKey) {
+        let client = &cx.clients[key];
+        let publication = self.settings.get(key).map(|(tag, expires)| (tag, cx.unix_time(expires)));
+        let record = ClientRecord { user: client.user.id.clone(), binding: client.binding.clone(), publication };
+        cx.journal.put(Kind::Client, client.record_key(), &record);
+    }
+}
+
+/// The body of the 200 to a user who is now logged on more than once (§7.3.2, §7.3.3).
+fn multiple_devices(cx: &Context, user: &Arc<User>) -> Option<Body> {
+    (cx.clients.of_user(&user.id).len() > 1).then(|| McpttInfo::new().with(Field::MultipleDevices, true).to_body())
+}

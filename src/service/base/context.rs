@@ -1,0 +1,231 @@
+//! What a procedure is handed: the stack, the directory, the clients, and the ways to act on them.
+
+use super::clients::Clients;
+use super::journal::Journal;
+use super::notices::Notices;
+use super::registrations::Registrations;
+use super::subscribers::Subscribers;
+use super::{Client, ClientKey, Notice, Rejection, UnixTime};
+use crate::body::settings::AnswerMode;
+use crate::config::Config;
+use crate::dialog::{Addressing, MAX_EXPIRES, Route, UserAgent};
+use crate::directory::User;
+use crate::identity::{GroupId, McpttId, PublicId};
+use crate::sip::{Content, Headers, Method, Name, Reply};
+use crate::support::Token;
+use crate::transaction::ServerKey;
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+pub(super) const ICSI: &str = "urn:urn-7:3gpp-service.ims.icsi.mcptt";
+const MEDIA_TAG: &str = "+g.3gpp.mcptt";
+const ICSI_TAG: &str = "+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt\"";
+
+/// With this many notices waiting, the server counts as overloaded.
+const MAX_BACKLOG: usize = 1_000_000;
+
+/// What one procedure tells the others. Each has already happened.
+#[derive(Debug)]
+pub(crate) enum Change {
+    /// A client was authorised, for the `first` time or again.
+    Authorised {
+        client: ClientKey,
+        first: bool,
+    },
+    LoggedOff(ClientKey, Box<Client>),
+    ProfileChanged(ClientKey),
+    /// The configured groups to which a client is affiliated.
+    Affiliations {
+        client: ClientKey,
+        before: Vec<GroupId>,
+        after: Vec<GroupId>,
+    },
+}
+
+/// Where one request to a user goes. It reaches several clients if they share an identity and a core.
+#[derive(Debug, Clone)]
+pub(crate) struct Reach {
+    pub user: Arc<User>,
+    pub identity: PublicId,
+    pub route: Route,
+    pub clients: Vec<ClientKey>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Context {
+    pub config: Arc<Config>,
+    pub sip: UserAgent,
+    pub clients: Clients,
+    pub registrations: Registrations,
+    pub subscribers: Subscribers,
+    pub journal: Journal,
+    pub changes: VecDeque<Change>,
+    /// A moment by both clocks.
+    pub wall_clock: (Instant, SystemTime),
+    notices: Notices,
+    /// The header fields of every request that starts something.
+    initial_headers: Headers,
+    entry: Option<Arc<str>>,
+}
+
+impl Context {
+    pub fn new(config: Arc<Config>, sip: UserAgent, wall_time: SystemTime) -> Self {
+        let mut initial_headers = Headers::default();
+        initial_headers.push(Name::PAssertedIdentity, format_args!("<{}>", config.psi[0]));
+        initial_headers.push(Name::PAssertedService, ICSI);
+        for tag in [MEDIA_TAG, ICSI_TAG] {
+            initial_headers.push(Name::AcceptContact, format_args!("*;{tag};require;explicit"));
+        }
+        Self {
+            entry: config
+                .core
+                .entry
+                .as_ref()
+                .and_then(|entry| crate::sip::Uri::parse(&entry.0).ok())
+                .map(|uri| Route::loose(&uri)),
+            config,
+            wall_clock: (sip.now(), wall_time),
+            sip,
+            clients: Clients::default(),
+            registrations: Registrations::default(),
+            subscribers: Subscribers::default(),
+            journal: Journal::default(),
+            changes: VecDeque::new(),
+            notices: Notices::default(),
+            initial_headers,
+        }
+    }
+
+    pub fn now(&self) -> Instant {
+        self.sip.now()
+    }
+
+    pub fn after_seconds(&self, seconds: u32) -> Instant {
+        self.now() + Duration::from_secs(seconds.into())
+    }
+
+    pub fn wall_time(&self, at: Instant) -> SystemTime {
+        self.wall_clock.1 + at.saturating_duration_since(self.wall_clock.0)
+    }
+
+    pub fn unix_time(&self, at: Instant) -> UnixTime {
+        UnixTime(self.wall_time(at).duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs())
+    }
+
+    /// A stored time on our clock; now, if it has passed.
+    pub fn instant(&self, time: UnixTime) -> Instant {
+        let seconds = time.0.saturating_sub(self.unix_time(self.now()).0);
+        self.after_seconds(seconds.min(MAX_EXPIRES.into()) as u32)
+    }
+
+    pub fn token(&mut self) -> Token {
+        self.sip.transactions().random().token()
+    }
+
+    pub fn user(&self, id: &McpttId) -> Option<Arc<User>> {
+        self.config.directory.users.get(id).cloned()
+    }
+
+    pub fn is_overloaded(&self) -> bool {
+        self.sip.is_overloaded() || self.notices.backlog() > MAX_BACKLOG
+    }
+
+    pub fn reply(&mut self, request: ServerKey, reply: &Reply) {
+        self.sip.transactions().respond(request, reply);
+    }
+
+    pub fn refuse(&mut self, request: ServerKey, user: &str, rejection: Rejection) {
+        let reply =
+            rejection.report(self.sip.transactions().call_id(request).unwrap_or_default(), user, &self.config.host);
+        self.reply(request, &reply);
+    }
+
+    /// The clients bound to an identity, or else to another of its implicit registration set.
+    pub fn clients_at(&self, identity: &PublicId) -> Vec<ClientKey> {
+        let bound = self.clients.at_identity(identity);
+        if !bound.is_empty() {
+            return bound.to_vec();
+        }
+        let set = self
+            .registrations
+            .covering(identity)
+            .flat_map(|registration| registration.associated.iter().chain([&registration.identity]));
+        set.flat_map(|member| self.clients.at_identity(member)).copied().collect()
+    }
+
+    /// The way to a client: its S-CSCF, else the configured entry point, else where it logged on from.
+    pub fn reach(&self, key: ClientKey) -> Option<Reach> {
+        let Client { user, binding, .. } = self.clients.get(key)?;
+        let registered =
+            self.registrations.covering(&binding.identity).rev().find_map(|registration| registration.proxy.clone());
+        let route = registered.or_else(|| self.entry.clone()).map_or(Route::Direct(binding.path), Route::Proxy);
+        Some(Reach { user: user.clone(), identity: binding.identity.clone(), route, clients: vec![key] })
+    }
+
+    /// The ways to some clients of one user, each way once.
+    pub fn reaches(&self, clients: &[ClientKey]) -> Vec<Reach> {
+        let mut reaches: Vec<Reach> = Vec::new();
+        for reach in clients.iter().filter_map(|client| self.reach(*client)) {
+            match reaches.iter_mut().find(|known| known.identity == reach.identity && known.route == reach.route) {
+                Some(known) => known.clients.extend(reach.clients),
+                None => reaches.push(reach),
+            }
+        }
+        reaches
+    }
+
+    pub fn reaches_of(&self, user: &McpttId) -> Vec<Reach> {
+        self.reaches(self.clients.of_user(user))
+    }
+
+    /// The answer mode of the latest client there that has published one, or else the assumed one.
+    pub fn answer_mode(&self, reach: &Reach) -> Option<AnswerMode> {
+        let bindings = reach.clients.iter().filter_map(|key| self.clients.get(*key)).map(|client| &client.binding);
+        let latest = bindings.filter(|binding| binding.answer_mode.is_some()).max_by_key(|binding| binding.rank);
+        latest.and_then(|binding| binding.answer_mode).or(self.config.service.assume_answer_mode)
+    }
+
+    /// Adds what each request to a user carries (TS 24.379 §6.3.2.2.3, TS 24.229 §5.7.3).
+    pub fn initial(&mut self, content: Content) -> Content {
+        let mut headers = Headers::with_capacity(512);
+        headers.extend(&self.initial_headers);
+        let icid = self.token();
+        headers.push(Name::PChargingVector, format_args!("icid-value={icid};orig-ioi={}", self.config.host));
+        headers.extend(&content.headers);
+        Content { headers, ..content }
+    }
+
+    /// Sends a MESSAGE now. With a `label`, its outcome is reported.
+    pub fn message(&mut self, to: &Reach, content: Content, label: Option<Token>) {
+        let content = self.initial(content);
+        self.sip.send(Method::Message, to.addressing(&self.config), &content, label);
+    }
+
+    /// Sends a MESSAGE to each client, as soon as its turn comes.
+    pub fn announce(&mut self, recipients: Vec<ClientKey>, notice: Notice) {
+        self.notices.push(recipients, notice);
+    }
+
+    pub fn has_notices_ready(&self) -> bool {
+        self.notices.is_ready(self.sip.is_overloaded())
+    }
+
+    pub fn send_notices(&mut self, count: usize) {
+        let mut notices = std::mem::take(&mut self.notices);
+        notices.send(self, count);
+        self.notices = notices;
+    }
+}
+
+impl Reach {
+    /// The request is from our PSI; the body alone names the user behind it.
+    pub fn addressing<'a>(&'a self, config: &'a Config) -> Addressing<'a> {
+        Addressing { from: config.psi[0].as_str(), to: self.identity.as_str(), route: &self.route }
+    }
+}
+
+/// Our Contact in a call: its session identity (TS 24.379 §4.5), which says nothing of who is in it.
+pub(crate) fn focus_contact(config: &Config, session: Token) -> String {
+    format!("<{};gr={session}>;{MEDIA_TAG};{ICSI_TAG};isfocus", config.contact)
+}

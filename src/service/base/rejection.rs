@@ -1,0 +1,119 @@
+//! A request that we decline, as a value. It becomes a response and a log line in one place.
+
+use super::{Sender, Warning};
+use crate::body::{BodyError, McpttInfo};
+use crate::directory::Right;
+use crate::sip::{Checked, Name, ParseError, Reply, StatusCode};
+use crate::transaction::clip;
+use std::fmt::Display;
+
+#[derive(Debug, Clone)]
+pub(crate) struct Rejection(Box<Details>);
+
+#[derive(Debug, Clone)]
+struct Details {
+    reply: Reply,
+    warning: Option<Warning>,
+    /// For the operator, in words. The peer is told only the status and the warning.
+    reason: String,
+}
+
+impl Rejection {
+    pub fn new(status: StatusCode, reason: impl Into<String>) -> Self {
+        Self(Box::new(Details { reply: Reply::new(status), warning: None, reason: reason.into() }))
+    }
+
+    pub fn warned(status: StatusCode, warning: Warning, reason: impl Into<String>) -> Self {
+        let mut rejection = Self::new(status, reason);
+        rejection.0.warning = Some(warning);
+        rejection
+    }
+
+    pub fn forbidden(warning: Warning, reason: impl Into<String>) -> Self {
+        Self::warned(StatusCode::Forbidden, warning, reason)
+    }
+
+    /// The one refusal whose reason the peer is told, in the reason phrase.
+    pub fn malformed(reason: impl Display) -> Self {
+        let reply = Reply::new(StatusCode::BadRequest).detail(&reason);
+        Self(Box::new(Details { reply, warning: None, reason: reason.to_string() }))
+    }
+
+    /// TS 24.379 answers a lack of resources with 500, not 503.
+    pub fn overloaded(reason: impl Into<String>) -> Self {
+        Self::new(StatusCode::ServerInternalError, reason).header(Name::RetryAfter, 5)
+    }
+
+    pub fn not_stored() -> Self {
+        Self::new(StatusCode::ServerInternalError, "the change could not be stored")
+    }
+
+    pub fn lacks(sender: &Sender, right: Right, warning: Option<Warning>) -> Self {
+        let mut rejection = Self::new(StatusCode::Forbidden, format!("{}'s profile lacks {right}", sender.user));
+        rejection.0.warning = warning;
+        rejection
+    }
+
+    /// Passes on another user's refusal, with its warnings. A status that concerns only the way
+    /// to that user would mislead the sender, and becomes 480.
+    pub fn relayed(code: u16, response: Option<&Checked>, by: impl Display) -> Self {
+        let status = match code {
+            ..=399 | 401 | 405 | 407 | 416 | 420..=423 | 481..=483 | 487 | 491 | 494 | 503 => 480,
+            other => other,
+        };
+        let reason =
+            if response.is_some() { format!("{by} answered {code}") } else { format!("{by} could not be reached") };
+        let warnings = response.into_iter().flat_map(|response| response.headers(Name::Warning));
+        warnings.fold(Self::new(status.into(), reason), |rejection, warning| rejection.header(Name::Warning, warning))
+    }
+
+    pub fn header(mut self, name: Name, value: impl Display) -> Self {
+        self.0.reply.content.headers.push(name, value);
+        self
+    }
+
+    pub fn info(mut self, info: &McpttInfo) -> Self {
+        self.0.reply.content.bodies.push(info.to_body());
+        self
+    }
+
+    /// Logs the refusal and gives its response. `host` is ours.
+    pub fn report(self, call_id: &str, user: &str, host: &str) -> Reply {
+        let Details { reply, warning, reason } = *self.0;
+        let (call_id, user, status) = (clip(call_id), clip(user), reply.code);
+        let reason: String = reason.chars().take(1000).map(|c| if c.is_control() { ' ' } else { c }).collect();
+        tracing::info!(
+            call_id,
+            user,
+            status,
+            warning = warning.map(|warning| warning.to_string()),
+            "refused: {reason}"
+        );
+        match warning {
+            Some(warning) => reply.header(Name::Warning, warning.header(host)),
+            None => reply,
+        }
+    }
+}
+
+impl From<ParseError> for Rejection {
+    fn from(fault: ParseError) -> Self {
+        Self::malformed(fault)
+    }
+}
+
+impl From<BodyError> for Rejection {
+    fn from(fault: BodyError) -> Self {
+        match fault {
+            BodyError::Encrypted => {
+                Self::forbidden(Warning::CannotDecrypt, "the XML is encrypted, and the server holds no keys")
+            }
+            _ => Self::malformed(fault),
+        }
+    }
+}
+
+/// 403, with the warning if there is one, unless the sender's profile has the right.
+pub(crate) fn require(sender: &Sender, right: Right, warning: impl Into<Option<Warning>>) -> Result<(), Rejection> {
+    if sender.profile.allows(right) { Ok(()) } else { Err(Rejection::lacks(sender, right, warning.into())) }
+}

@@ -1,0 +1,155 @@
+//! A request from a client: its bodies, its feature tags and who sent it.
+
+use super::{ClientKey, Context, Rejection, Warning};
+use crate::body::{Document, Field, McpttInfo, XmlLimits, resource_lists};
+use crate::directory::{Profile, User};
+use crate::identity::{McpttId, PublicId};
+use crate::sip::{Address, Checked, Name, Params, Parts, StatusCode, Value};
+use crate::transaction::Incoming;
+use std::sync::Arc;
+
+const SIGNATURE: &str = "application/vnd.3gpp.mcptt-signed+xml";
+
+/// The bodies of a message: a request outside a dialog, or a change to a call.
+#[derive(Debug)]
+pub(crate) struct Bodies<'a> {
+    pub parts: Parts<'a>,
+    /// Empty if the message has none.
+    pub info: McpttInfo,
+    limits: XmlLimits,
+}
+
+impl<'a> Bodies<'a> {
+    pub fn read(cx: &Context, message: &'a crate::sip::Message) -> Result<Self, Rejection> {
+        let limits = XmlLimits { depth: cx.config.limits.xml_depth.0 };
+        let mut bodies = Self { parts: Parts::of(message, cx.config.body_limits())?, info: McpttInfo::new(), limits };
+        if let Some(document) = bodies.document(McpttInfo::MEDIA_TYPE)? {
+            bodies.info = McpttInfo::read(&document)?;
+        }
+        // TS 24.379 §6.6.3. A call for help is let through, for the core vouches for its sender.
+        if bodies.parts.get(SIGNATURE).is_some() && !bodies.is_urgent() {
+            return Err(Rejection::forbidden(
+                Warning::IntegrityCheckFailed,
+                "the XML is signed, and the server holds no keys",
+            ));
+        }
+        Ok(bodies)
+    }
+
+    /// The XML body of this type, if there is one.
+    pub fn document(&self, media_type: &str) -> Result<Option<Document<'a>>, Rejection> {
+        Ok(self.parts.get(media_type).map(|bytes| Document::parse(bytes, self.limits)).transpose()?)
+    }
+
+    /// The entries of the resource list, if there is one.
+    pub fn recipients(&self) -> Result<Option<Vec<String>>, Rejection> {
+        Ok(self.document(resource_lists::MEDIA_TYPE)?.map(|document| resource_lists::read(&document)).transpose()?)
+    }
+
+    /// The one user that the resource list names.
+    pub fn recipient(&self) -> Result<McpttId, Rejection> {
+        let recipient = match self.recipients()?.as_deref() {
+            Some([only]) => McpttId::parse(only),
+            _ => None,
+        };
+        recipient.ok_or_else(|| {
+            Rejection::forbidden(Warning::NoCalledParty, "the resource list does not name exactly one user")
+        })
+    }
+
+    /// Whether it claims an emergency, an alert or imminent peril.
+    pub fn is_urgent(&self) -> bool {
+        [Field::Emergency, Field::Alert, Field::ImminentPeril].into_iter().any(|field| self.info.is_set(field))
+    }
+}
+
+/// A request outside a dialog, from a trusted source.
+#[derive(Debug)]
+pub(crate) struct Request<'a> {
+    pub incoming: &'a Incoming,
+    pub message: &'a Checked,
+    pub bodies: Bodies<'a>,
+}
+
+/// The client that a request came from, with the profile that is active on it.
+#[derive(Debug, Clone)]
+pub(crate) struct Sender {
+    pub client: ClientKey,
+    pub user: Arc<User>,
+    pub profile: Arc<Profile>,
+}
+
+impl<'a> Request<'a> {
+    pub fn read(cx: &Context, incoming: &'a Incoming) -> Result<Self, Rejection> {
+        Ok(Self { incoming, message: &incoming.message, bodies: Bodies::read(cx, &incoming.message)? })
+    }
+
+    pub fn info(&self) -> &McpttInfo {
+        &self.bodies.info
+    }
+
+    pub fn sender(&self, cx: &Context) -> Result<Sender, Rejection> {
+        Sender::of(cx, self.incoming, self.info().text(Field::ClientId))
+    }
+
+    /// An INVITE needs both feature tags in Accept-Contact; a MESSAGE needs that of the ICSI.
+    pub fn require_feature_tags(&self) -> Result<(), Rejection> {
+        let any = |has: fn(&Params<'_>) -> bool| {
+            self.message.values(Name::AcceptContact).filter_map(Value::parse).any(|v| has(&v.params))
+        };
+        if any(has_icsi_tag) && (self.message.method() != crate::sip::Method::Invite || any(has_media_tag)) {
+            return Ok(());
+        }
+        Err(Rejection::new(StatusCode::Forbidden, "Accept-Contact lacks the MCPTT feature tags"))
+    }
+
+    /// The user whose state a PUBLISH or SUBSCRIBE is about: the sender, unless it names another.
+    pub fn served_user(&self, sender: &Sender) -> Option<McpttId> {
+        self.info().text(Field::RequestUri).map_or_else(|| Some(sender.user.id.clone()), McpttId::parse)
+    }
+}
+
+impl Sender {
+    /// The user who is bound to an asserted identity (TS 24.379 §7.3). Nothing in a body can name
+    /// another. Without a client ID it is the client that the request came from, else the latest.
+    pub fn of(cx: &Context, request: &Incoming, client_id: Option<&str>) -> Result<Self, Rejection> {
+        let unknown = |reason: &str| Rejection::warned(StatusCode::NotFound, Warning::UserUnknown, reason);
+        let mut bound = asserted_identities(&request.message).flat_map(|identity| cx.clients_at(&identity));
+        let mut named = bound
+            .by_ref()
+            .map(|key| (key, &cx.clients[key]))
+            .filter(|(_, client)| client_id.is_none_or(|id| client.binding.id.as_str() == id));
+        let mut best = named.next().ok_or_else(|| unknown("no such client is logged on at the asserted identity"))?;
+        let rank = |client: &super::Client| (client.binding.path.flow == request.path.flow, client.binding.rank);
+        for other in named {
+            if other.1.user.id != best.1.user.id {
+                return Err(unknown("several users share the asserted identity, and no client ID tells them apart"));
+            }
+            if rank(other.1) > rank(best.1) {
+                best = other;
+            }
+        }
+        Ok(best.1.as_sender(best.0))
+    }
+}
+
+/// The SIP and the tel URI in P-Asserted-Identity (RFC 3325 §9.1).
+pub(crate) fn asserted_identities(message: &Checked) -> impl Iterator<Item = PublicId> {
+    let addresses = message.values(Name::PAssertedIdentity).take(2).filter_map(Address::parse);
+    addresses.filter_map(|address| PublicId::parse(address.uri().as_str()))
+}
+
+/// Whether a Contact claims MCPTT, by either tag.
+pub(crate) fn has_mcptt_tags(params: &Params<'_>) -> bool {
+    has_media_tag(params) || has_icsi_tag(params)
+}
+
+fn has_media_tag(params: &Params<'_>) -> bool {
+    params.get("+g.3gpp.mcptt").is_some_and(|value| !value.eq_ignore_ascii_case("false"))
+}
+
+fn has_icsi_tag(params: &Params<'_>) -> bool {
+    let spellings = ["urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt", super::context::ICSI];
+    let services = params.get("+g.3gpp.icsi-ref").unwrap_or_default().split(',');
+    services.map(str::trim_ascii).any(|service| spellings.iter().any(|spelling| service.eq_ignore_ascii_case(spelling)))
+}

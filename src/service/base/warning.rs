@@ -1,0 +1,68 @@
+//! The warning texts of TS 24.379 §4.4, table 4.4.2-2.
+
+use std::fmt;
+
+macro_rules! warnings {
+    ($($variant:ident $number:literal $text:literal,)*) => {
+        #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+        pub(crate) enum Warning {
+            /// Number 100, with its detailed reason.
+            NotAllowedDueTo(&'static str),
+            $($variant,)*
+        }
+
+        /// The number and the text, as they stand within the quotes of the header.
+        impl fmt::Display for Warning {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                match self {
+                    Self::NotAllowedDueTo(reason) => write!(f, "100 function not allowed due to {reason}"),
+                    $(Self::$variant => f.write_str(concat!($number, " ", $text)),)*
+                }
+            }
+        }
+    };
+}
+
+// The mixed spelling of "authorised" is that of the standard.
+warnings! {
+    AuthorisationFailed 101 "service authorisation failed",
+    PrivateCallsNotAuthorised 107 "user not authorised to make private calls",
+    TooManyPrivateCalls 124 "maximum number of private calls reached",
+    AutomaticCommencementNotAuthorised 125 "user not authorised to make private call with automatic commencement",
+    ManualCommencementNotAuthorised 126 "user not authorised to make private call with manual commencement",
+    CalleeNotAuthorised 127 "user not authorised to be called in private call",
+    IntegrityCheckFailed 139 "integrity protection check failed",
+    CannotDecrypt 140 "unable to decrypt XML content",
+    UserUnknown 141 "user unknown to the participating function",
+    ForceAutoAnswerNotAuthorised 143 "not authorised to force auto answer",
+    CalleeNotPermitted 144 "user not authorised to call this particular user",
+    NoCalledParty 145 "unable to determine called party",
+    NoServiceSettings 146 "T-PF unable to determine the service settings for the called user",
+    GroupRegrouped 148 "group is regrouped",
+    InfoPending 149 "SIP INFO request pending",
+    InvalidCombination 150 "invalid combinations of data received in MIME body",
+    CallBackNotAuthorised 151 "user not authorised to make a private call call-back request",
+    CallBackCancelNotAuthorised 152 "user not authorised to make a private call call-back cancel request",
+    NoFirstToAnswerCallee 153 "user not authorised to call any of the users requested in the first-to-answer call",
+    FirstToAnswerNotAuthorised 156 "user not authorised to originate a first-to-answer call",
+    CallerNotPermitted 159 "user not authorised to be called by this originating user",
+    RegroupNotAuthorised 160 "user not authorised to request creation of a regroup",
+    RegroupRemovalNotAuthorised 161 "user not authorised to request removal of a regroup",
+    NoSuchGroupIdentity 163 "the group identity indicated in the request does not exist",
+    TooManyAuthorisations 164 "maximum number of service authorizations reached",
+    RegroupIdInUse 165 "group ID for regroup already in use",
+    TransferNotAuthorised 170 "user not authorised to make a private call transfer request",
+    AliasMayNotCall 171 "functional alias not allowed to call this particular functional alias",
+    AliasMayNotBeCalled 172 "functional alias not allowed to be called from this functional alias",
+    ForwardingNotAuthorised 173 "user not authorised to make a private call forwarding request",
+    TooManyForwardings 174 "maximum number of allowed forwardings exceeded",
+    CallForwarded 175 "call is forwarded",
+    AliasNotAuthorised 201 "user not authorized to change the functional alias status",
+}
+
+impl Warning {
+    /// The value of the header. The SIP warn-code is always 399.
+    pub fn header(self, host: &str) -> String {
+        format!("399 {host} \"{self}\"")
+    }
+}

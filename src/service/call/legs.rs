@@ -1,0 +1,183 @@
+//! The legs of calls: each is one SIP session with one user.
+
+use crate::body::McpttInfo;
+use crate::dialog::SessionKey;
+use crate::directory::User;
+use crate::service::base::{ClientKey, Context, Reach, Rejection, Request, Sender, Warning};
+use crate::sip::{Checked, Content, Name, Reply, StatusCode, sdp};
+use crate::support::Map;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+/// `C` names the call that a leg is part of.
+#[derive(Debug)]
+pub(crate) struct Legs<C> {
+    by_session: Map<SessionKey, Leg<C>>,
+    /// `None` sorts first, and starts a client's range.
+    by_client: BTreeSet<(ClientKey, Option<SessionKey>)>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Leg<C> {
+    pub call: C,
+    pub user: Arc<User>,
+    /// More than one if the core forks the leg and the answer does not say which client took it.
+    pub clients: Vec<ClientKey>,
+    /// The INFO that warning 149 has promised.
+    promised: Option<Box<McpttInfo>>,
+}
+
+impl<C> Default for Legs<C> {
+    fn default() -> Self {
+        Self { by_session: Map::default(), by_client: BTreeSet::new() }
+    }
+}
+
+impl<C: Copy> Legs<C> {
+    pub fn get(&self, session: SessionKey) -> Option<&Leg<C>> {
+        self.by_session.get(&session)
+    }
+
+    pub fn of_client(&self, client: ClientKey) -> impl Iterator<Item = SessionKey> + use<'_, C> {
+        self.by_client
+            .range((client, None)..)
+            .take_while(move |(owner, _)| *owner == client)
+            .filter_map(|(_, session)| *session)
+    }
+
+    /// Who speaks on a leg, under the profile that is active now.
+    pub fn sender(&self, cx: &Context, session: SessionKey) -> Option<Sender> {
+        self.get(session)?.clients.iter().find_map(|key| Some(cx.clients.get(*key)?.as_sender(*key)))
+    }
+
+    /// Refuses a new call if the server holds as many legs as it may. Urgent calls have a reserve.
+    pub fn check_capacity(cx: &Context, urgent: bool) -> Result<(), Rejection> {
+        let limit = cx.config.limits.call_legs.0;
+        if cx.sip.counts().1 < if urgent { limit + limit / 4 + 16 } else { limit } {
+            return Ok(());
+        }
+        Err(Rejection::overloaded("the limit on call legs is reached"))
+    }
+
+    /// Takes a client's INVITE as a leg. `contact` holds the call's session identity.
+    pub fn open(
+        &mut self,
+        cx: &mut Context,
+        call: C,
+        request: &Request<'_>,
+        sender: &Sender,
+        contact: &str,
+    ) -> SessionKey {
+        let offer = request.bodies.parts.get(sdp::MEDIA_TYPE).unwrap_or_default();
+        let session = cx.sip.sessions().open(request.incoming, offer, contact);
+        self.insert(session, call, sender.user.clone(), vec![sender.client])
+    }
+
+    /// Invites a user (TS 24.379 §6.3.2.2.3).
+    pub fn invite(&mut self, cx: &mut Context, call: C, reach: Reach, contact: &str, content: Content) -> SessionKey {
+        let content = cx.initial(content);
+        let session = cx.sip.sessions().invite(reach.addressing(&cx.config), contact, content);
+        self.insert(session, call, reach.user, reach.clients)
+    }
+
+    pub fn progress(cx: &mut Context, session: SessionKey, status: StatusCode, content: Content) {
+        let content = asserted(cx, content);
+        cx.sip.sessions().progress(session, Reply::with(status, content));
+    }
+
+    /// Answers the leg's INVITE or re-INVITE. `correction` says what part of it was not granted,
+    /// and follows in an INFO (§6.3.3.1.18).
+    pub fn accept(
+        &mut self,
+        cx: &mut Context,
+        session: SessionKey,
+        mut content: Content,
+        correction: Option<McpttInfo>,
+    ) {
+        if let (Some(leg), Some(correction)) = (self.by_session.get_mut(&session), correction) {
+            content.headers.push(Name::Warning, Warning::InfoPending.header(&cx.config.host));
+            leg.promised = Some(Box::new(correction));
+        }
+        let content = asserted(cx, content);
+        cx.sip.sessions().accept(session, content);
+    }
+
+    pub fn on_acknowledged(&mut self, cx: &mut Context, session: SessionKey) {
+        if let Some(info) = self.by_session.get_mut(&session).and_then(|leg| leg.promised.take()) {
+            Self::inform(cx, session, &info);
+        }
+    }
+
+    pub fn inform(cx: &mut Context, session: SessionKey, info: &McpttInfo) {
+        let content = Content::default()
+            .header(Name::InfoPackage, "g.3gpp.mcptt-info")
+            .header(Name::ContentDisposition, "Info-Package");
+        cx.sip.sessions().inform(session, &content.body(info.to_body()));
+    }
+
+    /// Narrows a forked leg to the client that answered, if its Contact names it (RFC 5626 §4.1).
+    pub fn on_answered(&mut self, cx: &Context, session: SessionKey, answer: &Checked) {
+        let Some(leg) = self.by_session.get_mut(&session).filter(|leg| leg.clients.len() > 1) else { return };
+        let instance = answer.address(Name::Contact).ok().and_then(|contact| contact.params().get("+sip.instance"));
+        let is_named = |key: &ClientKey| {
+            cx.clients.get(*key).map(|client| client.binding.id.as_str())
+                == instance.map(|id| id.trim_matches(['<', '>']))
+        };
+        if leg.clients.iter().any(is_named) {
+            for other in leg.clients.extract_if(.., |key| !is_named(key)) {
+                self.by_client.remove(&(other, Some(session)));
+            }
+        }
+    }
+
+    /// Refuses a re-INVITE; the leg goes on.
+    pub fn refuse_change(&self, cx: &mut Context, session: SessionKey, rejection: Rejection) {
+        let user = self.get(session).map_or("", |leg| leg.user.id.as_str());
+        let reply = rejection.report(cx.sip.sessions().call_id(session), user, &cx.config.host);
+        cx.sip.sessions().refuse(session, &reply);
+    }
+
+    /// Refuses the INVITE that opened the leg.
+    pub fn refuse(&mut self, cx: &mut Context, session: SessionKey, rejection: Rejection) {
+        self.refuse_change(cx, session, rejection);
+        self.forget(session);
+    }
+
+    /// Ends a leg in any phase. `farewell` goes in the BYE, if it comes to one.
+    pub fn release(&mut self, cx: &mut Context, session: SessionKey, farewell: Option<&McpttInfo>) {
+        cx.sip.sessions().end(
+            session,
+            Content { bodies: farewell.map(McpttInfo::to_body).into_iter().collect(), ..Content::default() },
+        );
+        self.forget(session);
+    }
+
+    /// Removes a leg whose session has ended.
+    pub fn forget(&mut self, session: SessionKey) {
+        for client in self.by_session.remove(&session).into_iter().flat_map(|leg| leg.clients) {
+            self.by_client.remove(&(client, Some(session)));
+        }
+    }
+
+    /// Takes a client out of those of its legs that fit, and gives the ones that are left with no client.
+    pub fn withdraw(&mut self, client: ClientKey, fits: impl Fn(C) -> bool) -> Vec<SessionKey> {
+        let mut sessions: Vec<SessionKey> = self.of_client(client).collect();
+        sessions.retain(|session| {
+            let Some(leg) = self.by_session.get_mut(session).filter(|leg| fits(leg.call)) else { return false };
+            self.by_client.remove(&(client, Some(*session)));
+            leg.clients.retain(|other| *other != client);
+            leg.clients.is_empty()
+        });
+        sessions
+    }
+
+    fn insert(&mut self, session: SessionKey, call: C, user: Arc<User>, clients: Vec<ClientKey>) -> SessionKey {
+        self.by_client.extend(clients.iter().map(|client| (*client, Some(session))));
+        self.by_session.insert(session, Leg { call, user, clients, promised: None });
+        session
+    }
+}
+
+fn asserted(cx: &Context, content: Content) -> Content {
+    content.header(Name::PAssertedIdentity, format_args!("<{}>", cx.config.psi[0]))
+}

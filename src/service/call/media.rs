@@ -1,0 +1,155 @@
+//! The SDP of a call: one speech stream and perhaps one for floor control (TS 24.379 §6.3.3.1.1,
+//! §6.3.3.2.1; TS 24.380 §14).
+
+use crate::config::Config;
+use crate::service::base::{Bodies, Rejection};
+use crate::sip::sdp::{self, Media, Sdp, SdpWriter};
+use crate::sip::{Body, StatusCode, number};
+
+const FLOOR_FORMAT: &str = "MCPTT";
+
+/// An offer with speech that we accept.
+#[derive(Debug)]
+pub(crate) struct Offer<'a> {
+    sdp: Sdp<'a>,
+    /// The index of the speech stream.
+    speech: usize,
+}
+
+impl<'a> Offer<'a> {
+    pub fn of(config: &Config, bodies: &Bodies<'a>) -> Result<Self, Rejection> {
+        Self::read(
+            config,
+            bodies.parts.get(sdp::MEDIA_TYPE).ok_or_else(|| not_acceptable("the INVITE has no SDP offer"))?,
+        )
+    }
+
+    pub fn read(config: &Config, bytes: &'a [u8]) -> Result<Self, Rejection> {
+        let sdp = Sdp::parse(bytes)?;
+        let speech = sdp.media.iter().position(|media| speech_format(config, media).is_some());
+        Ok(Self { speech: speech.ok_or_else(|| not_acceptable("the offer has none of service.speech_codecs"))?, sdp })
+    }
+
+    pub fn has_floor_control(&self) -> bool {
+        self.sdp.media.iter().any(|media| is_floor(media) && media.port != 0 && !waives_floor_control(media))
+    }
+
+    /// The offer as the other party to a private call gets it: unchanged, keys included, but that
+    /// speech is labelled and floor control that is waived is left out. In a call that is up,
+    /// `established` is that party's description, whose streams must keep their places.
+    pub fn pass_on(&self, established: Option<&[u8]>) -> Body {
+        let mut streams: Vec<&Media<'_>> = self.sdp.media.iter().filter(|media| !waives_floor_control(media)).collect();
+        let mut writer = SdpWriter::new();
+        writer.lines(&self.sdp.session);
+        let established = established.and_then(|bytes| Sdp::parse(bytes).ok());
+        for place in established.iter().flat_map(|sdp| &sdp.media) {
+            match take_like(&mut streams, place) {
+                Some(media) => write_stream(&mut writer, media, std::ptr::eq(media, self.speech())),
+                None => writer.line(&place.refusal()),
+            }
+        }
+        streams.into_iter().for_each(|media| write_stream(&mut writer, media, std::ptr::eq(media, self.speech())));
+        writer.finish()
+    }
+
+    /// The other party's answer as an answer to this offer: with its streams in their order (RFC
+    /// 3264 §6), and no floor control parameter that it did not offer.
+    pub fn pass_back(&self, config: &Config, answer: &[u8]) -> Result<Body, Rejection> {
+        let answer = Sdp::parse(answer).map_err(|_| not_acceptable("the other party's answer has no readable SDP"))?;
+        let mut streams: Vec<&Media<'_>> = answer.media.iter().collect();
+        let mut writer = SdpWriter::new();
+        writer.lines(&answer.session);
+        for (index, offered) in self.sdp.media.iter().enumerate() {
+            match take_like(&mut streams, offered).filter(|media| media.port != 0 && !waives_floor_control(offered)) {
+                None if index == self.speech => {
+                    return Err(not_acceptable("the other party refused the speech stream"));
+                }
+                None => writer.line(&offered.refusal()),
+                Some(media) if !is_floor(media) => write_stream(&mut writer, media, index == self.speech),
+                Some(media) => {
+                    media
+                        .lines
+                        .iter()
+                        .filter(|line| sdp::format_attribute(line, "fmtp", FLOOR_FORMAT).is_none())
+                        .for_each(|line| writer.line(line));
+                    write_floor_parameters(&mut writer, config, offered, floor_parameters(media));
+                }
+            }
+        }
+        Ok(writer.finish())
+    }
+
+    fn speech(&self) -> &Media<'a> {
+        &self.sdp.media[self.speech]
+    }
+}
+
+fn not_acceptable(reason: &str) -> Rejection {
+    Rejection::new(StatusCode::NotAcceptableHere, reason)
+}
+
+/// The first format of an audio stream whose codec is configured.
+fn speech_format<'a>(config: &Config, media: &Media<'a>) -> Option<&'a str> {
+    let accepted = |format: &&str| {
+        let by_number = [("0", "PCMU"), ("8", "PCMA"), ("9", "G722")]
+            .into_iter()
+            .find_map(|(number, name)| (number == *format).then_some(name));
+        let codec = media.format_attribute("rtpmap", format).and_then(|map| map.split('/').next()).or(by_number);
+        codec.is_some_and(|codec| config.service.speech_codecs.iter().any(|known| known.eq_ignore_ascii_case(codec)))
+    };
+    // RTP has 128 payload types.
+    media.formats().take(128).find(accepted).filter(|_| media.kind == "audio" && media.port != 0)
+}
+
+fn is_floor(media: &Media<'_>) -> bool {
+    media.kind == "application" && media.formats().any(|format| format == FLOOR_FORMAT)
+}
+
+fn waives_floor_control(media: &Media<'_>) -> bool {
+    is_floor(media) && floor_parameters(media).any(|(name, _)| name == "mc_no_floor_ctrl")
+}
+
+fn floor_parameters<'a>(media: &Media<'a>) -> impl Iterator<Item = (&'a str, Option<&'a str>)> + use<'a> {
+    let parameters = media.format_attribute("fmtp", FLOOR_FORMAT).unwrap_or_default().split(';').map(str::trim_ascii);
+    parameters
+        .take(32)
+        .map(|parameter| parameter.split_once('=').map_or((parameter, None), |(name, value)| (name, Some(value))))
+}
+
+/// Writes those of `answered` that were offered, with a priority no higher than offered or configured.
+fn write_floor_parameters<'a>(
+    writer: &mut SdpWriter,
+    config: &Config,
+    offered: &Media<'_>,
+    answered: impl Iterator<Item = (&'a str, Option<&'a str>)>,
+) {
+    let agree = |(name, value): (&str, Option<&str>)| {
+        let (_, offered_value) = floor_parameters(offered).find(|(known, _)| *known == name && !name.is_empty())?;
+        match (name, value) {
+            ("mc_priority", _) => {
+                let priority =
+                    number::<usize>(value?)?.min(number(offered_value?)?).min(config.service.max_floor_priority.0);
+                Some(format!("{name}={priority}"))
+            }
+            (_, Some(value)) => Some(format!("{name}={value}")),
+            (_, None) => Some(name.to_owned()),
+        }
+    };
+    let agreed: Vec<String> = answered.filter_map(agree).collect();
+    if !agreed.is_empty() {
+        writer.line(&format!("a=fmtp:{FLOOR_FORMAT} {}", agreed.join(";")));
+    }
+}
+
+fn take_like<'s, 'a>(streams: &mut Vec<&'s Media<'a>>, like: &Media<'_>) -> Option<&'s Media<'a>> {
+    let index = streams.iter().position(|media| media.kind == like.kind && is_floor(media) == is_floor(like))?;
+    Some(streams.remove(index))
+}
+
+fn write_stream(writer: &mut SdpWriter, media: &Media<'_>, is_speech: bool) {
+    writer.line(media.lines[0]);
+    if is_speech && !media.lines.iter().any(|line| line.starts_with("i=")) {
+        writer.line("i=speech");
+    }
+    writer.lines(&media.lines[1..]);
+}

@@ -1,0 +1,76 @@
+//! What is in force for a user: their own settings over the defaults of their profile
+//! (TS 23.379 §10.7.5.1).
+
+use crate::directory::{Condition, Directory, Profile, Right, Target};
+use crate::identity::McpttId;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+
+/// What a user has set. Whatever is absent follows the profile.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Settings {
+    pub destination: Option<Destination>,
+    pub conditions: BTreeMap<Condition, bool>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Destination {
+    pub target: Target,
+    pub display_name: Option<String>,
+}
+
+/// Permission is judged whenever it is needed, for the profile may have changed since a setting was made.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Policy<'a> {
+    pub directory: &'a Directory,
+    pub owner: &'a McpttId,
+    pub profile: &'a Profile,
+    pub settings: Option<&'a Settings>,
+}
+
+impl Policy<'_> {
+    pub fn permits(&self, condition: Condition) -> bool {
+        self.is_listed(condition) || self.has_manual_right(condition)
+    }
+
+    pub fn is_enabled(&self, condition: Condition) -> bool {
+        let by_default = (self.is_listed(condition) && self.profile.forwarding.on) || self.has_manual_right(condition);
+        self.permits(condition)
+            && self.settings.and_then(|settings| settings.conditions.get(&condition).copied()).unwrap_or(by_default)
+    }
+
+    pub fn permits_target(&self, target: &Target) -> bool {
+        self.is_possible(target) && self.profile.forwarding.permits_target(target)
+    }
+
+    pub fn permits_manual_target(&self, target: &Target) -> bool {
+        self.permits_target(target) || (self.is_possible(target) && self.has_manual_right(Condition::ManualInput))
+    }
+
+    /// The one target of all conditions.
+    pub fn destination(&self) -> Option<Destination> {
+        let default =
+            || self.profile.forwarding.target.clone().map(|target| Destination { target, display_name: None });
+        self.settings.and_then(|settings| settings.destination.clone()).or_else(default)
+    }
+
+    pub fn exists(&self, target: &Target) -> bool {
+        match target {
+            Target::User(user) => self.directory.users.contains_key(user),
+            Target::Alias(alias) => self.directory.aliases.contains_key(alias),
+        }
+    }
+
+    fn is_possible(&self, target: &Target) -> bool {
+        self.exists(target) && target.as_str() != self.owner.as_str()
+    }
+
+    fn is_listed(&self, condition: Condition) -> bool {
+        self.profile.allows(Right::CallForwarding) && self.profile.forwarding.conditions.contains(&condition)
+    }
+
+    /// This right alone permits manual input, to anyone, and enables it by default.
+    fn has_manual_right(&self, condition: Condition) -> bool {
+        condition == Condition::ManualInput && self.profile.allows(Right::ForwardByManualInput)
+    }
+}

@@ -1,0 +1,334 @@
+//! The checks on a new private or first-to-answer call (TS 24.379 §11.1.1.3.1.1, §11.1.1.4.2,
+//! §11.1.1.3.2). Their order decides which warning the caller sees. Nothing changes here.
+
+use super::Around;
+use super::emergency::{self, Escalation};
+use crate::body::settings::AnswerMode;
+use crate::body::{Field, McpttInfo};
+use crate::directory::{Right, Target, User};
+use crate::identity::{AliasId, McpttId};
+use crate::service::base::{Context, Reach, Rejection, Request, Sender, Warning, require};
+use crate::service::call::Claim;
+use crate::service::call::media::Offer;
+use crate::service::forwarding::{Attempt, Grant, Instruction, Situation, read_target};
+use crate::sip::{Name, StatusCode};
+
+/// How many users one first-to-answer call may invite.
+const MAX_TARGETS: usize = 1000;
+
+/// A call that the caller may make.
+#[derive(Debug)]
+pub(super) struct Admitted<'a> {
+    pub action: Action,
+    pub offer: Offer<'a>,
+    /// The mcptt-info of each invitation, less its recipient.
+    pub info: McpttInfo,
+    pub escalation: Option<Escalation>,
+    /// The forwarding grant and the transfer that it uses up.
+    pub grant: Option<u64>,
+    pub transfer: Option<u64>,
+}
+
+#[derive(Debug)]
+pub(super) enum Action {
+    /// Tell the caller who holds the alias that they called.
+    Redirect(McpttId),
+    Forward(Attempt, Instruction),
+    /// Invite one user, on each of their clients.
+    Invite(Attempt, Vec<Invitee>),
+    InviteAll(Vec<Invitee>),
+}
+
+#[derive(Debug)]
+pub(super) struct Invitee {
+    pub reach: Reach,
+    pub commencement: Commencement,
+}
+
+/// How the callee is asked to answer (RFC 5373).
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Commencement {
+    Asked(AnswerMode),
+    Forced(AnswerMode),
+}
+
+impl Commencement {
+    /// Exactly these words: the MCOP client answers by itself only to `Auto`.
+    pub fn header(self) -> (Name, &'static str) {
+        let (name, mode) = match self {
+            Self::Asked(mode) => (Name::AnswerMode, mode),
+            Self::Forced(mode) => (Name::PrivAnswerMode, mode),
+        };
+        (name, mode.header())
+    }
+}
+
+pub(super) struct Admission<'r, 'a> {
+    pub cx: &'r Context,
+    pub around: &'r Around<'r>,
+    pub request: &'r Request<'a>,
+    pub caller: &'r Sender,
+}
+
+impl<'a> Admission<'_, 'a> {
+    pub fn private(&self) -> Result<Admitted<'a>, Rejection> {
+        let (caller, info) = (self.caller, self.request.info());
+        let target = match &self.targets()?[..] {
+            [only] if only.as_str() != caller.user.id.as_str() => only.clone(),
+            _ => return Err(no_called_party("the call does not name exactly one other user")),
+        };
+        require(caller, Right::PrivateCall, Warning::PrivateCallsNotAuthorised)?;
+        let callee = McpttId::parse(target.as_str()).ok_or_else(|| no_called_party("the callee is no MCPTT ID"))?;
+        let grant = info.is_set(Field::CallForwarding).then(|| self.around.forwarding.grant(caller, &callee, info));
+
+        // A client repeats the mode of the first call in Priv-Answer-Mode, which forces nothing.
+        let (mut asked, mut privileged) = (self.mode(Name::AnswerMode), self.mode(Name::PrivAnswerMode));
+        if grant.as_ref().is_some_and(|grant| !grant.as_ref().is_ok_and(|(_, grant)| grant.forced)) {
+            asked = asked.or(privileged.take());
+            privileged = None;
+        }
+        match asked {
+            Some(AnswerMode::Automatic) => {
+                require(caller, Right::AutomaticCommencement, Warning::AutomaticCommencementNotAuthorised)?
+            }
+            Some(AnswerMode::Manual) => {
+                require(caller, Right::ManualCommencement, Warning::ManualCommencementNotAuthorised)?
+            }
+            None => {}
+        }
+        let transfer =
+            info.is_set(Field::CallTransfer).then(|| self.around.relays.transfer(caller, &callee)).transpose()?;
+        let (grant_serial, grant): (Option<u64>, Option<Grant>) = grant.transpose()?.unzip();
+        let redirected = transfer.is_some() || grant.is_some();
+        let called_alias = self.around.aliases.claimed(&callee, info, Field::CalledFunctionalAlias);
+        let alias = grant.as_ref().and_then(|grant| grant.alias.clone()).or(called_alias);
+        if !redirected && alias.is_none() && target.alias().is_none() && !caller.profile.may_call(&callee) {
+            return Err(Rejection::forbidden(
+                Warning::CalleeNotPermitted,
+                format!("{}'s profile does not list {callee} as callable", caller.user),
+            ));
+        }
+        let offer = Offer::of(&self.cx.config, &self.request.bodies)?;
+        let forced = privileged == Some(AnswerMode::Automatic);
+        if forced {
+            require(caller, Right::ForceAutoAnswer, Warning::ForceAutoAnswerNotAuthorised)?;
+        }
+        self.request.require_feature_tags()?;
+        let escalation = self.escalation(&[&callee])?;
+
+        let mut invitation = self.invitation(alias.as_ref(), escalation.as_ref());
+        if transfer.is_some() {
+            invitation =
+                invitation.copying(info, &[Field::CallTransfer, Field::TransferAnnounced, Field::ReplacesHeaderValue]);
+        }
+        if let Some(grant) = &grant {
+            invitation =
+                invitation.with(Field::CallForwarding, true).with(Field::ForwardingSequenceNumber, grant.chain.len());
+            invitation.forwarders.clone_from(&grant.chain);
+        }
+        let action = match &target {
+            Target::Alias(alias) => {
+                let holder = self.around.aliases.resolve(&target, |holder| *holder == caller.user.id)?;
+                self.check_aliases(alias, &holder)?;
+                Action::Redirect(holder)
+            }
+            Target::User(_) => {
+                let callee = self
+                    .cx
+                    .user(&callee)
+                    .ok_or_else(|| Rejection::new(StatusCode::NotFound, format!("there is no user {callee}")))?;
+                if let Some(alias) = alias.as_ref().filter(|_| !redirected) {
+                    self.check_aliases(alias, &callee.id)?;
+                }
+                let chain = grant.map(|grant| grant.chain).unwrap_or_default();
+                let commencement = if forced {
+                    Some(Commencement::Forced(AnswerMode::Automatic))
+                } else {
+                    asked.map(Commencement::Asked)
+                };
+                self.terminate(
+                    Attempt { caller: caller.clone(), callee, alias, chain, forced },
+                    commencement,
+                    redirected,
+                )?
+            }
+        };
+        Ok(Admitted { action, offer, info: invitation, escalation, grant: grant_serial, transfer })
+    }
+
+    /// Those who cannot be called are left out. Nobody's forwarding applies.
+    pub fn first_to_answer(&self) -> Result<Admitted<'a>, Rejection> {
+        let caller = self.caller;
+        let targets = self.targets()?;
+        require(caller, Right::PrivateCall, Warning::PrivateCallsNotAuthorised)?;
+        require(caller, Right::FirstToAnswerCall, Warning::FirstToAnswerNotAuthorised)?;
+        let (alias, mut users): (Option<&AliasId>, Vec<&McpttId>) = match &targets[..] {
+            [Target::Alias(alias)] => (Some(alias), self.around.aliases.holders(alias).take(MAX_TARGETS).collect()),
+            targets => (None, targets.iter().filter_map(Target::user).collect()),
+        };
+        users.sort();
+        users.dedup();
+        users.retain(|user| **user != caller.user.id);
+        if users.is_empty() {
+            return Err(no_called_party("the call names nobody but the caller, or an alias that nobody else holds"));
+        }
+        let checks: Vec<Result<(), Rejection>> = users.iter().map(|user| self.check_listed(alias, user)).collect();
+        if let [Err(first), ..] = &checks[..]
+            && checks.iter().all(Result::is_err)
+        {
+            return Err(first.clone());
+        }
+        let users: Vec<&McpttId> =
+            users.into_iter().zip(checks).filter_map(|(user, check)| check.ok().map(|()| user)).collect();
+        let offer = Offer::of(&self.cx.config, &self.request.bodies)?;
+        self.request.require_feature_tags()?;
+        let escalation = self.escalation(&users)?;
+
+        let users =
+            users.into_iter().filter_map(|user| self.cx.user(user)).filter(|user| self.check_callee(user).is_ok());
+        let invitees: Vec<Invitee> =
+            users.flat_map(|user| self.invitees(&user, Some(Commencement::Forced(AnswerMode::Manual)))).collect();
+        if invitees.is_empty() {
+            return Err(Rejection::new(
+                StatusCode::TemporarilyUnavailable,
+                "none of the users is logged on and may be called",
+            ));
+        }
+        let info = self.invitation(alias, escalation.as_ref());
+        Ok(Admitted { action: Action::InviteAll(invitees), offer, info, escalation, grant: None, transfer: None })
+    }
+
+    /// The callee's side. Their own rules apply before their forwarding does, but not to a call
+    /// that was forwarded or transferred to them.
+    fn terminate(
+        &self,
+        attempt: Attempt,
+        commencement: Option<Commencement>,
+        redirected: bool,
+    ) -> Result<Action, Rejection> {
+        let callee = attempt.callee.clone();
+        let logged_on = !self.cx.clients.of_user(&callee.id).is_empty();
+        let situation = if logged_on { Situation::LoggedOn } else { Situation::LoggedOff };
+        let action =
+            match (self.around.forwarding.decide(self.cx, &callee, situation), self.invitees(&callee, commencement)) {
+                (Some(instruction), _) => Action::Forward(attempt, instruction),
+                (None, _) if !logged_on => {
+                    return Err(Rejection::new(StatusCode::NotFound, format!("{callee} is not logged on")));
+                }
+                (None, invitees) if invitees.is_empty() => {
+                    let reason = format!("{callee} has published no answer mode");
+                    return Err(Rejection::warned(
+                        StatusCode::TemporarilyUnavailable,
+                        Warning::NoServiceSettings,
+                        reason,
+                    ));
+                }
+                (None, invitees) => Action::Invite(attempt, invitees),
+            };
+        if !redirected {
+            self.check_callee(&callee)?;
+        }
+        Ok(action)
+    }
+
+    /// The entries of the resource list. Some clients have none, and use `mcptt-request-uri`.
+    fn targets(&self) -> Result<Vec<Target>, Rejection> {
+        let info = self.request.info();
+        let entries = self
+            .request
+            .bodies
+            .recipients()?
+            .unwrap_or_else(|| info.text(Field::RequestUri).map(String::from).into_iter().collect());
+        let targets: Option<Vec<Target>> =
+            entries.iter().take(MAX_TARGETS + 1).map(|entry| read_target(self.cx, entry, info)).collect();
+        targets
+            .filter(|targets| (1..=MAX_TARGETS).contains(&targets.len()))
+            .ok_or_else(|| no_called_party("the call names no callee, too many, or one that is no MCPTT ID"))
+    }
+
+    fn mode(&self, header: Name) -> Option<AnswerMode> {
+        let value = self.request.message.value(header).ok()??;
+        [AnswerMode::Automatic, AnswerMode::Manual].into_iter().find(|mode| value.is(mode.header()))
+    }
+
+    fn escalation(&self, callees: &[&McpttId]) -> Result<Option<Escalation>, Rejection> {
+        match Claim::read(self.request.info())? {
+            Claim::Emergency { alert } => emergency::escalate(self.caller, callees, alert).map(Some),
+            _ => Ok(None),
+        }
+    }
+
+    /// Nothing that the client says of itself is passed on unchecked.
+    fn invitation(&self, called_alias: Option<&AliasId>, escalation: Option<&Escalation>) -> McpttInfo {
+        escalation
+            .map_or_else(McpttInfo::new, |escalation| escalation.indications.clone())
+            .copying(self.request.info(), &[Field::SessionType])
+            .with(Field::CallingUserId, &self.caller.user.id)
+            .with_optional(Field::FunctionalAlias, self.calling_alias())
+            .with_optional(Field::CalledFunctionalAlias, called_alias)
+    }
+
+    fn calling_alias(&self) -> Option<AliasId> {
+        self.around.aliases.claimed(&self.caller.user.id, self.request.info(), Field::FunctionalAlias)
+    }
+
+    /// One target of a first-to-answer call.
+    fn check_listed(&self, alias: Option<&AliasId>, user: &McpttId) -> Result<(), Rejection> {
+        match alias {
+            Some(alias) => self.check_aliases(alias, user),
+            None if self.caller.profile.may_call(user) => Ok(()),
+            None => Err(Rejection::forbidden(
+                Warning::NoFirstToAnswerCallee,
+                format!("{}'s profile lists none of the users as callable", self.caller.user),
+            )),
+        }
+    }
+
+    /// The limits on a call from one alias to another.
+    fn check_aliases(&self, called: &AliasId, holder: &McpttId) -> Result<(), Rejection> {
+        let Some(calling) = self.calling_alias() else { return Ok(()) };
+        let excludes = |list: &[AliasId], alias: &AliasId| !list.is_empty() && !list.contains(alias);
+        if self.caller.profile.alias_limits.get(&calling).is_some_and(|limits| excludes(&limits.may_call, called)) {
+            return Err(Rejection::forbidden(Warning::AliasMayNotCall, format!("{calling} may not call {called}")));
+        }
+        let profile =
+            self.cx.user(holder).and_then(|holder| self.cx.clients.deciding_profile(&holder)).unwrap_or_default();
+        if profile.alias_limits.get(called).is_some_and(|limits| excludes(&limits.may_be_called_by, &calling)) {
+            return Err(Rejection::forbidden(
+                Warning::AliasMayNotBeCalled,
+                format!("{called} may not be called by {calling}"),
+            ));
+        }
+        Ok(())
+    }
+
+    fn check_callee(&self, callee: &User) -> Result<(), Rejection> {
+        let profile = self.cx.clients.deciding_profile(callee).unwrap_or_default();
+        if !profile.allows(Right::PrivateCallParticipation) {
+            return Err(Rejection::forbidden(
+                Warning::CalleeNotAuthorised,
+                format!("{callee}'s profile lacks {}", Right::PrivateCallParticipation),
+            ));
+        }
+        if !profile.may_be_called_by(&self.caller.user.id) {
+            return Err(Rejection::forbidden(
+                Warning::CallerNotPermitted,
+                format!("{callee}'s profile does not list {} as a caller", self.caller.user),
+            ));
+        }
+        Ok(())
+    }
+
+    /// The ways to a user's clients that have an answer mode, which counts unless the caller chose one.
+    fn invitees(&self, user: &User, chosen: Option<Commencement>) -> Vec<Invitee> {
+        let invitee = |reach: Reach| {
+            let own = self.cx.answer_mode(&reach)?;
+            Some(Invitee { reach, commencement: chosen.unwrap_or(Commencement::Asked(own)) })
+        };
+        self.cx.reaches_of(&user.id).into_iter().filter_map(invitee).collect()
+    }
+}
+
+fn no_called_party(reason: &str) -> Rejection {
+    Rejection::forbidden(Warning::NoCalledParty, reason)
+}

@@ -1,0 +1,130 @@
+//! A private call that is up: a change on one leg is carried to the other.
+
+use super::CallKey;
+use super::emergency::{self, Escalation};
+use crate::body::{Field, McpttInfo};
+use crate::dialog::{Outcome, SessionKey};
+use crate::service::base::{Bodies, Context, Rejection};
+use crate::service::call::media::Offer;
+use crate::service::call::{Claim, Legs, Priority, location};
+use crate::sip::{Checked, Content, Name, StatusCode, sdp};
+
+#[derive(Debug)]
+pub(super) struct Connected {
+    pub legs: [SessionKey; 2],
+    pub priority: Priority,
+    /// Whether the emergency came with an alert.
+    pub alerted: bool,
+    pub relaying: Option<Box<Relaying>>,
+}
+
+/// A re-INVITE of ours that is in progress.
+#[derive(Debug, Default)]
+pub(super) struct Relaying {
+    /// The leg that waits for the answer, and its offer if it made one.
+    requester: Option<(SessionKey, Option<Vec<u8>>)>,
+    escalation: Option<Escalation>,
+}
+
+impl Connected {
+    pub fn other(&self, leg: SessionKey) -> SessionKey {
+        self.legs[usize::from(self.legs[0] == leg)]
+    }
+
+    pub fn on_change_requested(
+        &mut self,
+        cx: &mut Context,
+        legs: &mut Legs<CallKey>,
+        from: SessionKey,
+        request: &Checked,
+    ) -> Result<(), Rejection> {
+        let bodies = Bodies::read(cx, request)?;
+        let escalation = self.escalation(cx, legs, from, request, &bodies.info)?;
+        let offer = bodies.parts.get(sdp::MEDIA_TYPE);
+        let new_offer = offer.filter(|offer| !sdp::same(offer, cx.sip.sessions().remote_sdp(from)));
+        if escalation.is_none() && new_offer.is_none() {
+            legs.accept(cx, from, Content::default(), None);
+            return Ok(());
+        }
+        if self.relaying.is_some() {
+            return Err(Rejection::new(StatusCode::RequestPending, "a change by the other party is in progress"));
+        }
+        let (to, mut content) = (self.other(from), Content::default());
+        if let Some(offer) = new_offer {
+            content.bodies.push(Offer::read(&cx.config, offer)?.pass_on(Some(cx.sip.sessions().remote_sdp(to))));
+        }
+        if let (Some(escalation), Some((sender, recipient))) = (&escalation, legs.get(from).zip(legs.get(to))) {
+            let info = escalation.indications.clone().with(Field::SessionType, "private");
+            content.bodies.push(
+                info.with(Field::RequestUri, &recipient.user.id).with(Field::CallingUserId, &sender.user.id).to_body(),
+            );
+            content.bodies.extend(location(&bodies));
+        }
+        let priority = escalation
+            .as_ref()
+            .map(|escalation| escalation.priority)
+            .or(Some(self.priority).filter(|now| *now != Priority::Normal));
+        if let Some(priority) = priority {
+            content.headers.push(Name::ResourcePriority, priority.header(&cx.config));
+        }
+        cx.sip.sessions().modify(to, content);
+        self.relaying = Some(Box::new(Relaying { requester: Some((from, offer.map(Vec::from))), escalation }));
+        Ok(())
+    }
+
+    pub fn on_change_ended(&mut self, cx: &mut Context, legs: &mut Legs<CallKey>, by: SessionKey, outcome: &Outcome) {
+        let Some(Relaying { requester: Some((requester, offer)), escalation }) =
+            self.relaying.take().map(|relaying| *relaying)
+        else {
+            return;
+        };
+        let answer = match (outcome.code(), offer) {
+            (300.., _) => Err(Rejection::relayed(outcome.code(), outcome.response(), "the other party")),
+            (_, Some(offer)) => Offer::read(&cx.config, &offer)
+                .and_then(|offer| offer.pass_back(&cx.config, cx.sip.sessions().remote_sdp(by)))
+                .map(Some),
+            (_, None) => Ok(None),
+        };
+        match answer {
+            Ok(answer) => {
+                if let Some(escalation) = &escalation {
+                    self.priority = escalation.priority;
+                    self.alerted = escalation.indications.flag(Field::Alert).unwrap_or(self.alerted);
+                }
+                let content = Content { bodies: answer.into_iter().collect(), ..Content::default() };
+                legs.accept(cx, requester, content, escalation.and_then(|escalation| escalation.correction));
+            }
+            Err(rejection) => legs.refuse_change(cx, requester, rejection),
+        }
+    }
+
+    /// One party has moved its media without asking, so the other is offered the new description.
+    pub fn on_media_moved(&mut self, cx: &mut Context, leg: SessionKey) {
+        let (moved, other) = (cx.sip.sessions().remote_sdp(leg).to_vec(), self.other(leg));
+        if let (Ok(offer), None) = (Offer::read(&cx.config, &moved), &self.relaying) {
+            let offer = offer.pass_on(Some(cx.sip.sessions().remote_sdp(other)));
+            cx.sip.sessions().modify(other, Content::default().body(offer));
+            self.relaying = Some(Box::default());
+        }
+    }
+
+    fn escalation(
+        &self,
+        cx: &Context,
+        legs: &Legs<CallKey>,
+        from: SessionKey,
+        request: &Checked,
+        info: &McpttInfo,
+    ) -> Result<Option<Escalation>, Rejection> {
+        let (Some(sender), Some(other)) = (legs.sender(cx, from), legs.get(self.other(from))) else { return Ok(None) };
+        match (Claim::read(info)?, self.priority) {
+            // A client in an emergency call repeats the indication with each refresh.
+            (Claim::Emergency { alert }, Priority::Emergency) if !alert || self.alerted => Ok(None),
+            (Claim::Emergency { alert }, _) => emergency::escalate(&sender, &[&other.user.id], alert).map(Some),
+            (Claim::CancelEmergency { alert }, Priority::Emergency) => {
+                emergency::cancel(&cx.config, &sender, request, alert && self.alerted).map(Some)
+            }
+            _ => Ok(None),
+        }
+    }
+}

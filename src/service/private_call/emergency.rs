@@ -1,0 +1,58 @@
+//! Who may make a private call an emergency, or end that (TS 24.379 §11.1.1.4.3 to §11.1.1.4.6).
+
+use crate::body::{Field, McpttInfo};
+use crate::config::Config;
+use crate::directory::Right;
+use crate::identity::McpttId;
+use crate::service::base::{Rejection, Sender, require};
+use crate::service::call::Priority;
+use crate::sip::{Checked, StatusCode};
+
+/// An authorised change of priority.
+#[derive(Debug)]
+pub(super) struct Escalation {
+    pub priority: Priority,
+    /// What the other party is told.
+    pub indications: McpttInfo,
+    /// What the requester is told after the 200, if a part of the request was not granted.
+    pub correction: Option<McpttInfo>,
+}
+
+pub(super) fn escalate(sender: &Sender, callees: &[&McpttId], alert: bool) -> Result<Escalation, Rejection> {
+    let indications =
+        |emergency: bool, alert: bool| McpttInfo::new().with(Field::Emergency, emergency).with(Field::Alert, alert);
+    require(sender, Right::EmergencyPrivateCall, None)
+        .map_err(|rejection| rejection.info(&indications(false, false)))?;
+    if let Some(only) = sender.profile.emergency_recipient.as_ref().filter(|only| callees != [*only]) {
+        let reason = format!("{}'s emergency calls go to {only} alone", sender.user);
+        return Err(Rejection::new(StatusCode::Forbidden, reason).info(&indications(false, false)));
+    }
+    let granted = alert && sender.profile.allows(Right::ActivateEmergencyAlert);
+    Ok(Escalation {
+        priority: Priority::Emergency,
+        indications: indications(true, granted)
+            .with_optional(Field::Organisation, sender.user.organisation.as_ref().filter(|_| granted)),
+        correction: (alert && !granted).then(|| indications(true, false)),
+    })
+}
+
+pub(super) fn cancel(
+    config: &Config,
+    sender: &Sender,
+    request: &Checked,
+    alert: bool,
+) -> Result<Escalation, Rejection> {
+    let still = McpttInfo::new().with(Field::Emergency, true);
+    require(sender, Right::CancelPrivateEmergency, None).map_err(|rejection| rejection.info(&still))?;
+    if Priority::Emergency.is_asked_by(config, request) {
+        return Err(Rejection::new(StatusCode::Forbidden, "the cancellation still asks for emergency bearers"));
+    }
+    let granted = alert && sender.profile.allows(Right::CancelEmergencyAlert);
+    Ok(Escalation {
+        priority: Priority::Normal,
+        indications: McpttInfo::new()
+            .with(Field::Emergency, false)
+            .with_optional(Field::Alert, granted.then_some(false)),
+        correction: (alert && !granted).then(|| McpttInfo::new().with(Field::Alert, true)),
+    })
+}

@@ -1,0 +1,430 @@
+//! Private and first-to-answer calls (TS 24.379 §11.1.1, §11.1.2), as a back-to-back user agent.
+//!
+//! The media go from one client to the other; only their descriptions pass through here.
+
+mod admission;
+mod connected;
+mod emergency;
+
+use super::aliases::Aliases;
+use super::base::{ClientKey, Context, Rejection, Request, Sender, Warning, focus_contact};
+use super::call::media::Offer;
+use super::call::{Legs, Priority, location};
+use super::forwarding::{self, Attempt, Forwarding, Instruction, Situation};
+use super::relay::Relays;
+use crate::body::settings::AnswerMode;
+use crate::body::{Field, McpttInfo};
+use crate::dialog::{End, SessionEvent, SessionKey};
+use crate::identity::McpttId;
+use crate::sip::{Checked, Content, Name, Reply, StatusCode};
+use crate::support::{Alarm, Map, Timers};
+use admission::{Action, Admission, Admitted, Commencement, Invitee};
+use connected::Connected;
+use emergency::Escalation;
+use slotmap::SlotMap;
+use std::time::Instant;
+
+slotmap::new_key_type! {
+    struct CallKey;
+}
+
+/// The procedures that a private call consults.
+#[derive(Debug)]
+pub(super) struct Around<'a> {
+    pub aliases: &'a Aliases,
+    pub forwarding: &'a mut Forwarding,
+    pub relays: &'a mut Relays,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct PrivateCalls {
+    calls: SlotMap<CallKey, Call>,
+    legs: Legs<CallKey>,
+    timers: Timers<CallKey>,
+    /// How many calls each user has made or answered and is still in.
+    load: Map<McpttId, usize>,
+}
+
+#[derive(Debug)]
+struct Call {
+    /// The caller, and the callee once there is one.
+    parties: Vec<McpttId>,
+    state: State,
+    alarm: Alarm,
+}
+
+#[derive(Debug)]
+enum State {
+    Inviting(Box<Inviting>),
+    Connected(Connected),
+}
+
+#[derive(Debug)]
+struct Inviting {
+    caller: SessionKey,
+    invited: Vec<SessionKey>,
+    /// Absent in a first-to-answer call, which is never forwarded.
+    attempt: Option<Attempt>,
+    /// Whether some client is to be answered by hand.
+    manual: bool,
+    escalation: Option<Escalation>,
+    last_progress: u16,
+    /// The first refusal that came from a user rather than from the network.
+    declined: Option<Rejection>,
+    give_up: Instant,
+}
+
+impl PrivateCalls {
+    pub fn owns(&self, session: SessionKey) -> bool {
+        self.legs.get(session).is_some()
+    }
+
+    pub fn len(&self) -> usize {
+        self.calls.len()
+    }
+
+    pub fn invite(
+        &mut self,
+        cx: &mut Context,
+        around: &mut Around<'_>,
+        request: &Request<'_>,
+        caller: &Sender,
+    ) -> Result<(), Rejection> {
+        let admission = Admission { cx, around, request, caller };
+        let first_to_answer = request.info().text(Field::SessionType) == Some("first-to-answer");
+        let Admitted { action, offer, info, escalation, grant, transfer } =
+            if first_to_answer { admission.first_to_answer()? } else { admission.private()? };
+        self.check_limits(cx, caller, escalation.is_some())?;
+        let (user, contact) = (&caller.user.id, focus_contact(&cx.config.clone(), cx.token()));
+        match action {
+            // §11.1.1.4.2: the client takes the ID from the body, and calls again.
+            Action::Redirect(holder) => {
+                let content = Content::default()
+                    .header(Name::Contact, contact)
+                    .body(McpttInfo::new().with(Field::RequestUri, holder).to_body());
+                cx.reply(request.incoming.key, &Reply::with(StatusCode::MultipleChoices, content));
+            }
+            Action::Forward(attempt, instruction) => {
+                let forward = Forwarding::prepare(cx, around.aliases, &attempt, instruction)?;
+                cx.refuse(request.incoming.key, user.as_str(), forward.rejection());
+                around.forwarding.carry_out(cx, forward);
+            }
+            Action::Invite(attempt, invitees) => {
+                let invitation = Invitation { request, caller, contact, offer, info, escalation };
+                self.start(cx, around, invitation, Some(attempt), invitees);
+            }
+            Action::InviteAll(invitees) => {
+                self.start(cx, around, Invitation { request, caller, contact, offer, info, escalation }, None, invitees)
+            }
+        }
+        grant.inspect(|grant| around.forwarding.use_grant(user, *grant));
+        transfer.inspect(|transfer| around.relays.use_transfer(user, *transfer));
+        Ok(())
+    }
+
+    /// §11.1.9.3: a ringing user forwards the call. After a refusal here it goes on ringing.
+    pub fn forward_by_hand(
+        &mut self,
+        cx: &mut Context,
+        around: &mut Around<'_>,
+        request: &Request<'_>,
+        forwarder: &Sender,
+    ) -> Result<(), Rejection> {
+        request.require_feature_tags()?;
+        let caller = request.bodies.recipient()?;
+        let mut ringing =
+            cx.clients.of_user(&forwarder.user.id).iter().flat_map(|client| self.legs.of_client(*client)).filter_map(
+                |leg| {
+                    let key = self.legs.get(leg)?.call;
+                    let State::Inviting(inviting) = &self.calls[key].state else { return None };
+                    let attempt = inviting
+                        .attempt
+                        .as_ref()
+                        .filter(|attempt| attempt.caller.user.id == caller && attempt.callee.id == forwarder.user.id)?;
+                    inviting.manual.then_some((key, attempt))
+                },
+            );
+        let (key, attempt) = ringing
+            .next()
+            .ok_or_else(|| forwarding::refusal(format!("no call from {caller} is ringing for {}", forwarder.user)))?;
+        drop(ringing);
+        let instruction = around.forwarding.manual_input(cx, request.info(), forwarder)?;
+        let instruction = instruction.ok_or_else(|| {
+            Rejection::forbidden(Warning::NoCalledParty, format!("{} gave no target to forward to", forwarder.user))
+        });
+        // From here on, a failure ends the call for the caller too (TS 23.379 §10.7.5.2.3).
+        let forward = instruction.and_then(|instruction| Forwarding::prepare(cx, around.aliases, attempt, instruction));
+        let forward = forward.inspect_err(|rejection| self.fail(cx, key, rejection.clone()))?;
+        cx.reply(request.incoming.key, &Reply::ok());
+        self.fail(cx, key, forward.rejection());
+        around.forwarding.carry_out(cx, forward);
+        Ok(())
+    }
+
+    pub fn on_session(&mut self, cx: &mut Context, around: &mut Around<'_>, leg: SessionKey, event: SessionEvent) {
+        let Some(key) = self.legs.get(leg).map(|leg| leg.call) else { return };
+        match (&mut self.calls[key].state, event) {
+            (_, SessionEvent::Ended(end)) => self.on_leg_ended(cx, around, leg, Some(end)),
+            (_, SessionEvent::Acknowledged) => self.legs.on_acknowledged(cx, leg),
+            (State::Inviting(inviting), SessionEvent::Progress(response)) => {
+                let code = response.code();
+                if (180..190).contains(&code) && std::mem::replace(&mut inviting.last_progress, code) != code {
+                    Legs::<CallKey>::progress(cx, inviting.caller, code.into(), warnings_of(&response));
+                }
+            }
+            (State::Inviting(_), SessionEvent::Answered(response)) => self.on_answered(cx, around, key, leg, &response),
+            (State::Connected(call), SessionEvent::ChangeRequested(request)) => {
+                if let Err(rejection) = call.on_change_requested(cx, &mut self.legs, leg, &request) {
+                    self.legs.refuse_change(cx, leg, rejection);
+                }
+            }
+            (State::Connected(call), SessionEvent::ChangeEnded(outcome)) => {
+                call.on_change_ended(cx, &mut self.legs, leg, &outcome)
+            }
+            (State::Connected(call), SessionEvent::MediaMoved) => call.on_media_moved(cx, leg),
+            (State::Inviting(_) | State::Connected(_), _) => {}
+        }
+    }
+
+    /// Ends the legs of a client that has logged off or changed its profile.
+    pub fn withdraw(&mut self, cx: &mut Context, around: &mut Around<'_>, client: ClientKey) {
+        for leg in self.legs.withdraw(client, |_| true) {
+            cx.sip.sessions().end(leg, Content::default());
+            self.on_leg_ended(cx, around, leg, None);
+        }
+    }
+
+    pub fn handle_timeout(&mut self, cx: &mut Context, around: &mut Around<'_>) {
+        while let Some(key) = self.timers.pop_due(cx.now()) {
+            let Call { state, alarm, .. } = &mut self.calls[key];
+            let State::Inviting(inviting) = state else {
+                self.end(cx, key, Some("private-call-expiry"));
+                continue;
+            };
+            let attempt = inviting.attempt.as_ref().filter(|_| inviting.manual);
+            match attempt.and_then(|attempt| around.forwarding.decide(cx, &attempt.callee, Situation::Silent)) {
+                Some(instruction) => self.forward(cx, around, key, instruction),
+                // Forwarding was turned off while the call rang.
+                None if cx.now() < inviting.give_up => self.timers.set(key, alarm, Some(inviting.give_up)),
+                None => self.fail(cx, key, Rejection::new(StatusCode::RequestTimeout, "nobody answered in time")),
+            }
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.timers.next()
+    }
+
+    /// An emergency call is not held to the profile's limit.
+    fn check_limits(&self, cx: &Context, caller: &Sender, urgent: bool) -> Result<(), Rejection> {
+        let ceiling = cx.config.limits.calls_per_user.0;
+        let limit = if urgent { ceiling + 1 } else { caller.profile.max_private_calls.unwrap_or(ceiling).min(ceiling) };
+        if self.load.get(&caller.user.id).is_some_and(|calls| *calls >= limit) {
+            return Err(Rejection::warned(
+                StatusCode::BusyHere,
+                Warning::TooManyPrivateCalls,
+                format!("{} is in {limit} private calls", caller.user),
+            ));
+        }
+        Legs::<CallKey>::check_capacity(cx, urgent)
+    }
+
+    fn start(
+        &mut self,
+        cx: &mut Context,
+        around: &Around<'_>,
+        invitation: Invitation<'_, '_>,
+        attempt: Option<Attempt>,
+        invitees: Vec<Invitee>,
+    ) {
+        let manual = invitees.iter().any(|invitee| invitee.commencement == Commencement::Asked(AnswerMode::Manual));
+        let give_up = cx.now() + cx.config.service.ring_timeout.get_ref().0;
+        let no_answer = attempt
+            .as_ref()
+            .filter(|_| manual)
+            .and_then(|attempt| around.forwarding.no_answer_timeout(cx, &attempt.callee));
+        let caller = invitation.caller.user.id.clone();
+        *self.load.entry(caller.clone()).or_default() += 1;
+        self.calls.insert_with_key(|key| {
+            let session = self.legs.open(cx, key, invitation.request, invitation.caller, &invitation.contact);
+            let invited = invitees.into_iter().map(|invitee| {
+                let content = invitation.content(cx, &invitee);
+                self.legs.invite(cx, key, invitee.reach, &invitation.contact, content)
+            });
+            let (invited, escalation) = (invited.collect(), invitation.escalation);
+            let inviting = Inviting {
+                caller: session,
+                invited,
+                attempt,
+                manual,
+                escalation,
+                last_progress: 0,
+                declined: None,
+                give_up,
+            };
+            let mut alarm = Alarm::default();
+            self.timers.set(key, &mut alarm, Some(no_answer.map_or(give_up, |timeout| cx.now() + timeout)));
+            Call { parties: vec![caller], state: State::Inviting(Box::new(inviting)), alarm }
+        });
+    }
+
+    /// The first usable answer wins.
+    fn on_answered(
+        &mut self,
+        cx: &mut Context,
+        around: &mut Around<'_>,
+        key: CallKey,
+        leg: SessionKey,
+        response: &Checked,
+    ) {
+        let Call { state, alarm, parties } = &mut self.calls[key];
+        let (State::Inviting(inviting), Some(callee)) =
+            (&mut *state, self.legs.get(leg).map(|leg| leg.user.id.clone()))
+        else {
+            return;
+        };
+        let offer = cx.sip.sessions().remote_sdp(inviting.caller).to_vec();
+        let agreed = Offer::read(&cx.config, &offer).and_then(|offer| {
+            Ok((offer.pass_back(&cx.config, cx.sip.sessions().remote_sdp(leg))?, offer.has_floor_control()))
+        });
+        let (answer, floor_control) = match agreed {
+            Ok(agreed) => agreed,
+            Err(rejection) => {
+                inviting.declined.get_or_insert(rejection);
+                cx.sip.sessions().end(leg, Content::default());
+                return self.on_leg_ended(cx, around, leg, None);
+            }
+        };
+        let mut content = warnings_of(response).body(answer);
+        if inviting.attempt.is_none() {
+            content.bodies.push(McpttInfo::new().with(Field::CalledPartyId, &callee).to_body());
+        }
+        let (caller, escalation) = (inviting.caller, inviting.escalation.take());
+        let alerted = escalation.as_ref().is_some_and(|escalation| escalation.indications.is_set(Field::Alert));
+        let priority = escalation.as_ref().map_or(Priority::Normal, |escalation| escalation.priority);
+        self.legs.on_answered(cx, leg, response);
+        self.legs.accept(cx, caller, content, escalation.and_then(|escalation| escalation.correction));
+        for loser in inviting.invited.iter().filter(|invited| **invited != leg) {
+            self.legs.release(cx, *loser, Some(&McpttInfo::new().with(Field::ReleaseReason, "not selected for call")));
+        }
+        *state = State::Connected(Connected { legs: [caller, leg], priority, alerted, relaying: None });
+        *self.load.entry(callee.clone()).or_default() += 1;
+        parties.push(callee);
+        let service = &cx.config.service;
+        let limit = if floor_control {
+            &service.max_duration_with_floor_control
+        } else {
+            &service.max_duration_without_floor_control
+        };
+        self.timers.set(key, alarm, limit.as_ref().map(|limit| cx.now() + limit.0));
+    }
+
+    /// `end` is absent if we have ended the leg ourselves.
+    fn on_leg_ended(&mut self, cx: &mut Context, around: &mut Around<'_>, leg: SessionKey, end: Option<End>) {
+        let Some((key, user)) = self.legs.get(leg).map(|leg| (leg.call, leg.user.clone())) else { return };
+        if let Some(End::Lost(why)) = end {
+            tracing::info!(user = user.id.as_str(), "ended a private call: {why}");
+        }
+        self.legs.forget(leg);
+        let inviting = match &mut self.calls[key].state {
+            State::Inviting(inviting) if inviting.caller != leg => inviting,
+            _ => return self.end(cx, key, None),
+        };
+        inviting.invited.retain(|invited| *invited != leg);
+        let outcome = if let Some(End::Refused(outcome)) = &end { Some(outcome) } else { None };
+        let refusal = outcome.map(|outcome| Rejection::relayed(outcome.code(), outcome.response(), &user));
+        if outcome.is_some_and(|outcome| !matches!(outcome.code(), 408 | 503)) && inviting.declined.is_none() {
+            inviting.declined.clone_from(&refusal);
+        }
+        if !inviting.invited.is_empty() {
+            return;
+        }
+        // A decline is passed on. Only a callee who could not be reached is forwarded.
+        let situation = if cx.clients.of_user(&user.id).is_empty() { Situation::LoggedOff } else { Situation::Silent };
+        let unavailable = |reason: String| Rejection::new(StatusCode::TemporarilyUnavailable, reason);
+        match (inviting.attempt.is_some(), inviting.declined.take()) {
+            (false, _) => self.fail(cx, key, unavailable("nobody took the first-to-answer call".into())),
+            (true, Some(declined)) => self.fail(cx, key, declined),
+            (true, None) => match around.forwarding.decide(cx, &user, situation) {
+                Some(instruction) => self.forward(cx, around, key, instruction),
+                None => self.fail(
+                    cx,
+                    key,
+                    refusal.unwrap_or_else(|| unavailable(format!("{user} left while the call rang"))),
+                ),
+            },
+        }
+    }
+
+    fn forward(&mut self, cx: &mut Context, around: &mut Around<'_>, key: CallKey, instruction: Instruction) {
+        let State::Inviting(inviting) = &self.calls[key].state else { return };
+        match inviting.attempt.as_ref().map(|attempt| Forwarding::prepare(cx, around.aliases, attempt, instruction)) {
+            Some(Ok(forward)) => {
+                self.fail(cx, key, forward.rejection());
+                around.forwarding.carry_out(cx, forward);
+            }
+            Some(Err(rejection)) => self.fail(cx, key, rejection),
+            None => {}
+        }
+    }
+
+    /// Cancels the invitations and refuses the caller.
+    fn fail(&mut self, cx: &mut Context, key: CallKey, rejection: Rejection) {
+        if let State::Inviting(inviting) = &mut self.calls[key].state {
+            inviting.invited.drain(..).for_each(|leg| self.legs.release(cx, leg, None));
+            self.legs.refuse(cx, inviting.caller, rejection);
+        }
+        self.end(cx, key, None);
+    }
+
+    /// Ends whatever legs are left, and forgets the call.
+    fn end(&mut self, cx: &mut Context, key: CallKey, release_reason: Option<&str>) {
+        let Some(mut call) = self.calls.remove(key) else { return };
+        self.timers.set(key, &mut call.alarm, None);
+        let legs: &[SessionKey] = match &call.state {
+            State::Inviting(inviting) => &inviting.invited,
+            State::Connected(connected) => &connected.legs,
+        };
+        let farewell = release_reason.map(|reason| McpttInfo::new().with(Field::ReleaseReason, reason));
+        for leg in legs.iter().filter(|leg| self.legs.get(**leg).is_some()).copied().collect::<Vec<_>>() {
+            self.legs.release(cx, leg, farewell.as_ref());
+        }
+        for user in call.parties {
+            match self.load.get_mut(&user) {
+                Some(calls @ 2..) => *calls -= 1,
+                _ => drop(self.load.remove(&user)),
+            }
+        }
+    }
+}
+
+/// What every INVITE of one call is made from.
+struct Invitation<'r, 'a> {
+    request: &'r Request<'a>,
+    caller: &'r Sender,
+    contact: String,
+    offer: Offer<'a>,
+    info: McpttInfo,
+    escalation: Option<Escalation>,
+}
+
+impl Invitation<'_, '_> {
+    fn content(&self, cx: &Context, invitee: &Invitee) -> Content {
+        let (name, mode) = invitee.commencement.header();
+        let info = self.info.clone().with(Field::RequestUri, &invitee.reach.user.id);
+        let mut content = Content::default().header(name, mode).body(self.offer.pass_on(None)).body(info.to_body());
+        if [Name::Supported, Name::Require].into_iter().any(|header| self.request.message.lists(header, "100rel")) {
+            content.headers.push(Name::Supported, "100rel");
+        }
+        if let Some(escalation) = &self.escalation {
+            content.headers.push(Name::ResourcePriority, escalation.priority.header(&cx.config));
+            content.bodies.extend(location(&self.request.bodies));
+        }
+        content
+    }
+}
+
+/// A callee's warnings are passed on to the caller.
+fn warnings_of(response: &Checked) -> Content {
+    response.headers(Name::Warning).fold(Content::default(), |content, warning| content.header(Name::Warning, warning))
+}

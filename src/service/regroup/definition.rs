@@ -1,0 +1,121 @@
+//! What a regroup is made of, and the notices that announce it (TS 24.379 §16.2.2.4, §16.3.2.4).
+
+use crate::body::{Field, McpttInfo, RegroupAction, RegroupDocument};
+use crate::identity::{GroupId, McpttId};
+use crate::service::affiliation::Affiliations;
+use crate::service::base::{ClientKey, Context, Notice, Rejection};
+use crate::sip::Content;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
+
+/// Each member of a user regroup is sent the list of all, so the bytes grow with its square. Past
+/// this length, a notice lists its recipient alone.
+const MAX_LISTED_USERS: usize = 100;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Regroup {
+    pub id: GroupId,
+    /// The group that lends its configuration.
+    pub preconfigured: GroupId,
+    pub members: Members,
+    pub creator: McpttId,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Members {
+    /// The clients that are affiliated to any of these constituents.
+    Groups(Vec<GroupId>),
+    /// Every client of these users.
+    Users(BTreeSet<McpttId>),
+}
+
+impl Regroup {
+    /// A client's request has exactly one list. An ID that it names twice counts once.
+    pub fn requested(document: &RegroupDocument, creator: &McpttId) -> Result<Self, Rejection> {
+        let members = match (document.groups.as_deref(), document.users.as_deref()) {
+            (Some(groups @ [_, ..]), None) => {
+                let mut seen = BTreeSet::new();
+                let groups: Vec<GroupId> =
+                    groups.iter().map(|group| group_id(group, "group")).collect::<Result<_, _>>()?;
+                Members::Groups(groups.into_iter().filter(|group| seen.insert(group.clone())).collect())
+            }
+            (None, Some(users @ [_, ..])) => {
+                let users = users
+                    .iter()
+                    .map(|user| McpttId::parse(user).ok_or_else(|| Rejection::malformed("user is no MCPTT ID")));
+                Members::Users(users.collect::<Result<_, _>>()?)
+            }
+            _ => return Err(Rejection::malformed("a regroup needs a list of groups or of users, and not both")),
+        };
+        Ok(Self {
+            id: group_id(&document.regroup, "mcptt-regroup-uri")?,
+            preconfigured: group_id(
+                document.preconfigured_group.as_deref().unwrap_or_default(),
+                "preconfigured-group",
+            )?,
+            members,
+            creator: creator.clone(),
+        })
+    }
+
+    pub fn constituents(&self) -> &[GroupId] {
+        match &self.members {
+            Members::Groups(groups) => groups,
+            Members::Users(_) => &[],
+        }
+    }
+
+    pub fn users(&self) -> impl Iterator<Item = &McpttId> {
+        let users = match &self.members {
+            Members::Groups(_) => None,
+            Members::Users(users) => Some(users),
+        };
+        users.into_iter().flatten()
+    }
+
+    /// The clients that are affiliated to it, each once.
+    pub fn clients(&self, cx: &Context, affiliations: &Affiliations) -> Vec<ClientKey> {
+        let listed = self.users().flat_map(|user| cx.clients.of_user(user)).copied();
+        let mut clients: Vec<ClientKey> =
+            self.constituents().iter().flat_map(|group| affiliations.of_group(group)).chain(listed).collect();
+        clients.sort();
+        clients.dedup();
+        clients
+    }
+
+    /// Tells clients that they are in the regroup.
+    pub fn announce_creation(&self, cx: &mut Context, clients: Vec<ClientKey>) {
+        let mut document = self.document(RegroupAction::Create);
+        match &self.members {
+            Members::Groups(groups) => document.groups = Some(groups.iter().map(GroupId::to_string).collect()),
+            Members::Users(users) if users.len() <= MAX_LISTED_USERS => {
+                document.users = Some(users.iter().map(McpttId::to_string).collect())
+            }
+            Members::Users(_) => {
+                let mut notice = notice(&self.creator, Content::default());
+                notice.personal = Some(Box::new(document));
+                return cx.announce(clients, notice);
+            }
+        }
+        cx.announce(clients, notice(&self.creator, Content::default().body(document.to_body())));
+    }
+
+    /// Tells clients that they are out of it. Receivers know a removal by its preconfigured group,
+    /// so that is always sent.
+    pub fn announce_removal(&self, cx: &mut Context, clients: Vec<ClientKey>, by: &McpttId) {
+        cx.announce(clients, notice(by, Content::default().body(self.document(RegroupAction::Remove).to_body())));
+    }
+
+    fn document(&self, action: RegroupAction) -> RegroupDocument {
+        RegroupDocument::new(action, self.id.as_str(), self.preconfigured.as_str())
+    }
+}
+
+fn notice(from: &McpttId, content: Content) -> Notice {
+    Notice::new(McpttInfo::new().with(Field::CallingUserId, from), content)
+}
+
+pub(super) fn group_id(text: &str, element: &str) -> Result<GroupId, Rejection> {
+    GroupId::parse(text).ok_or_else(|| Rejection::malformed(format_args!("{element} is missing or is no group ID")))
+}

@@ -1,0 +1,197 @@
+//! Requests that one user sends another by MESSAGE, and whose answer is the other's: call-back
+//! (TS 24.379 §11.1.5) and call transfer (§11.1.8).
+
+use super::aliases::Aliases;
+use super::base::{Context, Expiring, Rejection, Request, Sender, Warning, require};
+use super::forwarding::read_target;
+use crate::body::{Field, McpttInfo};
+use crate::dialog::Outcome;
+use crate::directory::Right;
+use crate::identity::McpttId;
+use crate::sip::{Content, Reply, StatusCode};
+use crate::support::{Map, Token};
+use crate::transaction::ServerKey;
+use std::time::{Duration, Instant};
+
+/// The standard gives a stored transfer no lifetime.
+const TRANSFER_LIFETIME: Duration = Duration::from_secs(60);
+
+/// What is passed on as it came.
+const KEPT: [Field; 9] = [
+    Field::CalledPartyId,
+    Field::RequestType,
+    Field::ResponseType,
+    Field::Urgency,
+    Field::TimeOfRequest,
+    Field::TransferAnnounced,
+    Field::ReplacesHeaderValue,
+    Field::TransferOutcome,
+    Field::CallToFunctionalAlias,
+];
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Kind {
+    CallBack,
+    CancelCallBack,
+    Transfer,
+    /// The answer to any of these, which needs no right.
+    Response,
+}
+
+impl Kind {
+    pub fn of(info: &McpttInfo) -> Option<Self> {
+        match (info.text(Field::RequestType), info.text(Field::ResponseType)) {
+            (Some("private-call-call-back-request"), None) => Some(Self::CallBack),
+            (Some("private-call-call-back-cancel-request"), None) => Some(Self::CancelCallBack),
+            (Some("transfer-private-call-request"), None) => Some(Self::Transfer),
+            (
+                None,
+                Some(
+                    "private-call-call-back-response"
+                    | "private-call-call-back-cancel-response"
+                    | "transfer-private-call-response",
+                ),
+            ) => Some(Self::Response),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Relays {
+    pending: Map<Token, Pending>,
+    /// For each user, whom they have been asked to call.
+    transfers: Expiring<McpttId>,
+}
+
+/// A request that awaits the recipient's answer.
+#[derive(Debug)]
+struct Pending {
+    request: ServerKey,
+    sender: McpttId,
+    recipient: McpttId,
+    /// How many of the recipient's clients have yet to answer.
+    unanswered: usize,
+    transfer: Option<u64>,
+}
+
+impl Relays {
+    pub fn request(
+        &mut self,
+        cx: &mut Context,
+        aliases: &Aliases,
+        kind: Kind,
+        request: &Request<'_>,
+        sender: &Sender,
+    ) -> Result<(), Rejection> {
+        let received = request.info();
+        let target = match kind {
+            Kind::CallBack => require(sender, Right::RequestCallBack, Warning::CallBackNotAuthorised).map(|()| None)?,
+            Kind::CancelCallBack => {
+                require(sender, Right::CancelCallBack, Warning::CallBackCancelNotAuthorised).map(|()| None)?
+            }
+            Kind::Response => None,
+            Kind::Transfer => {
+                require(sender, Right::CallTransfer, Warning::TransferNotAuthorised)?;
+                let target = received.text(Field::CalledPartyId).and_then(|text| read_target(cx, text, received));
+                let target = target
+                    .ok_or_else(|| Rejection::forbidden(Warning::NoCalledParty, "the transfer names no target"))?;
+                if !sender.profile.may_transfer_to(&target) {
+                    let reason =
+                        format!("{}'s profile does not list {} as a transfer target", sender.user, target.as_str());
+                    return Err(Rejection::forbidden(Warning::TransferNotAuthorised, reason));
+                }
+                Some(target)
+            }
+        };
+        request.require_feature_tags()?;
+        let recipient = request.bodies.recipient()?;
+        let mut info = McpttInfo::new()
+            .copying(received, &KEPT)
+            .with_optional(Field::FunctionalAlias, aliases.claimed(&sender.user.id, received, Field::FunctionalAlias));
+        let resolved = target
+            .as_ref()
+            .map(|target| aliases.resolve(target, |holder| *holder == recipient || *holder == sender.user.id))
+            .transpose()?;
+        if let (Some(resolved), Some(alias)) = (&resolved, target.as_ref().and_then(|target| target.alias())) {
+            info = info
+                .with(Field::CalledPartyId, resolved)
+                .with(Field::CallToFunctionalAlias, false)
+                .with(Field::CalledFunctionalAlias, alias);
+        }
+        let label = self.deliver(cx, request, sender, &recipient, info, Content::default())?;
+        // It is stored now, for the recipient's call may overtake their 200.
+        if let (Some(target), Some(pending)) = (resolved, self.pending.get_mut(&label)) {
+            pending.transfer = Some(self.transfers.insert(&recipient, target, cx.now() + TRANSFER_LIFETIME));
+        }
+        Ok(())
+    }
+
+    /// Sends a MESSAGE to each client of the recipient, and will answer `request` as they do.
+    pub fn deliver(
+        &mut self,
+        cx: &mut Context,
+        request: &Request<'_>,
+        sender: &Sender,
+        recipient: &McpttId,
+        info: McpttInfo,
+        mut content: Content,
+    ) -> Result<Token, Rejection> {
+        let reaches = cx.reaches_of(recipient);
+        if reaches.is_empty() {
+            return Err(Rejection::new(StatusCode::NotFound, format!("{recipient} is not logged on")));
+        }
+        content
+            .bodies
+            .insert(0, info.with(Field::RequestUri, recipient).with(Field::CallingUserId, &sender.user.id).to_body());
+        let label = cx.token();
+        reaches.iter().for_each(|reach| cx.message(reach, content.clone(), Some(label)));
+        let (sender, recipient) = (sender.user.id.clone(), recipient.clone());
+        self.pending.insert(
+            label,
+            Pending { request: request.incoming.key, sender, recipient, unanswered: reaches.len(), transfer: None },
+        );
+        Ok(label)
+    }
+
+    /// One client's 2xx is enough. If all refuse, the last refusal is passed on.
+    pub fn on_outcome(&mut self, cx: &mut Context, label: Token, outcome: &Outcome) {
+        let Some(mut pending) = self.pending.remove(&label) else { return };
+        pending.unanswered -= 1;
+        match (outcome.code(), pending.unanswered) {
+            (..300, _) => cx.reply(pending.request, &Reply::ok()),
+            (_, 1..) => drop(self.pending.insert(label, pending)),
+            (code, 0) => {
+                pending.transfer.inspect(|transfer| self.transfers.remove(&pending.recipient, *transfer));
+                cx.refuse(
+                    pending.request,
+                    pending.sender.as_str(),
+                    Rejection::relayed(code, outcome.response(), &pending.recipient),
+                );
+            }
+        }
+    }
+
+    /// The number of the stored transfer that a call claims to follow.
+    pub fn transfer(&self, caller: &Sender, callee: &McpttId) -> Result<u64, Rejection> {
+        let stored = self.transfers.find(&caller.user.id, |target| target == callee).map(|(serial, _)| serial);
+        stored.ok_or_else(|| {
+            Rejection::forbidden(
+                Warning::TransferNotAuthorised,
+                format!("nobody has transferred {} to {callee}", caller.user),
+            )
+        })
+    }
+
+    pub fn use_transfer(&mut self, caller: &McpttId, serial: u64) {
+        self.transfers.remove(caller, serial);
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        self.transfers.handle_timeout(now);
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.transfers.deadline()
+    }
+}

@@ -1,17 +1,58 @@
 //! A SIP stack and application server for Mission Critical Push To Talk (3GPP TS 24.379).
+//!
+//! [`Server`] runs the service on real sockets. It is a thin shell around [`Core`], which does no
+//! I/O and can be driven by a test, or by any other event loop:
+//!
+//! ```
+//! use mcptt::{Config, Core, Flow, Output, Transport};
+//! use std::time::{Instant, SystemTime};
+//!
+//! let now = Instant::now();
+//! let mut core = Core::new(Config::lab(), [7; 32], now, SystemTime::now());
+//!
+//! let flow = Flow::new(Transport::Udp, "127.0.0.1:5060".parse()?, "127.0.0.1:5070".parse()?);
+//! let request = "OPTIONS sip:mcptt@mcptt.example.org SIP/2.0\r\n\
+//!                Via: SIP/2.0/UDP 127.0.0.1:5070;branch=z9hG4bK1\r\n\
+//!                From: <sip:probe@example.org>;tag=1\r\n\
+//!                To: <sip:mcptt@mcptt.example.org>\r\n\
+//!                Call-ID: 1\r\n\
+//!                CSeq: 1 OPTIONS\r\n\r\n";
+//! core.handle_input(now, flow, request.into());
+//!
+//! let Some(Output::Transmit(response)) = core.poll_output() else { panic!("no response") };
+//! assert!(response.bytes().starts_with(b"SIP/2.0 200 OK"));
+//! # Ok::<(), std::net::AddrParseError>(())
+//! ```
+//!
+//! [`sip`] and [`body`] read messages and their XML bodies, and can be used alone.
 
+#![forbid(unsafe_code)]
+#![warn(missing_docs, missing_debug_implementations)]
+
+pub mod body;
+#[doc(hidden)]
+pub mod cli;
 pub mod sip;
 
-mod dialog;
-mod net;
-mod support;
-mod transaction;
-pub mod body;
+mod capture;
 mod config;
+mod dialog;
 mod directory;
-mod identity;
-mod token;
 mod engine;
+mod identity;
+mod net;
 mod record;
+mod server;
 mod service;
-pub use engine::{Core, Counts};
+mod store;
+mod support;
+mod token;
+mod transaction;
+mod transport;
+
+pub use config::{Config, ConfigError};
+pub use engine::{Core, Counts, Output};
+pub use net::{Endpoint, Flow, Lookup, Transmit, Transport};
+pub use record::{Receipt, Record, RestoreError, Write};
+pub use server::{ServeError, Server};
+pub use token::TokenError;

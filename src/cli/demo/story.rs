@@ -1,0 +1,76 @@
+//! The demo's script. Each expectation is the meaning that the real message must have.
+
+use super::requests;
+use super::stage::{Outcome, Stage};
+use crate::cli::Failure;
+use crate::sip::{Content, Method, StatusCode};
+use std::time::{Duration, SystemTime};
+
+pub(super) const CAST: &[&str] = &["alice", "server", "bob", "carol"];
+
+pub(super) fn play(stage: &mut Stage<'_>) -> Outcome {
+    stage.scene("A dispatcher, a fire engine and an ambulance log on, and the crews affiliate.")?;
+    log_on(stage, "alice")?;
+    join(stage, "bob", "fire")?;
+    join(stage, "carol", "medic")?;
+    ask(stage, "bob", Method::Subscribe, requests::watch_affiliations("bob"))?;
+    stage.accept("bob", "NOTIFY: affiliated to fire")?;
+
+    stage.scene("A flood: alice regroups fire and medic.")?;
+    ask(stage, "alice", Method::Message, requests::regroup("alice", "flood", &["fire", "medic"]))?;
+    for member in ["bob", "carol"] {
+        stage.accept(member, "MESSAGE: regroup flood = fire + medic")?;
+    }
+    stage.accept("bob", "NOTIFY: affiliated to fire, flood")?;
+
+    stage.scene("The water falls: alice cancels the regroup.")?;
+    ask(stage, "alice", Method::Message, requests::regroup("alice", "flood", &[]))?;
+    for member in ["bob", "carol"] {
+        stage.accept(member, "MESSAGE: cancel regroup flood")?;
+    }
+    stage.accept("bob", "NOTIFY: affiliated to fire")?;
+
+    stage.scene("alice calls frank, who is off duty. His profile forwards the call to carol.")?;
+    forwarded_call(stage)
+}
+
+fn forwarded_call(stage: &mut Stage<'_>) -> Outcome {
+    let first = stage.request("alice", Method::Invite, requests::private_call("alice", "frank", false))?;
+    let refusal = stage.expect("alice", "480 Temporarily Unavailable: 175 call is forwarded")?;
+    stage.acknowledge("alice", &first, &refusal)?;
+    stage.accept("alice", "MESSAGE: frank forwards to carol, user not available")?;
+
+    let second = stage.request("alice", Method::Invite, requests::private_call("alice", "carol", true))?;
+    let invitation = stage.expect("carol", "INVITE: forwarded private call from alice")?;
+    stage.respond("carol", &invitation, StatusCode::Ringing, Content::default())?;
+    stage.expect("alice", "180 Ringing")?;
+    stage.respond("carol", &invitation, StatusCode::OK, Content::default().body(requests::media()))?;
+    stage.expect("carol", "ACK")?;
+    let answer = stage.expect("alice", "200 OK")?;
+    if answer.body()[..] != requests::media().bytes[..] {
+        return Err(Failure::Found("alice was not given the media description that carol answered with".into()));
+    }
+    let mut call = stage.acknowledge("alice", &second, &answer)?;
+    ask(stage, "alice", Method::Message, requests::forwarding_outcome("alice", "frank", "carol"))?;
+
+    stage.within(&mut call, Method::Bye, Content::default())?;
+    stage.expect("alice", "200 OK")?;
+    stage.accept("carol", "BYE").map(drop)
+}
+
+fn join(stage: &mut Stage<'_>, who: &'static str, group: &str) -> Outcome {
+    log_on(stage, who)?;
+    ask(stage, who, Method::Publish, requests::affiliate(who, group))
+}
+
+fn log_on(stage: &mut Stage<'_>, who: &'static str) -> Outcome {
+    let token = stage.config.issue_token(&requests::id(who), SystemTime::now() + Duration::from_secs(3600));
+    let token = token.map_err(|error| Failure::CouldNotRun(error.to_string()))?;
+    ask(stage, who, Method::Publish, requests::log_on(who, &token))
+}
+
+/// A request that must succeed.
+fn ask(stage: &mut Stage<'_>, who: &'static str, method: Method, content: Content) -> Outcome {
+    stage.request(who, method, content)?;
+    stage.expect(who, "200 OK").map(drop)
+}

@@ -1,0 +1,153 @@
+//! The command line. It is public only so that the binary can call it.
+
+mod demo;
+mod logging;
+mod serve;
+
+use crate::config::{Config, ConfigError};
+use crate::identity::{domain, short_name};
+use clap::{Parser, Subcommand};
+use logging::LogFormat;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::time::{Duration, SystemTime};
+
+const TOKEN_LIFETIME: Duration = Duration::from_secs(30 * 86_400);
+
+/// An MCPTT (3GPP TS 24.379) application server.
+#[derive(Debug, Parser)]
+#[command(version, after_help = "Exit status: 0 fine, 1 a check found something, 2 could not run.")]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    /// The form of the log on standard error; RUST_LOG chooses its level
+    #[arg(long, global = true, value_enum, default_value_t)]
+    log_format: LogFormat,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    /// Play a regroup and a forwarded call through a server on loopback, and print the ladder
+    Demo {
+        /// Also save the messages as a packet capture
+        #[arg(long, value_name = "FILE")]
+        pcap: Option<PathBuf>,
+    },
+    /// Run the server
+    Serve {
+        /// The configuration; without it, the built-in lab system on loopback
+        #[arg(long, value_name = "FILE")]
+        config: Option<PathBuf>,
+    },
+    /// Check a configuration
+    Check {
+        /// The configuration
+        #[arg(long, value_name = "FILE")]
+        config: PathBuf,
+    },
+    /// Print an access token for a lab client, valid for 30 days
+    Token {
+        /// The user's MCPTT ID, or its user part, such as alice
+        id: String,
+        /// The configuration whose tokens.hs256_secret signs it; without it, the built-in lab system
+        #[arg(long, value_name = "FILE")]
+        config: Option<PathBuf>,
+    },
+}
+
+/// Why a command did not end well.
+#[derive(Debug)]
+enum Failure {
+    /// A check or a comparison found something.
+    Found(String),
+    CouldNotRun(String),
+    /// Nobody reads our output any more.
+    ClosedPipe,
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        if error.kind() == io::ErrorKind::BrokenPipe { Self::ClosedPipe } else { Self::CouldNotRun(error.to_string()) }
+    }
+}
+
+impl From<ConfigError> for Failure {
+    fn from(error: ConfigError) -> Self {
+        Self::CouldNotRun(error.to_string())
+    }
+}
+
+impl From<crate::ServeError> for Failure {
+    fn from(error: crate::ServeError) -> Self {
+        Self::CouldNotRun(error.to_string())
+    }
+}
+
+/// Runs the command that the process was given.
+pub fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    let level = if matches!(arguments.command, Command::Serve { .. }) { "warn,mcptt=info" } else { "error" };
+    let log = logging::start(arguments.log_format, level);
+    let out = &mut io::stdout();
+    let outcome = match &arguments.command {
+        Command::Demo { pcap } => demo::run(out, pcap.as_deref()),
+        Command::Serve { config } => serve::run(out, config.as_deref()),
+        Command::Check { config } => check(out, config),
+        Command::Token { id, config } => token(out, id, config.as_deref()),
+    };
+    drop(log);
+    let (status, message) = match outcome {
+        Ok(()) | Err(Failure::ClosedPipe) => return ExitCode::SUCCESS,
+        Err(Failure::Found(message)) => (1, message),
+        Err(Failure::CouldNotRun(message)) => (2, message),
+    };
+    let _ = writeln!(io::stderr(), "mcptt: {message}");
+    ExitCode::from(status)
+}
+
+fn load(file: Option<&Path>) -> Result<Config, ConfigError> {
+    file.map_or_else(|| Ok(Config::lab()), Config::load)
+}
+
+fn check(out: &mut impl Write, file: &Path) -> Result<(), Failure> {
+    let config = match Config::load(file) {
+        Ok(config) => config,
+        Err(error) if error.is_unreadable() => return Err(error.into()),
+        Err(error) => {
+            // The finding must decide the status, even if nobody reads it.
+            let _ = writeln!(out, "{error}");
+            return Err(Failure::Found("the configuration cannot be used".into()));
+        }
+    };
+    let (directory, count) =
+        (&config.directory, |n: usize, one: &str, many: &str| format!("{n} {}", if n == 1 { one } else { many }));
+    let contents = [
+        count(directory.users.len(), "user", "users"),
+        count(directory.groups.len(), "group", "groups"),
+        count(directory.aliases.len(), "functional alias", "functional aliases"),
+    ];
+    writeln!(out, "{}: fine, with {}", file.display(), contents.join(", "))?;
+    config.notes().try_for_each(|note| writeln!(out, "note: {note}"))?;
+    Ok(())
+}
+
+fn token(out: &mut impl Write, name: &str, file: Option<&Path>) -> Result<(), Failure> {
+    let config = load(file)?;
+    let mut by_short_name: Vec<&str> =
+        config.directory.users.keys().map(|id| id.as_str()).filter(|id| short_name(id) == name).collect();
+    by_short_name.sort_unstable();
+    let id = match by_short_name[..] {
+        [] => name,
+        [only] => only,
+        [first, second, ..] => {
+            return Err(Failure::CouldNotRun(format!(
+                "both {} and {} have a user {name:?}; give the whole MCPTT ID",
+                domain(first),
+                domain(second)
+            )));
+        }
+    };
+    let token = config.issue_token(id, SystemTime::now() + TOKEN_LIFETIME);
+    Ok(writeln!(out, "{}", token.map_err(|error| Failure::CouldNotRun(format!("no token for {id:?}: {error}")))?)?)
+}

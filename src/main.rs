@@ -1,0 +1,5 @@
+//! The `mcptt` command.
+
+fn main() -> std::process::ExitCode {
+    mcptt::cli::main()
+}

@@ -1,0 +1,165 @@
+//! The table of TCP connections: accepting, opening, reusing and limiting them (RFC 3261 §18).
+
+use super::Arrival;
+use super::connection::Connection;
+use crate::config::Config;
+use crate::net::{Flow, Transmit, Transport};
+use crate::support::{Map, Throttle};
+use bytes::Bytes;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::task::JoinSet;
+
+/// Peers outside `core.trusted` may hold one in this many connections, so they cannot shut the core out.
+const STRANGERS_SHARE: usize = 10;
+const STRANGERS_QUEUE_BYTES: usize = 256 << 10;
+
+/// What the tasks of listeners and connections tell the table. The channel is bounded, so a
+/// connection is read no faster than the core takes its messages.
+#[derive(Debug)]
+pub(super) enum Report {
+    Accepted(TcpStream, Flow),
+    Arrival(Arrival),
+    Ping(Flow),
+    /// Nothing more will be read from the connection with this number.
+    Closed(SocketAddr, u64),
+}
+
+/// A message in a send queue, which holds its room there until it is written.
+pub(super) type Queued = (Transmit, OwnedSemaphorePermit);
+
+#[derive(Debug)]
+pub(super) struct Connections {
+    config: Arc<Config>,
+    by_peer: Map<SocketAddr, Handle>,
+    slots: Arc<Semaphore>,
+    strangers_slots: Arc<Semaphore>,
+    reports: mpsc::Sender<Report>,
+    /// Dropping it ends every listener and connection.
+    tasks: JoinSet<()>,
+    last_number: u64,
+    throttle: Throttle,
+}
+
+/// Dropping it closes the connection, once what is queued has been written.
+#[derive(Debug)]
+struct Handle {
+    number: u64,
+    queue: mpsc::UnboundedSender<Queued>,
+    room: Arc<Semaphore>,
+}
+
+impl Connections {
+    pub fn new(config: Arc<Config>) -> (Self, mpsc::Receiver<Report>) {
+        let (reports, receiver) = mpsc::channel(128);
+        let limit = config.limits.tcp_connections.0;
+        let connections = Self {
+            config,
+            by_peer: Map::default(),
+            slots: Arc::new(Semaphore::new(limit)),
+            strangers_slots: Arc::new(Semaphore::new(limit.div_ceil(STRANGERS_SHARE))),
+            reports,
+            tasks: JoinSet::new(),
+            last_number: 0,
+            throttle: Throttle::default(),
+        };
+        (connections, receiver)
+    }
+
+    pub fn listen(&mut self, listener: std::net::TcpListener, local: SocketAddr) -> io::Result<()> {
+        self.tasks.spawn(accept(TcpListener::from_std(listener)?, local, self.reports.clone()));
+        Ok(())
+    }
+
+    pub fn handle(&mut self, report: Report) -> Option<Arrival> {
+        match report {
+            Report::Arrival(arrival) => return Some(arrival),
+            Report::Accepted(stream, flow) => drop(self.open(flow, Some(stream))),
+            Report::Ping(flow) => {
+                drop(self.enqueue(flow.remote, Transmit { path: flow.into(), bytes: Bytes::from_static(b"\r\n") }))
+            }
+            Report::Closed(peer, number) => {
+                if self.by_peer.get(&peer).is_some_and(|handle| handle.number == number) {
+                    self.by_peer.remove(&peer);
+                }
+            }
+        }
+        None
+    }
+
+    /// Uses the flow's own connection, else one to where the peer listens, which is opened if need be.
+    pub fn send(&mut self, transmit: Transmit) -> Result<(), Transmit> {
+        let (flow, listening) = (transmit.flow(), transmit.connect_to());
+        let open = [flow.remote, listening].into_iter().find(|peer| self.by_peer.contains_key(peer));
+        match open.or_else(|| self.open(Flow { remote: listening, ..flow }, None)) {
+            Some(peer) => self.enqueue(peer, transmit),
+            None => Err(transmit),
+        }
+    }
+
+    fn enqueue(&mut self, peer: SocketAddr, transmit: Transmit) -> Result<(), Transmit> {
+        let Some(handle) = self.by_peer.get(&peer) else { return Err(transmit) };
+        let size = u32::try_from(transmit.bytes().len()).unwrap_or(u32::MAX);
+        let Ok(room) = handle.room.clone().try_acquire_many_owned(size) else {
+            self.warn(peer, "could not send a message: the peer is not reading, and its queue is full");
+            return Err(transmit);
+        };
+        handle.queue.send((transmit, room)).map_err(|unsent| unsent.0.0)
+    }
+
+    /// Starts the task of a connection that was accepted, or with no `stream` is to be made.
+    fn open(&mut self, flow: Flow, stream: Option<TcpStream>) -> Option<SocketAddr> {
+        while self.tasks.try_join_next().is_some() {}
+        let stranger = !self.config.trusts(flow.remote.ip());
+        let pools = [Some(&self.slots), (stranger && stream.is_some()).then_some(&self.strangers_slots)];
+        let Ok(slots) =
+            pools.into_iter().flatten().map(|pool| pool.clone().try_acquire_owned()).collect::<Result<Vec<_>, _>>()
+        else {
+            self.warn(flow.remote, "refused a connection: limits.tcp_connections is reached");
+            return None;
+        };
+        let limits = &self.config.limits;
+        let room = if stranger { STRANGERS_QUEUE_BYTES } else { limits.tcp_queue_bytes.0 };
+        let (queue, outbox) = mpsc::unbounded_channel();
+        self.last_number += 1;
+        let connection = Connection {
+            flow,
+            number: self.last_number,
+            reports: self.reports.clone(),
+            max_bytes: limits.tcp_message_bytes.0,
+            message_time: limits.tcp_message_time.0,
+        };
+        self.tasks.spawn(async move {
+            connection.run(stream, outbox).await;
+            drop(slots);
+        });
+        self.by_peer
+            .insert(flow.remote, Handle { number: self.last_number, queue, room: Arc::new(Semaphore::new(room)) });
+        Some(flow.remote)
+    }
+
+    fn warn(&mut self, peer: SocketAddr, what: &str) {
+        if self.throttle.allows(Instant::now()) {
+            tracing::warn!(%peer, "{what}");
+        }
+    }
+}
+
+async fn accept(listener: TcpListener, local: SocketAddr, reports: mpsc::Sender<Report>) {
+    loop {
+        match listener.accept().await {
+            Ok((stream, remote)) => {
+                drop(reports.send(Report::Accepted(stream, Flow::new(Transport::Tcp, local, remote))).await)
+            }
+            Err(error) => {
+                // Most likely we are out of file descriptors, which trying again at once would not mend.
+                tracing::warn!(%local, %error, "could not accept a connection");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+}

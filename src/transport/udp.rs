@@ -1,0 +1,110 @@
+//! UDP sockets. The core's own task reads and writes them, so a datagram crosses no thread.
+
+use super::Arrival;
+use crate::net::{Flow, Transmit, Transport};
+use bytes::Bytes;
+use socket2::Socket;
+use std::collections::VecDeque;
+use std::io;
+use std::net::SocketAddr;
+use std::task::{Context, Poll};
+use tokio::io::ReadBuf;
+use tokio::net::UdpSocket;
+
+/// What we ask the system for. Linux grants no more than `net.core.rmem_max` and `wmem_max`.
+const SOCKET_BUFFER: usize = 16 << 20;
+/// How many datagrams may wait for room in a socket. More are lost, as the network might lose them.
+const MAX_BACKLOG: usize = 65_536;
+
+pub(super) fn enlarge_buffers(socket: &Socket) {
+    let granted = socket.set_recv_buffer_size(SOCKET_BUFFER).and_then(|()| socket.recv_buffer_size()).unwrap_or(0);
+    if granted < 1 << 20 {
+        tracing::warn!(
+            bytes = granted,
+            "the UDP receive buffer is small, and bursts will be lost; raise net.core.rmem_max"
+        );
+    }
+    // The default will do if this fails, for there is a backlog behind it.
+    let _ = socket.set_send_buffer_size(SOCKET_BUFFER);
+}
+
+#[derive(Debug)]
+pub(super) struct Datagrams {
+    ports: Vec<Port>,
+    /// The port to read first, so that they take turns.
+    next: usize,
+    buffer: Box<[u8]>,
+}
+
+#[derive(Debug)]
+struct Port {
+    socket: UdpSocket,
+    local: SocketAddr,
+    backlog: VecDeque<Transmit>,
+}
+
+impl Datagrams {
+    pub fn new() -> Self {
+        Self { ports: Vec::new(), next: 0, buffer: vec![0; 65_536].into() }
+    }
+
+    pub fn add(&mut self, socket: std::net::UdpSocket, local: SocketAddr) -> io::Result<()> {
+        self.ports.push(Port { socket: UdpSocket::from_std(socket)?, local, backlog: VecDeque::new() });
+        Ok(())
+    }
+
+    pub fn send(&mut self, transmit: Transmit) -> Result<(), Transmit> {
+        let flow = transmit.flow();
+        // A flow that was stored before a restart may name an address that we no longer listen on.
+        let same_family = self.ports.iter_mut().filter(|port| port.local.is_ipv4() == flow.remote.is_ipv4());
+        let Some(port) = same_family.min_by_key(|port| port.local != flow.local) else { return Err(transmit) };
+        if port.backlog.is_empty() {
+            match port.socket.try_send_to(transmit.bytes(), flow.remote) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                sent => return sent.map(drop).map_err(|error| failed(transmit, &error)),
+            }
+        }
+        if port.backlog.len() < MAX_BACKLOG {
+            port.backlog.push_back(transmit);
+        }
+        Ok(())
+    }
+
+    pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Arrival> {
+        for _ in 0..self.ports.len() {
+            self.next = (self.next + 1) % self.ports.len();
+            if let Poll::Ready(arrival) = self.ports[self.next].poll(cx, &mut self.buffer) {
+                return Poll::Ready(arrival);
+            }
+        }
+        Poll::Pending
+    }
+}
+
+impl Port {
+    fn poll(&mut self, cx: &mut Context<'_>, buffer: &mut [u8]) -> Poll<Arrival> {
+        while let Some(waiting) = self.backlog.front()
+            && let Poll::Ready(sent) = self.socket.poll_send_to(cx, waiting.bytes(), waiting.flow().remote)
+        {
+            if let (Some(transmit), Err(error)) = (self.backlog.pop_front(), sent) {
+                return Poll::Ready(Arrival::Undeliverable(failed(transmit, &error)));
+            }
+        }
+        loop {
+            let mut datagram = ReadBuf::new(buffer);
+            match std::task::ready!(self.socket.poll_recv_from(cx, &mut datagram)) {
+                Ok(remote) => {
+                    let flow = Flow::new(Transport::Udp, self.local, remote);
+                    return Poll::Ready(Arrival::Message(flow, Bytes::copy_from_slice(datagram.filled())));
+                }
+                // Some systems report an ICMP error for an earlier datagram here.
+                Err(error) => tracing::debug!(%error, "could not receive a datagram"),
+            }
+        }
+    }
+}
+
+fn failed(transmit: Transmit, error: &io::Error) -> Transmit {
+    tracing::debug!(to = %transmit.flow().remote, %error, "could not send a datagram");
+    transmit
+}

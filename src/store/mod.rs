@@ -28,7 +28,7 @@ pub(crate) enum StoreError {
         "it has format version {0}, and this release reads up to {FORMAT_VERSION}; run the newer release, or restore a backup"
     )]
     Newer(u32),
-    #[error("it is not an mcptt state file; correct server.state")]
+    #[error("it is not an mcptt state file; correct server.state, or restore a backup")]
     Foreign,
     #[error("it is damaged ({0}); restore a backup, or move it away to start with no state")]
     Damaged(String),

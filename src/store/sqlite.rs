@@ -4,11 +4,13 @@ use super::{FORMAT_VERSION, Store, StoreError};
 use crate::record::Record;
 use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior};
 use std::fs::{File, TryLockError};
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 /// "MCPT", which marks the file as ours.
 const APPLICATION_ID: u32 = 0x4d43_5054;
+const SQLITE_MAGIC: &[u8] = b"SQLite format 3\0";
 
 const SCHEMA: &str = "CREATE TABLE record (kind TEXT NOT NULL, key TEXT NOT NULL, value TEXT NOT NULL, PRIMARY KEY (kind, key)) WITHOUT ROWID";
 
@@ -23,7 +25,10 @@ pub(crate) struct Sqlite {
 
 impl Sqlite {
     pub fn open(path: &Path) -> Result<Self, StoreError> {
-        let path = path.canonicalize().unwrap_or_else(|_| path.into());
+        // Every name for the file must lead to the same lock, and only a file that exists has a true name.
+        let path = create_if_missing(path)
+            .and_then(|()| path.canonicalize())
+            .map_err(|error| StoreError::Unavailable(format!("cannot create it: {error}")))?;
         let lock = File::create(path.with_added_extension("lock"))
             .map_err(|error| StoreError::Unavailable(format!("cannot write beside it: {error}")))?;
         match lock.try_lock() {
@@ -36,7 +41,11 @@ impl Sqlite {
     fn connect(&self) -> Result<Connection, StoreError> {
         let mut connection = Connection::open(&self.path)?;
         connection.busy_timeout(Duration::from_secs(1))?;
-        connection.pragma_update(None, "journal_mode", "WAL")?;
+        if connection.pragma_query_value(None, "journal_mode", |row| row.get::<_, String>(0))? != "wal" {
+            // A crash during the switch must leave no rollback journal, which `load` could not play back.
+            connection.pragma_update(None, "journal_mode", "MEMORY")?;
+            connection.pragma_update(None, "journal_mode", "WAL")?;
+        }
         connection.pragma_update(None, "synchronous", "FULL")?;
         if is_blank(&connection)? {
             let transaction = connection.transaction()?;
@@ -51,17 +60,14 @@ impl Sqlite {
 
 impl Store for Sqlite {
     fn load(&mut self) -> Result<Vec<Record>, StoreError> {
-        if !self.path.exists() {
-            return Ok(Vec::new());
+        if !may_be_database(&self.path).map_err(|error| StoreError::Unavailable(format!("cannot read it: {error}")))? {
+            return Err(StoreError::Foreign);
         }
         let connection = Connection::open_with_flags(&self.path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
         if is_blank(&connection)? {
             return Ok(Vec::new());
         }
-        let number = |pragma: &str| {
-            connection.pragma_query_value(None, pragma, |row| row.get::<_, i64>(0)).map(|value| value as u32)
-        };
-        match (number("application_id")?, number("user_version")?) {
+        match marks(&connection)? {
             (APPLICATION_ID, FORMAT_VERSION) => {}
             (APPLICATION_ID, newer @ FORMAT_VERSION..) => return Err(StoreError::Newer(newer)),
             _ => return Err(StoreError::Foreign),
@@ -70,7 +76,9 @@ impl Store for Sqlite {
         if verdict != "ok" {
             return Err(StoreError::Damaged(verdict.replace('\n', " ")));
         }
-        let mut select = connection.prepare("SELECT kind, key, value FROM record")?;
+        let mut select = connection
+            .prepare("SELECT kind, key, value FROM record")
+            .map_err(|error| StoreError::Damaged(error.to_string()))?;
         let rows =
             select.query_map([], |row| Ok(Record { kind: row.get(0)?, key: row.get(1)?, value: row.get(2)? }))?;
         Ok(rows.collect::<Result<_, _>>()?)
@@ -95,9 +103,34 @@ impl Store for Sqlite {
     }
 }
 
+/// The state says who is where, so it is for its owner alone. SQLite gives its other files the same mode.
+fn create_if_missing(path: &Path) -> io::Result<()> {
+    if path.exists() {
+        return Ok(());
+    }
+    let mut options = File::options();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    options.append(true).create(true).open(path).map(drop)
+}
+
+/// SQLite itself takes a file of one byte for an empty database, and would overwrite it.
+fn may_be_database(path: &Path) -> io::Result<bool> {
+    let mut start = Vec::new();
+    File::open(path)?.take(SQLITE_MAGIC.len() as u64).read_to_end(&mut start)?;
+    Ok(start.is_empty() || start == SQLITE_MAGIC)
+}
+
+/// The application ID and the format version.
+fn marks(connection: &Connection) -> Result<(u32, u32), StoreError> {
+    let number = |pragma: &str| connection.pragma_query_value(None, pragma, |row| row.get(0)).map(i32::cast_unsigned);
+    Ok((number("application_id")?, number("user_version")?))
+}
+
 /// Whether nothing has ever been committed to the database.
 fn is_blank(connection: &Connection) -> Result<bool, StoreError> {
-    Ok(connection.query_row("SELECT count(*) = 0 FROM sqlite_schema", [], |row| row.get(0))?)
+    let has_no_tables = connection.query_row("SELECT count(*) = 0 FROM sqlite_schema", [], |row| row.get(0))?;
+    Ok(has_no_tables && marks(connection)? == (0, 0))
 }
 
 impl From<rusqlite::Error> for StoreError {

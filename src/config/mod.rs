@@ -284,8 +284,20 @@ fn ringing_time(time: &Spanned<Time>, problems: &mut Problems) -> Duration {
     time.get_ref().0
 }
 
-/// Turns the parser's words for an unknown or a missing key into advice.
+/// Turns the parser's words for an unknown or a missing key, or a value of the wrong type, into advice.
 fn advise(message: &str) -> String {
+    if let Some((found, wanted)) =
+        message.strip_prefix("invalid type: ").and_then(|rest| rest.rsplit_once(", expected "))
+    {
+        let wanted = match wanted {
+            "i64" | "u32" => "a whole number, without quotes",
+            "a boolean" => "true or false, without quotes",
+            "a string" => "the value in quotes (a time with its unit, as \"20s\")",
+            "a sequence" => "a list in square brackets",
+            other => other,
+        };
+        return format!("found {found}; write {wanted}");
+    }
     let mut names = message.split('`').skip(1).step_by(2);
     match (message.split(" `").next(), names.next()) {
         (Some("missing field"), Some(key)) => format!("`{key}` is missing here; add it (see docs/configuration.md)"),

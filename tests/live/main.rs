@@ -1,0 +1,12 @@
+//! Tests of the built program, over real sockets and files. All traffic stays on loopback.
+
+mod check;
+mod command_line;
+mod dns;
+mod log;
+mod sipp;
+mod state;
+mod state_file;
+mod support;
+mod tcp;
+mod udp;

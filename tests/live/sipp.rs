@@ -1,0 +1,78 @@
+//! The server as outside programs see it: SIPp and tshark.
+
+use crate::support::{Lab, assert_contains, mcptt};
+use mcptt::Transport;
+use std::fs;
+use std::path::Path;
+use std::process::{Command, Output};
+
+const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/sipp");
+
+/// The script gives each SIPp process its time limits.
+fn play(lab: &Lab, fixtures: &Path, flow: &str, transport: Transport) -> (Output, String) {
+    let server = lab.start();
+    let output = Command::new(fixtures.join("run"))
+        .args([flow, &transport.to_string(), &server.address(transport).to_string()])
+        .env("MCPTT", env!("CARGO_BIN_EXE_mcptt"))
+        .env("MCPTT_CONFIG", lab.path("lab.toml"))
+        .output()
+        .unwrap();
+    let report = [&output.stdout[..], &output.stderr, server.log().as_bytes()].concat();
+    (output, String::from_utf8_lossy(&report).into())
+}
+
+fn play_every_flow(transport: Transport) {
+    let files: Vec<_> = fs::read_dir(format!("{FIXTURES}/flows")).unwrap().map(|entry| entry.unwrap().path()).collect();
+    assert!(!files.is_empty());
+    for file in files {
+        let flow = file.file_stem().unwrap().to_str().unwrap();
+        let (output, report) = play(&Lab::durable(), FIXTURES.as_ref(), flow, transport);
+        assert!(output.status.success(), "{flow} failed over {transport}:\n{report}");
+    }
+}
+
+#[test]
+#[ignore = "needs SIPp"]
+fn every_flow_completes_over_udp() {
+    play_every_flow(Transport::Udp);
+}
+
+#[test]
+#[ignore = "needs SIPp"]
+fn every_flow_completes_over_tcp() {
+    play_every_flow(Transport::Tcp);
+}
+
+#[test]
+#[ignore = "needs SIPp"]
+fn a_flow_fails_if_a_message_is_not_as_it_expects() {
+    let (lab, copy) = (Lab::new(), tempfile::tempdir().unwrap());
+    assert!(Command::new("cp").args(["-R", &format!("{FIXTURES}/.")]).arg(copy.path()).status().unwrap().success());
+    let flow = "log_on alice bob\nexpect bob answer caller=dave\nplay alice call callee=bob";
+    fs::write(copy.path().join("flows/wrong.sh"), flow).unwrap();
+    let (output, report) = play(&lab, copy.path(), "wrong", Transport::Udp);
+    assert_eq!(output.status.code(), Some(1), "{report}");
+    assert_contains(&report, "expected 'dave', but got 'alice'");
+}
+
+#[test]
+#[ignore = "needs tshark"]
+fn tshark_reads_every_packet_of_the_demo_as_sound_sip() {
+    let folder = tempfile::tempdir().unwrap();
+    let capture = folder.path().join("demo.pcap");
+    assert!(mcptt(&["demo", "--pcap"]).arg(&capture).output().unwrap().status.success());
+    let packets = |filter: &str| {
+        let mut tshark = Command::new("tshark");
+        // The ports are chosen by the system, and one may be registered for another protocol.
+        tshark.args(["-n", "-o", "udp.try_heuristic_first:TRUE"]);
+        tshark.args(["-o", "ip.check_checksum:TRUE", "-o", "udp.check_checksum:TRUE", "-Y", filter, "-r"]);
+        let output = tshark.arg(&capture).output().expect("tshark is installed");
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8(output.stdout).unwrap()
+    };
+    assert_eq!(packets("!sip || _ws.malformed || _ws.expert.severity >= warning"), "");
+    let summary = packets("sip");
+    for part in ["PUBLISH", "MESSAGE", "NOTIFY", "INVITE", "480 Temporarily Unavailable", "BYE"] {
+        assert_contains(&summary, part);
+    }
+}

@@ -1,0 +1,305 @@
+//! Just enough of a SIP client, on a blocking socket. It never retransmits: loopback loses nothing.
+
+use super::requests::{self, Request, SDP};
+use super::{PATIENCE, Server, eventually};
+use mcptt::sip::{Message, Name};
+use mcptt::{Endpoint, Transport};
+use socket2::{Domain, Socket, Type};
+use std::collections::{HashSet, VecDeque};
+use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
+use std::net::{SocketAddr, TcpStream, UdpSocket};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+const PSI: &str = "sip:mcptt@mcptt.example.org";
+
+pub fn code(response: &Message) -> u16 {
+    response.status().unwrap_or_else(|| panic!("{response:?} is no response")).code()
+}
+
+pub fn text(message: &Message) -> String {
+    String::from_utf8_lossy(&message.to_bytes()).into()
+}
+
+fn unique() -> u64 {
+    static NEXT: AtomicU64 = AtomicU64::new(1);
+    NEXT.fetch_add(1, Ordering::Relaxed)
+}
+
+enum Link {
+    /// With the address to send to, which becomes that of whoever has last sent to us.
+    Udp(UdpSocket, SocketAddr),
+    Tcp(BufReader<TcpStream>),
+}
+
+pub struct Client {
+    user: String,
+    link: Link,
+    /// Where Via and Contact say that we listen.
+    pub listening: SocketAddr,
+    /// Requests that came while a response was awaited.
+    inbox: VecDeque<Message>,
+    seen: HashSet<Vec<u8>>,
+}
+
+impl Client {
+    pub fn new(user: &str, server: Endpoint) -> Self {
+        let link = match server.transport {
+            Transport::Udp => Link::Udp(UdpSocket::bind((server.address.ip(), 0)).unwrap(), server.address),
+            _ => Link::Tcp(BufReader::new(TcpStream::connect(server.address).unwrap())),
+        };
+        Self::over(user, link)
+    }
+
+    fn over(user: &str, link: Link) -> Self {
+        let listening = match &link {
+            Link::Udp(socket, _) => socket.set_read_timeout(Some(PATIENCE)).and(socket.local_addr()),
+            Link::Tcp(reader) => {
+                let stream = reader.get_ref();
+                let limits = stream.set_read_timeout(Some(PATIENCE)).and(stream.set_write_timeout(Some(PATIENCE)));
+                limits.and(stream.set_nodelay(true)).and(stream.local_addr())
+            }
+        };
+        Self { user: user.into(), link, listening: listening.unwrap(), inbox: VecDeque::new(), seen: HashSet::new() }
+    }
+
+    /// Turns a UDP client to a server that has taken the place of another.
+    pub fn turn_to(&mut self, server: &Server) {
+        let Link::Udp(socket, address) = &mut self.link else { panic!("a connection cannot be turned") };
+        *address = server.address(Transport::Udp);
+        socket.set_nonblocking(true).unwrap();
+        while socket.recv(&mut [0]).is_ok() {}
+        socket.set_nonblocking(false).unwrap();
+        self.inbox.clear();
+    }
+
+    pub fn stream(&mut self) -> &mut BufReader<TcpStream> {
+        let Link::Tcp(reader) = &mut self.link else { panic!("this is a UDP client") };
+        reader
+    }
+
+    /// The text of a request with a new Call-ID.
+    pub fn write(&self, request: &Request) -> String {
+        let (user, number) = (&self.user, unique());
+        let dialog = format!(
+            "From: <sip:{user}@ims.example.org>;tag={number}\r\nTo: <{PSI}>\r\nCall-ID: {number}\r\n\
+             P-Asserted-Identity: <sip:{user}@ims.example.org>\r\n"
+        );
+        self.write_in(&dialog, PSI, 1, request)
+    }
+
+    pub fn send(&mut self, bytes: impl AsRef<[u8]>) {
+        match &mut self.link {
+            Link::Udp(socket, server) => socket.send_to(bytes.as_ref(), *server).map(drop).unwrap(),
+            Link::Tcp(reader) => reader.get_mut().write_all(bytes.as_ref()).unwrap(),
+        }
+    }
+
+    /// Sends a request, and does not wait.
+    pub fn begin(&mut self, request: &Request) {
+        self.send(self.write(request));
+    }
+
+    /// Sends a request, and gives its final response.
+    pub fn ask(&mut self, request: &Request) -> Message {
+        self.begin(request);
+        self.response()
+    }
+
+    /// The next final response.
+    pub fn response(&mut self) -> Message {
+        loop {
+            let message = self.next();
+            match message.status() {
+                None => self.inbox.push_back(message),
+                Some(status) if status.code() >= 200 => return message,
+                Some(_) => {}
+            }
+        }
+    }
+
+    /// The next request, which must have this method.
+    #[track_caller]
+    pub fn request(&mut self, method: &str) -> Message {
+        let request = self.inbox.pop_front().unwrap_or_else(|| self.next());
+        assert!(request.start_line().starts_with(method), "expected {method}, but got {request:?}");
+        request
+    }
+
+    pub fn respond(&mut self, request: &Message, status: &str) {
+        let mut response = format!("SIP/2.0 {status}\r\n");
+        for name in [Name::Via, Name::From, Name::To, Name::CallId, Name::CSeq] {
+            let needs_tag = name == Name::To && request.address(name).unwrap().tag().is_none();
+            response +=
+                &format!("{name}: {}{}\r\n", request.header(name).unwrap(), if needs_tag { ";tag=t" } else { "" });
+        }
+        let mut body = "";
+        if request.start_line().starts_with("INVITE") && status.starts_with('2') {
+            response += &format!("{}Content-Type: application/sdp\r\n", self.contact());
+            body = SDP;
+        }
+        self.send(format!("{response}Content-Length: {}\r\n\r\n{body}", body.len()));
+    }
+
+    /// Takes the next request and answers it with 200.
+    #[track_caller]
+    pub fn accept(&mut self, method: &str) -> Message {
+        let request = self.request(method);
+        self.respond(&request, "200 OK");
+        request
+    }
+
+    #[track_caller]
+    pub fn succeed(&mut self, request: &Request) {
+        assert_eq!(self.ask(request).start_line(), "SIP/2.0 200 OK");
+    }
+
+    pub fn log_on(&mut self) {
+        self.succeed(&requests::log_on(&self.user, &Server::token(&self.user)));
+    }
+
+    /// Sets up a private call and ends it.
+    pub fn call(&mut self, callee: &mut Client) {
+        self.begin(&requests::call(&callee.user, 0));
+        callee.accept("INVITE");
+        let answer = self.response();
+        self.hang_up(&answer, callee);
+    }
+
+    /// Acknowledges the answer to our INVITE, and ends the call.
+    pub fn hang_up(&mut self, answer: &Message, callee: &mut Client) {
+        assert_eq!((code(answer), &answer.body()[..]), (200, SDP.as_bytes()));
+        let field = |name: Name| format!("{name}: {}\r\n", answer.header(name).unwrap());
+        let dialog = [Name::From, Name::To, Name::CallId].map(field).concat();
+        let target = answer.address(Name::Contact).unwrap().uri().to_string();
+        self.send(self.write_in(&dialog, &target, 1, &Request::bare("ACK")));
+        callee.request("ACK");
+        self.send(self.write_in(&dialog, &target, 2, &Request::bare("BYE")));
+        callee.accept("BYE");
+        assert_eq!(code(&self.response()), 200);
+    }
+
+    /// The display name in the user's forwarding settings.
+    pub fn forwarding_name(&mut self) -> Option<String> {
+        self.succeed(&requests::settings(None));
+        let settings = text(&self.accept("MESSAGE"));
+        Some(settings.split_once("target-display-name>")?.1.split('<').next()?.into())
+    }
+
+    /// Sets the display name in the user's forwarding settings.
+    pub fn forward_as(&mut self, name: &str) {
+        self.succeed(&requests::settings(Some(name)));
+        self.accept("MESSAGE");
+    }
+
+    /// The next message that is no retransmission, or `None` if the connection has been closed.
+    pub fn receive(&mut self) -> Option<Message> {
+        loop {
+            let bytes = self.read(PATIENCE).unwrap_or_else(|kind| panic!("{} got nothing: {kind}", self.user))?;
+            if matches!(self.link, Link::Tcp(_)) || self.seen.insert(bytes.clone()) {
+                return Some(Message::parse(bytes).unwrap());
+            }
+        }
+    }
+
+    /// Everything that has arrived, or does so without a pause.
+    pub fn drain(&mut self) -> Vec<Message> {
+        let arrived = std::iter::from_fn(|| self.read(Duration::from_millis(1)).ok()?);
+        arrived.map(|bytes| Message::parse(bytes).unwrap()).collect()
+    }
+
+    fn next(&mut self) -> Message {
+        self.receive().expect("the server closed the connection")
+    }
+
+    fn read(&mut self, patience: Duration) -> Result<Option<Vec<u8>>, ErrorKind> {
+        let outcome = match &mut self.link {
+            Link::Udp(socket, server) => {
+                let mut buffer = [0; 65_536];
+                socket.set_read_timeout(Some(patience)).unwrap();
+                socket.recv_from(&mut buffer).map(|(length, from)| {
+                    *server = from;
+                    Some(buffer[..length].to_vec())
+                })
+            }
+            Link::Tcp(reader) => {
+                reader.get_ref().set_read_timeout(Some(patience)).unwrap();
+                read_from_stream(reader)
+            }
+        };
+        outcome.or_else(|error| if error.kind() == ErrorKind::ConnectionReset { Ok(None) } else { Err(error.kind()) })
+    }
+
+    fn write_in(&self, dialog: &str, target: &str, sequence: u32, request: &Request) -> String {
+        let Request { method, fields, body } = request;
+        let contact = if *method == "INVITE" { self.contact() } else { String::new() };
+        format!(
+            "{method} {target} SIP/2.0\r\nVia: SIP/2.0/{} {};branch=z9hG4bK{}\r\nMax-Forwards: 70\r\n\
+             {dialog}CSeq: {sequence} {method}\r\n{contact}{fields}Content-Length: {}\r\n\r\n{body}",
+            self.transport(),
+            self.listening,
+            unique(),
+            body.len()
+        )
+    }
+
+    fn contact(&self) -> String {
+        format!("Contact: <sip:{}@{};transport={}>;+g.3gpp.mcptt\r\n", self.user, self.listening, self.transport())
+    }
+
+    fn transport(&self) -> &'static str {
+        if matches!(self.link, Link::Udp(..)) { "UDP" } else { "TCP" }
+    }
+}
+
+fn read_from_stream(reader: &mut BufReader<TcpStream>) -> std::io::Result<Option<Vec<u8>>> {
+    let mut head = String::new();
+    while !head.ends_with("\r\n\r\n") {
+        if reader.read_line(&mut head)? == 0 {
+            assert_eq!(head, "", "the connection closed within a message");
+            return Ok(None);
+        }
+    }
+    let length = head.lines().find_map(|line| line.strip_prefix("Content-Length: ")).unwrap();
+    let mut body = vec![0; length.parse().unwrap()];
+    reader.read_exact(&mut body)?;
+    Ok(Some([head.into_bytes(), body].concat()))
+}
+
+/// One port number, held for both UDP and TCP. It refuses connections until it is told to listen.
+pub struct Port {
+    pub address: SocketAddr,
+    udp: UdpSocket,
+    tcp: Socket,
+}
+
+impl Port {
+    pub fn new(ip: &str) -> Self {
+        eventually("a port is free for both protocols", || {
+            let udp = UdpSocket::bind((ip, 0)).unwrap();
+            let address = udp.local_addr().unwrap();
+            let tcp = Socket::new(Domain::for_address(address), Type::STREAM, None).unwrap();
+            tcp.bind(&address.into()).ok()?;
+            Some(Self { address, udp, tcp })
+        })
+    }
+
+    pub fn listen(&self) {
+        self.tcp.listen(8).and(self.tcp.set_nonblocking(true)).unwrap();
+    }
+
+    pub fn udp(&self, user: &str, server: &Server) -> Client {
+        Client::over(user, Link::Udp(self.udp.try_clone().unwrap(), server.address(Transport::Udp)))
+    }
+
+    /// The next connection that the server makes.
+    pub fn accept(&self, user: &str) -> Client {
+        let (stream, _) = eventually("the server connects", || self.tcp.accept().ok());
+        stream.set_nonblocking(false).unwrap();
+        Client::over(user, Link::Tcp(BufReader::new(stream.into())))
+    }
+
+    pub fn has_connection_waiting(&self) -> bool {
+        self.tcp.accept().is_ok()
+    }
+}

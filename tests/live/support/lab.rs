@@ -1,0 +1,187 @@
+//! A changed copy of the lab configuration, and `mcptt serve` running on it.
+
+use super::{Client, eventually, requests};
+use mcptt::{Config, Endpoint, Transport};
+use std::fs::{self, File};
+use std::net::{SocketAddr, UdpSocket};
+use std::path::PathBuf;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::{Duration, SystemTime};
+use tempfile::TempDir;
+use toml::{Table, Value};
+
+/// The program, with its default log level.
+pub fn mcptt(arguments: &[&str]) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_mcptt"));
+    command.args(arguments).env_remove("RUST_LOG").stdin(Stdio::null());
+    command
+}
+
+/// Sends SIGTERM to a child that has not been waited for.
+pub fn terminate(process: u32) {
+    assert!(Command::new("sh").args(["-c", &format!("kill -TERM {process}")]).status().unwrap().success());
+}
+
+pub struct Lab {
+    folder: TempDir,
+    config: Table,
+    /// It never answers. It is there so that no server asks the system's resolver.
+    _name_server: UdpSocket,
+}
+
+impl Lab {
+    pub const TEXT: &str = include_str!("../../../src/config/lab.toml");
+
+    /// It listens on free IPv4 ports, and keeps its state in memory.
+    pub fn new() -> Self {
+        let name_server = UdpSocket::bind("127.0.0.1:0").unwrap();
+        let address = name_server.local_addr().unwrap().to_string();
+        let mut config: Table = Self::TEXT.parse().unwrap();
+        config.remove("admin");
+        // The system's temporary folder may be in memory, where syncing costs nothing.
+        Self { folder: TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap(), config, _name_server: name_server }
+            .with("server.listen", vec!["udp:127.0.0.1:0", "tcp:127.0.0.1:0"])
+            .with("dns.servers", vec![address])
+    }
+
+    /// It keeps its state in [`state_file`](Self::state_file).
+    pub fn durable() -> Self {
+        Self::new().with("server.state", "state.db")
+    }
+
+    /// Sets `section.key`.
+    pub fn with(mut self, path: &str, value: impl Into<Value>) -> Self {
+        let (section, key) = path.split_once('.').unwrap();
+        let section = self.config.entry(section).or_insert(Table::new().into());
+        section.as_table_mut().unwrap().insert(key.into(), value.into());
+        self
+    }
+
+    pub fn with_ipv6(self) -> Self {
+        self.with("server.listen", vec!["udp:127.0.0.1:0", "tcp:127.0.0.1:0", "udp:[::1]:0", "tcp:[::1]:0"])
+    }
+
+    /// Adds a `[[user]]`.
+    pub fn with_user(mut self, name: &str, profile: &str) -> Self {
+        let id = requests::id(name);
+        let user = toml::toml! { id = id profiles = [profile] };
+        self.config["user"].as_array_mut().unwrap().push(user.into());
+        self
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn state_file(&self) -> PathBuf {
+        self.path("state.db")
+    }
+
+    /// Writes the configuration, and gives the command that runs on it.
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        fs::write(self.path("lab.toml"), self.config.to_string()).unwrap();
+        let mut command = mcptt(arguments);
+        command.arg("--config").arg(self.path("lab.toml"));
+        command
+    }
+
+    pub fn start(&self) -> Server {
+        self.start_with(self.command(&["serve"]))
+    }
+
+    /// Starts a `serve` [command](Self::command), and waits until it listens.
+    pub fn start_with(&self, command: Command) -> Server {
+        let mut server = self.spawn(command);
+        let listeners = self.config["server"]["listen"].as_array().unwrap().len();
+        server.endpoints = eventually("the server listens", || {
+            assert!(server.process.try_wait().unwrap().is_none(), "the server did not start");
+            let printed = fs::read_to_string(server.output.path().join("out")).unwrap();
+            let lines = printed.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n'));
+            let endpoints: Vec<_> = lines.filter_map(|line| line.strip_prefix("listening on ")?.parse().ok()).collect();
+            (endpoints.len() == listeners).then_some(endpoints)
+        });
+        server
+    }
+
+    /// What a server says that will not start.
+    pub fn refusal(&self) -> String {
+        let mut server = self.spawn(self.command(&["serve"]));
+        assert_eq!(server.wait().code(), Some(2));
+        server.log()
+    }
+
+    fn spawn(&self, mut command: Command) -> Server {
+        let output = TempDir::new().unwrap();
+        let file = |name: &str| File::create(output.path().join(name)).unwrap();
+        let process = command.stdout(file("out")).stderr(file("log")).spawn().unwrap();
+        Server { process, output, endpoints: Vec::new() }
+    }
+}
+
+/// Dropping it sends SIGKILL.
+pub struct Server {
+    process: Child,
+    output: TempDir,
+    endpoints: Vec<Endpoint>,
+}
+
+impl Server {
+    pub fn id(&self) -> u32 {
+        self.process.id()
+    }
+
+    pub fn endpoints(&self) -> &[Endpoint] {
+        &self.endpoints
+    }
+
+    pub fn address(&self, transport: Transport) -> SocketAddr {
+        self.endpoints.iter().find(|endpoint| endpoint.transport == transport).unwrap().address
+    }
+
+    pub fn client(&self, user: &str, transport: Transport) -> Client {
+        Client::new(user, Endpoint::new(transport, self.address(transport)))
+    }
+
+    /// A client that has logged on.
+    pub fn user(&self, user: &str, transport: Transport) -> Client {
+        let mut client = self.client(user, transport);
+        client.log_on();
+        client
+    }
+
+    /// An access token for any user of a lab, signed with the lab's secret.
+    pub fn token(user: &str) -> String {
+        let text = format!("{}\n[[user]]\nid = {:?}\nprofiles = [\"trainee\"]", Lab::TEXT, requests::id(user));
+        let config = Config::parse(&text, "lab.toml").unwrap_or_else(|_| Config::lab());
+        config.issue_token(&requests::id(user), SystemTime::now() + Duration::from_secs(3600)).unwrap()
+    }
+
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.output.path().join("log")).unwrap()).into()
+    }
+
+    #[track_caller]
+    pub fn await_log(&self, part: &str) {
+        eventually(&format!("the log says {part:?}"), || self.log().contains(part).then_some(()));
+    }
+
+    /// Sends SIGTERM, and waits for the end.
+    pub fn terminate(&mut self) -> ExitStatus {
+        terminate(self.id());
+        self.wait()
+    }
+
+    fn wait(&mut self) -> ExitStatus {
+        eventually("the server ends", || self.process.try_wait().unwrap())
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+        if std::thread::panicking() {
+            eprintln!("the server's log:\n{}", self.log());
+        }
+    }
+}

@@ -1,0 +1,31 @@
+//! A real server in a process of its own, and clients to talk to it.
+
+mod client;
+pub mod lab;
+pub mod requests;
+
+pub use client::{Client, Port, code, text};
+pub use lab::{Lab, Server, mcptt};
+
+use std::time::{Duration, Instant};
+
+/// How long to wait for what must happen. It is long because the machine may be busy.
+pub const PATIENCE: Duration = Duration::from_secs(20);
+
+/// Tries until `attempt` gives a value.
+#[track_caller]
+pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(value) = attempt() {
+            return value;
+        }
+        assert!(Instant::now() < deadline, "waited in vain until {what}");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+#[track_caller]
+pub fn assert_contains(text: &str, part: &str) {
+    assert!(text.contains(part), "{part:?} is not in:\n{text}");
+}

@@ -1,0 +1,104 @@
+//! What clients ask for. [`Client`](super::Client) adds the header fields that every request has.
+
+pub const SDP: &str = "v=0\r\no=- 1 1 IN IP4 127.0.0.1\r\ns=-\r\nc=IN IP4 127.0.0.1\r\nt=0 0\r\n\
+                       m=audio 40000 RTP/AVP 97\r\ni=speech\r\na=rtpmap:97 AMR-WB/16000/1\r\n";
+
+const FEATURE_TAGS: &str = "Accept-Contact: *;+g.3gpp.mcptt;require;explicit\r\n\
+    Accept-Contact: *;+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt\";require;explicit\r\n";
+
+#[derive(Clone)]
+pub struct Request {
+    pub method: &'static str,
+    /// Whole lines.
+    pub fields: String,
+    pub body: String,
+}
+
+impl Request {
+    fn new(method: &'static str, fields: &str, parts: &[(&str, String)]) -> Self {
+        let parts =
+            parts.iter().map(|(kind, text)| format!("--b\r\nContent-Type: application/{kind}\r\n\r\n{text}\r\n"));
+        let body = parts.chain(["--b--\r\n".into()]).collect();
+        Self { method, fields: format!("{fields}Content-Type: multipart/mixed;boundary=b\r\n"), body }
+    }
+
+    pub fn bare(method: &'static str) -> Self {
+        Self { method, fields: String::new(), body: String::new() }
+    }
+
+    pub fn field(mut self, name: &str, value: &str) -> Self {
+        self.fields += &format!("{name}: {value}\r\n");
+        self
+    }
+}
+
+pub fn id(name: &str) -> String {
+    format!("sip:{name}@mcptt.example.org")
+}
+
+fn info(params: &str) -> (&'static str, String) {
+    let namespaces = r#"xmlns="urn:3gpp:ns:mcpttInfo:1.0" xmlns:x="urn:mcptt-rs:ns:ext:1.0""#;
+    ("vnd.3gpp.mcptt-info+xml", format!("<mcpttinfo {namespaces}><mcptt-Params>{params}</mcptt-Params></mcpttinfo>"))
+}
+
+pub fn options() -> Request {
+    Request::bare("OPTIONS")
+}
+
+pub fn client_id(user: &str) -> String {
+    let node: String = format!("{user:6.6}").bytes().map(|byte| format!("{byte:02x}")).collect();
+    format!("urn:uuid:00000000-0000-4000-8000-{node}")
+}
+
+pub fn log_on(user: &str, token: &str) -> Request {
+    let client = client_id(user);
+    let credentials = format!(
+        "<mcptt-access-token type=\"Normal\"><mcpttString>{token}</mcpttString></mcptt-access-token>\
+         <mcptt-client-id type=\"Normal\"><mcpttString>{client}</mcpttString></mcptt-client-id>"
+    );
+    let settings = format!(
+        "<poc-settings xmlns=\"urn:oma:params:xml:ns:poc:poc-settings\"><entity id=\"{client}\">\
+         <am-settings><answer-mode>automatic</answer-mode></am-settings></entity></poc-settings>"
+    );
+    Request::new("PUBLISH", "Event: poc-settings\r\n", &[info(&credentials), ("poc-settings+xml", settings)])
+}
+
+/// A private call whose offer has `padding` more bytes than it needs.
+pub fn call(callee: &str, padding: usize) -> Request {
+    let list = format!(
+        r#"<resource-lists xmlns="urn:ietf:params:xml:ns:resource-lists"><list><entry uri="{}"/></list></resource-lists>"#,
+        id(callee)
+    );
+    let offer = format!("{SDP}a=label:1{}\r\n", "0".repeat(padding));
+    let parts = [("sdp", offer), info("<session-type>private</session-type>"), ("resource-lists+xml", list)];
+    Request::new("INVITE", FEATURE_TAGS, &parts).field("Answer-Mode", "Auto")
+}
+
+/// Forwards to carol under this display name, or with `None` only reads the settings.
+pub fn settings(display_name: Option<&str>) -> Request {
+    let change = display_name.map(|name| {
+        let target = id("carol");
+        format!("<x:target-mcptt-id>{target}</x:target-mcptt-id><x:target-display-name>{name}</x:target-display-name>")
+    });
+    let extension = format!(
+        "<anyExt><request-type>forward-private-call-settings-request</request-type>\
+         <x:forwarding-settings-request>{}</x:forwarding-settings-request></anyExt>",
+        change.unwrap_or_default()
+    );
+    Request::new("MESSAGE", FEATURE_TAGS, &[info(&extension)])
+}
+
+/// Creates or removes a user regroup whose one member, frank, no test logs on.
+pub fn regroup(action: &str, name: &str) -> Request {
+    let document = format!(
+        "<mcpttregroup xmlns=\"urn:3gpp:ns:preconfiguredRegroup:1.0\"><mcpttregroup-Params>\
+         <preconfig-group-id><preconfigured-group>{}</preconfigured-group></preconfig-group-id>\
+         <mcptt-regroup-uri><mcptt-regroup-uri>{}</mcptt-regroup-uri></mcptt-regroup-uri>\
+         <users-for-regroup><user>{}</user></users-for-regroup>\
+         <regroup-action>{action}</regroup-action></mcpttregroup-Params></mcpttregroup>",
+        id("template"),
+        id(name),
+        id("frank")
+    );
+    Request::new("MESSAGE", FEATURE_TAGS, &[info(""), ("vnd.3gpp.mcptt-regroup+xml", document)])
+}

@@ -1,0 +1,189 @@
+//! Streams: framing, keep-alives, reuse of connections, and their limits (RFC 3261 §18).
+
+use crate::support::requests::{call, options, settings};
+use crate::support::{Client, Lab, Port, Server, code, eventually};
+use mcptt::Transport::{Tcp, Udp};
+use mcptt::sip::{Message, Name};
+use std::io::{Read, Write};
+use std::net::Shutdown;
+use std::time::{Duration, Instant};
+
+fn call_id(request: &str) -> String {
+    Message::parse(request.to_owned()).unwrap().header(Name::CallId).unwrap().into()
+}
+
+/// A connection that the server has agreed to serve, if it has.
+fn connect(server: &Server) -> Option<Client> {
+    let mut client = server.client("alice", Tcp);
+    let request = client.write(&options());
+    client.stream().get_mut().write_all(request.as_bytes()).ok()?;
+    client.receive().map(|_| client)
+}
+
+/// Waits until the server has seen the end of the connection.
+fn close(mut client: Client) {
+    client.stream().get_ref().shutdown(Shutdown::Write).unwrap();
+    while client.receive().is_some() {}
+}
+
+#[test]
+fn each_message_is_answered_once_and_in_order_wherever_the_cuts_fall() {
+    let server = Lab::new().start();
+    let (mut alice, mut pacer) = (server.client("alice", Tcp), server.client("bob", Tcp));
+    let mut request = options().field("Content-Type", "application/sdp");
+    request.body = "v=0\r\n\r\n\r\n".into();
+    for size in [1, 2, 3, 7, 100, 333, 700, 10_000] {
+        let requests = [(); 3].map(|()| alice.write(&request));
+        for piece in requests.join("\r\n").as_bytes().chunks(size) {
+            alice.send(piece);
+            // A round trip on another connection lets the server read this piece by itself.
+            pacer.succeed(&options());
+        }
+        for request in &requests {
+            assert_eq!(alice.response().header(Name::CallId), Some(&*call_id(request)), "pieces of {size}");
+        }
+    }
+}
+
+#[test]
+fn a_ping_gets_a_pong() {
+    let server = Lab::new().start();
+    let mut alice = server.client("alice", Tcp);
+    for _ in 0..2 {
+        alice.send("\r\n\r\n");
+        let mut pong = [0; 2];
+        alice.stream().read_exact(&mut pong).unwrap();
+        assert_eq!(&pong, b"\r\n");
+        alice.succeed(&options());
+    }
+}
+
+#[test]
+fn requests_use_the_clients_connection_and_then_one_new_one() {
+    let (server, port) = (Lab::new().start(), Port::new("127.0.0.1"));
+    port.listen();
+    let (mut alice, mut bob) = (server.user("alice", Udp), server.client("bob", Tcp));
+    bob.listening = port.address;
+    bob.log_on();
+    alice.call(&mut bob);
+    assert!(!port.has_connection_waiting());
+
+    close(bob);
+    alice.begin(&call("bob", 0));
+    let mut bob = port.accept("bob");
+    bob.accept("INVITE");
+    let answer = alice.response();
+    alice.hang_up(&answer, &mut bob);
+    alice.call(&mut bob);
+    assert!(!port.has_connection_waiting());
+}
+
+#[test]
+fn a_response_goes_to_the_via_port_once_the_connection_has_closed() {
+    let (server, port) = (Lab::new().start(), Port::new("127.0.0.1"));
+    port.listen();
+    let (mut alice, mut bob) = (server.user("alice", Tcp), server.user("bob", Udp));
+    alice.listening = port.address;
+    alice.begin(&call("bob", 0));
+    let invite = bob.request("INVITE");
+    close(alice);
+    bob.respond(&invite, "486 Busy Here");
+    assert_eq!(code(&port.accept("alice").response()), 486);
+}
+
+#[test]
+fn a_peer_that_has_finished_sending_still_gets_its_responses() {
+    let server = Lab::new().start();
+    let mut alice = server.client("alice", Tcp);
+    alice.send([(); 200].map(|()| alice.write(&options())).concat());
+    alice.stream().get_ref().shutdown(Shutdown::Write).unwrap();
+    assert_eq!(std::iter::from_fn(|| alice.receive()).filter(|response| code(response) == 200).count(), 200);
+}
+
+#[test]
+fn a_call_to_a_client_that_has_gone_fails() {
+    let (server, port) = (Lab::new().start(), Port::new("127.0.0.1"));
+    let mut bob = server.client("bob", Tcp);
+    bob.listening = port.address;
+    bob.log_on();
+    close(bob);
+    assert_eq!(code(&server.user("alice", Udp).ask(&call("bob", 0))), 480);
+}
+
+#[test]
+fn a_message_that_cannot_be_framed_is_refused_and_the_connection_closed() {
+    let server = Lab::new().with("limits.tcp_message_bytes", 4000).start();
+    let endless = format!("Subject: {}", "x".repeat(100_000));
+    let oversize = format!("Content-Length: 100000\r\n\r\n{}", "x".repeat(100_000));
+    let endings = [
+        ("\r\n", 400),
+        ("Content-Length: -1\r\n\r\n", 400),
+        ("Content-Length: ten\r\n\r\n", 400),
+        ("Content-Length: 0\r\nContent-Length: 1\r\n\r\n", 400),
+        ("Content-Length: 4000\r\n\r\n", 513),
+        (&oversize, 513),
+        (&endless, 513),
+    ];
+    for (ending, status) in endings {
+        let mut alice = server.client("alice", Tcp);
+        alice.send(alice.write(&options()).replace("Content-Length: 0\r\n\r\n", ending) + &alice.write(&options()));
+        assert_eq!(code(&alice.response()), status, "{ending:.40}");
+        assert!(alice.receive().is_none(), "{ending:.40}");
+    }
+}
+
+#[test]
+fn a_message_of_nearly_a_mebibyte_is_read() {
+    let server = Lab::new().start();
+    let mut request = settings(Some("Carol"));
+    request.body = request.body.replace("</anyExt>", &format!("</anyExt>{}", " ".repeat(1_040_000)));
+    let mut bob = server.user("bob", Tcp);
+    bob.succeed(&request);
+}
+
+#[test]
+fn only_a_message_that_has_begun_must_end_in_time() {
+    let allowed = Duration::from_millis(300);
+    let server = Lab::new().with("limits.tcp_message_time", format!("{allowed:?}")).start();
+    let (mut idle, mut slow) = (connect(&server).unwrap(), connect(&server).unwrap());
+    let began = Instant::now();
+    slow.send("OPTIONS sip:");
+    // More bytes do not buy more time.
+    eventually("the connection is closed", || slow.stream().get_mut().write_all(b"x").err());
+    assert!(began.elapsed() >= allowed);
+    idle.succeed(&options());
+}
+
+#[test]
+fn a_connection_past_the_limit_is_closed_until_another_ends() {
+    let server = Lab::new().with("limits.tcp_connections", 3).start();
+    let [first, mut second, _third] = [(); 3].map(|()| connect(&server).unwrap());
+    assert!(connect(&server).is_none());
+    server.await_log("limits.tcp_connections is reached");
+    second.succeed(&options());
+    drop(first);
+    eventually("there is room again", || connect(&server));
+}
+
+#[test]
+fn untrusted_peers_cannot_take_every_connection() {
+    let lab = Lab::new().with_ipv6().with("core.trusted", vec!["::1"]).with("limits.tcp_connections", 10);
+    let server = lab.start();
+    let _stranger = connect(&server).unwrap();
+    assert!(connect(&server).is_none());
+    Client::new("alice", server.endpoints()[3]).log_on();
+}
+
+#[test]
+fn a_peer_that_never_reads_holds_up_nobody_else() {
+    let server = Lab::new().with("limits.tcp_queue_bytes", 65_536).start();
+    let (mut alice, mut bob) = (server.user("alice", Tcp), server.user("bob", Udp));
+    let mut deaf = server.client("carol", Tcp);
+    // A response repeats each Via, so these fill the system's buffers and then the queue.
+    let bulky = options().field("Via", &format!("SIP/2.0/TCP 127.0.0.1;branch={}", "x".repeat(30_000)));
+    eventually("the queue is full", || {
+        (0..10).for_each(|_| deaf.begin(&bulky));
+        server.log().contains("the peer is not reading").then_some(())
+    });
+    alice.call(&mut bob);
+}

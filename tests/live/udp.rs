@@ -1,0 +1,112 @@
+//! Datagrams, both IP families, and the switch to TCP for a large request (RFC 3261 §18.1.1).
+
+use crate::support::requests::{call, options};
+use crate::support::{Client, Lab, Port, assert_contains, code, text};
+use mcptt::Transport::Udp;
+use mcptt::sip::{Message, Name};
+
+fn transport_in_via(request: &Message) -> &str {
+    request.via().unwrap().transport()
+}
+
+#[test]
+fn a_call_joins_any_two_transports_and_families() {
+    let server = Lab::new().with_ipv6().start();
+    assert_eq!(server.endpoints().len(), 4);
+    for from in server.endpoints() {
+        for to in server.endpoints() {
+            let (mut alice, mut bob) = (Client::new("alice", *from), Client::new("bob", *to));
+            alice.log_on();
+            bob.log_on();
+            alice.call(&mut bob);
+        }
+    }
+}
+
+#[test]
+fn a_response_goes_to_the_source_whatever_the_via_says() {
+    let server = Lab::new().start();
+    let (mut alice, elsewhere) = (server.client("alice", Udp), Port::new("127.0.0.1"));
+    let source = std::mem::replace(&mut alice.listening, elsewhere.address);
+    alice.send(alice.write(&options()).replace(";branch", ";rport;maddr=127.0.0.1;branch"));
+    let response = alice.response();
+    let via = response.via().unwrap().params();
+    assert_eq!((via.get("received"), via.get("rport")), (Some("127.0.0.1"), Some(&*source.port().to_string())));
+}
+
+#[test]
+fn the_largest_datagram_of_each_family_is_read_whole() {
+    let server = Lab::new().with_ipv6().start();
+    for endpoint in server.endpoints().iter().filter(|endpoint| endpoint.transport == Udp) {
+        let mut alice = Client::new("alice", *endpoint);
+        let size = if endpoint.address.is_ipv4() { 65_507 } else { 65_527 };
+        let request = alice.write(&options().field("Subject", "~"));
+        alice.send(request.replace('~', &"x".repeat(size + 1 - request.len())));
+        assert_eq!(code(&alice.response()), 200);
+    }
+}
+
+#[test]
+fn a_datagram_past_the_limit_gets_513() {
+    let server = Lab::new().with("limits.udp_message_bytes", 2000).start();
+    let request = options().field("Subject", &"x".repeat(2000));
+    assert_eq!(code(&server.client("alice", Udp).ask(&request)), 513);
+}
+
+#[test]
+fn a_large_request_goes_by_tcp_and_the_next_small_one_by_udp() {
+    let (server, port) = (Lab::new().with("server.udp_max", 3000).start(), Port::new("127.0.0.1"));
+    port.listen();
+    let (mut alice, mut bob) = (server.user("alice", Udp), port.udp("bob", &server));
+    bob.log_on();
+
+    alice.begin(&call("bob", 4000));
+    let mut connection = port.accept("bob");
+    let invite = connection.request("INVITE");
+    assert_eq!(transport_in_via(&invite), "TCP");
+    assert_contains(&text(&invite), &"0".repeat(4000));
+    connection.respond(&invite, "180 Ringing");
+
+    alice.begin(&call("bob", 0));
+    let small = bob.request("INVITE");
+    assert_eq!(transport_in_via(&small), "UDP");
+    assert_ne!(small.header(Name::CallId), invite.header(Name::CallId));
+}
+
+#[test]
+fn a_large_request_falls_back_to_udp_and_the_refusal_is_remembered() {
+    let (server, port) = (Lab::new().with("server.udp_max", 3000).start(), Port::new("127.0.0.1"));
+    let (mut alice, mut bob) = (server.user("alice", Udp), port.udp("bob", &server));
+    bob.log_on();
+    for padding in [4000, 60_000] {
+        alice.begin(&call("bob", padding));
+        let invite = bob.accept("INVITE");
+        assert_eq!(transport_in_via(&invite), "UDP");
+        assert_contains(&text(&invite), &"0".repeat(padding));
+        let answer = alice.response();
+        alice.hang_up(&answer, &mut bob);
+        port.listen();
+    }
+    assert!(!port.has_connection_waiting());
+    server.await_log("goes by UDP, because the peer takes no TCP connection");
+}
+
+#[test]
+fn a_request_that_fits_no_datagram_fails_if_tcp_is_refused() {
+    let (server, port) = (Lab::new().start(), Port::new("127.0.0.1"));
+    let (mut alice, mut bob) = (server.user("alice", mcptt::Transport::Tcp), port.udp("bob", &server));
+    bob.log_on();
+    assert!(code(&alice.ask(&call("bob", 65_000))) >= 400);
+    assert!(bob.drain().is_empty());
+    alice.call(&mut bob);
+}
+
+#[test]
+fn an_unanswered_request_is_sent_again() {
+    let server = Lab::new().start();
+    let (mut alice, mut bob) = (server.user("alice", Udp), server.user("bob", Udp));
+    alice.begin(&call("bob", 0));
+    let invite = bob.request("INVITE");
+    let again = crate::support::eventually("timer A fires", || bob.drain().pop());
+    assert_eq!(text(&again), text(&invite));
+}

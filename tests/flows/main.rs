@@ -1,0 +1,21 @@
+//! Call flows: real bytes through the real core, on a simulated clock. Each ends by checking that
+//! nothing has leaked.
+
+mod affiliation;
+mod aliases;
+mod authorisation;
+mod corpus;
+mod dialogs;
+mod emergency_private;
+mod forwarding;
+mod forwarding_settings;
+mod private_calls;
+mod profiles;
+mod registration;
+mod regroup;
+mod relays;
+mod restart;
+mod schemas;
+mod support;
+mod tokens;
+mod transactions;

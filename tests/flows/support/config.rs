@@ -1,0 +1,45 @@
+//! The lab configuration with a test's changes.
+
+use mcptt::Config;
+use toml::{Table, Value};
+
+/// Tables are merged, and so are entries with the same `id`. In a patch, `"@bob"` stands for the
+/// ID of bob, and the value `"unset"` removes a key.
+pub fn config(patches: &[&str]) -> Config {
+    let mut table: Table = include_str!("../../../src/config/lab.toml").parse().unwrap();
+    for patch in patches {
+        let mut patch = Value::Table(patch.parse().unwrap());
+        expand(&mut patch);
+        merge(&mut table, patch.as_table().unwrap());
+    }
+    Config::parse(&table.to_string(), "test.toml").unwrap_or_else(|error| panic!("{error}"))
+}
+
+fn expand(value: &mut Value) {
+    match value {
+        Value::String(text) if text.starts_with('@') => *text = super::id(&text[1..]),
+        Value::Array(items) => items.iter_mut().for_each(expand),
+        Value::Table(table) => table.iter_mut().for_each(|(_, value)| expand(value)),
+        _ => {}
+    }
+}
+
+fn merge(table: &mut Table, patch: &Table) {
+    for (key, new) in patch {
+        match (table.get_mut(key), new) {
+            (_, Value::String(text)) if text == "unset" => drop(table.remove(key)),
+            (Some(Value::Table(old)), Value::Table(new)) => merge(old, new),
+            (Some(Value::Array(old)), Value::Array(new))
+                if new.first().is_some_and(|entry| entry.get("id").is_some()) =>
+            {
+                for entry in new {
+                    match old.iter_mut().find(|known| known["id"] == entry["id"]) {
+                        Some(known) => merge(known.as_table_mut().unwrap(), entry.as_table().unwrap()),
+                        None => old.push(entry.clone()),
+                    }
+                }
+            }
+            _ => drop(table.insert(key.clone(), new.clone())),
+        }
+    }
+}

@@ -1,0 +1,44 @@
+//! A simulated network: real cores and real bytes, with scripted clients and a clock that the test moves.
+
+mod config;
+mod log;
+mod message;
+mod net;
+mod node;
+mod phone;
+pub mod requests;
+
+pub use config::config;
+pub use message::{Draft, Msg};
+pub use net::{BODIES_VARIABLE, Net};
+pub use phone::{Call, Dialog};
+pub use requests::*;
+
+use std::time::Duration;
+
+pub const T1: Duration = Duration::from_millis(500);
+
+pub fn secs(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+/// `bob` is `sip:bob@mcptt.example.org`, and `pat@partner` is `sip:pat@partner.example.org`.
+/// `bob#2` is a second client of the same user.
+pub fn id(name: &str) -> String {
+    let name = name.split('#').next().unwrap();
+    let (user, system) = name.split_once('@').unwrap_or((name, "mcptt"));
+    format!("sip:{user}@{system}.example.org")
+}
+
+pub fn client_id(name: &str) -> String {
+    format!("urn:uuid:{}", name.replace(['#', '@'], "-"))
+}
+
+/// Each client has an IMS identity of its own.
+pub fn impu(name: &str) -> String {
+    format!("sip:{}@ims.example.org", name.replace(['#', '@'], "-"))
+}
+
+pub fn ids(names: &[&str]) -> Vec<String> {
+    names.iter().map(|name| id(name)).collect()
+}

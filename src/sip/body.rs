@@ -43,6 +43,11 @@ impl<'a> Parts<'a> {
         self.0.iter().filter(|part| part.media_type.eq_ignore_ascii_case(media_type)).map(|part| part.bytes)
     }
 
+    /// The media type and the bytes of each part.
+    pub fn iter(&self) -> impl Iterator<Item = (&'a str, &'a [u8])> {
+        self.0.iter().map(|part| (part.media_type, part.bytes))
+    }
+
     fn add(&mut self, content_type: &'a str, bytes: &'a [u8], limits: BodyLimits) -> Result<(), ParseError> {
         let content_type = Value::parse(content_type).ok_or(ParseError::Malformed(Name::ContentType))?;
         if !content_type.word.get(..10).is_some_and(|start| start.eq_ignore_ascii_case("multipart/")) {

@@ -10,7 +10,7 @@ pub(crate) enum Frame {
     /// Two empty lines, which ask for one in reply.
     Ping,
     /// The head of a message whose end cannot be found or is too far away. It may be enough to
-    /// address a refusal. The stream cannot be read past it.
+    /// address a refusal. What follows stays in the buffer, but is not known to begin a message.
     Broken(Bytes),
 }
 
@@ -83,7 +83,6 @@ impl Framer {
 
     fn broken(&mut self, head: usize) -> Option<Frame> {
         let head = self.buffer.split_to(head).freeze();
-        self.buffer.clear();
         self.finish(Frame::Broken(head))
     }
 

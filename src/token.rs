@@ -53,6 +53,7 @@ pub(crate) struct Keys {
     signing: Option<EncodingKey>,
     issuer: Option<String>,
     audience: Option<String>,
+    checks_signatures: bool,
 }
 
 /// A key serves one algorithm, so a public key can never be taken for a shared secret.
@@ -92,7 +93,12 @@ impl Words {
 
 impl Keys {
     pub fn new(issuer: Option<String>, audience: Option<String>) -> Self {
-        Self { verifying: Vec::new(), signing: None, issuer, audience }
+        Self { verifying: Vec::new(), signing: None, issuer, audience, checks_signatures: true }
+    }
+
+    /// For the replay of a capture by someone who lacks the keys. The claims are still judged.
+    pub fn skip_signatures(&mut self) {
+        self.checks_signatures = false;
     }
 
     /// RFC 7518 §3.2 wants an HS256 key of at least 256 bits.
@@ -130,7 +136,7 @@ impl Keys {
 
     /// Whom the token speaks for.
     pub fn verify(&self, token: &str, now: SystemTime) -> Result<McpttId, TokenError> {
-        let claims = self.signed_claims(token)?;
+        let claims = if self.checks_signatures { self.signed_claims(token)? } else { unverified_claims(token)? };
         let now = unix_seconds(now) as f64;
         let in_scope = claims
             .scope
@@ -201,6 +207,15 @@ impl fmt::Debug for Keys {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Keys").field("issuer", &self.issuer).field("audience", &self.audience).finish_non_exhaustive()
     }
+}
+
+/// Whom a token claims to speak for. This names people in a capture, and proves nothing.
+pub(crate) fn claimed_user(token: &str) -> Option<McpttId> {
+    unverified_claims(token).ok().map(|claims| claims.mcptt_id)
+}
+
+fn unverified_claims(token: &str) -> Result<Claims, TokenError> {
+    jsonwebtoken::dangerous::insecure_decode_claims(token).map_err(|_| TokenError::Malformed)
 }
 
 fn unix_seconds(time: SystemTime) -> u64 {

@@ -1,126 +1,184 @@
 //! What a message means, in a few words of the service's own.
 
-use crate::body::presence::{self, Publication};
-use crate::body::{Document, Field, McpttInfo, RegroupAction, RegroupDocument, XmlLimits, resource_lists};
-use crate::identity::short_name;
-use crate::sip::{BodyLimits, Message, Method, Name, Parts};
+use super::reading::{Reading, Status};
+use super::text::line;
+use crate::body::{Field, RegroupAction};
+use crate::identity::{domain, short_name};
+use crate::sip::{Message, Method, Name};
 
 /// How many IDs of a list are named.
 const MAX_NAMED: usize = 4;
 
+const INDICATIONS: [(Field, &str); 3] =
+    [(Field::Emergency, "emergency"), (Field::ImminentPeril, "imminent peril"), (Field::Alert, "alert")];
+
 /// One line of text, with no token and no control character in it.
 pub(crate) fn label(message: &Message) -> String {
-    let parts = Parts::of(message, BodyLimits { parts: 16, depth: 3 }).unwrap_or_default();
-    let info = parts.get(McpttInfo::MEDIA_TYPE).and_then(|bytes| McpttInfo::parse(bytes).ok()).unwrap_or_default();
-    let reading = Reading { message, parts, info };
-    let (head, meaning) = match message.method() {
-        Some(method) => (message.start_line().split(' ').next().unwrap_or_default(), reading.request(method)),
-        None => (message.start_line().split_once(' ').map_or("", |(_, status)| status), reading.warning()),
-    };
-    let text = meaning.map_or_else(|| head.to_owned(), |meaning| format!("{head}: {meaning}"));
-    text.chars().take(200).map(|c| if c.is_control() { ' ' } else { c }).collect()
-}
-
-struct Reading<'a> {
-    message: &'a Message,
-    parts: Parts<'a>,
-    info: McpttInfo,
+    Reading::of(message).label()
 }
 
 impl Reading<'_> {
-    fn warning(&self) -> Option<String> {
-        Some(self.message.header(Name::Warning)?.split('"').nth(1)?.into())
+    pub fn label(&self) -> String {
+        let start = self.message.start_line();
+        let head = match self.message.method() {
+            Some(_) => start.split(' ').next().unwrap_or_default(),
+            None => start.split_once(' ').map_or("", |(_, status)| status),
+        };
+        line(self.meaning().map_or_else(|| head.to_owned(), |meaning| format!("{head}: {meaning}")))
     }
 
-    fn request(&self, method: Method) -> Option<String> {
-        let event = self.message.value(Name::Event).ok().flatten().map(|event| event.word);
-        match (method, event) {
-            (Method::Invite, _) => self.call(),
-            (Method::Message, _) => self
-                .regroup()
-                .or_else(|| self.forwarding())
-                .or_else(|| self.info.text(Field::RequestType).map(String::from)),
-            (Method::Publish, Some("poc-settings")) if self.message.header(Name::Expires) == Some("0") => {
-                Some("log off".into())
+    pub fn meaning(&self) -> Option<String> {
+        let Some(method) = self.message.method() else { return self.response() };
+        let ends = self.message.header(Name::Expires) == Some("0");
+        let has_token = self.info.text(Field::AccessToken).is_some();
+        match (method, self.event()) {
+            (Method::Invite | Method::Update, _) => self.call(),
+            (Method::Message, _) => {
+                self.regroup().or_else(|| self.forwarding()).or_else(|| self.relayed()).or_else(|| self.emergency())
             }
-            (Method::Publish, Some("poc-settings")) if self.info.text(Field::AccessToken).is_some() => {
-                Some("log on".into())
-            }
-            (Method::Publish, Some("presence")) => self.presence("affiliate to", "activate"),
-            (Method::Notify, Some("presence")) => self.presence("affiliated to", "active as"),
+            (Method::Info, _) => self
+                .indications("no ")
+                .or_else(|| self.name(Field::NonAcknowledgedUser).map(|user| format!("not acknowledged by {user}"))),
+            (Method::Bye, _) => self.info.text(Field::ReleaseReason).map(String::from),
+            (Method::Publish, Some("poc-settings")) if ends => Some("log off".into()),
+            (Method::Publish, Some("poc-settings")) | (Method::Register, _) if has_token => Some("log on".into()),
+            (Method::Publish, Some(event)) => self.state("affiliate to", "activate").or(Some(event.into())),
+            (Method::Notify, Some(event)) => self.state("affiliated to", "active as").or(Some(event.into())),
             (_, event) => event.map(String::from),
         }
     }
 
+    /// Who forwards to whom and why, if this is the request to forward a call.
+    pub fn forwarded(&self) -> Option<(&str, &str, String)> {
+        let reason = self.info.text(Field::ForwardingReasonDetail).or(self.info.text(Field::ForwardingReason))?;
+        let target = self.name(Field::ForwardingTargetId).or(self.name(Field::ForwardingTargetOriginalId))?;
+        Some((self.name(Field::ForwardedBy)?, target, reason.replace('-', " ")))
+    }
+
+    /// The groups or users of a regroup. A partner's are told from ours by their domain.
+    pub fn regroup_members(&self) -> Option<String> {
+        let document = self.regroup.as_ref().filter(|document| document.action == RegroupAction::Create)?;
+        let members = document.groups.as_deref().or(document.users.as_deref()).unwrap_or_default();
+        let home = domain(&document.regroup);
+        Some(names_by(members, " + ", |id| match domain(id) {
+            other if other != home && !other.is_empty() => format!("{}@{other}", short_name(id)),
+            _ => short_name(id).into(),
+        }))
+    }
+
+    /// The body of a refusal tells the client which state holds (TS 24.379 §6.3.3.1.14).
+    fn response(&self) -> Option<String> {
+        let refused = self.message.code().is_some_and(|code| code >= 300);
+        let redirected = self.name(Field::RequestUri).filter(|_| self.message.code() == Some(300));
+        (self.warning().map(String::from))
+            .or_else(|| redirected.map(|user| format!("the alias is held by {user}")))
+            .or_else(|| self.indications("no ").filter(|_| refused))
+    }
+
     fn call(&self) -> Option<String> {
+        let in_dialog = || self.message.address(Name::To).is_ok_and(|to| to.tag().is_some());
+        if self.has_indication() && in_dialog() {
+            return self.emergency();
+        }
         let kind = self.info.text(Field::SessionType)?;
-        let listed =
-            self.document(resource_lists::MEDIA_TYPE).and_then(|document| resource_lists::read(&document).ok());
         let flags = [
             (Field::Emergency, "emergency "),
             (Field::ImminentPeril, "imminent peril "),
             (Field::Broadcast, "broadcast "),
             (Field::CallForwarding, "forwarded "),
+            (Field::CallTransfer, "transferred "),
         ];
         let mut text: String =
             flags.iter().filter(|(field, _)| self.info.is_set(*field)).map(|(_, word)| *word).collect();
-        text += &format!("{kind} call");
-        match (self.name(Field::CallingUserId), listed) {
+        text.extend([kind, " call"]);
+        match (self.name(Field::CallingUserId), &self.listed) {
             (Some(caller), _) => {
-                text += &self
-                    .name(Field::CallingGroupId)
-                    .map_or(format!(" from {caller}"), |group| format!(" on {group} from {caller}"))
+                text.extend(self.group().into_iter().flat_map(|group| [" on ", short_name(group)]));
+                text.extend([" from ", caller]);
             }
-            (None, Some(callees)) => text += &format!(" to {}", names(&callees, ", ")),
-            (None, None) => text.extend(self.name(Field::RequestUri).map(|target| format!(" to {target}"))),
+            (None, Some(callees)) => text.extend([" to ", &names(callees)]),
+            (None, None) => text.extend(self.name(Field::RequestUri).into_iter().flat_map(|target| [" to ", target])),
+        }
+        text.extend(self.info.is_set(Field::Alert).then_some(", with alert"));
+        Some(text)
+    }
+
+    /// A change of an emergency, of imminent peril or of an alert, or the receipt for one.
+    fn emergency(&self) -> Option<String> {
+        let mut text = self.indications("cancel ")?;
+        if self.is_receipt() {
+            return Some(format!("receipt for {text}"));
+        }
+        let group = self.group().map(short_name);
+        for (word, name) in
+            [(" of ", self.name(Field::OriginatedBy)), (" on ", group), (" from ", self.name(Field::CallingUserId))]
+        {
+            text.extend(name.into_iter().flat_map(|name| [word, name]));
         }
         Some(text)
     }
 
+    /// Beside an indication that is true, one that is false says only that it is not raised too.
+    fn indications(&self, negation: &str) -> Option<String> {
+        let with = |value: bool| {
+            let present = INDICATIONS.iter().filter(|(field, _)| self.info.flag(*field) == Some(value));
+            Some(present.map(|(_, word)| *word).collect::<Vec<_>>().join(" and ")).filter(|words| !words.is_empty())
+        };
+        with(true).or_else(|| Some(format!("{negation}{}", with(false)?)))
+    }
+
     fn regroup(&self) -> Option<String> {
-        let document = RegroupDocument::parse(self.parts.get(RegroupDocument::MEDIA_TYPE)?).ok()?;
+        let document = self.regroup.as_ref()?;
         let regroup = short_name(&document.regroup);
-        Some(match (document.action, document.groups.as_ref().or(document.users.as_ref())) {
-            (RegroupAction::Create, members) => {
-                format!("regroup {regroup} = {}", names(members.map_or(&[], Vec::as_slice), " + "))
-            }
-            (RegroupAction::Remove, _) => format!("cancel regroup {regroup}"),
-        })
+        let mut text = match self.regroup_members() {
+            Some(members) => format!("regroup {regroup} = {members}"),
+            None => format!("cancel regroup {regroup}"),
+        };
+        // Between servers it names the users to be told, and no recipient (TS 24.379 §16.2.3).
+        if self.info.text(Field::RequestUri).is_none() {
+            let told = document
+                .users
+                .as_ref()
+                .filter(|_| document.groups.is_some() || document.action == RegroupAction::Remove);
+            text.extend(told.map(|users| format!(", for {}", names(users))));
+            text.extend(self.name(Field::CallingUserId).map(|user| format!(", asked by {user}")));
+        }
+        Some(text)
     }
 
     fn forwarding(&self) -> Option<String> {
         if let Some(outcome) = self.info.text(Field::ForwardingOutcome) {
             return Some(format!("forwarding outcome, {outcome}"));
         }
-        let reason = self
-            .info
-            .text(Field::ForwardingReasonDetail)
-            .or(self.info.text(Field::ForwardingReason))?
-            .replace('-', " ");
-        let target = self.name(Field::ForwardingTargetId).or(self.name(Field::ForwardingTargetOriginalId))?;
-        Some(format!("{} forwards to {target}, {reason}", self.name(Field::ForwardedBy)?))
+        self.forwarded().map(|(by, target, reason)| format!("{by} forwards to {target}, {reason}"))
     }
 
-    fn presence(&self, of_groups: &str, of_aliases: &str) -> Option<String> {
-        let publication = Publication::read(&self.document(presence::MEDIA_TYPE)?).ok()?;
-        Some(format!(
-            "{} {}",
-            if publication.about_aliases { of_aliases } else { of_groups },
-            names(&publication.wanted, ", ")
-        ))
+    /// Call-back, transfer, settings and whatever else names its own type.
+    fn relayed(&self) -> Option<String> {
+        let kind = self.info.text(Field::RequestType).or(self.info.text(Field::ResponseType))?;
+        Some(self.info.text(Field::TransferOutcome).map_or_else(|| kind.into(), |outcome| format!("{kind}, {outcome}")))
+    }
+
+    fn state(&self, of_groups: &str, of_aliases: &str) -> Option<String> {
+        Some(match self.status.as_ref()? {
+            Status::Affiliations { groups, .. } => format!("{of_groups} {}", names(groups)),
+            Status::Aliases(aliases) => format!("{of_aliases} {}", names(aliases)),
+            Status::Members { of, users } => format!("{} has {}", short_name(of), names(users)),
+            Status::Roster { group, users } => format!("in the call on {}: {}", short_name(group), names(users)),
+        })
     }
 
     fn name(&self, field: Field) -> Option<&str> {
         self.info.text(field).map(short_name)
     }
-
-    fn document(&self, media_type: &str) -> Option<Document<'_>> {
-        Document::parse(self.parts.get(media_type)?, XmlLimits::default()).ok()
-    }
 }
 
-fn names(ids: &[String], separator: &str) -> String {
-    let named = ids.iter().take(MAX_NAMED).map(|id| short_name(id)).collect::<Vec<_>>().join(separator);
+pub(super) fn names(ids: &[String]) -> String {
+    names_by(ids, ", ", |id| short_name(id).into())
+}
+
+fn names_by(ids: &[String], separator: &str, name: impl Fn(&str) -> String) -> String {
+    let named = ids.iter().take(MAX_NAMED).map(|id| name(id)).collect::<Vec<_>>().join(separator);
     match ids.len() {
         0 => "nothing".into(),
         1..=MAX_NAMED => named,

@@ -1,33 +1,72 @@
-//! Writes datagrams to a pcap file, as raw IP packets.
+//! Writes messages to a pcap file, as raw IP packets.
 
-use etherparse::PacketBuilder;
+use super::read::Seen;
+use super::recent::{Recent, digest};
+use crate::net::Transport;
+use etherparse::{IpHeaders, PacketBuilder, PacketBuilderStep};
 use pcap_file::DataLink;
 use pcap_file::pcap::{PcapHeader, PcapPacket};
 use std::io::{self, Write};
 use std::net::{IpAddr, SocketAddr};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 const HOP_LIMIT: u8 = 64;
+const SNAPSHOT_LENGTH: u32 = 262_144;
+const MAX_SEGMENT: usize = 60_000;
+const MAX_STREAMS: usize = 100_000;
 
 #[derive(Debug)]
-pub(crate) struct PcapWriter<W: Write>(pcap_file::pcap::PcapWriter<W>);
+pub(crate) struct PcapWriter<W: Write> {
+    file: pcap_file::pcap::PcapWriter<W>,
+    /// The next sequence number in each direction of each TCP connection.
+    sequences: Recent<u32>,
+}
 
 impl<W: Write> PcapWriter<W> {
     pub fn new(file: W) -> io::Result<Self> {
-        let header = PcapHeader { datalink: DataLink::RAW, ..PcapHeader::default() };
-        pcap_file::pcap::PcapWriter::with_header(file, header).map(Self).map_err(io::Error::other)
+        let header = PcapHeader { datalink: DataLink::RAW, snaplen: SNAPSHOT_LENGTH, ..PcapHeader::default() };
+        let file = pcap_file::pcap::PcapWriter::with_header(file, header).map_err(io::Error::other)?;
+        Ok(Self { file, sequences: Recent::new(MAX_STREAMS) })
     }
 
     pub fn datagram(&mut self, time: SystemTime, from: SocketAddr, to: SocketAddr, payload: &[u8]) -> io::Result<()> {
-        let ip = match (from.ip(), to.ip()) {
-            (IpAddr::V4(from), IpAddr::V4(to)) => PacketBuilder::ipv4(from.octets(), to.octets(), HOP_LIMIT),
-            (IpAddr::V6(from), IpAddr::V6(to)) => PacketBuilder::ipv6(from.octets(), to.octets(), HOP_LIMIT),
-            _ => return Err(io::Error::other("a datagram between two address families")),
-        };
         let mut packet = Vec::new();
-        ip.udp(from.port(), to.port()).write(&mut packet, payload).map_err(io::Error::other)?;
-        let time = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        ip(from, to)?.udp(from.port(), to.port()).write(&mut packet, payload).map_err(io::Error::other)?;
+        self.packet(time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default(), packet)
+    }
+
+    /// Writes a message in packets of its own. The original TCP segments may hold other people's
+    /// messages too, and leaving those out would leave gaps.
+    pub(super) fn message(&mut self, seen: &Seen) -> io::Result<()> {
+        let (from, to) = (seen.hop.source, seen.hop.destination);
+        if seen.hop.transport == Transport::Udp {
+            return self.datagram(SystemTime::UNIX_EPOCH + seen.at.time, from, to, &seen.bytes);
+        }
+        for payload in seen.bytes.chunks(MAX_SEGMENT) {
+            let received = *self.sequences.get_or(digest((to, from)), || 1);
+            let next = self.sequences.get_or(digest((from, to)), || 1);
+            let sequence = std::mem::replace(next, next.wrapping_add(payload.len() as u32));
+            let (mut packet, tcp) = (Vec::new(), ip(from, to)?.tcp(from.port(), to.port(), sequence, u16::MAX));
+            tcp.ack(received).psh().write(&mut packet, payload).map_err(io::Error::other)?;
+            self.packet(seen.at.time, packet)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn finish(self) -> io::Result<()> {
+        self.file.into_inner().flush()
+    }
+
+    fn packet(&mut self, time: Duration, packet: Vec<u8>) -> io::Result<()> {
         let packet = PcapPacket::new(time, packet.len() as u32, packet).map_err(io::Error::other)?;
-        self.0.write_packet(&packet).map(drop).map_err(io::Error::other)
+        self.file.write_packet(&packet).map(drop).map_err(io::Error::other)
+    }
+}
+
+fn ip(from: SocketAddr, to: SocketAddr) -> io::Result<PacketBuilderStep<IpHeaders>> {
+    match (from.ip(), to.ip()) {
+        (IpAddr::V4(from), IpAddr::V4(to)) => Ok(PacketBuilder::ipv4(from.octets(), to.octets(), HOP_LIMIT)),
+        (IpAddr::V6(from), IpAddr::V6(to)) => Ok(PacketBuilder::ipv6(from.octets(), to.octets(), HOP_LIMIT)),
+        _ => Err(io::Error::other("a packet between two address families")),
     }
 }

@@ -2,7 +2,9 @@
 
 mod demo;
 mod logging;
+mod replay;
 mod serve;
+mod trace;
 
 use crate::config::{Config, ConfigError};
 use crate::identity::{domain, short_name};
@@ -54,6 +56,10 @@ enum Command {
         #[arg(long, value_name = "FILE")]
         config: Option<PathBuf>,
     },
+    /// Explain a packet capture: its flows, a ladder for each, and what went wrong
+    Trace(trace::Arguments),
+    /// Run a capture through the server's core, and compare what it sends with what was sent then
+    Replay(replay::Arguments),
 }
 
 /// Why a command did not end well.
@@ -95,6 +101,8 @@ pub fn main() -> ExitCode {
         Command::Serve { config } => serve::run(out, config.as_deref()),
         Command::Check { config } => check(out, config),
         Command::Token { id, config } => token(out, id, config.as_deref()),
+        Command::Trace(arguments) => trace::run(out, arguments),
+        Command::Replay(arguments) => replay::run(out, arguments),
     };
     drop(log);
     let (status, message) = match outcome {

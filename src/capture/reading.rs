@@ -1,0 +1,217 @@
+//! The bodies of a message, each read once for all who want to know what it means.
+
+use crate::body::{BodyError, Document, Field, McpttInfo, RegroupDocument, XmlLimits};
+use crate::body::{filter, presence, reginfo, resource_lists, settings};
+use crate::sip::sdp::{self, Sdp};
+use crate::sip::{BodyLimits, Message, Method, Name, Parts};
+
+pub(super) const BODY_LIMITS: BodyLimits = BodyLimits { parts: 16, depth: 3 };
+
+const CONFERENCE: &str = "application/conference-info+xml";
+const LOCATION: &str = "application/vnd.3gpp.mcptt-location-info+xml";
+const AFFILIATIONS: &str = "urn:3gpp:ns:mcpttPresInfo:1.0";
+const ALIASES: &str = "urn:3gpp:ns:mcpttPresInfoFA:1.0";
+
+/// The XML that MCPTT uses. Other XML may have a DTD or another encoding, and is not ours to judge.
+const XML_TYPES: [&str; 9] = [
+    McpttInfo::MEDIA_TYPE,
+    RegroupDocument::MEDIA_TYPE,
+    resource_lists::MEDIA_TYPE,
+    presence::MEDIA_TYPE,
+    settings::MEDIA_TYPE,
+    filter::MEDIA_TYPE,
+    reginfo::MEDIA_TYPE,
+    CONFERENCE,
+    LOCATION,
+];
+
+#[derive(Debug)]
+pub(super) struct Reading<'a> {
+    pub message: &'a Message,
+    /// Empty if the message has none. For a third-party REGISTER, that of the client's own.
+    pub info: McpttInfo,
+    pub regroup: Option<RegroupDocument>,
+    /// The entries of the resource list.
+    pub listed: Option<Vec<String>>,
+    pub status: Option<Status>,
+    /// Why a body cannot be read.
+    pub fault: Option<String>,
+    has_mcptt_body: bool,
+}
+
+/// The state that a PUBLISH or NOTIFY carries.
+#[derive(Debug)]
+pub(super) enum Status {
+    /// A user's groups, and the first client that is named (TS 24.379 §9.3.1).
+    Affiliations {
+        user: String,
+        client: Option<String>,
+        groups: Vec<String>,
+    },
+    Aliases(Vec<String>),
+    /// The affiliated members of a group, or the holders of an alias.
+    Members {
+        of: String,
+        users: Vec<String>,
+    },
+    /// Who is in a call (RFC 4575).
+    Roster {
+        group: String,
+        users: Vec<String>,
+    },
+}
+
+impl<'a> Reading<'a> {
+    pub fn of(message: &'a Message) -> Self {
+        let info = McpttInfo::new();
+        let mut reading =
+            Self { message, info, regroup: None, listed: None, status: None, fault: None, has_mcptt_body: false };
+        if message.body().is_empty() || message.header(Name::ContentEncoding).is_some_and(|name| name != "identity") {
+            return reading;
+        }
+        match Parts::of(message, BODY_LIMITS) {
+            Err(fault) => reading.fault = Some(fault.to_string()),
+            Ok(parts) => parts.iter().for_each(|(media_type, bytes)| reading.add(media_type, bytes)),
+        }
+        reading
+    }
+
+    /// Whether anything marks the message as MCPTT. If not, it is shown as plain SIP.
+    pub fn is_mcptt(&self) -> bool {
+        self.has_mcptt_body
+            || self.event() == Some("poc-settings")
+            || self.message.headers(Name::AcceptContact).any(|value| value.contains("mcptt"))
+            || self.message.header(Name::PAssertedService).is_some_and(|service| service.ends_with("mcptt"))
+    }
+
+    pub fn event(&self) -> Option<&'a str> {
+        self.message.value(Name::Event).ok().flatten().map(|event| event.word)
+    }
+
+    /// The text of the first Warning, which in MCPTT begins with a number (TS 24.379 §4.4).
+    pub fn warning(&self) -> Option<&'a str> {
+        self.message.header(Name::Warning)?.split('"').nth(1)
+    }
+
+    pub fn warning_number(&self) -> Option<u16> {
+        self.warning()?.split(' ').next().filter(|number| number.len() == 3)?.parse().ok()
+    }
+
+    /// The URI in an address header, less its parameters.
+    pub fn uri(&self, name: Name) -> Option<&'a str> {
+        Some(self.message.address(name).ok()?.uri().base())
+    }
+
+    /// The IMS identity that a client's request speaks for.
+    pub fn sender(&self) -> Option<&'a str> {
+        match self.message.method() {
+            Some(Method::Register) => self.uri(Name::To),
+            _ => self
+                .uri(Name::PAssertedIdentity)
+                .filter(|uri| !uri.starts_with("tel:"))
+                .or_else(|| self.uri(Name::From)),
+        }
+    }
+
+    /// Whether a request outside a dialog has a body that only a server sends to a user.
+    pub fn is_to_user(&self) -> bool {
+        let from_server = self.info.text(Field::CallingUserId).is_some()
+            || self.is_receipt()
+            || self.info.text(Field::RequestType).is_some_and(|kind| kind.ends_with("-response"));
+        from_server
+            && self.recipient().is_some()
+            && matches!(self.message.method(), Some(Method::Invite | Method::Message))
+    }
+
+    /// The MCPTT ID in a request from a server. To a partner, the same element may name a group.
+    pub fn recipient(&self) -> Option<&str> {
+        self.info.text(Field::RequestUri).filter(|id| Some(*id) != self.group())
+    }
+
+    /// The group that a call, an alert or an emergency is on.
+    pub fn group(&self) -> Option<&str> {
+        let on_group = match self.info.text(Field::SessionType) {
+            Some(kind) => matches!(kind, "prearranged" | "chat" | "adhoc"),
+            None => self.event() == Some("conference") || (self.has_indication() && !self.is_receipt()),
+        };
+        self.info.text(Field::CallingGroupId).or(self.info.text(Field::RequestUri).filter(|_| on_group))
+    }
+
+    /// Whether it starts or cancels an emergency, an alert or imminent peril.
+    pub fn has_indication(&self) -> bool {
+        [Field::Emergency, Field::Alert, Field::ImminentPeril].into_iter().any(|field| self.info.flag(field).is_some())
+    }
+
+    /// Whether it tells a client that its alert or cancellation has arrived (TS 24.379 §12.1.3).
+    pub fn is_receipt(&self) -> bool {
+        self.info.is_set(Field::AlertReceived) || self.info.is_set(Field::EmergencyReceived)
+    }
+
+    fn add(&mut self, media_type: &str, bytes: &[u8]) {
+        let is = |known: &str| media_type.eq_ignore_ascii_case(known);
+        let fault = if let Some(known) = XML_TYPES.into_iter().find(|known| is(known)) {
+            self.has_mcptt_body |= known.contains("mcptt");
+            self.add_xml(known, bytes).err().map(|fault| format!("{known}: {fault}"))
+        } else if is(sdp::MEDIA_TYPE) {
+            Sdp::parse(bytes).err().map(|fault| fault.to_string())
+        } else {
+            if is("message/sip") && self.message.method() == Some(Method::Register) {
+                self.add_enclosed(bytes);
+            }
+            None
+        };
+        self.fault = self.fault.take().or(fault);
+    }
+
+    /// TS 24.229 §5.4.1.7
+    fn add_enclosed(&mut self, bytes: &[u8]) -> Option<()> {
+        let enclosed = Message::parse(bytes.to_vec()).ok().filter(|message| message.method().is_some())?;
+        self.add(McpttInfo::MEDIA_TYPE, Parts::of(&enclosed, BODY_LIMITS).ok()?.get(McpttInfo::MEDIA_TYPE)?);
+        Some(())
+    }
+
+    fn add_xml(&mut self, media_type: &str, bytes: &[u8]) -> Result<(), BodyError> {
+        let document = Document::parse(bytes, XmlLimits::default())?;
+        match media_type {
+            McpttInfo::MEDIA_TYPE => self.info = McpttInfo::read(&document)?,
+            RegroupDocument::MEDIA_TYPE => self.regroup = Some(RegroupDocument::read(&document)?),
+            resource_lists::MEDIA_TYPE => self.listed = Some(resource_lists::read(&document)?),
+            presence::MEDIA_TYPE => {
+                self.status = read_presence(&document, self.has_mcptt_body)?;
+                self.has_mcptt_body |= self.status.is_some();
+            }
+            CONFERENCE => {
+                let root = document.root("conference-info")?;
+                let present = root
+                    .all("user")
+                    .filter(|user| user.all("status").next().and_then(|status| status.value()) != Some("disconnected"));
+                let users = present.filter_map(|user| user.attribute("entity")).collect();
+                self.status = Some(Status::Roster { group: root.attribute("entity").unwrap_or_default(), users });
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+/// Gives `None` for the presence of an ordinary telephone.
+fn read_presence(document: &Document<'_>, is_mcptt: bool) -> Result<Option<Status>, BodyError> {
+    let root = document.root("presence")?;
+    let entity = root.attribute("entity").unwrap_or_default();
+    let attributes = |element: &str, name: &str| {
+        let mut seen = crate::support::Set::default();
+        let values = root.all(element).filter_map(|element| element.attribute(name));
+        values.filter(|value| seen.insert(value.clone())).collect::<Vec<_>>()
+    };
+    let any = |element: &str, name: &str| root.all(element).any(|element| element.attribute(name).is_some());
+    Ok(if any("affiliation", "client") || any("functionalAlias", "user") {
+        Some(Status::Members { of: entity, users: attributes("tuple", "id") })
+    } else if root.declares(ALIASES) || root.all("functionalAlias").next().is_some() {
+        Some(Status::Aliases(attributes("functionalAlias", "functionalAliasID")))
+    } else if is_mcptt || root.declares(AFFILIATIONS) || any("affiliation", "group") {
+        let client = root.child("tuple").and_then(|tuple| tuple.attribute("id"));
+        Some(Status::Affiliations { user: entity, client, groups: attributes("affiliation", "group") })
+    } else {
+        None
+    })
+}

@@ -1,0 +1,274 @@
+//! The state that a capture implies when it starts in mid-service.
+//!
+//! A client that the server served with no log-on in sight was logged on before; one that got a
+//! group's calls was affiliated. These become records in the store's format, and the core takes
+//! them as it would after a restart.
+
+use super::server::{Direction, Server};
+use crate::body::{Field, RegroupAction};
+use crate::capture::label::names;
+use crate::capture::read::{Seen, Source};
+use crate::capture::reading::{Reading, Status};
+use crate::capture::recent::{Recent, digest};
+use crate::capture::text::line;
+use crate::config::Config;
+use crate::dialog::Route;
+use crate::identity::{ClientId, McpttId, PublicId, short_name};
+use crate::net::{Flow, Path};
+use crate::record::Record;
+use crate::sip::{Method, Name};
+use crate::support::{Map, Set, Token};
+use crate::token::claimed_user;
+use serde_json::json;
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::sync::Arc;
+
+const MAX_CLIENTS: usize = 200_000;
+const MAX_REGROUPS: usize = 16;
+const MAX_GROUPS: usize = 256;
+const MAX_PENDING: usize = 50_000;
+/// When assumed state lapses, in seconds since 1970: after any capture.
+const NEVER: u64 = 1 << 33;
+
+#[derive(Debug, Default)]
+pub(super) struct Assumptions {
+    pub records: Vec<Record>,
+    /// One for each client.
+    pub sentences: Vec<String>,
+}
+
+/// What the capture shows of one IMS identity.
+#[derive(Debug, Default)]
+struct Evidence {
+    /// Where it was, if it was served before any log-on of its own.
+    served_at: Option<Flow>,
+    logs_on: bool,
+    /// Its MCPTT ID, by its token or by what the server sent it.
+    user: Option<McpttId>,
+    /// An ID that its requests suggest, though a dispatcher's may be about someone else.
+    likely_user: Option<McpttId>,
+    client: Option<ClientId>,
+    proxy: Option<Arc<str>>,
+    answer_mode: Option<&'static str>,
+    groups: BTreeSet<String>,
+    /// The constituents of regroups that it was told of: it was affiliated to one of each list.
+    one_of: BTreeSet<Vec<String>>,
+    /// Once it has published its groups, what follows says nothing of the start.
+    affiliates: bool,
+    /// The entity tags that it had from before, for its settings and for its affiliations.
+    tags: [Option<Token>; 2],
+}
+
+/// A client's request. What it proves depends on its answer.
+#[derive(Debug)]
+struct Pending {
+    identity: PublicId,
+    flow: Flow,
+    logs_on: bool,
+    called_group: Option<String>,
+}
+
+struct Survey<'a> {
+    config: &'a Config,
+    clients: BTreeMap<PublicId, Evidence>,
+    pending: Recent<Pending>,
+    /// The identity whose request the server received last.
+    last_sender: Option<PublicId>,
+}
+
+pub(super) fn infer(source: &mut Source, config: &Config, server: &mut Server) -> io::Result<Assumptions> {
+    let mut survey = Survey { config, clients: BTreeMap::new(), pending: Recent::new(MAX_PENDING), last_sender: None };
+    source.messages(|seen| {
+        if let Some((direction, message)) = server.direction(seen).zip(seen.message()) {
+            let (reading, listener) = (Reading::of(message), server.addresses()[0]);
+            match (direction, message.code()) {
+                (Direction::Received(flow), None) => survey.request(seen, &reading, flow),
+                (Direction::Sent, Some(status @ 200..)) => survey.answer(seen, &reading, status),
+                (Direction::Sent, None) => {
+                    survey.notice(seen, &reading, Flow::new(seen.hop.transport, listener, seen.hop.destination))
+                }
+                _ => None,
+            };
+        }
+        Ok(())
+    })?;
+    Ok(survey.conclude())
+}
+
+impl Survey<'_> {
+    fn evidence(&mut self, identity: &PublicId) -> Option<&mut Evidence> {
+        let has_room = self.clients.len() < MAX_CLIENTS || self.clients.contains_key(identity);
+        has_room.then(|| self.clients.entry(identity.clone()).or_default())
+    }
+
+    fn request(&mut self, seen: &Seen, reading: &Reading<'_>, flow: Flow) -> Option<()> {
+        let (keys, info, config) = (seen.keys(), &reading.info, self.config);
+        let identity = PublicId::parse(reading.sender()?).filter(|_| keys.is_initial() && reading.is_mcptt())?;
+        let evidence = self.evidence(&identity)?;
+        let token = info.text(Field::AccessToken);
+        let (mut user, mut client) = (None, info.text(Field::ClientId));
+        if reading.event() == Some("poc-settings") {
+            user = info.text(Field::RequestUri).and_then(McpttId::parse);
+        }
+        if let Some(Status::Affiliations { user: named, client: tuple, .. }) = &reading.status {
+            (user, client) = (McpttId::parse(named), client.or(tuple.as_deref()));
+            evidence.affiliates = true;
+        }
+        evidence.user = evidence.user.take().or(token.and_then(claimed_user));
+        evidence.likely_user = evidence.likely_user.take().or(user);
+        evidence.client = evidence.client.take().or(client.and_then(ClientId::parse));
+        let tag = reading.message.header(Name::SipIfMatch).and_then(Token::parse).filter(|_| !evidence.logs_on);
+        let kept = &mut evidence.tags[usize::from(reading.event() == Some("presence"))];
+        *kept = kept.or(tag);
+
+        // A log-on that refreshes an earlier publication shows that there was one.
+        let logs_on = token.is_some() && tag.is_none();
+        let is_call = keys.method == "INVITE" && !evidence.affiliates;
+        let called_group = reading.group().filter(|group| is_call && config.directory.groups.contains_key(*group));
+        if logs_on || keys.method != "REGISTER" {
+            let pending =
+                Pending { identity: identity.clone(), flow, logs_on, called_group: called_group.map(String::from) };
+            self.pending.insert(digest((keys.call_id, keys.sequence, keys.method)), pending);
+        }
+        self.last_sender = Some(identity);
+        Some(())
+    }
+
+    fn answer(&mut self, seen: &Seen, reading: &Reading<'_>, status: u16) -> Option<()> {
+        let keys = seen.keys();
+        let request = self.pending.remove(digest((keys.call_id, keys.sequence, keys.method)))?;
+        let evidence = self.evidence(&request.identity)?;
+        // Any other warning than "user unknown" comes from a check that follows the binding's.
+        let served = status < 400 || status == 480 || reading.warning_number().is_some_and(|number| number != 141);
+        if request.logs_on {
+            evidence.logs_on |= status < 300;
+        } else if served && !evidence.logs_on {
+            evidence.served_at.get_or_insert(request.flow);
+            evidence.groups.extend(request.called_group.filter(|_| status < 300));
+        }
+        Some(())
+    }
+
+    /// A request from the server.
+    fn notice(&mut self, seen: &Seen, reading: &Reading<'_>, flow: Flow) -> Option<()> {
+        let (message, config) = (reading.message, self.config);
+        let configured = |groups: &[String]| -> Vec<String> {
+            groups
+                .iter()
+                .filter(|group| config.directory.groups.contains_key(group.as_str()))
+                .take(MAX_GROUPS)
+                .cloned()
+                .collect()
+        };
+        // The caller is named in what its request causes, and nowhere in the request itself.
+        let caller = reading
+            .info
+            .text(Field::CallingUserId)
+            .filter(|_| message.method() == Some(Method::Invite) || reading.regroup.is_some());
+        if let Some(sender) = self.last_sender.take().and_then(|identity| self.clients.get_mut(&identity)) {
+            sender.likely_user = sender.likely_user.take().or(caller.and_then(McpttId::parse));
+        }
+        let identity = PublicId::parse(reading.uri(Name::To)?)?;
+        if let Some(Status::Affiliations { user, groups, .. }) = &reading.status {
+            let is_theirs = |evidence: &&mut Evidence| {
+                evidence
+                    .user
+                    .as_ref()
+                    .map_or(short_name(identity.as_str()) == short_name(user), |id| id.as_str() == user)
+            };
+            let evidence = self.evidence(&identity).filter(is_theirs).filter(|evidence| !evidence.affiliates)?;
+            evidence.groups.extend(configured(groups));
+            evidence.affiliates = true;
+            return Some(());
+        }
+        let user = reading.recipient().and_then(McpttId::parse).filter(|_| seen.keys().is_initial())?;
+        let evidence = self.evidence(&identity).filter(|evidence| !evidence.logs_on)?;
+        // Where it is sent to says more than where its requests came from.
+        (evidence.user, evidence.served_at) = (Some(user), Some(flow));
+        evidence.proxy = message.address(Name::Route).ok().map(|route| Route::loose(&route.uri()));
+        evidence.answer_mode = evidence.answer_mode.or(match message.header(Name::AnswerMode) {
+            Some("Auto") => Some("automatic"),
+            other => other.map(|_| "manual"),
+        });
+        if !evidence.affiliates {
+            evidence.groups.extend(configured(reading.group().map(String::from).as_slice()));
+            let created = reading.regroup.as_ref().filter(|document| document.action == RegroupAction::Create);
+            let created = created.filter(|_| evidence.one_of.len() < MAX_REGROUPS);
+            evidence.one_of.extend(created.and_then(|document| document.groups.as_deref()).map(configured));
+        }
+        Some(())
+    }
+
+    fn conclude(self) -> Assumptions {
+        let (mut assumptions, directory) = (Assumptions::default(), &self.config.directory);
+        let mut by_name: Map<&str, Option<&McpttId>> = Map::default();
+        for id in directory.users.keys() {
+            by_name.entry(short_name(id.as_str())).and_modify(|only| *only = None).or_insert(Some(id));
+        }
+        // A user who logs on at one identity may then use another of its implicit registration set.
+        let logs_on = self.clients.values().filter(|evidence| evidence.logs_on && evidence.served_at.is_none());
+        let logs_on: Set<_> =
+            logs_on.filter_map(|evidence| evidence.user.as_ref().zip(evidence.client.as_ref())).collect();
+        let users_logging_on: Set<_> = logs_on.iter().map(|(user, _)| *user).collect();
+
+        for (identity, evidence) in &self.clients {
+            let Some(flow) = evidence.served_at else { continue };
+            let named = by_name.get(short_name(identity.as_str())).copied().flatten();
+            let user = evidence.user.as_ref().or(named).or(evidence.likely_user.as_ref());
+            let Some(user) = user.and_then(|id| directory.users.get(id)) else { continue };
+            let is_known = evidence
+                .client
+                .as_ref()
+                .map_or(users_logging_on.contains(&user.id), |client| logs_on.contains(&(&user.id, client)));
+            let Some(index) = user.preselected().filter(|_| !is_known) else { continue };
+
+            let is_member = |group: &&String| {
+                directory.groups.get(group.as_str()).is_some_and(|group| group.members.contains(&user.id))
+            };
+            let implicit = user.profile(index).into_iter().flat_map(|profile| &profile.implicit_affiliations);
+            let mut groups: Vec<String> = evidence.groups.iter().filter(is_member).cloned().collect();
+            groups.extend(implicit.map(ToString::to_string).filter(|group| !evidence.groups.contains(group)));
+            for constituents in &evidence.one_of {
+                if !constituents.iter().any(|group| groups.contains(group)) {
+                    groups.extend(constituents.iter().find(is_member).cloned());
+                }
+            }
+            assumptions.add(identity, &user.id, index, flow, evidence, &groups);
+        }
+        assumptions
+    }
+}
+
+impl Assumptions {
+    fn add(
+        &mut self,
+        identity: &PublicId,
+        user: &McpttId,
+        profile: u32,
+        flow: Flow,
+        evidence: &Evidence,
+        groups: &[String],
+    ) {
+        let client = evidence.client.as_ref().map_or(identity.as_str(), ClientId::as_str);
+        let key = format!("{user} {client}");
+        let [settings, affiliations] =
+            evidence.tags.map(|tag| (tag.unwrap_or(Token(self.records.len() as u64)), NEVER));
+        let binding = json!({
+            "id": client, "identity": identity, "path": Path::from(flow), "answer_mode": evidence.answer_mode,
+            "profile_index": profile, "rank": 0,
+        });
+        let mut add = |kind: &str, key: &str, value: serde_json::Value| {
+            self.records.push(Record::new(kind, key, value.to_string()))
+        };
+        add("client", &key, json!({ "user": user, "binding": binding, "publication": settings }));
+        add("affiliation", &key, json!({ "groups": groups, "publication": affiliations }));
+        if let Some(proxy) = &evidence.proxy {
+            let registration =
+                json!({ "identity": identity, "device": "", "proxy": proxy, "associated": [], "claims_mcptt": true });
+            add("registration", &format!("{identity} "), json!({ "registration": registration, "expires": NEVER }));
+        }
+        let affiliated = if groups.is_empty() { String::new() } else { format!(", affiliated to {}", names(groups)) };
+        self.sentences.push(line(format!("{} was logged on at {identity}{affiliated}", short_name(user.as_str()))));
+    }
+}

@@ -1,0 +1,150 @@
+//! Drives the core on a capture's clock. The network, DNS and the store are all make-believe.
+
+use super::outbox::{Cause, Outbox};
+use super::reasons::Reasons;
+use crate::capture::read::Moment;
+use crate::capture::recent::{Recent, digest};
+use crate::capture::trace::FlowId;
+use crate::config::Config;
+use crate::engine::{Core, Output};
+use crate::net::{Endpoint, Flow, Lookup, Transmit};
+use crate::record::{Record, RestoreError};
+use crate::sip::{Message, Name};
+use bytes::Bytes;
+use std::time::{Duration, Instant, SystemTime};
+
+const MAX_REMEMBERED: usize = 500_000;
+const MAX_REASONS: usize = 50;
+const DNS_LIFETIME: Duration = Duration::from_secs(3600);
+
+/// One input or timer, and what the core made of it.
+#[derive(Debug)]
+pub(super) struct Decision {
+    pub cause: Cause,
+    pub by_timer: bool,
+    /// Without retransmissions and 100 Trying, which depend on timing alone.
+    pub sent: Vec<Message>,
+}
+
+#[derive(Debug)]
+pub(super) struct Driver {
+    core: Core,
+    /// The start by the core's clock and by the capture's.
+    start: (Instant, Duration),
+    /// Never goes back, though a capture's time may.
+    now: Duration,
+    /// The last input.
+    last: Cause,
+    reasons: Reasons,
+    lookups: Vec<Lookup>,
+    repeats: Recent<()>,
+    /// The flow of each of the core's Call-IDs, for what its timers send.
+    flows: Recent<FlowId>,
+    pub outbox: Outbox,
+    pub decisions: Vec<Decision>,
+}
+
+impl Driver {
+    pub fn new(config: Config, records: Vec<Record>, start: Duration) -> Result<Self, RestoreError> {
+        let (reasons, instant, outbox) = (Reasons::listen(), Instant::now(), Outbox::new(config.media.ports.0.clone()));
+        let mut core = Core::new(config, [0; 32], instant, SystemTime::UNIX_EPOCH + start).restore(records)?;
+        // The recorded server had not just restarted, so it sent none of what a restart causes.
+        let lookups = std::iter::from_fn(|| core.poll_output()).filter_map(|output| match output {
+            Output::Lookup(lookup) => Some(lookup),
+            Output::Transmit(_) | Output::Write(_) => None,
+        });
+        let lookups = lookups.collect();
+        reasons.take().for_each(drop);
+        Ok(Self {
+            core,
+            start: (instant, start),
+            now: start,
+            last: Cause::default(),
+            reasons,
+            lookups,
+            repeats: Recent::new(MAX_REMEMBERED),
+            flows: Recent::new(MAX_REMEMBERED),
+            outbox,
+            decisions: Vec::new(),
+        })
+    }
+
+    pub fn input(&mut self, at: Moment, flow_id: FlowId, flow: Flow, bytes: Bytes) {
+        self.now = self.now.max(at.time);
+        self.last = Cause { at, flow: flow_id, ..Cause::default() };
+        self.core.handle_input(self.instant(), flow, bytes);
+        self.carry_out(false);
+    }
+
+    /// Fires the next timer, if it is due by `time`.
+    pub fn fire(&mut self, time: Duration) -> bool {
+        let due = self.core.poll_timeout().map(|due| self.start.1 + due.saturating_duration_since(self.start.0));
+        let Some(due) = due.filter(|due| *due <= time) else { return false };
+        // What is due at once is the next slice of a fan-out, and belongs to the last input.
+        let by_timer = due > self.now;
+        self.now = self.now.max(due);
+        self.core.handle_timeout(self.instant());
+        self.carry_out(by_timer);
+        true
+    }
+
+    pub fn fail(&mut self, transmit: &Transmit) {
+        self.core.handle_send_failure(self.instant(), transmit);
+        self.carry_out(false);
+    }
+
+    /// Answers the look-ups of `host`, or all. DNS gave whatever address the server then sent to.
+    pub fn resolve(&mut self, host: Option<&str>, answer: Option<Endpoint>) {
+        let asked = |lookup: &mut Lookup| host.is_none_or(|host| host.eq_ignore_ascii_case(lookup.host()));
+        for lookup in self.lookups.extract_if(.., asked).collect::<Vec<_>>() {
+            let lifetime = answer.map_or(Duration::ZERO, |_| DNS_LIFETIME);
+            self.core.handle_resolved(self.instant(), lookup, answer.into_iter().collect(), lifetime);
+            self.carry_out(false);
+        }
+    }
+
+    fn instant(&self) -> Instant {
+        self.start.0 + (self.now - self.start.1)
+    }
+
+    fn carry_out(&mut self, by_timer: bool) {
+        let mut transmits = Vec::new();
+        while let Some(output) = self.core.poll_output() {
+            match output {
+                Output::Transmit(transmit) => transmits.push(transmit),
+                Output::Lookup(lookup) => self.lookups.push(lookup),
+                Output::Write(write) => write
+                    .receipt
+                    .into_iter()
+                    .for_each(|receipt| self.core.handle_written(self.instant(), receipt, true)),
+            }
+        }
+        let mut reasons: Vec<String> = self.reasons.take().collect();
+        if reasons.len() > MAX_REASONS {
+            let more = reasons.split_off(MAX_REASONS).len();
+            reasons.push(format!("and {more} more"));
+        }
+        if !by_timer && !reasons.is_empty() {
+            self.last.reasons = reasons.as_slice().into();
+        }
+        let at = Moment { time: self.now, ..self.last.at };
+        let mut decision =
+            Decision { cause: Cause { at, flow: self.last.flow, reasons: reasons.into() }, by_timer, sent: Vec::new() };
+        for transmit in transmits {
+            let is_new = self.repeats.insert(digest(transmit.bytes()), ());
+            let message =
+                Message::parse(transmit.bytes().clone()).ok().filter(|message| is_new && message.code() != Some(100));
+            let Some(message) = message else { continue };
+            let flow = *self.flows.get_or(digest(message.header(Name::CallId)), || decision.cause.flow);
+            if by_timer {
+                decision.cause.flow = flow;
+            }
+            let reasons = if by_timer { &decision.cause.reasons } else { &self.last.reasons };
+            self.outbox.add(Cause { at, flow, reasons: reasons.clone() }, transmit, message.clone());
+            decision.sent.push(message);
+        }
+        if !decision.sent.is_empty() || !decision.cause.reasons.is_empty() {
+            self.decisions.push(decision);
+        }
+    }
+}

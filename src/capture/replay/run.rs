@@ -1,0 +1,169 @@
+//! The pass over a capture that feeds the core and pairs its messages with the recorded ones.
+
+use super::compare::contrast;
+use super::driver::Driver;
+use super::mapping::Mapping;
+use super::outbox::{Likeness, Sent};
+use super::report::{Difference, Report};
+use super::server::{Direction, Server};
+use crate::capture::read::{Event, Keys, Seen, Summary};
+use crate::capture::reading::Reading;
+use crate::capture::recent::{Recent, digest};
+use crate::capture::trace::{Row, Tracker};
+use crate::net::Endpoint;
+use crate::sip::{Message, Name};
+use std::io::{self, Write};
+use std::time::Duration;
+
+const MAX_REMEMBERED: usize = 500_000;
+/// How far a timer of the recorded server may be from the core's. Within this, the capture decides
+/// whether the timer or a message came first.
+const JITTER: Duration = Duration::from_millis(250);
+/// How long a message of the core waits for its counterpart, and how much of them may wait.
+const PATIENCE: Duration = Duration::from_secs(32);
+const MAX_WAITING_BYTES: usize = 64 << 20;
+/// What the core sends this close to the end may have missed the capture.
+const LAST_MOMENT: Duration = Duration::from_secs(1);
+
+pub(super) struct Run<'a, W> {
+    driver: Driver,
+    server: Server,
+    report: &'a mut Report<W>,
+    tracker: Tracker,
+    mapping: Mapping,
+    /// The Call-IDs whose first request is in the capture.
+    begun: Recent<()>,
+    repeats: Recent<()>,
+    /// Subscriptions come back from a state file; calls never do.
+    has_subscriptions: bool,
+    last_sent_frame: u64,
+}
+
+impl<'a, W: Write> Run<'a, W> {
+    pub fn new(driver: Driver, server: Server, report: &'a mut Report<W>, has_subscriptions: bool) -> Self {
+        let (begun, repeats) = (Recent::new(MAX_REMEMBERED), Recent::new(MAX_REMEMBERED));
+        let (tracker, mapping) = (Tracker::new(), Mapping::new());
+        Self { driver, server, report, tracker, mapping, begun, repeats, has_subscriptions, last_sent_frame: 0 }
+    }
+
+    pub fn take(&mut self, event: Event) -> io::Result<()> {
+        match event {
+            Event::Message(seen) => self.message(&seen)?,
+            Event::Refused(address) => {
+                self.driver.outbox.take_connecting(address).iter().for_each(|sent| self.driver.fail(&sent.transmit))
+            }
+        }
+        self.tell()
+    }
+
+    pub fn finish(mut self, summary: &Summary) -> io::Result<()> {
+        self.advance(summary.last.time)?;
+        while let Some(sent) = self.driver.outbox.take_oldest(|_, _| true) {
+            let at = sent.cause.at;
+            if summary.last.time < at.time + LAST_MOMENT && (summary.truncated || self.last_sent_frame <= at.frame) {
+                self.report.after_the_end += 1;
+            } else {
+                self.report.differ(Difference::Extra(&sent));
+            }
+        }
+        Ok(())
+    }
+
+    fn message(&mut self, seen: &Seen) -> io::Result<()> {
+        let (reading, keys) = (seen.message().map(Reading::of), seen.keys());
+        // Every message is tracked, so that flows have the numbers that `trace` gives them.
+        let row = self.tracker.observe(seen, reading.as_ref());
+        while self.tracker.next_late().is_some() {}
+        self.report.name_flow(&row, reading.as_ref());
+        let Some(direction) = self.server.direction(seen) else { return Ok(()) };
+        self.advance(seen.at.time.saturating_sub(JITTER))?;
+        if self.began_earlier(seen, &keys) {
+            self.report.before_the_start += 1;
+            return Ok(());
+        }
+        match (direction, seen.message()) {
+            (Direction::Received(flow), message) => {
+                let bytes = message.map_or(seen.bytes.clone(), |message| self.mapping.translate(message, &seen.bytes));
+                self.report.input(&row, &keys);
+                self.driver.input(seen.at, row.flow, flow, bytes);
+            }
+            (Direction::Sent, Some(message)) => {
+                self.last_sent_frame = seen.at.frame;
+                if keys.status != Some(100) && self.repeats.insert(digest(&seen.bytes), ()) {
+                    self.compare(&row, seen, message);
+                }
+            }
+            (Direction::Sent, None) => {}
+        }
+        Ok(())
+    }
+
+    /// Whether it is part of a transaction or dialog that the core cannot know of.
+    fn began_earlier(&mut self, seen: &Seen, keys: &Keys<'_>) -> bool {
+        let is_subscription =
+            self.has_subscriptions && keys.status.is_none() && matches!(keys.method, "SUBSCRIBE" | "NOTIFY");
+        if keys.is_initial() || is_subscription || seen.fault().is_some() {
+            self.begun.insert(digest(keys.call_id), ());
+        }
+        self.begun.get(digest(keys.call_id)).is_none()
+    }
+
+    fn compare(&mut self, row: &Row, seen: &Seen, recorded: &Message) {
+        self.report.compared += 1;
+        let Some(ours) = self.counterpart(seen, recorded) else {
+            return self.report.differ(Difference::Missing(row, seen));
+        };
+        let same_session = self.mapping.learn(recorded, &ours.message);
+        let [then, now] = [recorded, &ours.message].map(|message| self.driver.outbox.essence(message));
+        let lines = if then != now {
+            contrast(&then, &now)
+        } else if !ours.goes_to(seen.hop.destination) {
+            [seen.hop.destination, ours.transmit.flow().remote].map(|address| Some(format!("sent to {address}")))
+        } else if !same_session {
+            ["the session identity of an earlier message", "another session identity"].map(|line| Some(line.into()))
+        } else {
+            return;
+        };
+        self.report.differ(Difference::Changed(row, seen, &ours, lines));
+    }
+
+    fn counterpart(&mut self, seen: &Seen, recorded: &Message) -> Option<Sent> {
+        let keys = self.driver.outbox.keys(recorded, &self.mapping.call_id(seen.keys().call_id));
+        if let Some(target) = recorded.request_uri() {
+            let next_hop = recorded.address(Name::Route).map_or(target, |route| route.uri());
+            let answer = Endpoint::new(seen.hop.transport, seen.hop.destination);
+            self.driver.resolve(Some(next_hop.host().unwrap_or_default()), Some(answer));
+        }
+        loop {
+            if let Some(same) = self.driver.outbox.take(keys, Likeness::Same, seen) {
+                return Some(same);
+            }
+            if !self.driver.fire(seen.at.time + JITTER) {
+                break;
+            }
+        }
+        // What the core still waits for, the recorded server has given up on.
+        self.driver.resolve(None, None);
+        [Likeness::Same, Likeness::Corresponding]
+            .into_iter()
+            .find_map(|likeness| self.driver.outbox.take(keys, likeness, seen))
+    }
+
+    /// Fires the timers up to `time`, and gives up on messages that have waited too long by then.
+    fn advance(&mut self, time: Duration) -> io::Result<()> {
+        loop {
+            let is_due = |sent: &Sent, bytes: usize| sent.cause.at.time + PATIENCE < time || bytes > MAX_WAITING_BYTES;
+            while let Some(sent) = self.driver.outbox.take_oldest(is_due) {
+                self.report.differ(Difference::Extra(&sent));
+            }
+            if !self.driver.fire(time) {
+                return Ok(());
+            }
+            self.tell()?;
+        }
+    }
+
+    fn tell(&mut self) -> io::Result<()> {
+        self.driver.decisions.drain(..).try_for_each(|decision| self.report.decision(&decision))
+    }
+}

@@ -1,0 +1,94 @@
+//! Who is at each end of an MCPTT request.
+//!
+//! Headers hold IMS identities, and a client does not write its own MCPTT ID. So the link between
+//! the two is learnt from the messages that show both.
+
+use crate::body::Field;
+use crate::capture::reading::Reading;
+use crate::capture::recent::{Recent, digest};
+use crate::capture::text::line;
+use crate::identity::{domain, short_name};
+use crate::sip::{Method, Name};
+use crate::token::claimed_user;
+use std::sync::Arc;
+
+const MAX_USERS: usize = 50_000;
+const MAX_SERVICES: usize = 1000;
+const MAX_NAME: usize = 40;
+
+/// The end of a leg that is not the server.
+#[derive(Debug, Clone)]
+pub(super) struct Peer {
+    pub name: Arc<str>,
+    /// Whether it sent the leg's first request.
+    pub initiates: bool,
+}
+
+/// Where a request outside a dialog comes from.
+#[derive(Debug)]
+pub(super) struct Origin {
+    pub peer: Peer,
+    /// The short name of the user on whose behalf it is sent.
+    pub user: Arc<str>,
+}
+
+#[derive(Debug)]
+pub(super) struct Parties {
+    users: Recent<Arc<str>>,
+    /// The public service identities that clients have sent requests to.
+    services: Recent<()>,
+}
+
+impl Parties {
+    pub fn new() -> Self {
+        Self { users: Recent::new(MAX_USERS), services: Recent::new(MAX_SERVICES) }
+    }
+
+    pub fn user_at(&mut self, identity: &str) -> Option<Arc<str>> {
+        self.users.get(digest(identity)).cloned()
+    }
+
+    pub fn origin(&mut self, reading: &Reading<'_>) -> Origin {
+        let (sender, to) = (reading.sender().unwrap_or_default(), reading.uri(Name::To).unwrap_or_default());
+        let on_behalf = reading.info.text(Field::CallingUserId).map(short_name);
+        let to_us = self.services.get(digest(to)).is_some();
+        if !to_us && (reading.is_to_user() || self.services.get(digest(sender)).is_some()) {
+            let name = match reading.recipient() {
+                Some(user) => {
+                    self.learn(to, user);
+                    short_name(user)
+                }
+                None if on_behalf.is_some() => domain(to),
+                None => short_name(to),
+            };
+            return Origin {
+                peer: Peer { name: clip(name), initiates: false },
+                user: clip(on_behalf.unwrap_or_default()),
+            };
+        }
+        if let Some(user) = reading.info.text(Field::AccessToken).and_then(claimed_user) {
+            self.learn(sender, user.as_str());
+        }
+        let name = clip(short_name(self.user_at(sender).as_deref().unwrap_or(sender)));
+        match on_behalf.filter(|user| *user != &*name) {
+            Some(user) => Origin { peer: Peer { name: clip(domain(sender)), initiates: true }, user: clip(user) },
+            None => {
+                if !to_us && reading.message.method() != Some(Method::Register) {
+                    self.services.insert(digest(to), ());
+                }
+                Origin { peer: Peer { name: name.clone(), initiates: true }, user: name }
+            }
+        }
+    }
+
+    fn learn(&mut self, identity: &str, user: &str) {
+        let known = self.users.get_or(digest(identity), || line(user).into());
+        if **known != *user {
+            *known = line(user).into();
+        }
+    }
+}
+
+fn clip(name: &str) -> Arc<str> {
+    line(&name[..name.floor_char_boundary(MAX_NAME)]).into()
+}

@@ -1,0 +1,257 @@
+//! Which Call-IDs belong together.
+//!
+//! The server is a back-to-back user agent, so no header ties its legs. The bodies do: a regroup
+//! has its ID, a group call its group, a private or forwarded call its two users.
+
+use super::FlowId;
+use super::parties::Origin;
+use crate::body::{Field, RegroupAction};
+use crate::capture::read::Keys;
+use crate::capture::reading::Reading;
+use crate::capture::recent::{Digest, Recent, digest};
+use crate::identity::short_name;
+use crate::sip::{Method, Name};
+use std::collections::VecDeque;
+use std::time::Duration;
+
+const MAX_TIES: usize = 25_000;
+/// How many requests for one user can be on their way through the server.
+const MAX_WAITING: usize = 16;
+const MAX_TARGETS: usize = 64;
+
+/// How long the server may take to pass a request on: 64*T1.
+const PASSING_ON: Duration = Duration::from_secs(32);
+/// How long a call may ring, and its forwarding then be followed.
+const FORWARDING: Duration = Duration::from_secs(300);
+/// A call whose end the capture missed is over after this silence. Session timers break it sooner.
+const CALL_SILENCE: Duration = Duration::from_secs(3600);
+
+#[derive(Debug, Hash)]
+enum Subject<'a> {
+    Regroup(&'a str),
+    GroupCall(&'a str),
+    /// A session identity (TS 24.379 §4.5).
+    Session(&'a str),
+    /// The last alert or emergency notice on a group, and the last that a user sent.
+    Alert(&'a str),
+    AlertBy(&'a str),
+    /// A private call from one user, or anyone, to another; and the leave to follow its forwarding.
+    Call(Option<&'a str>, &'a str),
+    Forwarded(Option<&'a str>, &'a str),
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Tie {
+    flow: FlowId,
+    used: Duration,
+    /// The legs of a group call that are not over; for a regroup, 1 until it is cancelled.
+    open: u32,
+}
+
+/// A client's request that the server is yet to pass on.
+#[derive(Debug, Clone, Copy)]
+struct Waiting {
+    flow: FlowId,
+    sender: Digest,
+    since: Duration,
+    passed_on: bool,
+}
+
+/// What a leg holds, and gives up when it is over.
+#[derive(Debug, Default)]
+pub(super) struct Claims {
+    group_call: Option<Digest>,
+    queue: Option<Digest>,
+}
+
+#[derive(Debug)]
+pub(super) struct Ties {
+    ties: Recent<Tie>,
+    /// By the kind of request and its recipient, oldest first.
+    queues: Recent<VecDeque<Waiting>>,
+    flows: FlowId,
+}
+
+impl Ties {
+    pub fn new() -> Self {
+        Self { ties: Recent::new(MAX_TIES), queues: Recent::new(MAX_TIES), flows: 0 }
+    }
+
+    pub fn new_flow(&mut self) -> FlowId {
+        self.flows += 1;
+        self.flows
+    }
+
+    /// The flow of a request that begins a leg.
+    pub fn join(&mut self, reading: &Reading<'_>, origin: &Origin, now: Duration) -> (FlowId, Claims) {
+        let (mut claims, info) = (Claims::default(), &reading.info);
+        let session = reading.message.request_uri().and_then(|uri| uri.param("gr"));
+        let session = session.and_then(|session| self.find(&Subject::Session(session), CALL_SILENCE, now));
+        let flow = match (reading.message.method(), reading.group()) {
+            (Some(Method::Invite), Some(group)) => {
+                let subject = Subject::GroupCall(group);
+                let running = self.running_call(group, now);
+                let flow = running.or(session).map_or_else(|| self.new_flow(), |tie| tie.flow);
+                self.set(&subject, Tie { flow, used: now, open: running.map_or(0, |tie| tie.open).saturating_add(1) });
+                claims.group_call = Some(digest(subject));
+                Some(flow)
+            }
+            _ if session.is_some() => session.map(|tie| tie.flow),
+            (Some(Method::Invite), None) => Some(self.private_call(reading, origin, &mut claims, now)),
+            (Some(Method::Subscribe), Some(group)) => self.running_call(group, now).map(|tie| tie.flow),
+            (Some(Method::Message), _) if reading.regroup.is_some() => self.regroup(reading, origin, now),
+            (Some(Method::Message), _) if reading.has_indication() => Some(self.alert(reading, origin, now)),
+            (Some(Method::Message), _) => self.forwarding(reading, origin, now).or_else(|| {
+                let kind = info.text(Field::RequestType).or(info.text(Field::ResponseType))?;
+                Some(self.relayed(kind, reading, origin, None, &mut claims, now))
+            }),
+            _ => None,
+        };
+        (flow.unwrap_or_else(|| self.new_flow()), claims)
+    }
+
+    /// Notes a message of a leg. `first` says that it is of the leg's first transaction.
+    pub fn follow(
+        &mut self,
+        flow: FlowId,
+        claims: &mut Claims,
+        reading: &Reading<'_>,
+        keys: &Keys<'_>,
+        first: bool,
+        now: Duration,
+    ) {
+        let refused = first && keys.status.is_some_and(|status| status >= 300);
+        if let Some(queue) = claims.queue.take_if(|_| refused).and_then(|key| self.queues.get(key)) {
+            queue.retain(|waiting| waiting.flow != flow);
+        }
+        let Some(key) = claims.group_call else { return };
+        let over = refused || keys.method == "BYE";
+        if let Some(tie) = self.ties.get(key).filter(|tie| tie.flow == flow) {
+            (tie.used, tie.open) = (now, tie.open.saturating_sub(over.into()));
+        }
+        if over {
+            claims.group_call = None;
+        } else if let Ok(contact) = reading.message.address(Name::Contact)
+            && let Some(session) = contact.uri().param("gr").filter(|_| contact.params().get("isfocus").is_some())
+        {
+            self.set(&Subject::Session(session), Tie { flow, used: now, open: 0 });
+        }
+    }
+
+    /// One flow holds a regroup from the request to form it to the last notice of its end.
+    fn regroup(&mut self, reading: &Reading<'_>, origin: &Origin, now: Duration) -> Option<FlowId> {
+        let document = reading.regroup.as_ref()?;
+        let (subject, creates) = (Subject::Regroup(&document.regroup), document.action == RegroupAction::Create);
+        let asked = origin.peer.initiates;
+        let known = self.find(&subject, Duration::MAX, now).filter(|tie| !(asked && creates && tie.open == 0));
+        let flow = known.map_or_else(|| self.new_flow(), |tie| tie.flow);
+        let open = known.filter(|_| !asked).map_or(creates.into(), |tie| tie.open);
+        self.set(&subject, Tie { flow, used: now, open });
+        Some(flow)
+    }
+
+    fn alert(&mut self, reading: &Reading<'_>, origin: &Origin, now: Duration) -> FlowId {
+        let group = reading.group().unwrap_or_default();
+        let user = if reading.is_receipt() { &origin.peer.name } else { &origin.user };
+        let subjects = [Subject::AlertBy(user), Subject::Alert(group)];
+        let known = match origin.peer.initiates {
+            true => None,
+            false => (self.find(&subjects[0], PASSING_ON, now))
+                .or_else(|| self.running_call(group, now))
+                .or_else(|| self.find(&subjects[1], PASSING_ON, now)),
+        };
+        let flow = known.map_or_else(|| self.new_flow(), |tie| tie.flow);
+        subjects.iter().for_each(|subject| self.set(subject, Tie { flow, used: now, open: 0 }));
+        flow
+    }
+
+    fn private_call(&mut self, reading: &Reading<'_>, origin: &Origin, claims: &mut Claims, now: Duration) -> FlowId {
+        let callee = targets(reading).next().unwrap_or_default();
+        let follows = origin.peer.initiates && reading.info.is_set(Field::CallForwarding);
+        let earlier = follows.then(|| self.find_between(Subject::Forwarded, &origin.user, callee, now)).flatten();
+        let flow = self.relayed("call", reading, origin, earlier, claims, now);
+        self.set_between(Subject::Call, &origin.user, callee, flow, now);
+        flow
+    }
+
+    /// TS 24.379 §11.1.9: the request to forward, and the report of its outcome, each on two legs.
+    fn forwarding(&mut self, reading: &Reading<'_>, origin: &Origin, now: Duration) -> Option<FlowId> {
+        let other = targets(reading).next()?;
+        let Some((forwarder, target, _)) = reading.forwarded() else {
+            reading.info.text(Field::ForwardingOutcome)?;
+            return self.find_between(Subject::Call, &origin.user, other, now);
+        };
+        let flow = self.find_between(Subject::Call, other, forwarder, now).unwrap_or_else(|| self.new_flow());
+        self.set_between(Subject::Forwarded, other, target, flow, now);
+        Some(flow)
+    }
+
+    /// A request that the server passes on to those it names. It does so in the order of arrival.
+    fn relayed(
+        &mut self,
+        kind: &str,
+        reading: &Reading<'_>,
+        origin: &Origin,
+        flow: Option<FlowId>,
+        claims: &mut Claims,
+        now: Duration,
+    ) -> FlowId {
+        // The answer about forwarding settings is a request of its own, back to the one who asked.
+        let kind = kind.strip_suffix("-settings-request").or(kind.strip_suffix("-settings-response")).unwrap_or(kind);
+        let sender = digest(&*origin.user);
+        if !origin.peer.initiates {
+            let recipient = targets(reading).next().unwrap_or_default();
+            return self.pass_on(digest((kind, recipient)), sender, now).unwrap_or_else(|| self.new_flow());
+        }
+        let flow = flow.unwrap_or_else(|| self.new_flow());
+        let oneself = targets(reading).next().is_none().then_some(&*origin.user);
+        for recipient in targets(reading).take(MAX_TARGETS).chain(oneself) {
+            let queue = self.queues.get_or(*claims.queue.insert(digest((kind, recipient))), VecDeque::new);
+            queue.retain(|waiting| !waiting.passed_on && now <= waiting.since + PASSING_ON);
+            queue.drain(..(queue.len() + 1).saturating_sub(MAX_WAITING));
+            queue.push_back(Waiting { flow, sender, since: now, passed_on: false });
+        }
+        flow
+    }
+
+    /// The sender's MCPTT ID may be unknown, so a match is preferred and not required. A request
+    /// that was already passed on may be going to a second device.
+    fn pass_on(&mut self, queue: Digest, sender: Digest, now: Duration) -> Option<FlowId> {
+        let recent = self.queues.get(queue)?.iter_mut().filter(|waiting| now <= waiting.since + PASSING_ON);
+        let eligible = recent.filter(|waiting| !waiting.passed_on || waiting.sender == sender);
+        let best = eligible.min_by_key(|waiting| (waiting.passed_on, waiting.sender != sender))?;
+        (best.passed_on, best.sender) = (true, sender);
+        Some(best.flow)
+    }
+
+    fn running_call(&mut self, group: &str, now: Duration) -> Option<Tie> {
+        self.find(&Subject::GroupCall(group), CALL_SILENCE, now).filter(|tie| tie.open > 0)
+    }
+
+    fn find_between<'a>(&mut self, subject: Pair<'a>, from: &'a str, to: &'a str, now: Duration) -> Option<FlowId> {
+        [Some(from), None]
+            .into_iter()
+            .find_map(|from| self.find(&subject(from, to), FORWARDING, now))
+            .map(|tie| tie.flow)
+    }
+
+    fn set_between<'a>(&mut self, subject: Pair<'a>, from: &'a str, to: &'a str, flow: FlowId, now: Duration) {
+        [Some(from), None].into_iter().for_each(|from| self.set(&subject(from, to), Tie { flow, used: now, open: 0 }));
+    }
+
+    fn find(&mut self, subject: &Subject<'_>, lifetime: Duration, now: Duration) -> Option<Tie> {
+        self.ties.get(digest(subject)).copied().filter(|tie| now.saturating_sub(tie.used) <= lifetime)
+    }
+
+    fn set(&mut self, subject: &Subject<'_>, tie: Tie) {
+        self.ties.insert(digest(subject), tie);
+    }
+}
+
+type Pair<'a> = fn(Option<&'a str>, &'a str) -> Subject<'a>;
+
+/// The short names of the users that a request is for.
+fn targets<'a>(reading: &'a Reading<'_>) -> impl Iterator<Item = &'a str> {
+    let listed = reading.listed.iter().flatten().map(String::as_str);
+    listed.chain(reading.recipient().filter(|_| reading.listed.is_none())).map(short_name)
+}

@@ -15,6 +15,8 @@ use std::time::{Duration, Instant, SystemTime};
 
 const MAX_REMEMBERED: usize = 500_000;
 const MAX_REASONS: usize = 50;
+/// Any seed will do. A fixed one makes each replay of a capture print the same.
+const SEED: [u8; 32] = [0xa5; 32];
 const DNS_LIFETIME: Duration = Duration::from_secs(3600);
 
 /// One input or timer, and what the core made of it.
@@ -47,7 +49,7 @@ pub(super) struct Driver {
 impl Driver {
     pub fn new(config: Config, records: Vec<Record>, start: Duration) -> Result<Self, RestoreError> {
         let (reasons, instant, outbox) = (Reasons::listen(), Instant::now(), Outbox::new(config.media.ports.0.clone()));
-        let mut core = Core::new(config, [0; 32], instant, SystemTime::UNIX_EPOCH + start).restore(records)?;
+        let mut core = Core::new(config, SEED, instant, SystemTime::UNIX_EPOCH + start).restore(records)?;
         // The recorded server had not just restarted, so it sent none of what a restart causes.
         let lookups = std::iter::from_fn(|| core.poll_output()).filter_map(|output| match output {
             Output::Lookup(lookup) => Some(lookup),

@@ -1,7 +1,7 @@
 //! `mcptt replay`, on captures of the demo and of the simulated network, whose cores have other seeds.
 
 use crate::flows::{self, Draft, Net, T1, secs};
-use crate::live::Lab;
+use crate::live::{Lab, eventually, requests};
 use crate::support::*;
 use mcptt::{Endpoint, Transport};
 use std::time::Duration;
@@ -156,10 +156,14 @@ fn a_state_file_is_read_from_a_copy_and_the_configured_store_is_left_alone() {
     let lab = Lab::durable();
     let server = lab.start();
     let mut alice = server.user("alice", Transport::Udp);
-    alice.succeed(&crate::live::requests::regroup("create", "flood"));
+    eventually("the log-on is written behind", || {
+        let log = std::fs::read(lab.path("state.db-wal")).ok()?;
+        memchr::memmem::find(&log, requests::client_id("alice").as_bytes())
+    });
+    alice.succeed(&requests::regroup("create", "flood"));
 
     // The same request again, which only a server that has the regroup refuses.
-    let again = alice.write(&crate::live::requests::regroup("create", "flood"));
+    let again = alice.write(&requests::regroup("create", "flood"));
     alice.send(&again);
     let ends = ("127.0.0.1:7001".parse().unwrap(), server.address(Transport::Udp));
     let refusal = String::from_utf8(alice.response().to_bytes().into()).unwrap();

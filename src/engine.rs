@@ -87,7 +87,7 @@ impl Core {
 
     /// Takes one datagram, or one whole message from a stream.
     pub fn handle_input(&mut self, now: Instant, flow: Flow, bytes: Bytes) {
-        let trusted = self.service.config().trusts(flow.remote.ip());
+        let trusted = self.service.config().knows(flow.remote.ip());
         self.step(now, |service| service.sip().transactions().receive(flow, bytes, trusted));
     }
 

@@ -45,7 +45,7 @@ impl fmt::Display for Transport {
 }
 
 /// Where something listens, written as `udp:192.0.2.1:5060` or `tcp:[2001:db8::1]:5060`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Endpoint {
     /// The protocol.

@@ -90,6 +90,8 @@ fields! {
     ForwardingReasonDetail "forwarding-reason-detail" in "x" => Form::Text,
     ForwardedByDisplayName "forwarded-by-display-name" in "x" => Form::Text,
     ForwardingTargetDisplayName "forwarding-target-display-name" in "x" => Form::Text,
+    RegroupInstance "regroup-instance" in "x" => Form::Text,
+    MayRegroup "may-regroup" in "x" => Form::Boolean,
 }
 
 impl Field {

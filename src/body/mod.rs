@@ -11,6 +11,8 @@
 //! # Ok::<(), mcptt::body::BodyError>(())
 //! ```
 
+pub(crate) mod affiliation_command;
+pub(crate) mod conference;
 mod field;
 pub(crate) mod filter;
 mod forwarding;

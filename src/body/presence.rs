@@ -3,6 +3,7 @@
 use super::reader::{BodyError, Document, Element, boolean};
 use super::writer::Writer;
 use crate::sip::Body;
+use std::collections::BTreeMap;
 use std::time::SystemTime;
 
 pub(crate) const MEDIA_TYPE: &str = "application/pidf+xml";
@@ -56,22 +57,73 @@ impl Publication {
     }
 }
 
-/// A user's affiliations: for each client ID, its groups and when they lapse.
-pub(crate) fn affiliations(user: &str, clients: &[(&str, Vec<&str>, SystemTime)], id: Option<&str>) -> Body {
+/// The clients of one user that a document about a group shows as affiliated.
+pub(crate) fn affiliated_clients(document: &Document<'_>, user: &str) -> Result<Vec<String>, BodyError> {
+    let tuples =
+        document.root("presence")?.all("tuple").filter(|tuple| tuple.attribute("id").is_some_and(|id| id == user));
+    Ok(tuples
+        .flat_map(|tuple| tuple.all("affiliation"))
+        .filter_map(|affiliation| affiliation.attribute("client"))
+        .collect())
+}
+
+/// The groups of one client, each with its status.
+#[derive(Debug)]
+pub(crate) struct ClientStatus<'a> {
+    pub client: &'a str,
+    pub groups: Vec<(&'a str, &'static str)>,
+    pub expires: SystemTime,
+}
+
+/// A user's affiliations.
+pub(crate) fn affiliations(user: &str, clients: &[ClientStatus<'_>], id: Option<&str>) -> Body {
     document(user, AFFILIATION, |writer| {
-        for (client, groups, expires) in clients {
+        for ClientStatus { client, groups, expires } in clients {
             let expires = date_time(*expires);
             tuple(writer, client, |writer| {
-                for group in groups {
-                    writer.empty(
-                        "mcpttPI10:affiliation",
-                        &[("group", group), ("status", "affiliated"), ("expires", &expires)],
-                    );
+                for (group, status) in groups {
+                    writer
+                        .empty("mcpttPI10:affiliation", &[("group", group), ("status", status), ("expires", &expires)]);
                 }
             });
         }
         writer.optional("mcpttPI10:p-id", id);
     })
+}
+
+/// The dynamic data of a group (§9.3.1.2), or as much of it as is to be shown.
+#[derive(Debug, Default)]
+pub(crate) struct GroupData<'a> {
+    /// For each affiliated user, the IDs of the clients and the active aliases.
+    pub members: BTreeMap<&'a str, (Vec<&'a str>, Vec<&'a str>)>,
+    /// `emergency` or `in-peril`, and who caused it.
+    pub status: Option<(&'static str, &'a str)>,
+    /// The attributes of `additionalData`.
+    pub additional: Vec<(&'static str, &'a str)>,
+}
+
+impl GroupData<'_> {
+    pub fn to_body(&self, group: &str, expires: SystemTime) -> Body {
+        let expires = date_time(expires);
+        document(group, AFFILIATION, |writer| {
+            for (user, (clients, aliases)) in &self.members {
+                tuple(writer, user, |writer| {
+                    clients.iter().for_each(|client| {
+                        writer.empty("mcpttPI10:affiliation", &[("client", client), ("expires", &expires)])
+                    });
+                    aliases
+                        .iter()
+                        .for_each(|alias| writer.empty("mcpttPI10:functionalAlias", &[("functionalAliasID", alias)]));
+                });
+            }
+            if let Some((status, by)) = self.status {
+                writer.element("mcpttPI10:groupStatus", &[("ModifiedBy", by)], |writer| writer.escaped(status));
+            }
+            if !self.additional.is_empty() {
+                writer.empty("mcpttPI10:additionalData", &self.additional);
+            }
+        })
+    }
 }
 
 /// A user's aliases, each with its status, repeated for each client ID.

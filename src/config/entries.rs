@@ -1,10 +1,11 @@
 //! Builds the directory from the entries of the file, and checks what they say of one another.
 
+use super::groups::GroupEntry;
 use super::problem::Problems;
 use super::profiles::{self, ProfileEntries};
 use super::values::{Count, Label};
-use crate::directory::{Directory, FunctionalAlias, Group, GroupKind, User};
-use crate::identity::{AliasId, GroupId, McpttId, domain};
+use crate::directory::{Directory, FunctionalAlias, User};
+use crate::identity::{AliasId, McpttId, domain};
 use crate::support::{Map, Set};
 use serde::Deserialize;
 use std::borrow::Borrow;
@@ -20,25 +21,8 @@ pub(super) struct UserEntry {
     alias: Option<Spanned<Label>>,
     organisation: Option<Label>,
     profiles: List<String>,
-}
-
-#[derive(Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct GroupEntry {
-    id: Spanned<GroupId>,
-    alias: Option<Spanned<Label>>,
     #[serde(default)]
-    kind: GroupKind,
-    #[serde(default)]
-    members: List<McpttId>,
-    #[serde(default)]
-    may_list: List<McpttId>,
-    #[serde(default)]
-    preconfigured_only: bool,
-    #[serde(default)]
-    broadcast: bool,
-    #[serde(default)]
-    regrouped: bool,
+    restricted: bool,
 }
 
 #[derive(Debug, Deserialize)]
@@ -91,6 +75,14 @@ impl<'a> References<'a> {
         ids.iter().map(|id| self.one(table, id)).collect()
     }
 
+    /// The domain of the partner that a user belongs to.
+    pub fn partner_of(&self, user: &McpttId) -> Option<&'a str> {
+        self.partner_domains
+            .iter()
+            .copied()
+            .find(|partner| !self.defined.contains_key(user.as_str()) && *partner == domain(user.as_str()))
+    }
+
     fn define<T: Borrow<str>>(&mut self, table: Table, id: &'a Spanned<T>) {
         let text: &str = id.get_ref().borrow();
         if let Some(earlier) = self.defined.insert(text, table) {
@@ -129,6 +121,7 @@ impl Entries<'_> {
             let user = User {
                 id: entry.id.get_ref().clone(),
                 display_name: references.display_name(&mut names, entry.alias.as_ref()),
+                restricted: entry.restricted,
                 organisation: entry.organisation.clone().map(|label| label.0),
                 profiles: entry
                     .profiles
@@ -140,17 +133,8 @@ impl Entries<'_> {
         }
         names.clear();
         for entry in self.groups {
-            let group = Group {
-                id: entry.id.get_ref().clone(),
-                display_name: references.display_name(&mut names, entry.alias.as_ref()),
-                kind: entry.kind,
-                members: references.all(Table::User, &entry.members),
-                may_list: references.all(Table::User, &entry.may_list),
-                preconfigured_only: entry.preconfigured_only,
-                broadcast: entry.broadcast,
-                regrouped: entry.regrouped,
-            };
-            directory.groups.insert(group.id.clone(), Arc::new(group));
+            let display_name = references.display_name(&mut names, entry.alias.as_ref());
+            directory.groups.insert(entry.id.get_ref().clone(), Arc::new(entry.build(display_name, &mut references)));
         }
         for entry in self.aliases {
             let alias = FunctionalAlias {

@@ -1,6 +1,7 @@
 //! The configuration file: reading it, checking it, and what the rest of the program takes from it.
 
 mod entries;
+mod groups;
 mod problem;
 mod profiles;
 mod sections;
@@ -9,14 +10,15 @@ mod values;
 
 pub use problem::ConfigError;
 
-pub(crate) use sections::{Limits, Partner};
+pub(crate) use sections::Limits;
 
-use crate::directory::Directory;
+use crate::directory::{Directory, Partner};
 use crate::identity::{McpttId, PublicId};
 use crate::net::Endpoint;
 use crate::sip::BodyLimits;
 use crate::token::{Keys, TokenError};
-use entries::{AliasEntry, Entries, GroupEntry, UserEntry};
+use entries::{AliasEntry, Entries, UserEntry};
+use groups::GroupEntry;
 use problem::Problems;
 use serde::Deserialize;
 use std::net::IpAddr;
@@ -51,7 +53,6 @@ pub struct Config {
     pub(crate) service: sections::Service,
     pub(crate) timers: sections::Timers,
     pub(crate) limits: Limits,
-    pub(crate) partners: Vec<Partner>,
     pub(crate) directory: Arc<Directory>,
     has_admin: bool,
 }
@@ -82,7 +83,7 @@ struct File {
     #[serde(default)]
     limits: Limits,
     #[serde(default)]
-    partner: Vec<Partner>,
+    partner: Vec<sections::Partner>,
     #[serde(default)]
     profile: profiles::ProfileEntries,
     #[serde(default)]
@@ -136,10 +137,6 @@ impl Config {
             ),
             (self.core.trusted.is_empty(), "core.trusted is empty, so every request will be refused"),
             (self.has_admin, "[admin] is checked but has no effect: there is no HTTP interface"),
-            (
-                !self.partners.is_empty(),
-                "[[partner]] is checked but has no effect: nothing is sent to a partner system",
-            ),
         ];
         notes.into_iter().filter_map(|(applies, note)| applies.then_some(note))
     }
@@ -148,6 +145,13 @@ impl Config {
         BodyLimits { parts: self.limits.body_parts.0, depth: self.limits.body_depth.0 }
     }
 
+    /// Whether a source is the core or a partner. Any other gets little of our resources.
+    pub(crate) fn knows(&self, source: IpAddr) -> bool {
+        self.trusts(source)
+            || self.directory.partners.iter().filter_map(|partner| partner.address).any(|at| at.address.ip() == source)
+    }
+
+    /// Whether a source is the core, whose asserted identities are believed.
     pub(crate) fn trusts(&self, source: IpAddr) -> bool {
         self.core.trusted.iter().any(|network| network.0.contains(&source))
     }
@@ -166,8 +170,14 @@ impl File {
             aliases: &self.functional_alias,
             partner_domains: &partner_domains,
         };
-        let directory = Arc::new(entries.build(problems));
-        let Self { server, core, media, dns, service, timers, limits, partner: partners, admin, .. } = self;
+        let partner = |entry: &sections::Partner| Partner {
+            domain: entry.domain.get_ref().0.as_str().into(),
+            psi: entry.psi.clone(),
+            address: entry.address.as_ref().map(|address| address.0),
+        };
+        let directory =
+            Arc::new(Directory { partners: self.partner.iter().map(partner).collect(), ..entries.build(problems) });
+        let Self { server, core, media, dns, service, timers, limits, admin, .. } = self;
         let psi = server.psi.into_inner();
         Config {
             host: server.host.0,
@@ -183,7 +193,6 @@ impl File {
             service,
             timers,
             limits,
-            partners,
             directory,
             has_admin: admin.is_some(),
         }
@@ -233,6 +242,15 @@ impl File {
             if self.partner[..index].iter().any(|earlier| earlier.domain.get_ref().0 == partner.domain.get_ref().0) {
                 problems.at(&partner.domain, "another [[partner]] has this domain; remove one");
             }
+            if partner.address.is_none() && self.core.entry.is_none() {
+                problems.at(&partner.domain, "there is no way to this partner; set its `address`, or core.entry");
+            }
+            if server.psi.get_ref().contains(&partner.psi) {
+                problems.at(&partner.domain, "this partner's `psi` is one of ours; give that of the other system");
+            }
+        }
+        if self.service.partner_timeout.get_ref().0 > Duration::from_secs(20) {
+            problems.at(&self.service.partner_timeout, "the client would give up first; write \"20s\" or less");
         }
         ringing_time(&self.service.ring_timeout, problems);
         if !(90..=7200).contains(&self.timers.session_expires.get_ref().0.as_secs()) {

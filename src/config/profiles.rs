@@ -30,6 +30,12 @@ pub(super) struct ProfileEntry {
     max_affiliations: Option<Count<0>>,
     max_clients: Option<Count<1, 1000>>,
     max_private_calls: Option<Count>,
+    max_group_calls: Option<Count>,
+    prearranged_calls: Option<bool>,
+    chat_calls: Option<bool>,
+    emergency_group: Option<Spanned<GroupId>>,
+    imminent_peril_group: Option<Spanned<GroupId>>,
+    alert_group: Option<Spanned<GroupId>>,
     forwarding: ForwardingEntry,
 }
 
@@ -115,6 +121,12 @@ impl ProfileEntry {
         profile.max_affiliations = self.max_affiliations.map(|count| count.0).or(profile.max_affiliations);
         profile.max_clients = self.max_clients.map(|count| count.0).or(profile.max_clients);
         profile.max_private_calls = self.max_private_calls.map(|count| count.0).or(profile.max_private_calls);
+        profile.max_group_calls = self.max_group_calls.map(|count| count.0).or(profile.max_group_calls);
+        profile.prearranged_calls = self.prearranged_calls.unwrap_or(profile.prearranged_calls);
+        profile.chat_calls = self.chat_calls.unwrap_or(profile.chat_calls);
+        replace_one(&mut profile.emergency_group, &self.emergency_group, Table::Group, references);
+        replace_one(&mut profile.imminent_peril_group, &self.imminent_peril_group, Table::Group, references);
+        replace_one(&mut profile.alert_group, &self.alert_group, Table::Group, references);
         if let Some(entries) = &self.alias_limits {
             profile.alias_limits = entries.iter().map(|entry| entry.build(references)).collect();
         }

@@ -79,6 +79,9 @@ pub(crate) struct Service {
     pub ring_timeout: Spanned<Time>,
     pub max_duration_with_floor_control: Option<Time>,
     pub max_duration_without_floor_control: Option<Time>,
+    pub group_emergency_time_limit: Option<Time>,
+    pub late_entry_retry: Time,
+    pub partner_timeout: Spanned<Time>,
     pub emergency_priority: ResourcePriority,
     pub imminent_peril_priority: ResourcePriority,
     pub normal_priority: ResourcePriority,
@@ -95,6 +98,9 @@ impl Default for Service {
             ring_timeout: Spanned::new(0..0, seconds(60)),
             max_duration_with_floor_control: None,
             max_duration_without_floor_control: None,
+            group_emergency_time_limit: None,
+            late_entry_retry: seconds(15),
+            partner_timeout: Spanned::new(0..0, seconds(5)),
             emergency_priority: ResourcePriority("mcpttp.15".into()),
             imminent_peril_priority: ResourcePriority("mcpttp.8".into()),
             normal_priority: ResourcePriority("mcpttp.0".into()),
@@ -170,7 +176,7 @@ impl Default for Limits {
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Partner {
+pub(super) struct Partner {
     pub domain: Spanned<Host>,
     pub psi: PublicId,
     pub address: Option<Listener>,

@@ -18,6 +18,8 @@ pub(crate) struct Capabilities {
     pub options: &'static [&'static str],
     /// Event packages, as a header value.
     pub events: &'static str,
+    /// The one Info Package that is received (RFC 6086).
+    pub info_package: &'static str,
 }
 
 /// A refusal by the stack, and the reason to log.

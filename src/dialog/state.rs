@@ -1,6 +1,6 @@
 //! The state of one dialog, and the requests that follow from it (RFC 3261 §12).
 
-use crate::net::Path;
+use crate::net::{Endpoint, Path};
 use crate::sip::{Address, Checked, Content, Headers, Method, Name, Uri};
 use crate::support::{Random, Token};
 use crate::transaction::{Incoming, NextHop, Request};
@@ -15,6 +15,8 @@ pub(crate) enum Route {
     Proxy(Arc<str>),
     /// Straight to the peer, with no Route header.
     Direct(Path),
+    /// To a server at a configured address, which is used in the dialog too.
+    Server(Endpoint),
 }
 
 impl Route {
@@ -66,6 +68,8 @@ enum Reach {
     Connected(Path),
     /// By this path alone, for there is no Contact yet.
     Pinned(Path),
+    /// At a configured address, for its Contact may name a domain that only its own core can resolve.
+    Server(Endpoint),
 }
 
 impl Dialog {
@@ -75,6 +79,7 @@ impl Dialog {
         let (route_set, reach) = match addressing.route {
             Route::Proxy(uri) => (vec![format!("<{uri}>").into()], Reach::Routed),
             Route::Direct(path) => (Vec::new(), Reach::Pinned(*path)),
+            Route::Server(address) => (Vec::new(), Reach::Server(*address)),
         };
         Self {
             call_id: format!("{}{}", random.token(), random.token()).into(),
@@ -109,7 +114,7 @@ impl Dialog {
             remote_sequence: message.sequence(),
             remote_target: target(message, Name::Contact).or_else(|| target(message, Name::From)).unwrap_or_default(),
             route_set: message.values(Name::RecordRoute).map(Box::from).collect(),
-            reach: Reach::by(request.path, adjacent),
+            reach: request.server.map_or(Reach::by(request.path, adjacent), Reach::Server),
         }
     }
 
@@ -127,7 +132,11 @@ impl Dialog {
             remote: response.header(Name::To).unwrap_or_default().into(),
             local_sequence: request.map_or(response.sequence(), |request| request.local_sequence),
             remote_sequence: 0,
-            reach: if contact.is_some() { Reach::by(path, adjacent) } else { Reach::Pinned(path) },
+            reach: match request.map(|request| request.reach) {
+                Some(server @ Reach::Server(_)) => server,
+                _ if contact.is_some() => Reach::by(path, adjacent),
+                _ => Reach::Pinned(path),
+            },
             remote_target: contact.or_else(|| target(response, Name::To)).unwrap_or_default(),
             route_set,
         }
@@ -143,6 +152,10 @@ impl Dialog {
 
     pub fn remote_tag(&self) -> &str {
         &self.remote_tag
+    }
+
+    pub fn remote_target(&self) -> &str {
+        &self.remote_target
     }
 
     /// The CSeq number of our last request.
@@ -213,6 +226,7 @@ impl Dialog {
             (None, Reach::Routed) => NextHop::new(None, Uri::parse(&self.remote_target).ok()),
             (None, Reach::Connected(path)) => NextHop::new(Some(path), Uri::parse(&self.remote_target).ok()),
             (None, Reach::Pinned(path)) => NextHop::new(Some(path), None),
+            (None, Reach::Server(address)) => address.into(),
         };
         let uri = strict_router.map_or(&*self.remote_target, |uri| uri.without_headers());
         Request::new(method, uri, &fields, content, next_hop)

@@ -99,10 +99,10 @@ pub(crate) struct Subscriptions<'a> {
 
 impl Subscriptions<'_> {
     /// Answers a SUBSCRIBE with 200. Its first NOTIFY is then due.
-    pub fn accept(&mut self, request: &Incoming, contact: &str, spacing: Duration) -> SubscriptionKey {
+    pub fn accept(&mut self, request: &Incoming, contact: &str) -> SubscriptionKey {
         let event = request.message.header(Name::Event).unwrap_or_default().into();
         let saved = SavedSubscription { dialog: Dialog::incoming(request), event, contact: contact.into() };
-        let key = self.insert(saved, self.link.now(), spacing);
+        let key = self.insert(saved, self.link.now());
         self.grant(key, request);
         key
     }
@@ -113,9 +113,9 @@ impl Subscriptions<'_> {
         Some((subscription.saved.clone(), expires))
     }
 
-    pub fn restore(&mut self, mut saved: SavedSubscription, expires: Instant, spacing: Duration) -> SubscriptionKey {
+    pub fn restore(&mut self, mut saved: SavedSubscription, expires: Instant) -> SubscriptionKey {
         saved.dialog.skip_to(saved.dialog.sequence().saturating_add(2 * SAVE_EVERY));
-        let key = self.insert(saved, expires, spacing);
+        let key = self.insert(saved, expires);
         self.report(key, SubscriptionEvent::Changed);
         self.settle(key);
         key
@@ -147,7 +147,8 @@ impl Subscriptions<'_> {
         self.table.due.pop_front()
     }
 
-    pub fn notify(&mut self, key: SubscriptionKey, content: &Content) {
+    /// The next NOTIFY will follow the answer to this one by at least `spacing`.
+    pub fn notify(&mut self, key: SubscriptionKey, content: &Content, spacing: Duration) {
         let Some(subscription) = self.table.entries.get_mut(key) else { return };
         let saved = &mut subscription.saved;
         let mut fields = Headers::default();
@@ -161,7 +162,7 @@ impl Subscriptions<'_> {
             Life::Ending { reason } => fields.push(Name::SubscriptionState, format_args!("terminated;reason={reason}")),
         }
         self.link.transactions.send(saved.dialog.request(Method::Notify, &fields, content), Some(Usage::Notify(key)));
-        subscription.notify = Notify::InFlight { stale: false };
+        (subscription.notify, subscription.spacing) = (Notify::InFlight { stale: false }, spacing);
         match subscription.life {
             Life::Ending { .. } => self.remove(key),
             Life::Active { .. } if saved.dialog.sequence() % SAVE_EVERY == 0 => {
@@ -205,14 +206,14 @@ impl Subscriptions<'_> {
         }
     }
 
-    fn insert(&mut self, saved: SavedSubscription, expires: Instant, spacing: Duration) -> SubscriptionKey {
+    fn insert(&mut self, saved: SavedSubscription, expires: Instant) -> SubscriptionKey {
         let tag = saved.dialog.local_tag();
         let life = Life::Active { expires };
         let key = self.table.entries.insert(Subscription {
             saved,
             life,
             notify: Notify::Idle,
-            spacing,
+            spacing: Duration::ZERO,
             alarm: Alarm::default(),
         });
         self.table.by_tag.insert(tag, key);

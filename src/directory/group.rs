@@ -1,8 +1,11 @@
 //! Groups (TS 24.481 §7.2).
 
-use crate::identity::{GroupId, McpttId};
+use crate::identity::McpttId;
 use crate::support::Set;
 use serde::Deserialize;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -14,17 +17,92 @@ pub(crate) enum GroupKind {
     Chat,
 }
 
+impl GroupKind {
+    pub fn session_type(self) -> &'static str {
+        match self {
+            Self::Prearranged => "prearranged",
+            Self::Chat => "chat",
+        }
+    }
+
+    pub fn from_session_type(text: &str) -> Option<Self> {
+        [Self::Prearranged, Self::Chat].into_iter().find(|kind| kind.session_type() == text)
+    }
+}
+
+/// What becomes of a new call that a required member has not answered.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum RequiredAction {
+    #[default]
+    Proceed,
+    Abandon,
+}
+
 #[derive(Debug)]
 pub(crate) struct Group {
-    pub id: GroupId,
     pub display_name: Option<String>,
     pub kind: GroupKind,
     pub members: Set<McpttId>,
+    /// The domains of the partners that have users among the members.
+    pub partners: BTreeSet<Arc<str>>,
     /// Who may read the lists of members and affiliations.
     pub may_list: Set<McpttId>,
+    /// Who may start a call, and who may join one. Without a list, every member.
+    pub may_initiate: Option<Set<McpttId>>,
+    pub may_join: Option<Set<McpttId>>,
     /// It only lends its configuration to regroups.
     pub preconfigured_only: bool,
     pub broadcast: bool,
     /// A group management server has made it part of a temporary group.
     pub regrouped: bool,
+    pub disabled: bool,
+    pub max_participants: usize,
+    /// How many must answer before the caller is answered.
+    pub min_to_start: usize,
+    pub min_affiliated: usize,
+    /// Whose answer the caller waits for, if they are affiliated.
+    pub required: Set<McpttId>,
+    /// Who must be affiliated for a call to start.
+    pub affiliation_required: Vec<McpttId>,
+    /// TNG1
+    pub required_timeout: Duration,
+    pub required_action: RequiredAction,
+    /// TNG3
+    pub max_duration: Option<Duration>,
+    pub emergency_calls: bool,
+    pub imminent_peril_calls: bool,
+    pub alerts: bool,
+    /// Whether participants may subscribe to the roster of a call.
+    pub conference_state: bool,
+}
+
+impl Default for Group {
+    fn default() -> Self {
+        Self {
+            display_name: None,
+            kind: GroupKind::default(),
+            members: Set::default(),
+            partners: BTreeSet::new(),
+            may_list: Set::default(),
+            may_initiate: None,
+            may_join: None,
+            preconfigured_only: false,
+            broadcast: false,
+            regrouped: false,
+            disabled: false,
+            max_participants: usize::MAX,
+            min_to_start: 1,
+            min_affiliated: 0,
+            required: Set::default(),
+            affiliation_required: Vec::new(),
+            required_timeout: Duration::from_secs(5),
+            required_action: RequiredAction::default(),
+            max_duration: None,
+            emergency_calls: true,
+            imminent_peril_calls: true,
+            alerts: true,
+            conference_state: true,
+        }
+    }
 }

@@ -6,11 +6,12 @@ mod group;
 mod profile;
 mod rights;
 
-pub(crate) use group::{Group, GroupKind};
+pub(crate) use group::{Group, GroupKind, RequiredAction};
 pub(crate) use profile::{AliasLimits, Condition, ForwardingPolicy, Profile, Target};
 pub(crate) use rights::{Right, Rights};
 
-use crate::identity::{AliasId, GroupId, McpttId, short_name};
+use crate::identity::{AliasId, GroupId, McpttId, PublicId, domain, short_name};
+use crate::net::Endpoint;
 use crate::support::{Map, Set};
 use std::fmt;
 use std::sync::Arc;
@@ -20,6 +21,32 @@ pub(crate) struct Directory {
     pub users: Map<McpttId, Arc<User>>,
     pub groups: Map<GroupId, Arc<Group>>,
     pub aliases: Map<AliasId, FunctionalAlias>,
+    pub partners: Vec<Partner>,
+}
+
+impl Directory {
+    /// Whether a user, group or functional alias of this system has the ID.
+    pub fn defines(&self, id: &str) -> bool {
+        self.users.contains_key(id) || self.groups.contains_key(id) || self.aliases.contains_key(id)
+    }
+
+    pub fn partner(&self, domain: &str) -> Option<&Partner> {
+        self.partners.iter().find(|partner| *partner.domain == *domain)
+    }
+
+    /// The partner that is home to a user or a group: the one whose domain is the host of its ID.
+    pub fn home_of(&self, id: &str) -> Option<&Partner> {
+        if self.partners.is_empty() || self.defines(id) { None } else { self.partner(domain(id)) }
+    }
+}
+
+/// Another MCPTT system.
+#[derive(Debug, Clone)]
+pub(crate) struct Partner {
+    pub domain: Arc<str>,
+    pub psi: PublicId,
+    /// Without one, it is reached through the IMS core.
+    pub address: Option<Endpoint>,
 }
 
 #[derive(Debug)]
@@ -28,11 +55,21 @@ pub(crate) struct User {
     /// The display name, which TS 22.179 calls an alias. It is no functional alias.
     pub display_name: Option<String>,
     pub organisation: Option<String>,
+    /// Whether others may learn who it is only in an emergency or an alert (TS 22.179 §6.4.3).
+    pub restricted: bool,
     /// The first has index 1.
     pub profiles: Vec<Arc<Profile>>,
 }
 
+/// What stands for a restricted user (RFC 3323 §4.1.1.3). Clients refuse a request that names nobody.
+pub(crate) const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";
+
 impl User {
+    /// The ID by which other users know this one in an ordinary call.
+    pub fn shown_id(&self) -> &str {
+        if self.restricted { ANONYMOUS } else { self.id.as_str() }
+    }
+
     /// The profile with this index, if it is enabled.
     pub fn profile(&self, index: u32) -> Option<&Arc<Profile>> {
         self.profiles.get(usize::try_from(index.checked_sub(1)?).ok()?).filter(|profile| profile.enabled)

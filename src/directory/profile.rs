@@ -26,6 +26,14 @@ pub(crate) struct Profile {
     pub max_affiliations: Option<usize>,
     pub max_clients: Option<usize>,
     pub max_private_calls: Option<usize>,
+    /// N6
+    pub max_group_calls: Option<usize>,
+    pub prearranged_calls: bool,
+    pub chat_calls: bool,
+    /// The dedicated group for each kind of call for help. Without one, any group will do.
+    pub emergency_group: Option<GroupId>,
+    pub imminent_peril_group: Option<GroupId>,
+    pub alert_group: Option<GroupId>,
     pub forwarding: ForwardingPolicy,
 }
 
@@ -45,6 +53,12 @@ impl Default for Profile {
             max_affiliations: None,
             max_clients: None,
             max_private_calls: None,
+            max_group_calls: None,
+            prearranged_calls: true,
+            chat_calls: true,
+            emergency_group: None,
+            imminent_peril_group: None,
+            alert_group: None,
             forwarding: ForwardingPolicy::default(),
         }
     }

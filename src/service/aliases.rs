@@ -1,7 +1,7 @@
 //! Functional aliases (TS 24.379 §9A): roles that users take on, and can be called by.
 
 use super::base::{
-    ClientKey, Context, Kind, Rejection, Request, Saved, Sender, Subscriber, Topic, UnixTime, Warning, require,
+    Change, ClientKey, Context, Kind, Rejection, Request, Saved, Sender, Subscriber, Topic, UnixTime, Warning, require,
 };
 use super::presence::{Effect, Publish};
 use crate::body::{Field, McpttInfo, presence};
@@ -121,7 +121,7 @@ impl Aliases {
         if topic != Topic::Aliases(sender.user.id.clone()) {
             require(sender, Right::QueryFunctionalAlias, None)?;
         }
-        cx.subscribe(request, sender, topic, presence::MEDIA_TYPE)
+        cx.subscribe(request, Some(sender.client), topic, presence::MEDIA_TYPE)
     }
 
     /// The body of a NOTIFY about a user.
@@ -196,6 +196,7 @@ impl Aliases {
         }
         self.hold(user, id.clone(), self.last_activation + 1);
         cx.touch(&Topic::AliasHolders(id.clone()), None);
+        cx.changes.push_back(Change::Aliases(user.clone()));
     }
 
     fn hold(&mut self, user: &McpttId, alias: AliasId, activation: u64) {
@@ -215,6 +216,7 @@ impl Aliases {
         }
         if changed {
             cx.touch(&Topic::Aliases(user.clone()), None);
+            cx.changes.push_back(Change::Aliases(user.clone()));
         }
         if !roles.active.is_empty() {
             self.by_user.insert(user.clone(), roles);

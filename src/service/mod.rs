@@ -1,17 +1,23 @@
 //! The MCPTT service: participating and controlling function in one (TS 24.379).
 //!
 //! Each procedure has its own module, type and state. This one holds them, hands each event to
-//! the one that it concerns, and carries a [`Change`] by one to the others.
+//! the one that it concerns, and carries a [change](base::Change) by one to the others.
 
+mod actor;
 mod affiliation;
 mod aliases;
 mod authorisation;
 mod base;
 mod call;
 mod dispatch;
+mod emergency;
 mod forwarding;
+mod group_call;
+mod group_data;
+mod groups;
 mod presence;
 mod private_call;
+mod reactions;
 mod regroup;
 mod relay;
 
@@ -19,20 +25,22 @@ use crate::body::{self, McpttInfo, RegroupDocument};
 use crate::config::Config;
 use crate::dialog::{Capabilities, Event, SubscriptionKey, UserAgent};
 use crate::record::{Receipt, Record, RestoreError, Write};
-use crate::sip::Content;
 use crate::support::earliest;
 use affiliation::Affiliations;
 use aliases::Aliases;
 use authorisation::Authorisation;
-use base::{Change, ClientKey, Context, Saved, Topic};
+use base::{Context, Saved, Topic};
+use emergency::Emergencies;
 use forwarding::Forwarding;
-use private_call::{Around, PrivateCalls};
+use group_call::GroupCalls;
+use groups::Groups;
+use private_call::PrivateCalls;
 use regroup::Regroups;
 use relay::Relays;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
-const EVENTS: &str = "presence, poc-settings";
+const EVENTS: &str = "presence, poc-settings, conference";
 
 pub(crate) const CAPABILITIES: Capabilities = Capabilities {
     media_types: &[
@@ -43,6 +51,7 @@ pub(crate) const CAPABILITIES: Capabilities = Capabilities {
         body::presence::MEDIA_TYPE,
         body::filter::MEDIA_TYPE,
         body::reginfo::MEDIA_TYPE,
+        body::affiliation_command::MEDIA_TYPE,
         "application/3gpp-ims+xml",
         "message/sip",
     ],
@@ -57,10 +66,13 @@ pub(crate) const CAPABILITIES: Capabilities = Capabilities {
         "pref",
     ],
     events: EVENTS,
+    info_package: call::INFO_PACKAGE,
 };
 
-/// How many notices, and how many NOTIFYs, are sent before the next input is looked at.
+/// How many of each kind of mass message are sent before the next input is looked at.
 const SLICE: usize = 64;
+/// Rosters and member lists can be large, so a slice of NOTIFYs also ends at this many bytes.
+const SLICE_BYTES: usize = 256 << 10;
 
 #[derive(Debug)]
 pub(crate) struct Service {
@@ -69,6 +81,8 @@ pub(crate) struct Service {
     affiliations: Affiliations,
     aliases: Aliases,
     regroups: Regroups,
+    emergencies: Emergencies,
+    group_calls: GroupCalls,
     private_calls: PrivateCalls,
     forwarding: Forwarding,
     relays: Relays,
@@ -77,6 +91,8 @@ pub(crate) struct Service {
 impl Service {
     pub fn new(config: Arc<Config>, sip: UserAgent, wall_time: SystemTime) -> Self {
         Self {
+            group_calls: GroupCalls::new(&config),
+            emergencies: Emergencies::default(),
             cx: Context::new(config, sip, wall_time),
             authorisation: Authorisation::default(),
             affiliations: Affiliations::default(),
@@ -93,7 +109,8 @@ impl Service {
         self.authorisation.restore(cx, saved)?;
         self.affiliations.restore(cx, saved)?;
         self.aliases.restore(cx, saved)?;
-        self.regroups.restore(saved)?;
+        self.regroups.restore(cx, &self.affiliations, saved)?;
+        self.emergencies.restore(cx, saved)?;
         self.forwarding.settings.restore(saved)?;
         cx.restore_subscriptions(saved)
     }
@@ -113,7 +130,9 @@ impl Service {
     /// Acts on all that the last input has caused.
     pub fn run(&mut self) {
         loop {
-            if let Some(change) = self.cx.changes.pop_front() {
+            if let Some(announcement) = self.emergencies.poll_announcement() {
+                self.with_group_calls(|calls, cx, around| calls.on_announcement(cx, around, announcement));
+            } else if let Some(change) = self.cx.changes.pop_front() {
                 self.on_change(change);
             } else if let Some(event) = self.cx.sip.poll_event() {
                 self.on_event(event);
@@ -124,28 +143,31 @@ impl Service {
     }
 
     pub fn is_fanning_out(&self) -> bool {
-        self.cx.has_notices_ready() || self.has_notifications_ready()
+        self.group_calls.has_work(self.cx.sip.is_overloaded())
+            || self.cx.has_notices_ready()
+            || self.has_notifications_ready()
     }
 
     /// Sends one slice of whatever waits to be sent to many.
     pub fn send_slice(&mut self) {
-        if self.cx.has_notices_ready() {
-            self.cx.send_notices(SLICE);
+        if !self.is_fanning_out() {
+            return;
         }
+        self.cx.send_notices(SLICE);
+        self.with_group_calls(|calls, cx, around| calls.work(cx, around, SLICE));
+        self.run();
+        let mut bytes = 0;
         for _ in 0..SLICE {
-            let Some(key) = self.has_notifications_ready().then(|| self.cx.sip.subscriptions().next_due()).flatten()
-            else {
-                break;
-            };
-            self.notify(key);
+            let may_go_on = bytes < SLICE_BYTES && self.has_notifications_ready();
+            let Some(key) = may_go_on.then(|| self.cx.sip.subscriptions().next_due()).flatten() else { break };
+            bytes += self.notify(key);
         }
         self.run();
     }
 
     pub fn on_written(&mut self, receipt: Receipt, stored: bool) {
-        if !self.regroups.on_written(&mut self.cx, &self.affiliations, receipt, stored) {
-            self.forwarding.settings.on_written(&mut self.cx, receipt, stored);
-        }
+        self.regroups.on_written(&mut self.cx, &self.affiliations, receipt, stored);
+        self.forwarding.settings.on_written(&mut self.cx, receipt, stored);
     }
 
     /// What the stack has to say comes first, so that no timer here acts on a leg that is gone.
@@ -155,6 +177,10 @@ impl Service {
         self.authorisation.handle_timeout(&mut self.cx);
         self.run();
         self.with_private_calls(PrivateCalls::handle_timeout);
+        self.with_group_calls(GroupCalls::handle_timeout);
+        self.emergencies.handle_timeout(&mut self.cx);
+        self.regroups.handle_timeout(&mut self.cx);
+        self.affiliations.handle_timeout(&mut self.cx);
         self.forwarding.handle_timeout(self.cx.now());
         self.relays.handle_timeout(self.cx.now());
         self.run();
@@ -167,6 +193,10 @@ impl Service {
             self.cx.sip.deadline(),
             self.authorisation.deadline(&self.cx),
             self.private_calls.deadline(),
+            self.group_calls.deadline(),
+            self.emergencies.deadline(),
+            self.regroups.deadline(),
+            self.affiliations.deadline(),
             self.forwarding.deadline(),
             self.relays.deadline(),
         ])
@@ -182,7 +212,7 @@ impl Service {
         crate::Counts {
             transactions,
             call_legs,
-            calls: self.private_calls.len(),
+            calls: self.private_calls.len() + self.group_calls.len(),
             subscriptions,
             clients,
             registrations,
@@ -190,79 +220,88 @@ impl Service {
         }
     }
 
+    /// Each label and key is known to one procedure alone, and the others pass it over.
     fn on_event(&mut self, event: Event) {
         match event {
-            Event::Request(incoming) => self.on_request(&incoming),
-            Event::Outcome(label, outcome) => self.relays.on_outcome(&mut self.cx, label, &outcome),
-            Event::Session(leg, event) => {
+            Event::Request(incoming) => self.on_request(incoming),
+            Event::Outcome(label, outcome) => {
+                self.relays.on_outcome(&mut self.cx, label, &outcome);
+                self.regroups.on_outcome(&mut self.cx, label, &outcome);
+                self.affiliations.on_outcome(&mut self.cx, label, &outcome);
+            }
+            Event::Session(leg, event) if self.private_calls.owns(leg) => {
                 self.with_private_calls(|calls, cx, around| calls.on_session(cx, around, leg, event))
             }
+            Event::Session(leg, event) => {
+                self.with_group_calls(|calls, cx, around| calls.on_session(cx, around, leg, event))
+            }
             Event::Subscription(key, event) => self.cx.on_subscription(key, event),
-            Event::Watch(key, event) => self.authorisation.on_reg_event(&mut self.cx, key, event),
-        }
-    }
-
-    fn on_change(&mut self, change: Change) {
-        match change {
-            Change::Authorised { client, .. } | Change::ProfileChanged(client)
-                if self.cx.clients.get(client).is_none() => {}
-            Change::Authorised { client, first } => {
-                if first {
-                    self.cx.touch(&Topic::Affiliations(self.cx.clients[client].user.id.clone()), None);
-                    self.regroups.on_logged_on(&mut self.cx, client);
-                }
-                self.affiliations.on_authorised(&mut self.cx, client);
-            }
-            Change::ProfileChanged(client) => {
-                let user = self.cx.clients[client].user.clone();
-                self.clear(&user.id, client);
-                self.affiliations.on_profile_changed(&mut self.cx, client);
-                self.aliases.review(&mut self.cx, &user.id, None);
-            }
-            Change::LoggedOff(key, client) => {
-                self.clear(&client.user.id, key);
-                self.affiliations.on_logged_off(&mut self.cx, key, &client);
-                self.aliases.review(&mut self.cx, &client.user.id, Some(key));
-            }
-            Change::Affiliations { client, before, after } => {
-                self.regroups.on_affiliations(&mut self.cx, client, &before, &after)
+            Event::Watch(key, event) => {
+                self.affiliations.on_watch(&mut self.cx, key, &event);
+                self.authorisation.on_reg_event(&mut self.cx, key, event);
             }
         }
-    }
-
-    /// Ends what a client was doing under its last profile.
-    fn clear(&mut self, user: &crate::identity::McpttId, client: ClientKey) {
-        self.with_private_calls(|calls, cx, around| calls.withdraw(cx, around, client));
-        self.forwarding.drop_grants(user, client);
     }
 
     fn has_notifications_ready(&self) -> bool {
         self.cx.sip.has_notifications_due() && !self.cx.sip.is_overloaded()
     }
 
-    /// Sends a subscriber the present state of its topic.
-    fn notify(&mut self, key: SubscriptionKey) {
-        let (cause, more_causes) = self.cx.take_publication_id(key);
+    /// Sends a subscriber the present state of its topic, and gives its size.
+    fn notify(&mut self, key: SubscriptionKey) -> usize {
+        let cause = self.cx.begin_notify(key);
         let (cx, cause) = (&self.cx, cause.as_deref());
-        let Some(subscriber) = cx.subscribers.get(key) else { return };
-        let body = match &subscriber.topic {
-            Topic::Settings(user) => Authorisation::settings_of(cx, user),
-            Topic::Affiliations(user) => self.affiliations.status(cx, user, subscriber, cause, |client| {
-                self.regroups.of_member(user, self.affiliations.of_client(client))
-            }),
-            Topic::Aliases(user) => self.aliases.status(cx, user, subscriber, cause),
-            Topic::AliasHolders(alias) => {
-                body::presence::alias_holders(alias.as_str(), self.aliases.holders(alias).map(|user| user.as_str()))
+        let Some(subscriber) = cx.subscribers.get(key) else { return 0 };
+        let bodies = match &subscriber.topic {
+            Topic::Settings(user) => vec![Authorisation::settings_of(cx, user)],
+            Topic::Affiliations(user) => {
+                vec![self.affiliations.status(cx, user, subscriber, cause, |client| {
+                    self.regroups.of_member(user, self.affiliations.of_client(client))
+                })]
             }
+            Topic::Aliases(user) => vec![self.aliases.status(cx, user, subscriber, cause)],
+            Topic::AliasHolders(alias) => vec![body::presence::alias_holders(
+                alias.as_str(),
+                self.aliases.holders(alias).map(|user| user.as_str()),
+            )],
+            Topic::Group(group) => {
+                let groups = Groups { affiliations: &self.affiliations, regroups: &self.regroups };
+                let sources = group_data::Sources {
+                    groups,
+                    aliases: &self.aliases,
+                    emergencies: &self.emergencies,
+                    call_ongoing: self.group_calls.is_ongoing(group),
+                };
+                vec![sources.status(cx, group, &subscriber.filter)]
+            }
+            Topic::Roster(identity) => {
+                self.group_calls.roster(cx, &self.aliases, &self.emergencies, *identity, subscriber)
+            }
+            Topic::Guest(group, user) => vec![self.affiliations.guests.status(cx, group, user)],
         };
-        self.cx.sip.subscriptions().notify(key, &Content::default().body(body));
-        if more_causes {
-            self.cx.sip.subscriptions().touch(key);
-        }
+        let size = bodies.iter().map(|body| body.bytes.len()).sum();
+        self.cx.notify(key, bodies);
+        size
     }
 
-    fn with_private_calls<T>(&mut self, act: impl FnOnce(&mut PrivateCalls, &mut Context, &mut Around<'_>) -> T) -> T {
-        let mut around = Around { aliases: &self.aliases, forwarding: &mut self.forwarding, relays: &mut self.relays };
+    fn with_private_calls<T>(
+        &mut self,
+        act: impl FnOnce(&mut PrivateCalls, &mut Context, &mut private_call::Around<'_>) -> T,
+    ) -> T {
+        let mut around =
+            private_call::Around { aliases: &self.aliases, forwarding: &mut self.forwarding, relays: &mut self.relays };
         act(&mut self.private_calls, &mut self.cx, &mut around)
+    }
+
+    fn with_group_calls<T>(
+        &mut self,
+        act: impl FnOnce(&mut GroupCalls, &mut Context, &mut group_call::Around<'_>) -> T,
+    ) -> T {
+        let Self { affiliations, regroups, emergencies, aliases, .. } = self;
+        act(
+            &mut self.group_calls,
+            &mut self.cx,
+            &mut group_call::Around { affiliations, regroups, emergencies, aliases },
+        )
     }
 }

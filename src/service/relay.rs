@@ -1,10 +1,10 @@
-//! Requests that one user sends another by MESSAGE, and whose answer is the other's: call-back
-//! (TS 24.379 §11.1.5) and call transfer (§11.1.8).
+//! MESSAGEs that are passed on, and whose answer is the recipient's: call-back (TS 24.379 §11.1.5),
+//! call transfer (§11.1.8), advice on affiliation (§9.2.1.4), and alerts for a partner's group.
 
 use super::aliases::Aliases;
-use super::base::{Context, Expiring, Rejection, Request, Sender, Warning, require};
+use super::base::{Context, Expiring, Party, Reach, Rejection, Request, Sender, Warning, require};
 use super::forwarding::read_target;
-use crate::body::{Field, McpttInfo};
+use crate::body::{Field, McpttInfo, affiliation_command};
 use crate::dialog::Outcome;
 use crate::directory::Right;
 use crate::identity::McpttId;
@@ -69,10 +69,10 @@ pub(super) struct Relays {
 struct Pending {
     request: ServerKey,
     sender: McpttId,
-    recipient: McpttId,
+    recipient: Party,
     /// How many of the recipient's clients have yet to answer.
     unanswered: usize,
-    transfer: Option<u64>,
+    transfer: Option<(u64, McpttId)>,
 }
 
 impl Relays {
@@ -122,36 +122,63 @@ impl Relays {
         let label = self.deliver(cx, request, sender, &recipient, info, Content::default())?;
         // It is stored now, for the recipient's call may overtake their 200.
         if let (Some(target), Some(pending)) = (resolved, self.pending.get_mut(&label)) {
-            pending.transfer = Some(self.transfers.insert(&recipient, target, cx.now() + TRANSFER_LIFETIME));
+            pending.transfer =
+                Some((self.transfers.insert(&recipient, target, cx.now() + TRANSFER_LIFETIME), recipient));
         }
         Ok(())
     }
 
-    /// Sends a MESSAGE to each client of the recipient, and will answer `request` as they do.
-    pub fn deliver(
+    /// §9.2.1.4: advice to change affiliations, which the recipient's client then publishes.
+    pub fn recommend(&mut self, cx: &mut Context, request: &Request<'_>, sender: &Sender) -> Result<(), Rejection> {
+        require(sender, Right::RecommendAffiliation, None)?;
+        request.require_feature_tags()?;
+        let recipient = request.info().text(Field::RequestUri).and_then(McpttId::parse);
+        let recipient =
+            recipient.ok_or_else(|| Rejection::forbidden(Warning::NoCalledParty, "mcptt-request-uri names no user"))?;
+        let commands = request
+            .bodies
+            .document(affiliation_command::MEDIA_TYPE)?
+            .map(|document| affiliation_command::rewrite(&document));
+        let content = Content { bodies: commands.transpose()?.into_iter().collect(), ..Content::default() };
+        self.deliver(cx, request, sender, &recipient, McpttInfo::new(), content).map(drop)
+    }
+
+    /// Sends a MESSAGE by each of some ways to one party, and will answer `request` as it does.
+    pub fn pass_on(
+        &mut self,
+        cx: &mut Context,
+        request: &Request<'_>,
+        sender: &Sender,
+        reaches: &[Reach],
+        info: McpttInfo,
+        mut content: Content,
+    ) -> Option<Token> {
+        let recipient = reaches.first()?.party.clone();
+        content.bodies.insert(
+            0,
+            info.with(Field::RequestUri, recipient.id()).with(Field::CallingUserId, &sender.user.id).to_body(),
+        );
+        let (label, sender) = (cx.token(), sender.user.id.clone());
+        reaches.iter().for_each(|reach| cx.message(reach, content.clone(), Some(label)));
+        self.pending.insert(
+            label,
+            Pending { request: request.incoming.key, sender, recipient, unanswered: reaches.len(), transfer: None },
+        );
+        Some(label)
+    }
+
+    fn deliver(
         &mut self,
         cx: &mut Context,
         request: &Request<'_>,
         sender: &Sender,
         recipient: &McpttId,
         info: McpttInfo,
-        mut content: Content,
+        content: Content,
     ) -> Result<Token, Rejection> {
         let reaches = cx.reaches_of(recipient);
-        if reaches.is_empty() {
-            return Err(Rejection::new(StatusCode::NotFound, format!("{recipient} is not logged on")));
-        }
-        content
-            .bodies
-            .insert(0, info.with(Field::RequestUri, recipient).with(Field::CallingUserId, &sender.user.id).to_body());
-        let label = cx.token();
-        reaches.iter().for_each(|reach| cx.message(reach, content.clone(), Some(label)));
-        let (sender, recipient) = (sender.user.id.clone(), recipient.clone());
-        self.pending.insert(
-            label,
-            Pending { request: request.incoming.key, sender, recipient, unanswered: reaches.len(), transfer: None },
-        );
-        Ok(label)
+        self.pass_on(cx, request, sender, &reaches, info, content)
+            .ok_or_else(|| Rejection::new(StatusCode::NotFound, format!("{recipient} is not logged on")))
     }
 
     /// One client's 2xx is enough. If all refuse, the last refusal is passed on.
@@ -161,13 +188,9 @@ impl Relays {
         match (outcome.code(), pending.unanswered) {
             (..300, _) => cx.reply(pending.request, &Reply::ok()),
             (_, 1..) => drop(self.pending.insert(label, pending)),
-            (code, 0) => {
-                pending.transfer.inspect(|transfer| self.transfers.remove(&pending.recipient, *transfer));
-                cx.refuse(
-                    pending.request,
-                    pending.sender.as_str(),
-                    Rejection::relayed(code, outcome.response(), &pending.recipient),
-                );
+            (_, 0) => {
+                pending.transfer.inspect(|(serial, user)| self.transfers.remove(user, *serial));
+                cx.refuse(pending.request, pending.sender.as_str(), Rejection::relayed(outcome, &pending.recipient));
             }
         }
     }

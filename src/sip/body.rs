@@ -22,12 +22,19 @@ struct Part<'a> {
 
 impl<'a> Parts<'a> {
     pub fn of(message: &'a Message, limits: BodyLimits) -> Result<Self, ParseError> {
+        let (parts, outcome) = Self::salvage(message, limits);
+        outcome.map(|()| parts)
+    }
+
+    /// The parts that can be read, and the first fault.
+    pub fn salvage(message: &'a Message, limits: BodyLimits) -> (Self, Result<(), ParseError>) {
         let mut parts = Self::default();
-        if !message.body().is_empty() {
-            let content_type = message.header(Name::ContentType).ok_or(ParseError::Missing(Name::ContentType))?;
-            parts.add(content_type, message.body(), limits)?;
-        }
-        Ok(parts)
+        let outcome = match message.header(Name::ContentType) {
+            _ if message.body().is_empty() => Ok(()),
+            Some(content_type) => parts.add(content_type, message.body(), limits),
+            None => Err(ParseError::Missing(Name::ContentType)),
+        };
+        (parts, outcome)
     }
 
     pub fn len(&self) -> usize {
@@ -63,13 +70,19 @@ impl<'a> Parts<'a> {
 
         let mut delimiters = delimiters(bytes, boundary.as_bytes());
         let mut previous = delimiters.next().ok_or(ParseError::Multipart("the boundary does not occur"))?;
+        let mut outcome = Ok(());
         while !previous.closes {
-            let next = delimiters.next().ok_or(ParseError::Multipart("no closing boundary"))?;
-            let (content_type, bytes) = split_part(bytes.get(previous.end..next.start).unwrap_or_default())?;
-            self.add(content_type, bytes, BodyLimits { depth, ..limits })?;
+            let next = delimiters.next().unwrap_or_else(|| {
+                outcome = outcome.and(Err(ParseError::Multipart("no closing boundary")));
+                Delimiter { start: bytes.len(), end: bytes.len(), closes: true }
+            });
+            let part = split_part(bytes.get(previous.end..next.start).unwrap_or_default());
+            outcome = outcome.and(
+                part.and_then(|(content_type, bytes)| self.add(content_type, bytes, BodyLimits { depth, ..limits })),
+            );
             previous = next;
         }
-        Ok(())
+        outcome
     }
 }
 

@@ -40,10 +40,10 @@ struct Keys {
 
 impl Checked {
     /// Checks a message; a faulty one is handed back so that it can be answered.
-    pub fn new(message: Message) -> Result<Self, (Message, ParseError)> {
+    pub fn new(message: Message) -> Result<Self, Box<(Message, ParseError)>> {
         match Keys::read(&message) {
             Ok(keys) => Ok(Self { message, keys }),
-            Err(fault) => Err((message, fault)),
+            Err(fault) => Err(Box::new((message, fault))),
         }
     }
 

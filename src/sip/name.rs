@@ -57,6 +57,7 @@ names! {
     PAssociatedUri "P-Associated-URI",
     PChargingVector "P-Charging-Vector",
     PrivAnswerMode "Priv-Answer-Mode",
+    Privacy "Privacy",
     RAck "RAck",
     RecordRoute "Record-Route",
     Require "Require",

@@ -7,6 +7,12 @@ use std::time::Instant;
 #[derive(Debug, Default)]
 pub(crate) struct Alarm(Option<Instant>);
 
+impl Alarm {
+    pub fn is_set(&self) -> bool {
+        self.0.is_some()
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Timers<K> {
     queue: BTreeSet<(Instant, K)>,

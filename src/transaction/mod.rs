@@ -121,7 +121,7 @@ impl<U: Copy> Transactions<U> {
             Ok((message, None)) if flow.transport.is_reliable() && message.header(Name::ContentLength).is_none() => {
                 Err((message, ParseError::Missing(Name::ContentLength)))
             }
-            Ok((message, None)) => Checked::new(message),
+            Ok((message, None)) => Checked::new(message).map_err(|faulty| *faulty),
         };
         match checked {
             Err((message, fault)) => self.refuse_faulty(flow, &message, fault),

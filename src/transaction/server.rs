@@ -4,7 +4,7 @@ use super::echo::Echo;
 use super::invite_server::InviteServer;
 use super::non_invite_server::NonInviteServer;
 use super::wire::Wire;
-use crate::net::{DEFAULT_PORT, Flow, Path, Transmit};
+use crate::net::{DEFAULT_PORT, Endpoint, Flow, Path, Transmit};
 use crate::sip::{Checked, Method, Reply, StatusCode};
 use crate::support::{Alarm, Map, Set, Timers, Token};
 use bytes::Bytes;
@@ -25,10 +25,10 @@ pub(crate) struct Incoming {
     pub path: Path,
     /// The To tag of our responses, if the request has none.
     pub tag: Token,
-    /// Whether its source is one that the driver trusts.
-    pub trusted: bool,
     /// Whether it has already arrived by another way (§8.2.2.2).
     pub merged: bool,
+    /// The sender's configured address, which the application may fill in for the dialog's requests.
+    pub server: Option<Endpoint>,
 }
 
 /// What a received request turned out to be.
@@ -172,7 +172,7 @@ impl Servers {
         });
         self.by_identity.insert(identity, key);
         self.settle(key);
-        Incoming { key, message, path, tag, trusted, merged }
+        Incoming { key, message, path, tag, merged, server: None }
     }
 
     fn acknowledge(&mut self, wire: &Wire, key: ServerKey, ack: Checked) -> Arrival {

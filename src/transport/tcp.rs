@@ -114,7 +114,7 @@ impl Connections {
     /// Starts the task of a connection that was accepted, or with no `stream` is to be made.
     fn open(&mut self, flow: Flow, stream: Option<TcpStream>) -> Option<SocketAddr> {
         while self.tasks.try_join_next().is_some() {}
-        let stranger = !self.config.trusts(flow.remote.ip());
+        let stranger = !self.config.knows(flow.remote.ip());
         let pools = [Some(&self.slots), (stranger && stream.is_some()).then_some(&self.strangers_slots)];
         let Ok(slots) =
             pools.into_iter().flatten().map(|pool| pool.clone().try_acquire_owned()).collect::<Result<Vec<_>, _>>()

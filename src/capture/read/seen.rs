@@ -36,7 +36,9 @@ impl Seen {
             Ok((message, None)) if hop.transport.is_reliable() && message.header(Name::ContentLength).is_none() => {
                 Err((Some(message), ParseError::Missing(Name::ContentLength)))
             }
-            Ok((message, None)) => Checked::new(message).map_err(|(message, fault)| (Some(message), fault)),
+            Ok((message, None)) => {
+                Checked::new(message).map_err(|faulty| *faulty).map_err(|(message, fault)| (Some(message), fault))
+            }
         };
         Self { at, hop, bytes, parsed }
     }

@@ -60,6 +60,10 @@ impl Established {
         }
     }
 
+    pub fn awaits_ack(&self) -> bool {
+        self.unacknowledged.is_some()
+    }
+
     /// A later change replaces one that still waits.
     pub fn modify(&mut self, content: Content) {
         self.waiting = Some(Box::new(Change { content: Some(content), ..Change::default() }));

@@ -43,6 +43,8 @@ pub(crate) enum SessionEvent {
     ChangeRequested(Checked),
     /// The outcome of [`Sessions::modify`].
     ChangeEnded(Outcome),
+    /// An INFO of the application's package, already answered.
+    Informed(Checked),
     /// The peer changed its description in answer to a refresh.
     MediaMoved,
     Ended(End),
@@ -149,8 +151,8 @@ impl<'a> Sessions<'a> {
         });
     }
 
-    /// Answers the INVITE, or the change that was requested, with 200.
-    pub fn accept(&mut self, key: SessionKey, content: Content) {
+    /// Answers the INVITE, or the change that was requested, with 200. Gives whether an ACK is awaited.
+    pub fn accept(&mut self, key: SessionKey, content: Content) -> bool {
         self.step(key, |phase, shared, link| {
             match phase {
                 Phase::Ringing(ringing) => return ringing.accept(shared, link, content),
@@ -159,6 +161,7 @@ impl<'a> Sessions<'a> {
             }
             Next::Stay
         });
+        matches!(self.table.entries.get(key), Some(Session { phase: Phase::Established(established), .. }) if established.awaits_ack())
     }
 
     /// Refuses the INVITE, which ends the session, or the change that was requested.
@@ -207,6 +210,11 @@ impl<'a> Sessions<'a> {
         self.table.entries.get(key).map_or("", |session| session.shared.dialog.call_id())
     }
 
+    /// The peer's Contact URI.
+    pub fn remote_target(self, key: SessionKey) -> &'a str {
+        self.table.entries.get(key).map_or("", |session| session.shared.dialog.remote_target())
+    }
+
     /// The peer's description that is in force; empty if there is none.
     pub fn remote_sdp(self, key: SessionKey) -> &'a [u8] {
         self.table.entries.get(key).map_or(&[], |session| &session.shared.remote_sdp)
@@ -233,7 +241,14 @@ impl Sessions<'_> {
         let next = match (request.message.method(), phase) {
             (Method::Options, _) => answer(link.settings.capabilities.options_reply(), Next::Stay),
             (Method::Info, _) if request.message.header(Name::InfoPackage).is_none() => answer(Reply::ok(), Next::Stay),
-            (Method::Info, _) => return Err(Declined::new(StatusCode::BadInfoPackage, "no Info Package is received")),
+            (Method::Info, Phase::Established(_))
+                if request.message.lists(Name::InfoPackage, link.settings.capabilities.info_package) =>
+            {
+                let next = answer(Reply::ok(), Next::Stay);
+                shared.report(link, SessionEvent::Informed(request.message.clone()));
+                next
+            }
+            (Method::Info, _) => return Err(Declined::new(StatusCode::BadInfoPackage, "unknown Info Package")),
             (Method::Message | Method::Publish | Method::Register, _) => {
                 return Err(Declined::new(StatusCode::Forbidden, "the method is served only outside a dialog"));
             }

@@ -190,7 +190,7 @@ impl Authorisation {
         self.settings.remove(key);
         cx.journal.delete(Kind::Client, client.record_key());
         cx.touch(&Topic::Settings(client.user.id.clone()), None);
-        cx.end_subscriptions_of(key);
+        cx.end_subscriptions_of(key, None);
         cx.changes.push_back(Change::LoggedOff(key, Box::new(client)));
     }
 

@@ -39,7 +39,7 @@ impl Authorisation {
         if request.served_user(&sender).as_ref() != Some(&sender.user.id) {
             return Err(Rejection::new(StatusCode::Forbidden, "users see only their own service settings"));
         }
-        cx.subscribe(request, &sender, Topic::Settings(sender.user.id.clone()), settings::MEDIA_TYPE)
+        cx.subscribe(request, Some(sender.client), Topic::Settings(sender.user.id.clone()), settings::MEDIA_TYPE)
     }
 
     /// §7.3.3

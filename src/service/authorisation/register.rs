@@ -6,7 +6,7 @@ use crate::dialog::{MAX_EXPIRES, Route};
 use crate::identity::PublicId;
 use crate::record::RestoreError;
 use crate::service::base::{
-    Bodies, Context, Device, Kind, Registration, Rejection, Request, Saved, UnixTime, has_mcptt_tags,
+    Bodies, Change, Context, Device, Kind, Registration, Rejection, Request, Saved, UnixTime, has_mcptt_tags,
 };
 use crate::sip::{Address, Message, Method, Name, ParseError, Reply, number};
 use serde::{Deserialize, Serialize};
@@ -158,6 +158,12 @@ impl Authorisation {
                 "it registered without the MCPTT tags",
             );
         }
+        let reachable = cx
+            .clients
+            .at_identity(&identity)
+            .iter()
+            .map(|client| Change::Available(cx.clients[*client].user.id.clone()));
+        cx.changes.extend(reachable);
         let Some(mut admitted) = admitted else { return Ok(None) };
         admitted.client.binding.registered_as = Some(device);
         let key = self.bind(cx, admitted);

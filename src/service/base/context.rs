@@ -5,10 +5,9 @@ use super::journal::Journal;
 use super::notices::Notices;
 use super::registrations::Registrations;
 use super::subscribers::Subscribers;
-use super::{Client, ClientKey, Notice, Rejection, UnixTime};
-use crate::body::settings::AnswerMode;
+use super::{Client, ClientKey, Member, Notice, Reach, Rejection, UnixTime};
 use crate::config::Config;
-use crate::dialog::{Addressing, MAX_EXPIRES, Route, UserAgent};
+use crate::dialog::{MAX_EXPIRES, Route, UserAgent};
 use crate::directory::User;
 use crate::identity::{GroupId, McpttId, PublicId};
 use crate::sip::{Content, Headers, Method, Name, Reply};
@@ -38,18 +37,24 @@ pub(crate) enum Change {
     /// The configured groups to which a client is affiliated.
     Affiliations {
         client: ClientKey,
+        user: McpttId,
         before: Vec<GroupId>,
         after: Vec<GroupId>,
     },
-}
-
-/// Where one request to a user goes. It reaches several clients if they share an identity and a core.
-#[derive(Debug, Clone)]
-pub(crate) struct Reach {
-    pub user: Arc<User>,
-    pub identity: PublicId,
-    pub route: Route,
-    pub clients: Vec<ClientKey>,
+    /// A partner's user has affiliated to one of our groups, or has left it.
+    Guest {
+        user: McpttId,
+        group: GroupId,
+        affiliated: bool,
+    },
+    /// A member of a group or a regroup has affiliated, or has shown that it missed the news.
+    Joined(Member, GroupId),
+    Left(Member, GroupId),
+    RegroupEnded(GroupId),
+    /// The functional aliases that a user has active.
+    Aliases(McpttId),
+    /// A user who was busy or out of reach may now be able to take a call.
+    Available(McpttId),
 }
 
 #[derive(Debug)]
@@ -66,7 +71,8 @@ pub(crate) struct Context {
     notices: Notices,
     /// The header fields of every request that starts something.
     initial_headers: Headers,
-    entry: Option<Arc<str>>,
+    /// `core.entry`, as a Route URI.
+    pub(super) entry: Option<Arc<str>>,
 }
 
 impl Context {
@@ -154,38 +160,6 @@ impl Context {
         set.flat_map(|member| self.clients.at_identity(member)).copied().collect()
     }
 
-    /// The way to a client: its S-CSCF, else the configured entry point, else where it logged on from.
-    pub fn reach(&self, key: ClientKey) -> Option<Reach> {
-        let Client { user, binding, .. } = self.clients.get(key)?;
-        let registered =
-            self.registrations.covering(&binding.identity).rev().find_map(|registration| registration.proxy.clone());
-        let route = registered.or_else(|| self.entry.clone()).map_or(Route::Direct(binding.path), Route::Proxy);
-        Some(Reach { user: user.clone(), identity: binding.identity.clone(), route, clients: vec![key] })
-    }
-
-    /// The ways to some clients of one user, each way once.
-    pub fn reaches(&self, clients: &[ClientKey]) -> Vec<Reach> {
-        let mut reaches: Vec<Reach> = Vec::new();
-        for reach in clients.iter().filter_map(|client| self.reach(*client)) {
-            match reaches.iter_mut().find(|known| known.identity == reach.identity && known.route == reach.route) {
-                Some(known) => known.clients.extend(reach.clients),
-                None => reaches.push(reach),
-            }
-        }
-        reaches
-    }
-
-    pub fn reaches_of(&self, user: &McpttId) -> Vec<Reach> {
-        self.reaches(self.clients.of_user(user))
-    }
-
-    /// The answer mode of the latest client there that has published one, or else the assumed one.
-    pub fn answer_mode(&self, reach: &Reach) -> Option<AnswerMode> {
-        let bindings = reach.clients.iter().filter_map(|key| self.clients.get(*key)).map(|client| &client.binding);
-        let latest = bindings.filter(|binding| binding.answer_mode.is_some()).max_by_key(|binding| binding.rank);
-        latest.and_then(|binding| binding.answer_mode).or(self.config.service.assume_answer_mode)
-    }
-
     /// Adds what each request to a user carries (TS 24.379 §6.3.2.2.3, TS 24.229 §5.7.3).
     pub fn initial(&mut self, content: Content) -> Content {
         let mut headers = Headers::with_capacity(512);
@@ -202,8 +176,8 @@ impl Context {
         self.sip.send(Method::Message, to.addressing(&self.config), &content, label);
     }
 
-    /// Sends a MESSAGE to each client, as soon as its turn comes.
-    pub fn announce(&mut self, recipients: Vec<ClientKey>, notice: Notice) {
+    /// Sends a MESSAGE to each recipient, as soon as its turn comes.
+    pub fn announce(&mut self, recipients: Vec<Member>, notice: Notice) {
         self.notices.push(recipients, notice);
     }
 
@@ -215,13 +189,6 @@ impl Context {
         let mut notices = std::mem::take(&mut self.notices);
         notices.send(self, count);
         self.notices = notices;
-    }
-}
-
-impl Reach {
-    /// The request is from our PSI; the body alone names the user behind it.
-    pub fn addressing<'a>(&'a self, config: &'a Config) -> Addressing<'a> {
-        Addressing { from: config.psi[0].as_str(), to: self.identity.as_str(), route: &self.route }
     }
 }
 

@@ -16,6 +16,11 @@ pub(crate) enum Kind {
     Subscription,
     Forwarding,
     Regroup,
+    Cancelled,
+    Delegation,
+    Guest,
+    Emergency,
+    Alert,
 }
 
 impl Kind {
@@ -28,6 +33,11 @@ impl Kind {
             Self::Subscription => "subscription",
             Self::Forwarding => "forwarding",
             Self::Regroup => "regroup",
+            Self::Cancelled => "cancelled",
+            Self::Delegation => "delegation",
+            Self::Guest => "guest",
+            Self::Emergency => "emergency",
+            Self::Alert => "alert",
         }
     }
 }

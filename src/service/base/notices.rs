@@ -1,6 +1,6 @@
-//! One MESSAGE to many clients. They are sent in slices, so that a large fan-out delays nothing else.
+//! One MESSAGE to many. They are sent in slices, so that a large fan-out delays nothing else.
 
-use super::{ClientKey, Context};
+use super::{Context, Member};
 use crate::body::{Field, McpttInfo, RegroupDocument};
 use crate::dialog::Route;
 use crate::identity::{McpttId, PublicId};
@@ -30,7 +30,7 @@ impl Notice {
 #[derive(Debug)]
 struct FanOut {
     notice: Notice,
-    recipients: std::vec::IntoIter<ClientKey>,
+    recipients: std::vec::IntoIter<Member>,
     /// The core forks to the clients that share an identity, so those get one request between them.
     told: Set<(McpttId, PublicId, Route)>,
 }
@@ -43,7 +43,7 @@ pub(crate) struct Notices {
 }
 
 impl Notices {
-    pub fn push(&mut self, recipients: Vec<ClientKey>, notice: Notice) {
+    pub fn push(&mut self, recipients: Vec<Member>, notice: Notice) {
         if !recipients.is_empty() {
             self.backlog += recipients.len();
             let queue = if notice.urgent { &mut self.urgent } else { &mut self.ordinary };
@@ -79,13 +79,15 @@ impl Notices {
 impl FanOut {
     /// Gives the number of recipients that are left.
     fn send_next(&mut self, cx: &mut Context) -> usize {
-        if let Some(reach) = self.recipients.next().and_then(|client| cx.reach(client)) {
-            let alone = cx.clients.of_user(&reach.user.id).len() == 1;
-            if alone || self.told.insert((reach.user.id.clone(), reach.identity.clone(), reach.route.clone())) {
+        if let Some(reach) = self.recipients.next().and_then(|member| cx.reach_member(&member)) {
+            let shared = reach.party.user().filter(|user| cx.clients.of_user(&user.id).len() > 1);
+            if shared
+                .is_none_or(|user| self.told.insert((user.id.clone(), reach.identity.clone(), reach.route.clone())))
+            {
                 let mut content = self.notice.content.clone();
-                content.bodies.insert(0, self.notice.info.clone().with(Field::RequestUri, &reach.user.id).to_body());
+                content.bodies.insert(0, self.notice.info.clone().with(Field::RequestUri, reach.party.id()).to_body());
                 if let Some(document) = &mut self.notice.personal {
-                    document.users = Some(vec![reach.user.id.to_string()]);
+                    document.users = Some(vec![reach.party.id().into()]);
                     content.bodies.push(document.to_body());
                 }
                 cx.message(&reach, content, None);

@@ -1,9 +1,10 @@
 //! A request that we decline, as a value. It becomes a response and a log line in one place.
 
 use super::{Sender, Warning};
-use crate::body::{BodyError, McpttInfo};
+use crate::body::{BodyError, Field, McpttInfo};
+use crate::dialog::Outcome;
 use crate::directory::Right;
-use crate::sip::{Checked, Name, ParseError, Reply, StatusCode};
+use crate::sip::{Name, ParseError, Reply, StatusCode};
 use crate::transaction::clip;
 use std::fmt::Display;
 
@@ -54,17 +55,27 @@ impl Rejection {
         rejection
     }
 
-    /// Passes on another user's refusal, with its warnings. A status that concerns only the way
-    /// to that user would mislead the sender, and becomes 480.
-    pub fn relayed(code: u16, response: Option<&Checked>, by: impl Display) -> Self {
-        let status = match code {
+    /// Passes on the refusal of another user or system, with its warnings and its indications. A
+    /// status that concerns only the way there would mislead the sender, and becomes 480.
+    pub fn relayed(outcome: &Outcome, by: impl Display) -> Self {
+        let status = match outcome.code() {
             ..=399 | 401 | 405 | 407 | 416 | 420..=423 | 481..=483 | 487 | 491 | 494 | 503 => 480,
             other => other,
         };
-        let reason =
-            if response.is_some() { format!("{by} answered {code}") } else { format!("{by} could not be reached") };
-        let warnings = response.into_iter().flat_map(|response| response.headers(Name::Warning));
-        warnings.fold(Self::new(status.into(), reason), |rejection, warning| rejection.header(Name::Warning, warning))
+        Self::relayed_as(status.into(), outcome, by)
+    }
+
+    pub fn relayed_as(status: StatusCode, outcome: &Outcome, by: impl Display) -> Self {
+        let Some(response) = outcome.response() else { return Self::new(status, format!("{by} could not be reached")) };
+        let refusal = Self::new(status, format!("{by} answered {}", response.code()));
+        let refusal =
+            response.headers(Name::Warning).fold(refusal, |refusal, warning| refusal.header(Name::Warning, warning));
+        match McpttInfo::parse(response.body())
+            .map(|info| McpttInfo::new().copying(&info, &[Field::Emergency, Field::Alert, Field::ImminentPeril]))
+        {
+            Ok(indications) if indications != McpttInfo::new() => refusal.info(&indications),
+            _ => refusal,
+        }
     }
 
     pub fn header(mut self, name: Name, value: impl Display) -> Self {

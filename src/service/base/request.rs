@@ -3,8 +3,9 @@
 use super::{ClientKey, Context, Rejection, Warning};
 use crate::body::{Document, Field, McpttInfo, XmlLimits, resource_lists};
 use crate::directory::{Profile, User};
-use crate::identity::{McpttId, PublicId};
+use crate::identity::{GroupId, McpttId, PublicId};
 use crate::sip::{Address, Checked, Name, Params, Parts, StatusCode, Value};
+use crate::support::Token;
 use crate::transaction::Incoming;
 use std::sync::Arc;
 
@@ -22,12 +23,20 @@ pub(crate) struct Bodies<'a> {
 impl<'a> Bodies<'a> {
     pub fn read(cx: &Context, message: &'a crate::sip::Message) -> Result<Self, Rejection> {
         let limits = XmlLimits { depth: cx.config.limits.xml_depth.0 };
-        let mut bodies = Self { parts: Parts::of(message, cx.config.body_limits())?, info: McpttInfo::new(), limits };
-        if let Some(document) = bodies.document(McpttInfo::MEDIA_TYPE)? {
+        let (parts, framing) = Parts::salvage(message, cx.config.body_limits());
+        let mut bodies = Self { parts, info: McpttInfo::new(), limits };
+        if let Some(document) =
+            bodies.document(McpttInfo::MEDIA_TYPE).map_err(|fault| framing.err().map_or(fault, Rejection::from))?
+        {
             bodies.info = McpttInfo::read(&document)?;
         }
-        // TS 24.379 §6.6.3. A call for help is let through, for the core vouches for its sender.
-        if bodies.parts.get(SIGNATURE).is_some() && !bodies.is_urgent() {
+        // A call for help is not refused for a flaw in another part; the core vouches for its sender.
+        if bodies.is_urgent() {
+            return Ok(bodies);
+        }
+        framing?;
+        // TS 24.379 §6.6.3
+        if bodies.parts.get(SIGNATURE).is_some() {
             return Err(Rejection::forbidden(
                 Warning::IntegrityCheckFailed,
                 "the XML is signed, and the server holds no keys",
@@ -89,7 +98,10 @@ impl<'a> Request<'a> {
     }
 
     pub fn sender(&self, cx: &Context) -> Result<Sender, Rejection> {
-        Sender::of(cx, self.incoming, self.info().text(Field::ClientId))
+        let named = Sender::of(cx, self.incoming, self.info().text(Field::ClientId));
+        // Nor is it refused for a wrong client ID, if the identity leaves no doubt of the user.
+        named
+            .or_else(|unknown| if self.bodies.is_urgent() { Sender::of(cx, self.incoming, None) } else { Err(unknown) })
     }
 
     /// An INVITE needs both feature tags in Accept-Contact; a MESSAGE needs that of the ICSI.
@@ -101,6 +113,16 @@ impl<'a> Request<'a> {
             return Ok(());
         }
         Err(Rejection::new(StatusCode::Forbidden, "Accept-Contact lacks the MCPTT feature tags"))
+    }
+
+    /// The group that it is about.
+    pub fn group(&self) -> Option<GroupId> {
+        GroupId::parse(self.info().text(Field::RequestUri)?)
+    }
+
+    /// The session identity in its Request-URI; `Some(None)` for one that cannot be ours.
+    pub fn session_identity(&self) -> Option<Option<Token>> {
+        self.message.request_uri()?.param("gr").map(Token::parse)
     }
 
     /// The user whose state a PUBLISH or SUBSCRIBE is about: the sender, unless it names another.

@@ -1,11 +1,11 @@
 //! Who has subscribed to what.
 
-use super::{ClientKey, Context, Kind, Rejection, Request, Saved, Sender, UnixTime};
+use super::{ClientKey, Context, Kind, Rejection, Request, Saved, UnixTime};
 use crate::body::filter::{self, Filter};
 use crate::dialog::{SavedSubscription, SubscriptionEvent, SubscriptionKey, accepts};
-use crate::identity::{AliasId, McpttId};
+use crate::identity::{AliasId, GroupId, McpttId};
 use crate::record::RestoreError;
-use crate::sip::StatusCode;
+use crate::sip::{Body, Content, Name, StatusCode};
 use crate::support::{Index, Map, Token};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeSet, VecDeque};
@@ -24,23 +24,31 @@ pub(crate) enum Topic {
     Affiliations(McpttId),
     Aliases(McpttId),
     AliasHolders(AliasId),
-}
-
-impl Topic {
-    /// The least time between two NOTIFYs.
-    fn spacing(&self) -> Duration {
-        Duration::ZERO
-    }
+    Group(GroupId),
+    /// The roster of the call with this session identity. Like the call, it is not stored.
+    Roster(Token),
+    /// A partner's one-time question: which clients of its user are affiliated to our group.
+    Guest(GroupId, McpttId),
 }
 
 #[derive(Debug)]
 pub(crate) struct Subscriber {
     pub topic: Topic,
-    pub client: ClientKey,
+    /// Absent for a partner.
+    pub client: Option<ClientKey>,
     pub filter: Filter,
+    /// How many NOTIFYs it has had.
+    pub version: u32,
     record_key: Token,
     /// The IDs of the publications that caused a change, each to be repeated in a NOTIFY.
     publication_ids: VecDeque<String>,
+}
+
+impl Subscriber {
+    /// Its client, if this is a subscription that outlives a restart.
+    fn stored_client(&self) -> Option<ClientKey> {
+        self.client.filter(|_| !matches!(self.topic, Topic::Roster(_)))
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -56,7 +64,7 @@ struct Record {
 pub(crate) struct Subscribers {
     entries: Map<SubscriptionKey, Subscriber>,
     by_topic: Map<Topic, BTreeSet<SubscriptionKey>>,
-    by_client: Index<ClientKey, SubscriptionKey>,
+    by_client: Index<Option<ClientKey>, SubscriptionKey>,
 }
 
 impl Subscribers {
@@ -64,10 +72,20 @@ impl Subscribers {
         self.entries.get(&key)
     }
 
-    fn insert(&mut self, key: SubscriptionKey, topic: Topic, client: ClientKey, filter: Filter, record_key: Token) {
+    fn insert(
+        &mut self,
+        key: SubscriptionKey,
+        topic: Topic,
+        client: Option<ClientKey>,
+        filter: Filter,
+        record_key: Token,
+    ) {
         self.by_topic.entry(topic.clone()).or_default().insert(key);
         self.by_client.insert(client, key);
-        self.entries.insert(key, Subscriber { topic, client, filter, record_key, publication_ids: VecDeque::new() });
+        self.entries.insert(
+            key,
+            Subscriber { topic, client, filter, version: 0, record_key, publication_ids: VecDeque::new() },
+        );
     }
 
     fn remove(&mut self, key: SubscriptionKey) -> Option<Subscriber> {
@@ -85,7 +103,7 @@ impl Context {
     pub fn subscribe(
         &mut self,
         request: &Request<'_>,
-        sender: &Sender,
+        client: Option<ClientKey>,
         topic: Topic,
         media_type: &str,
     ) -> Result<(), Rejection> {
@@ -95,7 +113,7 @@ impl Context {
         let filter =
             request.bodies.document(filter::MEDIA_TYPE)?.map(|document| Filter::read(&document)).transpose()?;
         let (subscribers, limits) = (&self.subscribers, &self.config.limits);
-        let own = subscribers.by_client.get(&sender.client);
+        let own = subscribers.by_client.get(&client);
         if subscribers.entries.len() >= limits.subscriptions.0 || own.len() >= limits.subscriptions_per_client.0 {
             return Err(Rejection::overloaded("the limit on subscriptions is reached"));
         }
@@ -103,9 +121,12 @@ impl Context {
         for stale in same_topic.skip(MAX_PER_TOPIC - 1) {
             self.sip.subscriptions().end(*stale, "rejected");
         }
-        let key =
-            self.sip.subscriptions().accept(request.incoming, &format!("<{}>", self.config.contact), topic.spacing());
-        self.subscribers.insert(key, topic, sender.client, filter.unwrap_or_default(), request.incoming.tag);
+        let contact = match topic {
+            Topic::Roster(session) => format!("<{};gr={session}>", self.config.contact),
+            _ => format!("<{}>", self.config.contact),
+        };
+        let key = self.sip.subscriptions().accept(request.incoming, &contact);
+        self.subscribers.insert(key, topic, client, filter.unwrap_or_default(), request.incoming.tag);
         Ok(())
     }
 
@@ -123,14 +144,37 @@ impl Context {
         }
     }
 
-    /// The publication ID for the next NOTIFY, and whether more are waiting.
-    pub fn take_publication_id(&mut self, key: SubscriptionKey) -> (Option<String>, bool) {
-        let ids = self.subscribers.entries.get_mut(&key).map(|subscriber| &mut subscriber.publication_ids);
-        ids.map_or((None, false), |ids| (ids.pop_front(), !ids.is_empty()))
+    /// Counts the NOTIFY that is about to be sent, and gives the publication ID for it to repeat.
+    pub fn begin_notify(&mut self, key: SubscriptionKey) -> Option<String> {
+        let subscriber = self.subscribers.entries.get_mut(&key)?;
+        subscriber.version = subscriber.version.wrapping_add(1);
+        subscriber.publication_ids.pop_front()
     }
 
-    pub fn end_subscriptions_of(&mut self, client: ClientKey) {
-        for key in self.subscribers.by_client.get(&client) {
+    /// The more subscribers a topic has, the longer each waits for its next NOTIFY, so that a busy
+    /// topic costs about a thousand messages a second however fast it changes.
+    pub fn notify(&mut self, key: SubscriptionKey, bodies: Vec<Body>) {
+        let Some(subscriber) = self.subscribers.get(key) else { return };
+        let audience = self.subscribers.by_topic.get(&subscriber.topic).map_or(0, BTreeSet::len) as u64;
+        let content = Content { bodies, ..Content::default() }
+            .header(Name::PAssertedIdentity, format_args!("<{}>", self.config.psi[0]));
+        self.sip.subscriptions().notify(key, &content, Duration::from_millis(audience / 10 * 10));
+        if !subscriber.publication_ids.is_empty() {
+            self.sip.subscriptions().touch(key);
+        }
+    }
+
+    /// Ends a client's subscriptions to one topic, or to all.
+    pub fn end_subscriptions_of(&mut self, client: ClientKey, topic: Option<&Topic>) {
+        for key in self.subscribers.by_client.get(&Some(client)) {
+            if topic.is_none_or(|topic| self.subscribers.entries[key].topic == *topic) {
+                self.sip.subscriptions().end(*key, "noresource");
+            }
+        }
+    }
+
+    pub fn end_topic(&mut self, topic: &Topic) {
+        for key in self.subscribers.by_topic.get(topic).into_iter().flatten() {
             self.sip.subscriptions().end(*key, "noresource");
         }
     }
@@ -139,7 +183,9 @@ impl Context {
         match event {
             SubscriptionEvent::Changed => self.save_subscription(key),
             SubscriptionEvent::Ended => {
-                if let Some(subscriber) = self.subscribers.remove(key) {
+                if let Some(subscriber) =
+                    self.subscribers.remove(key).filter(|subscriber| subscriber.stored_client().is_some())
+                {
                     self.journal.delete(Kind::Subscription, subscriber.record_key.to_string());
                 }
             }
@@ -154,8 +200,8 @@ impl Context {
                 continue;
             };
             let expires = self.instant(record.expires);
-            let key = self.sip.subscriptions().restore(record.subscription, expires, record.topic.spacing());
-            self.subscribers.insert(key, record.topic, client, record.filter, token);
+            let key = self.sip.subscriptions().restore(record.subscription, expires);
+            self.subscribers.insert(key, record.topic, Some(client), record.filter, token);
         }
         Ok(())
     }
@@ -166,7 +212,11 @@ impl Context {
         else {
             return;
         };
-        let Some(client) = self.clients.get(subscriber.client).map(super::Client::record_key) else { return };
+        let Some(client) =
+            subscriber.stored_client().and_then(|client| self.clients.get(client)).map(super::Client::record_key)
+        else {
+            return;
+        };
         let (topic, filter) = (subscriber.topic.clone(), subscriber.filter.clone());
         let record = Record { topic, client, filter, subscription, expires: self.unix_time(expires) };
         self.journal.put(Kind::Subscription, subscriber.record_key.to_string(), &record);

@@ -1,13 +1,15 @@
-//! The legs of calls: each is one SIP session with one user.
+//! The legs of calls: each is one SIP session with one user, or with a partner.
 
 use crate::body::McpttInfo;
 use crate::dialog::SessionKey;
-use crate::directory::User;
-use crate::service::base::{ClientKey, Context, Reach, Rejection, Request, Sender, Warning};
+use crate::service::base::{ClientKey, Context, Party, Reach, Rejection, Request, Sender, Warning};
 use crate::sip::{Checked, Content, Name, Reply, StatusCode, sdp};
 use crate::support::Map;
 use std::collections::BTreeSet;
-use std::sync::Arc;
+
+pub(crate) const INFO_PACKAGE: &str = "g.3gpp.mcptt-info";
+
+const MAX_PROMISED: usize = 8;
 
 /// `C` names the call that a leg is part of.
 #[derive(Debug)]
@@ -20,11 +22,11 @@ pub(crate) struct Legs<C> {
 #[derive(Debug)]
 pub(crate) struct Leg<C> {
     pub call: C,
-    pub user: Arc<User>,
+    pub party: Party,
     /// More than one if the core forks the leg and the answer does not say which client took it.
     pub clients: Vec<ClientKey>,
-    /// The INFO that warning 149 has promised.
-    promised: Option<Box<McpttInfo>>,
+    /// The INFOs that wait for the ACK of our 200. `None` while no ACK is awaited.
+    promised: Option<Vec<McpttInfo>>,
 }
 
 impl<C> Default for Legs<C> {
@@ -59,25 +61,25 @@ impl<C: Copy> Legs<C> {
         Err(Rejection::overloaded("the limit on call legs is reached"))
     }
 
-    /// Takes a client's INVITE as a leg. `contact` holds the call's session identity.
+    /// Takes an INVITE as a leg. `contact` holds the call's session identity.
     pub fn open(
         &mut self,
         cx: &mut Context,
         call: C,
         request: &Request<'_>,
-        sender: &Sender,
+        (party, client): (Party, Option<ClientKey>),
         contact: &str,
     ) -> SessionKey {
         let offer = request.bodies.parts.get(sdp::MEDIA_TYPE).unwrap_or_default();
         let session = cx.sip.sessions().open(request.incoming, offer, contact);
-        self.insert(session, call, sender.user.clone(), vec![sender.client])
+        self.insert(session, call, party, client.into_iter().collect())
     }
 
     /// Invites a user (TS 24.379 §6.3.2.2.3).
     pub fn invite(&mut self, cx: &mut Context, call: C, reach: Reach, contact: &str, content: Content) -> SessionKey {
         let content = cx.initial(content);
         let session = cx.sip.sessions().invite(reach.addressing(&cx.config), contact, content);
-        self.insert(session, call, reach.user, reach.clients)
+        self.insert(session, call, reach.party, reach.clients)
     }
 
     pub fn progress(cx: &mut Context, session: SessionKey, status: StatusCode, content: Content) {
@@ -94,25 +96,33 @@ impl<C: Copy> Legs<C> {
         mut content: Content,
         correction: Option<McpttInfo>,
     ) {
-        if let (Some(leg), Some(correction)) = (self.by_session.get_mut(&session), correction) {
+        if correction.is_some() {
             content.headers.push(Name::Warning, Warning::InfoPending.header(&cx.config.host));
-            leg.promised = Some(Box::new(correction));
         }
         let content = asserted(cx, content);
-        cx.sip.sessions().accept(session, content);
+        let awaits_ack = cx.sip.sessions().accept(session, content);
+        if let Some(leg) = self.by_session.get_mut(&session).filter(|_| awaits_ack) {
+            leg.promised.get_or_insert_default();
+        }
+        correction.into_iter().for_each(|correction| self.inform(cx, session, correction));
     }
 
     pub fn on_acknowledged(&mut self, cx: &mut Context, session: SessionKey) {
-        if let Some(info) = self.by_session.get_mut(&session).and_then(|leg| leg.promised.take()) {
-            Self::inform(cx, session, &info);
-        }
+        let promised = self.by_session.get_mut(&session).and_then(|leg| leg.promised.take());
+        promised.into_iter().flatten().for_each(|info| self.inform(cx, session, info));
     }
 
-    pub fn inform(cx: &mut Context, session: SessionKey, info: &McpttInfo) {
-        let content = Content::default()
-            .header(Name::InfoPackage, "g.3gpp.mcptt-info")
-            .header(Name::ContentDisposition, "Info-Package");
-        cx.sip.sessions().inform(session, &content.body(info.to_body()));
+    /// Sends an INFO, once our last 200 has been acknowledged.
+    pub fn inform(&mut self, cx: &mut Context, session: SessionKey, info: McpttInfo) {
+        match self.by_session.get_mut(&session).and_then(|leg| leg.promised.as_mut()) {
+            Some(promised) => promised.extend((promised.len() < MAX_PROMISED).then_some(info)),
+            None => {
+                let content = Content::default()
+                    .header(Name::InfoPackage, INFO_PACKAGE)
+                    .header(Name::ContentDisposition, "Info-Package");
+                cx.sip.sessions().inform(session, &content.body(info.to_body()));
+            }
+        }
     }
 
     /// Narrows a forked leg to the client that answered, if its Contact names it (RFC 5626 §4.1).
@@ -132,7 +142,7 @@ impl<C: Copy> Legs<C> {
 
     /// Refuses a re-INVITE; the leg goes on.
     pub fn refuse_change(&self, cx: &mut Context, session: SessionKey, rejection: Rejection) {
-        let user = self.get(session).map_or("", |leg| leg.user.id.as_str());
+        let user = self.get(session).map_or("", |leg| leg.party.id());
         let reply = rejection.report(cx.sip.sessions().call_id(session), user, &cx.config.host);
         cx.sip.sessions().refuse(session, &reply);
     }
@@ -171,13 +181,18 @@ impl<C: Copy> Legs<C> {
         sessions
     }
 
-    fn insert(&mut self, session: SessionKey, call: C, user: Arc<User>, clients: Vec<ClientKey>) -> SessionKey {
+    fn insert(&mut self, session: SessionKey, call: C, party: Party, clients: Vec<ClientKey>) -> SessionKey {
         self.by_client.extend(clients.iter().map(|client| (*client, Some(session))));
-        self.by_session.insert(session, Leg { call, user, clients, promised: None });
+        self.by_session.insert(session, Leg { call, party, clients, promised: None });
         session
     }
 }
 
 fn asserted(cx: &Context, content: Content) -> Content {
     content.header(Name::PAssertedIdentity, format_args!("<{}>", cx.config.psi[0]))
+}
+
+/// The warnings in one party's response are passed on to the other.
+pub(crate) fn warnings_of(response: &Checked) -> Content {
+    response.headers(Name::Warning).fold(Content::default(), |content, warning| content.header(Name::Warning, warning))
 }

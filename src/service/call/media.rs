@@ -6,12 +6,12 @@ use crate::service::base::{Bodies, Rejection};
 use crate::sip::sdp::{self, Media, Sdp, SdpWriter};
 use crate::sip::{Body, StatusCode, number};
 
-const FLOOR_FORMAT: &str = "MCPTT";
+pub(super) const FLOOR_FORMAT: &str = "MCPTT";
 
 /// An offer with speech that we accept.
 #[derive(Debug)]
 pub(crate) struct Offer<'a> {
-    sdp: Sdp<'a>,
+    pub(super) sdp: Sdp<'a>,
     /// The index of the speech stream.
     speech: usize,
 }
@@ -26,12 +26,16 @@ impl<'a> Offer<'a> {
 
     pub fn read(config: &Config, bytes: &'a [u8]) -> Result<Self, Rejection> {
         let sdp = Sdp::parse(bytes)?;
-        let speech = sdp.media.iter().position(|media| speech_format(config, media).is_some());
+        let speech = sdp.media.iter().position(|media| speech_format(&config.service.speech_codecs, media).is_some());
         Ok(Self { speech: speech.ok_or_else(|| not_acceptable("the offer has none of service.speech_codecs"))?, sdp })
     }
 
     pub fn has_floor_control(&self) -> bool {
-        self.sdp.media.iter().any(|media| is_floor(media) && media.port != 0 && !waives_floor_control(media))
+        self.floor().is_some()
+    }
+
+    pub(super) fn floor(&self) -> Option<&Media<'a>> {
+        self.sdp.media.iter().find(|media| is_floor(media) && media.port != 0 && !waives_floor_control(media))
     }
 
     /// The offer as the other party to a private call gets it: unchanged, keys included, but that
@@ -79,26 +83,26 @@ impl<'a> Offer<'a> {
         Ok(writer.finish())
     }
 
-    fn speech(&self) -> &Media<'a> {
+    pub(super) fn speech(&self) -> &Media<'a> {
         &self.sdp.media[self.speech]
     }
 }
 
-fn not_acceptable(reason: &str) -> Rejection {
+pub(super) fn not_acceptable(reason: &str) -> Rejection {
     Rejection::new(StatusCode::NotAcceptableHere, reason)
 }
 
-/// The first format of an audio stream whose codec is configured.
-fn speech_format<'a>(config: &Config, media: &Media<'a>) -> Option<&'a str> {
-    let accepted = |format: &&str| {
+/// The first format of an audio stream whose codec is one of `codecs`, and the name of that codec.
+pub(super) fn speech_format<'a>(codecs: &[String], media: &Media<'a>) -> Option<(&'a str, &'a str)> {
+    let accepted = |format: &'a str| {
         let by_number = [("0", "PCMU"), ("8", "PCMA"), ("9", "G722")]
             .into_iter()
-            .find_map(|(number, name)| (number == *format).then_some(name));
-        let codec = media.format_attribute("rtpmap", format).and_then(|map| map.split('/').next()).or(by_number);
-        codec.is_some_and(|codec| config.service.speech_codecs.iter().any(|known| known.eq_ignore_ascii_case(codec)))
+            .find_map(|(number, name)| (number == format).then_some(name));
+        let codec = media.format_attribute("rtpmap", format).and_then(|map| map.split('/').next()).or(by_number)?;
+        codecs.iter().any(|known| known.eq_ignore_ascii_case(codec)).then_some((format, codec))
     };
     // RTP has 128 payload types.
-    media.formats().take(128).find(accepted).filter(|_| media.kind == "audio" && media.port != 0)
+    media.formats().take(128).find_map(accepted).filter(|_| media.kind == "audio" && media.port != 0)
 }
 
 fn is_floor(media: &Media<'_>) -> bool {
@@ -109,7 +113,7 @@ fn waives_floor_control(media: &Media<'_>) -> bool {
     is_floor(media) && floor_parameters(media).any(|(name, _)| name == "mc_no_floor_ctrl")
 }
 
-fn floor_parameters<'a>(media: &Media<'a>) -> impl Iterator<Item = (&'a str, Option<&'a str>)> + use<'a> {
+pub(super) fn floor_parameters<'a>(media: &Media<'a>) -> impl Iterator<Item = (&'a str, Option<&'a str>)> + use<'a> {
     let parameters = media.format_attribute("fmtp", FLOOR_FORMAT).unwrap_or_default().split(';').map(str::trim_ascii);
     parameters
         .take(32)
@@ -117,7 +121,7 @@ fn floor_parameters<'a>(media: &Media<'a>) -> impl Iterator<Item = (&'a str, Opt
 }
 
 /// Writes those of `answered` that were offered, with a priority no higher than offered or configured.
-fn write_floor_parameters<'a>(
+pub(super) fn write_floor_parameters<'a>(
     writer: &mut SdpWriter,
     config: &Config,
     offered: &Media<'_>,

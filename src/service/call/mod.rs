@@ -1,8 +1,10 @@
 //! What calls of every kind share: their legs, their media and their priority.
 
+mod anchor;
 mod legs;
 pub(super) mod media;
 mod priority;
 
-pub(super) use legs::Legs;
-pub(super) use priority::{Claim, Priority, location};
+pub(super) use anchor::{Anchor, Ports};
+pub(super) use legs::{INFO_PACKAGE, Legs, warnings_of};
+pub(super) use priority::{Claim, Priority, location, location_body};

@@ -4,12 +4,18 @@ use crate::body::{Field, McpttInfo};
 use crate::config::Config;
 use crate::service::base::{Bodies, Rejection, Warning};
 use crate::sip::{Body, Checked, Name};
+use serde::{Deserialize, Serialize};
+use std::fmt;
 
 const LOCATION: &str = "application/vnd.3gpp.mcptt-location-info+xml";
+/// A report is kept and sent to many, and a real one has a few hundred bytes.
+const MAX_REPORT: usize = 16 << 10;
 
 /// In rising order (TS 22.179 §6.8.7).
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub(crate) enum Priority {
+    #[default]
     Normal,
     ImminentPeril,
     Emergency,
@@ -30,6 +36,16 @@ impl Priority {
     }
 }
 
+impl fmt::Display for Priority {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Normal => "normal",
+            Self::ImminentPeril => "imminent peril",
+            Self::Emergency => "emergency",
+        })
+    }
+}
+
 /// What the indications in an INVITE or re-INVITE ask for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Claim {
@@ -41,6 +57,29 @@ pub(crate) enum Claim {
 }
 
 impl Claim {
+    /// The rank of the request that makes it.
+    pub fn priority(self) -> Priority {
+        match self {
+            Self::Emergency { .. } => Priority::Emergency,
+            Self::ImminentPeril => Priority::ImminentPeril,
+            Self::None | Self::CancelEmergency { .. } | Self::CancelImminentPeril => Priority::Normal,
+        }
+    }
+
+    /// The indications that make it.
+    pub fn to_info(self) -> McpttInfo {
+        let info = McpttInfo::new();
+        match self {
+            Self::None => info,
+            Self::Emergency { alert } => info.with(Field::Emergency, true).with(Field::Alert, alert),
+            Self::CancelEmergency { alert } => {
+                info.with(Field::Emergency, false).with_optional(Field::Alert, alert.then_some(false))
+            }
+            Self::ImminentPeril => info.with(Field::ImminentPeril, true),
+            Self::CancelImminentPeril => info.with(Field::ImminentPeril, false),
+        }
+    }
+
     /// A false indication beside another is tolerated: the MCOP client puts `alert-ind` false in
     /// every INVITE.
     pub fn read(info: &McpttInfo) -> Result<Self, Rejection> {
@@ -63,5 +102,9 @@ impl Claim {
 /// reason to refuse.
 pub(crate) fn location(bodies: &Bodies<'_>) -> Option<Body> {
     bodies.document(LOCATION).ok()??.root("location-info").ok()?;
-    Some(Body::new(LOCATION, bodies.parts.get(LOCATION)?))
+    bodies.parts.get(LOCATION).filter(|report| report.len() <= MAX_REPORT).map(location_body)
+}
+
+pub(crate) fn location_body(report: &[u8]) -> Body {
+    Body::new(LOCATION, report)
 }

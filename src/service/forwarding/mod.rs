@@ -280,7 +280,7 @@ impl Forwarding {
             .ok_or_else(|| Rejection::malformed("missing or bad forwarding-call-outcome"))?;
         let report = McpttInfo::new()
             .with(Field::RequestUri, &forwarder)
-            .with(Field::CallingUserId, &caller.user.id)
+            .with(Field::CallingUserId, caller.user.shown_id())
             .with(Field::CalledPartyId, target)
             .with(Field::ResponseType, RESPONSE_TYPES[0])
             .with(Field::ForwardingOutcome, outcome);

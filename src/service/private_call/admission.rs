@@ -5,7 +5,7 @@ use super::Around;
 use super::emergency::{self, Escalation};
 use crate::body::settings::AnswerMode;
 use crate::body::{Field, McpttInfo};
-use crate::directory::{Right, Target, User};
+use crate::directory::{ANONYMOUS, Right, Target, User};
 use crate::identity::{AliasId, McpttId};
 use crate::service::base::{Context, Reach, Rejection, Request, Sender, Warning, require};
 use crate::service::call::Claim;
@@ -260,11 +260,13 @@ impl<'a> Admission<'_, 'a> {
 
     /// Nothing that the client says of itself is passed on unchecked.
     fn invitation(&self, called_alias: Option<&AliasId>, escalation: Option<&Escalation>) -> McpttInfo {
+        let user = Some(&self.caller.user).filter(|user| escalation.is_some() || !user.restricted);
         escalation
             .map_or_else(McpttInfo::new, |escalation| escalation.indications.clone())
             .copying(self.request.info(), &[Field::SessionType])
-            .with(Field::CallingUserId, &self.caller.user.id)
-            .with_optional(Field::FunctionalAlias, self.calling_alias())
+            .with(Field::CallingUserId, user.map_or(ANONYMOUS, |user| user.id.as_str()))
+            .with_optional(Field::Organisation, user.and_then(|user| user.organisation.as_ref()))
+            .with_optional(Field::FunctionalAlias, user.and_then(|_| self.calling_alias()))
             .with_optional(Field::CalledFunctionalAlias, called_alias)
     }
 

@@ -56,7 +56,9 @@ impl Connected {
         if let (Some(escalation), Some((sender, recipient))) = (&escalation, legs.get(from).zip(legs.get(to))) {
             let info = escalation.indications.clone().with(Field::SessionType, "private");
             content.bodies.push(
-                info.with(Field::RequestUri, &recipient.user.id).with(Field::CallingUserId, &sender.user.id).to_body(),
+                info.with(Field::RequestUri, recipient.party.id())
+                    .with(Field::CallingUserId, sender.party.id())
+                    .to_body(),
             );
             content.bodies.extend(location(&bodies));
         }
@@ -79,7 +81,7 @@ impl Connected {
             return;
         };
         let answer = match (outcome.code(), offer) {
-            (300.., _) => Err(Rejection::relayed(outcome.code(), outcome.response(), "the other party")),
+            (300.., _) => Err(Rejection::relayed(outcome, "the other party")),
             (_, Some(offer)) => Offer::read(&cx.config, &offer)
                 .and_then(|offer| offer.pass_back(&cx.config, cx.sip.sessions().remote_sdp(by)))
                 .map(Some),
@@ -116,11 +118,15 @@ impl Connected {
         request: &Checked,
         info: &McpttInfo,
     ) -> Result<Option<Escalation>, Rejection> {
-        let (Some(sender), Some(other)) = (legs.sender(cx, from), legs.get(self.other(from))) else { return Ok(None) };
+        let (Some(sender), Some(other)) =
+            (legs.sender(cx, from), legs.get(self.other(from)).and_then(|leg| leg.party.user()))
+        else {
+            return Ok(None);
+        };
         match (Claim::read(info)?, self.priority) {
             // A client in an emergency call repeats the indication with each refresh.
             (Claim::Emergency { alert }, Priority::Emergency) if !alert || self.alerted => Ok(None),
-            (Claim::Emergency { alert }, _) => emergency::escalate(&sender, &[&other.user.id], alert).map(Some),
+            (Claim::Emergency { alert }, _) => emergency::escalate(&sender, &[&other.id], alert).map(Some),
             (Claim::CancelEmergency { alert }, Priority::Emergency) => {
                 emergency::cancel(&cx.config, &sender, request, alert && self.alerted).map(Some)
             }

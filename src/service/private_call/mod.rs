@@ -7,9 +7,9 @@ mod connected;
 mod emergency;
 
 use super::aliases::Aliases;
-use super::base::{ClientKey, Context, Rejection, Request, Sender, Warning, focus_contact};
+use super::base::{Change, ClientKey, Context, Party, Rejection, Request, Sender, Warning, focus_contact};
 use super::call::media::Offer;
-use super::call::{Legs, Priority, location};
+use super::call::{Legs, Priority, location, warnings_of};
 use super::forwarding::{self, Attempt, Forwarding, Instruction, Situation};
 use super::relay::Relays;
 use crate::body::settings::AnswerMode;
@@ -137,10 +137,9 @@ impl PrivateCalls {
                 |leg| {
                     let key = self.legs.get(leg)?.call;
                     let State::Inviting(inviting) = &self.calls[key].state else { return None };
-                    let attempt = inviting
-                        .attempt
-                        .as_ref()
-                        .filter(|attempt| attempt.caller.user.id == caller && attempt.callee.id == forwarder.user.id)?;
+                    let attempt = inviting.attempt.as_ref().filter(|attempt| {
+                        attempt.caller.user.shown_id() == caller.as_str() && attempt.callee.id == forwarder.user.id
+                    })?;
                     inviting.manual.then_some((key, attempt))
                 },
             );
@@ -246,7 +245,13 @@ impl PrivateCalls {
         let caller = invitation.caller.user.id.clone();
         *self.load.entry(caller.clone()).or_default() += 1;
         self.calls.insert_with_key(|key| {
-            let session = self.legs.open(cx, key, invitation.request, invitation.caller, &invitation.contact);
+            let session = self.legs.open(
+                cx,
+                key,
+                invitation.request,
+                (Party::User(invitation.caller.user.clone()), Some(invitation.caller.client)),
+                &invitation.contact,
+            );
             let invited = invitees.into_iter().map(|invitee| {
                 let content = invitation.content(cx, &invitee);
                 self.legs.invite(cx, key, invitee.reach, &invitation.contact, content)
@@ -279,7 +284,7 @@ impl PrivateCalls {
     ) {
         let Call { state, alarm, parties } = &mut self.calls[key];
         let (State::Inviting(inviting), Some(callee)) =
-            (&mut *state, self.legs.get(leg).map(|leg| leg.user.id.clone()))
+            (&mut *state, self.legs.get(leg).and_then(|leg| Some(leg.party.user()?.id.clone())))
         else {
             return;
         };
@@ -321,7 +326,9 @@ impl PrivateCalls {
 
     /// `end` is absent if we have ended the leg ourselves.
     fn on_leg_ended(&mut self, cx: &mut Context, around: &mut Around<'_>, leg: SessionKey, end: Option<End>) {
-        let Some((key, user)) = self.legs.get(leg).map(|leg| (leg.call, leg.user.clone())) else { return };
+        let Some((key, user)) = self.legs.get(leg).and_then(|leg| Some((leg.call, leg.party.user()?.clone()))) else {
+            return;
+        };
         if let Some(End::Lost(why)) = end {
             tracing::info!(user = user.id.as_str(), "ended a private call: {why}");
         }
@@ -332,7 +339,7 @@ impl PrivateCalls {
         };
         inviting.invited.retain(|invited| *invited != leg);
         let outcome = if let Some(End::Refused(outcome)) = &end { Some(outcome) } else { None };
-        let refusal = outcome.map(|outcome| Rejection::relayed(outcome.code(), outcome.response(), &user));
+        let refusal = outcome.map(|outcome| Rejection::relayed(outcome, &user));
         if outcome.is_some_and(|outcome| !matches!(outcome.code(), 408 | 503)) && inviting.declined.is_none() {
             inviting.declined.clone_from(&refusal);
         }
@@ -392,7 +399,10 @@ impl PrivateCalls {
         for user in call.parties {
             match self.load.get_mut(&user) {
                 Some(calls @ 2..) => *calls -= 1,
-                _ => drop(self.load.remove(&user)),
+                _ => {
+                    self.load.remove(&user);
+                    cx.changes.push_back(Change::Available(user));
+                }
             }
         }
     }
@@ -411,7 +421,7 @@ struct Invitation<'r, 'a> {
 impl Invitation<'_, '_> {
     fn content(&self, cx: &Context, invitee: &Invitee) -> Content {
         let (name, mode) = invitee.commencement.header();
-        let info = self.info.clone().with(Field::RequestUri, &invitee.reach.user.id);
+        let info = self.info.clone().with(Field::RequestUri, invitee.reach.party.id());
         let mut content = Content::default().header(name, mode).body(self.offer.pass_on(None)).body(info.to_body());
         if [Name::Supported, Name::Require].into_iter().any(|header| self.request.message.lists(header, "100rel")) {
             content.headers.push(Name::Supported, "100rel");
@@ -422,9 +432,4 @@ impl Invitation<'_, '_> {
         }
         content
     }
-}
-
-/// A callee's warnings are passed on to the caller.
-fn warnings_of(response: &Checked) -> Content {
-    response.headers(Name::Warning).fold(Content::default(), |content, warning| content.header(Name::Warning, warning))
 }

@@ -3,10 +3,12 @@
 use crate::body::{Field, McpttInfo, RegroupAction, RegroupDocument};
 use crate::identity::{GroupId, McpttId};
 use crate::service::affiliation::Affiliations;
-use crate::service::base::{ClientKey, Context, Notice, Rejection};
+use crate::service::base::{ClientKey, Context, Member, Notice, Rejection};
 use crate::sip::Content;
+use crate::support::Token;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 /// Each member of a user regroup is sent the list of all, so the bytes grow with its square. Past
 /// this length, a notice lists its recipient alone.
@@ -19,6 +21,10 @@ pub(crate) struct Regroup {
     pub preconfigured: GroupId,
     pub members: Members,
     pub creator: McpttId,
+    /// The domain of the partner that owns it.
+    pub owner: Option<Arc<str>>,
+    /// Tells one formation from another with the same ID. A partner need not give one.
+    pub instance: Option<Token>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -31,7 +37,7 @@ pub(crate) enum Members {
 }
 
 impl Regroup {
-    /// A client's request has exactly one list. An ID that it names twice counts once.
+    /// The request must have exactly one list. An ID that it names twice counts once.
     pub fn requested(document: &RegroupDocument, creator: &McpttId) -> Result<Self, Rejection> {
         let members = match (document.groups.as_deref(), document.users.as_deref()) {
             (Some(groups @ [_, ..]), None) => {
@@ -56,6 +62,8 @@ impl Regroup {
             )?,
             members,
             creator: creator.clone(),
+            owner: None,
+            instance: None,
         })
     }
 
@@ -74,7 +82,29 @@ impl Regroup {
         users.into_iter().flatten()
     }
 
-    /// The clients that are affiliated to it, each once.
+    pub fn lists(&self, user: &McpttId) -> bool {
+        matches!(&self.members, Members::Users(users) if users.contains(user))
+    }
+
+    /// Our clients in it and, if we own it, whatever partners have in it.
+    pub fn members(&self, cx: &Context, affiliations: &Affiliations) -> Vec<Member> {
+        let mut members = Member::clients(self.clients(cx, affiliations));
+        members.extend(self.abroad(cx, affiliations).filter(|_| self.owner.is_none()));
+        members
+    }
+
+    /// Partners' users who are listed or affiliated to our constituents, and partners' constituents.
+    pub fn abroad(&self, cx: &Context, affiliations: &Affiliations) -> impl Iterator<Item = Member> + use<> {
+        let is_abroad = |id: &str| cx.config.directory.home_of(id).is_some();
+        let guests =
+            self.constituents().iter().flat_map(|group| affiliations.guests.of_group(group)).map(|(user, _)| user);
+        let users = guests.chain(self.users().filter(|user| is_abroad(user.as_str()))).cloned().map(Member::Guest);
+        let groups =
+            self.constituents().iter().filter(|group| is_abroad(group.as_str())).cloned().map(Member::Constituent);
+        users.chain(groups).collect::<BTreeSet<Member>>().into_iter()
+    }
+
+    /// Our clients that are affiliated to it, each once.
     pub fn clients(&self, cx: &Context, affiliations: &Affiliations) -> Vec<ClientKey> {
         let listed = self.users().flat_map(|user| cx.clients.of_user(user)).copied();
         let mut clients: Vec<ClientKey> =
@@ -95,19 +125,22 @@ impl Regroup {
             Members::Users(_) => {
                 let mut notice = notice(&self.creator, Content::default());
                 notice.personal = Some(Box::new(document));
-                return cx.announce(clients, notice);
+                return cx.announce(Member::clients(clients), notice);
             }
         }
-        cx.announce(clients, notice(&self.creator, Content::default().body(document.to_body())));
+        cx.announce(Member::clients(clients), notice(&self.creator, Content::default().body(document.to_body())));
     }
 
     /// Tells clients that they are out of it. Receivers know a removal by its preconfigured group,
     /// so that is always sent.
     pub fn announce_removal(&self, cx: &mut Context, clients: Vec<ClientKey>, by: &McpttId) {
-        cx.announce(clients, notice(by, Content::default().body(self.document(RegroupAction::Remove).to_body())));
+        cx.announce(
+            Member::clients(clients),
+            notice(by, Content::default().body(self.document(RegroupAction::Remove).to_body())),
+        );
     }
 
-    fn document(&self, action: RegroupAction) -> RegroupDocument {
+    pub(super) fn document(&self, action: RegroupAction) -> RegroupDocument {
         RegroupDocument::new(action, self.id.as_str(), self.preconfigured.as_str())
     }
 }

@@ -4,31 +4,44 @@
 //! to its constituents, so the two cannot disagree. A change is stored, then answered, then
 //! announced, and nothing waits for a member.
 
+mod cancelled;
 mod definition;
+mod delegation;
+mod formation;
+mod requests;
 
 pub(super) use definition::{Members, Regroup};
 
 use super::affiliation::Affiliations;
-use super::base::{ClientKey, Context, Kind, Rejection, Request, Saved, Sender, Topic, Warning, require};
-use crate::body::{RegroupAction, RegroupDocument};
-use crate::directory::Right;
+use super::base::{Change, ClientKey, Context, Kind, Member, Rejection, Saved, Topic, Warning};
+use crate::dialog::Outcome;
 use crate::identity::{GroupId, McpttId};
 use crate::record::{Receipt, RestoreError};
-use crate::sip::{Reply, StatusCode};
-use crate::support::{Index, Map};
+use crate::sip::Reply;
+use crate::support::{Index, Map, Timers, Token, earliest};
 use crate::transaction::ServerKey;
+use cancelled::Cancelled;
+use delegation::Delegations;
+use formation::Formation;
+use std::time::Instant;
 
-/// How many cancellations of one regroup can wait for the same write.
-const MAX_CANCELLERS: usize = 16;
+/// How many requests can wait for the same write.
+const MAX_WAITING: usize = 16;
+
+type Entries = Map<GroupId, Entry>;
 
 #[derive(Debug, Default)]
 pub(super) struct Regroups {
-    entries: Map<GroupId, Entry>,
+    entries: Entries,
     /// The regroup that each group is in, or is reserved for.
     by_constituent: Map<GroupId, GroupId>,
     by_user: Index<McpttId, GroupId>,
     by_creator: Index<McpttId, GroupId>,
     writes: Map<Receipt, GroupId>,
+    /// How long each formation waits for partners.
+    timers: Timers<GroupId>,
+    delegations: Delegations,
+    pub cancelled: Cancelled,
 }
 
 #[derive(Debug)]
@@ -39,8 +52,7 @@ struct Entry {
 
 #[derive(Debug)]
 enum State {
-    /// Its ID and constituents are reserved while it is stored.
-    Forming(ServerKey),
+    Forming(Formation),
     Live,
     /// It stays in force while its removal is stored. The first of these requests caused that.
     Cancelling(Vec<(ServerKey, McpttId)>),
@@ -75,168 +87,154 @@ impl Regroups {
         self.entries.len()
     }
 
-    /// A client's MESSAGE with a regroup document.
-    pub fn request(&mut self, cx: &mut Context, request: &Request<'_>, sender: &Sender) -> Result<(), Rejection> {
-        request.require_feature_tags()?;
-        let document = request
-            .bodies
-            .document(RegroupDocument::MEDIA_TYPE)?
-            .ok_or_else(|| Rejection::malformed("no regroup document"))?;
-        let document = RegroupDocument::read(&document)?;
-        match document.action {
-            RegroupAction::Create => {
-                self.create(cx, request.incoming.key, sender, Regroup::requested(&document, &sender.user.id)?)
-            }
-            RegroupAction::Remove => self.remove(
-                cx,
-                request.incoming.key,
-                sender,
-                definition::group_id(&document.regroup, "mcptt-regroup-uri")?,
-            ),
+    pub fn on_written(&mut self, cx: &mut Context, affiliations: &Affiliations, receipt: Receipt, stored: bool) {
+        let Some(id) = self.writes.remove(&receipt) else { return };
+        match self.entries.get_mut(&id).map(|entry| &mut entry.state) {
+            Some(State::Forming(_)) => self.on_formation_written(cx, affiliations, &id, stored),
+            Some(state) => match (std::mem::replace(state, State::Live), stored) {
+                (State::Cancelling(requests), true) => self.end(cx, affiliations, &id, &requests),
+                (State::Cancelling(requests), false) => {
+                    requests
+                        .iter()
+                        .for_each(|(request, user)| cx.refuse(*request, user.as_str(), Rejection::not_stored()));
+                }
+                (State::Forming(_) | State::Live, _) => {}
+            },
+            None => {}
         }
     }
 
-    /// Gives `false` if the write was another procedure's.
-    pub fn on_written(
-        &mut self,
-        cx: &mut Context,
-        affiliations: &Affiliations,
-        receipt: Receipt,
-        stored: bool,
-    ) -> bool {
-        let Some((id, entry)) =
-            self.writes.remove(&receipt).and_then(|id| self.entries.get_mut(&id).map(|entry| (id, entry)))
-        else {
-            return false;
-        };
-        match (std::mem::replace(&mut entry.state, State::Live), stored) {
-            (State::Forming(request), true) => {
-                cx.reply(request, &Reply::ok());
-                tracing::info!(regroup = id.as_str(), by = entry.regroup.creator.as_str(), "regroup formed");
-                let members = entry.regroup.clients(cx, affiliations);
-                touch_members(cx, &members);
-                entry.regroup.announce_creation(cx, members);
-            }
-            (State::Forming(request), false) => {
-                cx.refuse(request, entry.regroup.creator.as_str(), Rejection::not_stored());
-                self.release(&id);
-            }
-            (State::Cancelling(requests), true) => {
-                let Some(((request, canceller), late)) = requests.split_first() else { return true };
-                cx.reply(*request, &Reply::ok());
-                late.iter().for_each(|(request, user)| cx.refuse(*request, user.as_str(), no_such_regroup(&id)));
-                tracing::info!(regroup = id.as_str(), by = canceller.as_str(), "regroup cancelled");
-                let members = entry.regroup.clients(cx, affiliations);
-                touch_members(cx, &members);
-                entry.regroup.announce_removal(cx, members, canceller);
-                self.release(&id);
-            }
-            (State::Cancelling(requests), false) => {
-                requests.iter().for_each(|(request, user)| cx.refuse(*request, user.as_str(), Rejection::not_stored()));
-            }
-            (State::Live, _) => {}
+    pub fn on_outcome(&mut self, cx: &mut Context, label: Token, outcome: &Outcome) {
+        if let Some(answer) = self.delegations.on_outcome(cx, label, outcome) {
+            self.on_answer(cx, answer, outcome);
         }
-        true
     }
 
     /// A listed user who was offline is told at log-on.
     pub fn on_logged_on(&self, cx: &mut Context, client: ClientKey) {
-        let user = cx.clients[client].user.clone();
-        for regroup in self.by_user.get(&user.id).iter().filter_map(|id| self.get(id)) {
-            regroup.announce_creation(cx, vec![client]);
+        for id in self.of_member(&cx.clients[client].user.id, &[]) {
+            self.admit_client(cx, &id, client);
         }
     }
 
     /// TS 23.379 §10.6.2.9.4: a client joins with its first constituent, and leaves with its last.
-    pub fn on_affiliations(&self, cx: &mut Context, client: ClientKey, before: &[GroupId], after: &[GroupId]) {
-        let Some(user) = cx.clients.get(client).map(|client| client.user.clone()) else { return };
-        let (before, after) = (self.of_member(&user.id, before), self.of_member(&user.id, after));
+    pub fn on_affiliations(
+        &self,
+        cx: &mut Context,
+        client: ClientKey,
+        user: &McpttId,
+        before: &[GroupId],
+        after: &[GroupId],
+    ) {
+        let (before, after) = (self.of_member(user, before), self.of_member(user, after));
         for regroup in before.iter().filter(|id| !after.contains(id)).filter_map(|id| self.get(id)) {
             regroup.announce_removal(cx, vec![client], &regroup.creator);
+            cx.changes.push_back(Change::Left(Member::Client(client), regroup.id.clone()));
         }
-        for regroup in after.iter().filter(|id| !before.contains(id)).filter_map(|id| self.get(id)) {
-            regroup.announce_creation(cx, vec![client]);
+        after.iter().filter(|id| !before.contains(id)).for_each(|id| self.admit_client(cx, id, client));
+    }
+
+    /// The same for a partner's user, whose own system tells their clients.
+    pub fn on_guest(
+        &mut self,
+        cx: &mut Context,
+        affiliations: &Affiliations,
+        user: &McpttId,
+        group: &GroupId,
+        affiliated: bool,
+    ) {
+        let Some(regroup) = self.of_constituent(group).filter(|regroup| regroup.owner.is_none()) else { return };
+        if regroup
+            .constituents()
+            .iter()
+            .any(|other| other != group && !affiliations.guests.clients(other, user).is_empty())
+        {
+            return;
         }
+        let (id, member) = (regroup.id.clone(), Member::Guest(user.clone()));
+        if affiliated { self.remind(cx, &id, member) } else { cx.changes.push_back(Change::Left(member, id)) }
+    }
+
+    /// TS 23.379 §10.6.2.9.5: tells a member of the regroup, as if it had only now joined.
+    pub fn remind(&mut self, cx: &mut Context, id: &GroupId, member: Member) {
+        match member {
+            Member::Client(client) => self.admit_client(cx, id, client),
+            other => {
+                self.tell_partners(cx, id, [other.clone()].into_iter());
+                cx.changes.push_back(Change::Joined(other, id.clone()));
+            }
+        }
+    }
+
+    pub fn handle_timeout(&mut self, cx: &mut Context) {
+        while let Some(id) = self.timers.pop_due(cx.now()) {
+            self.on_partners_silent(cx, &id);
+        }
+        self.delegations.handle_timeout(cx);
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        earliest([self.timers.next(), self.delegations.deadline()])
     }
 
     /// A regroup stays until it is cancelled, whatever has become of its groups.
-    pub fn restore(&mut self, saved: &mut Saved) -> Result<(), RestoreError> {
-        saved.take(Kind::Regroup)?.into_iter().for_each(|(_, regroup)| self.reserve(regroup, State::Live));
-        Ok(())
-    }
-
-    /// §16.2.2.2, §16.2.3.1, §16.2.4.1 and their twins in §16.3.
-    fn create(
+    pub fn restore(
         &mut self,
         cx: &mut Context,
-        request: ServerKey,
-        sender: &Sender,
-        mut regroup: Regroup,
-    ) -> Result<(), Rejection> {
-        require(sender, Right::Regroup, Warning::RegroupNotAuthorised)?;
-        let (directory, limits) = (&cx.config.directory, &cx.config.limits);
-        let unknown = |group: &GroupId| {
-            Rejection::warned(
-                StatusCode::TemporarilyUnavailable,
-                Warning::NoSuchGroupIdentity,
-                format!("there is no group {group}"),
-            )
-        };
-        if !directory.groups.contains_key(&regroup.preconfigured) {
-            return Err(unknown(&regroup.preconfigured));
-        }
-        let id = regroup.id.as_str();
-        if self.entries.contains_key(id)
-            || directory.groups.contains_key(id)
-            || directory.users.contains_key(id)
-            || directory.aliases.contains_key(id)
-        {
-            return Err(Rejection::forbidden(Warning::RegroupIdInUse, format!("{id} is already in use")));
-        }
-        if let Some(group) = regroup
-            .constituents()
-            .iter()
-            .find(|group| !directory.groups.contains_key(*group) && !self.entries.contains_key(*group))
-        {
-            return Err(unknown(group));
-        }
-        let is_free = |group: &GroupId| {
-            !self.by_constituent.contains_key(group)
-                && directory.groups.get(group).is_some_and(|group| !group.regrouped)
-        };
-        if let Some(group) = regroup.constituents().iter().find(|group| !is_free(group)) {
-            return Err(Rejection::forbidden(Warning::GroupRegrouped, format!("{group} is already regrouped")));
-        }
-        if let Members::Users(users) = &mut regroup.members {
-            users.retain(|user| directory.users.contains_key(user));
-            if users.is_empty() {
-                return Err(Rejection::new(StatusCode::TemporarilyUnavailable, "none of the listed users is known"));
-            }
-        }
-        if self.entries.len() >= limits.regroups.0
-            || self.by_creator.get(&regroup.creator).len() >= limits.regroups_per_user.0
-        {
-            return Err(Rejection::overloaded("the limit on regroups is reached"));
-        }
-        self.writes.insert(cx.journal.commit(Kind::Regroup, id, Some(&regroup)), regroup.id.clone());
-        self.reserve(regroup, State::Forming(request));
+        affiliations: &Affiliations,
+        saved: &mut Saved,
+    ) -> Result<(), RestoreError> {
+        let regroups: Vec<(String, Regroup)> = saved.take(Kind::Regroup)?;
+        regroups.iter().for_each(|(_, regroup)| self.reserve(regroup.clone(), State::Live));
+        self.cancelled.restore(saved)?;
+        let entries = &self.entries;
+        self.delegations.restore(cx, saved, |regroup| {
+            entries.get(&regroup.id).is_some_and(|entry| entry.regroup.instance == regroup.instance)
+        })?;
+        regroups.iter().for_each(|(_, regroup)| self.tell_partners(cx, &regroup.id, regroup.abroad(cx, affiliations)));
         Ok(())
     }
 
-    /// §16.2.2.3, §16.2.3.2
-    fn remove(&mut self, cx: &mut Context, request: ServerKey, sender: &Sender, id: GroupId) -> Result<(), Rejection> {
-        require(sender, Right::Regroup, Warning::RegroupRemovalNotAuthorised)?;
-        let canceller = (request, sender.user.id.clone());
-        match self.entries.get_mut(&id).map(|entry| &mut entry.state) {
-            None | Some(State::Forming(_)) => return Err(no_such_regroup(&id)),
-            Some(State::Cancelling(requests)) if requests.len() < MAX_CANCELLERS => requests.push(canceller),
+    fn admit_client(&self, cx: &mut Context, id: &GroupId, client: ClientKey) {
+        if let Some(regroup) = self.get(id) {
+            regroup.announce_creation(cx, vec![client]);
+            cx.changes.push_back(Change::Joined(Member::Client(client), id.clone()));
+        }
+    }
+
+    /// §16.2.3.2
+    fn cancel(&mut self, cx: &mut Context, id: &GroupId, canceller: (ServerKey, McpttId)) -> Result<(), Rejection> {
+        match self.entries.get_mut(id).map(|entry| &mut entry.state) {
+            None | Some(State::Forming(_)) => return Err(no_such_regroup(id)),
+            Some(State::Cancelling(requests)) if requests.len() < MAX_WAITING => requests.push(canceller),
             Some(State::Cancelling(_)) => return Err(Rejection::overloaded("the regroup is being cancelled")),
             Some(state @ State::Live) => {
                 *state = State::Cancelling(vec![canceller]);
-                self.writes.insert(cx.journal.commit(Kind::Regroup, id.as_str(), None::<&Regroup>), id);
+                self.writes.insert(cx.journal.commit(Kind::Regroup, id.as_str(), None::<&Regroup>), id.clone());
             }
         }
         Ok(())
+    }
+
+    /// The removal is on disk. Partners are told after the answer, so a cancellation cannot fail there.
+    fn end(&mut self, cx: &mut Context, affiliations: &Affiliations, id: &GroupId, requests: &[(ServerKey, McpttId)]) {
+        let (Some(regroup), Some((_, canceller))) = (self.release(id), requests.first()) else { return };
+        for (index, (request, user)) in requests.iter().enumerate() {
+            match (index, &regroup.owner) {
+                (1.., None) => cx.refuse(*request, user.as_str(), no_such_regroup(id)),
+                _ => cx.reply(*request, &Reply::ok()),
+            }
+        }
+        tracing::info!(regroup = id.as_str(), by = canceller.as_str(), "regroup cancelled");
+        let clients = regroup.clients(cx, affiliations);
+        touch(cx, &regroup, &clients);
+        cx.end_topic(&Topic::Group(id.clone()));
+        regroup.announce_removal(cx, clients, canceller);
+        if let Some(instance) = regroup.instance.filter(|_| regroup.owner.is_none()) {
+            self.delegations.withdraw(cx, instance, canceller);
+        }
+        cx.changes.push_back(Change::RegroupEnded(id.clone()));
+        self.cancelled.remember(cx, id, regroup.instance, Some(regroup));
     }
 
     fn reserve(&mut self, regroup: Regroup, state: State) {
@@ -260,9 +258,10 @@ fn no_such_regroup(id: &GroupId) -> Rejection {
     Rejection::forbidden(Warning::NoSuchGroupIdentity, format!("there is no regroup {id}"))
 }
 
-/// Affiliation to a regroup shows in the ordinary NOTIFY.
-fn touch_members(cx: &mut Context, members: &[ClientKey]) {
-    for client in members {
+/// A regroup shows in its members' affiliations, and in the data of its constituents.
+fn touch(cx: &mut Context, regroup: &Regroup, clients: &[ClientKey]) {
+    for client in clients {
         cx.touch(&Topic::Affiliations(cx.clients[*client].user.id.clone()), None);
     }
+    regroup.constituents().iter().for_each(|group| cx.touch(&Topic::Group(group.clone()), None));
 }

@@ -11,7 +11,7 @@ pub mod requests;
 pub use config::config;
 pub use message::{Draft, Msg};
 pub use net::{BODIES_VARIABLE, Net};
-pub use phone::{Call, Dialog};
+pub use phone::Dialog;
 pub use requests::*;
 
 use std::time::Duration;

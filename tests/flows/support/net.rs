@@ -164,7 +164,7 @@ impl Net {
                 "{} holds on to something",
                 node.system
             );
-            let transient = ["registration", "client", "affiliation", "alias", "subscription"];
+            let transient = ["registration", "client", "affiliation", "alias", "subscription", "guest"];
             assert_eq!(
                 node.store.keys().find(|(kind, _)| transient.contains(&kind.as_str())),
                 None,

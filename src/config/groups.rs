@@ -1,0 +1,86 @@
+//! The `[[group]]` entries.
+
+use super::entries::{List, References, Table};
+use super::values::{Count, Label, Time};
+use crate::directory::{Group, GroupKind, RequiredAction};
+use crate::identity::{GroupId, McpttId};
+use crate::support::Set;
+use serde::Deserialize;
+use toml::Spanned;
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct GroupEntry {
+    pub id: Spanned<GroupId>,
+    pub alias: Option<Spanned<Label>>,
+    kind: Option<GroupKind>,
+    members: Option<List<McpttId>>,
+    may_list: Option<List<McpttId>>,
+    may_initiate: Option<List<McpttId>>,
+    may_join: Option<List<McpttId>>,
+    preconfigured_only: Option<bool>,
+    broadcast: Option<bool>,
+    regrouped: Option<bool>,
+    disabled: Option<bool>,
+    max_participants: Option<Count<2>>,
+    min_to_start: Option<Spanned<Count>>,
+    min_affiliated: Option<Count<0>>,
+    required: Option<List<McpttId>>,
+    affiliation_required: Option<List<McpttId>>,
+    required_timeout: Option<Spanned<Time>>,
+    required_action: Option<RequiredAction>,
+    max_duration: Option<Time>,
+    emergency_calls: Option<bool>,
+    imminent_peril_calls: Option<bool>,
+    alerts: Option<bool>,
+    conference_state: Option<bool>,
+}
+
+impl GroupEntry {
+    pub fn build(&self, display_name: Option<String>, references: &mut References<'_>) -> Group {
+        let default = Group::default();
+        let mut users = |list: &Option<List<McpttId>>| {
+            list.as_ref().map(|list| references.all::<_, Set<McpttId>>(Table::User, list))
+        };
+        let group = Group {
+            display_name,
+            kind: self.kind.unwrap_or(default.kind),
+            members: users(&self.members).unwrap_or_default(),
+            may_list: users(&self.may_list).unwrap_or_default(),
+            may_initiate: users(&self.may_initiate),
+            may_join: users(&self.may_join),
+            required: users(&self.required).unwrap_or_default(),
+            affiliation_required: references.all(Table::User, self.affiliation_required.as_deref().unwrap_or_default()),
+            partners: self
+                .members
+                .iter()
+                .flatten()
+                .filter_map(|member| references.partner_of(member.get_ref()))
+                .map(Into::into)
+                .collect(),
+            preconfigured_only: self.preconfigured_only.unwrap_or(default.preconfigured_only),
+            broadcast: self.broadcast.unwrap_or(default.broadcast),
+            regrouped: self.regrouped.unwrap_or(default.regrouped),
+            disabled: self.disabled.unwrap_or(default.disabled),
+            max_participants: self.max_participants.map_or(default.max_participants, |count| count.0),
+            min_to_start: self.min_to_start.as_ref().map_or(default.min_to_start, |count| count.get_ref().0),
+            min_affiliated: self.min_affiliated.map_or(default.min_affiliated, |count| count.0),
+            required_timeout: self
+                .required_timeout
+                .as_ref()
+                .map_or(default.required_timeout, |time| super::ringing_time(time, references.problems)),
+            required_action: self.required_action.unwrap_or(default.required_action),
+            max_duration: self.max_duration.as_ref().map(|time| time.0),
+            emergency_calls: self.emergency_calls.unwrap_or(default.emergency_calls),
+            imminent_peril_calls: self.imminent_peril_calls.unwrap_or(default.imminent_peril_calls),
+            alerts: self.alerts.unwrap_or(default.alerts),
+            conference_state: self.conference_state.unwrap_or(default.conference_state),
+        };
+        if let Some(count) = self.min_to_start.as_ref().filter(|_| group.min_to_start >= group.max_participants) {
+            references
+                .problems
+                .at(count, "with the caller, no call could start; lower this, or raise max_participants");
+        }
+        group
+    }
+}

@@ -1,0 +1,213 @@
+//! Finds the procedure that a request is for (TS 24.379 §6.3.1).
+
+mod partner;
+
+use super::actor::Actor;
+use super::affiliation::Affiliations;
+use super::aliases::{self, Aliases};
+use super::authorisation::Authorisation;
+use super::base::{Rejection, Request, Sender, asserted_identities};
+use super::emergency::Signal;
+use super::groups::Groups;
+use super::presence::Publish;
+use super::{EVENTS, Service, forwarding, group_data, relay};
+use crate::body::{Field, RegroupDocument, affiliation_command};
+use crate::directory::{GroupKind, Partner};
+use crate::identity::{PublicId, domain};
+use crate::sip::{Content, Method, Name, Reply, StatusCode, Uri};
+use crate::transaction::Incoming;
+
+impl Service {
+    pub(super) fn on_request(&mut self, mut incoming: Incoming) {
+        let partner = self.cx.partner_behind(&incoming).cloned();
+        if partner.is_none() && !self.cx.config.trusts(incoming.path.flow.remote.ip()) {
+            let reply = Reply::new(StatusCode::Forbidden);
+            return self.cx.sip.transactions().decline(
+                &incoming,
+                &reply,
+                "its source is not in core.trusted, and is no partner",
+            );
+        }
+        incoming.server = partner.as_ref().and_then(|partner| partner.address);
+        if let Err(rejection) = self.serve(&incoming, partner.as_ref()) {
+            let user = self.name_for_log(&incoming);
+            self.cx.refuse(incoming.key, &user, rejection);
+        }
+    }
+
+    fn serve(&mut self, incoming: &Incoming, partner: Option<&Partner>) -> Result<(), Rejection> {
+        let (message, method) = (&incoming.message, incoming.message.method());
+        if method != Method::Register && !message.request_uri().is_some_and(|uri| self.is_ours(&uri)) {
+            return Err(Rejection::new(StatusCode::NotFound, "the Request-URI is none of server.psi"));
+        }
+        let event = match method {
+            Method::Publish | Method::Subscribe => message.value(Name::Event)?.map(|event| event.word),
+            _ => None,
+        };
+        let request = Request::read(&self.cx, incoming).map_err(|fault| {
+            // Who is not logged on is told so first, unless they are trying to.
+            let logs_on = method == Method::Register || event == Some("poc-settings");
+            Sender::of(&self.cx, incoming, None).err().filter(|_| !logs_on && partner.is_none()).unwrap_or(fault)
+        })?;
+        if self.cx.is_overloaded() && !request.bodies.is_urgent() {
+            self.cx.sip.transactions().forget(incoming.key);
+            return Err(Rejection::overloaded("the server is overloaded"));
+        }
+        if let Some(partner) = partner {
+            return self.serve_partner(&request, event, partner);
+        }
+        match (method, event) {
+            (Method::Register, _) => self.authorisation.register(&mut self.cx, &request),
+            (Method::Publish, Some("poc-settings")) => self.authorisation.publish(&mut self.cx, &request),
+            (Method::Publish, Some("presence")) => self.publish_presence(&request),
+            (Method::Subscribe, Some("poc-settings")) => Authorisation::subscribe(&mut self.cx, &request),
+            (Method::Subscribe, Some("presence")) => self.subscribe_presence(&request),
+            (Method::Subscribe, Some("conference")) => {
+                request.sender(&self.cx).and_then(|sender| self.group_calls.subscribe(&mut self.cx, &request, &sender))
+            }
+            (Method::Invite, _) => self.invite(&request),
+            (Method::Message, _) => self.message(&request),
+            _ => Err(Rejection::new(StatusCode::BadEvent, "the Event is missing or unknown")
+                .header(Name::AllowEvents, EVENTS)),
+        }
+    }
+
+    fn publish_presence(&mut self, request: &Request<'_>) -> Result<(), Rejection> {
+        let publish = Publish::read(request).map_err(|fault| request.sender(&self.cx).err().unwrap_or(fault))?;
+        if self.aliases.is_addressed_by(&publish) {
+            self.aliases.publish(&mut self.cx, &publish)
+        } else {
+            self.affiliations.publish(&mut self.cx, &publish)
+        }
+    }
+
+    fn subscribe_presence(&mut self, request: &Request<'_>) -> Result<(), Rejection> {
+        let sender = request.sender(&self.cx)?;
+        if request.info().text(Field::RequestType) == Some(aliases::STATUS_REQUEST) {
+            return Aliases::subscribe(&mut self.cx, request, &sender);
+        }
+        if request.served_user(&sender).is_none_or(|user| self.cx.user(&user).is_none()) {
+            return group_data::subscribe(
+                &mut self.cx,
+                Groups { affiliations: &self.affiliations, regroups: &self.regroups },
+                request,
+                &sender,
+            );
+        }
+        Affiliations::subscribe(&mut self.cx, request, &sender)
+    }
+
+    fn invite(&mut self, request: &Request<'_>) -> Result<(), Rejection> {
+        let (sender, session_type) = (request.sender(&self.cx)?, request.info().text(Field::SessionType));
+        match (session_type, session_type.and_then(GroupKind::from_session_type), request.session_identity()) {
+            (Some("private" | "first-to-answer"), _, None) => {
+                self.with_private_calls(|calls, cx, around| calls.invite(cx, around, request, &sender))
+            }
+            (_, Some(_), _) | (.., Some(_)) => {
+                let kind = session_type.and_then(GroupKind::from_session_type).unwrap_or_default();
+                self.group_invite(request, &Actor::of_client(&self.aliases, sender, request.info()), kind)
+            }
+            (Some(_), ..) => Err(Rejection::new(StatusCode::Forbidden, "the session type is not offered")),
+            (None, ..) => {
+                Err(Rejection::new(StatusCode::Forbidden, "the INVITE has no mcptt-info with a session type"))
+            }
+        }
+    }
+
+    fn group_invite(&mut self, request: &Request<'_>, actor: &Actor, kind: GroupKind) -> Result<(), Rejection> {
+        self.with_group_calls(|calls, cx, around| match request.session_identity() {
+            Some(_) => calls.rejoin(cx, around, request, actor),
+            None => calls.invite(cx, around, request, actor, kind),
+        })
+    }
+
+    /// An alert or a cancellation. That for a partner's group is its owner's to carry out.
+    fn signal(&mut self, request: &Request<'_>, actor: &Actor) -> Result<(), Rejection> {
+        let cx = &mut self.cx;
+        let signal =
+            Signal::read(cx, Groups { affiliations: &self.affiliations, regroups: &self.regroups }, request, actor)?;
+        if let Some((sender, entrance)) = actor.sender.as_ref().zip(signal.entrance.as_ref()) {
+            self.affiliations.set_implicit(cx, sender.client, entrance, true);
+        }
+        match actor.sender.as_ref().zip(signal.group.reach_owner(cx)) {
+            Some((sender, owner)) => {
+                let info = actor
+                    .speaker
+                    .introduce(signal.granted)
+                    .with(Field::ClientId, &cx.clients[sender.client].binding.id);
+                self.relays.pass_on(
+                    cx,
+                    request,
+                    sender,
+                    &[owner],
+                    info,
+                    Content { bodies: signal.location.into_iter().collect(), ..Content::default() },
+                );
+            }
+            None => self.emergencies.signal(cx, request, actor, signal),
+        }
+        Ok(())
+    }
+
+    fn message(&mut self, request: &Request<'_>) -> Result<(), Rejection> {
+        let info = request.info();
+        let sender = request.sender(&self.cx).map_err(|unbound| self.stranger_system(request).unwrap_or(unbound))?;
+        if request.bodies.parts.get(RegroupDocument::MEDIA_TYPE).is_some() {
+            return self.regroups.request(&mut self.cx, &self.emergencies, request, &sender);
+        }
+        if request.bodies.parts.get(affiliation_command::MEDIA_TYPE).is_some() {
+            return self.relays.recommend(&mut self.cx, request, &sender);
+        }
+        if let Some(kind) = relay::Kind::of(info) {
+            return self.relays.request(&mut self.cx, &self.aliases, kind, request, &sender);
+        }
+        match (info.text(Field::RequestType), info.text(Field::ResponseType)) {
+            (Some(forwarding::REQUEST_TYPE), _) => {
+                self.with_private_calls(|calls, cx, around| calls.forward_by_hand(cx, around, request, &sender))
+            }
+            (Some(forwarding::settings::REQUEST_TYPE), _) => {
+                self.forwarding.settings.request(&mut self.cx, request, &sender)
+            }
+            (None, _) if info.forwarding_settings.is_some() => {
+                self.forwarding.settings.request(&mut self.cx, request, &sender)
+            }
+            (None, Some(kind)) if forwarding::RESPONSE_TYPES.contains(&kind) => {
+                self.forwarding.report_outcome(&mut self.cx, request, &sender)
+            }
+            _ if Signal::is_in(info) => self.signal(request, &Actor::of_client(&self.aliases, sender, info)),
+            _ => Err(Rejection::new(StatusCode::Forbidden, "the MESSAGE asks for nothing that the server offers")),
+        }
+    }
+
+    /// A regroup from a server, not a client, that is no partner. It has no client ID, and names
+    /// its requester or a regroup outside our domains.
+    fn stranger_system(&self, request: &Request<'_>) -> Option<Rejection> {
+        let regroup = RegroupDocument::parse(request.bodies.parts.get(RegroupDocument::MEDIA_TYPE)?).ok()?.regroup;
+        let is_abroad = self.cx.config.psi.iter().all(|psi| domain(psi.as_str()) != domain(&regroup));
+        let from_server = request.info().text(Field::ClientId).is_none()
+            && (request.info().text(Field::CallingUserId).is_some() || is_abroad);
+        from_server
+            .then(|| Rejection::new(StatusCode::Forbidden, "the regroup is from a system that is no [[partner]]"))
+    }
+
+    /// A PSI, or a session identity. Parameters do not count: the core adds its own.
+    fn is_ours(&self, uri: &Uri<'_>) -> bool {
+        let (identity, config) = (uri.identity(), &self.cx.config);
+        config.psi.iter().any(|psi| psi.as_str() == identity)
+            || Uri::parse(&config.contact).is_ok_and(|contact| contact.identity() == identity)
+    }
+
+    /// The sender's MCPTT ID, or else the IMS identity that the request is from or about.
+    fn name_for_log(&self, incoming: &Incoming) -> String {
+        let header = if incoming.message.method() == Method::Register { Name::To } else { Name::From };
+        let claimed = || PublicId::parse(incoming.message.address(header).ok()?.uri().as_str());
+        match Sender::of(&self.cx, incoming, None) {
+            Ok(sender) => sender.user.id.to_string(),
+            Err(_) => asserted_identities(&incoming.message)
+                .next()
+                .or_else(claimed)
+                .map(|identity| identity.to_string())
+                .unwrap_or_default(),
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! Emergency alerts that are outstanding, by group and user (TS 24.379 §12.1).
+
+use crate::body::{Field, McpttInfo};
+use crate::identity::{GroupId, McpttId};
+use crate::record::RestoreError;
+use crate::service::actor::Speaker;
+use crate::service::base::{Context, Kind, Member, Notice, Saved};
+use crate::service::call::location_body;
+use crate::sip::{Body, Content};
+use crate::support::Map;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+
+/// A partner may name any number of users, so this is the one bound that the directory does not give.
+const MAX_PER_GROUP: usize = 10_000;
+
+#[derive(Debug, Default)]
+pub(super) struct Alerts(Map<GroupId, BTreeMap<McpttId, Alert>>);
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Alert {
+    group: GroupId,
+    speaker: Speaker,
+    /// The report as it came.
+    location: Option<String>,
+}
+
+impl Alerts {
+    pub fn has(&self, group: &GroupId, user: &McpttId) -> bool {
+        self.0.get(group).is_some_and(|alerts| alerts.contains_key(user))
+    }
+
+    pub fn location(&self, group: &GroupId, user: &McpttId) -> Option<Body> {
+        self.0.get(group)?.get(user)?.location()
+    }
+
+    /// A repeated alert brings the location up to date.
+    pub fn raise(&mut self, cx: &mut Context, group: &GroupId, speaker: &Speaker, location: Option<&Body>) {
+        let alerts = self.0.entry(group.clone()).or_default();
+        let earlier = alerts.remove(&speaker.id).and_then(|alert| alert.location);
+        let location = location.map(|report| String::from_utf8_lossy(&report.bytes).into()).or(earlier);
+        let alert = Alert { group: group.clone(), speaker: speaker.clone(), location };
+        tracing::warn!(group = group.as_str(), user = speaker.id.as_str(), "emergency alert");
+        if alerts.len() < MAX_PER_GROUP {
+            cx.journal.put(Kind::Alert, format!("{group} {}", speaker.id), &alert);
+            alerts.insert(speaker.id.clone(), alert);
+        }
+    }
+
+    /// Gives whether there was such an alert.
+    pub fn cancel(&mut self, cx: &mut Context, group: &GroupId, user: &McpttId) -> bool {
+        let Some(alerts) = self.0.get_mut(group).filter(|alerts| alerts.contains_key(user)) else { return false };
+        alerts.remove(user);
+        if alerts.is_empty() {
+            self.0.remove(group);
+        }
+        cx.journal.delete(Kind::Alert, format!("{group} {user}"));
+        tracing::info!(group = group.as_str(), user = user.as_str(), "emergency alert cancelled");
+        true
+    }
+
+    pub fn clear(&mut self, cx: &mut Context, group: &GroupId) {
+        self.0
+            .remove(group)
+            .into_iter()
+            .flatten()
+            .for_each(|(user, _)| cx.journal.delete(Kind::Alert, format!("{group} {user}")));
+    }
+
+    /// §12.1.3.4: a member who affiliates is told of the alerts of others.
+    pub fn tell(&self, cx: &mut Context, group: &GroupId, member: &Member) {
+        for alert in self.0.get(group).into_iter().flat_map(BTreeMap::values) {
+            if member.user(cx) != Some(&alert.speaker.id) {
+                let info = alert
+                    .speaker
+                    .introduce(McpttInfo::new().with(Field::Alert, true).with(Field::CallingGroupId, group));
+                cx.announce(vec![member.clone()], urgent_notice(info, alert.location()));
+            }
+        }
+    }
+
+    pub fn restore(&mut self, saved: &mut Saved) -> Result<(), RestoreError> {
+        for (_, alert) in saved.take::<Alert>(Kind::Alert)? {
+            self.0.entry(alert.group.clone()).or_default().insert(alert.speaker.id.clone(), alert);
+        }
+        Ok(())
+    }
+}
+
+impl Alert {
+    fn location(&self) -> Option<Body> {
+        self.location.as_ref().map(|report| location_body(report.as_bytes()))
+    }
+}
+
+/// Cancellations are urgent too, so that they cannot fall behind, or ahead of, what they cancel.
+pub(crate) fn urgent_notice(info: McpttInfo, location: Option<Body>) -> Notice {
+    Notice {
+        urgent: true,
+        ..Notice::new(info, Content { bodies: location.into_iter().collect(), ..Content::default() })
+    }
+}

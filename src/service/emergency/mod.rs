@@ -1,0 +1,299 @@
+//! The emergency and imminent peril states of our groups, and alerts (TS 24.379 §6.3.3.1, §12.1).
+//!
+//! They outlast any call. A change becomes an [`Announcement`], which [`super::group_call`]
+//! delivers: it knows who can be told within the call and who needs a MESSAGE.
+
+mod alerts;
+mod message;
+mod rights;
+
+pub(super) use alerts::urgent_notice;
+pub(super) use message::Signal;
+pub(super) use rights::Plea;
+
+use super::actor::{Actor, Speaker};
+use super::base::{Context, Kind, Member, Saved, Topic, UnixTime};
+use super::call::{Claim, Priority};
+use super::groups::Audience;
+use crate::body::{Field, McpttInfo};
+use crate::dialog::SessionKey;
+use crate::identity::{GroupId, McpttId};
+use crate::record::RestoreError;
+use crate::sip::Body;
+use crate::support::{Alarm, Map, Timers};
+use alerts::Alerts;
+use serde::{Deserialize, Serialize};
+use std::collections::VecDeque;
+use std::time::Instant;
+
+const MAX_INITIATORS: usize = 1000;
+
+#[derive(Debug, Default)]
+pub(super) struct Emergencies {
+    states: Map<GroupId, (State, Alarm)>,
+    alerts: Alerts,
+    timers: Timers<GroupId>,
+    announcements: VecDeque<Announcement>,
+}
+
+/// An emergency replaces imminent peril, so a group has at most one.
+#[derive(Debug, Serialize, Deserialize)]
+struct State {
+    group: GroupId,
+    priority: Priority,
+    /// Never empty; the first raised it.
+    initiators: Vec<Speaker>,
+    /// TNG2
+    expires: Option<UnixTime>,
+}
+
+/// The priority of a group's call, and what those in it are told of that.
+#[derive(Debug, Clone, Default)]
+pub(super) struct Standing {
+    pub priority: Priority,
+    /// The indications, and who is behind them.
+    pub info: McpttInfo,
+    pub location: Option<Body>,
+}
+
+#[derive(Debug)]
+pub(super) struct Announcement {
+    pub group: GroupId,
+    pub standing: Standing,
+    /// Whether the priority has changed. Anything else is told by MESSAGE alone.
+    pub changes_priority: bool,
+    /// Who caused it, and needs no telling; and the leg that they did it on.
+    pub by: Option<Member>,
+    pub leg: Option<SessionKey>,
+}
+
+impl Emergencies {
+    pub fn priority(&self, group: &GroupId) -> Priority {
+        self.states.get(group).map_or(Priority::Normal, |(state, _)| state.priority)
+    }
+
+    /// The priority that a user has on a group: its state's, if they are an initiator of that.
+    pub fn rank(&self, group: &GroupId, user: &McpttId) -> Priority {
+        let state =
+            self.states.get(group).filter(|(state, _)| state.initiators.iter().any(|initiator| initiator.id == *user));
+        state.map_or(Priority::Normal, |(state, _)| state.priority)
+    }
+
+    /// The `groupStatus` of a group that is not normal, and who caused it.
+    pub fn status(&self, group: &GroupId) -> Option<(&'static str, &str)> {
+        let (state, _) = self.states.get(group)?;
+        Some((
+            if state.priority == Priority::Emergency { "emergency" } else { "in-peril" },
+            state.initiators.first()?.id.as_str(),
+        ))
+    }
+
+    /// What a new call on the group starts with.
+    pub fn standing(&self, group: &GroupId) -> Standing {
+        let Some((priority, first)) =
+            self.states.get(group).and_then(|(state, _)| Some((state.priority, state.initiators.first()?)))
+        else {
+            return Standing::default();
+        };
+        let alert = priority == Priority::Emergency && self.alerts.has(group, &first.id);
+        let claim = if priority == Priority::Emergency { Claim::Emergency { alert } } else { Claim::ImminentPeril };
+        Standing {
+            priority,
+            info: first.introduce(claim.to_info()),
+            location: self.alerts.location(group, &first.id).filter(|_| alert),
+        }
+    }
+
+    /// Carries out a plea on one of our groups. Gives what the requester must be told after the
+    /// 200, if a part of it was not granted (§6.3.3.1.18).
+    pub fn apply(
+        &mut self,
+        cx: &mut Context,
+        group: &GroupId,
+        actor: &Actor,
+        leg: Option<SessionKey>,
+        plea: Plea,
+    ) -> Option<McpttInfo> {
+        let (before, mut correction) = (self.priority(group), plea.correction());
+        let mut info = plea.claim.to_info();
+        match plea.claim {
+            Claim::None => return None,
+            Claim::ImminentPeril if before == Priority::Emergency => {
+                return Some(McpttInfo::new().with(Field::Emergency, true).with(Field::ImminentPeril, false));
+            }
+            // A client repeats its indication with each refresh.
+            Claim::Emergency { .. } | Claim::ImminentPeril if self.rank(group, actor.id()) == plea.claim.priority() => {
+                if plea.claim == (Claim::Emergency { alert: true }) && !self.alerts.has(group, actor.id()) {
+                    self.raise_alert(cx, group, actor, plea.location);
+                }
+                return correction;
+            }
+            Claim::Emergency { .. } | Claim::ImminentPeril => {
+                if info.is_set(Field::Alert) {
+                    self.alerts.raise(cx, group, &actor.speaker, plea.location.as_ref());
+                }
+                if before == Priority::ImminentPeril && plea.claim.priority() == Priority::Emergency {
+                    info = info.with(Field::ImminentPeril, false);
+                }
+                self.raise(cx, group, plea.claim.priority(), &actor.speaker);
+            }
+            Claim::CancelEmergency { alert } => {
+                let ended = alert && self.alerts.cancel(cx, group, &plea.alerter);
+                info = Claim::CancelEmergency { alert: ended }.to_info();
+                info = info.with_optional(
+                    Field::OriginatedBy,
+                    Some(&plea.alerter).filter(|alerter| ended && *alerter != actor.id()),
+                );
+                correction = (plea.alert_withheld && self.alerts.has(group, &plea.alerter))
+                    .then(|| McpttInfo::new().with(Field::Alert, true));
+                self.end(cx, group);
+            }
+            Claim::CancelImminentPeril => self.end(cx, group),
+        }
+        let standing =
+            Standing { priority: self.priority(group), info: actor.speaker.introduce(info), location: plea.location };
+        let changes_priority = standing.priority != before;
+        self.announcements.push_back(Announcement {
+            group: group.clone(),
+            standing,
+            changes_priority,
+            by: Some(actor.member()),
+            leg,
+        });
+        correction
+    }
+
+    /// The owner of a regroup does not learn who affiliates to our constituents, so we keep a copy
+    /// of its alerts for them.
+    pub fn mirror(
+        &mut self,
+        cx: &mut Context,
+        group: &GroupId,
+        audience: &Audience,
+        info: &McpttInfo,
+        location: Option<&Body>,
+    ) {
+        let (Audience::Constituent(_), Some(speaker)) = (audience, Speaker::read(info)) else { return };
+        match info.flag(Field::Alert) {
+            Some(true) if location.is_some() || !self.alerts.has(group, &speaker.id) => {
+                self.alerts.raise(cx, group, &speaker, location)
+            }
+            // Beside a true emergency-ind, false means only "no new alert".
+            Some(false) if !info.is_set(Field::Emergency) => {
+                self.alerts.cancel(
+                    cx,
+                    group,
+                    &info.text(Field::OriginatedBy).and_then(McpttId::parse).unwrap_or(speaker.id),
+                );
+            }
+            _ => {}
+        }
+    }
+
+    pub fn on_joined(&self, cx: &mut Context, member: &Member, group: &GroupId) {
+        self.alerts.tell(cx, group, member);
+    }
+
+    pub fn on_regroup_ended(&mut self, cx: &mut Context, group: &GroupId) {
+        self.end(cx, group);
+        self.alerts.clear(cx, group);
+    }
+
+    pub fn poll_announcement(&mut self) -> Option<Announcement> {
+        self.announcements.pop_front()
+    }
+
+    pub fn handle_timeout(&mut self, cx: &mut Context) {
+        while let Some(group) = self.timers.pop_due(cx.now()) {
+            let initiator = self.states.get(&group).and_then(|(state, _)| state.initiators.first());
+            let info = Claim::CancelEmergency { alert: false }
+                .to_info()
+                .with_optional(Field::CallingUserId, initiator.map(|initiator| &initiator.id));
+            self.end(cx, &group);
+            let standing = Standing { priority: Priority::Normal, info, location: None };
+            self.announcements.push_back(Announcement { group, standing, changes_priority: true, by: None, leg: None });
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.timers.next()
+    }
+
+    pub fn restore(&mut self, cx: &mut Context, saved: &mut Saved) -> Result<(), RestoreError> {
+        for (_, state) in saved.take::<State>(Kind::Emergency)? {
+            let mut alarm = Alarm::default();
+            self.timers.set(state.group.clone(), &mut alarm, state.expires.map(|expires| cx.instant(expires)));
+            self.states.insert(state.group.clone(), (state, alarm));
+        }
+        self.alerts.restore(saved)
+    }
+
+    fn raise(&mut self, cx: &mut Context, group: &GroupId, priority: Priority, initiator: &Speaker) {
+        tracing::warn!(group = group.as_str(), user = initiator.id.as_str(), "{priority}");
+        let (state, alarm) = self.states.entry(group.clone()).or_insert_with(|| {
+            (
+                State { group: group.clone(), priority: Priority::Normal, initiators: Vec::new(), expires: None },
+                Alarm::default(),
+            )
+        });
+        if state.priority != priority {
+            let limit =
+                cx.config.service.group_emergency_time_limit.as_ref().filter(|_| priority == Priority::Emergency);
+            let expires = limit.map(|limit| cx.now() + limit.0);
+            self.timers.set(group.clone(), alarm, expires);
+            *state = State {
+                group: group.clone(),
+                priority,
+                initiators: Vec::new(),
+                expires: expires.map(|at| cx.unix_time(at)),
+            };
+        }
+        state.initiators.extend((state.initiators.len() < MAX_INITIATORS).then(|| initiator.clone()));
+        cx.journal.put(Kind::Emergency, group.as_str(), state);
+        cx.touch(&Topic::Group(group.clone()), None);
+    }
+
+    fn end(&mut self, cx: &mut Context, group: &GroupId) {
+        if let Some((state, mut alarm)) = self.states.remove(group) {
+            tracing::info!(group = group.as_str(), "{} ended", state.priority);
+            self.timers.set(group.clone(), &mut alarm, None);
+            cx.journal.delete(Kind::Emergency, group.as_str());
+            cx.touch(&Topic::Group(group.clone()), None);
+        }
+    }
+
+    fn raise_alert(&mut self, cx: &mut Context, group: &GroupId, actor: &Actor, location: Option<Body>) {
+        self.alerts.raise(cx, group, &actor.speaker, location.as_ref());
+        self.announce_alert(group, actor, actor.speaker.introduce(McpttInfo::new().with(Field::Alert, true)), location);
+    }
+
+    fn cancel_alert(&mut self, cx: &mut Context, group: &GroupId, actor: &Actor, alerter: &McpttId) {
+        if self.alerts.cancel(cx, group, alerter) {
+            let info = McpttInfo::new().with(Field::Alert, false).with(Field::CallingUserId, actor.id());
+            self.announce_alert(
+                group,
+                actor,
+                info.with_optional(Field::OriginatedBy, (alerter != actor.id()).then_some(alerter)),
+                None,
+            );
+        }
+    }
+
+    fn announce_alert(&mut self, group: &GroupId, actor: &Actor, info: McpttInfo, location: Option<Body>) {
+        let standing = Standing { priority: self.priority(group), info, location };
+        self.announcements.push_back(Announcement {
+            group: group.clone(),
+            standing,
+            changes_priority: false,
+            by: Some(actor.member()),
+            leg: None,
+        });
+    }
+}
+
+/// The indications in another system's message, and who is behind them.
+pub(super) fn indications_of(info: &McpttInfo) -> McpttInfo {
+    let indications =
+        McpttInfo::new().copying(info, &[Field::Emergency, Field::Alert, Field::ImminentPeril, Field::OriginatedBy]);
+    Speaker::read(info).map_or(indications.clone(), |speaker| speaker.introduce(indications))
+}

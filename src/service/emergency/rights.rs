@@ -1,0 +1,96 @@
+//! Who may raise or cancel an emergency, imminent peril or an alert on a group (TS 24.379
+//! §6.3.3.1.13). A refusal tells the client, in its body, what state it is really in.
+
+use crate::body::{Field, McpttInfo};
+use crate::directory::{Profile, Right};
+use crate::identity::{GroupId, McpttId};
+use crate::service::actor::Actor;
+use crate::service::base::{Bodies, Rejection};
+use crate::service::call::{Claim, Priority, location};
+use crate::service::groups::GroupView;
+use crate::sip::{Body, StatusCode};
+
+/// A claim that has been authorised.
+#[derive(Debug)]
+pub(crate) struct Plea {
+    /// Less any alert, or cancellation of one, that was not.
+    pub claim: Claim,
+    pub alert_withheld: bool,
+    pub location: Option<Body>,
+    /// Whose alert is cancelled.
+    pub alerter: McpttId,
+}
+
+impl Plea {
+    /// For an INVITE or a re-INVITE on a group that is now at `priority`. To cancel what is not in
+    /// force asks for nothing.
+    pub fn read(actor: &Actor, group: &GroupView, priority: Priority, bodies: &Bodies<'_>) -> Result<Self, Rejection> {
+        let asked = Claim::read(&bodies.info)?;
+        let (claim, alert_withheld) = match asked {
+            Claim::Emergency { alert } => {
+                let refusal = McpttInfo::new().with(Field::Emergency, false).with(Field::Alert, false);
+                may_raise(actor, group, Right::EmergencyGroupCall).map_err(|rejection| rejection.info(&refusal))?;
+                let granted = alert && may_raise(actor, group, Right::ActivateEmergencyAlert).is_ok();
+                (Claim::Emergency { alert: granted }, alert && !granted)
+            }
+            Claim::ImminentPeril => {
+                may_raise(actor, group, Right::ImminentPerilCall)
+                    .map_err(|rejection| rejection.info(&Claim::CancelImminentPeril.to_info()))?;
+                (asked, false)
+            }
+            Claim::CancelEmergency { alert } if priority == Priority::Emergency => {
+                actor
+                    .require(Right::CancelGroupEmergency, None)
+                    .map_err(|rejection| rejection.info(&McpttInfo::new().with(Field::Emergency, true)))?;
+                let granted = alert && actor.require(Right::CancelEmergencyAlert, None).is_ok();
+                (Claim::CancelEmergency { alert: granted }, alert && !granted)
+            }
+            // The standard has false in this refusal, which clients can take for success.
+            Claim::CancelImminentPeril if priority == Priority::ImminentPeril => {
+                actor
+                    .require(Right::CancelImminentPeril, None)
+                    .map_err(|rejection| rejection.info(&Claim::ImminentPeril.to_info()))?;
+                (asked, false)
+            }
+            Claim::None | Claim::CancelEmergency { .. } | Claim::CancelImminentPeril => (Claim::None, false),
+        };
+        Ok(Self {
+            claim,
+            alert_withheld,
+            location: location(bodies).filter(|_| claim.priority() > Priority::Normal),
+            alerter: alerter(actor, &bodies.info),
+        })
+    }
+
+    /// What the requester is told after the 200, if their alert was not granted.
+    pub fn correction(&self) -> Option<McpttInfo> {
+        (self.alert_withheld && self.claim.priority() == Priority::Emergency).then(|| self.claim.to_info())
+    }
+}
+
+pub(super) fn alerter(actor: &Actor, info: &McpttInfo) -> McpttId {
+    info.text(Field::OriginatedBy).and_then(McpttId::parse).unwrap_or_else(|| actor.id().clone())
+}
+
+/// It takes the profile's right, the group's, and that the profile dedicates no other group to it.
+pub(super) fn may_raise(actor: &Actor, group: &GroupView, right: Right) -> Result<(), Rejection> {
+    let (allowed, dedicated): (bool, fn(&Profile) -> &Option<GroupId>) = match right {
+        Right::EmergencyGroupCall => (group.config.emergency_calls, |profile| &profile.emergency_group),
+        Right::ImminentPerilCall => (group.config.imminent_peril_calls, |profile| &profile.imminent_peril_group),
+        _ => (group.config.alerts, |profile| &profile.alert_group),
+    };
+    actor.require(right, None)?;
+    // While the dedicated group is regrouped it cannot be called, so its regroup stands in for it.
+    let is_dedicated = |only: &&GroupId| **only == group.id || group.constituents.contains(only);
+    let reason = match actor
+        .sender
+        .as_ref()
+        .and_then(|sender| dedicated(&sender.profile).as_ref())
+        .filter(|only| !is_dedicated(only))
+    {
+        Some(only) => format!("the profile allows {right} on {only} alone"),
+        None if !allowed => format!("{} does not allow {right}", group.id),
+        None => return Ok(()),
+    };
+    Err(Rejection::new(StatusCode::Forbidden, reason))
+}

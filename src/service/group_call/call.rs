@@ -1,0 +1,166 @@
+//! The state of one group call.
+
+use super::start::Starting;
+use super::upstream::Upstream;
+use crate::body::{Field, McpttInfo};
+use crate::config::Config;
+use crate::dialog::SessionKey;
+use crate::directory::GroupKind;
+use crate::identity::{AliasId, McpttId};
+use crate::service::base::Member;
+use crate::service::call::{Anchor, Priority};
+use crate::service::emergency::Standing;
+use crate::service::groups::GroupView;
+use crate::sip::{Content, Name};
+use crate::support::{Alarm, Index, Token};
+use std::collections::{BTreeMap, VecDeque};
+
+#[derive(Debug)]
+pub(super) struct Call {
+    pub group: GroupView,
+    pub kind: GroupKind,
+    pub identity: Token,
+    /// Our Contact, with the session identity.
+    pub contact: String,
+    pub anchor: Anchor,
+    pub originator: Option<McpttId>,
+    /// Who started it, and whether it is a broadcast, as the others are told.
+    pub origin: McpttInfo,
+    pub standing: Standing,
+    /// Counts the changes of `standing`.
+    pub revision: u32,
+    pub participants: BTreeMap<SessionKey, Participant>,
+    /// The legs of the members whom partners serve.
+    pub remote: Index<Member, SessionKey>,
+    pub connected: usize,
+    /// Until the originator has been answered.
+    pub starting: Option<Box<Starting>>,
+    /// If a partner owns the group.
+    pub upstream: Option<Upstream>,
+    pub absent: Absentees,
+    pub tasks: VecDeque<Task>,
+    /// TNG3
+    pub duration: Alarm,
+    pub retry: Alarm,
+}
+
+#[derive(Debug)]
+pub(super) struct Participant {
+    /// Absent on the leg to the group's owner.
+    pub member: Option<Member>,
+    pub user: Option<McpttId>,
+    pub stage: Stage,
+    /// The last revision that it has been told of.
+    pub revision: u32,
+    pub sdp_version: u32,
+    pub alias: Option<AliasId>,
+    pub restricted: bool,
+}
+
+#[derive(Debug)]
+pub(super) enum Stage {
+    /// It has called, and is not yet answered.
+    Calling,
+    Ringing(Alarm),
+    Connected,
+}
+
+/// Work that may be for thousands, and so is done in slices.
+#[derive(Debug)]
+pub(super) enum Task {
+    Invite(Member),
+    /// Tell a participant of the present standing.
+    Update(SessionKey),
+}
+
+/// Why a member who should be in the call has no leg.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Absence {
+    /// Its invitation is about to be sent.
+    Queued,
+    /// It was unreachable or busy, or there was no room. It will be invited again.
+    Missed,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Absentees {
+    members: BTreeMap<Member, Absence>,
+    queued: usize,
+}
+
+impl Absentees {
+    pub fn get(&self, member: &Member) -> Option<Absence> {
+        self.members.get(member).copied()
+    }
+
+    /// `None` is for a member who has a leg, or has declined or left.
+    pub fn set(&mut self, member: &Member, absence: Option<Absence>) {
+        let before = match absence {
+            Some(absence) => self.members.insert(member.clone(), absence),
+            None => self.members.remove(member),
+        };
+        self.queued =
+            self.queued + usize::from(absence == Some(Absence::Queued)) - usize::from(before == Some(Absence::Queued));
+    }
+
+    pub fn queued(&self) -> usize {
+        self.queued
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = (&Member, Absence)> {
+        self.members.iter().map(|(member, absence)| (member, *absence))
+    }
+}
+
+impl Participant {
+    pub fn new(member: Option<Member>, user: Option<McpttId>, stage: Stage, revision: u32) -> Self {
+        Self { member, user, stage, revision, sdp_version: 1, alias: None, restricted: false }
+    }
+
+    pub fn is_connected(&self) -> bool {
+        matches!(self.stage, Stage::Connected)
+    }
+}
+
+impl Call {
+    pub fn is_broadcast(&self) -> bool {
+        self.origin.is_set(Field::Broadcast)
+    }
+
+    /// Whether members are invited to it. To a chat call they are only in an emergency or in peril.
+    pub fn invites(&self) -> bool {
+        self.kind == GroupKind::Prearranged || self.standing.priority > Priority::Normal
+    }
+
+    /// What a newcomer learns: the group, any priority and who raised it, or else the originator.
+    pub fn introduction(&self) -> McpttInfo {
+        self.describe(if self.standing.priority > Priority::Normal { &self.standing.info } else { &self.origin })
+    }
+
+    pub fn describe(&self, info: &McpttInfo) -> McpttInfo {
+        let info = info.clone().copying(&self.origin, &[Field::Broadcast]);
+        info.with(Field::SessionType, self.kind.session_type()).with(Field::CallingGroupId, &self.group.id)
+    }
+
+    /// An INVITE or re-INVITE for `recipient`, less its SDP.
+    pub fn request(&self, config: &Config, info: McpttInfo, recipient: &str, with_priority: bool) -> Content {
+        let mut content = Content::default().body(info.with(Field::RequestUri, recipient).to_body());
+        content.bodies.extend(self.standing.location.clone());
+        if with_priority {
+            content.headers.push(Name::ResourcePriority, self.standing.priority.header(config));
+        }
+        content
+    }
+
+    /// How many have been invited, or are about to be, and have not answered.
+    pub fn outstanding(&self) -> usize {
+        self.participants.len() - self.connected - usize::from(self.starting.is_some()) + self.absent.queued()
+    }
+
+    /// Whether too few are left for a call. Behind a partner's constituent there may be many.
+    pub fn is_deserted(&self) -> bool {
+        let mut present = self.participants.values().filter(|participant| participant.is_connected());
+        let is_crowd = |participant: &Participant| matches!(participant.member, Some(Member::Constituent(_)));
+        self.connected <= 1 && !present.any(is_crowd)
+    }
+}

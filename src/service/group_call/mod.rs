@@ -1,0 +1,331 @@
+//! Prearranged, chat and broadcast group calls, on groups and on regroups (TS 24.379 §10.1).
+//!
+//! This file has the table of calls, and how participants come and go. The others each add one
+//! part of the procedure. Whatever is sent to many is queued, and done in [slices](GroupCalls::work).
+
+mod admission;
+mod call;
+mod changes;
+mod invitations;
+mod room;
+mod roster;
+mod start;
+mod upstream;
+
+use super::affiliation::Affiliations;
+use super::aliases::Aliases;
+use super::base::{Change, ClientKey, Context, Expiring, Member, Rejection, Topic};
+use super::call::{Legs, Ports, Priority};
+use super::emergency::Emergencies;
+use super::groups::Groups;
+use super::regroup::Regroups;
+use crate::config::Config;
+use crate::dialog::{End, SessionEvent, SessionKey};
+use crate::identity::GroupId;
+use crate::sip::Content;
+use crate::support::{Alarm, Index, Map, Timers, Token, earliest};
+use call::{Absence, Call, Participant, Stage, Task};
+use slotmap::SlotMap;
+use std::collections::VecDeque;
+use std::time::Instant;
+
+slotmap::new_key_type! {
+    struct CallKey;
+}
+
+/// The procedures that a group call consults.
+#[derive(Debug)]
+pub(super) struct Around<'a> {
+    pub affiliations: &'a mut Affiliations,
+    pub regroups: &'a mut Regroups,
+    pub emergencies: &'a mut Emergencies,
+    pub aliases: &'a Aliases,
+}
+
+impl Around<'_> {
+    fn groups(&self) -> Groups<'_> {
+        Groups { affiliations: self.affiliations, regroups: self.regroups }
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct GroupCalls {
+    calls: SlotMap<CallKey, Call>,
+    legs: Legs<CallKey>,
+    /// A group of ours has at most one call; a partner's has one for each leg to its owner.
+    by_group: Index<GroupId, CallKey>,
+    by_identity: Map<Token, CallKey>,
+    ports: Ports<CallKey>,
+    timers: Timers<(CallKey, Timer)>,
+    /// The calls that have tasks, those with priority first.
+    working: VecDeque<CallKey>,
+    /// The legs of calls that have ended, which are still to get their BYE or CANCEL.
+    releasing: VecDeque<SessionKey>,
+    /// The partners' calls that each user has left: the group, and the session identity there.
+    left: Expiring<(GroupId, String)>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Timer {
+    /// TNG1
+    Required,
+    /// TNG3
+    Duration,
+    Retry,
+    Ring(SessionKey),
+}
+
+impl GroupCalls {
+    pub fn new(config: &Config) -> Self {
+        Self {
+            calls: SlotMap::default(),
+            legs: Legs::default(),
+            by_group: Index::default(),
+            by_identity: Map::default(),
+            ports: Ports::new(&config.media.ports.0),
+            timers: Timers::default(),
+            working: VecDeque::new(),
+            releasing: VecDeque::new(),
+            left: Expiring::default(),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.calls.len()
+    }
+
+    pub fn is_ongoing(&self, group: &GroupId) -> bool {
+        !self.by_group.get(group).is_empty()
+    }
+
+    pub fn on_session(&mut self, cx: &mut Context, around: &mut Around<'_>, leg: SessionKey, event: SessionEvent) {
+        let Some(key) = self.legs.get(leg).map(|leg| leg.call) else { return };
+        match event {
+            SessionEvent::Answered(answer) => self.on_answered(cx, around, key, leg, &answer),
+            SessionEvent::Acknowledged => self.legs.on_acknowledged(cx, leg),
+            SessionEvent::ChangeRequested(request) => {
+                if let Err(rejection) = self.on_change_requested(cx, around, key, leg, &request) {
+                    self.legs.refuse_change(cx, leg, rejection);
+                }
+            }
+            SessionEvent::ChangeEnded(outcome) => self.on_change_ended(cx, key, leg, &outcome),
+            SessionEvent::Informed(info) => self.on_informed(cx, key, leg, &info),
+            SessionEvent::Ended(end) => {
+                let absence = match end {
+                    End::Refused(outcome) => self.on_refused(key, leg, &outcome),
+                    End::Lost(_) => Some(Absence::Missed),
+                    End::Cancelled | End::HungUp => None,
+                };
+                self.remove(cx, around, leg, absence);
+            }
+            SessionEvent::Progress(_) | SessionEvent::MediaMoved => {}
+        }
+    }
+
+    /// Ends the legs of a client that has logged off or changed its profile.
+    pub fn withdraw(&mut self, cx: &mut Context, around: &mut Around<'_>, client: ClientKey) {
+        self.legs.withdraw(client, |_| true).into_iter().for_each(|leg| self.dismiss(cx, around, leg, None));
+    }
+
+    /// A member who loses an affiliation loses its leg, and the call may be left with too few.
+    pub fn on_left(&mut self, cx: &mut Context, around: &mut Around<'_>, member: &Member, group: &GroupId) {
+        self.by_group.get(group).iter().for_each(|key| self.calls[*key].absent.set(member, None));
+        let legs = match member {
+            Member::Client(client) => self.legs.withdraw(*client, |key| self.calls[key].group.id == *group),
+            remote => self.legs_on(remote, group),
+        };
+        legs.into_iter().for_each(|leg| self.dismiss(cx, around, leg, None));
+        for key in self.by_group.get(group).to_vec() {
+            let view = &self.calls[key].group;
+            let members = if view.config.min_affiliated > 0 { around.groups().members(cx, view) } else { Vec::new() };
+            let (users, constituents) = admission::headcount(cx, &members);
+            if users.len() + constituents < view.config.min_affiliated {
+                self.end(cx, around, key)
+            } else {
+                self.review_start(cx, around, key)
+            }
+        }
+    }
+
+    pub fn on_regroup_ended(&mut self, cx: &mut Context, around: &mut Around<'_>, group: &GroupId) {
+        self.by_group.get(group).to_vec().into_iter().for_each(|key| self.end(cx, around, key));
+    }
+
+    /// Ordinary invitations wait while the transaction layer is full.
+    pub fn has_work(&self, overloaded: bool) -> bool {
+        let may_go_on = |key: &CallKey| {
+            !overloaded || self.calls.get(*key).is_none_or(|call| call.standing.priority > Priority::Normal)
+        };
+        !self.releasing.is_empty() || self.working.front().is_some_and(may_go_on)
+    }
+
+    /// Sends up to `count` INVITEs or re-INVITEs, and ends as many legs.
+    pub fn work(&mut self, cx: &mut Context, around: &mut Around<'_>, count: usize) {
+        self.releasing
+            .drain(..count.min(self.releasing.len()))
+            .for_each(|leg| cx.sip.sessions().end(leg, Content::default()));
+        for _ in 0..count {
+            let Some(key) = self.working.front().copied().filter(|_| self.has_work(cx.sip.is_overloaded())) else {
+                return;
+            };
+            let task = self.calls.get_mut(key).and_then(|call| call.tasks.pop_front());
+            if self.calls.get(key).is_none_or(|call| call.tasks.is_empty()) {
+                self.working.pop_front();
+            }
+            match task {
+                Some(Task::Invite(member)) => self.send_invitation(cx, around, key, &member),
+                Some(Task::Update(leg)) => self.send_update(cx, key, leg),
+                None => {}
+            }
+        }
+    }
+
+    pub fn handle_timeout(&mut self, cx: &mut Context, around: &mut Around<'_>) {
+        while let Some((key, timer)) = self.timers.pop_due(cx.now()) {
+            match timer {
+                Timer::Required => {
+                    self.calls[key].starting.iter_mut().for_each(|starting| starting.tng1 = None);
+                    self.review_start(cx, around, key);
+                }
+                Timer::Duration => self.end(cx, around, key),
+                Timer::Retry => self.on_retry_timer(key),
+                Timer::Ring(leg) => self.dismiss(cx, around, leg, Some(Absence::Missed)),
+            }
+        }
+        self.left.handle_timeout(cx.now());
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        earliest([self.timers.next(), self.left.deadline()])
+    }
+
+    fn participant(&self, leg: SessionKey) -> Option<&Participant> {
+        self.calls[self.legs.get(leg)?.call].participants.get(&leg)
+    }
+
+    fn schedule(&mut self, key: CallKey, task: Task) {
+        let tasks = &mut self.calls[key].tasks;
+        tasks.push_back(task);
+        if tasks.len() == 1 {
+            self.working.push_back(key);
+            self.prioritise(key);
+        }
+    }
+
+    /// Moves a call with priority ahead of those without.
+    fn prioritise(&mut self, key: CallKey) {
+        if self.calls[key].standing.priority > Priority::Normal {
+            let rank = |key: &CallKey| std::cmp::Reverse(self.calls.get(*key).map(|call| call.standing.priority));
+            self.working.make_contiguous().sort_by_key(rank);
+        }
+    }
+
+    fn seat(&mut self, key: CallKey, leg: SessionKey, participant: Participant) {
+        let call = &mut self.calls[key];
+        if let Some(member) = &participant.member {
+            call.absent.set(member, None);
+            if member.client().is_none() {
+                call.remote.insert(member.clone(), leg);
+            }
+        }
+        call.participants.insert(leg, participant);
+    }
+
+    fn connect(&mut self, cx: &mut Context, key: CallKey, leg: SessionKey) {
+        let call = &mut self.calls[key];
+        let Some(participant) = call.participants.get_mut(&leg) else { return };
+        if let Stage::Ringing(mut alarm) = std::mem::replace(&mut participant.stage, Stage::Connected) {
+            self.timers.set((key, Timer::Ring(leg)), &mut alarm, None);
+        }
+        call.connected += 1;
+        if let Some((starting, user)) = call.starting.as_mut().zip(participant.user.as_ref()) {
+            starting.required.remove(user);
+        }
+        cx.touch(&Topic::Roster(call.identity), None);
+        // The priority may have changed while it rang.
+        if participant.revision != call.revision {
+            self.schedule(key, Task::Update(leg));
+        }
+    }
+
+    /// Ends one leg.
+    fn dismiss(&mut self, cx: &mut Context, around: &mut Around<'_>, leg: SessionKey, absence: Option<Absence>) {
+        cx.sip.sessions().end(leg, Content::default());
+        self.remove(cx, around, leg, absence);
+    }
+
+    /// Takes out a leg that has ended, and ends the call if that is due (§6.3.8.1).
+    fn remove(&mut self, cx: &mut Context, around: &mut Around<'_>, leg: SessionKey, absence: Option<Absence>) {
+        let Some((key, clients)) = self.legs.get(leg).map(|leg| (leg.call, leg.clients.clone())) else { return };
+        let call = &mut self.calls[key];
+        if call.starting.as_ref().is_some_and(|starting| starting.caller == leg) {
+            return self.end(cx, around, key);
+        }
+        self.legs.forget(leg);
+        let Some(Participant { member, user, stage, .. }) = call.participants.remove(&leg) else { return };
+        let was_connected = matches!(stage, Stage::Connected);
+        if let Stage::Ringing(mut alarm) = stage {
+            self.timers.set((key, Timer::Ring(leg)), &mut alarm, None);
+        }
+        call.connected -= usize::from(was_connected);
+        let broadcast_is_over = call.is_broadcast()
+            && user.is_some()
+            && user == call.originator
+            && call.participants.values().all(|other| other.user != user);
+        let is_over =
+            was_connected && (member.is_none() || broadcast_is_over || (call.starting.is_none() && call.is_deserted()));
+        let roster = Topic::Roster(call.identity);
+        match member {
+            Some(Member::Client(_)) => {
+                for client in clients {
+                    cx.end_subscriptions_of(client, Some(&roster));
+                    self.set_absence(cx, key, &Member::Client(client), absence);
+                }
+                user.iter().filter(|_| absence.is_none()).for_each(|user| self.remember_leaving(cx, key, user));
+                cx.changes.extend(user.filter(|_| was_connected && absence.is_none()).map(Change::Available));
+            }
+            Some(remote) => {
+                call.remote.remove(&remote, &leg);
+                // A partner hangs up when its constituent's last member has left; others may come.
+                let absence = if matches!(remote, Member::Constituent(_)) { Some(Absence::Missed) } else { absence };
+                let absence = absence.filter(|_| call.remote.get(&remote).is_empty());
+                self.set_absence(cx, key, &remote, absence);
+            }
+            None => {}
+        }
+        if was_connected {
+            cx.touch(&roster, None);
+        }
+        if is_over { self.end(cx, around, key) } else { self.review_start(cx, around, key) }
+    }
+
+    /// Ends a call so that one of higher priority can have its ports.
+    fn displace(&mut self, cx: &mut Context, around: &mut Around<'_>, key: CallKey) {
+        tracing::warn!(
+            group = self.calls[key].group.id.as_str(),
+            "ended a call to give its media ports to one of higher priority"
+        );
+        self.fail(cx, around, key, Rejection::overloaded("a call of higher priority took its media ports"));
+    }
+
+    fn end(&mut self, cx: &mut Context, around: &mut Around<'_>, key: CallKey) {
+        if let Some((client, group)) = self.take_starting(key).and_then(|starting| starting.entrance) {
+            around.affiliations.set_implicit(cx, client, &group, false);
+        }
+        let Some(mut call) = self.calls.remove(key) else { return };
+        self.by_group.remove(&call.group.id, &key);
+        self.by_identity.remove(&call.identity);
+        self.ports.give_back(call.anchor.port);
+        self.timers.set((key, Timer::Duration), &mut call.duration, None);
+        self.timers.set((key, Timer::Retry), &mut call.retry, None);
+        for (leg, participant) in call.participants {
+            let mut alarm = if let Stage::Ringing(alarm) = participant.stage { alarm } else { Alarm::default() };
+            self.timers.set((key, Timer::Ring(leg)), &mut alarm, None);
+            self.legs.forget(leg);
+            self.releasing.push_back(leg);
+            cx.changes.extend(participant.user.filter(|_| !self.calls.is_empty()).map(Change::Available));
+        }
+        cx.end_topic(&Topic::Roster(call.identity));
+        cx.touch(&Topic::Group(call.group.id), None);
+    }
+}

@@ -1,0 +1,286 @@
+//! Starting and joining a call, up to the 200 for whoever asked (TS 24.379 §10.1.1.4.2, §6.3.3.3).
+
+use super::admission::{Admission, Admitted};
+use super::call::{Absence, Absentees, Call, Participant, Stage};
+use super::{Around, CallKey, GroupCalls, Timer};
+use crate::body::{Field, McpttInfo};
+use crate::dialog::SessionKey;
+use crate::directory::{GroupKind, RequiredAction, Right};
+use crate::identity::{GroupId, McpttId};
+use crate::service::actor::Actor;
+use crate::service::base::{ClientKey, Context, Member, Rejection, Request, Topic, Warning, focus_contact};
+use crate::service::call::media::Offer;
+use crate::service::call::{Anchor, Priority};
+use crate::service::emergency::Standing;
+use crate::service::groups::GroupView;
+use crate::sip::{Content, Name, StatusCode};
+use crate::support::{Alarm, Index};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+/// How many silent members one INFO names.
+const MAX_NAMED: usize = 1000;
+
+/// A call whose originator waits for others to answer.
+#[derive(Debug)]
+pub(super) struct Starting {
+    pub caller: SessionKey,
+    /// Its 200.
+    pub answer: Content,
+    pub correction: Option<McpttInfo>,
+    /// The required members who have yet to answer, and TNG1, which is `None` once it has run out.
+    pub required: BTreeSet<McpttId>,
+    pub tng1: Option<Alarm>,
+    /// The refusal to pass on, if all fail.
+    pub refusal: Option<Rejection>,
+    /// An affiliation that is undone if the call fails.
+    pub entrance: Option<(ClientKey, GroupId)>,
+}
+
+impl Starting {
+    pub fn new(caller: SessionKey, answer: Content) -> Self {
+        Self { caller, answer, correction: None, required: BTreeSet::new(), tng1: None, refusal: None, entrance: None }
+    }
+}
+
+impl GroupCalls {
+    /// An INVITE to start a call on a group, or to join the one in progress.
+    pub fn invite(
+        &mut self,
+        cx: &mut Context,
+        around: &mut Around<'_>,
+        request: &Request<'_>,
+        actor: &Actor,
+        kind: GroupKind,
+    ) -> Result<(), Rejection> {
+        let admitted = Admission { calls: self, request, actor }.by_group(cx, around, kind)?;
+        self.enter(cx, around, request, actor, admitted)
+    }
+
+    /// An INVITE to a session identity.
+    pub fn rejoin(
+        &mut self,
+        cx: &mut Context,
+        around: &mut Around<'_>,
+        request: &Request<'_>,
+        actor: &Actor,
+    ) -> Result<(), Rejection> {
+        let key = request.session_identity().flatten().and_then(|identity| self.by_identity.get(&identity));
+        let key =
+            *key.ok_or_else(|| Rejection::new(StatusCode::NotFound, "no group call has this session identity"))?;
+        let admitted = Admission { calls: self, request, actor }.by_identity(cx, around, key)?;
+        self.enter(cx, around, request, actor, admitted)
+    }
+
+    fn enter(
+        &mut self,
+        cx: &mut Context,
+        around: &mut Around<'_>,
+        request: &Request<'_>,
+        actor: &Actor,
+        admitted: Admitted<'_>,
+    ) -> Result<(), Rejection> {
+        let answer =
+            admitted.call.map(|key| self.calls[key].anchor.answer(&cx.config, &admitted.offer, 1)).transpose()?;
+        let room = self.room_for(cx, around.emergencies, &admitted, actor);
+        let Admitted { group, kind, call, offer, plea, priority, entrance } = admitted;
+        let room = match room {
+            Ok(room) => room,
+            Err(rejection) => {
+                // TS 22.179 §6.8.8.1: with no room for the call, the group still learns of the emergency.
+                if group.owner.is_none() {
+                    around.emergencies.apply(cx, &group.id, actor, None, plea);
+                }
+                return Err(rejection);
+            }
+        };
+        room.call.into_iter().for_each(|lesser| self.displace(cx, around, lesser));
+        let standing = Standing { priority, ..Standing::default() };
+        let key = call.map_or_else(|| self.create(cx, group, kind, &offer, standing), Ok)?;
+        let answer = answer.map_or_else(|| self.calls[key].anchor.answer(&cx.config, &offer, 1), Ok);
+        let answer = Content::default().body(answer.inspect_err(|_| self.end(cx, around, key))?);
+
+        let (member, contact) = (actor.member(), self.calls[key].contact.clone());
+        let leg = self.legs.open(cx, key, request, (actor.party(), member.client()), &contact);
+        let participant =
+            Participant::new(Some(member.clone()), Some(actor.id().clone()), Stage::Calling, self.calls[key].revision);
+        self.seat(
+            key,
+            leg,
+            Participant { alias: actor.speaker.alias.clone(), restricted: actor.restricted, ..participant },
+        );
+        let mut starting = Starting::new(leg, answer);
+        if let Some((client, entrance)) = member.client().zip(entrance) {
+            around.affiliations.set_implicit(cx, client, &entrance, true);
+            starting.entrance = Some((client, entrance));
+        }
+        if self.calls[key].group.owner.is_some() {
+            self.pass_up(cx, key, request, actor, plea, starting);
+        } else {
+            let claimed = plea.claim.priority();
+            starting.correction = around.emergencies.apply(cx, &self.calls[key].group.id, actor, Some(leg), plea);
+            self.take_in(cx, around, request, actor, starting, (call.is_some(), claimed));
+        }
+        room.replaced.into_iter().for_each(|leg| self.dismiss(cx, around, leg, None));
+        room.displaced.into_iter().for_each(|leg| self.dismiss(cx, around, leg, Some(Absence::Missed)));
+        self.review_start(cx, around, key);
+        Ok(())
+    }
+
+    /// The caller has a leg in a call on a group of ours, which was `in_progress` or is new.
+    fn take_in(
+        &mut self,
+        cx: &mut Context,
+        around: &mut Around<'_>,
+        request: &Request<'_>,
+        actor: &Actor,
+        mut starting: Starting,
+        (in_progress, claimed): (bool, Priority),
+    ) {
+        let Some(key) = self.legs.get(starting.caller).map(|leg| leg.call) else { return };
+        let call = &mut self.calls[key];
+        if !in_progress {
+            let broadcast = call.group.config.broadcast
+                || (call.kind == GroupKind::Prearranged && request.info().is_set(Field::Broadcast));
+            call.origin = actor.introduce(McpttInfo::new()).with_optional(Field::Broadcast, broadcast.then_some(true));
+            call.originator = Some(actor.id().clone());
+        }
+        if !in_progress || call.standing.priority != around.emergencies.priority(&call.group.id) {
+            call.standing = around.emergencies.standing(&call.group.id);
+        }
+        if in_progress || call.standing.priority != claimed || (actor.sender.is_none() && claimed > Priority::Normal) {
+            starting.answer.bodies.push(call.introduction().to_body());
+        }
+        if in_progress && call.kind == GroupKind::Prearranged && request.session_identity().is_none() {
+            starting.answer.headers.push(Name::Warning, Warning::SessionExists.header(&cx.config.host));
+        }
+        if !in_progress {
+            self.restart_duration(cx, key);
+        }
+        if in_progress || self.calls[key].kind == GroupKind::Chat {
+            self.legs.accept(cx, starting.caller, starting.answer, starting.correction);
+            return self.connect(cx, key, starting.caller);
+        }
+
+        let group = self.calls[key].group.clone();
+        let mut members = around.groups().members(cx, &group);
+        members.retain(|member| member.user(cx) != Some(actor.id()));
+        let required = |member: &Member| member.user(cx).filter(|user| group.config.required.contains(*user)).cloned();
+        starting.required = members.iter().filter_map(required).collect();
+        if !starting.required.is_empty() {
+            members.sort_by_cached_key(|member| required(member).is_none());
+            self.timers.set(
+                (key, Timer::Required),
+                starting.tng1.insert(Alarm::default()),
+                Some(cx.now() + group.config.required_timeout),
+            );
+        }
+        self.calls[key].starting = Some(Box::new(starting));
+        members.into_iter().for_each(|member| self.queue(key, member));
+    }
+
+    /// A call with nobody in it yet. There must be [room](Self::room_for_call).
+    pub(super) fn create(
+        &mut self,
+        cx: &mut Context,
+        group: GroupView,
+        kind: GroupKind,
+        offer: &Offer<'_>,
+        standing: Standing,
+    ) -> Result<CallKey, Rejection> {
+        let port = self.ports.peek().ok_or_else(|| Rejection::overloaded("every block of media.ports is in use"))?;
+        let (identity, id) = (cx.token(), group.id.clone());
+        let key = self.calls.insert(Call {
+            group,
+            kind,
+            identity,
+            contact: focus_contact(&cx.config, identity),
+            anchor: Anchor::new(&cx.config, port, identity, offer),
+            originator: None,
+            origin: McpttInfo::new(),
+            standing,
+            revision: 0,
+            participants: BTreeMap::new(),
+            remote: Index::default(),
+            connected: 0,
+            starting: None,
+            upstream: None,
+            absent: Absentees::default(),
+            tasks: VecDeque::new(),
+            duration: Alarm::default(),
+            retry: Alarm::default(),
+        });
+        self.ports.take(key);
+        self.by_identity.insert(identity, key);
+        self.by_group.insert(id.clone(), key);
+        cx.touch(&Topic::Group(id), None);
+        Ok(key)
+    }
+
+    /// Answers or refuses the originator, if the time for that has come.
+    pub(super) fn review_start(&mut self, cx: &mut Context, around: &mut Around<'_>, key: CallKey) {
+        let Some((call, starting)) = self.calls.get(key).and_then(|call| Some((call, call.starting.as_ref()?))) else {
+            return;
+        };
+        let (config, outstanding) = (&call.group.config, call.outstanding());
+        let lacks_required = !starting.required.is_empty();
+        let given_up = lacks_required && (starting.tng1.is_none() || outstanding == 0);
+        if given_up && config.required_action == RequiredAction::Abandon {
+            let reason = format!("a required member of {} did not answer", call.group.id);
+            self.fail(
+                cx,
+                around,
+                key,
+                Rejection::warned(StatusCode::TemporarilyUnavailable, Warning::AbandonedWithoutRequired, reason),
+            );
+        } else if call.connected + outstanding < config.min_to_start {
+            let reason = format!("too few members of {} could be reached and answered", call.group.id);
+            self.fail(
+                cx,
+                around,
+                key,
+                starting.refusal.clone().unwrap_or_else(|| Rejection::new(StatusCode::TemporarilyUnavailable, reason)),
+            );
+        } else if call.connected >= config.min_to_start && (given_up || !lacks_required) {
+            self.answer_originator(cx, around, key);
+        }
+    }
+
+    fn answer_originator(&mut self, cx: &mut Context, around: &Around<'_>, key: CallKey) {
+        let Some(Starting { caller, mut answer, correction, required, .. }) = self.take_starting(key) else { return };
+        if !required.is_empty() {
+            answer.headers.push(Name::Warning, Warning::ProceededWithoutRequired.header(&cx.config.host));
+        }
+        self.legs.accept(cx, caller, answer, correction);
+        self.connect(cx, key, caller);
+        if !required.is_empty()
+            && self.legs.sender(cx, caller).is_some_and(|sender| sender.profile.allows(Right::NonAcknowledgedUsers))
+        {
+            let (call, members) = (&self.calls[key], around.groups().members(cx, &self.calls[key].group));
+            let present: BTreeSet<&McpttId> = call
+                .participants
+                .values()
+                .filter(|participant| participant.is_connected())
+                .filter_map(|participant| participant.user.as_ref())
+                .collect();
+            let silent: BTreeSet<&McpttId> =
+                members.iter().filter_map(|member| member.user(cx)).filter(|user| !present.contains(user)).collect();
+            let mut info = McpttInfo::new();
+            silent.into_iter().take(MAX_NAMED).for_each(|user| info.add(Field::NonAcknowledgedUser, user.as_str()));
+            self.legs.inform(cx, caller, info);
+        }
+    }
+
+    /// Refuses the originator, and ends whatever legs the call has.
+    pub(super) fn fail(&mut self, cx: &mut Context, around: &mut Around<'_>, key: CallKey, rejection: Rejection) {
+        if let Some(starting) = &self.calls[key].starting {
+            self.legs.refuse(cx, starting.caller, rejection);
+        }
+        self.end(cx, around, key);
+    }
+
+    pub(super) fn take_starting(&mut self, key: CallKey) -> Option<Starting> {
+        let mut starting = *self.calls[key].starting.take()?;
+        self.timers.set((key, Timer::Required), &mut starting.tng1.take().unwrap_or_default(), None);
+        Some(starting)
+    }
+}

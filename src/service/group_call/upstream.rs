@@ -1,0 +1,271 @@
+//! Calls on a group that a partner owns (TS 24.379 §10.1.1.3, §10.1.1.5).
+//!
+//! Such a call has one leg to the owner and legs to our own clients. It begins with a client's
+//! INVITE, which we pass up, or with the owner's INVITE for a user or for one of our constituents.
+//! The owner decides everything that concerns the group; we check only our users' profiles.
+
+use super::call::{Participant, Stage};
+use super::start::Starting;
+use super::{Around, CallKey, GroupCalls};
+use crate::body::{Field, McpttInfo};
+use crate::dialog::{Outcome, SessionKey};
+use crate::directory::GroupKind;
+use crate::identity::{GroupId, McpttId};
+use crate::service::actor::{Actor, Speaker};
+use crate::service::base::{Bodies, Context, Member, Party, Rejection, Request};
+use crate::service::call::media::Offer;
+use crate::service::call::{Legs, Priority, location, warnings_of};
+use crate::service::emergency::{Plea, Standing, indications_of, urgent_notice};
+use crate::service::groups::{Audience, GroupView};
+use crate::sip::{Checked, Content, Name, StatusCode};
+use std::time::Duration;
+
+/// How long we remember that a user declined or left a partner's call.
+const MEMORY: Duration = Duration::from_secs(4 * 3600);
+
+#[derive(Debug)]
+pub(super) struct Upstream {
+    pub leg: SessionKey,
+    pub audience: Audience,
+    /// Whether the owner has the call, and then its session identity there.
+    pub is_up: bool,
+    identity: String,
+    /// The leg whose re-INVITE is with the owner, its 200, and any correction of ours.
+    pending: Option<(SessionKey, Content, Option<McpttInfo>)>,
+    /// The leg that the owner's INFOs are for.
+    last_requester: Option<SessionKey>,
+    /// The priority that it asked for.
+    asked: Priority,
+}
+
+impl GroupCalls {
+    /// The owner's INVITE. It is answered once one of our clients has answered.
+    pub fn invite_from_owner(
+        &mut self,
+        cx: &mut Context,
+        around: &mut Around<'_>,
+        request: &Request<'_>,
+        group: GroupView,
+        audience: Audience,
+    ) -> Result<(), Rejection> {
+        let (info, standing) = (request.info(), standing_in(&request.bodies).unwrap_or_default());
+        let kind = info.text(Field::SessionType).and_then(GroupKind::from_session_type);
+        let kind =
+            kind.ok_or_else(|| Rejection::new(StatusCode::Forbidden, "the session type is not that of a group call"))?;
+        let offer = Offer::of(&cx.config, &request.bodies)?;
+        request.require_feature_tags()?;
+        around.emergencies.mirror(cx, &group.id, &audience, info, standing.location.as_ref());
+        let clients = around.groups().audience(cx, &group, &audience);
+        if clients.is_empty() {
+            return Err(Rejection::new(
+                StatusCode::TemporarilyUnavailable,
+                format!("no such client is affiliated to {}", group.id),
+            ));
+        }
+        Legs::<CallKey>::check_capacity(cx, standing.priority > Priority::Normal)?;
+        self.room_for_call(standing.priority)?.into_iter().for_each(|lesser| self.displace(cx, around, lesser));
+        let party = Party::Group(group.id.clone());
+        let key = self.create(cx, group, kind, &offer, standing)?;
+        let answer = self.calls[key].anchor.answer(&cx.config, &offer, 1).inspect_err(|_| self.end(cx, around, key))?;
+        let leg = self.legs.open(cx, key, request, (party, None), &self.calls[key].contact);
+        self.seat(key, leg, Participant::new(None, None, Stage::Calling, 0));
+        let identity = cx.sip.sessions().remote_target(leg).into();
+        let call = &mut self.calls[key];
+        call.origin = origin_in(info);
+        call.upstream = Some(Upstream {
+            leg,
+            audience,
+            is_up: true,
+            identity,
+            pending: None,
+            last_requester: None,
+            asked: Priority::Normal,
+        });
+        call.starting = Some(Box::new(Starting::new(leg, Content::default().body(answer))));
+        clients.into_iter().for_each(|client| self.queue(key, Member::Client(client)));
+        Ok(())
+    }
+
+    /// Sends a client's INVITE on to the owner, whose answer it then waits for.
+    pub(super) fn pass_up(
+        &mut self,
+        cx: &mut Context,
+        key: CallKey,
+        request: &Request<'_>,
+        actor: &Actor,
+        plea: Plea,
+        mut starting: Starting,
+    ) {
+        let (call, caller) = (&mut self.calls[key], starting.caller);
+        starting.correction = plea.correction();
+        call.starting = Some(Box::new(starting));
+        let Some(reach) = call.group.reach_owner(cx) else { return };
+        let info = McpttInfo::new()
+            .copying(request.info(), &[Field::Broadcast, Field::AssociatedGroupId])
+            .with(Field::SessionType, call.kind.session_type())
+            .with_optional(Field::MayRegroup, actor.may_regroup.then_some(true));
+        let mut content = plead(cx, &call.group.id, actor, &plea, info);
+        if actor.restricted {
+            content.headers.push(Name::Privacy, "id");
+        }
+        let leg = self.ring(cx, key, reach, None, content);
+        let audience = Audience::User(actor.id().clone());
+        self.calls[key].upstream = Some(Upstream {
+            leg,
+            audience,
+            is_up: false,
+            identity: String::new(),
+            pending: None,
+            last_requester: Some(caller),
+            asked: plea.claim.priority(),
+        });
+    }
+
+    /// Its warnings, and what it says of the call, go to the caller unchanged.
+    pub(super) fn on_owner_answered(&mut self, cx: &mut Context, key: CallKey, answer: &Checked) {
+        let call = &mut self.calls[key];
+        let bodies = Bodies::read(cx, answer).ok().filter(|bodies| bodies.info != McpttInfo::new());
+        if let Some(bodies) = &bodies {
+            (call.origin, call.standing) = (origin_in(&bodies.info), standing_in(bodies).unwrap_or_default());
+        }
+        let introduction = bodies.map(|_| call.introduction().to_body());
+        if let Some((starting, upstream)) = call.starting.as_mut().zip(call.upstream.as_mut()) {
+            starting.answer.headers.extend(&warnings_of(answer).headers);
+            starting.answer.bodies.extend(introduction);
+            (upstream.is_up, upstream.identity) = (true, cx.sip.sessions().remote_target(upstream.leg).into());
+        }
+    }
+
+    /// The owner's re-INVITE. It is the one source of a new standing, even of one that we asked for.
+    pub(super) fn on_owner_change(
+        &mut self,
+        cx: &mut Context,
+        around: &mut Around<'_>,
+        key: CallKey,
+        bodies: &Bodies<'_>,
+    ) {
+        let call = &self.calls[key];
+        let Some((standing, upstream)) = standing_in(bodies).zip(call.upstream.as_ref()) else { return };
+        around.emergencies.mirror(cx, &call.group.id, &upstream.audience, &bodies.info, standing.location.as_ref());
+        // The requester knows of the change that it asked for, and of no other.
+        let (group, requester) =
+            (call.group.id.clone(), upstream.last_requester.filter(|_| upstream.asked == standing.priority));
+        let by = Speaker::read(&bodies.info).map(|speaker| speaker.id);
+        let mut others = Member::clients(around.groups().audience(cx, &call.group, &upstream.audience));
+        others.retain(|member| member.user(cx) != by.as_ref());
+        let knows = |leg: SessionKey, participant: &Participant| {
+            participant.member.is_none() || (Some(leg) == requester && participant.user == by)
+        };
+        let others = self.restate(key, standing.clone(), knows, others);
+        cx.announce(others, urgent_notice(standing.info.with(Field::CallingGroupId, group), standing.location));
+    }
+
+    pub(super) fn pass_change_up(
+        &mut self,
+        cx: &mut Context,
+        key: CallKey,
+        leg: SessionKey,
+        actor: &Actor,
+        plea: Plea,
+        answer: Content,
+    ) -> Result<(), Rejection> {
+        let call = &mut self.calls[key];
+        let upstream = call.upstream.as_mut().filter(|upstream| upstream.pending.is_none() && call.starting.is_none());
+        let upstream = upstream
+            .ok_or_else(|| Rejection::new(StatusCode::RequestPending, "another change is with the group's owner"))?;
+        let content = plead(
+            cx,
+            &call.group.id,
+            actor,
+            &plea,
+            McpttInfo::new().with(Field::SessionType, call.kind.session_type()),
+        );
+        cx.sip.sessions().modify(upstream.leg, content);
+        (upstream.pending, upstream.last_requester) = (Some((leg, answer, plea.correction())), Some(leg));
+        upstream.asked = plea.claim.priority();
+        Ok(())
+    }
+
+    pub(super) fn on_change_ended(&mut self, cx: &mut Context, key: CallKey, leg: SessionKey, outcome: &Outcome) {
+        let pending = self.calls[key]
+            .upstream
+            .as_mut()
+            .filter(|upstream| upstream.leg == leg)
+            .and_then(|upstream| upstream.pending.take());
+        match (pending, outcome.response().filter(|response| response.code() < 300)) {
+            (Some((requester, mut answer, correction)), Some(response)) => {
+                answer.headers.extend(&warnings_of(response).headers);
+                self.legs.accept(cx, requester, answer, correction);
+            }
+            (Some((requester, ..)), None) => {
+                self.legs.refuse_change(cx, requester, Rejection::relayed(outcome, "the group's owner"))
+            }
+            (None, _) => {}
+        }
+    }
+
+    /// The INFO that follows the owner's warning 149.
+    pub(super) fn on_informed(&mut self, cx: &mut Context, key: CallKey, leg: SessionKey, info: &Checked) {
+        let requester = self.calls[key]
+            .upstream
+            .as_ref()
+            .filter(|upstream| upstream.leg == leg)
+            .and_then(|upstream| upstream.last_requester);
+        if let Some((requester, bodies)) = requester.zip(Bodies::read(cx, info).ok()) {
+            self.legs.inform(
+                cx,
+                requester,
+                McpttInfo::new().copying(&bodies.info, &[Field::Emergency, Field::Alert, Field::ImminentPeril]),
+            );
+        }
+    }
+
+    /// The owner asks again and again for a constituent that has nobody in the call. Those who have
+    /// declined or left are not to be invited by that.
+    pub(super) fn remember_leaving(&mut self, cx: &Context, key: CallKey, user: &McpttId) {
+        let call = &self.calls[key];
+        if let Some(upstream) = call.upstream.as_ref().filter(|upstream| upstream.is_up && call.group.is_regroup) {
+            self.left.insert(user, (call.group.id.clone(), upstream.identity.clone()), cx.now() + MEMORY);
+        }
+    }
+
+    pub(super) fn has_left(&self, user: &McpttId, group: &GroupId, upstream: &Upstream) -> bool {
+        let is_constituent = matches!(upstream.audience, Audience::Constituent(_));
+        is_constituent
+            && self
+                .left
+                .find(user, |(left_group, identity)| left_group == group && *identity == upstream.identity)
+                .is_some()
+    }
+}
+
+/// A request to the owner in a user's name.
+fn plead(cx: &Context, group: &GroupId, actor: &Actor, plea: &Plea, info: McpttInfo) -> Content {
+    let indications = plea
+        .claim
+        .to_info()
+        .with_optional(Field::OriginatedBy, Some(&plea.alerter).filter(|alerter| *alerter != actor.id()));
+    let info = actor.speaker.introduce(info).with(Field::RequestUri, group);
+    let mut content = Content::default().body(
+        info.copying(&indications, &[Field::Emergency, Field::Alert, Field::ImminentPeril, Field::OriginatedBy])
+            .to_body(),
+    );
+    content.bodies.extend(plea.location.clone());
+    content.header(Name::ResourcePriority, plea.claim.priority().header(&cx.config))
+}
+
+fn origin_in(info: &McpttInfo) -> McpttInfo {
+    let origin = McpttInfo::new().copying(info, &[Field::Broadcast]);
+    Speaker::read(info).map_or(origin.clone(), |speaker| speaker.introduce(origin))
+}
+
+/// What the owner says of the call's priority, if anything.
+fn standing_in(bodies: &Bodies<'_>) -> Option<Standing> {
+    let priority = match (bodies.info.flag(Field::Emergency), bodies.info.flag(Field::ImminentPeril)) {
+        (None, None) => return None,
+        (Some(true), _) => Priority::Emergency,
+        (_, Some(true)) => Priority::ImminentPeril,
+        _ => Priority::Normal,
+    };
+    Some(Standing { priority, info: indications_of(&bodies.info), location: location(bodies) })
+}

@@ -1,0 +1,92 @@
+//! A group's dynamic data: who is affiliated, and what is going on (TS 24.379 §9.2.2.3.9, §9.2.2.3.10).
+
+use super::aliases::Aliases;
+use super::base::{Context, Member, Rejection, Request, Sender, Topic};
+use super::emergency::Emergencies;
+use super::groups::{GroupView, Groups};
+use super::presence::is_removal;
+use crate::body::filter::{Filter, GroupDatum};
+use crate::body::presence::{self, GroupData};
+use crate::dialog::MAX_EXPIRES;
+use crate::identity::{AliasId, ClientId, GroupId, McpttId};
+use crate::sip::{Body, StatusCode};
+
+/// The right is granted user by user, to members and others alike. Subscribing affiliates nobody.
+pub(super) fn subscribe(
+    cx: &mut Context,
+    groups: Groups<'_>,
+    request: &Request<'_>,
+    sender: &Sender,
+) -> Result<(), Rejection> {
+    is_removal(request)?;
+    let group = request.group().and_then(|id| groups.find(cx, &id)).filter(|group| group.owner.is_none());
+    let group = group.ok_or_else(|| {
+        Rejection::new(StatusCode::Forbidden, "mcptt-request-uri names no user or group of this system")
+    })?;
+    if !may_list(cx, groups, &group, &sender.user.id) {
+        return Err(Rejection::new(
+            StatusCode::Forbidden,
+            format!("{} is not in may_list of {}", sender.user, group.id),
+        ));
+    }
+    cx.subscribe(request, Some(sender.client), Topic::Group(group.id), presence::MEDIA_TYPE)
+}
+
+/// Of a regroup, also whoever may list all of its constituents.
+pub(super) fn may_list(cx: &Context, groups: Groups<'_>, group: &GroupView, user: &McpttId) -> bool {
+    let constituents = groups.regroups.get(&group.id).map_or(&[][..], |regroup| regroup.constituents());
+    let allows = |id: &GroupId| cx.config.directory.groups.get(id).is_some_and(|group| group.may_list.contains(user));
+    group.config.may_list.contains(user) || (!constituents.is_empty() && constituents.iter().all(allows))
+}
+
+/// Where the data come from.
+#[derive(Debug)]
+pub(super) struct Sources<'a> {
+    pub groups: Groups<'a>,
+    pub aliases: &'a Aliases,
+    pub emergencies: &'a Emergencies,
+    pub call_ongoing: bool,
+}
+
+impl Sources<'_> {
+    /// The body of a NOTIFY.
+    pub fn status(&self, cx: &Context, id: &GroupId, filter: &Filter) -> Body {
+        let members = self
+            .groups
+            .find(cx, id)
+            .filter(|_| filter.shows(GroupDatum::Members))
+            .map(|group| self.groups.members(cx, &group));
+        let through = self.groups.regroups.get(id).map_or(std::slice::from_ref(id), |regroup| regroup.constituents());
+        let mut data = GroupData::default();
+        for (member, user) in members.iter().flatten().filter_map(|member| Some((member, member.user(cx)?))) {
+            let (clients, _) = data
+                .members
+                .entry(user.as_str())
+                .or_insert_with(|| (Vec::new(), self.aliases.of_user(user).map(AliasId::as_str).collect()));
+            match member {
+                Member::Client(client) => clients.push(cx.clients[*client].binding.id.as_str()),
+                _ => clients.extend(
+                    through
+                        .iter()
+                        .flat_map(|group| self.groups.affiliations.guests.clients(group, user))
+                        .map(ClientId::as_str),
+                ),
+            }
+        }
+        data.status = self.emergencies.status(id).filter(|_| filter.shows(GroupDatum::Status));
+        let regroup = self.groups.regroups.of_constituent(id).map(|regroup| &regroup.id);
+        let broadcast =
+            regroup.filter(|regroup| self.groups.find(cx, regroup).is_some_and(|regroup| regroup.config.broadcast));
+        let additional = [
+            (GroupDatum::CallOngoing, "groupCallOngoing", Some(if self.call_ongoing { "true" } else { "false" })),
+            (GroupDatum::BroadcastAlias, "groupBroadcastAlias", broadcast.map(GroupId::as_str)),
+            (GroupDatum::RegroupAlias, "groupRegroupAlias", regroup.map(GroupId::as_str)),
+        ];
+        data.additional = additional
+            .into_iter()
+            .filter(|(datum, ..)| filter.shows(*datum))
+            .filter_map(|(_, name, value)| Some((name, value?)))
+            .collect();
+        data.to_body(id.as_str(), cx.wall_time(cx.after_seconds(MAX_EXPIRES)))
+    }
+}

@@ -1,0 +1,147 @@
+//! One view of groups and regroups, whoever owns them: who belongs, and who is affiliated.
+
+use super::actor::Actor;
+use super::affiliation::Affiliations;
+use super::base::{ClientKey, Context, Member, Party, Reach};
+use super::regroup::{Regroup, Regroups};
+use crate::directory::Group;
+use crate::identity::{GroupId, McpttId, domain};
+use std::sync::Arc;
+
+/// A group or a regroup that can be called or alerted.
+#[derive(Debug, Clone)]
+pub(super) struct GroupView {
+    pub id: GroupId,
+    /// Of a regroup, that of its preconfigured group. Of a partner's, the defaults: its owner judges.
+    pub config: Arc<Group>,
+    pub is_regroup: bool,
+    pub constituents: Vec<GroupId>,
+    /// The domain of the partner that owns it.
+    pub owner: Option<Arc<str>>,
+}
+
+impl GroupView {
+    pub fn reach_owner(&self, cx: &Context) -> Option<Reach> {
+        cx.reach_partner(cx.config.directory.partner(self.owner.as_ref()?)?, Party::Group(self.id.clone()))
+    }
+}
+
+/// Whom one request from a group's owner is for.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(super) enum Audience {
+    User(McpttId),
+    /// The members of one of our groups, in the owner's regroup.
+    Constituent(GroupId),
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Groups<'a> {
+    pub affiliations: &'a Affiliations,
+    pub regroups: &'a Regroups,
+}
+
+impl Groups<'_> {
+    pub fn find(&self, cx: &Context, id: &GroupId) -> Option<GroupView> {
+        let directory = &cx.config.directory;
+        let (config, is_regroup, owner) = match (directory.groups.get(id), self.regroups.get(id)) {
+            (Some(group), _) => (Some(group), false, None),
+            (None, Some(regroup)) if regroup.owner.is_some() => (None, true, regroup.owner.clone()),
+            (None, Some(regroup)) => (directory.groups.get(&regroup.preconfigured), true, None),
+            (None, None) if self.regroups.cancelled.get(id).is_some() => return None,
+            (None, None) => (None, false, Some(directory.home_of(id.as_str())?.domain.clone())),
+        };
+        let constituents = self
+            .regroups
+            .get(id)
+            .filter(|_| is_regroup)
+            .map(|regroup| regroup.constituents().into())
+            .unwrap_or_default();
+        Some(GroupView { id: id.clone(), constituents, config: config.cloned().unwrap_or_default(), is_regroup, owner })
+    }
+
+    /// The groups and regroups that a client is affiliated to.
+    pub fn of_client(&self, user: &McpttId, client: ClientKey) -> Vec<GroupId> {
+        let groups = self.affiliations.of_client(client);
+        [groups, &self.regroups.of_member(user, groups)].concat()
+    }
+
+    /// Everyone whom the owner must reach. Of a partner's group we know only our own clients.
+    pub fn members(&self, cx: &Context, group: &GroupView) -> Vec<Member> {
+        match self.regroup(group) {
+            Some(regroup) => regroup.members(cx, self.affiliations),
+            None => {
+                let guests = self.affiliations.guests.of_group(&group.id).map(|(user, _)| Member::Guest(user.clone()));
+                self.affiliations.of_group(&group.id).map(Member::Client).chain(guests).collect()
+            }
+        }
+    }
+
+    pub fn is_affiliated(&self, cx: &Context, group: &GroupView, member: &Member) -> bool {
+        let regroup = self.regroup(group);
+        let through = regroup.map_or(std::slice::from_ref(&group.id), Regroup::constituents);
+        let is_listed = || regroup.zip(member.user(cx)).is_some_and(|(regroup, user)| regroup.lists(user));
+        match member {
+            Member::Client(client) => {
+                self.affiliations.of_client(*client).iter().any(|own| through.contains(own)) || is_listed()
+            }
+            // A partner vouches for the members of the constituents that it hosts.
+            Member::Guest(user) => {
+                let vouched = |group: &GroupId| {
+                    cx.config
+                        .directory
+                        .home_of(group.as_str())
+                        .is_some_and(|home| *home.domain == *domain(user.as_str()))
+                };
+                through.iter().any(|group| !self.affiliations.guests.clients(group, user).is_empty() || vouched(group))
+                    || is_listed()
+            }
+            Member::Constituent(constituent) => through.contains(constituent),
+        }
+    }
+
+    /// Whether the actor is affiliated, or could be.
+    pub fn is_member(&self, cx: &Context, group: &GroupView, actor: &Actor) -> bool {
+        self.entrance(cx, group, actor.id()).is_some() || self.is_affiliated(cx, group, &actor.member())
+    }
+
+    /// The group to which a member can be affiliated implicitly: itself, or one of its constituents.
+    pub fn entrance(&self, cx: &Context, group: &GroupView, user: &McpttId) -> Option<GroupId> {
+        let lists_user =
+            |id: &&GroupId| cx.config.directory.groups.get(*id).is_some_and(|group| group.members.contains(user));
+        match self.regroup(group) {
+            Some(regroup) => regroup.constituents().iter().find(lists_user).cloned(),
+            None => Some(&group.id).filter(|id| group.owner.is_some() || lists_user(id)).cloned(),
+        }
+    }
+
+    /// Our clients whom a request from the group's owner is for.
+    pub fn audience(&self, cx: &Context, group: &GroupView, audience: &Audience) -> Vec<ClientKey> {
+        let candidates = match audience {
+            Audience::User(user) => cx.clients.of_user(user).to_vec(),
+            Audience::Constituent(_) => self.members(cx, group).iter().filter_map(Member::client).collect(),
+        };
+        candidates.into_iter().filter(|client| self.is_in_audience(cx, group, audience, *client)).collect()
+    }
+
+    /// A client in several constituents is in the audience of just one. If one of them is the
+    /// owner's, it is in none, for the owner then addresses its user by name. A third system's
+    /// constituent counts as the first of ours.
+    pub fn is_in_audience(&self, cx: &Context, group: &GroupView, audience: &Audience, client: ClientKey) -> bool {
+        let constituent = match audience {
+            Audience::User(user) => {
+                return Member::Client(client).user(cx) == Some(user)
+                    && self.is_affiliated(cx, group, &Member::Client(client));
+            }
+            Audience::Constituent(constituent) => constituent,
+        };
+        let all = self.regroup(group).map_or(&[][..], Regroup::constituents);
+        let own: Vec<&GroupId> = all.iter().filter(|id| self.affiliations.of_client(client).contains(id)).collect();
+        let is_ours = |id: &&GroupId| cx.config.directory.groups.contains_key(*id);
+        let by_name = own.iter().any(|id| !is_ours(id) && group.owner.as_deref() == Some(domain(id.as_str())));
+        !own.is_empty() && !by_name && own.iter().copied().chain(all).find(is_ours) == Some(constituent)
+    }
+
+    fn regroup(&self, group: &GroupView) -> Option<&Regroup> {
+        self.regroups.get(&group.id).filter(|_| group.is_regroup)
+    }
+}

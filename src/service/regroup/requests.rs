@@ -1,0 +1,173 @@
+//! The checks on a request to form or cancel a regroup, from a client (TS 24.379 §16.2.2.2,
+//! §16.2.2.3) or from a partner (§16.2.2.4, §16.2.4). A refusal changes nothing.
+
+use super::definition::group_id;
+use super::{MAX_WAITING, Members, Regroup, Regroups, State, no_such_regroup};
+use crate::body::{Field, RegroupAction, RegroupDocument};
+use crate::directory::{Partner, Right};
+use crate::identity::{GroupId, McpttId, domain};
+use crate::service::base::{Context, Rejection, Request, Sender, Warning, require};
+use crate::service::call::Priority;
+use crate::service::emergency::Emergencies;
+use crate::sip::{Reply, StatusCode};
+use crate::support::Token;
+
+impl Regroups {
+    pub fn request(
+        &mut self,
+        cx: &mut Context,
+        emergencies: &Emergencies,
+        request: &Request<'_>,
+        sender: &Sender,
+    ) -> Result<(), Rejection> {
+        let (document, requester) = (read(request)?, (request.incoming.key, sender.user.id.clone()));
+        if document.action == RegroupAction::Create {
+            let mut regroup = Regroup::requested(&document, &sender.user.id)?;
+            require(sender, Right::Regroup, Warning::RegroupNotAuthorised)?;
+            if !cx.config.directory.groups.contains_key(&regroup.preconfigured) {
+                return Err(no_such_group(&regroup.preconfigured));
+            }
+            self.admit(cx, &mut regroup)?;
+            regroup.instance = Some(cx.token());
+            self.form(cx, regroup, requester.0);
+            return Ok(());
+        }
+        let id = group_id(&document.regroup, "mcptt-regroup-uri")?;
+        require(sender, Right::Regroup, Warning::RegroupRemovalNotAuthorised)?;
+        if let Some(owner) = &self.get(&id).ok_or_else(|| no_such_regroup(&id))?.owner {
+            return Err(Rejection::forbidden(Warning::RegroupRemovalNotAuthorised, format!("{id} belongs to {owner}")));
+        }
+        if emergencies.priority(&id) == Priority::Emergency {
+            return Err(Rejection::forbidden(Warning::RegroupInEmergency, format!("{id} is in an emergency")));
+        }
+        self.cancel(cx, &id, requester)
+    }
+
+    /// A partner may repeat itself and its requests may be reordered, so each is idempotent.
+    pub fn request_of_partner(
+        &mut self,
+        cx: &mut Context,
+        request: &Request<'_>,
+        partner: &Partner,
+    ) -> Result<(), Rejection> {
+        let mut document = read(request)?;
+        let named = request.info().text(Field::CallingUserId).unwrap_or(partner.psi.as_str());
+        let user = McpttId::parse(named)
+            .filter(|user| named == partner.psi.as_str() || domain(user.as_str()) == &*partner.domain);
+        let user = user.ok_or_else(|| {
+            Rejection::new(StatusCode::Forbidden, format!("mcptt-calling-user-id is no user of {}", partner.domain))
+        })?;
+        let (id, key) = (group_id(&document.regroup, "mcptt-regroup-uri")?, request.incoming.key);
+        let instance = request.info().text(Field::RegroupInstance).and_then(Token::parse);
+        let known = self.entries.get_mut(&id);
+        let is_theirs = known.as_ref().is_none_or(|entry| entry.regroup.owner.as_ref() == Some(&partner.domain));
+        let same = known.filter(|entry| is_theirs && entry.regroup.instance == instance).map(|entry| &mut entry.state);
+        match (document.action, same) {
+            (RegroupAction::Remove, _) if !is_theirs => {
+                return Err(Rejection::new(StatusCode::Forbidden, format!("{} does not own {id}", partner.domain)));
+            }
+            (RegroupAction::Remove, Some(State::Forming(_))) => {
+                return Err(Rejection::overloaded("the regroup is still being stored"));
+            }
+            (RegroupAction::Remove, Some(_)) => return self.cancel(cx, &id, (key, user)),
+            (RegroupAction::Remove, None) => {
+                instance.into_iter().for_each(|instance| self.cancelled.remember(cx, &id, Some(instance), None))
+            }
+            (RegroupAction::Create, Some(State::Live)) => {}
+            (RegroupAction::Create, Some(State::Forming(formation))) if formation.requests.len() < MAX_WAITING => {
+                formation.requests.push(key);
+                return Ok(());
+            }
+            (RegroupAction::Create, _) if instance.is_some_and(|instance| self.cancelled.has_ended(&id, instance)) => {
+                return Err(in_use(&id, "has already ended"));
+            }
+            (RegroupAction::Create, _) => {
+                // We know our own users' affiliations, so a list of them beside the groups adds nothing.
+                document.users.take_if(|_| document.groups.is_some());
+                let mut regroup =
+                    Regroup { owner: Some(partner.domain.clone()), instance, ..Regroup::requested(&document, &user)? };
+                self.admit(cx, &mut regroup)?;
+                self.form(cx, regroup, key);
+                return Ok(());
+            }
+        }
+        cx.reply(key, &Reply::ok());
+        Ok(())
+    }
+
+    /// §16.2.3.1, §16.2.4.1 and their twins in §16.3. Users whom we cannot reach are dropped.
+    fn admit(&self, cx: &Context, regroup: &mut Regroup) -> Result<(), Rejection> {
+        let (directory, limits, id) = (&cx.config.directory, &cx.config.limits, &regroup.id);
+        if self.entries.contains_key(id) || directory.defines(id.as_str()) {
+            return Err(in_use(id, "is already in use"));
+        }
+        if directory.home_of(id.as_str()).is_some_and(|home| Some(&home.domain) != regroup.owner.as_ref()) {
+            return Err(in_use(id, "is in the domain of another system"));
+        }
+        // A partner's regroup may hold groups of systems that we know nothing of.
+        let is_foreign = |id: &str| match regroup.owner {
+            None => directory.home_of(id).is_some(),
+            Some(_) => !directory.defines(id) && cx.config.psi.iter().all(|psi| domain(psi.as_str()) != domain(id)),
+        };
+        let exists = |group: &&GroupId| {
+            directory.groups.contains_key(*group)
+                || self.entries.contains_key(*group)
+                || (*group != id && is_foreign(group.as_str()))
+        };
+        if let Some(group) = regroup.constituents().iter().find(|group| !exists(group)) {
+            return Err(no_such_group(group));
+        }
+        let is_taken = |group: &&GroupId| {
+            self.by_constituent.contains_key(*group)
+                || self.entries.contains_key(*group)
+                || directory.groups.get(*group).is_some_and(|group| group.regrouped)
+        };
+        if let Some(group) =
+            regroup.constituents().iter().filter(is_taken).min_by_key(|group| is_foreign(group.as_str()))
+        {
+            // For a partner's group, this is the answer that asking the partner would lead to.
+            let status = if regroup.owner.is_none() && is_foreign(group.as_str()) {
+                StatusCode::TemporarilyUnavailable
+            } else {
+                StatusCode::Forbidden
+            };
+            return Err(Rejection::warned(status, Warning::GroupRegrouped, format!("{group} is already regrouped")));
+        }
+        let is_ours = regroup.owner.is_none();
+        if let Members::Users(users) = &mut regroup.members {
+            users.retain(|user| {
+                directory.users.contains_key(user) || (is_ours && directory.home_of(user.as_str()).is_some())
+            });
+            if users.is_empty() {
+                return Err(Rejection::new(StatusCode::TemporarilyUnavailable, "none of the listed users is known"));
+            }
+        }
+        if self.entries.len().max(self.delegations.len()) >= limits.regroups.0
+            || self.by_creator.get(&regroup.creator).len() >= limits.regroups_per_user.0
+        {
+            return Err(Rejection::overloaded("the limit on regroups is reached"));
+        }
+        Ok(())
+    }
+}
+
+fn read(request: &Request<'_>) -> Result<RegroupDocument, Rejection> {
+    request.require_feature_tags()?;
+    let document = request
+        .bodies
+        .document(RegroupDocument::MEDIA_TYPE)?
+        .ok_or_else(|| Rejection::malformed("no regroup document"))?;
+    Ok(RegroupDocument::read(&document)?)
+}
+
+fn no_such_group(group: &GroupId) -> Rejection {
+    Rejection::warned(
+        StatusCode::TemporarilyUnavailable,
+        Warning::NoSuchGroupIdentity,
+        format!("there is no group {group}"),
+    )
+}
+
+fn in_use(id: &GroupId, why: &str) -> Rejection {
+    Rejection::forbidden(Warning::RegroupIdInUse, format!("{id} {why}"))
+}

@@ -1,0 +1,145 @@
+//! CPU for each private call under SIPp, beside Kamailio relaying the same calls. Linux only.
+//!
+//! `cargo bench --bench calls [-- SECONDS]`
+
+#[allow(dead_code, unused_imports, reason = "the tests use more of it")]
+#[path = "../../tests/live/support/mod.rs"]
+mod support;
+
+use mcptt::Transport::Udp;
+use std::fs;
+use std::net::{SocketAddr, UdpSocket};
+use std::process::{Child, Command, ExitCode, Stdio};
+use std::time::Duration;
+use support::lab::terminate;
+use support::{Lab, Port, eventually, requests};
+
+const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+const CALLS_PER_SECOND: u64 = 2000;
+/// The unit of CPU time in `/proc`.
+const TICK: Duration = Duration::from_millis(10);
+
+/// A process that is stopped, and stops its own children, when this is dropped.
+struct Process(Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        if let Ok(None) = self.0.try_wait() {
+            terminate(self.0.id());
+            let _ = self.0.wait();
+        }
+    }
+}
+
+/// What is under test, ready for calls.
+struct Subject {
+    name: &'static str,
+    address: SocketAddr,
+    process: u32,
+    /// How long it keeps a transaction after the end. Freeing that is part of the call's cost.
+    linger: Duration,
+}
+
+fn main() -> ExitCode {
+    // `cargo test --all-targets` runs this too, without the flag.
+    if !std::env::args().any(|argument| argument == "--bench") {
+        return ExitCode::SUCCESS;
+    }
+    let seconds = std::env::args().find_map(|argument| argument.parse().ok()).unwrap_or(40);
+    println!("{CALLS_PER_SECOND} calls a second for {seconds} s, over UDP, each held for 200 ms");
+    println!("{:10}{:>11}{:>8}{:>9}{:>13}{:>13}", "", "completed", "failed", "resent", "CPU a call", "peak memory");
+    let (ours, failed) = with_mcptt(seconds);
+    let (theirs, _) = with_kamailio(seconds);
+    println!("mcptt takes {:.2} times the CPU of Kamailio", ours.div_duration_f64(theirs));
+    ExitCode::from(u8::from(failed > 0 || ours > theirs))
+}
+
+fn with_mcptt(seconds: u64) -> (Duration, u64) {
+    let lab = Lab::durable();
+    let server = lab.start();
+    server.user("alice", Udp);
+    let callee = server.user("bob", Udp).listening;
+    let (address, process) = (server.address(Udp), server.id());
+    measure(&lab, &Subject { name: "mcptt", address, process, linger: Duration::from_secs(33) }, callee, seconds)
+}
+
+fn with_kamailio(seconds: u64) -> (Duration, u64) {
+    let (lab, [address, callee]) = (Lab::new(), [(); 2].map(|()| Port::new("127.0.0.1")).map(|port| port.address));
+    let mut command = Command::new("kamailio");
+    command.args(["-DD", "-E", "-x", "tlsf", "-X", "tlsf", "-m", "2048", "-l", &format!("udp:{address}")]);
+    command.args(["-f", &format!("{ROOT}/benches/calls/kamailio.cfg")]);
+    command.args(["-A", &format!("CALLEE_PORT=\"{}\"", callee.port()), "-Y"]).arg(lab.path(""));
+    let kamailio = Process(command.stdout(Stdio::null()).spawn().expect("Kamailio is installed"));
+    await_socket(address);
+    // It binds before it has started its workers.
+    std::thread::sleep(Duration::from_secs(2));
+    let process = kamailio.0.id();
+    measure(&lab, &Subject { name: "Kamailio", address, process, linger: Duration::from_secs(6) }, callee, seconds)
+}
+
+/// Prints a row, and gives the CPU time for each call and the number that did not complete.
+fn measure(lab: &Lab, subject: &Subject, callee: SocketAddr, seconds: u64) -> (Duration, u64) {
+    let calls = CALLS_PER_SECOND * seconds;
+    let sipp = |user: &str, scenario: &str, local: SocketAddr| {
+        let mut command = Command::new("timeout");
+        command.args(["-k", "2", &(seconds + 30).to_string(), "sipp", &subject.address.to_string()]);
+        command.args(["-sf", &format!("{ROOT}/{scenario}"), "-key", "user", user, "-m", &calls.to_string()]);
+        command.args(["-i", "127.0.0.1", "-ci", "127.0.0.1", "-p", &local.port().to_string(), "-nostdin"]);
+        command.args(["-recv_timeout", "10s", "-buff_size", "4194304", "-trace_stat", "-stf"]).arg(lab.path(user));
+        command.stdout(Stdio::null());
+        command
+    };
+    let mut bob = Process(sipp("bob", "benches/calls/answer.xml", callee).spawn().unwrap());
+    await_socket(callee);
+
+    let before = cpu_time(subject.process);
+    let free = UdpSocket::bind("127.0.0.1:0").and_then(|socket| socket.local_addr()).unwrap();
+    let mut alice = sipp("alice", "fixtures/sipp/call.xml", free);
+    alice.args(["-key", "callee", "bob", "-key", "client", &requests::client_id("alice")]);
+    alice.args(["-r", &CALLS_PER_SECOND.to_string(), "-d", "200", "-l", "10000"]).status().unwrap();
+    bob.0.wait().unwrap();
+    std::thread::sleep(subject.linger);
+    let cpu = (cpu_time(subject.process) - before) / calls as u32;
+
+    let counts =
+        |column: &str| ["alice", "bob"].map(|user| statistic(&fs::read_to_string(lab.path(user)).unwrap(), column));
+    let completed = counts("SuccessfulCall(C)").into_iter().min().unwrap();
+    let (failed, resent) = (calls - completed, counts("Retransmissions(C)").into_iter().sum::<u64>());
+    let memory = family(subject.process).into_iter().map(peak_kibibytes).max().unwrap() >> 10;
+    println!("{:10}{completed:>11}{failed:>8}{resent:>9}{:>10} µs{memory:>9} MiB", subject.name, cpu.as_micros());
+    (cpu, failed)
+}
+
+fn await_socket(address: SocketAddr) {
+    let entry = format!(": 0100007F:{:04X} ", address.port());
+    let is_bound = || fs::read_to_string("/proc/net/udp").unwrap().contains(&entry).then_some(());
+    eventually(&format!("something listens on {address}"), is_bound);
+}
+
+/// The last value in a column of SIPp's statistics.
+fn statistic(table: &str, column: &str) -> u64 {
+    let (heading, last) = (table.lines().next().unwrap(), table.lines().last().unwrap());
+    heading.split(';').zip(last.split(';')).find(|(name, _)| *name == column).unwrap().1.parse().unwrap()
+}
+
+/// A field of `/proc/PID/stat`, by its number in proc(5).
+fn stat(process: u32, field: usize) -> Option<u32> {
+    let line = fs::read_to_string(format!("/proc/{process}/stat")).ok()?;
+    line.rsplit_once(") ")?.1.split(' ').nth(field - 3)?.parse().ok()
+}
+
+/// A process and its children.
+fn family(process: u32) -> Vec<u32> {
+    let all = fs::read_dir("/proc").unwrap().filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
+    all.filter(|other| *other == process || stat(*other, 4) == Some(process)).collect()
+}
+
+/// User and system time, of every thread of the family.
+fn cpu_time(process: u32) -> Duration {
+    family(process).into_iter().map(|member| TICK * (stat(member, 14).unwrap() + stat(member, 15).unwrap())).sum()
+}
+
+fn peak_kibibytes(process: u32) -> u64 {
+    let status = fs::read_to_string(format!("/proc/{process}/status")).unwrap();
+    status.split_once("VmHWM:").unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
+}

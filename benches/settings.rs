@@ -1,0 +1,93 @@
+//! Durable settings changes against the real server, and what they do to the time to set up a call.
+//!
+//! `cargo bench --bench settings`
+
+#[allow(dead_code, unused_imports, reason = "the tests use more of it")]
+#[path = "../tests/live/support/mod.rs"]
+mod support;
+
+use mcptt::Transport::Udp;
+use std::io::Write;
+use std::time::{Duration, Instant};
+use support::{Client, Lab, requests};
+
+const PHASE: Duration = Duration::from_secs(8);
+const USERS: u32 = 100;
+const CALLS_PER_SECOND: u32 = 200;
+
+fn main() {
+    // `cargo test --all-targets` runs this too, without the flag.
+    if !std::env::args().any(|argument| argument == "--bench") {
+        return;
+    }
+    let names: Vec<String> = (0..USERS).map(|number| format!("u{number}")).collect();
+    let lab = names.iter().fold(Lab::durable(), |lab, name| lab.with_user(name, "responder"));
+    println!("to append 4 KiB and sync it on this disk: {}", percentiles(sync_times(&lab)));
+    let server = lab.start();
+    let [mut alice, mut bob] = ["alice", "bob"].map(|user| server.user(user, Udp));
+    let mut users: Vec<Client> = names.iter().map(|name| server.user(name, Udp)).collect();
+
+    // The last rate is more than can be reached, and shows the ceiling.
+    for (phase, rate) in [0, 2000, 0, 2000, 1_000_000].into_iter().enumerate() {
+        let start = Instant::now();
+        let (calls, changes) = std::thread::scope(|scope| {
+            let changers = users.iter_mut().zip(0..).filter(|_| rate > 0).map(|(user, index)| {
+                let gap = Duration::from_secs(1) / rate;
+                scope.spawn(move || paced(start + gap * index, gap * USERS, |turn| change(user, phase, turn)))
+            });
+            let changers: Vec<_> = changers.collect();
+            let calls = paced(start, Duration::from_secs(1) / CALLS_PER_SECOND, |_| call(&mut alice, &mut bob));
+            (calls, changers.into_iter().flat_map(|thread| thread.join().unwrap()).collect::<Vec<_>>())
+        });
+        println!("{:.0} changes a second", changes.len() as f64 / PHASE.as_secs_f64());
+        println!("    call set-up: {}", percentiles(calls));
+        if rate > 0 {
+            println!("    change:      {}", percentiles(changes));
+        }
+    }
+}
+
+/// Takes a turn at each interval for one phase, and gives the times that the turns report.
+fn paced(start: Instant, interval: Duration, mut take: impl FnMut(u32) -> Duration) -> Vec<Duration> {
+    let turns = (0..).take_while(|turn| interval * *turn < PHASE && start.elapsed() < PHASE);
+    let times = turns.map(|turn| {
+        std::thread::sleep((start + interval * turn).saturating_duration_since(Instant::now()));
+        take(turn)
+    });
+    times.collect()
+}
+
+/// From the INVITE to its 200.
+fn call(caller: &mut Client, callee: &mut Client) -> Duration {
+    let (invite, began) = (requests::call("bob", 0), Instant::now());
+    caller.begin(&invite);
+    callee.accept("INVITE");
+    let (answer, took) = (caller.response(), began.elapsed());
+    caller.hang_up(&answer, callee);
+    took
+}
+
+/// From the request to its 200. Each name is new, so each change must be written.
+fn change(user: &mut Client, phase: usize, turn: u32) -> Duration {
+    let (request, began) = (requests::settings(Some(&format!("Carol {phase}.{turn}"))), Instant::now());
+    user.succeed(&request);
+    let took = began.elapsed();
+    user.accept("MESSAGE");
+    took
+}
+
+fn sync_times(lab: &Lab) -> Vec<Duration> {
+    let mut file = std::fs::File::create(lab.path("probe")).unwrap();
+    let sync = |_| {
+        let began = Instant::now();
+        file.write_all(&[1; 4096]).and_then(|()| file.sync_all()).unwrap();
+        began.elapsed()
+    };
+    (0..200).map(sync).collect()
+}
+
+fn percentiles(mut times: Vec<Duration>) -> String {
+    times.sort();
+    let at = |percent: usize| times[(times.len() - 1) * percent / 100].as_secs_f64() * 1e3;
+    format!("median {:.2} ms, 90% {:.2} ms, 99% {:.2} ms, of {}", at(50), at(90), at(99), times.len())
+}

@@ -1,6 +1,6 @@
 //! The value of From, To, Contact, Route and their like (RFC 3261 §20.10).
 
-use super::lexical::{Params, quoted, unescape_quoted};
+use super::lexical::{Params, quoted, split_around, split_before, unescape_quoted};
 use super::uri::Uri;
 use std::borrow::Cow;
 
@@ -23,7 +23,7 @@ impl<'a> Address<'a> {
                 _ => return Self::parse_bare(text),
             },
         };
-        let (uri, params) = rest.strip_prefix('<')?.split_once('>')?;
+        let (uri, params) = split_around(rest.strip_prefix('<')?, b'>')?;
         Some(Self { display_name, uri: Uri::parse(uri).ok()?, params: Params::parse(params)? })
     }
 
@@ -49,7 +49,7 @@ impl<'a> Address<'a> {
 
     /// Without brackets, the parameters belong to the header and the URI can have no `?`.
     fn parse_bare(text: &'a str) -> Option<Self> {
-        let (uri, params) = text.split_at(text.find(';').unwrap_or(text.len()));
+        let (uri, params) = split_before(text, b';');
         let uri = Uri::parse(uri.trim_ascii_end()).ok().filter(|_| !uri.contains(['?', ',']))?;
         Some(Self { display_name: "", uri, params: Params::parse(params)? })
     }

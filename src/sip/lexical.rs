@@ -77,6 +77,20 @@ pub(super) fn quoted(input: &str) -> Parsed<'_, &str> {
     Err(nom::Err::Error(()))
 }
 
+/// Splits before the first `mark`, which is ASCII, or else at the end. On text as short as a header
+/// value, this is several times as fast as `str::find`.
+#[inline]
+pub(super) fn split_before(text: &str, mark: u8) -> (&str, &str) {
+    text.split_at(text.bytes().position(|byte| byte == mark).unwrap_or(text.len()))
+}
+
+/// As `str::split_once`, by way of [`split_before`].
+#[inline]
+pub(super) fn split_around(text: &str, mark: u8) -> Option<(&str, &str)> {
+    let (before, rest) = split_before(text, mark);
+    Some((before, rest.get(1..)?))
+}
+
 /// Undoes the backslash escapes of a quoted string.
 pub(super) fn unescape_quoted(text: &str) -> Cow<'_, str> {
     if !text.contains('\\') {
@@ -154,7 +168,7 @@ impl<'a> Iterator for Params<'a> {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn param(input: &str) -> Parsed<'_, (&str, &str)> {
     let (input, ()) = mark(';')(input)?;
     let (input, name) = token(input)?;

@@ -1,6 +1,6 @@
 //! Cuts a message into start line, header fields and body (RFC 3261 §7, §18.3).
 
-use super::lexical::{TOKEN, mark, number, token};
+use super::lexical::{TOKEN, mark, number, split_around, token};
 use super::message::{Field, Span, Start};
 use super::{Message, Method, Name, ParseError, Uri};
 use bytes::Bytes;
@@ -51,7 +51,12 @@ pub(super) fn read(mut bytes: Bytes, limits: MessageLimits) -> Result<(Message, 
 }
 
 /// Finds the first empty line at or after `from`: where the head ends and the body starts.
-pub(super) fn head_end(bytes: &[u8], from: usize) -> Option<(usize, usize)> {
+pub(super) fn head_end(bytes: &[u8], mut from: usize) -> Option<(usize, usize)> {
+    const BLOCK: usize = 32;
+    let may_end = |block: &[u8]| has_pair(block, |first, second| (first == b'\n') & (second <= b'\r'));
+    while bytes.get(from..=from + BLOCK).is_some_and(|block| !may_end(block)) {
+        from += BLOCK;
+    }
     memchr::memchr_iter(b'\n', &bytes[from..]).find_map(|at| {
         let next = from + at + 1;
         match bytes[next..] {
@@ -60,6 +65,13 @@ pub(super) fn head_end(bytes: &[u8], from: usize) -> Option<(usize, usize)> {
             _ => None,
         }
     })
+}
+
+/// Whether any two neighbours pass the test. It never stops early, so that the compiler can vectorise it.
+#[inline]
+fn has_pair(bytes: &[u8], test: impl Fn(u8, u8) -> bool) -> bool {
+    let pairs = bytes.iter().zip(bytes.get(1..).unwrap_or_default());
+    pairs.fold(0, |found, (first, second)| found | u8::from(test(*first, *second))) != 0
 }
 
 /// The length of the body, from every Content-Length value of a message.
@@ -106,12 +118,13 @@ fn index(head: ByteString, max_fields: usize) -> Result<(Message, Option<ParseEr
     let mut lines = lines(&head);
     let (start, mut fault) = start_line(lines.next().unwrap_or_default(), &head)?;
     let mut fields: Vec<Field> = Vec::with_capacity(24);
+    let has_bare_cr = has_pair(head.as_bytes(), |first, second| (first == b'\r') & (second != b'\n'));
     for (count, line) in lines.enumerate() {
         if line.starts_with([' ', '\t']) {
             // Folding is rare, so it pays for a copy and a second pass.
             return index(unfold(&head).into(), max_fields);
         }
-        let Some((name, value)) = field(line).filter(|_| !line.contains('\r')) else {
+        let Some((name, value)) = field(line).filter(|_| !(has_bare_cr && line.contains('\r'))) else {
             fault = fault.or(Some(ParseError::Field(count + 1)));
             continue;
         };
@@ -140,9 +153,9 @@ fn lines(head: &str) -> impl Iterator<Item = &str> {
 }
 
 fn start_line(line: &str, head: &str) -> Result<(Start, Option<ParseError>), ParseError> {
-    let (first, rest) = line.split_once(' ').ok_or(ParseError::StartLine)?;
+    let (first, rest) = split_around(line, b' ').ok_or(ParseError::StartLine)?;
     if is_version(first) {
-        let (code, reason) = rest.split_once(' ').unwrap_or((rest, &rest[rest.len()..]));
+        let (code, reason) = split_around(rest, b' ').unwrap_or((rest, &rest[rest.len()..]));
         let code = number(code).filter(|number| code.len() == 3 && (100..700).contains(number));
         let start = Start::Response { code: code.ok_or(ParseError::StartLine)?, reason: Span::of(reason, head) };
         return Ok((start, version_fault(first)));

@@ -1,7 +1,7 @@
 //! URIs: `sip` and `sips` (RFC 3261 §19.1), `tel` (RFC 3966), and any other as opaque text.
 
 use super::ParseError;
-use super::lexical::{Class, Parsed};
+use super::lexical::{Class, Parsed, split_before};
 use nom::Parser;
 use nom::branch::alt;
 use nom::bytes::complete::take_until;
@@ -136,7 +136,7 @@ impl<'a> Uri<'a> {
         let (user_info, (host, port), suffix) = match scheme {
             Scheme::Other => OPAQUE.spans(rest).then_some(("", ("", None), ""))?,
             Scheme::Tel => {
-                let (number, suffix) = rest.split_at(rest.find(';').unwrap_or(rest.len()));
+                let (number, suffix) = split_before(rest, b';');
                 (!number.is_empty() && USER_INFO.spans(number)).then_some((number, ("", None), suffix))?
             }
             Scheme::Sip | Scheme::Sips => {
@@ -151,7 +151,7 @@ impl<'a> Uri<'a> {
         let well_formed = matches!(suffix.bytes().next(), None | Some(b';' | b'?'))
             && SUFFIX.spans(suffix)
             && escapes_are_whole(rest);
-        let (params, headers) = suffix.split_at(suffix.find('?').unwrap_or(suffix.len()));
+        let (params, headers) = split_before(suffix, b'?');
         well_formed.then_some(Self { text, scheme, user_info, host, port, params, headers })
     }
 

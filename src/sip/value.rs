@@ -1,7 +1,7 @@
 //! Header values with a simple shape.
 
 use super::Method;
-use super::lexical::{Params, token};
+use super::lexical::{Params, split_before, token};
 use nom::Parser;
 use nom::character::complete::{space1, u32};
 use nom::combinator::all_consuming;
@@ -44,7 +44,7 @@ pub(crate) struct Value<'a> {
 
 impl<'a> Value<'a> {
     pub fn parse(text: &'a str) -> Option<Self> {
-        let (word, params) = text.split_at(text.find(';').unwrap_or(text.len()));
+        let (word, params) = split_before(text, b';');
         // Some peers end the list with a semicolon.
         let params = Params::parse(params.strip_suffix(';').unwrap_or(params))?;
         Some(Self { word: word.trim_ascii(), params })

@@ -12,6 +12,8 @@ use tokio::time::Sleep;
 
 /// How many inputs are handled before timers, and the tasks of connections, get a turn.
 const INPUTS_PER_TURN: usize = 256;
+/// The shortest sleep. Under load a timer falls due every moment, and waking for each would be dear.
+const TIMER_SLACK: Duration = Duration::from_millis(10);
 /// How often the core is told the date and time, which an administrator or NTP may have set.
 const CLOCK_CHECK: Duration = Duration::from_secs(1);
 
@@ -65,8 +67,9 @@ impl Driver {
             Some(deadline) if deadline <= now => Poll::Ready(()),
             Some(deadline) => {
                 // Waking early is harmless, and cheaper than moving the timer for each message.
-                if self.sleep.is_elapsed() || deadline < self.sleep.deadline().into_std() {
-                    self.sleep.as_mut().reset(deadline.into());
+                let wake = deadline.max(now + TIMER_SLACK);
+                if self.sleep.is_elapsed() || wake < self.sleep.deadline().into_std() {
+                    self.sleep.as_mut().reset(wake.into());
                 }
                 self.sleep.as_mut().poll(cx)
             }

@@ -45,7 +45,7 @@ fn main() -> ExitCode {
     if !std::env::args().any(|argument| argument == "--bench") {
         return ExitCode::SUCCESS;
     }
-    let seconds = std::env::args().find_map(|argument| argument.parse().ok()).unwrap_or(40);
+    let seconds = std::env::args().find_map(|argument| argument.parse().ok()).unwrap_or(60);
     println!("{CALLS_PER_SECOND} calls a second for {seconds} s, over UDP, each held for 200 ms");
     println!("{:10}{:>11}{:>8}{:>9}{:>13}{:>13}", "", "completed", "failed", "resent", "CPU a call", "peak memory");
     let (ours, failed) = with_mcptt(seconds);

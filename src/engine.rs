@@ -1,5 +1,6 @@
 //! The core: the whole server, less its I/O.
 
+use crate::audit::AuditRecord;
 use crate::config::Config;
 use crate::dialog::{self, UserAgent};
 use crate::net::{Endpoint, Flow, Lookup, Transmit};
@@ -35,6 +36,8 @@ pub enum Output {
     Lookup(Lookup),
     /// Store a record. A driver with no store confirms each receipt at once.
     Write(Write),
+    /// Add a record to the audit trail. A driver that keeps none drops it.
+    Audit(AuditRecord),
 }
 
 /// How many of each thing are alive.
@@ -111,6 +114,22 @@ impl Core {
         self.step(now, |service| service.on_written(receipt, stored));
     }
 
+    /// Goes on under another configuration, with calls up. Whoever has lost a right or a membership
+    /// loses what depended on it. `[server]`, `[media]`, `[timers]` and `[limits]` must be as before.
+    pub fn reconfigure(&mut self, now: Instant, config: Config) {
+        self.step(now, |service| service.reconfigure(Arc::new(config)));
+    }
+
+    /// Answers OPTIONS and every new call with 503 from now on. Calls that are up go on.
+    pub fn drain(&mut self) {
+        self.service.sip().drain();
+    }
+
+    /// Ends every call.
+    pub fn end_calls(&mut self, now: Instant) {
+        self.step(now, |service| service.end_calls(None));
+    }
+
     /// Corrects the date and time, by which tokens are judged, after the system's clock has been set.
     pub fn set_wall_time(&mut self, now: Instant, wall_time: SystemTime) {
         self.service.set_wall_clock(now, wall_time);
@@ -121,7 +140,9 @@ impl Core {
         match self.service.sip().transactions().poll_output() {
             Some(transaction::Output::Transmit(transmit)) => Some(Output::Transmit(transmit)),
             Some(transaction::Output::Lookup(lookup)) => Some(Output::Lookup(lookup)),
-            None => self.service.poll_write().map(Output::Write),
+            None => {
+                self.service.poll_write().map(Output::Write).or_else(|| self.service.poll_audit().map(Output::Audit))
+            }
         }
     }
 

@@ -34,6 +34,7 @@ pub mod body;
 pub mod cli;
 pub mod sip;
 
+mod audit;
 mod capture;
 mod config;
 mod dialog;
@@ -50,6 +51,7 @@ mod token;
 mod transaction;
 mod transport;
 
+pub use audit::AuditRecord;
 pub use config::{Config, ConfigError};
 pub use engine::{Core, Counts, Output};
 pub use net::{Endpoint, Flow, Lookup, Transmit, Transport};

@@ -30,6 +30,7 @@ pub(super) struct UserEntry {
 pub(super) struct AliasEntry {
     id: Spanned<AliasId>,
     alias: Option<Label>,
+    organisation: Option<Label>,
     users: List<McpttId>,
     max_activations: Option<Count>,
     #[serde(default)]
@@ -139,6 +140,7 @@ impl Entries<'_> {
         for entry in self.aliases {
             let alias = FunctionalAlias {
                 display_name: entry.alias.clone().map(|label| label.0),
+                organisation: entry.organisation.clone().map(|label| label.0),
                 users: references.all(Table::User, &entry.users),
                 max_activations: entry.max_activations.map_or(usize::MAX, |count| count.0),
                 take_over: entry.take_over,

@@ -13,6 +13,7 @@ use toml::Spanned;
 pub(super) struct GroupEntry {
     pub id: Spanned<GroupId>,
     pub alias: Option<Spanned<Label>>,
+    organisation: Option<Label>,
     kind: Option<GroupKind>,
     members: Option<List<McpttId>>,
     may_list: Option<List<McpttId>>,
@@ -44,6 +45,7 @@ impl GroupEntry {
         };
         let group = Group {
             display_name,
+            organisation: self.organisation.clone().map(|label| label.0),
             kind: self.kind.unwrap_or(default.kind),
             members: users(&self.members).unwrap_or_default(),
             may_list: users(&self.may_list).unwrap_or_default(),

@@ -104,6 +104,7 @@ pub(crate) struct UserAgent {
     sessions: SessionTable,
     subscriptions: SubscriptionTable,
     watches: WatchTable,
+    draining: bool,
 }
 
 impl UserAgent {
@@ -113,6 +114,7 @@ impl UserAgent {
             sessions: SessionTable::default(),
             subscriptions: SubscriptionTable::default(),
             watches: WatchTable::default(),
+            draining: false,
         }
     }
 
@@ -127,6 +129,11 @@ impl UserAgent {
 
     pub fn is_overloaded(&self) -> bool {
         self.link.transactions.is_overloaded()
+    }
+
+    /// From now on, 503 tells the previous hop to take new sessions elsewhere (RFC 3261 §11.2, §21.5.4).
+    pub fn drain(&mut self) {
+        self.draining = true;
     }
 
     pub fn sessions(&mut self) -> Sessions<'_> {
@@ -235,6 +242,9 @@ impl UserAgent {
             return Err(Declined::new(StatusCode::LoopDetected, "the request has already formed a dialog"));
         }
         match message.method() {
+            Method::Options | Method::Invite if self.draining => {
+                Err(Declined::new(StatusCode::ServiceUnavailable, "the server is shutting down"))
+            }
             Method::Options => {
                 self.link.transactions.respond(request.key, &self.link.settings.capabilities.options_reply());
                 Ok(Handling::Done)

@@ -42,6 +42,7 @@ pub(crate) enum RequiredAction {
 #[derive(Debug)]
 pub(crate) struct Group {
     pub display_name: Option<String>,
+    pub organisation: Option<String>,
     pub kind: GroupKind,
     pub members: Set<McpttId>,
     /// The domains of the partners that have users among the members.
@@ -81,6 +82,7 @@ impl Default for Group {
     fn default() -> Self {
         Self {
             display_name: None,
+            organisation: None,
             kind: GroupKind::default(),
             members: Set::default(),
             partners: BTreeSet::new(),

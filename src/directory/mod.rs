@@ -1,6 +1,6 @@
 //! Who and what the system knows: users, their profiles, groups and functional aliases.
 //!
-//! This is the data of TS 24.484 and TS 24.481. Nothing here changes while the server runs.
+//! This is the data of TS 24.484 and TS 24.481. It never changes: a reload builds another directory.
 
 mod group;
 mod profile;
@@ -28,6 +28,13 @@ impl Directory {
     /// Whether a user, group or functional alias of this system has the ID.
     pub fn defines(&self, id: &str) -> bool {
         self.users.contains_key(id) || self.groups.contains_key(id) || self.aliases.contains_key(id)
+    }
+
+    /// That of a user, a group or a functional alias.
+    pub fn organisation_of(&self, id: &str) -> Option<&str> {
+        let user = self.users.get(id).map(|user| &user.organisation);
+        let found = user.or_else(|| Some(&self.groups.get(id)?.organisation));
+        found.or_else(|| Some(&self.aliases.get(id)?.organisation))?.as_deref()
     }
 
     pub fn partner(&self, domain: &str) -> Option<&Partner> {
@@ -91,6 +98,7 @@ impl fmt::Display for User {
 #[derive(Debug)]
 pub(crate) struct FunctionalAlias {
     pub display_name: Option<String>,
+    pub organisation: Option<String>,
     /// Who may activate it.
     pub users: Set<McpttId>,
     pub max_activations: usize,

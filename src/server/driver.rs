@@ -102,6 +102,7 @@ impl Driver {
                 }
                 Output::Lookup(lookup) => self.network.look_up(lookup),
                 Output::Write(write) => self.store(write),
+                Output::Audit(_) => {}
             }
         }
     }

@@ -155,6 +155,18 @@ impl Aliases {
         }
     }
 
+    /// After a reload, an alias must also still exist and list the user.
+    pub fn on_reconfigured(&mut self, cx: &mut Context, user: &McpttId) {
+        let lists_user =
+            |id: &AliasId| cx.config.directory.aliases.get(id).is_some_and(|alias| alias.users.contains(user));
+        let is_lost = |id: &&AliasId| !lists_user(id) || !permitted(cx, user).contains(id);
+        let lost: Vec<AliasId> = self.of_user(user).filter(is_lost).cloned().collect();
+        if !lost.is_empty() {
+            self.retain(cx, user, |alias| !lost.contains(alias));
+            self.save(cx, user);
+        }
+    }
+
     pub fn restore(&mut self, cx: &mut Context, saved: &mut Saved) -> Result<(), RestoreError> {
         for (_, Record { user, active, publications }) in saved.take(Kind::Alias)? {
             let permitted = permitted(cx, &user);

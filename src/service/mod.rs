@@ -20,7 +20,9 @@ mod private_call;
 mod reactions;
 mod regroup;
 mod relay;
+mod review;
 
+use crate::audit::AuditRecord;
 use crate::body::{self, McpttInfo, RegroupDocument};
 use crate::config::Config;
 use crate::dialog::{Capabilities, Event, SubscriptionKey, UserAgent};
@@ -29,7 +31,7 @@ use crate::support::earliest;
 use affiliation::Affiliations;
 use aliases::Aliases;
 use authorisation::Authorisation;
-use base::{Context, Saved, Topic};
+use base::{ClientKey, Context, Saved, Topic};
 use emergency::Emergencies;
 use forwarding::Forwarding;
 use group_call::GroupCalls;
@@ -86,6 +88,8 @@ pub(crate) struct Service {
     private_calls: PrivateCalls,
     forwarding: Forwarding,
     relays: Relays,
+    /// The clients that the latest configuration has yet to be applied to.
+    unreviewed: Vec<ClientKey>,
 }
 
 impl Service {
@@ -101,6 +105,7 @@ impl Service {
             private_calls: PrivateCalls::default(),
             forwarding: Forwarding::default(),
             relays: Relays::default(),
+            unreviewed: Vec::new(),
         }
     }
 
@@ -129,13 +134,19 @@ impl Service {
 
     /// Acts on all that the last input has caused.
     pub fn run(&mut self) {
+        self.run_changes();
+        while let Some(event) = self.cx.sip.poll_event() {
+            self.on_event(event);
+            self.run_changes();
+        }
+    }
+
+    fn run_changes(&mut self) {
         loop {
             if let Some(announcement) = self.emergencies.poll_announcement() {
                 self.with_group_calls(|calls, cx, around| calls.on_announcement(cx, around, announcement));
             } else if let Some(change) = self.cx.changes.pop_front() {
                 self.on_change(change);
-            } else if let Some(event) = self.cx.sip.poll_event() {
-                self.on_event(event);
             } else {
                 return;
             }
@@ -146,6 +157,7 @@ impl Service {
         self.group_calls.has_work(self.cx.sip.is_overloaded())
             || self.cx.has_notices_ready()
             || self.has_notifications_ready()
+            || !self.unreviewed.is_empty()
     }
 
     /// Sends one slice of whatever waits to be sent to many.
@@ -153,6 +165,7 @@ impl Service {
         if !self.is_fanning_out() {
             return;
         }
+        self.review_slice();
         self.cx.send_notices(SLICE);
         self.with_group_calls(|calls, cx, around| calls.work(cx, around, SLICE));
         self.run();
@@ -204,6 +217,17 @@ impl Service {
 
     pub fn poll_write(&mut self) -> Option<Write> {
         self.cx.journal.poll()
+    }
+
+    pub fn poll_audit(&mut self) -> Option<AuditRecord> {
+        self.cx.audited.pop_front()
+    }
+
+    /// Ends the call with this ID, or with `None` all.
+    pub fn end_calls(&mut self, id: Option<&str>) {
+        let fits = |log: &call::CallLog| id.is_none_or(|id| log.id() == id);
+        self.private_calls.terminate(&mut self.cx, fits);
+        self.with_group_calls(|calls, cx, around| calls.terminate(cx, around, fits));
     }
 
     pub fn counts(&self) -> crate::Counts {

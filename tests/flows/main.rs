@@ -3,6 +3,7 @@
 
 mod affiliation;
 mod aliases;
+mod audit;
 mod authorisation;
 mod corpus;
 mod dialogs;
@@ -14,6 +15,7 @@ mod profiles;
 mod registration;
 mod regroup;
 mod relays;
+mod reload;
 mod restart;
 mod schemas;
 mod support;

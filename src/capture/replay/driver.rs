@@ -53,7 +53,7 @@ impl Driver {
         // The recorded server had not just restarted, so it sent none of what a restart causes.
         let lookups = std::iter::from_fn(|| core.poll_output()).filter_map(|output| match output {
             Output::Lookup(lookup) => Some(lookup),
-            Output::Transmit(_) | Output::Write(_) => None,
+            Output::Transmit(_) | Output::Write(_) | Output::Audit(_) => None,
         });
         let lookups = lookups.collect();
         reasons.take().for_each(drop);
@@ -115,6 +115,7 @@ impl Driver {
             match output {
                 Output::Transmit(transmit) => transmits.push(transmit),
                 Output::Lookup(lookup) => self.lookups.push(lookup),
+                Output::Audit(_) => {}
                 Output::Write(write) => write
                     .receipt
                     .into_iter()

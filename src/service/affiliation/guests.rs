@@ -85,6 +85,23 @@ impl Guests {
         data.to_body(group.as_str(), cx.wall_time(cx.after_seconds(MAX_EXPIRES)))
     }
 
+    /// After a reload, those who are no longer members go.
+    pub fn review(&mut self, cx: &mut Context) {
+        let mut gone = Vec::new();
+        for (group, guests) in &mut self.0 {
+            gone.extend(
+                guests.extract_if(.., |user, _| !is_member(cx, group, user)).map(|(user, _)| (group.clone(), user)),
+            );
+        }
+        self.0.retain(|_, guests| !guests.is_empty());
+        gone.sort();
+        for (group, user) in gone {
+            cx.journal.delete(Kind::Guest, format!("{group} {user}"));
+            cx.touch(&Topic::Guest(group.clone(), user.clone()), None);
+            cx.changes.push_back(Change::Guest { user, group, affiliated: false });
+        }
+    }
+
     pub fn restore(&mut self, cx: &mut Context, saved: &mut Saved) -> Result<(), RestoreError> {
         for (key, Record { group, user, clients }) in saved.take(Kind::Guest)? {
             if is_member(cx, &group, &user) {

@@ -11,7 +11,7 @@ use super::base::{
 use super::presence::{Effect, Publish};
 use crate::body::presence::{self, ClientStatus};
 use crate::dialog::{MAX_EXPIRES, Outcome, Publications, WatchEvent, WatchKey};
-use crate::directory::Right;
+use crate::directory::{Profile, Right};
 use crate::identity::{GroupId, McpttId};
 use crate::record::RestoreError;
 use crate::sip::{Body, StatusCode};
@@ -163,6 +163,20 @@ impl Affiliations {
     pub fn on_profile_changed(&mut self, cx: &mut Context, client: ClientKey) {
         self.request(cx, client, cx.clients[client].profile.implicit_affiliations.clone());
         self.save(cx, client);
+    }
+
+    /// After a reload, a client loses the groups that it is no member of, and gains those that its
+    /// profile did not name `before`.
+    pub fn review(&mut self, cx: &mut Context, client: ClientKey, before: &Profile) {
+        let implicit = cx.clients[client].profile.implicit_affiliations.iter();
+        let added = implicit.filter(|group| !before.implicit_affiliations.contains(group));
+        if added.clone().next().is_none() && self.wanted(client).all(|group| is_possible(cx, client, group)) {
+            return;
+        }
+        let wanted = self.wanted(client).chain(added).cloned().collect();
+        if self.request(cx, client, wanted) {
+            self.save(cx, client);
+        }
     }
 
     pub fn on_logged_off(&mut self, cx: &mut Context, key: ClientKey, client: &Client) {

@@ -99,6 +99,25 @@ impl Authorisation {
         Ok(())
     }
 
+    /// After a reload, a client keeps its profile if it can, and else falls back to the pre-selected one.
+    pub fn review(&mut self, cx: &mut Context, key: ClientKey) {
+        let Client { user, binding, .. } = &cx.clients[key];
+        let active = binding.profile_index;
+        let found = cx.user(&user.id).and_then(|user| {
+            let index = user.profile(active).map(|_| active).or_else(|| user.preselected())?;
+            Some((user.profile(index)?.clone(), user, index))
+        });
+        match found {
+            None => self.log_off(cx, key, "its user is removed or disabled"),
+            Some((profile, user, index)) if index == active => cx.clients.refresh(key, user, profile),
+            Some((profile, user, profile_index)) => {
+                let binding = Binding { profile_index, ..binding.clone() };
+                self.update(cx, key, Client { user, profile, binding });
+                self.save(cx, key);
+            }
+        }
+    }
+
     /// §7.3.3, steps 2 and 3. The token is verified first, so that a stranger cannot learn how
     /// many clients a user has.
     fn admit(cx: &Context, info: &McpttInfo, identity: PublicId, path: Path) -> Result<Admitted, Rejection> {

@@ -65,6 +65,10 @@ impl Clients {
         self.table.get(key)
     }
 
+    pub fn keys(&self) -> impl Iterator<Item = ClientKey> + use<'_> {
+        self.table.keys()
+    }
+
     /// In the order in which they logged on.
     pub fn of_user(&self, user: &McpttId) -> &[ClientKey] {
         self.by_user.get(user)
@@ -110,6 +114,12 @@ impl Clients {
         self.by_identity.remove(&self.table[key].binding.identity, &key);
         self.by_identity.insert(client.binding.identity.clone(), key);
         self.table[key] = client;
+    }
+
+    /// Gives a client the same user and profile, as another configuration has them.
+    pub fn refresh(&mut self, key: ClientKey, user: Arc<User>, profile: Arc<Profile>) {
+        let client = &mut self.table[key];
+        (client.user, client.profile) = (user, profile);
     }
 
     pub fn remove(&mut self, key: ClientKey) -> Option<Client> {

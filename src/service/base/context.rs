@@ -6,6 +6,7 @@ use super::notices::Notices;
 use super::registrations::Registrations;
 use super::subscribers::Subscribers;
 use super::{Client, ClientKey, Member, Notice, Reach, Rejection, UnixTime};
+use crate::audit::AuditRecord;
 use crate::config::Config;
 use crate::dialog::{MAX_EXPIRES, Route, UserAgent};
 use crate::directory::User;
@@ -66,6 +67,7 @@ pub(crate) struct Context {
     pub subscribers: Subscribers,
     pub journal: Journal,
     pub changes: VecDeque<Change>,
+    pub audited: VecDeque<AuditRecord>,
     /// A moment by both clocks.
     pub wall_clock: (Instant, SystemTime),
     notices: Notices,
@@ -84,12 +86,7 @@ impl Context {
             initial_headers.push(Name::AcceptContact, format_args!("*;{tag};require;explicit"));
         }
         Self {
-            entry: config
-                .core
-                .entry
-                .as_ref()
-                .and_then(|entry| crate::sip::Uri::parse(&entry.0).ok())
-                .map(|uri| Route::loose(&uri)),
+            entry: entry_route(&config),
             config,
             wall_clock: (sip.now(), wall_time),
             sip,
@@ -98,9 +95,14 @@ impl Context {
             subscribers: Subscribers::default(),
             journal: Journal::default(),
             changes: VecDeque::new(),
+            audited: VecDeque::new(),
             notices: Notices::default(),
             initial_headers,
         }
+    }
+
+    pub fn set_config(&mut self, config: Arc<Config>) {
+        (self.entry, self.config) = (entry_route(&config), config);
     }
 
     pub fn now(&self) -> Instant {
@@ -190,6 +192,10 @@ impl Context {
         notices.send(self, count);
         self.notices = notices;
     }
+}
+
+fn entry_route(config: &Config) -> Option<Arc<str>> {
+    Some(Route::loose(&crate::sip::Uri::parse(&config.core.entry.as_ref()?.0).ok()?))
 }
 
 /// Our Contact in a call: its session identity (TS 24.379 §4.5), which says nothing of who is in it.

@@ -1,6 +1,7 @@
 //! What every procedure stands on: who is logged on and how to reach them, how to refuse, how to
 //! tell many clients, and how to keep state.
 
+mod audit;
 mod clients;
 mod context;
 mod expiring;

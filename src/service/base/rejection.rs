@@ -45,6 +45,11 @@ impl Rejection {
         Self::new(StatusCode::ServerInternalError, reason).header(Name::RetryAfter, 5)
     }
 
+    /// For a call that an operator ends before it is answered.
+    pub fn withdrawn(reason: &str) -> Self {
+        Self::new(StatusCode::TemporarilyUnavailable, reason)
+    }
+
     pub fn not_stored() -> Self {
         Self::new(StatusCode::ServerInternalError, "the change could not be stored")
     }

@@ -164,6 +164,10 @@ impl Context {
         }
     }
 
+    pub fn topics_of(&self, client: ClientKey) -> impl Iterator<Item = &Topic> + use<'_> {
+        self.subscribers.by_client.get(&Some(client)).iter().map(|key| &self.subscribers.entries[key].topic)
+    }
+
     /// Ends a client's subscriptions to one topic, or to all.
     pub fn end_subscriptions_of(&mut self, client: ClientKey, topic: Option<&Topic>) {
         for key in self.subscribers.by_client.get(&Some(client)) {

@@ -31,6 +31,15 @@ impl Priority {
         }
     }
 
+    /// As the HTTP API and the audit trail write it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Normal => "normal",
+            Self::ImminentPeril => "imminent_peril",
+            Self::Emergency => "emergency",
+        }
+    }
+
     pub fn is_asked_by(self, config: &Config, request: &Checked) -> bool {
         self.header(config) != Self::Normal.header(config) && request.lists(Name::ResourcePriority, self.header(config))
     }

@@ -29,6 +29,7 @@ impl Service {
             );
         }
         incoming.server = partner.as_ref().and_then(|partner| partner.address);
+        self.review_sender(&incoming);
         if let Err(rejection) = self.serve(&incoming, partner.as_ref()) {
             let user = self.name_for_log(&incoming);
             self.cx.refuse(incoming.key, &user, rejection);

@@ -1,5 +1,6 @@
 //! Emergency alerts that are outstanding, by group and user (TS 24.379 §12.1).
 
+use crate::audit::Subject;
 use crate::body::{Field, McpttInfo};
 use crate::identity::{GroupId, McpttId};
 use crate::record::RestoreError;
@@ -26,6 +27,10 @@ struct Alert {
 }
 
 impl Alerts {
+    pub fn groups(&self) -> impl Iterator<Item = &GroupId> {
+        self.0.keys()
+    }
+
     pub fn has(&self, group: &GroupId, user: &McpttId) -> bool {
         self.0.get(group).is_some_and(|alerts| alerts.contains_key(user))
     }
@@ -41,6 +46,9 @@ impl Alerts {
         let location = location.map(|report| String::from_utf8_lossy(&report.bytes).into()).or(earlier);
         let alert = Alert { group: group.clone(), speaker: speaker.clone(), location };
         tracing::warn!(group = group.as_str(), user = speaker.id.as_str(), "emergency alert");
+        let subject =
+            Subject::Alert { group: Some(group.clone()), user: speaker.id.clone(), location: alert.location.clone() };
+        cx.audit_for([group.as_str(), speaker.id.as_str()], subject);
         if alerts.len() < MAX_PER_GROUP {
             cx.journal.put(Kind::Alert, format!("{group} {}", speaker.id), &alert);
             alerts.insert(speaker.id.clone(), alert);
@@ -48,7 +56,7 @@ impl Alerts {
     }
 
     /// Gives whether there was such an alert.
-    pub fn cancel(&mut self, cx: &mut Context, group: &GroupId, user: &McpttId) -> bool {
+    pub fn cancel(&mut self, cx: &mut Context, group: &GroupId, user: &McpttId, by: &McpttId) -> bool {
         let Some(alerts) = self.0.get_mut(group).filter(|alerts| alerts.contains_key(user)) else { return false };
         alerts.remove(user);
         if alerts.is_empty() {
@@ -56,6 +64,8 @@ impl Alerts {
         }
         cx.journal.delete(Kind::Alert, format!("{group} {user}"));
         tracing::info!(group = group.as_str(), user = user.as_str(), "emergency alert cancelled");
+        let subject = Subject::AlertCancelled { group: Some(group.clone()), user: user.clone(), by: by.clone() };
+        cx.audit_for([group.as_str(), user.as_str(), by.as_str()], subject);
         true
     }
 

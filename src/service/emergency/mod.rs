@@ -15,6 +15,7 @@ use super::actor::{Actor, Speaker};
 use super::base::{Context, Kind, Member, Saved, Topic, UnixTime};
 use super::call::{Claim, Priority};
 use super::groups::Audience;
+use crate::audit::Subject;
 use crate::body::{Field, McpttInfo};
 use crate::dialog::SessionKey;
 use crate::identity::{GroupId, McpttId};
@@ -138,7 +139,7 @@ impl Emergencies {
                 self.raise(cx, group, plea.claim.priority(), &actor.speaker);
             }
             Claim::CancelEmergency { alert } => {
-                let ended = alert && self.alerts.cancel(cx, group, &plea.alerter);
+                let ended = alert && self.alerts.cancel(cx, group, &plea.alerter, actor.id());
                 info = Claim::CancelEmergency { alert: ended }.to_info();
                 info = info.with_optional(
                     Field::OriginatedBy,
@@ -152,6 +153,7 @@ impl Emergencies {
         }
         let standing =
             Standing { priority: self.priority(group), info: actor.speaker.introduce(info), location: plea.location };
+        audit(cx, group, standing.priority, Some(actor.id()));
         let changes_priority = standing.priority != before;
         self.announcements.push_back(Announcement {
             group: group.clone(),
@@ -183,7 +185,8 @@ impl Emergencies {
                 self.alerts.cancel(
                     cx,
                     group,
-                    &info.text(Field::OriginatedBy).and_then(McpttId::parse).unwrap_or(speaker.id),
+                    &info.text(Field::OriginatedBy).and_then(McpttId::parse).unwrap_or(speaker.id.clone()),
+                    &speaker.id,
                 );
             }
             _ => {}
@@ -199,6 +202,14 @@ impl Emergencies {
         self.alerts.clear(cx, group);
     }
 
+    /// After a reload, a group that is gone takes its state and its alerts with it.
+    pub fn review(&mut self, cx: &mut Context, is_regroup: impl Fn(&GroupId) -> bool) {
+        let is_gone = |group: &&GroupId| !cx.config.directory.groups.contains_key(*group) && !is_regroup(group);
+        let mut gone: Vec<GroupId> = self.states.keys().chain(self.alerts.groups()).filter(is_gone).cloned().collect();
+        gone.sort();
+        gone.iter().for_each(|group| self.on_regroup_ended(cx, group));
+    }
+
     pub fn poll_announcement(&mut self) -> Option<Announcement> {
         self.announcements.pop_front()
     }
@@ -210,6 +221,7 @@ impl Emergencies {
                 .to_info()
                 .with_optional(Field::CallingUserId, initiator.map(|initiator| &initiator.id));
             self.end(cx, &group);
+            audit(cx, &group, Priority::Normal, None);
             let standing = Standing { priority: Priority::Normal, info, location: None };
             self.announcements.push_back(Announcement { group, standing, changes_priority: true, by: None, leg: None });
         }
@@ -268,7 +280,7 @@ impl Emergencies {
     }
 
     fn cancel_alert(&mut self, cx: &mut Context, group: &GroupId, actor: &Actor, alerter: &McpttId) {
-        if self.alerts.cancel(cx, group, alerter) {
+        if self.alerts.cancel(cx, group, alerter, actor.id()) {
             let info = McpttInfo::new().with(Field::Alert, false).with(Field::CallingUserId, actor.id());
             self.announce_alert(
                 group,
@@ -289,6 +301,11 @@ impl Emergencies {
             leg: None,
         });
     }
+}
+
+fn audit(cx: &mut Context, group: &GroupId, priority: Priority, by: Option<&McpttId>) {
+    let subject = Subject::GroupPriority { group: group.clone(), priority: priority.name(), by: by.cloned() };
+    cx.audit_for(by.map(McpttId::as_str).into_iter().chain([group.as_str()]), subject);
 }
 
 /// The indications in another system's message, and who is behind them.

@@ -11,6 +11,7 @@ pub(super) use policy::Destination;
 
 use super::aliases::Aliases;
 use super::base::{ClientKey, Context, Expiring, Rejection, Request, Sender, Warning};
+use crate::audit::Subject;
 use crate::body::{Field, Forwarder, McpttInfo};
 use crate::directory::{Condition, Target, User};
 use crate::identity::{AliasId, McpttId};
@@ -80,6 +81,7 @@ pub(super) struct Instruction {
 pub(super) struct Forward {
     caller: McpttId,
     forwarder: McpttId,
+    condition: Condition,
     grant: Grant,
     request: McpttInfo,
 }
@@ -220,12 +222,20 @@ impl Forwarding {
             chain,
             forced: attempt.forced,
         };
-        Ok(Forward { caller: caller.clone(), forwarder: forwarder.id.clone(), grant, request })
+        Ok(Forward { caller: caller.clone(), forwarder: forwarder.id.clone(), condition, grant, request })
     }
 
     /// Asks the caller to call the target. The first call must have been [ended](Forward::rejection).
-    pub fn carry_out(&mut self, cx: &mut Context, Forward { caller, forwarder, grant, request }: Forward) {
+    pub fn carry_out(&mut self, cx: &mut Context, forward: Forward) {
+        let Forward { caller, forwarder, condition, grant, request } = forward;
         let Some(reach) = cx.reach(grant.client) else { return };
+        let subject = Subject::Forwarding {
+            caller: caller.clone(),
+            by: forwarder.clone(),
+            target: grant.target.clone(),
+            condition,
+        };
+        cx.audit_for([&caller, &forwarder, &grant.target].map(McpttId::as_str), subject);
         let expires = cx.now() + GRANT_LIFETIME;
         // The outcome is known at the latest when the new call has rung out.
         self.reports_due.insert(

@@ -13,6 +13,18 @@ pub(super) struct Settings {
     pub conditions: BTreeMap<Condition, bool>,
 }
 
+impl Settings {
+    /// As the HTTP API and the audit trail show them.
+    pub fn describe(&self) -> serde_json::Value {
+        let target = self.destination.as_ref().map(|to| &to.target);
+        serde_json::json!({
+            "target": target.and_then(Target::user),
+            "target_alias": target.and_then(Target::alias),
+            "conditions": self.conditions,
+        })
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Destination {
     pub target: Target,

@@ -4,6 +4,7 @@
 
 use super::policy::{Destination, Policy, Settings};
 use super::{MAX_NAME_LENGTH, refusal};
+use crate::audit::Subject;
 use crate::body::{Field, McpttInfo, SettingsElement};
 use crate::directory::{Condition, Profile, Right, Target, User};
 use crate::identity::{AliasId, McpttId};
@@ -63,6 +64,11 @@ impl SettingsBook {
     pub fn on_written(&mut self, cx: &mut Context, receipt: Receipt, stored: bool) {
         let Some((owner, settings)) = self.writes.remove(&receipt) else { return };
         if stored {
+            if let Some(by) = self.queues.get(&owner).and_then(VecDeque::front).map(|job| &job.sender.user.id) {
+                let subject =
+                    Subject::ForwardingSettings { user: owner.clone(), by: by.clone(), settings: settings.describe() };
+                cx.audit_for([owner.as_str(), by.as_str()], subject);
+            }
             self.by_owner.insert(owner.clone(), settings);
         }
         self.finish(cx, &owner, if stored { Ok(()) } else { Err(Rejection::not_stored()) });

@@ -8,7 +8,7 @@ use crate::dialog::SessionKey;
 use crate::directory::GroupKind;
 use crate::identity::{AliasId, McpttId};
 use crate::service::base::Member;
-use crate::service::call::{Anchor, Priority};
+use crate::service::call::{Anchor, CallLog, Priority};
 use crate::service::emergency::Standing;
 use crate::service::groups::GroupView;
 use crate::sip::{Content, Name};
@@ -42,6 +42,7 @@ pub(super) struct Call {
     /// TNG3
     pub duration: Alarm,
     pub retry: Alarm,
+    pub log: CallLog,
 }
 
 #[derive(Debug)]

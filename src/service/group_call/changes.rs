@@ -32,7 +32,7 @@ impl GroupCalls {
             let knows = |session: SessionKey, participant: &Participant| {
                 Some(session) == leg && participant.member.as_ref().is_some_and(|member| member.client().is_some())
             };
-            others = self.restate(key, standing.clone(), knows, others);
+            others = self.restate(cx, key, standing.clone(), knows, others);
             if standing.info.flag(Field::Emergency).is_some() {
                 self.restart_duration(cx, key);
             }
@@ -47,12 +47,14 @@ impl GroupCalls {
     /// `members` who are neither in it nor being invited.
     pub(super) fn restate(
         &mut self,
+        cx: &mut Context,
         key: CallKey,
         standing: Standing,
         knows: impl Fn(SessionKey, &Participant) -> bool,
         mut members: Vec<Member>,
     ) -> Vec<Member> {
         let call = &mut self.calls[key];
+        call.log.set_priority(cx, standing.priority);
         (call.standing, call.revision) = (standing, call.revision.wrapping_add(1));
         let mut uninformed = Vec::new();
         for (leg, participant) in &mut call.participants {
@@ -99,6 +101,7 @@ impl GroupCalls {
         request: &Checked,
     ) -> Result<(), Rejection> {
         let bodies = Bodies::read(cx, request)?;
+        self.calls[key].log.locate(cx, self.legs.get(leg).map_or("", |leg| leg.party.id()), &bodies);
         let answer = self.renegotiate(cx, key, leg, &bodies)?;
         if self.calls[key].upstream.as_ref().is_some_and(|upstream| upstream.leg == leg) {
             self.legs.accept(cx, leg, answer, None);

@@ -7,6 +7,7 @@ mod admission;
 mod call;
 mod changes;
 mod invitations;
+mod oversight;
 mod room;
 mod roster;
 mod start;
@@ -238,6 +239,7 @@ impl GroupCalls {
             self.timers.set((key, Timer::Ring(leg)), &mut alarm, None);
         }
         call.connected += 1;
+        call.log.join(cx, leg, self.legs.get(leg).map_or("", |leg| leg.party.id()));
         if let Some((starting, user)) = call.starting.as_mut().zip(participant.user.as_ref()) {
             starting.required.remove(user);
         }
@@ -268,6 +270,7 @@ impl GroupCalls {
             self.timers.set((key, Timer::Ring(leg)), &mut alarm, None);
         }
         call.connected -= usize::from(was_connected);
+        call.log.leave(cx, leg);
         let broadcast_is_over = call.is_broadcast()
             && user.is_some()
             && user == call.originator
@@ -315,6 +318,7 @@ impl GroupCalls {
         let Some(mut call) = self.calls.remove(key) else { return };
         self.by_group.remove(&call.group.id, &key);
         self.by_identity.remove(&call.identity);
+        call.log.close(cx);
         self.ports.give_back(call.anchor.port);
         self.timers.set((key, Timer::Duration), &mut call.duration, None);
         self.timers.set((key, Timer::Retry), &mut call.retry, None);

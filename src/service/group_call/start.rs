@@ -10,7 +10,7 @@ use crate::identity::{GroupId, McpttId};
 use crate::service::actor::Actor;
 use crate::service::base::{ClientKey, Context, Member, Rejection, Request, Topic, Warning, focus_contact};
 use crate::service::call::media::Offer;
-use crate::service::call::{Anchor, Priority};
+use crate::service::call::{Anchor, CallLog, Priority};
 use crate::service::emergency::Standing;
 use crate::service::groups::GroupView;
 use crate::sip::{Content, Name, StatusCode};
@@ -108,6 +108,11 @@ impl GroupCalls {
             leg,
             Participant { alias: actor.speaker.alias.clone(), restricted: actor.restricted, ..participant },
         );
+        let log = &mut self.calls[key].log;
+        if call.is_none() {
+            log.set_caller(cx, actor.id());
+        }
+        log.locate(cx, actor.id().as_str(), &request.bodies);
         let mut starting = Starting::new(leg, answer);
         if let Some((client, entrance)) = member.client().zip(entrance) {
             around.affiliations.set_implicit(cx, client, &entrance, true);
@@ -143,9 +148,11 @@ impl GroupCalls {
                 || (call.kind == GroupKind::Prearranged && request.info().is_set(Field::Broadcast));
             call.origin = actor.introduce(McpttInfo::new()).with_optional(Field::Broadcast, broadcast.then_some(true));
             call.originator = Some(actor.id().clone());
+            call.log.set_broadcast(broadcast);
         }
         if !in_progress || call.standing.priority != around.emergencies.priority(&call.group.id) {
             call.standing = around.emergencies.standing(&call.group.id);
+            call.log.set_priority(cx, call.standing.priority);
         }
         if in_progress || call.standing.priority != claimed || (actor.sender.is_none() && claimed > Priority::Normal) {
             starting.answer.bodies.push(call.introduction().to_body());
@@ -189,6 +196,8 @@ impl GroupCalls {
     ) -> Result<CallKey, Rejection> {
         let port = self.ports.peek().ok_or_else(|| Rejection::overloaded("every block of media.ports is in use"))?;
         let (identity, id) = (cx.token(), group.id.clone());
+        let mut log = CallLog::new(cx, identity, kind.session_type(), Some(id.clone()));
+        log.set_priority(cx, standing.priority);
         let key = self.calls.insert(Call {
             group,
             kind,
@@ -208,6 +217,7 @@ impl GroupCalls {
             tasks: VecDeque::new(),
             duration: Alarm::default(),
             retry: Alarm::default(),
+            log,
         });
         self.ports.take(key);
         self.by_identity.insert(identity, key);

@@ -127,6 +127,7 @@ impl GroupCalls {
         let bodies = Bodies::read(cx, answer).ok().filter(|bodies| bodies.info != McpttInfo::new());
         if let Some(bodies) = &bodies {
             (call.origin, call.standing) = (origin_in(&bodies.info), standing_in(bodies).unwrap_or_default());
+            call.log.set_priority(cx, call.standing.priority);
         }
         let introduction = bodies.map(|_| call.introduction().to_body());
         if let Some((starting, upstream)) = call.starting.as_mut().zip(call.upstream.as_mut()) {
@@ -156,7 +157,7 @@ impl GroupCalls {
         let knows = |leg: SessionKey, participant: &Participant| {
             participant.member.is_none() || (Some(leg) == requester && participant.user == by)
         };
-        let others = self.restate(key, standing.clone(), knows, others);
+        let others = self.restate(cx, key, standing.clone(), knows, others);
         cx.announce(others, urgent_notice(standing.info.with(Field::CallingGroupId, group), standing.location));
     }
 

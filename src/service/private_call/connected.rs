@@ -2,11 +2,13 @@
 
 use super::CallKey;
 use super::emergency::{self, Escalation};
+use crate::audit::Subject;
 use crate::body::{Field, McpttInfo};
 use crate::dialog::{Outcome, SessionKey};
+use crate::identity::McpttId;
 use crate::service::base::{Bodies, Context, Rejection};
 use crate::service::call::media::Offer;
-use crate::service::call::{Claim, Legs, Priority, location};
+use crate::service::call::{CallLog, Claim, Legs, Priority, location};
 use crate::sip::{Checked, Content, Name, StatusCode, sdp};
 
 #[derive(Debug)]
@@ -35,10 +37,12 @@ impl Connected {
         &mut self,
         cx: &mut Context,
         legs: &mut Legs<CallKey>,
+        log: &mut CallLog,
         from: SessionKey,
         request: &Checked,
     ) -> Result<(), Rejection> {
         let bodies = Bodies::read(cx, request)?;
+        log.locate(cx, legs.get(from).map_or("", |leg| leg.party.id()), &bodies);
         let escalation = self.escalation(cx, legs, from, request, &bodies.info)?;
         let offer = bodies.parts.get(sdp::MEDIA_TYPE);
         let new_offer = offer.filter(|offer| !sdp::same(offer, cx.sip.sessions().remote_sdp(from)));
@@ -74,7 +78,14 @@ impl Connected {
         Ok(())
     }
 
-    pub fn on_change_ended(&mut self, cx: &mut Context, legs: &mut Legs<CallKey>, by: SessionKey, outcome: &Outcome) {
+    pub fn on_change_ended(
+        &mut self,
+        cx: &mut Context,
+        legs: &mut Legs<CallKey>,
+        log: &mut CallLog,
+        by: SessionKey,
+        outcome: &Outcome,
+    ) {
         let Some(Relaying { requester: Some((requester, offer)), escalation }) =
             self.relaying.take().map(|relaying| *relaying)
         else {
@@ -91,7 +102,11 @@ impl Connected {
             Ok(answer) => {
                 if let Some(escalation) = &escalation {
                     self.priority = escalation.priority;
-                    self.alerted = escalation.indications.flag(Field::Alert).unwrap_or(self.alerted);
+                    log.set_priority(cx, self.priority);
+                    let alerted = escalation.indications.flag(Field::Alert).unwrap_or(self.alerted);
+                    if std::mem::replace(&mut self.alerted, alerted) != alerted {
+                        legs.sender(cx, requester).inspect(|sender| audit_alert(cx, &sender.user.id, alerted));
+                    }
                 }
                 let content = Content { bodies: answer.into_iter().collect(), ..Content::default() };
                 legs.accept(cx, requester, content, escalation.and_then(|escalation| escalation.correction));
@@ -133,4 +148,13 @@ impl Connected {
             _ => Ok(None),
         }
     }
+}
+
+/// The report that comes with such an alert is in the record of the call.
+pub(super) fn audit_alert(cx: &mut Context, user: &McpttId, raised: bool) {
+    let subject = match raised {
+        true => Subject::Alert { group: None, user: user.clone(), location: None },
+        false => Subject::AlertCancelled { group: None, user: user.clone(), by: user.clone() },
+    };
+    cx.audit_for([user.as_str()], subject);
 }

@@ -9,7 +9,7 @@ mod emergency;
 use super::aliases::Aliases;
 use super::base::{Change, ClientKey, Context, Party, Rejection, Request, Sender, Warning, focus_contact};
 use super::call::media::Offer;
-use super::call::{Legs, Priority, location, warnings_of};
+use super::call::{CallLog, Legs, Priority, location, warnings_of};
 use super::forwarding::{self, Attempt, Forwarding, Instruction, Situation};
 use super::relay::Relays;
 use crate::body::settings::AnswerMode;
@@ -17,7 +17,7 @@ use crate::body::{Field, McpttInfo};
 use crate::dialog::{End, SessionEvent, SessionKey};
 use crate::identity::McpttId;
 use crate::sip::{Checked, Content, Name, Reply, StatusCode};
-use crate::support::{Alarm, Map, Timers};
+use crate::support::{Alarm, Map, Timers, Token};
 use admission::{Action, Admission, Admitted, Commencement, Invitee};
 use connected::Connected;
 use emergency::Escalation;
@@ -51,6 +51,7 @@ struct Call {
     parties: Vec<McpttId>,
     state: State,
     alarm: Alarm,
+    log: CallLog,
 }
 
 #[derive(Debug)]
@@ -95,7 +96,8 @@ impl PrivateCalls {
         let Admitted { action, offer, info, escalation, grant, transfer } =
             if first_to_answer { admission.first_to_answer()? } else { admission.private()? };
         self.check_limits(cx, caller, escalation.is_some())?;
-        let (user, contact) = (&caller.user.id, focus_contact(&cx.config.clone(), cx.token()));
+        let identity = cx.token();
+        let (user, contact) = (&caller.user.id, focus_contact(&cx.config, identity));
         match action {
             // §11.1.1.4.2: the client takes the ID from the body, and calls again.
             Action::Redirect(holder) => {
@@ -110,12 +112,16 @@ impl PrivateCalls {
                 around.forwarding.carry_out(cx, forward);
             }
             Action::Invite(attempt, invitees) => {
-                let invitation = Invitation { request, caller, contact, offer, info, escalation };
+                let invitation = Invitation { request, caller, identity, contact, offer, info, escalation };
                 self.start(cx, around, invitation, Some(attempt), invitees);
             }
-            Action::InviteAll(invitees) => {
-                self.start(cx, around, Invitation { request, caller, contact, offer, info, escalation }, None, invitees)
-            }
+            Action::InviteAll(invitees) => self.start(
+                cx,
+                around,
+                Invitation { request, caller, identity, contact, offer, info, escalation },
+                None,
+                invitees,
+            ),
         }
         grant.inspect(|grant| around.forwarding.use_grant(user, *grant));
         transfer.inspect(|transfer| around.relays.use_transfer(user, *transfer));
@@ -162,7 +168,8 @@ impl PrivateCalls {
 
     pub fn on_session(&mut self, cx: &mut Context, around: &mut Around<'_>, leg: SessionKey, event: SessionEvent) {
         let Some(key) = self.legs.get(leg).map(|leg| leg.call) else { return };
-        match (&mut self.calls[key].state, event) {
+        let Call { state, log, .. } = &mut self.calls[key];
+        match (state, event) {
             (_, SessionEvent::Ended(end)) => self.on_leg_ended(cx, around, leg, Some(end)),
             (_, SessionEvent::Acknowledged) => self.legs.on_acknowledged(cx, leg),
             (State::Inviting(inviting), SessionEvent::Progress(response)) => {
@@ -173,12 +180,12 @@ impl PrivateCalls {
             }
             (State::Inviting(_), SessionEvent::Answered(response)) => self.on_answered(cx, around, key, leg, &response),
             (State::Connected(call), SessionEvent::ChangeRequested(request)) => {
-                if let Err(rejection) = call.on_change_requested(cx, &mut self.legs, leg, &request) {
+                if let Err(rejection) = call.on_change_requested(cx, &mut self.legs, log, leg, &request) {
                     self.legs.refuse_change(cx, leg, rejection);
                 }
             }
             (State::Connected(call), SessionEvent::ChangeEnded(outcome)) => {
-                call.on_change_ended(cx, &mut self.legs, leg, &outcome)
+                call.on_change_ended(cx, &mut self.legs, log, leg, &outcome)
             }
             (State::Connected(call), SessionEvent::MediaMoved) => call.on_media_moved(cx, leg),
             (State::Inviting(_) | State::Connected(_), _) => {}
@@ -190,6 +197,13 @@ impl PrivateCalls {
         for leg in self.legs.withdraw(client, |_| true) {
             cx.sip.sessions().end(leg, Content::default());
             self.on_leg_ended(cx, around, leg, None);
+        }
+    }
+
+    /// Ends the calls that fit.
+    pub fn terminate(&mut self, cx: &mut Context, fits: impl Fn(&CallLog) -> bool) {
+        for key in self.calls.iter().filter(|(_, call)| fits(&call.log)).map(|(key, _)| key).collect::<Vec<_>>() {
+            self.fail(cx, key, Rejection::withdrawn("the operator ended the call"));
         }
     }
 
@@ -244,6 +258,7 @@ impl PrivateCalls {
             .and_then(|attempt| around.forwarding.no_answer_timeout(cx, &attempt.callee));
         let caller = invitation.caller.user.id.clone();
         *self.load.entry(caller.clone()).or_default() += 1;
+        let log = invitation.log(cx, attempt.as_ref());
         self.calls.insert_with_key(|key| {
             let session = self.legs.open(
                 cx,
@@ -269,7 +284,7 @@ impl PrivateCalls {
             };
             let mut alarm = Alarm::default();
             self.timers.set(key, &mut alarm, Some(no_answer.map_or(give_up, |timeout| cx.now() + timeout)));
-            Call { parties: vec![caller], state: State::Inviting(Box::new(inviting)), alarm }
+            Call { parties: vec![caller], state: State::Inviting(Box::new(inviting)), alarm, log }
         });
     }
 
@@ -282,7 +297,7 @@ impl PrivateCalls {
         leg: SessionKey,
         response: &Checked,
     ) {
-        let Call { state, alarm, parties } = &mut self.calls[key];
+        let Call { state, alarm, parties, log } = &mut self.calls[key];
         let (State::Inviting(inviting), Some(callee)) =
             (&mut *state, self.legs.get(leg).and_then(|leg| Some(leg.party.user()?.id.clone())))
         else {
@@ -313,6 +328,8 @@ impl PrivateCalls {
             self.legs.release(cx, *loser, Some(&McpttInfo::new().with(Field::ReleaseReason, "not selected for call")));
         }
         *state = State::Connected(Connected { legs: [caller, leg], priority, alerted, relaying: None });
+        log.join(cx, caller, parties[0].as_str());
+        log.join(cx, leg, callee.as_str());
         *self.load.entry(callee.clone()).or_default() += 1;
         parties.push(callee);
         let service = &cx.config.service;
@@ -388,6 +405,7 @@ impl PrivateCalls {
     fn end(&mut self, cx: &mut Context, key: CallKey, release_reason: Option<&str>) {
         let Some(mut call) = self.calls.remove(key) else { return };
         self.timers.set(key, &mut call.alarm, None);
+        call.log.close(cx);
         let legs: &[SessionKey] = match &call.state {
             State::Inviting(inviting) => &inviting.invited,
             State::Connected(connected) => &connected.legs,
@@ -412,6 +430,7 @@ impl PrivateCalls {
 struct Invitation<'r, 'a> {
     request: &'r Request<'a>,
     caller: &'r Sender,
+    identity: Token,
     contact: String,
     offer: Offer<'a>,
     info: McpttInfo,
@@ -419,6 +438,22 @@ struct Invitation<'r, 'a> {
 }
 
 impl Invitation<'_, '_> {
+    fn log(&self, cx: &mut Context, attempt: Option<&Attempt>) -> CallLog {
+        let (caller, callee) = (&self.caller.user.id, attempt.map(|attempt| &attempt.callee.id));
+        let mut log =
+            CallLog::new(cx, self.identity, if callee.is_some() { "private" } else { "first-to-answer" }, None);
+        log.set_caller(cx, caller);
+        callee.inspect(|callee| log.set_callee(cx, callee));
+        log.locate(cx, caller.as_str(), &self.request.bodies);
+        if let Some(escalation) = &self.escalation {
+            log.set_priority(cx, escalation.priority);
+            if escalation.indications.is_set(Field::Alert) {
+                connected::audit_alert(cx, caller, true);
+            }
+        }
+        log
+    }
+
     fn content(&self, cx: &Context, invitee: &Invitee) -> Content {
         let (name, mode) = invitee.commencement.header();
         let info = self.info.clone().with(Field::RequestUri, invitee.reach.party.id());

@@ -1,5 +1,6 @@
 //! What a regroup is made of, and the notices that announce it (TS 24.379 §16.2.2.4, §16.3.2.4).
 
+use crate::audit::Subject;
 use crate::body::{Field, McpttInfo, RegroupAction, RegroupDocument};
 use crate::identity::{GroupId, McpttId};
 use crate::service::affiliation::Affiliations;
@@ -138,6 +139,27 @@ impl Regroup {
             Member::clients(clients),
             notice(by, Content::default().body(self.document(RegroupAction::Remove).to_body())),
         );
+    }
+
+    /// Records its formation, or with a `canceller` its end.
+    pub(super) fn audit(&self, cx: &mut Context, canceller: Option<&McpttId>) {
+        let regroup = self.id.clone();
+        let subject = match canceller {
+            Some(by) => Subject::RegroupCancelled { regroup, by: by.clone() },
+            None => Subject::Regroup {
+                regroup,
+                by: self.creator.clone(),
+                groups: self.constituents().into(),
+                users: self.users().cloned().collect(),
+            },
+        };
+        cx.audit_for(self.concerns().chain(canceller.map(McpttId::as_str)), subject);
+    }
+
+    /// The IDs of its creator, and of the groups or users that it is made of.
+    pub fn concerns(&self) -> impl Iterator<Item = &str> {
+        let users = self.users().chain([&self.creator]).map(McpttId::as_str);
+        users.chain(self.constituents().iter().map(GroupId::as_str))
     }
 
     pub(super) fn document(&self, action: RegroupAction) -> RegroupDocument {

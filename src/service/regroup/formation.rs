@@ -191,6 +191,7 @@ impl Regroups {
         formation.requests.iter().for_each(|request| cx.reply(*request, &Reply::ok()));
         let regroup = &entry.regroup;
         tracing::info!(regroup = id.as_str(), by = regroup.creator.as_str(), "regroup formed");
+        regroup.audit(cx, None);
         let clients = regroup.clients(cx, affiliations);
         super::touch(cx, regroup, &clients);
         regroup.announce_creation(cx, clients);

@@ -226,6 +226,7 @@ impl Regroups {
             }
         }
         tracing::info!(regroup = id.as_str(), by = canceller.as_str(), "regroup cancelled");
+        regroup.audit(cx, Some(canceller));
         let clients = regroup.clients(cx, affiliations);
         touch(cx, &regroup, &clients);
         cx.end_topic(&Topic::Group(id.clone()));

@@ -77,6 +77,19 @@ impl Net {
         self.settle();
     }
 
+    /// Gives the first server the lab configuration with these patches, as a reload does.
+    pub fn reload(&mut self, patches: &[&str]) {
+        let node = &mut self.nodes[0];
+        node.config = config(patches);
+        node.core.reconfigure(self.now, node.config.clone());
+        self.settle();
+    }
+
+    /// The first server's audit records of one kind.
+    pub fn audit(&self, kind: &str) -> Vec<serde_json::Value> {
+        self.nodes[0].audit.iter().filter(|record| record["kind"] == kind).cloned().collect()
+    }
+
     pub fn hold_writes(&mut self) {
         self.nodes[0].held = Some(Vec::new());
     }
@@ -179,6 +192,7 @@ impl Net {
             Output::Transmit(transmit) => transmit,
             Output::Lookup(lookup) => return self.nodes[index].lookups.push(lookup),
             Output::Write(write) => return self.nodes[index].write(self.now, write),
+            Output::Audit(record) => return self.nodes[index].audit.push(serde_json::to_value(record).unwrap()),
             other => panic!("{other:?}"),
         };
         let flow = transmit.flow();

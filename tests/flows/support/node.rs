@@ -16,6 +16,7 @@ pub struct Node {
     pub held: Option<Vec<Write>>,
     pub store_fails: bool,
     pub lookups: Vec<Lookup>,
+    pub audit: Vec<serde_json::Value>,
     /// Whether what it sends to other servers, and they to it, is lost.
     pub cut_off: bool,
     seed: u8,
@@ -33,6 +34,7 @@ impl Node {
             held: None,
             store_fails: false,
             lookups: Vec::new(),
+            audit: Vec::new(),
             cut_off: false,
             seed,
         }

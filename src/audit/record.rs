@@ -1,0 +1,119 @@
+//! What an audit record says. Its JSON is what the HTTP API gives.
+//!
+//! A record is made of identifiers, times and location reports alone, so it cannot hold a token or a key.
+
+use crate::directory::Condition;
+use crate::identity::{GroupId, McpttId};
+use serde::{Serialize, Serializer};
+use std::collections::BTreeSet;
+use std::time::SystemTime;
+
+/// Something that has happened, for the audit trail. Serialise it to read it.
+#[derive(Debug, Serialize)]
+pub struct AuditRecord {
+    pub(crate) time: Moment,
+    /// Those of the users and the group that it concerns. Each of them may read it.
+    pub(crate) organisations: BTreeSet<String>,
+    #[serde(flatten)]
+    pub(crate) subject: Subject,
+}
+
+#[derive(Debug, Serialize)]
+#[serde(tag = "kind", rename_all = "snake_case")]
+pub(crate) enum Subject {
+    Call(Box<CallRecord>),
+    /// It has no group if it came with a private call.
+    Alert {
+        group: Option<GroupId>,
+        user: McpttId,
+        location: Option<String>,
+    },
+    AlertCancelled {
+        group: Option<GroupId>,
+        user: McpttId,
+        by: McpttId,
+    },
+    /// A user has put a group into a state, or ended that. Without `by`, its time limit ended it.
+    GroupPriority {
+        group: GroupId,
+        priority: &'static str,
+        by: Option<McpttId>,
+    },
+    Regroup {
+        regroup: GroupId,
+        by: McpttId,
+        groups: Vec<GroupId>,
+        users: Vec<McpttId>,
+    },
+    RegroupCancelled {
+        regroup: GroupId,
+        by: McpttId,
+    },
+    Forwarding {
+        caller: McpttId,
+        by: McpttId,
+        target: McpttId,
+        condition: Condition,
+    },
+    ForwardingSettings {
+        user: McpttId,
+        by: McpttId,
+        settings: serde_json::Value,
+    },
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub(crate) struct CallRecord {
+    /// The `gr` parameter of its session identity.
+    pub call: String,
+    /// As `session-type` names it.
+    #[serde(rename = "type")]
+    pub session_type: &'static str,
+    pub broadcast: bool,
+    pub group: Option<GroupId>,
+    pub caller: Option<McpttId>,
+    pub callee: Option<McpttId>,
+    pub start: Moment,
+    /// Absent if the call goes on in a later record.
+    pub end: Option<Moment>,
+    pub participants: Vec<Attendance>,
+    pub events: Vec<Timed>,
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub(crate) struct Attendance {
+    /// A user, or a group that a partner serves.
+    pub id: String,
+    pub joined: Moment,
+    pub left: Option<Moment>,
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub(crate) struct Timed {
+    pub time: Moment,
+    #[serde(flatten)]
+    pub event: CallEvent,
+}
+
+#[derive(Debug, Clone, Serialize)]
+#[serde(tag = "event", rename_all = "snake_case")]
+pub(crate) enum CallEvent {
+    Priority {
+        priority: &'static str,
+    },
+    /// The report as it came.
+    Location {
+        user: String,
+        report: String,
+    },
+}
+
+/// A date and time, which is written as in RFC 3339, in UTC and to the millisecond.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Moment(pub SystemTime);
+
+impl Serialize for Moment {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&humantime::format_rfc3339_millis(self.0.max(SystemTime::UNIX_EPOCH)))
+    }
+}

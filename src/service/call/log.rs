@@ -1,0 +1,118 @@
+//! What one call has to tell the audit trail, gathered while it lasts.
+
+use super::{Priority, location};
+use crate::audit::{Attendance, CallEvent, CallRecord, Subject, Timed};
+use crate::dialog::SessionKey;
+use crate::identity::{GroupId, McpttId};
+use crate::service::base::{Bodies, Context};
+use crate::support::Token;
+use std::collections::{BTreeMap, BTreeSet};
+
+/// A call can last for weeks. With this many entries gathered, they leave in a record of their own.
+const MAX_ENTRIES: usize = 1000;
+/// A location report counts as one more entry for each so many bytes.
+const ENTRY_BYTES: usize = 128;
+
+#[derive(Debug)]
+pub(crate) struct CallLog {
+    /// Its participants are those who have left.
+    record: CallRecord,
+    present: BTreeMap<SessionKey, Attendance>,
+    organisations: BTreeSet<String>,
+    priority: Priority,
+    entries: usize,
+}
+
+impl CallLog {
+    pub fn new(cx: &Context, identity: Token, session_type: &'static str, group: Option<GroupId>) -> Self {
+        let organisations = cx.organisations(group.iter().map(GroupId::as_str));
+        let record = CallRecord {
+            call: identity.to_string(),
+            session_type,
+            broadcast: false,
+            group,
+            caller: None,
+            callee: None,
+            start: cx.moment(),
+            end: None,
+            participants: Vec::new(),
+            events: Vec::new(),
+        };
+        Self { record, present: BTreeMap::new(), organisations, priority: Priority::Normal, entries: 0 }
+    }
+
+    pub fn id(&self) -> &str {
+        &self.record.call
+    }
+
+    pub fn set_caller(&mut self, cx: &Context, caller: &McpttId) {
+        self.involve(cx, caller.as_str());
+        self.record.caller = Some(caller.clone());
+    }
+
+    pub fn set_callee(&mut self, cx: &Context, callee: &McpttId) {
+        self.involve(cx, callee.as_str());
+        self.record.callee = Some(callee.clone());
+    }
+
+    pub fn set_broadcast(&mut self, broadcast: bool) {
+        self.record.broadcast = broadcast;
+    }
+
+    pub fn join(&mut self, cx: &Context, leg: SessionKey, id: &str) {
+        self.involve(cx, id);
+        self.present.entry(leg).or_insert_with(|| Attendance { id: id.into(), joined: cx.moment(), left: None });
+    }
+
+    pub fn leave(&mut self, cx: &mut Context, leg: SessionKey) {
+        if let Some(attendance) = self.present.remove(&leg) {
+            self.record.participants.push(Attendance { left: Some(cx.moment()), ..attendance });
+            self.count(cx, 1);
+        }
+    }
+
+    /// Adds something that has happened now.
+    pub fn note(&mut self, cx: &mut Context, event: CallEvent) {
+        let bytes = if let CallEvent::Location { report, .. } = &event { report.len() } else { 0 };
+        self.record.events.push(Timed { time: cx.moment(), event });
+        self.count(cx, 1 + bytes / ENTRY_BYTES);
+    }
+
+    pub fn set_priority(&mut self, cx: &mut Context, priority: Priority) {
+        if std::mem::replace(&mut self.priority, priority) != priority {
+            self.note(cx, CallEvent::Priority { priority: priority.name() });
+        }
+    }
+
+    /// Notes the location report of a request, if it has one.
+    pub fn locate(&mut self, cx: &mut Context, user: &str, bodies: &Bodies<'_>) {
+        if let Some(report) = location(bodies) {
+            let report = String::from_utf8_lossy(&report.bytes).into();
+            self.note(cx, CallEvent::Location { user: user.into(), report });
+        }
+    }
+
+    /// The call has ended, and all who were still in it leave.
+    pub fn close(self, cx: &mut Context) {
+        let (mut record, end) = (self.record, Some(cx.moment()));
+        record.participants.extend(self.present.into_values().map(|present| Attendance { left: end, ..present }));
+        cx.audit(self.organisations, Subject::Call(Box::new(CallRecord { end, ..record })));
+    }
+
+    fn involve(&mut self, cx: &Context, id: &str) {
+        if let Some(name) = cx.config.directory.organisation_of(id).filter(|name| !self.organisations.contains(*name)) {
+            self.organisations.insert(name.into());
+        }
+    }
+
+    fn count(&mut self, cx: &mut Context, entries: usize) {
+        self.entries += entries;
+        if self.entries >= MAX_ENTRIES {
+            let (participants, events) =
+                (std::mem::take(&mut self.record.participants), std::mem::take(&mut self.record.events));
+            let part = CallRecord { participants, events, ..self.record.clone() };
+            cx.audit(self.organisations.clone(), Subject::Call(Box::new(part)));
+            self.entries = 0;
+        }
+    }
+}

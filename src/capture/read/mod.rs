@@ -21,9 +21,13 @@ use container::End;
 use std::collections::BTreeSet;
 use std::io;
 use std::net::SocketAddr;
+use std::sync::mpsc;
 use std::time::Duration;
 
 const MAX_WARNINGS: usize = 20;
+const BATCH_EVENTS: usize = 256;
+const BATCH_BYTES: usize = 256 << 10;
+const BATCHES_AHEAD: usize = 4;
 
 /// A place in a capture.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -90,12 +94,14 @@ impl Summary {
 #[derive(Debug, Default)]
 struct Findings {
     events: Vec<Event>,
+    batch_bytes: usize,
     summary: Summary,
     encrypted_packets: u64,
 }
 
 impl Findings {
     fn message(&mut self, at: Moment, hop: Hop, bytes: bytes::Bytes) {
+        self.batch_bytes += bytes.len();
         self.summary.messages += 1;
         self.summary.start.get_or_insert(at.time);
         self.events.push(Event::Message(Box::new(Seen::new(at, hop, bytes))));
@@ -104,7 +110,35 @@ impl Findings {
 
 impl Source {
     /// Reads the capture from its start. Only an error from `take`, or in opening it, is an `Err`.
-    pub(super) fn events(&mut self, mut take: impl FnMut(Event) -> io::Result<()>) -> io::Result<Summary> {
+    ///
+    /// A second thread decodes and parses ahead, which is over a third of the work of a trace.
+    pub(super) fn events(&mut self, mut take: impl FnMut(&Event) -> io::Result<()>) -> io::Result<Summary> {
+        let (batches, decoded) = mpsc::sync_channel::<Vec<Event>>(BATCHES_AHEAD);
+        let (spent, returned) = mpsc::channel();
+        std::thread::scope(|scope| {
+            let reader = std::thread::Builder::new().name("read".into()).spawn_scoped(scope, move || {
+                self.decode(|batch| {
+                    // Memory is freed fastest by the thread that allocated it.
+                    returned.try_iter().for_each(drop);
+                    batches.send(batch).map_err(|_| io::ErrorKind::Interrupted.into())
+                })
+            })?;
+            for batch in decoded {
+                batch.iter().try_for_each(&mut take)?;
+                let _ = spent.send(batch);
+            }
+            reader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        })
+    }
+
+    pub(super) fn messages(&mut self, mut take: impl FnMut(&Seen) -> io::Result<()>) -> io::Result<Summary> {
+        self.events(|event| match event {
+            Event::Message(seen) => take(seen),
+            Event::Refused(_) => Ok(()),
+        })
+    }
+
+    fn decode(&self, mut send: impl FnMut(Vec<Event>) -> io::Result<()>) -> io::Result<Summary> {
         let (mut decoder, mut found) = (ip::Decoder::default(), Findings::default());
         let (mut unknown_links, mut snapped) = (BTreeSet::new(), 0_u64);
         let end = container::read(self.open()?, |packet| {
@@ -115,10 +149,14 @@ impl Source {
                 Ok(None) => {}
                 Err(unknown) => drop(unknown_links.insert(unknown)),
             }
-            found.events.drain(..).try_for_each(&mut take)
+            if found.batch_bytes < BATCH_BYTES && found.events.len() < BATCH_EVENTS {
+                return Ok(());
+            }
+            found.batch_bytes = 0;
+            send(std::mem::take(&mut found.events))
         })?;
         decoder.finish(&mut found);
-        found.events.drain(..).try_for_each(&mut take)?;
+        send(found.events)?;
 
         let (mut summary, encrypted) = (found.summary, found.encrypted_packets);
         let packets = summary.last.frame;
@@ -145,13 +183,6 @@ impl Source {
             (_, None) => {}
         }
         Ok(summary)
-    }
-
-    pub(super) fn messages(&mut self, mut take: impl FnMut(&Seen) -> io::Result<()>) -> io::Result<Summary> {
-        self.events(|event| match event {
-            Event::Message(seen) => take(&seen),
-            Event::Refused(_) => Ok(()),
-        })
     }
 }
 

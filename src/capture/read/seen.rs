@@ -1,7 +1,8 @@
 //! One SIP message in a capture, sound or not.
 
 use super::{Hop, Moment};
-use crate::sip::{Checked, Message, MessageLimits, Name, ParseError};
+use crate::capture::recent::{Digest, digest};
+use crate::sip::{Checked, Message, MessageLimits, Method, Name, ParseError};
 use bytes::Bytes;
 
 #[derive(Debug)]
@@ -10,6 +11,8 @@ pub(crate) struct Seen {
     pub at: Moment,
     pub hop: Hop,
     pub bytes: Bytes,
+    /// The same for a retransmission.
+    pub(in crate::capture) fingerprint: Digest,
     /// A faulty message comes with as much of it as could be read.
     parsed: Result<Checked, (Option<Message>, ParseError)>,
 }
@@ -40,7 +43,7 @@ impl Seen {
                 Checked::new(message).map_err(|faulty| *faulty).map_err(|(message, fault)| (Some(message), fault))
             }
         };
-        Self { at, hop, bytes, parsed }
+        Self { at, hop, fingerprint: digest((hop, &bytes)), bytes, parsed }
     }
 
     pub fn message(&self) -> Option<&Message> {
@@ -54,18 +57,27 @@ impl Seen {
     pub fn keys(&self) -> Keys<'_> {
         let Some(message) = self.message() else { return Keys::default() };
         let header = |name: Name| message.header(name).unwrap_or_default();
+        if let Ok(checked) = &self.parsed
+            && checked.method() != Method::Unknown
+        {
+            return Keys {
+                call_id: checked.call_id(),
+                from_tag: checked.sender_tag(),
+                to_tag: checked.recipient_tag(),
+                branch: checked.branch(),
+                sequence: Some(checked.sequence()),
+                method: checked.method().as_str(),
+                status: message.code(),
+            };
+        }
         let (number, answered) = header(Name::CSeq).split_once([' ', '\t']).unwrap_or_default();
         let status = message.code();
         let method = match status {
             Some(_) => answered.trim_ascii(),
             None => message.start_line().split(' ').next().unwrap_or_default(),
         };
-        let (from_tag, to_tag, branch) = match &self.parsed {
-            Ok(checked) => (checked.sender_tag(), checked.recipient_tag(), checked.branch()),
-            Err(_) => {
-                (param(header(Name::From), "tag"), param(header(Name::To), "tag"), param(header(Name::Via), "branch"))
-            }
-        };
+        let (from_tag, to_tag) = (param(header(Name::From), "tag"), param(header(Name::To), "tag"));
+        let branch = param(header(Name::Via), "branch");
         Keys { call_id: header(Name::CallId), from_tag, to_tag, branch, sequence: number.parse().ok(), method, status }
     }
 }

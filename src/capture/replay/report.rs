@@ -167,7 +167,7 @@ impl<W: Write> Report<W> {
                 text += &format!("            {}\n", line(shown));
             }
         }
-        let reasons = ours.map(|ours| &ours.cause.reasons).filter(|own| !own.is_empty()).unwrap_or(&about.reasons);
+        let reasons = ours.map_or(&about.reasons, |ours| &ours.cause.reasons);
         text.extend(reasons.iter().map(|reason| format!("  why       {reason}\n")));
         if let Some(first) = earlier.filter(|_| reasons.is_empty()) {
             text +=

@@ -16,8 +16,8 @@ use std::io::{self, Write};
 use std::time::Duration;
 
 const MAX_REMEMBERED: usize = 500_000;
-/// How far a timer of the recorded server may be from the core's. Within this, the capture decides
-/// whether the timer or a message came first.
+/// How much later than the recorded server's the core's timers may be, as when the capture was
+/// taken at a client.
 const JITTER: Duration = Duration::from_millis(250);
 /// How long a message of the core waits for its counterpart, and how much of them may wait.
 const PATIENCE: Duration = Duration::from_secs(32);
@@ -46,11 +46,11 @@ impl<'a, W: Write> Run<'a, W> {
         Self { driver, server, report, tracker, mapping, begun, repeats, has_subscriptions, last_sent_frame: 0 }
     }
 
-    pub fn take(&mut self, event: Event) -> io::Result<()> {
+    pub fn take(&mut self, event: &Event) -> io::Result<()> {
         match event {
-            Event::Message(seen) => self.message(&seen)?,
+            Event::Message(seen) => self.message(seen)?,
             Event::Refused(address) => {
-                self.driver.outbox.take_connecting(address).iter().for_each(|sent| self.driver.fail(&sent.transmit))
+                self.driver.outbox.take_connecting(*address).iter().for_each(|sent| self.driver.fail(&sent.transmit))
             }
         }
         self.tell()
@@ -76,7 +76,7 @@ impl<'a, W: Write> Run<'a, W> {
         while self.tracker.next_late().is_some() {}
         self.report.name_flow(&row, reading.as_ref());
         let Some(direction) = self.server.direction(seen) else { return Ok(()) };
-        self.advance(seen.at.time.saturating_sub(JITTER))?;
+        self.advance(seen.at.time)?;
         if self.began_earlier(seen, &keys) {
             self.report.before_the_start += 1;
             return Ok(());

@@ -90,7 +90,7 @@ impl Watch {
         let mut problems = Vec::new();
         let mut note = |kind: Kind, detail: String| problems.push(Problem { kind, detail: line(detail) });
         let mut is_new = false;
-        let first = *self.passed.get_or(digest((seen.hop, &seen.bytes)), || {
+        let first = *self.passed.get_or(seen.fingerprint, || {
             is_new = true;
             seen.at.frame
         });

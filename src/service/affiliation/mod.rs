@@ -3,6 +3,7 @@
 //! Affiliation to a regroup is not kept here: it follows from these (see [`super::regroup`]).
 
 mod abroad;
+mod absent;
 mod guests;
 
 use super::base::{
@@ -12,7 +13,7 @@ use super::presence::{Effect, Publish};
 use crate::body::presence::{self, ClientStatus};
 use crate::dialog::{MAX_EXPIRES, Outcome, Publications, WatchEvent, WatchKey};
 use crate::directory::{Profile, Right};
-use crate::identity::{GroupId, McpttId};
+use crate::identity::{GroupId, McpttId, short_name};
 use crate::record::RestoreError;
 use crate::sip::{Body, StatusCode};
 use crate::support::{Map, Set, Token};
@@ -253,6 +254,8 @@ impl Affiliations {
         wanted.retain(|group| {
             let fits = held.contains(group) || counted.contains(group) || counted.len() < limit;
             counted.extend(fits.then(|| group.clone()));
+            let outcome = if fits { "is granted" } else { "is over max_affiliations with" };
+            tracing::debug!("{} {outcome} {}", cx.clients[client].user, short_name(group.as_str()));
             fits
         });
         self.want(cx, client, wanted)
@@ -352,8 +355,13 @@ impl Affiliations {
 
 /// Membership of a partner's group is for the partner to judge.
 fn is_possible(cx: &Context, client: ClientKey, group: &GroupId) -> bool {
-    match cx.config.directory.groups.get(group) {
-        Some(group) => group.members.contains(&cx.clients[client].user.id),
-        None => cx.config.directory.home_of(group.as_str()).is_some(),
+    let user = &cx.clients[client].user;
+    let (possible, obstacle) = match cx.config.directory.groups.get(group) {
+        Some(group) => (group.members.contains(&user.id), "not a member"),
+        None => (cx.config.directory.home_of(group.as_str()).is_some(), "no such group"),
+    };
+    if !possible {
+        tracing::debug!("{user} is not affiliated to {}: {obstacle}", short_name(group.as_str()));
     }
+    possible
 }

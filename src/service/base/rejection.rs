@@ -131,5 +131,9 @@ impl From<BodyError> for Rejection {
 
 /// 403, with the warning if there is one, unless the sender's profile has the right.
 pub(crate) fn require(sender: &Sender, right: Right, warning: impl Into<Option<Warning>>) -> Result<(), Rejection> {
-    if sender.profile.allows(right) { Ok(()) } else { Err(Rejection::lacks(sender, right, warning.into())) }
+    if !sender.profile.allows(right) {
+        return Err(Rejection::lacks(sender, right, warning.into()));
+    }
+    tracing::debug!("{}'s profile has {right}", sender.user);
+    Ok(())
 }

@@ -151,6 +151,7 @@ impl Sender {
                 best = other;
             }
         }
+        tracing::debug!("the sender is {}, logged on with profile {}", best.1.user, best.1.binding.profile_index);
         Ok(best.1.as_sender(best.0))
     }
 }

@@ -169,6 +169,8 @@ impl GroupCalls {
         }
 
         let group = self.calls[key].group.clone();
+        let called = if group.is_regroup { &group.constituents } else { std::slice::from_ref(&group.id) };
+        around.affiliations.log_absent(cx, called, std::iter::empty());
         let mut members = around.groups().members(cx, &group);
         members.retain(|member| member.user(cx) != Some(actor.id()));
         let required = |member: &Member| member.user(cx).filter(|user| group.config.required.contains(*user)).cloned();

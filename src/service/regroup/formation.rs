@@ -192,6 +192,7 @@ impl Regroups {
         let regroup = &entry.regroup;
         tracing::info!(regroup = id.as_str(), by = regroup.creator.as_str(), "regroup formed");
         regroup.audit(cx, None);
+        affiliations.log_absent(cx, regroup.constituents(), regroup.users());
         let clients = regroup.clients(cx, affiliations);
         super::touch(cx, regroup, &clients);
         regroup.announce_creation(cx, clients);

@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod corpus;
+mod groups;
 mod page;
 mod reading;
 mod replay;

@@ -32,6 +32,23 @@ fn the_demo_replays_with_no_difference_and_differs_without_the_regroup_right() {
     assert_eq!(out.matches(": regroup flood: fire + medic\n").count(), 1, "only the first difference is reported");
 }
 
+/// `docs/captures.md` walks through this capture, and says how to record it again.
+#[test]
+fn the_recorded_regroup_still_replays_and_says_why_it_missed_engine_2() {
+    let capture = include_bytes!("../../fixtures/captures/missed-regroup.pcap");
+    let out = assert_same(run("replay", capture, &["--explain"]));
+    assert_contains(&out, "dave is not affiliated to medic: not a member");
+    assert_contains(&out, "dave (Engine 2) is left out: not affiliated to fire or medic");
+
+    let members = "members = [\"sip:carol@mcptt.example.org\", ";
+    let mended =
+        lab_with(&format!("{members}\"sip:erin"), &format!("{members}\"sip:dave@mcptt.example.org\", \"sip:erin"));
+    assert_contains(
+        &replay(capture, &mended, &[]).expect(1),
+        "replayed  MESSAGE: regroup flood = fire + medic (to dave)",
+    );
+}
+
 #[test]
 fn what_the_server_made_up_is_mapped() {
     let mut net = Net::lab();

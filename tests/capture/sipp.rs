@@ -5,9 +5,12 @@ use crate::support::*;
 use mcptt::Transport;
 use std::fs::{self, File};
 use std::net::{SocketAddr, UdpSocket};
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/sipp");
+/// If this names a folder, the captures are saved there.
+const KEEP_VARIABLE: &str = "MCPTT_TEST_CAPTURES";
 
 /// Dropping it ends the capture.
 struct Tshark(Child);
@@ -58,6 +61,9 @@ fn replay_every_flow(transport: Transport) {
     for entry in fs::read_dir(format!("{FIXTURES}/flows")).unwrap() {
         let flow = entry.unwrap().path().file_stem().unwrap().to_str().unwrap().to_owned();
         let capture = record(&flow, transport);
+        if let Some(folder) = std::env::var_os(KEEP_VARIABLE) {
+            fs::write(Path::new(&folder).join(format!("{flow}-{transport}.pcapng")), &capture).unwrap();
+        }
         let out = replay(&capture, LAB, &[]).expect(0);
         let counts = out.lines().last().unwrap().split([' ', ':']).filter_map(|word| word.parse::<usize>().ok());
         let rows = json(&capture).rows();

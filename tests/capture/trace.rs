@@ -4,12 +4,6 @@ use crate::flows::{self, Draft, Net, T1, secs};
 use crate::support::*;
 use std::time::Duration;
 
-/// The lines of the list of flows, less their numbers and times.
-fn flows_of(capture: &[u8], flags: &[&str]) -> Vec<String> {
-    let out = run("trace", capture, flags).expect(0);
-    out.lines().skip(3).take_while(|line| !line.is_empty()).map(|line| line[24..].into()).collect()
-}
-
 /// Two calls at once to one user, a regroup, and a call that is forwarded on no answer.
 fn busy_day() -> Vec<u8> {
     let mut net = Net::lab();

@@ -139,8 +139,10 @@ impl Survey<'_> {
         let keys = seen.keys();
         let request = self.pending.remove(digest((keys.call_id, keys.sequence, keys.method)))?;
         let evidence = self.evidence(&request.identity)?;
-        // Any other warning than "user unknown" comes from a check that follows the binding's.
-        let served = status < 400 || status == 480 || reading.warning_number().is_some_and(|number| number != 141);
+        // 141 is "user unknown", and 139 and 140 are about the body. Other checks follow the binding's.
+        let served = status < 400
+            || status == 480
+            || reading.warning_number().is_some_and(|number| !matches!(number, 139..=141));
         if request.logs_on {
             evidence.logs_on |= status < 300;
         } else if served && !evidence.logs_on {

@@ -8,6 +8,8 @@ use std::ops::RangeInclusive;
 const IGNORED: [Name; 5] = [Name::Via, Name::CallId, Name::ContentLength, Name::ContentType, Name::CSeq];
 /// Those that must be there, with any value.
 const GENERATED: [Name; 3] = [Name::SipETag, Name::RSeq, Name::RetryAfter];
+/// What precedes such a value in a body.
+const GENERATED_IN_XML: [&str; 2] = [" expires=\"", "<x:regroup-instance>"];
 
 /// The lines of a message, with `*` for what chance or the clock decides. The order of header
 /// fields does not count. `media_ports` are those that the server hands out.
@@ -39,7 +41,9 @@ pub(super) fn essence(message: &Message, media_ports: &RangeInclusive<u16>) -> V
             lines.extend(text.lines().map(|line| media_line(line, media_ports)));
         } else {
             let elements = text.replace("><", ">\n<");
-            lines.extend(elements.lines().map(|line| blank(line.trim_ascii(), " expires=\"")));
+            lines.extend(elements.lines().map(|line| {
+                GENERATED_IN_XML.into_iter().fold(line.trim_ascii().into(), |line: String, lead| blank(&line, lead))
+            }));
         }
     }
     lines
@@ -63,7 +67,8 @@ pub(super) fn contrast(recorded: &[String], ours: &[String]) -> [Option<String>;
 fn blank(text: &str, lead: &str) -> String {
     let mut pieces = text.split(lead);
     let first = pieces.next().unwrap_or_default().to_owned();
-    pieces.fold(first, |out, piece| out + lead + "*" + &piece[piece.find([';', '>', '"']).unwrap_or(piece.len())..])
+    pieces
+        .fold(first, |out, piece| out + lead + "*" + &piece[piece.find([';', '<', '>', '"']).unwrap_or(piece.len())..])
 }
 
 fn media_line(line: &str, ports: &RangeInclusive<u16>) -> String {

@@ -10,13 +10,17 @@ use crate::engine::{Core, Output};
 use crate::net::{Endpoint, Flow, Lookup, Transmit};
 use crate::record::{Record, RestoreError};
 use crate::sip::{Message, Name};
+use crate::support::Set;
 use bytes::Bytes;
+use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 const MAX_REMEMBERED: usize = 500_000;
-const MAX_REASONS: usize = 50;
+/// How many reasons are shown with a difference.
+const MAX_KEPT_REASONS: usize = 8;
 /// Any seed will do. A fixed one makes each replay of a capture print the same.
 const SEED: [u8; 32] = [0xa5; 32];
+const MAX_SILENCE: Duration = Duration::from_secs(3600);
 const DNS_LIFETIME: Duration = Duration::from_secs(3600);
 
 /// One input or timer, and what the core made of it.
@@ -24,6 +28,7 @@ const DNS_LIFETIME: Duration = Duration::from_secs(3600);
 pub(super) struct Decision {
     pub cause: Cause,
     pub by_timer: bool,
+    pub reasons: Vec<String>,
     /// Without retransmissions and 100 Trying, which depend on timing alone.
     pub sent: Vec<Message>,
 }
@@ -35,6 +40,8 @@ pub(super) struct Driver {
     start: (Instant, Duration),
     /// Never goes back, though a capture's time may.
     now: Duration,
+    /// The time of the last message in either direction.
+    pub last_seen: Duration,
     /// The last input.
     last: Cause,
     reasons: Reasons,
@@ -61,6 +68,7 @@ impl Driver {
             core,
             start: (instant, start),
             now: start,
+            last_seen: start,
             last: Cause::default(),
             reasons,
             lookups,
@@ -84,7 +92,8 @@ impl Driver {
         let Some(due) = due.filter(|due| *due <= time) else { return false };
         // What is due at once is the next slice of a fan-out, and belongs to the last input.
         let by_timer = due > self.now;
-        self.now = self.now.max(due);
+        // A retry that never ends must not be played out over a gap of years in a damaged clock.
+        self.now = if due > self.last_seen + MAX_SILENCE { self.now.max(time) } else { self.now.max(due) };
         self.core.handle_timeout(self.instant());
         self.carry_out(by_timer);
         true
@@ -122,17 +131,15 @@ impl Driver {
                     .for_each(|receipt| self.core.handle_written(self.instant(), receipt, true)),
             }
         }
-        let mut reasons: Vec<String> = self.reasons.take().collect();
-        if reasons.len() > MAX_REASONS {
-            let more = reasons.split_off(MAX_REASONS).len();
-            reasons.push(format!("and {more} more"));
-        }
-        if !by_timer && !reasons.is_empty() {
-            self.last.reasons = reasons.as_slice().into();
+        let mut said = Set::default();
+        let reasons: Vec<String> = self.reasons.take().filter(|reason| said.insert(digest(reason))).collect();
+        let kept: Arc<[String]> = reasons[..reasons.len().min(MAX_KEPT_REASONS)].into();
+        if !by_timer && !kept.is_empty() {
+            self.last.reasons = kept.clone();
         }
         let at = Moment { time: self.now, ..self.last.at };
         let mut decision =
-            Decision { cause: Cause { at, flow: self.last.flow, reasons: reasons.into() }, by_timer, sent: Vec::new() };
+            Decision { cause: Cause { at, flow: self.last.flow, reasons: kept }, by_timer, reasons, sent: Vec::new() };
         for transmit in transmits {
             let is_new = self.repeats.insert(digest(transmit.bytes()), ());
             let message =

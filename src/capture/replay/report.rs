@@ -95,7 +95,7 @@ impl<W: Write> Report<W> {
         });
     }
 
-    pub fn decision(&mut self, Decision { cause, by_timer, sent }: &Decision) -> io::Result<()> {
+    pub fn decision(&mut self, Decision { cause, by_timer, reasons, sent }: &Decision) -> io::Result<()> {
         if let Some(about) = self.flows.get(digest(cause.flow)).filter(|_| !cause.reasons.is_empty()) {
             about.reasons = cause.reasons.clone();
         }
@@ -104,7 +104,7 @@ impl<W: Write> Report<W> {
         }
         let timer = by_timer.then(|| format!("\na timer after frame {}, flow {}", cause.at.frame, cause.flow));
         let heading = timer.or_else(|| self.heading.take());
-        let reasons = cause.reasons.iter().map(|reason| format!("  why    {reason}"));
+        let reasons = reasons.iter().map(|reason| format!("  why    {reason}"));
         let actions = sent.iter().map(|message| format!("  sends  {}", addressed(message)));
         heading.into_iter().chain(reasons).chain(actions).try_for_each(|text| self.say(&text))
     }

@@ -77,6 +77,7 @@ impl<'a, W: Write> Run<'a, W> {
         self.report.name_flow(&row, reading.as_ref());
         let Some(direction) = self.server.direction(seen) else { return Ok(()) };
         self.advance(seen.at.time)?;
+        self.driver.last_seen = self.driver.last_seen.max(seen.at.time);
         if self.began_earlier(seen, &keys) {
             self.report.before_the_start += 1;
             return Ok(());

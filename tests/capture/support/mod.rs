@@ -129,3 +129,9 @@ pub fn capture_from(net: &Net, first: usize) -> Vec<u8> {
 pub fn capture(net: &Net) -> Vec<u8> {
     capture_from(net, 0)
 }
+
+/// The lines of the list of flows, less their numbers and times.
+pub fn flows_of(capture: &[u8], flags: &[&str]) -> Vec<String> {
+    let out = run("trace", capture, flags).expect(0);
+    out.lines().skip(3).take_while(|line| !line.is_empty()).map(|line| line[24..].into()).collect()
+}

@@ -169,7 +169,7 @@ fn a_connection_past_the_limit_is_closed_until_another_ends() {
 fn untrusted_peers_cannot_take_every_connection() {
     let lab = Lab::new().with_ipv6().with("core.trusted", vec!["::1"]).with("limits.tcp_connections", 10);
     // The lab's partner is on 127.0.0.1, which would make that address no stranger.
-    let server = lab.with("partner", Vec::<toml::Value>::new()).start();
+    let server = lab.with_entries("partner", Vec::new()).start();
     let _stranger = connect(&server).unwrap();
     assert!(connect(&server).is_none());
     Client::new("alice", server.endpoints()[3]).log_on();

@@ -57,6 +57,12 @@ impl Lab {
         self
     }
 
+    /// Replaces every `[[name]]` entry.
+    pub fn with_entries(mut self, name: &str, entries: Vec<Value>) -> Self {
+        self.config.insert(name.into(), entries.into());
+        self
+    }
+
     pub fn with_ipv6(self) -> Self {
         self.with("server.listen", vec!["udp:127.0.0.1:0", "tcp:127.0.0.1:0", "udp:[::1]:0", "tcp:[::1]:0"])
     }

@@ -12,10 +12,6 @@ fn crew() -> Net {
     net
 }
 
-fn emergency(on: bool) -> String {
-    flag("emergency-ind", on)
-}
-
 #[test]
 fn it_needs_the_right_and_the_preconfigured_recipient() {
     let mut net = crew();

@@ -42,12 +42,15 @@ fn what_the_server_sends_fits_our_schemas_and_the_standards() {
             .push(file);
     }
     by_root.remove("location-info"); // a client's own report, passed on as it is
-    assert_eq!(by_root.keys().collect::<Vec<_>>(), ["mcpttinfo", "mcpttregroup", "poc-settings", "presence"]);
+    assert_eq!(
+        by_root.keys().collect::<Vec<_>>(),
+        ["command-list", "conference-info", "mcpttinfo", "mcpttregroup", "poc-settings", "presence"]
+    );
 
     let ours = Path::new(env!("CARGO_MANIFEST_DIR")).join("xml-schemas/all.xsd");
     for (root, files) in &by_root {
         assert_eq!(validate(&ours, files), [""; 0]);
-        if !["mcpttregroup", "poc-settings"].contains(&root.as_str()) {
+        if !["command-list", "mcpttregroup", "poc-settings"].contains(&root.as_str()) {
             // TS 24.379 puts a URI in the tuple's id, which RFC 3863 types as xs:ID.
             let mut complaints = validate(&crate::corpus::folder("xsd/all.xsd"), files);
             complaints.retain(|line| !(line.contains("tuple', attribute 'id'") && line.contains("'xs:ID'")));

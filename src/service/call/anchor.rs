@@ -23,7 +23,7 @@ pub(crate) struct Ports<C> {
 
 impl<C: Copy> Ports<C> {
     pub fn new(range: &RangeInclusive<u16>) -> Self {
-        let starts = range.clone().filter(|port| port % 2 == 0).step_by(PORTS_PER_CALL.into());
+        let starts = range.clone().skip_while(|port| port % 2 == 1).step_by(PORTS_PER_CALL.into());
         Self { free: starts.filter(|start| range.end() - start >= 2).collect(), taken: BTreeMap::new() }
     }
 

@@ -3,10 +3,22 @@
 use mcptt::Config;
 use toml::{Table, Value};
 
+const LAB: &str = include_str!("../../../src/config/lab.toml");
+
 /// Tables are merged, and so are entries with the same `id`. In a patch, `"@bob"` stands for the
 /// ID of bob, and the value `"unset"` removes a key.
 pub fn config(patches: &[&str]) -> Config {
-    let mut table: Table = include_str!("../../../src/config/lab.toml").parse().unwrap();
+    patched(LAB.parse().unwrap(), patches)
+}
+
+/// The same for another system, which has the lab's profiles and none of its users or groups.
+pub fn config_without_directory(patches: &[&str]) -> Config {
+    let mut table: Table = LAB.parse().unwrap();
+    table.retain(|key, _| !["user", "group", "functional_alias"].contains(&key));
+    patched(table, &[&["profile.responder.functional_aliases = []"], patches].concat())
+}
+
+fn patched(mut table: Table, patches: &[&str]) -> Config {
     for patch in patches {
         let mut patch = Value::Table(patch.parse().unwrap());
         expand(&mut patch);

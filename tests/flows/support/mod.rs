@@ -1,6 +1,7 @@
 //! A simulated network: real cores and real bytes, with scripted clients and a clock that the test moves.
 
 mod config;
+mod group;
 mod log;
 mod message;
 mod net;
@@ -8,7 +9,8 @@ mod node;
 mod phone;
 pub mod requests;
 
-pub use config::config;
+pub use config::{config, config_without_directory};
+pub use group::Party;
 pub use message::{Draft, Msg};
 pub use net::{BODIES_VARIABLE, Net};
 pub use phone::Dialog;

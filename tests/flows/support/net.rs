@@ -33,6 +33,10 @@ impl Net {
 
     /// See [`config`] for the form of the patch.
     pub fn with(patch: &str) -> Self {
+        Self::of(&[patch])
+    }
+
+    pub fn of(patches: &[&str]) -> Self {
         log::start();
         let now = Instant::now();
         let mut net = Self {
@@ -45,7 +49,7 @@ impl Net {
             history: Vec::new(),
             serial: 0,
         };
-        net.add_node("mcptt", config(&[patch]));
+        net.add_node("mcptt", config(patches));
         net
     }
 

@@ -219,3 +219,28 @@ pub fn follow_up(method: &str, invite: &Msg) -> Draft {
             draft.set(name, invite.header(name))
         })
 }
+
+pub fn group_call(who: &str, group: &str) -> Draft {
+    invite(who, "prearranged").param(&uri("mcptt-request-uri", group))
+}
+
+pub fn chat(who: &str, group: &str) -> Draft {
+    invite(who, "chat").param(&uri("mcptt-request-uri", group))
+}
+
+pub fn emergency(on: bool) -> String {
+    flag("emergency-ind", on)
+}
+
+pub fn peril(on: bool) -> String {
+    flag("imminentperil-ind", on)
+}
+
+pub fn alert(on: bool) -> String {
+    flag("alert-ind", on)
+}
+
+/// A MESSAGE about a group, with these indications.
+pub fn signal(who: &str, group: &str, indications: &str) -> Draft {
+    tagged("MESSAGE", who).param(&(uri("mcptt-request-uri", group) + indications))
+}

@@ -1,0 +1,273 @@
+//! Affiliation, calls and emergencies across systems.
+
+use crate::partners::systems;
+use crate::regroup::expect_notices;
+use crate::support::*;
+
+const PAT: &str = "pat@partner";
+const SAM: &str = "sam@partner";
+
+/// flood is our fire and the partner's police. bob, pat and sam are in it.
+fn flood(template: &str, patch: &str, theirs: &str) -> Net {
+    let mut net = systems(patch, theirs);
+    net.join(&[SAM], "police@partner");
+    net.ask(
+        "alice",
+        regroup("alice", "flood", &["fire", "police@partner"]).replace(&id("template"), &id(template)),
+        "200",
+    );
+    expect_notices(&mut net, &["bob", PAT, SAM], "create", "flood");
+    net
+}
+
+fn statuses(notify: &Msg) -> Vec<(String, String)> {
+    notify
+        .attributes("mcpttPI10:affiliation", "group")
+        .into_iter()
+        .zip(notify.attributes("mcpttPI10:affiliation", "status"))
+        .collect()
+}
+
+#[test]
+fn a_user_is_affiliating_to_a_partners_group_until_its_owner_confirms() {
+    let mut net = systems("group = [{ id = '@fire', may_list = ['@alice'] }]", "");
+    net.subscribe(PAT, subscribe(PAT, "presence", PAT));
+    net.nodes[0].cut_off = true;
+    net.ask(PAT, affiliate(PAT, &["fire", "medic"]), "200");
+    assert_eq!(
+        statuses(&net.accept(PAT, "NOTIFY")),
+        [(id("fire"), "affiliating".into()), (id("medic"), "affiliating".into())]
+    );
+    let publish = net.between_servers[0].clone();
+    assert_eq!(
+        [publish.attributes("presence", "entity"), publish.attributes("tuple", "id")],
+        [ids(&["fire"]), ids(&[PAT])]
+    );
+    publish.assert_values(&[("mcptt-request-uri", "@fire"), ("mcptt-calling-user-id", &id(PAT))]);
+
+    net.phone(PAT).obliging = true;
+    net.advance(secs(100));
+    net.restart_node(1);
+    net.nodes[0].cut_off = false;
+    net.advance(secs(40));
+    net.phone(PAT).obliging = false;
+    assert_eq!(
+        statuses(&net.subscribe(PAT, subscribe(PAT, "presence", PAT).set("Expires", 0)).1),
+        [(id("fire"), "affiliated".into())]
+    );
+    net.restart();
+    assert_eq!(
+        net.subscribe("alice", subscribe("alice", "presence", "fire")).1.attributes("tuple", "id"),
+        ids(&["bob", PAT])
+    );
+    net.phone(PAT).obliging = true;
+    net.send(PAT, log_off(PAT));
+    assert_eq!(net.accept("alice", "NOTIFY").attributes("tuple", "id"), ids(&["bob"]));
+    net.finish();
+}
+
+#[test]
+fn a_call_on_a_partners_group_works_in_both_directions_and_its_refusals_come_back() {
+    let mut net = systems("", "");
+    net.log_on(&[SAM]);
+    net.ask(SAM, group_call(SAM, "fire"), "403 116");
+    assert_eq!(
+        net.ask(PAT, group_call(PAT, "fire"), "403 120").header("Warning").split(' ').nth(1),
+        Some("as.mcptt.example.org")
+    );
+    net.ask(PAT, affiliate(PAT, &["fire"]), "200");
+    let party = net.gather(PAT, group_call(PAT, "fire"), &["bob"]);
+    party.invited().assert_values(&[("mcptt-calling-user-id", &id(PAT)), ("mc-org", "Police")]);
+    net.disperse(party);
+
+    net.join(&["dave"], "fire");
+    let mut party = net.gather("bob", group_call("bob", "fire"), &["dave", PAT]);
+    assert!(
+        party.invited().header("From").contains("partner.example.org")
+            && party.invited().header("Answer-Mode") == "Auto"
+    );
+    party.invited().assert_values(&[
+        ("mcptt-request-uri", &id(PAT)),
+        ("mcptt-calling-user-id", "@bob"),
+        ("mcptt-calling-group-id", "@fire"),
+    ]);
+    net.leave(&mut party, PAT);
+    net.advance(secs(16));
+    net.enter(&mut party, PAT, group_call(PAT, "fire"), "200 123").assert_values(&[("mcptt-calling-user-id", "@bob")]);
+    net.ask(PAT, affiliate(PAT, &[]), "200");
+    net.expect_bye(&mut party, &[PAT]);
+    net.disperse(party);
+    net.finish();
+}
+
+#[test]
+fn a_call_on_the_regroup_reaches_everyone_whichever_side_starts_it() {
+    let mut net = flood("template", "", "");
+    net.between_servers.clear();
+    let mut party = net.gather("bob", group_call("bob", "flood"), &[PAT, SAM]);
+    let invites: Vec<&Msg> = net.between_servers.iter().filter(|message| message.kind() == "INVITE").collect();
+    assert_eq!(invites.len(), 1);
+    invites[0].assert_values(&[("mcptt-request-uri", "@police@partner"), ("mcptt-calling-group-id", "@flood")]);
+    assert!(net.between_servers.iter().all(|message| !message.text.contains("pat@") && !message.text.contains("sam@")));
+    net.leave(&mut party, "bob");
+    net.expect_silence();
+    [PAT, SAM].iter().for_each(|who| net.leave(&mut party, who));
+
+    let mut party = net.gather(PAT, group_call(PAT, "flood"), &["bob", SAM]);
+    party.invited().assert_values(&[("mcptt-calling-user-id", &id(PAT)), ("mcptt-calling-group-id", "@flood")]);
+    net.ask("alice", cancel_regroup("alice", "flood"), "200");
+    net.expect_bye(&mut party, &[PAT, SAM]);
+    expect_notices(&mut net, &["bob", PAT, SAM], "remove", "flood");
+    net.expect_bye(&mut party, &["bob"]);
+    net.finish();
+}
+
+#[test]
+fn a_user_in_constituents_of_both_systems_is_told_and_invited_once() {
+    let mut net = systems("", "");
+    net.join(&["dave"], "fire");
+    net.log_on(&[SAM]);
+    net.ask(SAM, affiliate(SAM, &["boats@partner", "police@partner"]), "200");
+    net.ask(PAT, affiliate(PAT, &["fire", "police@partner"]), "200");
+    net.ask("bob", affiliate("bob", &["police@partner"]), "200");
+    net.ask("alice", regroup("alice", "flood", &["fire", "police@partner", "boats@partner"]), "200");
+    expect_notices(&mut net, &["bob", "dave", PAT, SAM], "create", "flood");
+    let mut party = net.gather("dave", group_call("dave", "flood"), &["bob", PAT, SAM]);
+    net.advance(secs(20));
+    net.expect_silence();
+    net.leave(&mut party, SAM);
+    net.disperse(party);
+    net.finish();
+}
+
+#[test]
+fn a_partners_user_in_a_regroup_of_our_own_groups_is_told_also_when_late() {
+    let mut net = systems("", "");
+    net.ask("alice", regroup("alice", "flood", &["fire"]), "200");
+    expect_notices(&mut net, &["bob"], "create", "flood");
+    net.ask("alice", affiliate("alice", &["fire"]), "200");
+    expect_notices(&mut net, &["alice"], "create", "flood");
+    let mut party = net.gather("alice", group_call("alice", "flood"), &["bob"]);
+    net.ask(PAT, affiliate(PAT, &["fire"]), "200");
+    expect_notices(&mut net, &[PAT], "create", "flood");
+    if net.phone(PAT).inbox.is_empty() {
+        net.advance(secs(15));
+    }
+    net.take_invite(&mut party, PAT);
+    net.disperse(party);
+    net.ask("alice", cancel_regroup("alice", "flood"), "200");
+    expect_notices(&mut net, &["alice", "bob", PAT], "remove", "flood");
+    net.finish();
+}
+
+#[test]
+fn at_the_partner_latecomers_are_brought_in_and_those_who_left_are_not() {
+    let mut net = flood("template", "", "");
+    net.join(&["dave"], "fire");
+    expect_notices(&mut net, &["dave"], "create", "flood");
+    let mut party = net.gather("bob", group_call("bob", "flood"), &["dave", PAT, SAM]);
+    let late = |net: &mut Net, who: &str| {
+        net.join(&[who], "police@partner");
+        expect_notices(net, &[who], "create", "flood");
+    };
+    late(&mut net, "chief@partner");
+    net.take_invite(&mut party, "chief@partner");
+    [PAT, SAM, "chief@partner"].iter().for_each(|who| net.leave(&mut party, who));
+    net.advance(secs(16));
+    net.expect_silence();
+
+    // With nobody of the constituent in the call, it takes the owner's next try.
+    net.ask(SAM, affiliate(SAM, &[]), "200");
+    net.ask(SAM, affiliate(SAM, &["police@partner"]), "200");
+    expect_notices(&mut net, &[SAM], "create", "flood");
+    net.advance(secs(14));
+    net.take_invite(&mut party, SAM);
+    net.leave(&mut party, SAM);
+    net.disperse(party);
+    net.finish();
+}
+
+#[test]
+fn out_of_date_clients_at_the_partner_are_put_right() {
+    let mut net = flood("template", "", "");
+    net.ask(PAT, group_call(PAT, "police@partner"), "403 148");
+    expect_notices(&mut net, &[PAT], "create", "flood");
+    net.ask("chief@partner", group_call("chief@partner", "flood"), "403 120");
+    net.ask("alice", cancel_regroup("alice", "flood"), "200");
+    expect_notices(&mut net, &["bob", PAT, SAM], "remove", "flood");
+    net.ask(PAT, group_call(PAT, "flood"), "404 163");
+    expect_notices(&mut net, &[PAT], "remove", "flood");
+    net.finish();
+}
+
+#[test]
+fn a_broadcast_regroup_is_one_way_at_the_partner_too() {
+    let mut net = flood("announce", "", "");
+    net.ask(PAT, group_call(PAT, "flood").extension(&plain("x:may-regroup", true)), "403 119");
+    net.ask("chief@partner", affiliate("chief@partner", &["police@partner"]), "200");
+    expect_notices(&mut net, &["chief@partner"], "create", "flood");
+    let mut party = net.gather("chief@partner", group_call("chief@partner", "flood"), &["bob", PAT, SAM]);
+    party.invited().assert_values(&[("broadcast-ind", "true")]);
+    net.leave(&mut party, "chief@partner");
+    net.expect_bye(&mut party, &["bob", PAT, SAM]);
+    net.finish();
+}
+
+#[test]
+fn an_emergency_at_the_partner_is_the_whole_regroups() {
+    let mut net = flood("template", "group = [{ id = '@template', alerts = false }]", "");
+    net.ask("chief@partner", affiliate("chief@partner", &["police@partner"]), "200");
+    expect_notices(&mut net, &["chief@partner"], "create", "flood");
+    let mut party = net.gather("bob", group_call("bob", "flood"), &[PAT, SAM, "chief@partner"]);
+    net.leave(&mut party, "chief@partner");
+    net.ask_within(party.leg(PAT), indicate(PAT, &(emergency(true) + &alert(true))), "200 149");
+    net.accept(PAT, "INFO").assert_values(&[("alert-ind", "false")]);
+    let raised =
+        [("emergency-ind", "true"), ("mcptt-calling-user-id", &*id(PAT)), ("mcptt-calling-group-id", "@flood")];
+    for who in ["bob", SAM] {
+        assert_eq!(net.take_invite(&mut party, who).assert_values(&raised).header("Resource-Priority"), "mcpttp.15");
+    }
+    net.accept("chief@partner", "MESSAGE").assert_values(&raised);
+    net.ask("alice", cancel_regroup("alice", "flood"), "403 169");
+    net.ask_within(party.leg(SAM), indicate(SAM, &emergency(false)), "403").assert_values(&[("emergency-ind", "true")]);
+
+    net.ask("chief@partner", signal("chief@partner", "flood", &emergency(false)), "200");
+    net.accept("chief@partner", "MESSAGE").assert_values(&[("emergency-ind-rcvd", "true")]);
+    ["bob", PAT, SAM]
+        .iter()
+        .for_each(|who| drop(net.take_invite(&mut party, who).assert_values(&[("emergency-ind", "false")]).clone()));
+    [PAT, SAM].iter().for_each(|who| net.leave(&mut party, who));
+    net.accept("bob", "BYE");
+
+    let mut party = net.gather(SAM, group_call(SAM, "flood").param(&emergency(true)), &["bob", PAT, "chief@partner"]);
+    party.invited().assert_values(&[("emergency-ind", "true")]);
+    [PAT, "chief@partner"].iter().for_each(|who| net.leave(&mut party, who));
+    net.disperse(party);
+    net.finish();
+}
+
+#[test]
+fn an_alert_crosses_with_its_location_its_receipt_and_its_cancellation() {
+    let mut net = flood("template", "", "");
+    net.ask(PAT, signal(PAT, "flood", &alert(true)).part(LOCATION, REPORT), "200");
+    net.accept(PAT, "MESSAGE").assert_values(&[("alert-ind-rcvd", "true"), ("mcptt-client-id", &client_id(PAT))]);
+    let check = |copy: Msg| {
+        assert_eq!(
+            copy.assert_values(&[("alert-ind", "true"), ("mcptt-calling-user-id", &id(PAT)), ("mc-org", "Police")])
+                .part(LOCATION),
+            REPORT
+        )
+    };
+    ["bob", SAM].iter().for_each(|who| check(net.accept(who, "MESSAGE")));
+    net.ask("chief@partner", affiliate("chief@partner", &["police@partner"]), "200");
+    let mut told = [net.accept("chief@partner", "MESSAGE"), net.accept("chief@partner", "MESSAGE")];
+    told.sort_by_key(|message| message.value("regroup-action"));
+    check(told[0].clone());
+
+    net.ask("bob", signal("bob", "flood", &(alert(false) + &uri("originated-by", PAT))), "200");
+    ["bob", PAT, SAM, "chief@partner"]
+        .iter()
+        .for_each(|who| drop(net.accept(who, "MESSAGE").assert_values(&[("alert-ind", "false")]).clone()));
+    assert!(net.nodes.iter().all(|node| node.store.keys().all(|(kind, _)| kind != "alert")));
+    net.finish();
+}

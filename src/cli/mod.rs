@@ -30,7 +30,7 @@ struct Arguments {
 
 #[derive(Debug, Subcommand)]
 enum Command {
-    /// Play a regroup and a forwarded call through a server on loopback, and print the ladder
+    /// Play a regroup, a call on it and a forwarded call through a server on loopback, and print the ladder
     Demo {
         /// Also save the messages as a packet capture
         #[arg(long, value_name = "FILE")]

@@ -178,6 +178,7 @@ fn at_the_partner_latecomers_are_brought_in_and_those_who_left_are_not() {
 
     // With nobody of the constituent in the call, it takes the owner's next try.
     net.ask(SAM, affiliate(SAM, &[]), "200");
+    expect_notices(&mut net, &[SAM], "remove", "flood");
     net.ask(SAM, affiliate(SAM, &["police@partner"]), "200");
     expect_notices(&mut net, &[SAM], "create", "flood");
     net.advance(secs(14));

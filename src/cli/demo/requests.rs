@@ -85,6 +85,11 @@ pub(super) fn media() -> Body {
     Body::new(sdp::MEDIA_TYPE, lines.join("\r\n"))
 }
 
+pub(super) fn group_call(who: &str, group: &str) -> Content {
+    let info = info(who).with(Field::SessionType, "prearranged").with(Field::RequestUri, id(group));
+    with_feature_tags().body(media()).body(info.to_body())
+}
+
 pub(super) fn private_call(who: &str, callee: &str, forwarded: bool) -> Content {
     let info =
         info(who).with(Field::SessionType, "private").with_optional(Field::CallForwarding, forwarded.then_some(true));

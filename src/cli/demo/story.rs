@@ -6,7 +6,9 @@ use crate::cli::Failure;
 use crate::sip::{Content, Method, StatusCode};
 use std::time::{Duration, SystemTime};
 
-pub(super) const CAST: &[&str] = &["alice", "server", "bob", "carol"];
+pub(super) const CAST: &[&str] = &["alice", "server", "bob", "carol", "erin"];
+
+const CALL_ON_FLOOD: &str = "INVITE: prearranged call on flood from bob";
 
 pub(super) fn play(stage: &mut Stage<'_>) -> Outcome {
     stage.scene("A dispatcher, a fire engine and an ambulance log on, and the crews affiliate.")?;
@@ -23,10 +25,24 @@ pub(super) fn play(stage: &mut Stage<'_>) -> Outcome {
     }
     stage.accept("bob", "NOTIFY: affiliated to fire, flood")?;
 
-    stage.scene("The water falls: alice cancels the regroup.")?;
+    stage.scene("bob calls on the regroup, and reaches the other agency.")?;
+    let invite = stage.request("bob", Method::Invite, requests::group_call("bob", "flood"))?;
+    answer(stage, "carol", CALL_ON_FLOOD)?;
+    let accepted = stage.expect("bob", "200 OK")?;
+    stage.acknowledge("bob", &invite, &accepted)?;
+
+    stage.scene("erin comes late. She affiliates to medic, and is brought into the regroup and its call.")?;
+    join(stage, "erin", "medic")?;
+    stage.accept("erin", "MESSAGE: regroup flood = fire + medic")?;
+    answer(stage, "erin", CALL_ON_FLOOD)?;
+
+    stage.scene("The water falls: alice cancels the regroup, which ends its call.")?;
     ask(stage, "alice", Method::Message, requests::regroup("alice", "flood", &[]))?;
-    for member in ["bob", "carol"] {
+    for member in ["bob", "carol", "erin"] {
         stage.accept(member, "MESSAGE: cancel regroup flood")?;
+    }
+    for member in ["bob", "carol", "erin"] {
+        stage.accept(member, "BYE")?;
     }
     stage.accept("bob", "NOTIFY: affiliated to fire")?;
 
@@ -56,6 +72,13 @@ fn forwarded_call(stage: &mut Stage<'_>) -> Outcome {
     stage.within(&mut call, Method::Bye, Content::default())?;
     stage.expect("alice", "200 OK")?;
     stage.accept("carol", "BYE").map(drop)
+}
+
+/// Takes an invitation at once, as a radio does.
+fn answer(stage: &mut Stage<'_>, who: &'static str, meaning: &str) -> Outcome {
+    let invitation = stage.expect(who, meaning)?;
+    stage.respond(who, &invitation, StatusCode::OK, Content::default().body(requests::media()))?;
+    stage.expect(who, "ACK").map(drop)
 }
 
 fn join(stage: &mut Stage<'_>, who: &'static str, group: &str) -> Outcome {

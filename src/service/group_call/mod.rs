@@ -29,6 +29,7 @@ use call::{Absence, Call, Participant, Stage, Task};
 use slotmap::SlotMap;
 use std::collections::VecDeque;
 use std::time::Instant;
+use upstream::Upstream;
 
 slotmap::new_key_type! {
     struct CallKey;
@@ -294,7 +295,11 @@ impl GroupCalls {
                 let absence = absence.filter(|_| call.remote.get(&remote).is_empty());
                 self.set_absence(cx, key, &remote, absence);
             }
-            None => {}
+            // A user whom the owner has released must not be rung again by way of a constituent.
+            None => {
+                let released = call.upstream.as_ref().and_then(Upstream::user).filter(|_| absence.is_none()).cloned();
+                released.iter().for_each(|user| self.remember_leaving(cx, key, user));
+            }
         }
         if was_connected {
             cx.touch(&roster, None);

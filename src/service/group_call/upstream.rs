@@ -38,6 +38,16 @@ pub(super) struct Upstream {
     asked: Priority,
 }
 
+impl Upstream {
+    /// The user, if the leg is for just one.
+    pub fn user(&self) -> Option<&McpttId> {
+        match &self.audience {
+            Audience::User(user) => Some(user),
+            Audience::Constituent(_) => None,
+        }
+    }
+}
+
 impl GroupCalls {
     /// The owner's INVITE. It is answered once one of our clients has answered.
     pub fn invite_from_owner(

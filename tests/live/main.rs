@@ -4,6 +4,7 @@ mod check;
 mod command_line;
 mod dns;
 mod log;
+mod partners;
 mod sipp;
 mod state;
 mod state_file;

@@ -11,8 +11,6 @@ use std::net::{SocketAddr, TcpStream, UdpSocket};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-const PSI: &str = "sip:mcptt@mcptt.example.org";
-
 pub fn code(response: &Message) -> u16 {
     response.status().unwrap_or_else(|| panic!("{response:?} is no response")).code()
 }
@@ -33,7 +31,7 @@ enum Link {
 }
 
 pub struct Client {
-    user: String,
+    pub user: String,
     link: Link,
     /// Where Via and Contact say that we listen.
     pub listening: SocketAddr,
@@ -80,12 +78,13 @@ impl Client {
 
     /// The text of a request with a new Call-ID.
     pub fn write(&self, request: &Request) -> String {
-        let (user, number) = (&self.user, unique());
+        let (user, system) = self.user.split_once('@').unwrap_or((&self.user, "mcptt"));
+        let (psi, number) = (format!("sip:mcptt@{system}.example.org"), unique());
         let dialog = format!(
-            "From: <sip:{user}@ims.example.org>;tag={number}\r\nTo: <{PSI}>\r\nCall-ID: {number}\r\n\
+            "From: <sip:{user}@ims.example.org>;tag={number}\r\nTo: <{psi}>\r\nCall-ID: {number}\r\n\
              P-Asserted-Identity: <sip:{user}@ims.example.org>\r\n"
         );
-        self.write_in(&dialog, PSI, 1, request)
+        self.write_in(&dialog, &psi, 1, request)
     }
 
     pub fn send(&mut self, bytes: impl AsRef<[u8]>) {
@@ -169,14 +168,23 @@ impl Client {
     /// Acknowledges the answer to our INVITE, and ends the call.
     pub fn hang_up(&mut self, answer: &Message, callee: &mut Client) {
         assert_eq!((code(answer), &answer.body()[..]), (200, SDP.as_bytes()));
+        self.follow(answer, "ACK");
+        callee.request("ACK");
+        self.follow(answer, "BYE");
+        callee.accept("BYE");
+        assert_eq!(code(&self.response()), 200);
+    }
+
+    /// Sends the ACK or the BYE of the call that `answer` has set up.
+    pub fn follow(&mut self, answer: &Message, method: &'static str) {
         let field = |name: Name| format!("{name}: {}\r\n", answer.header(name).unwrap());
         let dialog = [Name::From, Name::To, Name::CallId].map(field).concat();
         let target = answer.address(Name::Contact).unwrap().uri().to_string();
-        self.send(self.write_in(&dialog, &target, 1, &Request::bare("ACK")));
-        callee.request("ACK");
-        self.send(self.write_in(&dialog, &target, 2, &Request::bare("BYE")));
-        callee.accept("BYE");
-        assert_eq!(code(&self.response()), 200);
+        self.send(self.write_in(&dialog, &target, if method == "ACK" { 1 } else { 2 }, &Request::bare(method)));
+    }
+
+    pub fn affiliate(&mut self, group: &str) {
+        self.succeed(&requests::affiliate(&self.user, group));
     }
 
     /// The display name in the user's forwarding settings.
@@ -200,6 +208,12 @@ impl Client {
                 return Some(Message::parse(bytes).unwrap());
             }
         }
+    }
+
+    /// The next message, unread.
+    #[allow(dead_code, reason = "for benchmarks")]
+    pub fn receive_bytes(&mut self) -> Vec<u8> {
+        self.read(PATIENCE).unwrap().unwrap()
     }
 
     /// Everything that has arrived, or does so without a pause.
@@ -244,7 +258,7 @@ impl Client {
     }
 
     fn contact(&self) -> String {
-        format!("Contact: <sip:{}@{};transport={}>;+g.3gpp.mcptt\r\n", self.user, self.listening, self.transport())
+        format!("Contact: <sip:client@{};transport={}>;+g.3gpp.mcptt\r\n", self.listening, self.transport())
     }
 
     fn transport(&self) -> &'static str {

@@ -34,9 +34,14 @@ impl Lab {
 
     /// It listens on free IPv4 ports, and keeps its state in memory.
     pub fn new() -> Self {
+        Self::from_text(Self::TEXT)
+    }
+
+    /// Likewise, from another configuration.
+    pub fn from_text(text: &str) -> Self {
         let name_server = UdpSocket::bind("127.0.0.1:0").unwrap();
         let address = name_server.local_addr().unwrap().to_string();
-        let mut config: Table = Self::TEXT.parse().unwrap();
+        let mut config: Table = text.parse().unwrap();
         config.remove("admin");
         // The system's temporary folder may be in memory, where syncing costs nothing.
         Self { folder: TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap(), config, _name_server: name_server }
@@ -68,10 +73,14 @@ impl Lab {
     }
 
     /// Adds a `[[user]]`.
-    pub fn with_user(mut self, name: &str, profile: &str) -> Self {
+    pub fn with_user(self, name: &str, profile: &str) -> Self {
         let id = requests::id(name);
-        let user = toml::toml! { id = id profiles = [profile] };
-        self.config["user"].as_array_mut().unwrap().push(user.into());
+        self.with_entry("user", toml::toml! { id = id profiles = [profile] })
+    }
+
+    /// Adds a `[[name]]` entry.
+    pub fn with_entry(mut self, name: &str, entry: Table) -> Self {
+        self.config[name].as_array_mut().unwrap().push(entry.into());
         self
     }
 

@@ -32,8 +32,10 @@ impl Request {
     }
 }
 
+/// `bob` is of the lab's system, and `pat@partner` of another.
 pub fn id(name: &str) -> String {
-    format!("sip:{name}@mcptt.example.org")
+    let (name, system) = name.split_once('@').unwrap_or((name, "mcptt"));
+    format!("sip:{name}@{system}.example.org")
 }
 
 fn info(params: &str) -> (&'static str, String) {
@@ -88,17 +90,56 @@ pub fn settings(display_name: Option<&str>) -> Request {
     Request::new("MESSAGE", FEATURE_TAGS, &[info(&extension)])
 }
 
+pub fn affiliate(user: &str, group: &str) -> Request {
+    let (entity, client, group) = (id(user), client_id(user), id(group));
+    let document = format!(
+        "<presence xmlns=\"urn:ietf:params:xml:ns:pidf\" xmlns:m=\"urn:3gpp:ns:mcpttPresInfo:1.0\" \
+         entity=\"{entity}\"><tuple id=\"{client}\"><status><m:affiliation group=\"{group}\"/></status></tuple>\
+         </presence>"
+    );
+    let fields = "Event: presence\r\nExpires: 4294967295\r\n";
+    Request::new("PUBLISH", fields, &[info(&about(user)), ("pidf+xml", document)])
+}
+
+pub fn group_call(group: &str) -> Request {
+    let params = format!("<session-type>prearranged</session-type>{}", about(group));
+    Request::new("INVITE", FEATURE_TAGS, &[("sdp", SDP.into()), info(&params)])
+}
+
+/// Raises or cancels an emergency alert.
+#[allow(dead_code, reason = "for benchmarks")]
+pub fn alert(group: &str, on: bool) -> Request {
+    let params = format!("{}<alert-ind type=\"Normal\"><mcpttBoolean>{on}</mcpttBoolean></alert-ind>", about(group));
+    Request::new("MESSAGE", FEATURE_TAGS, &[info(&params)])
+}
+
 /// Creates or removes a user regroup whose one member, frank, no test logs on.
 pub fn regroup(action: &str, name: &str) -> Request {
+    regroup_of(action, name, &format!("<users-for-regroup><user>{}</user></users-for-regroup>", id("frank")))
+}
+
+/// With no groups, it cancels the regroup.
+pub fn group_regroup(name: &str, groups: &[&str]) -> Request {
+    let list: String = groups.iter().map(|group| format!("<group>{}</group>", id(group))).collect();
+    match groups {
+        [] => regroup_of("remove", name, ""),
+        _ => regroup_of("create", name, &format!("<groups-for-regroup>{list}</groups-for-regroup>")),
+    }
+}
+
+fn regroup_of(action: &str, name: &str, list: &str) -> Request {
+    let template = name.split_once('@').map_or("template".into(), |(_, system)| format!("template@{system}"));
     let document = format!(
         "<mcpttregroup xmlns=\"urn:3gpp:ns:preconfiguredRegroup:1.0\"><mcpttregroup-Params>\
          <preconfig-group-id><preconfigured-group>{}</preconfigured-group></preconfig-group-id>\
          <mcptt-regroup-uri><mcptt-regroup-uri>{}</mcptt-regroup-uri></mcptt-regroup-uri>\
-         <users-for-regroup><user>{}</user></users-for-regroup>\
-         <regroup-action>{action}</regroup-action></mcpttregroup-Params></mcpttregroup>",
-        id("template"),
+         {list}<regroup-action>{action}</regroup-action></mcpttregroup-Params></mcpttregroup>",
+        id(&template),
         id(name),
-        id("frank")
     );
     Request::new("MESSAGE", FEATURE_TAGS, &[info(""), ("vnd.3gpp.mcptt-regroup+xml", document)])
+}
+
+fn about(name: &str) -> String {
+    format!("<mcptt-request-uri type=\"Normal\"><mcpttURI>{}</mcpttURI></mcptt-request-uri>", id(name))
 }

@@ -1,0 +1,119 @@
+//! What the real server sends to many at once: the invitations of a call, and the notices of a regroup.
+//!
+//! `cargo bench --bench fan_out`
+//!
+//! Every member is behind one TCP connection, as they are behind an IMS core. While a clock runs,
+//! what arrives is only counted; it is read and answered afterwards.
+
+#[allow(dead_code, unused_imports, reason = "the tests use more of it")]
+#[path = "../tests/live/support/mod.rs"]
+mod support;
+
+use mcptt::Config;
+use mcptt::Transport::{Tcp, Udp};
+use mcptt::sip::Message;
+use std::time::{Duration, Instant, SystemTime};
+use support::{Client, Lab, Server, code, requests};
+
+const ROUNDS: usize = 9;
+
+fn main() {
+    // `cargo test --all-targets` runs this too, without the flag.
+    if !std::env::args().any(|argument| argument == "--bench") {
+        return;
+    }
+    for size in [100, 1000] {
+        let mut crowd = Crowd::new(size);
+        report(&format!("call to {size}"), ["last INVITE"], || [crowd.call()]);
+    }
+    for size in [1000, 10_000] {
+        let mut crowd = Crowd::new(size);
+        report(&format!("regroup of {size}"), ["answer", "last notice", "alert meanwhile"], || crowd.regroup());
+    }
+}
+
+fn report<const N: usize>(title: &str, names: [&str; N], mut round: impl FnMut() -> [Duration; N]) {
+    let rounds: Vec<_> = (0..ROUNDS).map(|_| round()).collect();
+    for (index, name) in names.into_iter().enumerate() {
+        let mut times: Vec<f64> = rounds.iter().map(|times| times[index].as_secs_f64() * 1e3).collect();
+        times.sort_by(f64::total_cmp);
+        println!("{title}, {name}: median {:.1} ms, worst {:.1} ms", times[ROUNDS / 2], times[ROUNDS - 1]);
+    }
+}
+
+struct Crowd {
+    size: usize,
+    /// The connection of all the members.
+    members: Client,
+    caller: Client,
+    dispatcher: Client,
+    /// Alone in a group of her own, and not in the regroup.
+    in_danger: Client,
+    _running: (Server, Lab),
+}
+
+impl Crowd {
+    fn new(size: usize) -> Self {
+        let names: Vec<String> = (0..size).map(|number| format!("u{number:05}")).collect();
+        let ids: Vec<String> = names.iter().map(|name| requests::id(name)).chain([requests::id("bob")]).collect();
+        let (id, limit) = (requests::id("crowd"), size as i64 + 1);
+        let group = toml::toml! { id = id members = ids max_participants = limit };
+        let lab = names.iter().fold(Lab::durable(), |lab, name| lab.with_user(name, "responder"));
+        let lab = lab.with_entry("group", group);
+        let server = lab.start();
+        let config = Config::load(&lab.path("lab.toml")).unwrap();
+        let mut members = server.client("", Tcp);
+        for name in &names {
+            let token = config.issue_token(&requests::id(name), SystemTime::now() + Duration::from_secs(3600));
+            members.user = name.clone();
+            members.succeed(&requests::log_on(name, &token.unwrap()));
+            members.affiliate("crowd");
+        }
+        let [caller, dispatcher, mut in_danger] = ["bob", "alice", "carol"].map(|user| server.user(user, Udp));
+        in_danger.affiliate("lounge");
+        Self { size, members, caller, dispatcher, in_danger, _running: (server, lab) }
+    }
+
+    fn call(&mut self) -> Duration {
+        self.caller.affiliate("crowd");
+        let (invite, began) = (self.caller.write(&requests::group_call("crowd")), settle());
+        self.caller.send(invite);
+        let (invitations, ended) = collect(&mut self.members, self.size);
+        invitations.iter().for_each(|invitation| self.members.respond(invitation, "603 Decline"));
+        assert_eq!(code(&self.caller.response()), 480);
+        (0..self.size).for_each(|_| drop(self.members.request("ACK")));
+        ended - began
+    }
+
+    /// The alert is raised as soon as the dispatcher has her answer, which is when the notices begin.
+    fn regroup(&mut self) -> [Duration; 3] {
+        let began = settle();
+        let (answered, alerted, (notices, ended)) = std::thread::scope(|scope| {
+            let notices = scope.spawn(|| collect(&mut self.members, self.size));
+            self.dispatcher.succeed(&requests::group_regroup("flood", &["crowd"]));
+            let answered = Instant::now();
+            self.in_danger.succeed(&requests::alert("lounge", true));
+            (answered, Instant::now(), notices.join().unwrap())
+        });
+        notices.iter().for_each(|notice| self.members.respond(notice, "200 OK"));
+        self.in_danger.accept("MESSAGE");
+        self.in_danger.succeed(&requests::alert("lounge", false));
+        self.in_danger.accept("MESSAGE");
+        self.dispatcher.succeed(&requests::group_regroup("flood", &[]));
+        collect(&mut self.members, self.size).0.iter().for_each(|notice| self.members.respond(notice, "200 OK"));
+        [answered - began, ended - began, alerted - answered]
+    }
+}
+
+/// Lets the server finish with the last round, and gives the time then.
+fn settle() -> Instant {
+    std::thread::sleep(Duration::from_millis(500));
+    Instant::now()
+}
+
+/// The next messages, and when the last had arrived.
+fn collect(members: &mut Client, count: usize) -> (Vec<Message>, Instant) {
+    let arrived: Vec<Vec<u8>> = (0..count).map(|_| members.receive_bytes()).collect();
+    let ended = Instant::now();
+    (arrived.into_iter().map(|bytes| Message::parse(bytes).unwrap()).collect(), ended)
+}

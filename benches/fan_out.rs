@@ -61,7 +61,7 @@ impl Crowd {
         let lab = names.iter().fold(Lab::durable(), |lab, name| lab.with_user(name, "responder"));
         let lab = lab.with_entry("group", group);
         let server = lab.start();
-        let config = Config::load(&lab.path("lab.toml")).unwrap();
+        let config = Config::load(lab.path("lab.toml")).unwrap();
         let mut members = server.client("", Tcp);
         for name in &names {
             let token = config.issue_token(&requests::id(name), SystemTime::now() + Duration::from_secs(3600));

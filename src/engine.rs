@@ -3,13 +3,15 @@
 use crate::audit::AuditRecord;
 use crate::config::Config;
 use crate::dialog::{self, UserAgent};
+use crate::media::Media;
 use crate::net::{Endpoint, Flow, Lookup, Transmit};
 use crate::record::{Receipt, Record, RestoreError, Write};
-use crate::service::{CAPABILITIES, Service};
+use crate::service::{CAPABILITIES, FloorDrops, Service};
 use crate::sip::MessageLimits;
 use crate::support::Random;
 use crate::transaction::{self, Timing, Transactions};
 use bytes::Bytes;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -32,6 +34,8 @@ pub struct Core {
 pub enum Output {
     /// Send a message. If that fails, call [`Core::handle_send_failure`].
     Transmit(Transmit),
+    /// Open, use or close the ports of a call. A driver that carries no speech drops it.
+    Media(Media),
     /// Look up a server, and call [`Core::handle_resolved`] whatever the result.
     Lookup(Lookup),
     /// Store a record. A driver with no store confirms each receipt at once.
@@ -94,6 +98,22 @@ impl Core {
         self.step(now, |service| service.sip().transactions().receive(flow, bytes, trusted));
     }
 
+    /// Takes a datagram from the floor control port of the call whose speech port is `port`.
+    pub fn handle_floor(&mut self, now: Instant, port: u16, from: SocketAddr, bytes: &[u8]) {
+        self.step(now, |service| service.floors().on_datagram(now, port, from, bytes));
+    }
+
+    /// Reports that a party is sending speech, whether or not that is passed on. Call it for the
+    /// first packet of a turn, and then a few times a second.
+    pub fn handle_speech(&mut self, now: Instant, port: u16, from: SocketAddr) {
+        self.step(now, |service| service.floors().on_speech(now, port, from));
+    }
+
+    /// Reports that [`Media::Open`] has failed, so that the core tries other ports.
+    pub fn handle_open_failure(&mut self, now: Instant, port: u16) {
+        self.service.floors().on_open_failure(now, port);
+    }
+
     /// Does what is due by `now`.
     pub fn handle_timeout(&mut self, now: Instant) {
         self.step(now, Service::handle_timeout);
@@ -137,6 +157,10 @@ impl Core {
 
     /// The next thing to do.
     pub fn poll_output(&mut self) -> Option<Output> {
+        // The relay must know of a talker before the 200 that grants the floor has left.
+        if let Some(order) = self.service.floors().poll_order() {
+            return Some(Output::Media(order));
+        }
         match self.service.sip().transactions().poll_output() {
             Some(transaction::Output::Transmit(transmit)) => Some(Output::Transmit(transmit)),
             Some(transaction::Output::Lookup(lookup)) => Some(Output::Lookup(lookup)),
@@ -155,6 +179,20 @@ impl Core {
     /// How many of each thing are alive.
     pub fn counts(&self) -> Counts {
         self.service.counts()
+    }
+
+    pub(crate) fn floor_drops(&self) -> FloorDrops {
+        self.service.floor_drops()
+    }
+
+    /// For a replay, which may not have the media: from now on the floor timers of a call, whose
+    /// silence would otherwise end it, wait for [`start_floor_timers`](Self::start_floor_timers).
+    pub(crate) fn hold_floor_timers(&mut self) {
+        self.service.floors().hold_timers();
+    }
+
+    pub(crate) fn start_floor_timers(&mut self, now: Instant, port: u16) {
+        self.step(now, |service| service.floors().start_timers(now, port));
     }
 
     fn step(&mut self, now: Instant, input: impl FnOnce(&mut Service)) {

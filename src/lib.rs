@@ -19,7 +19,10 @@
 //!                CSeq: 1 OPTIONS\r\n\r\n";
 //! core.handle_input(now, flow, request.into());
 //!
-//! let Some(Output::Transmit(response)) = core.poll_output() else { panic!("no response") };
+//! let mut outputs = std::iter::from_fn(|| core.poll_output());
+//! let Some(Output::Transmit(response)) = outputs.find(|output| matches!(output, Output::Transmit(_))) else {
+//!     panic!("no response")
+//! };
 //! assert!(response.bytes().starts_with(b"SIP/2.0 200 OK"));
 //! # Ok::<(), std::net::AddrParseError>(())
 //! ```
@@ -40,7 +43,9 @@ mod config;
 mod dialog;
 mod directory;
 mod engine;
+mod floor;
 mod identity;
+mod media;
 mod net;
 mod record;
 mod server;
@@ -54,6 +59,7 @@ mod transport;
 pub use audit::AuditRecord;
 pub use config::{Config, ConfigError};
 pub use engine::{Core, Counts, Output};
+pub use media::{Media, Talker};
 pub use net::{Endpoint, Flow, Lookup, Transmit, Transport};
 pub use record::{Receipt, Record, RestoreError, Write};
 pub use server::{ServeError, Server};

@@ -106,6 +106,11 @@ pub(crate) enum CallEvent {
         user: String,
         report: String,
     },
+    /// A turn on the floor, from the time of the event. A partner may withhold the user.
+    TalkBurst {
+        user: Option<McpttId>,
+        end: Moment,
+    },
 }
 
 /// A date and time, which is written as in RFC 3339, in UTC and to the millisecond.

@@ -1,5 +1,6 @@
 //! Packet captures: reading them, saying what happened in the service's words, and running them again.
 
+mod floor;
 mod label;
 mod ladder;
 mod pcap;
@@ -10,6 +11,7 @@ mod replay;
 mod text;
 mod trace;
 
+pub(crate) use floor::floor_label;
 pub(crate) use label::label;
 pub(crate) use ladder::Ladder;
 pub(crate) use pcap::PcapWriter;

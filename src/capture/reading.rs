@@ -4,6 +4,7 @@ use crate::body::{BodyError, Document, Field, McpttInfo, RegroupDocument, XmlLim
 use crate::body::{filter, presence, reginfo, resource_lists, settings};
 use crate::sip::sdp::{self, Sdp};
 use crate::sip::{BodyLimits, Message, Method, Name, Parts};
+use std::net::SocketAddr;
 
 pub(super) const BODY_LIMITS: BodyLimits = BodyLimits { parts: 16, depth: 3 };
 
@@ -34,6 +35,8 @@ pub(super) struct Reading<'a> {
     /// The entries of the resource list.
     pub listed: Option<Vec<String>>,
     pub status: Option<Status>,
+    /// Where its SDP takes floor control.
+    pub floor: Option<SocketAddr>,
     /// Why a body cannot be read.
     pub fault: Option<String>,
     has_mcptt_body: bool,
@@ -64,8 +67,16 @@ pub(super) enum Status {
 impl<'a> Reading<'a> {
     pub fn of(message: &'a Message) -> Self {
         let info = McpttInfo::new();
-        let mut reading =
-            Self { message, info, regroup: None, listed: None, status: None, fault: None, has_mcptt_body: false };
+        let mut reading = Self {
+            message,
+            info,
+            regroup: None,
+            listed: None,
+            status: None,
+            floor: None,
+            fault: None,
+            has_mcptt_body: false,
+        };
         if message.body().is_empty() || message.header(Name::ContentEncoding).is_some_and(|name| name != "identity") {
             return reading;
         }
@@ -153,7 +164,7 @@ impl<'a> Reading<'a> {
             self.has_mcptt_body |= known.contains("mcptt");
             self.add_xml(known, bytes).err().map(|fault| format!("{known}: {fault}"))
         } else if is(sdp::MEDIA_TYPE) {
-            Sdp::parse(bytes).err().map(|fault| fault.to_string())
+            Sdp::parse(bytes).map(|sdp| self.floor = floor_address(&sdp)).err().map(|fault| fault.to_string())
         } else {
             if is("message/sip") && self.message.method() == Some(Method::Register) {
                 self.add_enclosed(bytes);
@@ -192,6 +203,11 @@ impl<'a> Reading<'a> {
         }
         Ok(())
     }
+}
+
+fn floor_address(sdp: &Sdp<'_>) -> Option<SocketAddr> {
+    let stream = sdp.media.iter().find(|media| media.port != 0 && media.formats().any(|format| format == "MCPTT"))?;
+    Some(SocketAddr::new(sdp.address(stream)?, stream.port))
 }
 
 /// Gives `None` for the presence of an ordinary telephone.

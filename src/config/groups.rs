@@ -1,11 +1,12 @@
 //! The `[[group]]` entries.
 
 use super::entries::{List, References, Table};
-use super::values::{Count, Label, Time};
+use super::values::{Count, Label, Time, TimeOrNever};
 use crate::directory::{Group, GroupKind, RequiredAction};
 use crate::identity::{GroupId, McpttId};
 use crate::support::Set;
 use serde::Deserialize;
+use std::collections::BTreeMap;
 use toml::Spanned;
 
 #[derive(Debug, Deserialize)]
@@ -35,6 +36,10 @@ pub(super) struct GroupEntry {
     imminent_peril_calls: Option<bool>,
     alerts: Option<bool>,
     conference_state: Option<bool>,
+    hang_time: Option<TimeOrNever>,
+    audio_cut_in: Option<bool>,
+    receive_only: Option<List<McpttId>>,
+    floor_priorities: Option<BTreeMap<Spanned<McpttId>, Count<0, 255>>>,
 }
 
 impl GroupEntry {
@@ -52,6 +57,15 @@ impl GroupEntry {
             may_initiate: users(&self.may_initiate),
             may_join: users(&self.may_join),
             required: users(&self.required).unwrap_or_default(),
+            receive_only: users(&self.receive_only).unwrap_or_default(),
+            floor_priorities: self.floor_priorities.as_ref().map(|priorities| {
+                priorities
+                    .iter()
+                    .map(|(user, priority)| (references.one(Table::User, user), priority.0 as u8))
+                    .collect()
+            }),
+            hang_time: self.hang_time.as_ref().map(|time| time.0),
+            audio_cut_in: self.audio_cut_in.unwrap_or(default.audio_cut_in),
             affiliation_required: references.all(Table::User, self.affiliation_required.as_deref().unwrap_or_default()),
             partners: self
                 .members

@@ -1,6 +1,7 @@
 //! The configuration file: reading it, checking it, and what the rest of the program takes from it.
 
 mod entries;
+mod floor;
 mod groups;
 mod problem;
 mod profiles;
@@ -10,6 +11,7 @@ mod values;
 
 pub use problem::ConfigError;
 
+pub(crate) use floor::Floor;
 pub(crate) use sections::Limits;
 
 use crate::directory::{Directory, Partner};
@@ -49,6 +51,7 @@ pub struct Config {
     pub(crate) core: sections::Core,
     pub(crate) keys: Keys,
     pub(crate) media: sections::Media,
+    pub(crate) floor: Floor,
     pub(crate) dns: sections::Dns,
     pub(crate) service: sections::Service,
     pub(crate) timers: sections::Timers,
@@ -74,6 +77,8 @@ struct File {
     admin: Option<sections::Admin>,
     #[serde(default)]
     media: sections::Media,
+    #[serde(default)]
+    floor: Floor,
     #[serde(default)]
     dns: sections::Dns,
     #[serde(default)]
@@ -141,6 +146,10 @@ impl Config {
         notes.into_iter().filter_map(|(applies, note)| applies.then_some(note))
     }
 
+    pub(crate) fn max_floor_priority(&self) -> u8 {
+        self.service.max_floor_priority.0 as u8
+    }
+
     pub(crate) fn body_limits(&self) -> BodyLimits {
         BodyLimits { parts: self.limits.body_parts.0, depth: self.limits.body_depth.0 }
     }
@@ -177,7 +186,7 @@ impl File {
         };
         let directory =
             Arc::new(Directory { partners: self.partner.iter().map(partner).collect(), ..entries.build(problems) });
-        let Self { server, core, media, dns, service, timers, limits, admin, .. } = self;
+        let Self { server, core, media, floor, dns, service, timers, limits, admin, .. } = self;
         let psi = server.psi.into_inner();
         Config {
             host: server.host.0,
@@ -189,6 +198,7 @@ impl File {
             core,
             keys,
             media,
+            floor,
             dns,
             service,
             timers,
@@ -252,6 +262,7 @@ impl File {
         if self.service.partner_timeout.get_ref().0 > Duration::from_secs(20) {
             problems.at(&self.service.partner_timeout, "the client would give up first; write \"20s\" or less");
         }
+        self.floor.check(problems);
         ringing_time(&self.service.ring_timeout, problems);
         if !(90..=7200).contains(&self.timers.session_expires.get_ref().0.as_secs()) {
             problems.at(&self.timers.session_expires, "write a session interval from \"90s\" to \"2h\"");

@@ -36,6 +36,12 @@ string_value!(
     }
 );
 
+string_value!(
+    TimeOrNever(Option<Duration>),
+    "a time from 1 ms to a year; write it with its unit, as \"30s\", or write \"never\"",
+    |text| if text == "never" { Some(None) } else { Time::try_from(text.to_owned()).ok().map(|time| Some(time.0)) }
+);
+
 string_value!(Host(String), "a host; write a name such as \"as.mcptt.example.org\"", |text| {
     let uri = format!("sip:{text}");
     (Uri::parse(&uri).ok()?.host() == Some(text) && text.len() <= 253).then(|| text.to_ascii_lowercase())

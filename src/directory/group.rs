@@ -1,7 +1,7 @@
 //! Groups (TS 24.481 §7.2).
 
 use crate::identity::McpttId;
-use crate::support::Set;
+use crate::support::{Map, Set};
 use serde::Deserialize;
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -76,6 +76,21 @@ pub(crate) struct Group {
     pub alerts: bool,
     /// Whether participants may subscribe to the roster of a call.
     pub conference_state: bool,
+    /// T4, if the group sets its own. It may set none.
+    pub hang_time: Option<Option<Duration>>,
+    /// Whether any request takes the floor at once.
+    pub audio_cut_in: bool,
+    /// Who never gets the floor.
+    pub receive_only: Set<McpttId>,
+    pub floor_priorities: Option<Map<McpttId, u8>>,
+}
+
+impl Group {
+    /// The highest floor priority of a member, if the group sets any. Whoever it leaves out has the lowest.
+    pub fn floor_priority(&self, user: Option<&McpttId>) -> Option<u8> {
+        let priorities = self.floor_priorities.as_ref()?;
+        Some(user.and_then(|user| priorities.get(user).copied()).unwrap_or(0))
+    }
 }
 
 impl Default for Group {
@@ -105,6 +120,10 @@ impl Default for Group {
             imminent_peril_calls: true,
             alerts: true,
             conference_state: true,
+            hang_time: None,
+            audio_cut_in: false,
+            receive_only: Set::default(),
+            floor_priorities: None,
         }
     }
 }

@@ -46,6 +46,8 @@ rights! {
     NonAcknowledgedUsers "to-receive-non-acknowledged-users-information",
     QueryFunctionalAlias "query-functional-alias-other-user",
     TakeOverFunctionalAlias "takeover-functional-alias-other-user",
+    LocationWhenTalking "location-info-when-talking",
+    OverrideTransmission "override-of-transmission",
 }
 
 impl TryFrom<String> for Right {

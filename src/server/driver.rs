@@ -1,5 +1,6 @@
 //! The event loop: it feeds the core, and carries out what the core wants done.
 
+use super::media::{self, MediaPorts};
 use crate::engine::{Core, Output};
 use crate::record::Write;
 use crate::store::Writer;
@@ -21,6 +22,7 @@ const CLOCK_CHECK: Duration = Duration::from_secs(1);
 pub(super) struct Driver {
     core: Core,
     network: Network,
+    media: MediaPorts,
     writer: Option<Writer>,
     sleep: Pin<Box<Sleep>>,
     next_clock_check: Instant,
@@ -28,9 +30,9 @@ pub(super) struct Driver {
 }
 
 impl Driver {
-    pub fn new(core: Core, network: Network, writer: Option<Writer>) -> Self {
+    pub fn new(core: Core, network: Network, media: MediaPorts, writer: Option<Writer>) -> Self {
         let sleep = Box::pin(tokio::time::sleep(Duration::ZERO));
-        Self { core, network, writer, sleep, next_clock_check: Instant::now(), throttle: Throttle::default() }
+        Self { core, network, media, writer, sleep, next_clock_check: Instant::now(), throttle: Throttle::default() }
     }
 
     pub async fn run(&mut self) {
@@ -42,6 +44,7 @@ impl Driver {
     }
 
     pub fn into_writer(self) -> Option<Writer> {
+        self.media.log_drops(self.core.floor_drops());
         self.writer
     }
 
@@ -52,7 +55,8 @@ impl Driver {
             self.core.set_wall_time(now, SystemTime::now());
             self.next_clock_check = now + CLOCK_CHECK;
         }
-        let drained = (0..INPUTS_PER_TURN).any(|_| self.take_input(cx).is_pending());
+        let drained = (0..INPUTS_PER_TURN).any(|_| self.take_media(cx).is_pending());
+        let drained = (0..INPUTS_PER_TURN).any(|_| self.take_input(cx).is_pending()) && drained;
         let now = Instant::now();
         if self.core.poll_timeout().is_some_and(|deadline| deadline <= now) {
             self.core.handle_timeout(now);
@@ -92,12 +96,26 @@ impl Driver {
         Poll::Ready(())
     }
 
+    fn take_media(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        match std::task::ready!(self.media.poll(cx)) {
+            media::Arrival::Floor(port, from, bytes) => self.core.handle_floor(Instant::now(), port, from, &bytes),
+            media::Arrival::Speech(port, from) => self.core.handle_speech(Instant::now(), port, from),
+        }
+        self.carry_out();
+        Poll::Ready(())
+    }
+
     fn carry_out(&mut self) {
         while let Some(output) = self.core.poll_output() {
             match output {
                 Output::Transmit(transmit) => {
                     if let Err(transmit) = self.network.send(transmit) {
                         self.core.handle_send_failure(Instant::now(), &transmit);
+                    }
+                }
+                Output::Media(order) => {
+                    if let Err(port) = self.media.carry_out(order) {
+                        self.core.handle_open_failure(Instant::now(), port);
                     }
                 }
                 Output::Lookup(lookup) => self.network.look_up(lookup),

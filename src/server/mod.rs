@@ -1,6 +1,7 @@
 //! The live server: the core, with sockets, a clock and a store around it.
 
 mod driver;
+mod media;
 
 use crate::config::{Config, State};
 use crate::engine::Core;
@@ -8,6 +9,7 @@ use crate::net::Endpoint;
 use crate::store::{Sqlite, Store, StoreError, Writer};
 use crate::transport::{Bound, Network, Resolver};
 use driver::Driver;
+use media::MediaPorts;
 use std::fmt::Display;
 use std::path::Path;
 use std::sync::Arc;
@@ -26,6 +28,7 @@ pub struct Server {
     config: Arc<Config>,
     core: Core,
     sockets: Vec<Bound>,
+    media: MediaPorts,
     resolver: Resolver,
     writer: Option<Writer>,
 }
@@ -70,6 +73,9 @@ impl Server {
         };
         let sockets: Vec<Bound> = config.listen.iter().map(bind).collect::<Result<_, _>>()?;
         config.listen = sockets.iter().map(|socket| socket.endpoint).collect();
+        let media = MediaPorts::start(config.media.address).map_err(|cause| {
+            ServeError::new(format_args!("cannot use media.address {}", config.media.address), cause)
+        })?;
 
         let mut seed = [0; 32];
         getrandom::fill(&mut seed).map_err(ServeError::system)?;
@@ -83,7 +89,7 @@ impl Server {
         };
         let resolver =
             Resolver::start(config.dns.servers.iter().map(|server| server.0).collect()).map_err(ServeError::system)?;
-        Ok(Self { config: Arc::new(config), core, sockets, resolver, writer })
+        Ok(Self { config: Arc::new(config), core, sockets, media, resolver, writer })
     }
 
     /// Where it listens, with the ports that the system chose for any that were given as 0.
@@ -96,7 +102,7 @@ impl Server {
     /// It needs a tokio runtime with I/O and time, and is fastest on a current-thread one of its own.
     pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<(), ServeError> {
         let network = Network::start(self.sockets, self.config, self.resolver).map_err(ServeError::system)?;
-        let mut driver = Driver::new(self.core, network, self.writer);
+        let mut driver = Driver::new(self.core, network, self.media, self.writer);
         tokio::select! {
             () = driver.run() => {}
             () = shutdown => {}

@@ -32,6 +32,7 @@ use affiliation::Affiliations;
 use aliases::Aliases;
 use authorisation::Authorisation;
 use base::{ClientKey, Context, Saved, Topic};
+use call::{Floors, Holder};
 use emergency::Emergencies;
 use forwarding::Forwarding;
 use group_call::GroupCalls;
@@ -41,6 +42,8 @@ use regroup::Regroups;
 use relay::Relays;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
+
+pub(crate) use call::FloorDrops;
 
 const EVENTS: &str = "presence, poc-settings, conference";
 
@@ -95,7 +98,7 @@ pub(crate) struct Service {
 impl Service {
     pub fn new(config: Arc<Config>, sip: UserAgent, wall_time: SystemTime) -> Self {
         Self {
-            group_calls: GroupCalls::new(&config),
+            group_calls: GroupCalls::default(),
             emergencies: Emergencies::default(),
             cx: Context::new(config, sip, wall_time),
             authorisation: Authorisation::default(),
@@ -128,6 +131,14 @@ impl Service {
         &mut self.cx.sip
     }
 
+    pub fn floors(&mut self) -> &mut Floors {
+        &mut self.cx.floors
+    }
+
+    pub fn floor_drops(&self) -> FloorDrops {
+        self.cx.floors.drops()
+    }
+
     pub fn set_wall_clock(&mut self, now: Instant, wall_time: SystemTime) {
         self.cx.wall_clock = (now, wall_time);
     }
@@ -147,6 +158,15 @@ impl Service {
                 self.with_group_calls(|calls, cx, around| calls.on_announcement(cx, around, announcement));
             } else if let Some(change) = self.cx.changes.pop_front() {
                 self.on_change(change);
+            } else if let Some((holder, news)) = self.cx.floors.poll_news() {
+                match holder {
+                    Holder::Group(key) => {
+                        self.with_group_calls(|calls, cx, around| calls.on_floor(cx, around, key, news))
+                    }
+                    Holder::Private(key) => {
+                        self.with_private_calls(|calls, cx, around| calls.on_floor(cx, around, key, news))
+                    }
+                }
             } else {
                 return;
             }
@@ -189,6 +209,8 @@ impl Service {
         self.run();
         self.authorisation.handle_timeout(&mut self.cx);
         self.run();
+        self.cx.floors.handle_timeout(self.cx.sip.now());
+        self.run();
         self.with_private_calls(PrivateCalls::handle_timeout);
         self.with_group_calls(GroupCalls::handle_timeout);
         self.emergencies.handle_timeout(&mut self.cx);
@@ -205,6 +227,7 @@ impl Service {
             self.is_fanning_out().then(|| self.cx.now()),
             self.cx.sip.deadline(),
             self.authorisation.deadline(&self.cx),
+            self.cx.floors.deadline(),
             self.private_calls.deadline(),
             self.group_calls.deadline(),
             self.emergencies.deadline(),

@@ -1,6 +1,7 @@
 //! Session descriptions (RFC 8866), read as lines so that what is passed on stays as it was.
 
 use super::{Body, ParseError, number};
+use std::net::IpAddr;
 
 pub(crate) const MEDIA_TYPE: &str = "application/sdp";
 
@@ -48,6 +49,22 @@ impl<'a> Sdp<'a> {
             _ => Err(ParseError::Sdp("it does not start with v=0")),
         }
     }
+
+    /// Where a stream is to be sent, if that is given as an address and not as a name.
+    pub fn address(&self, media: &Media<'a>) -> Option<IpAddr> {
+        let connection = media.lines.iter().chain(&self.session).find_map(|line| line.strip_prefix("c="))?;
+        connection.split_ascii_whitespace().nth(2)?.parse().ok()
+    }
+
+    /// Whether the author is willing to receive a stream (RFC 3264 §5.1).
+    pub fn receives(&self, media: &Media<'a>) -> bool {
+        let direction = media.lines.iter().chain(&self.session).find_map(|line| match line.trim_ascii_end() {
+            "a=sendrecv" | "a=recvonly" => Some(true),
+            "a=sendonly" | "a=inactive" => Some(false),
+            _ => None,
+        });
+        direction.unwrap_or(true)
+    }
 }
 
 impl<'a> Media<'a> {
@@ -71,7 +88,11 @@ impl<'a> Media<'a> {
 
     /// The `m=` line that refuses this stream.
     pub fn refusal(&self) -> String {
-        format!("m={} 0 {} {}", self.kind, self.protocol, self.formats)
+        self.line_with_port(0)
+    }
+
+    pub fn line_with_port(&self, port: u16) -> String {
+        format!("m={} {port} {} {}", self.kind, self.protocol, self.formats)
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod corpus;
+mod floor;
 mod groups;
 mod page;
 mod reading;

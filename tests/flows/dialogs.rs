@@ -165,7 +165,7 @@ fn a_repeated_answer_is_acknowledged_again_and_a_second_fork_is_ended() {
 #[test]
 fn reliable_provisionals_get_prack_and_responses_may_come_in_any_order() {
     let mut net = crew();
-    net.send("alice", private_call("alice", "bob").set("Supported", "timer, 100rel"));
+    net.send("alice", direct_call("alice", "bob").set("Supported", "timer, 100rel"));
     let invitation = net.expect("bob", "INVITE");
     assert!(invitation.all("Supported").contains(&"100rel"));
     let early =
@@ -185,7 +185,7 @@ fn reliable_provisionals_get_prack_and_responses_may_come_in_any_order() {
     net.respond("bob", &invitation, Draft::new(180));
     net.respond("bob", &prack, Draft::new(200));
     let answer = net.expect("alice", "200");
-    assert_eq!(answer.body(), sdp("bob"));
+    assert_eq!(answer.body(), direct_sdp("bob"));
     let mut caller = net.confirm("alice", &answer);
     net.advance(secs(40));
     net.hang_up(&mut caller);
@@ -266,10 +266,10 @@ fn glare_is_resolved_by_waiting() {
 #[test]
 fn a_reinvite_without_an_offer_gets_ours_and_a_new_answer_is_passed_on() {
     let mut net = crew();
-    let mut call = net.call("alice", "bob");
+    let mut call = net.call_with("alice", "bob", direct_call("alice", "bob"));
     net.within(&mut call.caller, Draft::new("INVITE"));
-    assert_eq!(net.expect("alice", "200").body(), sdp("bob"));
-    net.send("alice", call.caller.address(Draft::new("ACK").part(SDP, sdp("alice").replace("40000", "41000"))));
+    assert_eq!(net.expect("alice", "200").body(), direct_sdp("bob"));
+    net.send("alice", call.caller.address(Draft::new("ACK").part(SDP, direct_sdp("alice").replace("40000", "41000"))));
     let moved = net.expect("bob", "INVITE");
     assert!(moved.body().contains("m=audio 41000"));
     net.answer("bob", &moved);
@@ -376,7 +376,7 @@ fn a_callee_without_timers_is_refreshed_by_reinvite_and_one_may_raise_the_interv
     let call = net.pick_up("alice", "bob", second);
     net.advance(secs(100));
     let refresh = net.expect("bob", "INVITE");
-    assert_eq!(refresh.body(), sdp("alice"));
+    assert_eq!(refresh.body(), first.part(SDP));
     net.answer("bob", &refresh);
     net.end(call);
     net.finish();

@@ -62,10 +62,11 @@ fn a_call_is_upgraded_and_downgraded_by_those_who_may() {
     let mut call = net.call("alice", "bob");
     net.ask_within(&mut call.callee, indicate("bob", &emergency(true)), "403")
         .assert_values(&[("emergency-ind", "false")]);
+    let offer = call.invitation.part(SDP).to_owned();
     let change = |net: &mut Net, caller: &mut Dialog, on: bool, priority: &str| {
         let request = net.within(caller, indicate("alice", &emergency(on)));
         let passed_on = net.expect("bob", "INVITE");
-        assert_eq!((passed_on.header("Resource-Priority"), passed_on.part(SDP)), (priority, &*sdp("alice")));
+        assert_eq!((passed_on.header("Resource-Priority"), passed_on.part(SDP)), (priority, &*offer));
         net.answer(
             "bob",
             passed_on.assert_values(&[("emergency-ind", &on.to_string()), ("mcptt-calling-user-id", "@alice")]),

@@ -162,7 +162,7 @@ fn a_partners_user_in_a_regroup_of_our_own_groups_is_told_also_when_late() {
 
 #[test]
 fn at_the_partner_latecomers_are_brought_in_and_those_who_left_are_not() {
-    let mut net = flood("template", "", "");
+    let mut net = flood("template", "floor.group_hang_time = 'never'", "");
     net.join(&["dave"], "fire");
     expect_notices(&mut net, &["dave"], "create", "flood");
     let mut party = net.gather("bob", group_call("bob", "flood"), &["dave", PAT, SAM]);

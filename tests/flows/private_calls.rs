@@ -11,7 +11,7 @@ fn crew(patch: &str) -> Net {
 #[test]
 fn a_call_is_set_up_as_the_standard_shapes_it() {
     let mut net = crew("");
-    let keyed = sdp("alice").replace("t=0 0\r\n", "t=0 0\r\na=key-mgmt:mikey AQAFgM0X\r\n");
+    let keyed = direct_sdp("alice").replace("t=0 0\r\n", "t=0 0\r\na=key-mgmt:mikey AQAFgM0X\r\n");
     let invite =
         private_call("alice", "bob").replace(&sdp("alice"), &keyed).param(&uri("mcptt-calling-user-id", "carol"));
     let (_, invitation) = net.ring("alice", "bob", invite);
@@ -32,7 +32,7 @@ fn a_call_is_set_up_as_the_standard_shapes_it() {
     ]);
 
     let mut call = net.pick_up("alice", "bob", invitation);
-    assert_eq!((call.answer.header("Content-Type"), call.answer.body()), (SDP, &*sdp("bob")));
+    assert_eq!((call.answer.header("Content-Type"), call.answer.body()), (SDP, &*direct_sdp("bob")));
     let identity = call.answer.contact().to_owned();
     assert_eq!(call.answer.header("Contact"), format!("<{identity}>;+g.3gpp.mcptt;{ICSI_TAG};isfocus"));
     assert!(identity.starts_with("sip:mcptt@mcptt.example.org;gr=") && identity == call.invitation.contact());
@@ -108,8 +108,9 @@ fn the_ways_in_which_clients_differ_are_accepted() {
         net.talk("alice", "bob", private_call("alice", "bob").without("Accept-Contact").set("a", accept_contact));
     }
     let unlisted = invite("alice", "private").param(&uri("mcptt-request-uri", "bob")).param(&flag("alert-ind", false));
+    let unlisted = unlisted.replace(&sdp("alice"), &direct_sdp("alice"));
     let invitation = net.talk("alice", "bob", unlisted.replace(&client("alice"), "").replace("i=speech\r\n", ""));
-    assert_eq!(invitation.assert_values(&[("alert-ind", "")]).part(SDP), sdp("alice"));
+    assert_eq!(invitation.assert_values(&[("alert-ind", "")]).part(SDP), direct_sdp("alice"));
     net.finish();
 }
 
@@ -178,11 +179,12 @@ fn floor_control_is_offered_only_if_wanted_and_answered_only_as_offered() {
     );
     let (odd, eager) =
         (floor.replace("mc_queueing", "mc_queing").replace("=5", "=3"), floor.replace("=5", "=7;mc_granted"));
+    let ours = |port: u16, terms: &str| format!("m=application {port} udp MCPTT\r\na=fmtp:MCPTT {terms}\r\n");
     assert_eq!(
         exchange(&mut net, &odd, &eager),
-        [&odd, "m=application 40002 udp MCPTT\r\na=fmtp:MCPTT mc_priority=3\r\n"]
+        [ours(20002, "mc_queueing;mc_priority=3"), ours(20002, "mc_priority=3")]
     );
-    assert_eq!(exchange(&mut net, floor, floor)[1], floor.replace("=5", "=4"));
+    assert_eq!(exchange(&mut net, floor, floor)[1], ours(20006, "mc_queueing;mc_priority=4"));
     net.finish();
 }
 

@@ -38,6 +38,7 @@ fn the_demo_prints_a_ladder_without_colour() {
     for part in ["regroup flood = fire + medic", "175 call is forwarded", "forwarded private call from alice"] {
         assert_contains(&out, part);
     }
+    assert_contains(&out, "Floor Taken: carol talks");
     assert!(!out.contains('\x1b'));
     assert_eq!(error, "");
 }

@@ -3,6 +3,7 @@
 mod check;
 mod command_line;
 mod dns;
+mod floor;
 mod log;
 mod partners;
 mod sipp;

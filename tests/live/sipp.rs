@@ -57,7 +57,7 @@ fn a_flow_fails_if_a_message_is_not_as_it_expects() {
 
 #[test]
 #[ignore = "needs tshark"]
-fn tshark_reads_every_packet_of_the_demo_as_sound_sip() {
+fn tshark_reads_every_packet_of_the_demo_as_sound() {
     let folder = tempfile::tempdir().unwrap();
     let capture = folder.path().join("demo.pcap");
     assert!(mcptt(&["demo", "--pcap"]).arg(&capture).output().unwrap().status.success());
@@ -70,7 +70,10 @@ fn tshark_reads_every_packet_of_the_demo_as_sound_sip() {
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
         String::from_utf8(output.stdout).unwrap()
     };
-    assert_eq!(packets("!sip || _ws.malformed || _ws.expert.severity >= warning"), "");
+    assert_eq!(
+        packets("!(sip || rtp || rtcp.app.name == \"MCPT\") || _ws.malformed || _ws.expert.severity >= warning"),
+        ""
+    );
     let summary = packets("sip");
     for part in ["PUBLISH", "MESSAGE", "NOTIFY", "INVITE", "480 Temporarily Unavailable", "BYE"] {
         assert_contains(&summary, part);

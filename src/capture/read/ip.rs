@@ -3,6 +3,7 @@
 //! No checksum is verified: with offload, a host captures its own packets before they have one.
 
 use super::fragments::{Fragment, Fragments};
+use super::media::Media;
 use super::tcp::Streams;
 use super::{Findings, Hop, Moment, sniff, u16_at};
 use crate::capture::recent::{Digest, digest};
@@ -20,6 +21,7 @@ const NAT_TRAVERSAL_PORT: u16 = 4500;
 pub(super) struct Decoder {
     fragments: Fragments,
     streams: Streams,
+    media: Media,
 }
 
 /// What the IP header around a payload said.
@@ -95,7 +97,9 @@ impl Decoder {
                     let (protocol, inner) = esp_payload(data)?;
                     self.payload(at, Envelope { protocol, ..deeper }, inner, found)
                 } else {
-                    None
+                    found.events.push(self.media.event(at, hop, data)?);
+                    found.batch_bytes += data.len();
+                    Some(())
                 }
             }
             _ => None,

@@ -1,17 +1,20 @@
 //! From the bytes of a capture file to SIP messages.
 //!
 //! [`container`] gives packets, [`link`] and [`ip`] take their wrappers off, [`fragments`] and
-//! [`tcp`] put pieces together, and [`sniff`] tells SIP from the rest. Each keeps bounded state.
+//! [`tcp`] put pieces together, and [`sniff`] tells SIP from the rest,
+//! in which [`media`] finds floor control. Each keeps bounded state.
 
 mod container;
 mod fragments;
 mod ip;
 mod link;
+mod media;
 mod seen;
 mod sniff;
 mod source;
 mod tcp;
 
+pub(super) use media::FloorSeen;
 pub(crate) use seen::{Keys, Seen};
 pub(crate) use source::Source;
 
@@ -51,6 +54,9 @@ pub(crate) struct Hop {
 #[derive(Debug)]
 pub(super) enum Event {
     Message(Box<Seen>),
+    Floor(Box<FloorSeen>),
+    /// RTP is passing from the first address to the second.
+    Speech(Moment, SocketAddr, SocketAddr),
     /// This address refused a TCP connection.
     Refused(SocketAddr),
 }
@@ -134,7 +140,7 @@ impl Source {
     pub(super) fn messages(&mut self, mut take: impl FnMut(&Seen) -> io::Result<()>) -> io::Result<Summary> {
         self.events(|event| match event {
             Event::Message(seen) => take(seen),
-            Event::Refused(_) => Ok(()),
+            Event::Floor(_) | Event::Speech(..) | Event::Refused(_) => Ok(()),
         })
     }
 

@@ -80,7 +80,7 @@ fn media_line(line: &str, ports: &RangeInclusive<u16>) -> String {
         [rtcp, ..] if rtcp.strip_prefix("a=rtcp:").is_some_and(is_ours) => *rtcp = "a=rtcp:*",
         _ => {}
     }
-    words.join(" ")
+    ["mc_ssrc=", "mc_floor_ssrc="].into_iter().fold(words.join(" "), |line, lead| blank(&line, lead))
 }
 
 #[cfg(test)]

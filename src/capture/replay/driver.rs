@@ -57,10 +57,11 @@ impl Driver {
     pub fn new(config: Config, records: Vec<Record>, start: Duration) -> Result<Self, RestoreError> {
         let (reasons, instant, outbox) = (Reasons::listen(), Instant::now(), Outbox::new(config.media.ports.0.clone()));
         let mut core = Core::new(config, SEED, instant, SystemTime::UNIX_EPOCH + start).restore(records)?;
+        core.hold_floor_timers();
         // The recorded server had not just restarted, so it sent none of what a restart causes.
         let lookups = std::iter::from_fn(|| core.poll_output()).filter_map(|output| match output {
             Output::Lookup(lookup) => Some(lookup),
-            Output::Transmit(_) | Output::Write(_) | Output::Audit(_) => None,
+            Output::Transmit(_) | Output::Media(_) | Output::Write(_) | Output::Audit(_) => None,
         });
         let lookups = lookups.collect();
         reasons.take().for_each(drop);
@@ -84,6 +85,15 @@ impl Driver {
         self.last = Cause { at, flow: flow_id, ..Cause::default() };
         self.core.handle_input(self.instant(), flow, bytes);
         self.carry_out(false);
+    }
+
+    /// Gives the core something that has happened to the media of a call.
+    pub fn media(&mut self, at: Moment, input: impl FnOnce(&mut Core, Instant)) {
+        self.now = self.now.max(at.time);
+        self.last.at = at;
+        let now = self.instant();
+        input(&mut self.core, now);
+        self.carry_out(true);
     }
 
     /// Fires the next timer, if it is due by `time`.
@@ -124,7 +134,7 @@ impl Driver {
             match output {
                 Output::Transmit(transmit) => transmits.push(transmit),
                 Output::Lookup(lookup) => self.lookups.push(lookup),
-                Output::Audit(_) => {}
+                Output::Media(_) | Output::Audit(_) => {}
                 Output::Write(write) => write
                     .receipt
                     .into_iter()

@@ -7,6 +7,7 @@ mod assume;
 mod compare;
 mod driver;
 mod mapping;
+mod media;
 mod outbox;
 mod reasons;
 mod report;

@@ -3,15 +3,16 @@
 use super::compare::contrast;
 use super::driver::Driver;
 use super::mapping::Mapping;
+use super::media::Calls;
 use super::outbox::{Likeness, Sent};
 use super::report::{Difference, Report};
 use super::server::{Direction, Server};
-use crate::capture::read::{Event, Keys, Seen, Summary};
+use crate::capture::read::{Event, FloorSeen, Keys, Seen, Summary};
 use crate::capture::reading::Reading;
 use crate::capture::recent::{Recent, digest};
 use crate::capture::trace::{Row, Tracker};
 use crate::net::Endpoint;
-use crate::sip::{Message, Name};
+use crate::sip::{Message, Method, Name};
 use std::io::{self, Write};
 use std::time::Duration;
 
@@ -31,6 +32,7 @@ pub(super) struct Run<'a, W> {
     report: &'a mut Report<W>,
     tracker: Tracker,
     mapping: Mapping,
+    calls: Calls,
     /// The Call-IDs whose first request is in the capture.
     begun: Recent<()>,
     repeats: Recent<()>,
@@ -42,13 +44,20 @@ pub(super) struct Run<'a, W> {
 impl<'a, W: Write> Run<'a, W> {
     pub fn new(driver: Driver, server: Server, report: &'a mut Report<W>, has_subscriptions: bool) -> Self {
         let (begun, repeats) = (Recent::new(MAX_REMEMBERED), Recent::new(MAX_REMEMBERED));
-        let (tracker, mapping) = (Tracker::new(), Mapping::new());
-        Self { driver, server, report, tracker, mapping, begun, repeats, has_subscriptions, last_sent_frame: 0 }
+        let (tracker, mapping, calls) = (Tracker::new(), Mapping::new(), Calls::new());
+        Self { driver, server, report, tracker, mapping, calls, begun, repeats, has_subscriptions, last_sent_frame: 0 }
     }
 
     pub fn take(&mut self, event: &Event) -> io::Result<()> {
         match event {
             Event::Message(seen) => self.message(seen)?,
+            Event::Floor(seen) => self.floor(seen)?,
+            Event::Speech(at, from, to) => {
+                if let Some(port) = self.calls.with_speech_at(*to) {
+                    self.advance(at.time.saturating_sub(JITTER))?;
+                    self.driver.media(*at, |core, now| core.handle_speech(now, port, *from));
+                }
+            }
             Event::Refused(address) => {
                 self.driver.outbox.take_connecting(*address).iter().for_each(|sent| self.driver.fail(&sent.transmit))
             }
@@ -99,6 +108,18 @@ impl<'a, W: Write> Run<'a, W> {
         Ok(())
     }
 
+    /// Floor control is fed to the core, for it decides when calls end, but it is not compared.
+    fn floor(&mut self, FloorSeen { at, hop, bytes, .. }: &FloorSeen) -> io::Result<()> {
+        let received = self.calls.with_floor_at(hop.destination);
+        let Some(port) = received.or_else(|| self.calls.with_floor_at(hop.source)) else { return Ok(()) };
+        self.advance(at.time.saturating_sub(JITTER))?;
+        self.driver.media(*at, |core, now| {
+            core.start_floor_timers(now, port);
+            received.inspect(|port| core.handle_floor(now, *port, hop.source, bytes));
+        });
+        Ok(())
+    }
+
     /// Whether it is part of a transaction or dialog that the core cannot know of.
     fn began_earlier(&mut self, seen: &Seen, keys: &Keys<'_>) -> bool {
         let is_subscription =
@@ -114,6 +135,7 @@ impl<'a, W: Write> Run<'a, W> {
         let Some(ours) = self.counterpart(seen, recorded) else {
             return self.report.differ(Difference::Missing(row, seen));
         };
+        self.calls.learn(recorded, &ours.message);
         let same_session = self.mapping.learn(recorded, &ours.message);
         let [then, now] = [recorded, &ours.message].map(|message| self.driver.outbox.essence(message));
         let lines = if then != now {
@@ -135,12 +157,15 @@ impl<'a, W: Write> Run<'a, W> {
             let answer = Endpoint::new(seen.hop.transport, seen.hop.destination);
             self.driver.resolve(Some(next_hop.host().unwrap_or_default()), Some(answer));
         }
+        // The capture may lack a call's media. A BYE with no other cause is then the first sign of silence.
+        let mut silent = self.calls.of(recorded).filter(|_| recorded.method() == Some(Method::Bye));
         loop {
             if let Some(same) = self.driver.outbox.take(keys, Likeness::Same, seen) {
                 return Some(same);
             }
             if !self.driver.fire(seen.at.time + JITTER) {
-                break;
+                let Some(port) = silent.take() else { break };
+                self.driver.media(seen.at, |core, now| core.start_floor_timers(now, port));
             }
         }
         // What the core still waits for, the recorded server has given up on.

@@ -2,7 +2,7 @@
 
 use super::problems::{FORWARDED, Kind, Late, Problem};
 use super::{FlowId, Row};
-use crate::capture::read::Seen;
+use crate::capture::read::{FloorSeen, Seen};
 use crate::capture::reading::Reading;
 use crate::capture::text::{self, Secrets, line};
 use crate::identity::short_name;
@@ -41,6 +41,8 @@ pub(super) struct Flow {
 pub(super) struct Step {
     pub row: Row,
     pub text: Option<String>,
+    /// If not, it is floor control.
+    pub is_sip: bool,
 }
 
 /// A flow's ladder: its columns, and for each step the two that it joins and its label.
@@ -84,12 +86,23 @@ impl Flows {
         }
         let text = self.texts.map(|secrets| text::message(&seen.bytes, secrets));
         self.bytes += STEP_OVERHEAD + row.label.len() + text.as_ref().map_or(0, String::len);
-        flow.steps.push(Step { row, text });
+        flow.steps.push(Step { row, text, is_sip: true });
+    }
+
+    pub fn add_floor(&mut self, row: Row, seen: &FloorSeen) {
+        let Some(flow) = self.flows.get_mut(&row.flow).filter(|_| self.bytes <= MAX_BYTES) else {
+            self.left_out += 1;
+            return;
+        };
+        let fields = seen.packet.fields.iter().map(|field| line(format!("{field:?}")) + "\n");
+        let text: Option<String> = self.texts.map(|_| fields.collect());
+        self.bytes += STEP_OVERHEAD + row.label.len() + text.as_ref().map_or(0, String::len);
+        flow.steps.push(Step { row, text, is_sip: false });
     }
 
     pub fn amend(&mut self, late: &Late) {
         if let Some(flow) = self.flows.get_mut(&late.flow)
-            && let Ok(at) = flow.steps.binary_search_by_key(&late.index, |step| step.row.index)
+            && let Ok(at) = flow.steps.binary_search_by_key(&(late.index, true), |step| (step.row.index, step.is_sip))
         {
             flow.steps[at].row.problems.push(late.problem.clone());
         }

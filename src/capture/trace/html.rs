@@ -29,6 +29,7 @@ pub(super) fn write(
             json!({
                 "frame": row.at.frame, "time": format!("{:.3}", seconds(row.at.time, start)),
                 "from": from, "to": to, "label": label, "problems": row.problems, "text": step.text,
+                "sip": step.is_sip,
                 "hop": format!("{} → {} over {}", row.hop.source, row.hop.destination, row.hop.transport.via_name()),
             })
         });

@@ -14,7 +14,7 @@ pub(crate) use filter::Filter;
 pub(super) use flows::title;
 pub(super) use tracker::{FlowId, Row, Tracker};
 
-use super::read::{Source, Summary};
+use super::read::{Event, FloorSeen, Source, Summary};
 use super::reading::Reading;
 use super::{PcapWriter, Secrets, count};
 use filter::Choice;
@@ -57,7 +57,15 @@ pub(crate) fn trace<Out: Write, File: Write>(
     };
     let mut capture = capture.map(PcapWriter::new).transpose()?;
     let mut chosen = 0;
-    let mut summary = source.messages(|seen| {
+    let mut summary = source.events(|event| {
+        let seen = match event {
+            Event::Message(seen) => seen,
+            Event::Floor(seen) => {
+                trace.add_floor(seen);
+                return Ok(());
+            }
+            Event::Speech(..) | Event::Refused(_) => return Ok(()),
+        };
         let reading = seen.message().map(Reading::of);
         let row = trace.tracker.observe(seen, reading.as_ref());
         if trace.choice.has(row.flow) {
@@ -92,6 +100,15 @@ pub(crate) fn trace<Out: Write, File: Write>(
 }
 
 impl<Out: Write> Trace<Out> {
+    /// Floor control is drawn, and is no part of the JSON or of a saved capture.
+    fn add_floor(&mut self, seen: &FloorSeen) {
+        if let Some(flows) = &mut self.flows
+            && let Some(row) = self.tracker.observe_floor(seen).filter(|row| self.choice.has(row.flow))
+        {
+            flows.add_floor(row, seen);
+        }
+    }
+
     /// Hands out the problems that have come to light, and writes the lines that are now complete.
     fn settle(&mut self) -> io::Result<()> {
         while let Some(late) = self.tracker.next_late() {

@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 
 /// `start` is when the capture's first message passed.
 pub(super) fn print(flows: &Flows, start: Duration, out: &mut impl Write) -> io::Result<()> {
-    let messages = flows.iter().map(|(_, flow)| flow.steps.len() as u64).sum();
+    let messages = flows.iter().flat_map(|(_, flow)| &flow.steps).filter(|step| step.is_sip).count() as u64;
     let troubled = flows.iter().filter(|(_, flow)| !flow.problems().is_empty()).count();
     writeln!(
         out,

@@ -3,10 +3,12 @@
 use super::parties::{Parties, Peer};
 use super::problems::{Late, Problem, Watch};
 use super::ties::{Claims, Ties};
-use crate::capture::read::{Hop, Keys, Moment, Seen};
+use crate::capture::floor_label;
+use crate::capture::read::{FloorSeen, Hop, Keys, Moment, Seen};
 use crate::capture::reading::Reading;
 use crate::capture::recent::{Digest, Recent, digest};
 use crate::capture::text::line;
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 /// A Call-ID that is silent while this many others pass may be forgotten, and begins a new flow.
@@ -41,11 +43,15 @@ struct Leg {
     branch: Digest,
     peer: Option<Peer>,
     claims: Claims,
+    /// Where the peer takes floor control, and where the server does.
+    floor: [Option<SocketAddr>; 2],
 }
 
 #[derive(Debug)]
 pub(in crate::capture) struct Tracker {
     legs: Recent<Leg>,
+    /// The flow and the peer behind each such pair of addresses.
+    floors: Recent<(FlowId, Arc<str>)>,
     parties: Parties,
     ties: Ties,
     watch: Watch,
@@ -56,7 +62,8 @@ pub(in crate::capture) struct Tracker {
 impl Tracker {
     pub fn new() -> Self {
         let (parties, ties, watch) = (Parties::new(), Ties::new(), Watch::new());
-        Self { legs: Recent::new(MAX_LEGS), parties, ties, watch, server: "server".into(), messages: 0 }
+        let (legs, floors) = (Recent::new(MAX_LEGS), Recent::new(MAX_LEGS));
+        Self { legs, floors, parties, ties, watch, server: "server".into(), messages: 0 }
     }
 
     pub fn observe(&mut self, seen: &Seen, reading: Option<&Reading<'_>>) -> Row {
@@ -71,7 +78,7 @@ impl Tracker {
                 None => (self.ties.new_flow(), Claims::default()),
             };
             let (initiator, branch) = (digest(keys.from_tag), digest(keys.branch));
-            Leg { flow, initiator, sequence: keys.sequence, branch, peer: None, claims }
+            Leg { flow, initiator, sequence: keys.sequence, branch, peer: None, claims, floor: [None; 2] }
         });
         if let Some(origin) = origin.filter(|_| leg.peer.is_none()) {
             leg.peer = Some(origin.peer);
@@ -87,6 +94,12 @@ impl Tracker {
             true => (peer.name.clone(), self.server.clone()),
             false => (self.server.clone(), peer.name.clone()),
         });
+        if let Some((peer, address)) = leg.peer.as_ref().zip(reading.and_then(|reading| reading.floor)) {
+            leg.floor[usize::from(peer.initiates != by_initiator)] = Some(address);
+            if let [Some(theirs), Some(ours)] = leg.floor {
+                self.floors.insert(digest((theirs, ours)), (flow, peer.name.clone()));
+            }
+        }
         Row {
             index,
             at: seen.at,
@@ -97,6 +110,21 @@ impl Tracker {
             parties,
             relayed: is_relayed(leg, &keys),
         }
+    }
+
+    /// Gives `None` unless the addresses are those that some leg has negotiated. The row has the
+    /// index of the next SIP message.
+    pub fn observe_floor(&mut self, seen: &FloorSeen) -> Option<Row> {
+        let Hop { source, destination, .. } = seen.hop;
+        let (flow, parties) = match self.floors.get(digest((source, destination))).cloned() {
+            Some((flow, peer)) => (flow, (peer, self.server.clone())),
+            None => {
+                let (flow, peer) = self.floors.get(digest((destination, source)))?.clone();
+                (flow, (self.server.clone(), peer))
+            }
+        };
+        let (index, label, parties) = (self.messages, floor_label(&seen.packet), Some(parties));
+        Some(Row { index, at: seen.at, hop: seen.hop, flow, label, problems: Vec::new(), parties, relayed: false })
     }
 
     /// The MCPTT ID that an IMS identity has been seen to stand for.

@@ -1,8 +1,10 @@
 //! `mcptt demo`: a real server on loopback, and scripted clients that check all that it sends.
 
+mod radio;
 mod requests;
 mod stage;
 mod story;
+mod talk;
 
 use super::Failure;
 use crate::capture::PcapWriter;
@@ -31,7 +33,7 @@ fn play(mut config: Config, out: &mut impl Write, pcap: Option<&Path>) -> Result
     let (stop, stopped) = tokio::sync::oneshot::channel::<()>();
     let serving = std::thread::spawn(move || runtime.block_on(server.run(async { drop(stopped.await) })));
 
-    writeln!(out, "The lab system is running on udp:{address}. Each arrow is one SIP message.")?;
+    writeln!(out, "The lab system is running on udp:{address}. Each arrow is one packet.")?;
     let mut stage = Stage::new(config, address, story::CAST, out, capture)?;
     let outcome = story::play(&mut stage).and_then(|()| stage.finish());
     drop(stop);

@@ -2,7 +2,7 @@
 
 use crate::body::settings::{self, AnswerMode, Settings};
 use crate::body::{Field, McpttInfo, RegroupAction, RegroupDocument, presence, resource_lists};
-use crate::sip::{Body, Content, Name, sdp};
+use crate::sip::{Body, Content, Name};
 
 pub(super) fn id(name: &str) -> String {
     format!("sip:{name}@mcptt.example.org")
@@ -67,33 +67,15 @@ pub(super) fn regroup(who: &str, regroup: &str, groups: &[&str]) -> Content {
     with_feature_tags().body(info(who).to_body()).body(document.to_body())
 }
 
-/// An offer or an answer: speech, and floor control.
-pub(super) fn media() -> Body {
-    let lines = [
-        "v=0",
-        "o=- 1 1 IN IP4 127.0.0.1",
-        "s=-",
-        "c=IN IP4 127.0.0.1",
-        "t=0 0",
-        "m=audio 40000 RTP/AVP 97",
-        "i=speech",
-        "a=rtpmap:97 AMR-WB/16000/1",
-        "m=application 40002 udp MCPTT",
-        "a=fmtp:MCPTT mc_priority=5",
-        "",
-    ];
-    Body::new(sdp::MEDIA_TYPE, lines.join("\r\n"))
-}
-
-pub(super) fn group_call(who: &str, group: &str) -> Content {
+pub(super) fn group_call(who: &str, group: &str, offer: Body) -> Content {
     let info = info(who).with(Field::SessionType, "prearranged").with(Field::RequestUri, id(group));
-    with_feature_tags().body(media()).body(info.to_body())
+    with_feature_tags().body(offer).body(info.to_body())
 }
 
-pub(super) fn private_call(who: &str, callee: &str, forwarded: bool) -> Content {
+pub(super) fn private_call(who: &str, callee: &str, forwarded: bool, offer: Body) -> Content {
     let info =
         info(who).with(Field::SessionType, "private").with_optional(Field::CallForwarding, forwarded.then_some(true));
-    with_feature_tags().header(Name::AnswerMode, "Manual").body(media()).body(info.to_body()).body(recipient(callee))
+    with_feature_tags().header(Name::AnswerMode, "Manual").body(offer).body(info.to_body()).body(recipient(callee))
 }
 
 pub(super) fn forwarding_outcome(who: &str, forwarder: &str, target: &str) -> Content {

@@ -1,5 +1,6 @@
 //! The demo's clients: sockets, just enough SIP to hold a dialog, and the ladder of what passes.
 
+use super::radio::Radio;
 use crate::capture::{Ladder, PcapWriter, label};
 use crate::cli::Failure;
 use crate::config::Config;
@@ -10,7 +11,7 @@ use std::io::{self, Write};
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::time::{Duration, SystemTime};
 
-const SERVER: &str = "server";
+pub(super) const SERVER: &str = "server";
 const PATIENCE: Duration = Duration::from_secs(5);
 
 pub(super) type Outcome<T = ()> = Result<T, Failure>;
@@ -19,6 +20,7 @@ pub(super) struct Stage<'a> {
     pub config: Config,
     server: SocketAddr,
     sockets: Map<&'static str, UdpSocket>,
+    radios: Map<&'static str, Radio>,
     ladder: Ladder,
     out: &'a mut dyn Write,
     capture: Option<PcapWriter<File>>,
@@ -47,17 +49,19 @@ impl<'a> Stage<'a> {
         out: &'a mut dyn Write,
         capture: Option<PcapWriter<File>>,
     ) -> io::Result<Self> {
-        let mut sockets = Map::default();
+        let (mut sockets, mut radios) = (Map::default(), Map::default());
         for name in cast.iter().filter(|name| **name != SERVER) {
             let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?;
             socket.connect(server)?;
             socket.set_read_timeout(Some(PATIENCE))?;
             sockets.insert(*name, socket);
+            radios.insert(*name, Radio::new(PATIENCE)?);
         }
         Ok(Self {
             config,
             server,
             sockets,
+            radios,
             ladder: Ladder::new(cast.iter().copied()),
             out,
             capture,
@@ -68,6 +72,19 @@ impl<'a> Stage<'a> {
 
     pub fn scene(&mut self, title: &str) -> Outcome {
         Ok(writeln!(self.out, "\n{title}\n\n{}", self.ladder.heading())?)
+    }
+
+    pub fn radio(&mut self, who: &str) -> &mut Radio {
+        self.radios.get_mut(who).expect("the story names only its cast")
+    }
+
+    /// Adds a packet to the ladder and the capture. Each end is a name and an address.
+    pub fn draw(&mut self, from: (&str, SocketAddr), to: (&str, SocketAddr), bytes: &[u8], label: &str) -> Outcome {
+        if let Some(capture) = &mut self.capture {
+            capture.datagram(SystemTime::now(), from.1, to.1, bytes)?;
+        }
+        self.count += 1;
+        Ok(writeln!(self.out, "{}", self.ladder.arrow(from.0, to.0, label))?)
     }
 
     /// Sends a request outside a dialog, and gives it.
@@ -211,15 +228,10 @@ impl<'a> Stage<'a> {
     }
 
     fn record(&mut self, from: &str, to: &str, bytes: Vec<u8>) -> Outcome<Message> {
-        let (source, destination) = (self.address(from)?, self.address(to)?);
-        if let Some(capture) = &mut self.capture {
-            capture.datagram(SystemTime::now(), source, destination, &bytes)?;
-        }
-        let message =
-            Message::parse(bytes).map_err(|fault| Failure::Found(format!("{from} sent a bad message: {fault}")))?;
-        self.count += 1;
-        writeln!(self.out, "{}", self.ladder.arrow(from, to, &label(&message)))?;
-        Ok(message)
+        let message = Message::parse(bytes.clone());
+        let meaning = message.as_ref().map_or_else(ToString::to_string, label);
+        self.draw((from, self.address(from)?), (to, self.address(to)?), &bytes, &meaning)?;
+        message.map_err(|fault| Failure::Found(format!("{from} sent a bad message: {fault}")))
     }
 
     fn address(&self, who: &str) -> io::Result<SocketAddr> {

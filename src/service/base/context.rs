@@ -8,9 +8,11 @@ use super::subscribers::Subscribers;
 use super::{Client, ClientKey, Member, Notice, Reach, Rejection, UnixTime};
 use crate::audit::AuditRecord;
 use crate::config::Config;
-use crate::dialog::{MAX_EXPIRES, Route, UserAgent};
+use crate::dialog::{MAX_EXPIRES, Route, SessionKey, UserAgent};
 use crate::directory::User;
+use crate::floor::Floor;
 use crate::identity::{GroupId, McpttId, PublicId};
+use crate::service::call::{FloorKey, Floors};
 use crate::sip::{Content, Headers, Method, Name, Reply};
 use crate::support::Token;
 use crate::transaction::ServerKey;
@@ -66,6 +68,7 @@ pub(crate) struct Context {
     pub registrations: Registrations,
     pub subscribers: Subscribers,
     pub journal: Journal,
+    pub floors: Floors,
     pub changes: VecDeque<Change>,
     pub audited: VecDeque<AuditRecord>,
     /// A moment by both clocks.
@@ -87,6 +90,7 @@ impl Context {
         }
         Self {
             entry: entry_route(&config),
+            floors: Floors::new(&config),
             config,
             wall_clock: (sip.now(), wall_time),
             sip,
@@ -109,12 +113,19 @@ impl Context {
         self.sip.now()
     }
 
+    /// Acts on a call's floor, unless a call of higher priority has taken it.
+    pub fn floor<T>(&mut self, key: FloorKey, act: impl FnOnce(&mut Floor<SessionKey>, Instant) -> T) -> Option<T> {
+        let now = self.now();
+        self.floors.act(key, |floor| act(floor, now))
+    }
+
     pub fn after_seconds(&self, seconds: u32) -> Instant {
         self.now() + Duration::from_secs(seconds.into())
     }
 
     pub fn wall_time(&self, at: Instant) -> SystemTime {
-        self.wall_clock.1 + at.saturating_duration_since(self.wall_clock.0)
+        let (then, wall_time) = self.wall_clock;
+        wall_time + at.saturating_duration_since(then) - then.saturating_duration_since(at)
     }
 
     pub fn unix_time(&self, at: Instant) -> UnixTime {

@@ -50,6 +50,13 @@ impl Rejection {
         Self::new(StatusCode::TemporarilyUnavailable, reason)
     }
 
+    /// The reason phrase tells it from any other overload.
+    pub fn no_media_ports(reason: impl Into<String>) -> Self {
+        let mut rejection = Self::overloaded(reason);
+        rejection.0.reply = rejection.0.reply.detail("no media ports are free");
+        rejection
+    }
+
     pub fn not_stored() -> Self {
         Self::new(StatusCode::ServerInternalError, "the change could not be stored")
     }

@@ -1,67 +1,25 @@
 //! The server's own end of the media in a group call (TS 24.379 §6.3.3.1.1, §6.3.3.2.1).
 
-use super::Priority;
-use super::media::{FLOOR_FORMAT, Offer, floor_parameters, not_acceptable, speech_format, write_floor_parameters};
+use super::Terms;
+use super::media::{FLOOR_FORMAT, Offer, not_acceptable, speech_format};
 use crate::config::Config;
+use crate::media::FLOOR_OFFSET;
 use crate::service::base::Rejection;
 use crate::sip::Body;
 use crate::sip::sdp::{self, Media, SdpWriter};
 use crate::support::Token;
-use std::collections::{BTreeMap, VecDeque};
-use std::ops::RangeInclusive;
-
-/// Speech, its RTCP, floor control, and one that is unused so that the next block starts even.
-const PORTS_PER_CALL: u16 = 4;
-
-/// `media.ports`, in blocks. `C` names a call.
-#[derive(Debug)]
-pub(crate) struct Ports<C> {
-    /// The block that has been free the longest is used first, so stray packets die out.
-    free: VecDeque<u16>,
-    taken: BTreeMap<u16, C>,
-}
-
-impl<C: Copy> Ports<C> {
-    pub fn new(range: &RangeInclusive<u16>) -> Self {
-        let starts = range.clone().skip_while(|port| port % 2 == 1).step_by(PORTS_PER_CALL.into());
-        Self { free: starts.filter(|start| range.end() - start >= 2).collect(), taken: BTreeMap::new() }
-    }
-
-    /// With none free, the call that must give way to one of this priority, if there is one.
-    pub fn check(&self, priority: Priority, rank: impl Fn(C) -> Priority) -> Result<Option<C>, Rejection> {
-        if !self.free.is_empty() {
-            return Ok(None);
-        }
-        let lesser = self.taken.values().copied().filter(|call| priority > Priority::Normal && rank(*call) < priority);
-        lesser
-            .min_by_key(|call| rank(*call))
-            .map(Some)
-            .ok_or_else(|| Rejection::overloaded("every block of media.ports is in use"))
-    }
-
-    pub fn peek(&self) -> Option<u16> {
-        self.free.front().copied()
-    }
-
-    /// Takes the block that [`peek`](Self::peek) gives.
-    pub fn take(&mut self, call: C) {
-        self.taken.extend(self.free.pop_front().map(|port| (port, call)));
-    }
-
-    pub fn give_back(&mut self, port: u16) {
-        self.free.extend(self.taken.remove(&port).map(|_| port));
-    }
-}
 
 /// The media of one call, as its originator offered them. There is no transcoding, so whoever
 /// joins must have the same codec.
 #[derive(Debug)]
 pub(crate) struct Anchor {
-    pub port: u16,
+    port: u16,
     session: Token,
-    codec: String,
-    /// What invitees are offered.
+    pub codec: String,
+    /// What invitees are offered, less the terms of floor control.
     offer: Body,
+    /// The highest floor priority that the originator asked for.
+    priority: Option<u8>,
 }
 
 impl Anchor {
@@ -69,17 +27,17 @@ impl Anchor {
         let (format, codec) = speech_format(&config.service.speech_codecs, original.speech()).unwrap_or_default();
         let mut writer = begin(config, session, 1);
         write_speech(&mut writer, port, original.speech(), format);
-        if let Some(floor) = original.floor() {
-            write_floor(&mut writer, config, port, floor);
-        }
-        Self { port, session, codec: codec.into(), offer: writer.finish() }
+        writer.line(&floor_line(port));
+        Self { port, session, codec: codec.into(), offer: writer.finish(), priority: original.floor_priority() }
     }
 
-    pub fn offer(&self) -> Body {
-        self.offer.clone()
+    /// `entitlement` is the invitee's highest floor priority, if the group sets any.
+    pub fn offer(&self, config: &Config, entitlement: Option<u8>) -> Body {
+        with_terms(&self.offer, Terms::offer(config, self.priority, entitlement))
     }
 
     /// The answer to a participant's offer: its streams in their order, and any that we lack refused.
+    /// The terms of floor control are [added](with_terms) when it is sent.
     pub fn answer(&self, config: &Config, offer: &Offer<'_>, version: u32) -> Result<Body, Rejection> {
         let speech = offer.speech();
         let (format, _) = speech_format(std::slice::from_ref(&self.codec), speech)
@@ -90,7 +48,7 @@ impl Anchor {
                 write_speech(&mut writer, self.port, media, format);
                 writer.lines(mirrored_direction(media).as_slice());
             } else if offer.floor().is_some_and(|floor| std::ptr::eq(media, floor)) {
-                write_floor(&mut writer, config, self.port, media);
+                writer.line(&floor_line(self.port));
             } else {
                 writer.line(&media.refusal());
             }
@@ -105,9 +63,30 @@ impl Anchor {
     }
 }
 
-fn begin(config: &Config, session: Token, version: u32) -> SdpWriter {
+/// A description of ours, with the parameters of its floor control stream.
+pub(crate) fn with_terms(description: &Body, terms: Terms) -> Body {
+    let (mut writer, mut parameters) = (SdpWriter::new(), terms.line());
+    for line in String::from_utf8_lossy(&description.bytes).lines() {
+        writer.line(line);
+        if line.starts_with("m=application ") && !line.starts_with("m=application 0 ") {
+            parameters.take().inspect(|line| writer.line(line));
+        }
+    }
+    writer.finish()
+}
+
+pub(super) fn connection(config: &Config) -> String {
     let address = config.media.address;
-    let address = format!("IN {} {address}", if address.is_ipv4() { "IP4" } else { "IP6" });
+    format!("IN {} {address}", if address.is_ipv4() { "IP4" } else { "IP6" })
+}
+
+/// `port` is that of the call's speech.
+pub(super) fn floor_line(port: u16) -> String {
+    format!("m=application {} udp {FLOOR_FORMAT}", port + FLOOR_OFFSET)
+}
+
+fn begin(config: &Config, session: Token, version: u32) -> SdpWriter {
+    let address = connection(config);
     let mut writer = SdpWriter::new();
     // Half of the session identity, so that the description does not give it away.
     writer.lines(&[
@@ -129,12 +108,6 @@ fn write_speech(writer: &mut SdpWriter, port: u16, offered: &Media<'_>, format: 
         .iter()
         .filter(|line| describes_format(line) || line.starts_with("a=ptime:") || line.starts_with("a=maxptime:"));
     kept.for_each(|line| writer.line(line));
-}
-
-fn write_floor(writer: &mut SdpWriter, config: &Config, port: u16, offered: &Media<'_>) {
-    writer.line(&format!("m=application {} udp {FLOOR_FORMAT}", port + 2));
-    let supported = floor_parameters(offered).filter(|(name, _)| matches!(*name, "mc_queueing" | "mc_priority"));
-    write_floor_parameters(writer, config, offered, supported);
 }
 
 /// RFC 3264 §6.1

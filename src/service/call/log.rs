@@ -1,8 +1,9 @@
 //! What one call has to tell the audit trail, gathered while it lasts.
 
 use super::{Priority, location};
-use crate::audit::{Attendance, CallEvent, CallRecord, Subject, Timed};
+use crate::audit::{Attendance, CallEvent, CallRecord, Moment, Subject, Timed};
 use crate::dialog::SessionKey;
+use crate::floor::Burst;
 use crate::identity::{GroupId, McpttId};
 use crate::service::base::{Bodies, Context};
 use crate::support::Token;
@@ -76,6 +77,14 @@ impl CallLog {
         let bytes = if let CallEvent::Location { report, .. } = &event { report.len() } else { 0 };
         self.record.events.push(Timed { time: cx.moment(), event });
         self.count(cx, 1 + bytes / ENTRY_BYTES);
+    }
+
+    /// It takes its place among the events by the time that it began.
+    pub fn talk(&mut self, cx: &mut Context, Burst { user, began, ended }: Burst) {
+        let (time, end) = (Moment(cx.wall_time(began)), Moment(cx.wall_time(ended)));
+        let place = self.record.events.partition_point(|earlier| earlier.time <= time);
+        self.record.events.insert(place, Timed { time, event: CallEvent::TalkBurst { user, end } });
+        self.count(cx, 1);
     }
 
     pub fn set_priority(&mut self, cx: &mut Context, priority: Priority) {

@@ -35,7 +35,7 @@ impl<'a> Offer<'a> {
     }
 
     pub(super) fn floor(&self) -> Option<&Media<'a>> {
-        self.sdp.media.iter().find(|media| is_floor(media) && media.port != 0 && !waives_floor_control(media))
+        floor_stream(&self.sdp)
     }
 
     /// The offer as the other party to a private call gets it: unchanged, keys included, but that
@@ -105,6 +105,16 @@ pub(super) fn speech_format<'a>(codecs: &[String], media: &Media<'a>) -> Option<
     media.formats().take(128).find_map(accepted).filter(|_| media.kind == "audio" && media.port != 0)
 }
 
+/// The speech stream of an offer or an answer. An answer may leave out the rtpmap that it was offered.
+pub(super) fn speech_stream<'s, 'a>(codecs: &[String], sdp: &'s Sdp<'a>) -> Option<&'s Media<'a>> {
+    let known = sdp.media.iter().find(|media| speech_format(codecs, media).is_some());
+    known.or_else(|| sdp.media.iter().find(|media| media.kind == "audio" && media.port != 0))
+}
+
+pub(super) fn floor_stream<'s, 'a>(sdp: &'s Sdp<'a>) -> Option<&'s Media<'a>> {
+    sdp.media.iter().find(|media| is_floor(media) && media.port != 0 && !waives_floor_control(media))
+}
+
 fn is_floor(media: &Media<'_>) -> bool {
     media.kind == "application" && media.formats().any(|format| format == FLOOR_FORMAT)
 }
@@ -113,15 +123,17 @@ fn waives_floor_control(media: &Media<'_>) -> bool {
     is_floor(media) && floor_parameters(media).any(|(name, _)| name == "mc_no_floor_ctrl")
 }
 
+/// The grammar has colons between them, and every client semicolons.
 pub(super) fn floor_parameters<'a>(media: &Media<'a>) -> impl Iterator<Item = (&'a str, Option<&'a str>)> + use<'a> {
-    let parameters = media.format_attribute("fmtp", FLOOR_FORMAT).unwrap_or_default().split(';').map(str::trim_ascii);
+    let parameters =
+        media.format_attribute("fmtp", FLOOR_FORMAT).unwrap_or_default().split([';', ':']).map(str::trim_ascii);
     parameters
         .take(32)
         .map(|parameter| parameter.split_once('=').map_or((parameter, None), |(name, value)| (name, Some(value))))
 }
 
 /// Writes those of `answered` that were offered, with a priority no higher than offered or configured.
-pub(super) fn write_floor_parameters<'a>(
+fn write_floor_parameters<'a>(
     writer: &mut SdpWriter,
     config: &Config,
     offered: &Media<'_>,

@@ -2,6 +2,7 @@
 
 use crate::body::{Field, McpttInfo};
 use crate::config::Config;
+use crate::floor::{Location, Rank};
 use crate::service::base::{Bodies, Rejection, Warning};
 use crate::sip::{Body, Checked, Name};
 use serde::{Deserialize, Serialize};
@@ -42,6 +43,16 @@ impl Priority {
 
     pub fn is_asked_by(self, config: &Config, request: &Checked) -> bool {
         self.header(config) != Self::Normal.header(config) && request.lists(Name::ResourcePriority, self.header(config))
+    }
+}
+
+impl From<Priority> for Rank {
+    fn from(priority: Priority) -> Self {
+        match priority {
+            Priority::Normal => Self::Normal,
+            Priority::ImminentPeril => Self::ImminentPeril,
+            Priority::Emergency => Self::Emergency,
+        }
     }
 }
 
@@ -112,6 +123,18 @@ impl Claim {
 pub(crate) fn location(bodies: &Bodies<'_>) -> Option<Body> {
     bodies.document(LOCATION).ok()??.root("location-info").ok()?;
     bodies.parts.get(LOCATION).filter(|report| report.len() <= MAX_REPORT).map(location_body)
+}
+
+/// The coordinates in a request's location report (TS 24.379 annex F.3). Older clients put each
+/// number directly in its element.
+pub(super) fn coordinates(bodies: &Bodies<'_>) -> Option<Location> {
+    let report = bodies.document(LOCATION).ok()??;
+    let place = report.root("location-info").ok()?.all("CurrentCoordinate").next()?;
+    let read = |name: &str| {
+        let element = place.child(name)?;
+        element.child("threebytes").unwrap_or(element).value()?.parse().ok().filter(|number| *number < 1 << 24)
+    };
+    Some(Location::coordinates(read("latitude")?, read("longitude")?))
 }
 
 pub(crate) fn location_body(report: &[u8]) -> Body {

@@ -125,8 +125,9 @@ impl Service {
     /// An alert or a cancellation. That for a partner's group is its owner's to carry out.
     fn signal(&mut self, request: &Request<'_>, actor: &Actor) -> Result<(), Rejection> {
         let cx = &mut self.cx;
-        let signal =
+        let mut signal =
             Signal::read(cx, Groups { affiliations: &self.affiliations, regroups: &self.regroups }, request, actor)?;
+        signal.withhold_cancellation(self.group_calls.check_cancellation(cx, &signal.group.id, actor.id()))?;
         if let Some((sender, entrance)) = actor.sender.as_ref().zip(signal.entrance.as_ref()) {
             self.affiliations.set_implicit(cx, sender.client, entrance, true);
         }

@@ -80,6 +80,15 @@ impl Signal {
         Ok(Self { granted: granted.copying(info, &[Field::OriginatedBy]), location: None, entrance: None, group })
     }
 
+    /// Leaves the emergency standing if the group's call `allows` no cancellation just now. The
+    /// request is refused if it was for nothing else.
+    pub fn withhold_cancellation(&mut self, allows: Result<(), Rejection>) -> Result<(), Rejection> {
+        let (Err(refusal), Some(false)) = (allows, self.granted.flag(Field::Emergency)) else { return Ok(()) };
+        self.granted.flag(Field::Alert).ok_or(refusal)?;
+        self.granted = McpttInfo::new().copying(&self.granted, &[Field::Alert, Field::OriginatedBy]);
+        Ok(())
+    }
+
     /// Each is authorised on its own. The request is refused only if none is.
     fn cancellations(info: &McpttInfo, actor: &Actor) -> Result<McpttInfo, Rejection> {
         let (mut granted, mut standing, mut refusal) = (McpttInfo::new(), McpttInfo::new(), None);

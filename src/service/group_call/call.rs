@@ -8,7 +8,7 @@ use crate::dialog::SessionKey;
 use crate::directory::GroupKind;
 use crate::identity::{AliasId, McpttId};
 use crate::service::base::Member;
-use crate::service::call::{Anchor, CallLog, Priority};
+use crate::service::call::{Anchor, CallLog, FloorKey, Priority, Proposal};
 use crate::service::emergency::Standing;
 use crate::service::groups::GroupView;
 use crate::sip::{Content, Name};
@@ -23,6 +23,7 @@ pub(super) struct Call {
     /// Our Contact, with the session identity.
     pub contact: String,
     pub anchor: Anchor,
+    pub floor: FloorKey,
     pub originator: Option<McpttId>,
     /// Who started it, and whether it is a broadcast, as the others are told.
     pub origin: McpttInfo,
@@ -56,6 +57,10 @@ pub(super) struct Participant {
     pub sdp_version: u32,
     pub alias: Option<AliasId>,
     pub restricted: bool,
+    /// Its offer, until that is answered.
+    pub proposal: Option<Box<Proposal>>,
+    /// The priority that its last INVITE asked for.
+    pub claimed: Priority,
 }
 
 #[derive(Debug)]
@@ -115,7 +120,17 @@ impl Absentees {
 
 impl Participant {
     pub fn new(member: Option<Member>, user: Option<McpttId>, stage: Stage, revision: u32) -> Self {
-        Self { member, user, stage, revision, sdp_version: 1, alias: None, restricted: false }
+        Self {
+            member,
+            user,
+            stage,
+            revision,
+            sdp_version: 1,
+            alias: None,
+            restricted: false,
+            proposal: None,
+            claimed: Priority::Normal,
+        }
     }
 
     pub fn is_connected(&self) -> bool {

@@ -11,7 +11,7 @@ use crate::identity::McpttId;
 use crate::service::actor::Actor;
 use crate::service::base::{Bodies, Context, Member, Rejection};
 use crate::service::call::media::Offer;
-use crate::service::call::{Claim, Priority};
+use crate::service::call::{Claim, Priority, Proposal};
 use crate::service::emergency::{Announcement, Plea, Standing, urgent_notice};
 use crate::sip::{Checked, Content, StatusCode, sdp};
 
@@ -40,6 +40,7 @@ impl GroupCalls {
                 others.drain(..).for_each(|member| self.queue(key, member));
             }
         }
+        self.by_group.get(&group).iter().for_each(|key| self.review_floor(cx, around, *key));
         cx.announce(others, urgent_notice(standing.info.with(Field::CallingGroupId, &group), standing.location));
     }
 
@@ -104,6 +105,7 @@ impl GroupCalls {
         self.calls[key].log.locate(cx, self.legs.get(leg).map_or("", |leg| leg.party.id()), &bodies);
         let answer = self.renegotiate(cx, key, leg, &bodies)?;
         if self.calls[key].upstream.as_ref().is_some_and(|upstream| upstream.leg == leg) {
+            let answer = self.agree(cx, around, key, leg, answer);
             self.legs.accept(cx, leg, answer, None);
             self.on_owner_change(cx, around, key, &bodies);
             return Ok(());
@@ -111,6 +113,7 @@ impl GroupCalls {
         let call = &self.calls[key];
         if Claim::read(&bodies.info)? == Claim::None {
             check_resource_priority(cx, request, Claim::None, call.standing.priority)?;
+            let answer = self.agree(cx, around, key, leg, answer);
             self.legs.accept(cx, leg, answer, None);
             return Ok(());
         }
@@ -119,7 +122,11 @@ impl GroupCalls {
         if call.group.owner.is_some() && plea.claim != Claim::None {
             return self.pass_change_up(cx, key, leg, &actor, plea, answer);
         }
+        if let Claim::CancelEmergency { .. } = plea.claim {
+            self.check_cancellation(cx, &call.group.id, actor.id())?;
+        }
         let correction = around.emergencies.apply(cx, &call.group.id, &actor, Some(leg), plea);
+        let answer = self.agree(cx, around, key, leg, answer);
         self.legs.accept(cx, leg, answer, correction);
         Ok(())
     }
@@ -133,11 +140,13 @@ impl GroupCalls {
         bodies: &Bodies<'_>,
     ) -> Result<Content, Rejection> {
         let call = &mut self.calls[key];
-        let offer =
-            bodies.parts.get(sdp::MEDIA_TYPE).filter(|offer| !sdp::same(offer, cx.sip.sessions().remote_sdp(leg)));
-        let Some((offer, participant)) = offer.zip(call.participants.get_mut(&leg)) else {
-            return Ok(Content::default());
-        };
+        let Some(participant) = call.participants.get_mut(&leg) else { return Ok(Content::default()) };
+        let (offer, standing) = (bodies.parts.get(sdp::MEDIA_TYPE), cx.sip.sessions().remote_sdp(leg));
+        let claimed = Claim::read(&bodies.info).map_or(Priority::Normal, Claim::priority);
+        let escalates = claimed > std::mem::replace(&mut participant.claimed, claimed).min(call.standing.priority);
+        let proposal = Proposal::read(&cx.config, offer.unwrap_or(standing), Some(&call.anchor.codec));
+        participant.proposal = Some(proposal.reported_in(bodies).in_call(escalates && offer.is_some()).into());
+        let Some(offer) = offer.filter(|offer| !sdp::same(offer, standing)) else { return Ok(Content::default()) };
         let version = participant.sdp_version.wrapping_add(1);
         let answer = call.anchor.answer(&cx.config, &Offer::read(&cx.config, offer)?, version)?;
         participant.sdp_version = version;

@@ -116,7 +116,8 @@ impl GroupCalls {
         mut content: Content,
     ) -> SessionKey {
         let call = &self.calls[key];
-        content.bodies.insert(0, call.anchor.offer());
+        let user = member.as_ref().and_then(|member| member.user(cx)).cloned();
+        content.bodies.insert(0, call.anchor.offer(&cx.config, call.entitlement(member.as_ref(), user.as_ref())));
         let restricted = reach.party.user().is_some_and(|user| user.restricted);
         let leg = self.legs.invite(cx, key, reach, &call.contact, content);
         let mut alarm = Alarm::default();
@@ -125,7 +126,6 @@ impl GroupCalls {
             &mut alarm,
             Some(cx.now() + cx.config.service.ring_timeout.get_ref().0),
         );
-        let user = member.as_ref().and_then(|member| member.user(cx)).cloned();
         self.seat(
             key,
             leg,
@@ -147,6 +147,7 @@ impl GroupCalls {
         }
         self.legs.on_answered(cx, leg, answer);
         self.connect(cx, key, leg);
+        self.seat_answerer(cx, key, leg);
         if self.calls[key].upstream.as_ref().is_some_and(|upstream| upstream.leg == leg) {
             self.on_owner_answered(cx, key, answer);
         }

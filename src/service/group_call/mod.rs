@@ -6,6 +6,7 @@
 mod admission;
 mod call;
 mod changes;
+mod floor;
 mod invitations;
 mod oversight;
 mod room;
@@ -15,12 +16,11 @@ mod upstream;
 
 use super::affiliation::Affiliations;
 use super::aliases::Aliases;
-use super::base::{Change, ClientKey, Context, Expiring, Member, Rejection, Topic};
-use super::call::{Legs, Ports, Priority};
+use super::base::{Change, ClientKey, Context, Expiring, Member, Topic};
+use super::call::{Legs, Priority};
 use super::emergency::Emergencies;
 use super::groups::Groups;
 use super::regroup::Regroups;
-use crate::config::Config;
 use crate::dialog::{End, SessionEvent, SessionKey};
 use crate::identity::GroupId;
 use crate::sip::Content;
@@ -50,14 +50,13 @@ impl Around<'_> {
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct GroupCalls {
     calls: SlotMap<CallKey, Call>,
     legs: Legs<CallKey>,
     /// A group of ours has at most one call; a partner's has one for each leg to its owner.
     by_group: Index<GroupId, CallKey>,
     by_identity: Map<Token, CallKey>,
-    ports: Ports<CallKey>,
     timers: Timers<(CallKey, Timer)>,
     /// The calls that have tasks, those with priority first.
     working: VecDeque<CallKey>,
@@ -78,20 +77,6 @@ enum Timer {
 }
 
 impl GroupCalls {
-    pub fn new(config: &Config) -> Self {
-        Self {
-            calls: SlotMap::default(),
-            legs: Legs::default(),
-            by_group: Index::default(),
-            by_identity: Map::default(),
-            ports: Ports::new(&config.media.ports.0),
-            timers: Timers::default(),
-            working: VecDeque::new(),
-            releasing: VecDeque::new(),
-            left: Expiring::default(),
-        }
-    }
-
     pub fn len(&self) -> usize {
         self.calls.len()
     }
@@ -104,13 +89,16 @@ impl GroupCalls {
         let Some(key) = self.legs.get(leg).map(|leg| leg.call) else { return };
         match event {
             SessionEvent::Answered(answer) => self.on_answered(cx, around, key, leg, &answer),
-            SessionEvent::Acknowledged => self.legs.on_acknowledged(cx, leg),
+            SessionEvent::Acknowledged => {
+                self.legs.on_acknowledged(cx, leg);
+                cx.floor(self.calls[key].floor, |floor, now| floor.greet(now, leg));
+            }
             SessionEvent::ChangeRequested(request) => {
                 if let Err(rejection) = self.on_change_requested(cx, around, key, leg, &request) {
                     self.legs.refuse_change(cx, leg, rejection);
                 }
             }
-            SessionEvent::ChangeEnded(outcome) => self.on_change_ended(cx, key, leg, &outcome),
+            SessionEvent::ChangeEnded(outcome) => self.on_change_ended(cx, around, key, leg, &outcome),
             SessionEvent::Informed(info) => self.on_informed(cx, key, leg, &info),
             SessionEvent::Ended(end) => {
                 let absence = match end {
@@ -120,7 +108,8 @@ impl GroupCalls {
                 };
                 self.remove(cx, around, leg, absence);
             }
-            SessionEvent::Progress(_) | SessionEvent::MediaMoved => {}
+            SessionEvent::MediaMoved => self.seat_answerer(cx, key, leg),
+            SessionEvent::Progress(_) => {}
         }
     }
 
@@ -272,6 +261,7 @@ impl GroupCalls {
         }
         call.connected -= usize::from(was_connected);
         call.log.leave(cx, leg);
+        let floor = call.floor;
         let broadcast_is_over = call.is_broadcast()
             && user.is_some()
             && user == call.originator
@@ -304,16 +294,11 @@ impl GroupCalls {
         if was_connected {
             cx.touch(&roster, None);
         }
-        if is_over { self.end(cx, around, key) } else { self.review_start(cx, around, key) }
-    }
-
-    /// Ends a call so that one of higher priority can have its ports.
-    fn displace(&mut self, cx: &mut Context, around: &mut Around<'_>, key: CallKey) {
-        tracing::warn!(
-            group = self.calls[key].group.id.as_str(),
-            "ended a call to give its media ports to one of higher priority"
-        );
-        self.fail(cx, around, key, Rejection::overloaded("a call of higher priority took its media ports"));
+        if is_over {
+            return self.end(cx, around, key);
+        }
+        cx.floor(floor, |floor, now| floor.unseat(now, leg));
+        self.review_start(cx, around, key)
     }
 
     fn end(&mut self, cx: &mut Context, around: &mut Around<'_>, key: CallKey) {
@@ -323,8 +308,8 @@ impl GroupCalls {
         let Some(mut call) = self.calls.remove(key) else { return };
         self.by_group.remove(&call.group.id, &key);
         self.by_identity.remove(&call.identity);
+        cx.floors.close(cx.sip.now(), call.floor).into_iter().for_each(|burst| call.log.talk(cx, burst));
         call.log.close(cx);
-        self.ports.give_back(call.anchor.port);
         self.timers.set((key, Timer::Duration), &mut call.duration, None);
         self.timers.set((key, Timer::Retry), &mut call.retry, None);
         for (leg, participant) in call.participants {

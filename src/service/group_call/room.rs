@@ -18,8 +18,6 @@ pub(super) struct Room {
     /// The requester's own legs on the same group, which it has evidently lost or will not answer.
     pub replaced: Vec<SessionKey>,
     pub displaced: Vec<SessionKey>,
-    /// A call whose ports are needed.
-    pub call: Option<CallKey>,
 }
 
 impl GroupCalls {
@@ -45,7 +43,7 @@ impl GroupCalls {
         }
         Legs::<CallKey>::check_capacity(cx, priority > Priority::Normal)?;
         match admitted.call {
-            None => room.call = self.room_for_call(priority)?,
+            None => _ = cx.floors.check_room(priority)?,
             Some(key) if room.replaced.is_empty() => {
                 let rank = admitted.plea.claim.priority().max(emergencies.rank(group, actor.id()));
                 room.displaced.extend(self.room_in_call(emergencies, key, rank)?);
@@ -81,10 +79,6 @@ impl GroupCalls {
             )
         })?;
         Ok(legs.into_iter().filter_map(|(call, leg)| (call == lowest).then_some(leg)).collect())
-    }
-
-    pub(super) fn room_for_call(&self, priority: Priority) -> Result<Option<CallKey>, Rejection> {
-        self.ports.check(priority, |call| self.calls[call].standing.priority)
     }
 
     /// Someone who asks to join comes before someone who has yet to answer.

@@ -2,19 +2,21 @@
 
 use super::admission::{Admission, Admitted};
 use super::call::{Absence, Absentees, Call, Participant, Stage};
-use super::{Around, CallKey, GroupCalls, Timer};
+use super::{Around, CallKey, GroupCalls, Timer, floor};
 use crate::body::{Field, McpttInfo};
 use crate::dialog::SessionKey;
 use crate::directory::{GroupKind, RequiredAction, Right};
+use crate::floor::{Floor, Mode};
 use crate::identity::{GroupId, McpttId};
 use crate::service::actor::Actor;
 use crate::service::base::{ClientKey, Context, Member, Rejection, Request, Topic, Warning, focus_contact};
 use crate::service::call::media::Offer;
-use crate::service::call::{Anchor, CallLog, Priority};
+use crate::service::call::{Anchor, CallLog, Holder, Priority};
 use crate::service::emergency::Standing;
 use crate::service::groups::GroupView;
 use crate::sip::{Content, Name, StatusCode};
 use crate::support::{Alarm, Index};
+use slotmap::Key;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 /// How many silent members one INFO names.
@@ -93,7 +95,6 @@ impl GroupCalls {
                 return Err(rejection);
             }
         };
-        room.call.into_iter().for_each(|lesser| self.displace(cx, around, lesser));
         let standing = Standing { priority, ..Standing::default() };
         let key = call.map_or_else(|| self.create(cx, group, kind, &offer, standing), Ok)?;
         let answer = answer.map_or_else(|| self.calls[key].anchor.answer(&cx.config, &offer, 1), Ok);
@@ -103,11 +104,9 @@ impl GroupCalls {
         let leg = self.legs.open(cx, key, request, (actor.party(), member.client()), &contact);
         let participant =
             Participant::new(Some(member.clone()), Some(actor.id().clone()), Stage::Calling, self.calls[key].revision);
-        self.seat(
-            key,
-            leg,
-            Participant { alias: actor.speaker.alias.clone(), restricted: actor.restricted, ..participant },
-        );
+        let proposal = Some(self.calls[key].proposal(cx, leg).reported_in(&request.bodies).into());
+        let (alias, claimed) = (actor.speaker.alias.clone(), plea.claim.priority());
+        self.seat(key, leg, Participant { alias, restricted: actor.restricted, proposal, claimed, ..participant });
         let log = &mut self.calls[key].log;
         if call.is_none() {
             log.set_caller(cx, actor.id());
@@ -121,7 +120,6 @@ impl GroupCalls {
         if self.calls[key].group.owner.is_some() {
             self.pass_up(cx, key, request, actor, plea, starting);
         } else {
-            let claimed = plea.claim.priority();
             starting.correction = around.emergencies.apply(cx, &self.calls[key].group.id, actor, Some(leg), plea);
             self.take_in(cx, around, request, actor, starting, (call.is_some(), claimed));
         }
@@ -164,7 +162,8 @@ impl GroupCalls {
             self.restart_duration(cx, key);
         }
         if in_progress || self.calls[key].kind == GroupKind::Chat {
-            self.legs.accept(cx, starting.caller, starting.answer, starting.correction);
+            let answer = self.agree(cx, around, key, starting.caller, starting.answer);
+            self.legs.accept(cx, starting.caller, answer, starting.correction);
             return self.connect(cx, key, starting.caller);
         }
 
@@ -187,7 +186,7 @@ impl GroupCalls {
         members.into_iter().for_each(|member| self.queue(key, member));
     }
 
-    /// A call with nobody in it yet. There must be [room](Self::room_for_call).
+    /// A call with nobody in it yet. It may take its ports from a lesser one.
     pub(super) fn create(
         &mut self,
         cx: &mut Context,
@@ -196,11 +195,15 @@ impl GroupCalls {
         offer: &Offer<'_>,
         standing: Standing,
     ) -> Result<CallKey, Rejection> {
-        let port = self.ports.peek().ok_or_else(|| Rejection::overloaded("every block of media.ports is in use"))?;
+        let port = cx.floors.take_port(cx.sip.now(), standing.priority)?;
         let (identity, id) = (cx.token(), group.id.clone());
         let mut log = CallLog::new(cx, identity, kind.session_type(), Some(id.clone()));
         log.set_priority(cx, standing.priority);
-        let key = self.calls.insert(Call {
+        let new_floor = if group.owner.is_some() { Floor::delegated } else { Floor::arbitrated };
+        let mode = Mode { rank: standing.priority.into(), ..Mode::default() };
+        let floor = new_floor(floor::settings(&cx.config, &group.config, kind), mode, port, cx.token().0 as u32);
+        let key = self.calls.insert_with_key(|key| Call {
+            floor: cx.floors.add(Holder::Group(key.data()), port, floor),
             group,
             kind,
             identity,
@@ -221,7 +224,6 @@ impl GroupCalls {
             retry: Alarm::default(),
             log,
         });
-        self.ports.take(key);
         self.by_identity.insert(identity, key);
         self.by_group.insert(id.clone(), key);
         cx.touch(&Topic::Group(id), None);
@@ -262,7 +264,10 @@ impl GroupCalls {
         if !required.is_empty() {
             answer.headers.push(Name::Warning, Warning::ProceededWithoutRequired.header(&cx.config.host));
         }
+        let answer = self.agree(cx, around, key, caller, answer);
         self.legs.accept(cx, caller, answer, correction);
+        let answerers = self.calls[key].participants.iter().filter(|(_, participant)| participant.is_connected());
+        answerers.for_each(|(leg, _)| self.seat_answerer(cx, key, *leg));
         self.connect(cx, key, caller);
         if !required.is_empty()
             && self.legs.sender(cx, caller).is_some_and(|sender| sender.profile.allows(Right::NonAcknowledgedUsers))

@@ -73,12 +73,12 @@ impl GroupCalls {
             ));
         }
         Legs::<CallKey>::check_capacity(cx, standing.priority > Priority::Normal)?;
-        self.room_for_call(standing.priority)?.into_iter().for_each(|lesser| self.displace(cx, around, lesser));
         let party = Party::Group(group.id.clone());
         let key = self.create(cx, group, kind, &offer, standing)?;
         let answer = self.calls[key].anchor.answer(&cx.config, &offer, 1).inspect_err(|_| self.end(cx, around, key))?;
         let leg = self.legs.open(cx, key, request, (party, None), &self.calls[key].contact);
-        self.seat(key, leg, Participant::new(None, None, Stage::Calling, 0));
+        let proposal = Some(self.calls[key].proposal(cx, leg).into());
+        self.seat(key, leg, Participant { proposal, ..Participant::new(None, None, Stage::Calling, 0) });
         let identity = cx.sip.sessions().remote_target(leg).into();
         let call = &mut self.calls[key];
         call.origin = origin_in(info);
@@ -168,6 +168,7 @@ impl GroupCalls {
             participant.member.is_none() || (Some(leg) == requester && participant.user == by)
         };
         let others = self.restate(cx, key, standing.clone(), knows, others);
+        self.review_floor(cx, around, key);
         cx.announce(others, urgent_notice(standing.info.with(Field::CallingGroupId, group), standing.location));
     }
 
@@ -197,7 +198,14 @@ impl GroupCalls {
         Ok(())
     }
 
-    pub(super) fn on_change_ended(&mut self, cx: &mut Context, key: CallKey, leg: SessionKey, outcome: &Outcome) {
+    pub(super) fn on_change_ended(
+        &mut self,
+        cx: &mut Context,
+        around: &Around<'_>,
+        key: CallKey,
+        leg: SessionKey,
+        outcome: &Outcome,
+    ) {
         let pending = self.calls[key]
             .upstream
             .as_mut()
@@ -206,6 +214,7 @@ impl GroupCalls {
         match (pending, outcome.response().filter(|response| response.code() < 300)) {
             (Some((requester, mut answer, correction)), Some(response)) => {
                 answer.headers.extend(&warnings_of(response).headers);
+                let answer = self.agree(cx, around, key, requester, answer);
                 self.legs.accept(cx, requester, answer, correction);
             }
             (Some((requester, ..)), None) => {

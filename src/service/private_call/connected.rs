@@ -2,13 +2,15 @@
 
 use super::CallKey;
 use super::emergency::{self, Escalation};
+use super::floor::{Anchored, Parties};
 use crate::audit::Subject;
 use crate::body::{Field, McpttInfo};
 use crate::dialog::{Outcome, SessionKey};
 use crate::identity::McpttId;
+use crate::service::aliases::Aliases;
 use crate::service::base::{Bodies, Context, Rejection};
 use crate::service::call::media::Offer;
-use crate::service::call::{CallLog, Claim, Legs, Priority, location};
+use crate::service::call::{CallLog, Claim, Legs, Priority, Proposal, location};
 use crate::sip::{Checked, Content, Name, StatusCode, sdp};
 
 #[derive(Debug)]
@@ -26,6 +28,8 @@ pub(super) struct Relaying {
     /// The leg that waits for the answer, and its offer if it made one.
     requester: Option<(SessionKey, Option<Vec<u8>>)>,
     escalation: Option<Escalation>,
+    /// What the offer proposes, in a call with floor control.
+    proposal: Option<Proposal>,
 }
 
 impl Connected {
@@ -37,7 +41,7 @@ impl Connected {
         &mut self,
         cx: &mut Context,
         legs: &mut Legs<CallKey>,
-        log: &mut CallLog,
+        (log, anchored): (&mut CallLog, Option<&mut Anchored>),
         from: SessionKey,
         request: &Checked,
     ) -> Result<(), Rejection> {
@@ -54,8 +58,14 @@ impl Connected {
             return Err(Rejection::new(StatusCode::RequestPending, "a change by the other party is in progress"));
         }
         let (to, mut content) = (self.other(from), Content::default());
+        let escalates = escalation.as_ref().is_some_and(|escalation| escalation.priority > self.priority);
+        let proposal = offer.filter(|_| anchored.is_some()).map(|offer| Proposal::read(&cx.config, offer, None));
+        let proposal = proposal.map(|proposal| proposal.reported_in(&bodies).in_call(escalates));
         if let Some(offer) = new_offer {
-            content.bodies.push(Offer::read(&cx.config, offer)?.pass_on(Some(cx.sip.sessions().remote_sdp(to))));
+            let offer = Offer::read(&cx.config, offer)?;
+            let passed_on = offer.pass_on(Some(cx.sip.sessions().remote_sdp(to)));
+            let redirected = anchored.map(|anchored| anchored.offer(cx, self.index(to), &offer, &passed_on));
+            content.bodies.push(redirected.unwrap_or(passed_on));
         }
         if let (Some(escalation), Some((sender, recipient))) = (&escalation, legs.get(from).zip(legs.get(to))) {
             let info = escalation.indications.clone().with(Field::SessionType, "private");
@@ -74,7 +84,8 @@ impl Connected {
             content.headers.push(Name::ResourcePriority, priority.header(&cx.config));
         }
         cx.sip.sessions().modify(to, content);
-        self.relaying = Some(Box::new(Relaying { requester: Some((from, offer.map(Vec::from))), escalation }));
+        self.relaying =
+            Some(Box::new(Relaying { requester: Some((from, offer.map(Vec::from))), escalation, proposal }));
         Ok(())
     }
 
@@ -82,11 +93,12 @@ impl Connected {
         &mut self,
         cx: &mut Context,
         legs: &mut Legs<CallKey>,
-        log: &mut CallLog,
+        aliases: &Aliases,
+        (log, mut anchored): (&mut CallLog, Option<&mut Anchored>),
         by: SessionKey,
         outcome: &Outcome,
     ) {
-        let Some(Relaying { requester: Some((requester, offer)), escalation }) =
+        let Some(Relaying { requester: Some((requester, offer)), escalation, proposal }) =
             self.relaying.take().map(|relaying| *relaying)
         else {
             return;
@@ -99,14 +111,26 @@ impl Connected {
             (_, None) => Ok(None),
         };
         match answer {
-            Ok(answer) => {
+            Ok(mut answer) => {
                 if let Some(escalation) = &escalation {
-                    self.priority = escalation.priority;
+                    let is_news = std::mem::replace(&mut self.priority, escalation.priority) != escalation.priority;
+                    if let Some(anchored) = anchored.as_mut().filter(|_| is_news) {
+                        let initiator = legs.sender(cx, requester).filter(|_| self.priority == Priority::Emergency);
+                        anchored.escalate(cx, initiator.map(|sender| sender.user.id.clone()));
+                    }
                     log.set_priority(cx, self.priority);
                     let alerted = escalation.indications.flag(Field::Alert).unwrap_or(self.alerted);
                     if std::mem::replace(&mut self.alerted, alerted) != alerted {
                         legs.sender(cx, requester).inspect(|sender| audit_alert(cx, &sender.user.id, alerted));
                     }
+                }
+                match (anchored, proposal.zip(answer.as_mut())) {
+                    (Some(anchored), Some((proposal, answer))) => {
+                        let exchange = (self.legs, self.index(requester));
+                        *answer = anchored.agree(cx, Parties { legs, aliases }, exchange, &proposal, answer);
+                    }
+                    (Some(anchored), None) => anchored.seat_answerer(cx, by),
+                    (None, _) => {}
                 }
                 let content = Content { bodies: answer.into_iter().collect(), ..Content::default() };
                 legs.accept(cx, requester, content, escalation.and_then(|escalation| escalation.correction));
@@ -123,6 +147,10 @@ impl Connected {
             cx.sip.sessions().modify(other, Content::default().body(offer));
             self.relaying = Some(Box::default());
         }
+    }
+
+    fn index(&self, leg: SessionKey) -> usize {
+        usize::from(self.legs[1] == leg)
     }
 
     fn escalation(

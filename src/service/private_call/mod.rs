@@ -1,26 +1,29 @@
 //! Private and first-to-answer calls (TS 24.379 §11.1.1, §11.1.2), as a back-to-back user agent.
 //!
-//! The media go from one client to the other; only their descriptions pass through here.
+//! Without floor control the media go from one client to the other, and only their descriptions
+//! pass through here.
 
 mod admission;
 mod connected;
 mod emergency;
+mod floor;
 
 use super::aliases::Aliases;
 use super::base::{Change, ClientKey, Context, Party, Rejection, Request, Sender, Warning, focus_contact};
 use super::call::media::Offer;
-use super::call::{CallLog, Legs, Priority, location, warnings_of};
+use super::call::{CallLog, Legs, Priority, Proposal, location, warnings_of};
 use super::forwarding::{self, Attempt, Forwarding, Instruction, Situation};
 use super::relay::Relays;
 use crate::body::settings::AnswerMode;
 use crate::body::{Field, McpttInfo};
 use crate::dialog::{End, SessionEvent, SessionKey};
-use crate::identity::McpttId;
-use crate::sip::{Checked, Content, Name, Reply, StatusCode};
+use crate::identity::{AliasId, McpttId};
+use crate::sip::{Body, Checked, Content, Name, Reply, StatusCode};
 use crate::support::{Alarm, Map, Timers, Token};
 use admission::{Action, Admission, Admitted, Commencement, Invitee};
 use connected::Connected;
 use emergency::Escalation;
+use floor::{Anchored, CALLEE, CALLER, Parties};
 use slotmap::SlotMap;
 use std::time::Instant;
 
@@ -52,6 +55,8 @@ struct Call {
     state: State,
     alarm: Alarm,
     log: CallLog,
+    /// If it has floor control.
+    anchored: Option<Box<Anchored>>,
 }
 
 #[derive(Debug)]
@@ -73,6 +78,8 @@ struct Inviting {
     /// The first refusal that came from a user rather than from the network.
     declined: Option<Rejection>,
     give_up: Instant,
+    /// The caller's, in a call with floor control.
+    proposal: Option<Proposal>,
 }
 
 impl PrivateCalls {
@@ -113,7 +120,7 @@ impl PrivateCalls {
             }
             Action::Invite(attempt, invitees) => {
                 let invitation = Invitation { request, caller, identity, contact, offer, info, escalation };
-                self.start(cx, around, invitation, Some(attempt), invitees);
+                self.start(cx, around, invitation, Some(attempt), invitees)?;
             }
             Action::InviteAll(invitees) => self.start(
                 cx,
@@ -121,7 +128,7 @@ impl PrivateCalls {
                 Invitation { request, caller, identity, contact, offer, info, escalation },
                 None,
                 invitees,
-            ),
+            )?,
         }
         grant.inspect(|grant| around.forwarding.use_grant(user, *grant));
         transfer.inspect(|transfer| around.relays.use_transfer(user, *transfer));
@@ -168,10 +175,14 @@ impl PrivateCalls {
 
     pub fn on_session(&mut self, cx: &mut Context, around: &mut Around<'_>, leg: SessionKey, event: SessionEvent) {
         let Some(key) = self.legs.get(leg).map(|leg| leg.call) else { return };
-        let Call { state, log, .. } = &mut self.calls[key];
+        let Call { state, log, anchored, .. } = &mut self.calls[key];
+        let anchored = anchored.as_deref_mut();
         match (state, event) {
             (_, SessionEvent::Ended(end)) => self.on_leg_ended(cx, around, leg, Some(end)),
-            (_, SessionEvent::Acknowledged) => self.legs.on_acknowledged(cx, leg),
+            (_, SessionEvent::Acknowledged) => {
+                self.legs.on_acknowledged(cx, leg);
+                anchored.and_then(|anchored| cx.floor(anchored.floor, |floor, now| floor.greet(now, leg)));
+            }
             (State::Inviting(inviting), SessionEvent::Progress(response)) => {
                 let code = response.code();
                 if (180..190).contains(&code) && std::mem::replace(&mut inviting.last_progress, code) != code {
@@ -180,14 +191,17 @@ impl PrivateCalls {
             }
             (State::Inviting(_), SessionEvent::Answered(response)) => self.on_answered(cx, around, key, leg, &response),
             (State::Connected(call), SessionEvent::ChangeRequested(request)) => {
-                if let Err(rejection) = call.on_change_requested(cx, &mut self.legs, log, leg, &request) {
+                if let Err(rejection) = call.on_change_requested(cx, &mut self.legs, (log, anchored), leg, &request) {
                     self.legs.refuse_change(cx, leg, rejection);
                 }
             }
             (State::Connected(call), SessionEvent::ChangeEnded(outcome)) => {
-                call.on_change_ended(cx, &mut self.legs, log, leg, &outcome)
+                call.on_change_ended(cx, &mut self.legs, around.aliases, (log, anchored), leg, &outcome)
             }
-            (State::Connected(call), SessionEvent::MediaMoved) => call.on_media_moved(cx, leg),
+            (State::Connected(call), SessionEvent::MediaMoved) => match anchored {
+                Some(anchored) => anchored.seat_answerer(cx, leg),
+                None => call.on_media_moved(cx, leg),
+            },
             (State::Inviting(_) | State::Connected(_), _) => {}
         }
     }
@@ -249,7 +263,10 @@ impl PrivateCalls {
         invitation: Invitation<'_, '_>,
         attempt: Option<Attempt>,
         invitees: Vec<Invitee>,
-    ) {
+    ) -> Result<(), Rejection> {
+        let priority = invitation.escalation.as_ref().map_or(Priority::Normal, |escalation| escalation.priority);
+        let port = invitation.offer.has_floor_control().then(|| cx.floors.take_port(cx.sip.now(), priority));
+        let port = port.transpose()?;
         let manual = invitees.iter().any(|invitee| invitee.commencement == Commencement::Asked(AnswerMode::Manual));
         let give_up = cx.now() + cx.config.service.ring_timeout.get_ref().0;
         let no_answer = attempt
@@ -267,8 +284,17 @@ impl PrivateCalls {
                 (Party::User(invitation.caller.user.clone()), Some(invitation.caller.client)),
                 &invitation.contact,
             );
+            let alias = invitation.info.text(Field::FunctionalAlias).and_then(AliasId::parse);
+            let initiator = Some(caller.clone()).filter(|_| priority == Priority::Emergency);
+            let mut anchored = port.map(|port| Box::new(Anchored::new(cx, key, port, alias, initiator)));
+            let mut offer = invitation.offer.pass_on(None);
+            let proposal = anchored.as_mut().map(|anchored| {
+                offer = anchored.offer(cx, CALLEE, &invitation.offer, &offer);
+                Proposal::read(&cx.config, cx.sip.sessions().remote_sdp(session), None)
+                    .reported_in(&invitation.request.bodies)
+            });
             let invited = invitees.into_iter().map(|invitee| {
-                let content = invitation.content(cx, &invitee);
+                let content = invitation.content(cx, &invitee, offer.clone());
                 self.legs.invite(cx, key, invitee.reach, &invitation.contact, content)
             });
             let (invited, escalation) = (invited.collect(), invitation.escalation);
@@ -281,11 +307,13 @@ impl PrivateCalls {
                 last_progress: 0,
                 declined: None,
                 give_up,
+                proposal,
             };
             let mut alarm = Alarm::default();
             self.timers.set(key, &mut alarm, Some(no_answer.map_or(give_up, |timeout| cx.now() + timeout)));
-            Call { parties: vec![caller], state: State::Inviting(Box::new(inviting)), alarm, log }
+            Call { parties: vec![caller], state: State::Inviting(Box::new(inviting)), alarm, log, anchored }
         });
+        Ok(())
     }
 
     /// The first usable answer wins.
@@ -297,7 +325,7 @@ impl PrivateCalls {
         leg: SessionKey,
         response: &Checked,
     ) {
-        let Call { state, alarm, parties, log } = &mut self.calls[key];
+        let Call { state, alarm, parties, log, anchored } = &mut self.calls[key];
         let (State::Inviting(inviting), Some(callee)) =
             (&mut *state, self.legs.get(leg).and_then(|leg| Some(leg.party.user()?.id.clone())))
         else {
@@ -307,7 +335,7 @@ impl PrivateCalls {
         let agreed = Offer::read(&cx.config, &offer).and_then(|offer| {
             Ok((offer.pass_back(&cx.config, cx.sip.sessions().remote_sdp(leg))?, offer.has_floor_control()))
         });
-        let (answer, floor_control) = match agreed {
+        let (mut answer, floor_control) = match agreed {
             Ok(agreed) => agreed,
             Err(rejection) => {
                 inviting.declined.get_or_insert(rejection);
@@ -315,6 +343,10 @@ impl PrivateCalls {
                 return self.on_leg_ended(cx, around, leg, None);
             }
         };
+        if let Some((anchored, proposal)) = anchored.as_mut().zip(inviting.proposal.as_ref()) {
+            let parties = Parties { legs: &self.legs, aliases: around.aliases };
+            answer = anchored.agree(cx, parties, ([inviting.caller, leg], CALLER), proposal, &answer);
+        }
         let mut content = warnings_of(response).body(answer);
         if inviting.attempt.is_none() {
             content.bodies.push(McpttInfo::new().with(Field::CalledPartyId, &callee).to_body());
@@ -405,6 +437,8 @@ impl PrivateCalls {
     fn end(&mut self, cx: &mut Context, key: CallKey, release_reason: Option<&str>) {
         let Some(mut call) = self.calls.remove(key) else { return };
         self.timers.set(key, &mut call.alarm, None);
+        let bursts = call.anchored.map(|anchored| cx.floors.close(cx.sip.now(), anchored.floor));
+        bursts.into_iter().flatten().for_each(|burst| call.log.talk(cx, burst));
         call.log.close(cx);
         let legs: &[SessionKey] = match &call.state {
             State::Inviting(inviting) => &inviting.invited,
@@ -454,10 +488,10 @@ impl Invitation<'_, '_> {
         log
     }
 
-    fn content(&self, cx: &Context, invitee: &Invitee) -> Content {
+    fn content(&self, cx: &Context, invitee: &Invitee, offer: Body) -> Content {
         let (name, mode) = invitee.commencement.header();
         let info = self.info.clone().with(Field::RequestUri, invitee.reach.party.id());
-        let mut content = Content::default().header(name, mode).body(self.offer.pass_on(None)).body(info.to_body());
+        let mut content = Content::default().header(name, mode).body(offer).body(info.to_body());
         if [Name::Supported, Name::Require].into_iter().any(|header| self.request.message.lists(header, "100rel")) {
             content.headers.push(Name::Supported, "100rel");
         }

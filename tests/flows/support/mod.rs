@@ -1,19 +1,25 @@
 //! A simulated network: real cores and real bytes, with scripted clients and a clock that the test moves.
 
 mod config;
+#[allow(dead_code, clippy::duplicate_mod, reason = "it is shared with the live tests")]
+#[path = "../../common/floor.rs"]
+mod floor;
 mod group;
 mod log;
 mod message;
 mod net;
 mod node;
 mod phone;
+mod radio;
 pub mod requests;
 
 pub use config::{config, config_without_directory};
+pub use floor::*;
 pub use group::Party;
 pub use message::{Draft, Msg};
 pub use net::{BODIES_VARIABLE, Net};
 pub use phone::Dialog;
+pub use radio::{media_address, ssrc};
 pub use requests::*;
 
 use std::time::Duration;

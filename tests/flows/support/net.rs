@@ -2,6 +2,7 @@
 
 use super::node::Node;
 use super::phone::Phone;
+use super::radio::Air;
 use super::{Draft, Msg, config, log, requests, secs};
 use mcptt::{Counts, Flow, Output, Transport};
 use std::collections::BTreeMap;
@@ -15,6 +16,7 @@ pub const BODIES_VARIABLE: &str = "MCPTT_TEST_BODIES";
 pub struct Net {
     pub nodes: Vec<Node>,
     pub(super) phones: BTreeMap<String, Phone>,
+    pub air: Air,
     pub now: Instant,
     started: Instant,
     /// Whether a client's TCP port refuses connections.
@@ -42,6 +44,7 @@ impl Net {
         let mut net = Self {
             nodes: Vec::new(),
             phones: BTreeMap::new(),
+            air: Air::default(),
             now,
             started: now,
             refuses_tcp: false,
@@ -77,6 +80,7 @@ impl Net {
 
     pub fn restart_node(&mut self, index: usize) {
         let wall_time = self.wall_time();
+        self.air.blocks.retain(|(node, _), _| *node != index);
         self.nodes[index].restart(self.now, wall_time);
         self.settle();
     }
@@ -161,6 +165,7 @@ impl Net {
         self.advance(secs(70));
         self.expect_silence();
         assert!(self.nodes.iter().all(|node| node.core.counts().call_legs == 0), "a call leg is left");
+        self.expect_ports_given_back();
 
         self.phones.values_mut().for_each(|phone| phone.obliging = true);
         for (name, identity) in self
@@ -194,6 +199,7 @@ impl Net {
     fn carry_out(&mut self, index: usize, output: Output) {
         let transmit = match output {
             Output::Transmit(transmit) => transmit,
+            Output::Media(order) => return self.carry_media(index, order),
             Output::Lookup(lookup) => return self.nodes[index].lookups.push(lookup),
             Output::Write(write) => return self.nodes[index].write(self.now, write),
             Output::Audit(record) => return self.nodes[index].audit.push(serde_json::to_value(record).unwrap()),

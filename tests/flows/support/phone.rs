@@ -108,6 +108,7 @@ impl Net {
 
     #[track_caller]
     pub fn expect_silence(&mut self) {
+        self.expect_floor_silence();
         for (name, phone) in &mut self.phones {
             phone.inbox.retain(|message| message.kind() != "100");
             assert!(phone.inbox.is_empty(), "{name} expected nothing, and got {:?}", phone.inbox[0]);

@@ -50,10 +50,16 @@ pub fn list(names: &[&str]) -> String {
 }
 
 pub fn sdp(who: &str) -> String {
+    let address = super::media_address(who);
     format!(
-        "v=0\r\no={who} 1 1 IN IP4 192.0.2.10\r\ns={who}\r\nc=IN IP4 192.0.2.10\r\nt=0 0\r\nm=audio 40000 RTP/AVP 97\r\ni=speech\r\n\
+        "v=0\r\no={who} 1 1 IN IP4 {address}\r\ns={who}\r\nc=IN IP4 {address}\r\nt=0 0\r\nm=audio 40000 RTP/AVP 97\r\ni=speech\r\n\
          a=rtpmap:97 AMR-WB/16000/1\r\nm=application 40002 udp MCPTT\r\na=fmtp:MCPTT mc_queueing;mc_priority=5\r\n"
     )
+}
+
+/// The same without floor control, with which the media of a private call go end to end.
+pub fn direct_sdp(who: &str) -> String {
+    sdp(who).split("m=application").next().unwrap().into()
 }
 
 /// A request with both feature tags and an mcptt-info that names the client.
@@ -152,6 +158,10 @@ pub fn invite(who: &str, session_type: &str) -> Draft {
 
 pub fn private_call(who: &str, callee: &str) -> Draft {
     invite(who, "private").part(LIST, list(&[callee]))
+}
+
+pub fn direct_call(who: &str, callee: &str) -> Draft {
+    private_call(who, callee).replace(&sdp(who), &direct_sdp(who))
 }
 
 pub fn forwarded_call(who: &str, target: &str) -> Draft {

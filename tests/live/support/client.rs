@@ -35,6 +35,8 @@ pub struct Client {
     link: Link,
     /// Where Via and Contact say that we listen.
     pub listening: SocketAddr,
+    /// What it answers an INVITE with.
+    pub sdp: String,
     /// Requests that came while a response was awaited.
     inbox: VecDeque<Message>,
     seen: HashSet<Vec<u8>>,
@@ -58,7 +60,14 @@ impl Client {
                 limits.and(stream.set_nodelay(true)).and(stream.local_addr())
             }
         };
-        Self { user: user.into(), link, listening: listening.unwrap(), inbox: VecDeque::new(), seen: HashSet::new() }
+        Self {
+            user: user.into(),
+            link,
+            listening: listening.unwrap(),
+            sdp: SDP.into(),
+            inbox: VecDeque::new(),
+            seen: HashSet::new(),
+        }
     }
 
     /// Turns a UDP client to a server that has taken the place of another.
@@ -135,7 +144,7 @@ impl Client {
         let mut body = "";
         if request.start_line().starts_with("INVITE") && status.starts_with('2') {
             response += &format!("{}Content-Type: application/sdp\r\n", self.contact());
-            body = SDP;
+            body = &self.sdp;
         }
         self.send(format!("{response}Content-Length: {}\r\n\r\n{body}", body.len()));
     }

@@ -1,11 +1,16 @@
 //! A real server in a process of its own, and clients to talk to it.
 
 mod client;
+#[allow(dead_code, clippy::duplicate_mod, reason = "it is shared with the flow tests")]
+#[path = "../../common/floor.rs"]
+pub mod floor;
 pub mod lab;
+mod radio;
 pub mod requests;
 
 pub use client::{Client, Port, code, text};
 pub use lab::{Lab, Server, mcptt};
+pub use radio::Radio;
 
 use std::time::{Duration, Instant};
 

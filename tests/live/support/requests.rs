@@ -102,8 +102,14 @@ pub fn affiliate(user: &str, group: &str) -> Request {
 }
 
 pub fn group_call(group: &str) -> Request {
-    let params = format!("<session-type>prearranged</session-type>{}", about(group));
-    Request::new("INVITE", FEATURE_TAGS, &[("sdp", SDP.into()), info(&params)])
+    group_call_with(group, SDP, false)
+}
+
+pub fn group_call_with(group: &str, offer: &str, emergency: bool) -> Request {
+    let indication = "<emergency-ind type=\"Normal\"><mcpttBoolean>true</mcpttBoolean></emergency-ind>";
+    let indication = if emergency { indication } else { "" };
+    let params = format!("<session-type>prearranged</session-type>{}{indication}", about(group));
+    Request::new("INVITE", FEATURE_TAGS, &[("sdp", offer.into()), info(&params)])
 }
 
 /// Raises or cancels an emergency alert.

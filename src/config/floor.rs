@@ -1,0 +1,76 @@
+//! The `[floor]` section.
+
+use super::problem::Problems;
+use super::values::{Count, Time, TimeOrNever};
+use crate::floor::Settings;
+use serde::Deserialize;
+use std::time::Duration;
+use toml::Spanned;
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Floor {
+    pub group_hang_time: TimeOrNever,
+    pub private_hang_time: TimeOrNever,
+    /// Queue Info has positions up to 253.
+    pub queue_depth: Count<0, 253>,
+    preemptive_priority: Option<Count<1, 255>>,
+    t1: Spanned<Time>,
+    t2: Spanned<Time>,
+    t3: Time,
+    t7: Time,
+    t8: Time,
+    t20: Time,
+    c7: Count<1, 100>,
+    c20: Count<1, 100>,
+}
+
+impl Default for Floor {
+    /// TS 24.380 §11.1.3, §11.2.3
+    fn default() -> Self {
+        let seconds = |seconds| Time(Duration::from_secs(seconds));
+        Self {
+            group_hang_time: TimeOrNever(Some(seconds(30).0)),
+            private_hang_time: TimeOrNever(None),
+            queue_depth: Count(10),
+            preemptive_priority: None,
+            t1: Spanned::new(0..0, seconds(4)),
+            t2: Spanned::new(0..0, seconds(30)),
+            t3: seconds(3),
+            t7: seconds(1),
+            t8: seconds(1),
+            t20: seconds(1),
+            c7: Count(10),
+            c20: Count(3),
+        }
+    }
+}
+
+impl Floor {
+    pub fn settings(&self, hang_time: Option<Duration>) -> Settings {
+        Settings {
+            t1: self.t1.get_ref().0,
+            t2: self.t2.get_ref().0,
+            t3: self.t3.0,
+            t4: hang_time,
+            t7: self.t7.0,
+            c7: self.c7.0,
+            t8: self.t8.0,
+            t20: self.t20.0,
+            c20: self.c20.0,
+            queue_depth: self.queue_depth.0,
+            preemptive_priority: self.preemptive_priority.map(|priority| priority.0 as u8),
+            cut_in: false,
+        }
+    }
+
+    pub(super) fn check(&self, problems: &mut Problems) {
+        // The relay reports speech only a few times a second.
+        if !(500..=6000).contains(&self.t1.get_ref().0.as_millis()) {
+            problems.at(&self.t1, "write the silence that ends a turn as \"500ms\" to \"6s\"");
+        }
+        if !(1..=u16::MAX.into()).contains(&self.t2.get_ref().0.as_secs()) {
+            problems.at(&self.t2, "Floor Granted cannot give this limit; write \"1s\" to \"18h\"");
+        }
+    }
+}

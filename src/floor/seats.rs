@@ -1,0 +1,276 @@
+//! The legs of a call as the floor sees them: where each is, what it is sent, and what becomes of
+//! one that speaks out of turn (TS 24.380 §6.3.5).
+
+use super::field::{Field, RevokeCause};
+use super::{Claimant, Event, Kind, Leg, Location, Mode, Output, Packet, Role, Seat, Settings};
+use crate::media::{Media, Talker};
+use crate::support::Index;
+use std::collections::{BTreeMap, VecDeque};
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+/// For this long after a turn, its speech may still be on the way.
+pub(super) const TAIL: Duration = Duration::from_millis(500);
+/// How often a client is told to stop before it loses its leg.
+const MAX_REVOKES: u8 = 5;
+
+#[derive(Debug)]
+pub(super) struct Seats<L> {
+    pub settings: Settings,
+    pub mode: Mode,
+    port: u16,
+    /// Ours, in the header.
+    pub ssrc: u32,
+    /// Counts what we have given out: references, and SSRCs for speech.
+    serial: u32,
+    sequence: u16,
+    places: BTreeMap<L, Place>,
+    /// Of legs that name one address, the first has it.
+    by_speech: Index<SocketAddr, L>,
+    by_control: Index<SocketAddr, L>,
+    /// Whose speech is passed on, and what the relay was last told.
+    routed: (Option<L>, Talker),
+    /// "U: not permitted but sends media"
+    intruders: BTreeMap<L, Intruder>,
+    outputs: VecDeque<Output<L>>,
+}
+
+#[derive(Debug)]
+struct Place {
+    seat: Seat,
+    /// Until its session is up it would drop what we sent, so it is sent nothing.
+    ready: bool,
+    location: Option<Location>,
+    /// When its last turn ended.
+    talked: Option<Instant>,
+}
+
+#[derive(Debug)]
+struct Intruder {
+    t8: Instant,
+    revokes: u8,
+    /// Whether it has gone on since the last Floor Revoke.
+    persists: bool,
+}
+
+impl<L: Leg> Seats<L> {
+    pub fn new(settings: Settings, mode: Mode, port: u16, ssrc: u32) -> Self {
+        Self {
+            settings,
+            mode,
+            port,
+            ssrc,
+            serial: 0,
+            sequence: 0,
+            places: BTreeMap::new(),
+            by_speech: Index::default(),
+            by_control: Index::default(),
+            routed: (None, Talker::Nobody),
+            intruders: BTreeMap::new(),
+            outputs: VecDeque::new(),
+        }
+    }
+
+    pub fn get(&self, leg: L) -> Option<&Seat> {
+        self.places.get(&leg).map(|place| &place.seat)
+    }
+
+    pub fn legs(&self) -> impl Iterator<Item = L> {
+        self.places.keys().copied()
+    }
+
+    pub fn speaking_from(&self, address: SocketAddr) -> Option<L> {
+        self.by_speech.get(&address).first().copied()
+    }
+
+    pub fn controlling_from(&self, address: SocketAddr) -> Option<L> {
+        self.by_control.get(&address).first().copied()
+    }
+
+    /// Whether a talker would have anyone to talk to.
+    pub fn has_company(&self) -> bool {
+        self.places.len() > 1 || self.places.values().any(|place| place.seat.role == Role::Constituent)
+    }
+
+    /// Seats a leg, or moves it. Gives whether it was ready and must be greeted again, at a new address.
+    pub fn set(&mut self, leg: L, seat: Seat) -> bool {
+        let place = Place { seat: Seat::default(), ready: false, location: None, talked: None };
+        let place = self.places.entry(leg).or_insert(place);
+        let old = std::mem::replace(&mut place.seat, seat);
+        let has_moved = old.control != seat.control && std::mem::take(&mut place.ready);
+        self.reindex(leg, old, seat);
+        has_moved
+    }
+
+    pub fn remove(&mut self, leg: L) {
+        self.intruders.remove(&leg);
+        if let Some(place) = self.places.remove(&leg) {
+            self.reindex(leg, place.seat, Seat::default());
+        }
+    }
+
+    /// Gives whether that is news.
+    pub fn make_ready(&mut self, leg: L) -> bool {
+        self.places.get_mut(&leg).is_some_and(|place| !std::mem::replace(&mut place.ready, true))
+    }
+
+    /// The SSRC of the speech that a request is for. A client that knows nothing of `mc_floor_ssrc`
+    /// has its own in the header, and will keep to that whatever we say.
+    pub fn speech_ssrc(&mut self, leg: L, request: Option<&Packet>) -> u32 {
+        match request.filter(|_| self.get(leg).is_some_and(|seat| seat.header_ssrc.is_none())) {
+            Some(request) => request.ssrc,
+            None => self.fresh_number(),
+        }
+    }
+
+    pub fn fresh_number(&mut self) -> u32 {
+        self.serial = self.serial.wrapping_add(1);
+        self.ssrc.wrapping_add(self.serial)
+    }
+
+    /// What others may learn of where a requester is. A client's last report stands until its next.
+    pub fn location(&mut self, leg: L, claimant: &Claimant, request: Option<&Packet>) -> Option<Location> {
+        let reported = request.and_then(Packet::location).filter(|location| location.is_provided()).cloned();
+        let place = self.places.get_mut(&leg).filter(|_| claimant.shares_location)?;
+        if place.seat.role != Role::Client {
+            return reported;
+        }
+        place.location = reported.or(place.location.take());
+        place.location.clone()
+    }
+
+    pub fn locate(&mut self, leg: L, location: Location) {
+        self.places.entry(leg).and_modify(|place| place.location = Some(location));
+    }
+
+    /// Lets the speech of one leg through, or of none.
+    pub fn route(&mut self, now: Instant, leg: Option<L>) {
+        if let Some(place) = self.routed.0.and_then(|old| self.places.get_mut(&old)) {
+            place.talked = Some(now);
+        }
+        leg.inspect(|leg| self.pardon(*leg));
+        self.routed.0 = leg;
+        self.reroute();
+    }
+
+    pub fn route_anybody(&mut self) {
+        self.intruders.clear();
+        self.routed = (None, Talker::Anybody);
+        self.order(Media::Route { port: self.port, talker: Talker::Anybody });
+    }
+
+    pub fn indicator(&self) -> Field {
+        Field::Indicator(self.mode.indicator(self.settings.queue_depth > 0 && !self.settings.cut_in))
+    }
+
+    /// The number of the next Floor Taken or Floor Idle.
+    pub fn sequence(&mut self) -> Field {
+        self.sequence = self.sequence.wrapping_add(1);
+        Field::Sequence(self.sequence)
+    }
+
+    pub fn send(&mut self, leg: L, packet: &Packet) {
+        self.send_as(leg, packet, self.ssrc);
+    }
+
+    pub fn send_as(&mut self, leg: L, packet: &Packet, ssrc: u32) {
+        if let Some(Place { seat: Seat { control: Some(to), header_ssrc, .. }, ready: true, .. }) =
+            self.places.get(&leg)
+        {
+            let bytes = packet.encode_as(header_ssrc.unwrap_or(ssrc));
+            self.order(Media::Floor { port: self.port, to: *to, bytes });
+        }
+    }
+
+    /// Sends to all but the owner and `except`.
+    pub fn announce(&mut self, packet: &Packet, except: Option<L>) {
+        let common = packet.encode_as(self.ssrc);
+        for (leg, Place { seat, ready, .. }) in &self.places {
+            if let Some(to) = seat.control.filter(|_| *ready && seat.role != Role::Owner && Some(*leg) != except) {
+                let bytes = seat.header_ssrc.map_or_else(|| common.clone(), |ssrc| packet.encode_as(ssrc));
+                self.outputs.push_back(Output::Media(Media::Floor { port: self.port, to, bytes }));
+            }
+        }
+    }
+
+    pub fn revocation(&self, cause: RevokeCause) -> Packet {
+        Packet::new(Kind::Revoke).with(Field::Cause((cause as u16, String::new()))).with(self.indicator())
+    }
+
+    /// Speech from a leg that does not have the floor. A partner sees to its own clients.
+    pub fn on_stray_speech(&mut self, now: Instant, leg: L, floor_is_taken: bool) {
+        let Some(Place { seat: Seat { role: Role::Client, control: Some(_), .. }, talked, .. }) = self.places.get(&leg)
+        else {
+            return;
+        };
+        let intrudes = talked.map_or(floor_is_taken, |ended| now >= ended + TAIL);
+        if let Some(intruder) = self.intruders.get_mut(&leg) {
+            intruder.persists = true;
+        } else if intrudes {
+            self.intruders.insert(leg, Intruder { t8: now + self.settings.t8, revokes: 1, persists: false });
+            self.send(leg, &self.revocation(RevokeCause::NoPermission));
+        }
+    }
+
+    pub fn pardon(&mut self, leg: L) {
+        self.intruders.remove(&leg);
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        for (leg, Intruder { revokes, persists, .. }) in
+            self.intruders.extract_if(.., |_, intruder| intruder.t8 <= now).collect::<Vec<_>>()
+        {
+            if revokes < MAX_REVOKES {
+                let again = Intruder { t8: now + self.settings.t8, revokes: revokes + 1, persists: false };
+                self.intruders.insert(leg, again);
+                self.send(leg, &self.revocation(RevokeCause::NoPermission));
+            } else if persists {
+                self.report(Event::Unruly(leg));
+            }
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.intruders.values().map(|intruder| intruder.t8).min()
+    }
+
+    pub fn report(&mut self, event: Event<L>) {
+        self.outputs.push_back(Output::Event(event));
+    }
+
+    pub fn poll_output(&mut self) -> Option<Output<L>> {
+        self.outputs.pop_front()
+    }
+
+    fn order(&mut self, media: Media) {
+        self.outputs.push_back(Output::Media(media));
+    }
+
+    fn reindex(&mut self, leg: L, old: Seat, new: Seat) {
+        if old == new {
+            return;
+        }
+        let indices = [(&mut self.by_speech, old.speech, new.speech), (&mut self.by_control, old.control, new.control)];
+        for (index, old, new) in indices.into_iter().filter(|(_, old, new)| old != new) {
+            old.inspect(|address| index.remove(address, &leg));
+            new.inspect(|address| index.insert(*address, leg));
+        }
+        for peer in old.speech.filter(|_| old.speech != new.speech).into_iter().chain(new.speech) {
+            let port = self.port;
+            self.order(match self.speaking_from(peer).and_then(|holder| self.get(holder)) {
+                Some(seat) => Media::Admit { port, peer, listens: seat.listens, payload_type: seat.payload_type },
+                None => Media::Dismiss { port, peer },
+            });
+        }
+        if self.routed.0 == Some(leg) {
+            self.reroute();
+        }
+    }
+
+    fn reroute(&mut self) {
+        let talker = self.routed.0.and_then(|leg| self.get(leg)?.speech).map_or(Talker::Nobody, Talker::Peer);
+        if std::mem::replace(&mut self.routed.1, talker) != talker {
+            self.order(Media::Route { port: self.port, talker });
+        }
+    }
+}

@@ -1,0 +1,187 @@
+//! Decides where each RTP packet of one call goes. It touches no socket.
+
+use crate::media::Talker;
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+/// How often the core is told that a party is still sending. T1 is this much less exact.
+const REPORT_INTERVAL: Duration = Duration::from_millis(200);
+const HEADER: usize = 12;
+const MARKER: u8 = 0x80;
+const FIRST_DYNAMIC_TYPE: u8 = 96;
+
+/// What has become of the packets that came to speech ports.
+#[derive(Debug, Default)]
+pub(crate) struct SpeechCounts {
+    /// Copies sent, and copies that the system would not take.
+    pub sent: AtomicU64,
+    pub unsent: AtomicU64,
+    pub stranger: AtomicU64,
+    pub malformed: AtomicU64,
+    pub out_of_turn: AtomicU64,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Switchboard {
+    parties: BTreeMap<SocketAddr, Party>,
+    talker: Talker,
+    /// The last talker. Its Floor Release takes another way than its speech, and may have overtaken
+    /// packets that are still in the socket.
+    finishing: Option<SocketAddr>,
+}
+
+#[derive(Debug)]
+struct Party {
+    listens: bool,
+    payload_type: Option<u8>,
+    reported: Option<Instant>,
+}
+
+impl Switchboard {
+    pub fn admit(&mut self, peer: SocketAddr, listens: bool, payload_type: Option<u8>) {
+        self.parties
+            .insert(peer, Party { listens, payload_type: payload_type.filter(|kind| *kind < MARKER), reported: None });
+    }
+
+    pub fn dismiss(&mut self, peer: SocketAddr) {
+        self.parties.remove(&peer);
+    }
+
+    pub fn route(&mut self, talker: Talker) {
+        if let Talker::Peer(last) = std::mem::replace(&mut self.talker, talker) {
+            self.finishing = Some(last);
+        }
+        // T2 runs from the first packet of a turn, so that one is always reported.
+        if let Talker::Peer(peer) = talker {
+            self.parties.entry(peer).and_modify(|party| party.reported = None);
+        }
+    }
+
+    /// The socket has been read to its end.
+    pub fn on_drained(&mut self) {
+        self.finishing = None;
+    }
+
+    /// Has a packet copied to all who should hear it. Gives whether the core is to be told of it.
+    pub fn switch(
+        &mut self,
+        now: Instant,
+        from: SocketAddr,
+        packet: &mut [u8],
+        counts: &SpeechCounts,
+        mut send: impl FnMut(SocketAddr, &[u8]) -> bool,
+    ) -> bool {
+        let count = |counter: &AtomicU64, number: usize| _ = counter.fetch_add(number as u64, Ordering::Relaxed);
+        let Some(party) = self.parties.get_mut(&from) else {
+            count(&counts.stranger, 1);
+            return false;
+        };
+        let Some(payload) = payload_length(packet) else {
+            count(&counts.malformed, 1);
+            return false;
+        };
+        // A packet with nothing in it keeps a NAT open (RFC 6263 §4.1), and is nobody's speech.
+        let is_due = payload > 0 && party.reported.is_none_or(|last| now >= last + REPORT_INTERVAL);
+        if is_due {
+            party.reported = Some(now);
+        }
+        if self.talker == Talker::Peer(from) || self.talker == Talker::Anybody {
+            self.finishing = None;
+        } else if self.finishing != Some(from) {
+            count(&counts.out_of_turn, 1);
+            return is_due;
+        }
+        let (original, mut outcomes) = (packet[1], [0, 0]);
+        for (peer, party) in self.parties.iter().filter(|(peer, party)| party.listens && **peer != from) {
+            let renumbered = party.payload_type.filter(|_| original & !MARKER >= FIRST_DYNAMIC_TYPE);
+            packet[1] = renumbered.map_or(original, |kind| original & MARKER | kind);
+            outcomes[usize::from(send(*peer, packet))] += 1;
+        }
+        count(&counts.unsent, outcomes[0]);
+        count(&counts.sent, outcomes[1]);
+        is_due
+    }
+}
+
+/// Gives `None` unless it is RTP (RFC 3550 §5.1, §A.1). Padding is not checked, for SRTP hides it.
+fn payload_length(packet: &[u8]) -> Option<usize> {
+    let &[first @ 0x80..=0xbf, ..192 | 224.., ..] = packet else { return None };
+    let mut header = HEADER + 4 * usize::from(first & 0x0f);
+    if first & 0x10 != 0 {
+        header += 4 + 4 * usize::from(u16::from_be_bytes(*packet.get(header + 2..)?.first_chunk()?));
+    }
+    packet.len().checked_sub(header)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SPEECH: [u8; 13] = [0x80, MARKER | 97, 0, 1, 0, 0, 0, 2, 0, 0, 0, 3, 42];
+
+    fn peer(port: u16) -> SocketAddr {
+        ([127, 0, 0, 1], port).into()
+    }
+
+    /// Parties 1 to 3 listen, 3 under a payload type of its own, and 4 only sends. 1 talks.
+    fn board() -> Switchboard {
+        let mut board = Switchboard::default();
+        for (port, listens, kind) in [(1, true, 97), (2, true, 97), (3, true, 99), (4, false, 97)] {
+            board.admit(peer(port), listens, Some(kind));
+        }
+        board.route(Talker::Peer(peer(1)));
+        board
+    }
+
+    /// The port of each copy, and its second octet.
+    fn copies(board: &mut Switchboard, counts: &SpeechCounts, from: u16, packet: &[u8]) -> Vec<(u16, u8)> {
+        let mut copies = Vec::new();
+        board.switch(Instant::now(), peer(from), &mut packet.to_vec(), counts, |to, copy| {
+            assert_eq!((copy[0], &copy[2..]), (packet[0], &packet[2..]));
+            copies.push((to.port(), copy[1]));
+            true
+        });
+        copies
+    }
+
+    #[test]
+    fn only_the_talker_is_copied_and_the_rest_is_counted() {
+        let (mut board, counts) = (board(), SpeechCounts::default());
+        assert_eq!(copies(&mut board, &counts, 1, &SPEECH), [(2, MARKER | 97), (3, MARKER | 99)]);
+        let with_first = |first: u8| [&[first][..], &SPEECH[1..]].concat();
+        let rtcp = [&[0x80, 200][..], &SPEECH[2..]].concat();
+        for bad in [vec![], SPEECH[..11].to_vec(), with_first(0x40), with_first(0x81), with_first(0x90), rtcp] {
+            assert_eq!(copies(&mut board, &counts, 1, &bad), []);
+        }
+        assert_eq!(copies(&mut board, &counts, 2, &SPEECH), []);
+        board.dismiss(peer(1));
+        assert_eq!(copies(&mut board, &counts, 1, &SPEECH), []);
+        let counters = [&counts.sent, &counts.malformed, &counts.out_of_turn, &counts.stranger];
+        assert_eq!(counters.map(|counter| counter.load(Ordering::Relaxed)), [2, 6, 1, 1]);
+    }
+
+    #[test]
+    fn the_last_words_of_a_turn_pass_but_never_after_the_next_talker() {
+        let (mut board, counts) = (board(), SpeechCounts::default());
+        board.route(Talker::Peer(peer(2)));
+        assert_eq!([1, 2, 1].map(|from| copies(&mut board, &counts, from, &SPEECH).len()), [2, 2, 0]);
+        board.route(Talker::Nobody);
+        board.on_drained();
+        assert_eq!(copies(&mut board, &counts, 2, &SPEECH), []);
+    }
+
+    #[test]
+    fn speech_is_reported_at_intervals_and_a_keep_alive_never() {
+        let (mut board, counts, start) = (board(), SpeechCounts::default(), Instant::now());
+        let mut reported = |milliseconds: u64, length: usize| {
+            let now = start + Duration::from_millis(milliseconds);
+            board.switch(now, peer(2), &mut SPEECH[..length].to_vec(), &counts, |_, _| true)
+        };
+        assert_eq!(
+            [reported(0, 12), reported(0, 13), reported(199, 13), reported(200, 13)],
+            [false, true, false, true]
+        );
+    }
+}

@@ -1,0 +1,146 @@
+//! A private call with floor control, whose media pass through the server (TS 24.380 §6.3).
+//!
+//! The parties still agree on codecs and keys with each other. Only the addresses and the terms of
+//! floor control are ours.
+
+use super::{Around, CallKey, PrivateCalls};
+use crate::dialog::SessionKey;
+use crate::directory::Right;
+use crate::floor::{Claimant, Event, Floor, Mode, Packet, Rank, Role};
+use crate::identity::{AliasId, McpttId};
+use crate::service::aliases::Aliases;
+use crate::service::base::{Context, Rejection};
+use crate::service::call::media::Offer;
+use crate::service::call::{FloorKey, FloorNews, Holder, Legs, Proposal, Redirection, Terms, claimant};
+use crate::sip::Body;
+use crate::support::Token;
+use slotmap::{Key, KeyData};
+
+/// The index of each party in a call's pair of legs.
+pub(super) const CALLER: usize = 0;
+pub(super) const CALLEE: usize = 1;
+
+#[derive(Debug)]
+pub(super) struct Anchored {
+    pub floor: FloorKey,
+    /// What each party has been given.
+    descriptions: [Redirection; 2],
+    /// The alias that the caller calls as.
+    alias: Option<AliasId>,
+    /// Who has made the call an emergency.
+    initiator: Option<McpttId>,
+}
+
+/// What it takes to tell who is on a leg.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Parties<'a> {
+    pub legs: &'a Legs<CallKey>,
+    pub aliases: &'a Aliases,
+}
+
+impl PrivateCalls {
+    pub fn on_floor(&mut self, cx: &mut Context, around: &mut Around<'_>, key: KeyData, news: FloorNews) {
+        let key = CallKey::from(key);
+        let Some(call) = self.calls.get_mut(key) else { return };
+        let caller = call.parties[CALLER].as_str();
+        match news {
+            FloorNews::Floor(Event::Request(leg, request)) => {
+                let parties = Parties { legs: &self.legs, aliases: around.aliases };
+                call.anchored.iter().for_each(|anchored| anchored.on_request(cx, parties, leg, &request));
+            }
+            FloorNews::Floor(Event::Burst(burst)) => call.log.talk(cx, burst),
+            FloorNews::Floor(Event::Inactive | Event::BroadcastOver) => {
+                tracing::info!(caller, "ended a private call in which nobody talked for its hang time");
+                self.end(cx, key, None);
+            }
+            FloorNews::Floor(Event::Unruly(_)) => {
+                tracing::warn!(caller, "ended a private call in which a party kept sending speech without the floor");
+                self.end(cx, key, None);
+            }
+            FloorNews::Displaced => {
+                tracing::warn!(caller, "ended a private call to give its media ports to one of higher priority");
+                self.fail(cx, key, Rejection::no_media_ports("a call of higher priority took its media ports"));
+            }
+        }
+    }
+}
+
+impl Anchored {
+    /// `initiator` is the caller, if it is an emergency call.
+    pub fn new(cx: &mut Context, call: CallKey, port: u16, alias: Option<AliasId>, initiator: Option<McpttId>) -> Self {
+        let (Token(random), settings) = (cx.token(), cx.config.floor.settings(cx.config.floor.private_hang_time.0));
+        let floor = Floor::arbitrated(settings, mode(initiator.as_ref()), port, random as u32);
+        let floor = cx.floors.add(Holder::Private(call.data()), port, floor);
+        let descriptions = [CALLER, CALLEE].map(|_| Redirection::new(port, (random >> 32) as u32));
+        Self { floor, descriptions, alias, initiator }
+    }
+
+    /// One party's `offer`, which is `passed_on` to the other.
+    pub fn offer(&mut self, cx: &Context, to: usize, offer: &Offer<'_>, passed_on: &Body) -> Body {
+        self.descriptions[to].apply(&cx.config, passed_on, Terms::offer(&cx.config, offer.floor_priority(), None))
+    }
+
+    /// Completes an exchange in which the party `offerer` made the `proposal`, and the other has
+    /// answered. Gives the `answer` as the offerer is to have it.
+    pub fn agree(
+        &mut self,
+        cx: &mut Context,
+        parties: Parties<'_>,
+        (legs, offerer): ([SessionKey; 2], usize),
+        proposal: &Proposal,
+        answer: &Body,
+    ) -> Body {
+        let (leg, claimant) = (legs[offerer], self.claimant(cx, parties, legs[offerer], None).unwrap_or_default());
+        let has_floor_control = Proposal::read(&cx.config, &answer.bytes, None).has_floor_control();
+        cx.floor(self.floor, |floor, now| {
+            proposal.seat(floor, now, leg, Role::Client);
+            floor.waive(now, !has_floor_control);
+        });
+        let terms = cx.floor(self.floor, |floor, now| proposal.answer(floor, now, leg, claimant));
+        self.seat_answerer(cx, legs[1 - offerer]);
+        self.descriptions[offerer].apply(&cx.config, answer, terms.unwrap_or_default())
+    }
+
+    pub fn seat_answerer(&self, cx: &mut Context, leg: SessionKey) {
+        let proposal = Proposal::read(&cx.config, cx.sip.sessions().remote_sdp(leg), None);
+        cx.floor(self.floor, |floor, now| {
+            proposal.seat(floor, now, leg, Role::Client);
+            floor.greet(now, leg);
+        });
+    }
+
+    /// The call has become an emergency, or with no `initiator` is one no more.
+    pub fn escalate(&mut self, cx: &mut Context, initiator: Option<McpttId>) {
+        self.initiator = initiator;
+        cx.floor(self.floor, |floor, now| floor.review(now, mode(self.initiator.as_ref()), |user| self.rank(user)));
+    }
+
+    fn on_request(&self, cx: &mut Context, parties: Parties<'_>, leg: SessionKey, request: &Packet) {
+        if let Some(claimant) = self.claimant(cx, parties, leg, Some(request)) {
+            cx.floor(self.floor, |floor, now| floor.request(now, leg, claimant, request));
+        }
+    }
+
+    fn claimant(
+        &self,
+        cx: &Context,
+        parties: Parties<'_>,
+        leg: SessionKey,
+        request: Option<&Packet>,
+    ) -> Option<Claimant> {
+        let sender = parties.legs.sender(cx, leg)?;
+        Some(Claimant {
+            rank: self.rank(&sender.user.id),
+            overrides: sender.profile.allows(Right::OverrideTransmission),
+            ..claimant(parties.aliases, &sender, self.alias.as_ref(), request)
+        })
+    }
+
+    fn rank(&self, user: &McpttId) -> Rank {
+        if self.initiator.as_ref() == Some(user) { Rank::Emergency } else { Rank::Normal }
+    }
+}
+
+fn mode(initiator: Option<&McpttId>) -> Mode {
+    Mode { rank: initiator.map_or(Rank::Normal, |_| Rank::Emergency), ..Mode::default() }
+}

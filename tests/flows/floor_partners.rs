@@ -1,0 +1,180 @@
+//! The floor on regroups and across systems, where the owner arbitrates; and tshark on what is sent.
+
+use crate::floor::{terms_in, wind_up, with_terms};
+use crate::floor_service::{LOCATED, PLACE};
+use crate::partners::systems;
+use crate::regroup::expect_notices;
+use crate::support::*;
+use std::collections::BTreeSet;
+use std::process::Command;
+
+const PAT: &str = "pat@partner";
+const SAM: &str = "sam@partner";
+const CREW: [&str; 3] = ["bob", PAT, SAM];
+
+fn two_systems(theirs: &str) -> Net {
+    systems("floor.c7 = 1", &format!("media.ports = '30000-30099'\n{theirs}"))
+}
+
+/// flood is our fire and the partner's police. bob, pat and sam are in it.
+fn flood(template: &str, theirs: &str) -> Net {
+    let mut net = two_systems(theirs);
+    net.join(&[SAM], "police@partner");
+    let request = regroup("alice", "flood", &["fire", "police@partner"]);
+    net.ask("alice", request.replace(&id("template"), &id(template)), "200");
+    expect_notices(&mut net, &CREW, "create", "flood");
+    net
+}
+
+/// Gives every floor message that the servers sent.
+fn members_of_a_constituent_compete() -> Vec<FloorMessage> {
+    let mut net = flood("template", LOCATED);
+    let mut party = net.gather("bob", group_call("bob", "flood"), &[PAT, SAM]);
+    assert_eq!(net.hear(&CREW, "Idle").number(13), 0x8500);
+    net.floor(PAT, REQUEST, &[(19, &PLACE)]);
+    assert_eq!(net.hear(&[PAT], "Granted").field(11), None);
+    let taken = net.hear(&[SAM, "bob"], "Taken pat");
+    assert_eq!((taken.field(19), taken.speech_ssrc()), (Some(&PLACE[..]), ssrc(PAT)));
+    net.speak(PAT, &["bob", SAM]);
+    net.speak(SAM, &[]);
+    net.hear(&[SAM], "Revoke 3");
+    net.floor(SAM, RELEASE | WANTS_ACK, &[]);
+    assert_eq!(net.hear(&[SAM], "Ack").number(10), 3);
+    net.hear(&[SAM], "Taken pat");
+
+    net.press(SAM);
+    net.hear(&[SAM], "Queued 1");
+    net.press_at("bob", 2);
+    net.hear(&["bob"], "Queued 1");
+    net.floor(SAM, POSITION_REQUEST, &[]);
+    net.hear(&[SAM], "Queued 2");
+    net.release(PAT);
+    net.hear(&["bob"], "Granted");
+    net.hear(&[PAT, SAM], "Taken bob");
+    net.speak("bob", &[PAT, SAM]);
+    net.release("bob");
+    net.hear(&[SAM], "Granted");
+    net.hear(&["bob", PAT], "Taken sam");
+
+    let upgrade = with_terms(indicate(PAT, &emergency(true)), "mc_implicit_request");
+    net.ask_within(party.leg(PAT), upgrade, "200");
+    ["bob", SAM].iter().for_each(|who| drop(net.take_invite(&mut party, who)));
+    net.hear(&[SAM], "Revoke 4");
+    net.leave(&mut party, SAM);
+    net.hear(&[PAT], "Granted");
+    net.hear(&["bob"], "Taken pat");
+    net.speak(PAT, &["bob"]);
+    net.release(PAT);
+    net.hear(&["bob", PAT], "Idle");
+    net.take_floor("bob", &[PAT]);
+    net.floor("bob", RELEASE | WANTS_ACK, &[]);
+    net.hear(&["bob"], "Ack");
+    net.hear(&["bob", PAT], "Idle");
+    net.unwatch_floor();
+    net.leave(&mut party, "bob");
+    net.leave(&mut party, PAT);
+    let talkers = net.audit("call")[0]["events"].as_array().unwrap().clone();
+    let talkers = talkers.iter().filter(|event| event["event"] == "talk_burst").map(|event| event["user"].clone());
+    assert_eq!(talkers.collect::<Vec<_>>(), ids(&[PAT, "bob", SAM, PAT, "bob"]));
+    let sent = net.air.sent.clone();
+    net.finish();
+    sent
+}
+
+#[test]
+fn the_owner_arbitrates_among_the_members_of_a_partners_constituent() {
+    assert!(members_of_a_constituent_compete().iter().any(|message| message.field(11).is_some()));
+}
+
+#[test]
+fn a_partners_user_talks_on_our_group_whichever_side_calls() {
+    let mut net = two_systems("");
+    net.ask(PAT, affiliate(PAT, &["fire"]), "200");
+    let call = with_terms(group_call(PAT, "fire"), "mc_implicit_request;mc_granted");
+    let party = net.gather(PAT, call, &["bob"]);
+    net.hear(&["bob"], "Idle");
+    let speech = net.hear(&[PAT], "Granted").speech_ssrc();
+    assert_eq!(terms_in(&party.answer), format!("mc_implicit_request;mc_ssrc={speech}"));
+    assert_eq!(net.hear(&["bob"], "Taken pat").speech_ssrc(), speech);
+    net.speak(PAT, &["bob"]);
+    net.disperse(party);
+    net.skip_floor();
+
+    let party = net.gather("bob", group_call("bob", "fire"), &[PAT]);
+    net.take_floor_after_idle("bob", &[PAT]);
+    net.speak("bob", &[PAT]);
+    net.press(PAT);
+    net.hear(&[PAT], "Queued 1");
+    wind_up(net, party);
+}
+
+#[test]
+fn a_late_entrant_at_the_partner_learns_the_talker_unless_restricted() {
+    let mut net = flood("template", "user = [{ id = '@pat@partner', restricted = true }]");
+    let mut party = net.gather("bob", group_call("bob", "flood"), &[PAT, SAM]);
+    net.hear(&CREW, "Idle");
+    net.floor(PAT, REQUEST, &[(19, &PLACE)]);
+    net.hear(&[PAT], "Granted");
+    net.join(&["chief@partner"], "police@partner");
+    net.accept("chief@partner", "MESSAGE");
+    net.take_invite(&mut party, "chief@partner");
+    assert_eq!(net.hear(&[SAM, "bob", "chief@partner"], "Taken ?").field(19), Some(&[0][..]));
+    net.speak(PAT, &["bob", SAM, "chief@partner"]);
+    net.unwatch_floor();
+    party.legs.values_mut().for_each(|leg| net.hang_up(leg));
+    net.finish();
+}
+
+/// Gives every floor message that the servers sent.
+fn a_broadcast_regroup_is_called() -> Vec<FloorMessage> {
+    let mut net = flood("announce", "");
+    net.ask("alice", affiliate("alice", &["fire"]), "200");
+    net.accept("alice", "MESSAGE");
+    let mut party = net.gather("alice", group_call("alice", "flood"), &CREW);
+    net.hear(&["alice", "bob", PAT, SAM], "Idle");
+    for who in CREW {
+        net.press(who);
+        net.hear(&[who], "Deny 5");
+    }
+    assert_eq!(net.take_floor("alice", &CREW).number(5), 0);
+    net.speak("alice", &CREW);
+    net.unwatch_floor();
+    net.release("alice");
+    net.expect_bye(&mut party, &["alice", "bob", PAT, SAM]);
+    let sent = net.air.sent.clone();
+    net.finish();
+    sent
+}
+
+#[test]
+fn on_a_broadcast_regroup_the_members_of_every_system_only_listen() {
+    assert_eq!(a_broadcast_regroup_is_called().last().unwrap().number(13), 0x4500);
+}
+
+#[test]
+#[ignore = "needs tshark and text2pcap"]
+fn tshark_decodes_each_kind_of_message_that_is_sent() {
+    let sent = [members_of_a_constituent_compete(), a_broadcast_regroup_is_called()].concat();
+    let line =
+        |message: &FloorMessage| message.0.iter().fold("0000".to_owned(), |line, byte| format!("{line} {byte:02x}"));
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(
+        folder.path().join("floor.txt"),
+        sent.iter().map(|message| line(message) + "\n").collect::<String>(),
+    )
+    .unwrap();
+    let run = |command: &str| {
+        let mut words = command.split(' ');
+        let output = Command::new(words.next().unwrap()).args(words).current_dir(folder.path()).output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        String::from_utf8(output.stdout).unwrap()
+    };
+    run("text2pcap -q -u 5000,5002 floor.txt floor.pcap");
+    let fields = "-e rtcp.app.name -e rtcp.app.subtype -e rtcp.length_check -e rtcp.mcptt.granted_partys_id -e _ws.expert -e _ws.malformed";
+    let decoded = run(&format!("tshark -n -r floor.pcap -d udp.port==5002,rtcp -T fields {fields}"));
+    let expected =
+        |message: &FloorMessage| format!("MCPT\t{}\t1\t{}\t\t", message.0[0] & 0x1f, message.text(4).unwrap_or(""));
+    assert_eq!(decoded.lines().collect::<Vec<_>>(), sent.iter().map(expected).collect::<Vec<_>>());
+    let kinds: BTreeSet<u8> = sent.iter().map(|message| message.0[0] & 0x0f).collect();
+    assert_eq!(kinds, [0, 1, 2, 3, 4, 5, 6, 8, 9, 10].into());
+}

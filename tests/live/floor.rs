@@ -1,0 +1,116 @@
+//! Floor control and speech over real sockets.
+
+use crate::support::floor::{RELEASE, REQUEST, floor_packet, port_in, rtp_packet};
+use crate::support::{Lab, Radio, Server, assert_contains, code, eventually, requests, text};
+use std::net::UdpSocket;
+
+const NAMES: [&str; 3] = ["alice", "bob", "dave"];
+
+/// No floor message is repeated, and a busy machine has time.
+fn lab() -> Lab {
+    Lab::new().with("floor.c7", 1).with("floor.t1", "6s").with("floor.t8", "60s")
+}
+
+fn crew(server: &Server) -> [Radio; 3] {
+    NAMES.map(|name| Radio::new(server, name, "fire"))
+}
+
+/// A range of `blocks` blocks that was free a moment ago, below those that the system hands out
+/// and away from the lab's. Gives the first port.
+fn free_range(blocks: u16, salt: u16) -> u16 {
+    let is_free = |start: &u16| (*start..start + 4 * blocks).all(|port| UdpSocket::bind(("127.0.0.1", port)).is_ok());
+    (10_000 + salt + (std::process::id() % 200) as u16 * 40..19_000).step_by(40).find(is_free).unwrap()
+}
+
+#[test]
+fn two_talkers_compete_and_a_third_hears_only_the_winner() {
+    let mut server = lab().start();
+    let mut radios = crew(&server);
+    let [caller, members @ ..] = &mut radios;
+    caller.call("fire", members);
+    let [alice, bob, dave] = &radios;
+
+    std::thread::scope(|scope| [alice, bob].into_iter().for_each(|radio| drop(scope.spawn(|| radio.signal(REQUEST)))));
+    let ((winner, name), loser) = match dave.next_floor_message().kind().as_str() {
+        "Taken alice" => ((alice, "alice"), bob),
+        "Taken bob" => ((bob, "bob"), alice),
+        other => panic!("{other}"),
+    };
+    winner.hear("Granted");
+    loser.hear(&format!("Taken {name}"));
+    loser.hear("Deny 1");
+
+    let stranger = UdpSocket::bind("127.0.0.1:0").unwrap();
+    stranger.send_to(&floor_packet(RELEASE, winner.ssrc, &[]), winner.floor.peer_addr().unwrap()).unwrap();
+    for sequence in 0..50 {
+        loser.say(sequence, b"the loser");
+        stranger
+            .send_to(&rtp_packet(winner.ssrc, sequence, b"a stranger"), winner.speech.peer_addr().unwrap())
+            .unwrap();
+        winner.speech.send(b"no RTP").and(winner.speech.send(&rtp_packet(winner.ssrc, sequence, &[0; 3000]))).unwrap();
+        let spoken = winner.say(sequence, format!("the winner, {sequence}").as_bytes());
+        assert_eq!([dave.listen(), loser.listen()], [spoken.clone(), spoken]);
+    }
+    loser.hear("Revoke 3");
+
+    // The last words are not lost, though the Floor Release is hard on their heels.
+    let last = winner.say(50, b"over");
+    winner.signal(RELEASE);
+    radios.iter().for_each(|radio| radio.hear("Idle"));
+    assert_eq!(dave.listen(), last);
+    loser.signal(REQUEST);
+    loser.hear("Granted");
+    let reply = loser.say(51, b"my turn");
+    assert_eq!([dave.listen(), winner.listen()], [reply.clone(), reply]);
+    assert!(server.terminate().success());
+    assert_contains(
+        &server.log(),
+        "floor_stranger=1 floor_malformed=0 speech_stranger=50 speech_malformed=100 speech_out_of_turn=50",
+    );
+}
+
+#[test]
+fn ports_are_opened_for_a_call_and_given_back_and_those_of_another_program_passed_over() {
+    let first = free_range(3, 0);
+    let _occupant = UdpSocket::bind(("127.0.0.1", first + 2)).unwrap();
+    let server = lab().with("media.ports", format!("{first}-{}", first + 11)).start();
+    let [mut alice, mut bob] = ["alice", "bob"].map(|name| Radio::new(&server, name, "fire"));
+    for port in [first + 4, first + 8, first + 4] {
+        let answer = alice.call("fire", std::slice::from_mut(&mut bob));
+        assert_eq!(port_in(&text(&answer), "audio"), port);
+        let is_free = |port: u16| UdpSocket::bind(("127.0.0.1", port)).is_ok();
+        assert!(!is_free(port) && !is_free(port + 2));
+        alice.client.follow(&answer, "BYE");
+        assert_eq!(code(&alice.client.response()), 200);
+        bob.client.accept("BYE");
+        eventually("the ports are given back", || (is_free(port) && is_free(port + 2)).then_some(()));
+    }
+}
+
+#[test]
+fn with_no_ports_left_a_call_is_refused_and_an_emergency_is_heard_on_those_of_another() {
+    let first = free_range(1, 20);
+    let server = lab().with("media.ports", format!("{first}-{}", first + 3)).start();
+    let [mut alice, mut bob] = ["alice", "bob"].map(|name| Radio::new(&server, name, "fire"));
+    let [mut carol, mut erin] = ["carol", "erin"].map(|name| Radio::new(&server, name, "medic"));
+    alice.call("fire", std::slice::from_mut(&mut bob));
+    alice.signal(REQUEST);
+    alice.hear("Granted");
+    let refusal = carol.client.ask(&requests::group_call_with("medic", &carol.client.sdp, false));
+    assert_contains(refusal.start_line(), "no media ports are free");
+
+    carol.is_in_emergency = true;
+    carol.call("medic", std::slice::from_mut(&mut erin));
+    for radio in [&mut alice, &mut bob] {
+        radio.client.accept("BYE");
+    }
+    carol.signal(REQUEST);
+    carol.hear("Granted");
+    alice.say(1, b"from the call that was");
+    assert_eq!(carol.say(1, b"help"), erin.listen());
+}
+
+#[test]
+fn an_address_that_cannot_carry_media_stops_the_start() {
+    assert_contains(&Lab::new().with("media.address", "0.0.0.0").refusal(), "cannot use media.address 0.0.0.0");
+}

@@ -1,0 +1,154 @@
+//! The time from Floor Request to Floor Granted, while the real server relays many calls at once.
+//!
+//! `cargo bench --bench floor`
+
+#[allow(dead_code, unused_imports, reason = "the tests use more of it")]
+#[path = "../tests/live/support/mod.rs"]
+mod support;
+
+use std::net::UdpSocket;
+use std::process::ExitCode;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+use support::floor::{RELEASE, REQUEST};
+use support::{Lab, Radio, requests};
+
+const CALLS: usize = 100;
+const MEMBERS: usize = 20;
+const PACKET_INTERVAL: Duration = Duration::from_millis(20);
+/// An AMR-WB frame at 23.85 kbit/s, with its payload header.
+const FRAME: [u8; 62] = [0x55; 62];
+/// The talkers of the calls are spread over this many moments of each interval.
+const PHASES: usize = 20;
+/// Each listener's socket is emptied this often, in intervals. It holds far more than comes meanwhile.
+const DRAIN_EVERY: usize = 25;
+/// In each call the floor changes hands this often. It is no multiple of the interval, so that
+/// requests meet the speech at every phase.
+const TURN: Duration = Duration::from_micros(1_003_700);
+const RUN: Duration = Duration::from_secs(30);
+const TARGET: Duration = Duration::from_millis(2);
+
+struct Call {
+    members: Vec<Radio>,
+    /// Who may talk just now.
+    talker: Mutex<Option<usize>>,
+}
+
+fn main() -> ExitCode {
+    // `cargo test --all-targets` runs this too, without the flag.
+    if !std::env::args().any(|argument| argument == "--bench") {
+        return ExitCode::SUCCESS;
+    }
+    rlimit::increase_nofile_limit((4 * CALLS * MEMBERS) as u64).unwrap();
+    let names = |call: usize| (0..MEMBERS).map(move |member| format!("u{call}-{member}"));
+    let lab = (0..CALLS).fold(Lab::new(), |lab, call| {
+        let (id, members) = (requests::id(&format!("g{call}")), names(call).map(|name| requests::id(&name)));
+        let members: Vec<String> = members.collect();
+        let lab = names(call).fold(lab, |lab, name| lab.with_user(&name, "responder"));
+        lab.with_entry("group", toml::toml! { id = id members = members })
+    });
+    let server = lab.start();
+    let group = |call: usize| names(call).map(|name| Radio::new(&server, &name, &format!("g{call}"))).collect();
+    let groups: Vec<Vec<Radio>> = (0..CALLS).map(group).collect();
+    let calls: Vec<Call> =
+        groups.into_iter().enumerate().map(|(number, members)| Call::start(number, members)).collect();
+
+    let (began, cpu) = (Instant::now(), cpu_time(server.id()));
+    let ((sent, heard), mut times) = std::thread::scope(|scope| {
+        let speech = scope.spawn(|| talk(&calls, began));
+        let times = pass_the_floor(&calls, began);
+        (speech.join().unwrap(), times)
+    });
+    let load = (cpu_time(server.id()) - cpu).as_secs_f64() / began.elapsed().as_secs_f64();
+
+    times.sort();
+    let at = |permille: usize| times[(times.len() - 1) * permille / 1000];
+    let [median, p90, p99, p999, worst] = [500, 900, 990, 999, 1000].map(|permille| at(permille).as_secs_f64() * 1e3);
+    let (due, rate) = (sent * (MEMBERS - 1), sent as f64 / CALLS as f64 / RUN.as_secs_f64());
+    println!("{CALLS} calls of {MEMBERS} members, each with {rate:.1} packets a second, for {RUN:?}");
+    println!("speech: {sent} sent, {due} copies due, {heard} heard");
+    println!(
+        "request to grant, of {}: median {median:.2} ms, 90% {p90:.2} ms, 99% {p99:.2} ms, 99.9% {p999:.2} ms, worst {worst:.2} ms",
+        times.len()
+    );
+    println!("the server used {:.0}% of one CPU", load * 100.0);
+    ExitCode::from(u8::from(heard != due || at(990) >= TARGET))
+}
+
+impl Call {
+    fn start(number: usize, mut members: Vec<Radio>) -> Self {
+        let (caller, others) = members.split_first_mut().unwrap();
+        caller.call(&format!("g{number}"), others);
+        caller.signal(REQUEST);
+        caller.hear("Granted");
+        members.iter().for_each(|member| member.speech.set_nonblocking(true).unwrap());
+        Self { members, talker: Mutex::new(Some(0)) }
+    }
+
+    /// The talker lets go, and the next member asks. Gives how long the grant took.
+    fn hand_over(&self) -> Duration {
+        let last = self.talker.lock().unwrap().take().unwrap();
+        let (next, radio) = ((last + 1) % MEMBERS, &self.members[(last + 1) % MEMBERS]);
+        radio.floor.set_nonblocking(true).unwrap();
+        drain(&radio.floor);
+        radio.floor.set_nonblocking(false).unwrap();
+        self.members[last].signal(RELEASE);
+        while radio.next_floor_message().kind() != "Idle" {}
+        let asked = Instant::now();
+        radio.signal(REQUEST);
+        let reply = radio.next_floor_message();
+        let took = asked.elapsed();
+        assert_eq!(reply.kind(), "Granted");
+        *self.talker.lock().unwrap() = Some(next);
+        took
+    }
+}
+
+fn pass_the_floor(calls: &[Call], began: Instant) -> Vec<Duration> {
+    let moments = (1..).map(|count| TURN * count / CALLS as u32).take_while(|moment| *moment < RUN);
+    let hand_over = |(moment, call): (Duration, &Call)| {
+        wait_until(began + moment);
+        call.hand_over()
+    };
+    moments.zip(calls.iter().cycle()).map(hand_over).collect()
+}
+
+/// Gives how many packets were sent, and how many were heard. A packet that falls due between two
+/// turns is sent as soon as there is a talker, so that no call carries less than its share.
+fn talk(calls: &[Call], began: Instant) -> (usize, usize) {
+    let listeners: Vec<&UdpSocket> = calls.iter().flat_map(|call| &call.members).map(|member| &member.speech).collect();
+    let (mut sent, mut heard, mut turns) = (vec![0; CALLS], 0, listeners.iter().cycle());
+    for tick in 0..(RUN.as_millis() / PACKET_INTERVAL.as_millis()) as usize * PHASES {
+        wait_until(began + PACKET_INTERVAL * tick as u32 / PHASES as u32);
+        for (call, sent) in calls.iter().zip(&mut sent).skip(tick % PHASES).step_by(PHASES) {
+            if let Some(talker) = *call.talker.lock().unwrap() {
+                let due = tick / PHASES + 1;
+                (std::mem::replace(sent, due)..due)
+                    .for_each(|number| drop(call.members[talker].say(number as u16, &FRAME)));
+            }
+        }
+        heard += turns
+            .by_ref()
+            .take(listeners.len().div_ceil(DRAIN_EVERY * PHASES))
+            .map(|socket| drain(socket))
+            .sum::<usize>();
+    }
+    std::thread::sleep(Duration::from_millis(200));
+    (sent.into_iter().sum(), heard + listeners.into_iter().map(drain).sum::<usize>())
+}
+
+/// Gives the number of datagrams that were waiting.
+fn drain(socket: &UdpSocket) -> usize {
+    std::iter::from_fn(|| socket.recv(&mut [0; 128]).ok()).count()
+}
+
+fn wait_until(moment: Instant) {
+    std::thread::sleep(moment.saturating_duration_since(Instant::now()));
+}
+
+/// The user and system time of a process, which Linux counts in hundredths of a second.
+fn cpu_time(process: u32) -> Duration {
+    let status = std::fs::read_to_string(format!("/proc/{process}/stat")).unwrap();
+    let ticks = status.rsplit(')').next().unwrap().split_whitespace().skip(11).take(2);
+    Duration::from_millis(10 * ticks.map(|ticks| ticks.parse::<u64>().unwrap()).sum::<u64>())
+}

@@ -31,6 +31,7 @@ mod reload;
 mod restart;
 mod rosters;
 mod schemas;
+mod stored_versions;
 mod support;
 mod tokens;
 mod transactions;

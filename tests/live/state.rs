@@ -172,3 +172,15 @@ fn a_backup_of_a_running_server_can_be_served() {
     let server = restored.start();
     assert_eq!(server.user("bob", Udp).forwarding_name().unwrap(), "kept");
 }
+
+#[test]
+fn the_state_file_of_version_1_is_served() {
+    let lab = Lab::durable().with_entries("partner", Vec::new());
+    std::fs::write(lab.state_file(), include_bytes!("../../fixtures/state/version-1.db")).unwrap();
+    // It holds routes to other ports of this machine, which must get no traffic.
+    let routes = "DELETE FROM record WHERE kind IN ('client', 'registration', 'subscription', 'delegation', 'guest')";
+    Connection::open(lab.state_file()).unwrap().execute(routes, []).unwrap();
+    let server = lab.start();
+    assert_eq!(server.user("dave", Udp).forwarding_name().unwrap(), "Ambulância");
+    assert!(existed(&mut server.user("alice", Udp), "flood"));
+}

@@ -272,3 +272,18 @@ fn an_alert_crosses_with_its_location_its_receipt_and_its_cancellation() {
     assert!(net.nodes.iter().all(|node| node.store.keys().all(|(kind, _)| kind != "alert")));
     net.finish();
 }
+
+#[test]
+fn an_owner_that_missed_a_deaffiliation_is_put_right_by_its_next_invitation() {
+    let mut net = systems("", "");
+    net.ask(PAT, affiliate(PAT, &["fire"]), "200");
+    net.nodes[1].cut_off = true;
+    net.ask(PAT, affiliate(PAT, &[]), "200");
+    net.restart_node(1);
+    net.nodes[1].cut_off = false;
+    let has_guest = |net: &Net| net.nodes[0].store.keys().any(|(kind, _)| kind == "guest");
+    assert!(has_guest(&net));
+    net.ask("bob", group_call("bob", "fire"), "480");
+    assert!(!has_guest(&net));
+    net.finish();
+}

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 
 /// How often a settled affiliation is published again, which mends whatever the owner has lost.
 const REFRESH: Duration = Duration::from_secs(1800);
-/// After this many failures a de-affiliation is given up. The worst that follows is an INVITE that we refuse.
+/// After this many failures a de-affiliation is given up, until the owner next invites the user.
 const MAX_REMOVAL_ATTEMPTS: u32 = 8;
 /// How many are published before the next input is looked at.
 const SLICE: usize = 64;
@@ -55,6 +55,13 @@ impl Abroad {
         (link.clients, link.stale, link.retry) = (clients, true, Retry::default());
         if !link.busy {
             self.timers.set(key, &mut link.alarm, Some(cx.now()));
+        }
+    }
+
+    /// Publishes that no client is affiliated, unless the owner is being kept informed anyway.
+    pub fn disclaim(&mut self, cx: &Context, user: &McpttId, group: &GroupId) {
+        if !self.links.contains_key(&(user.clone(), group.clone())) {
+            self.update(cx, user, group, Vec::new());
         }
     }
 

@@ -198,6 +198,13 @@ impl Affiliations {
         verdict.into_iter().for_each(|verdict| self.apply(cx, &verdict));
     }
 
+    /// A partner takes a user to be affiliated to one of these groups, wrongly. A crash or a broken
+    /// link has kept the de-affiliation from it.
+    pub fn correct_owner<'g>(&mut self, cx: &Context, user: &McpttId, groups: impl Iterator<Item = &'g GroupId>) {
+        let theirs = groups.filter(|group| cx.config.directory.home_of(group.as_str()).is_some());
+        theirs.take(MAX_ABROAD).for_each(|group| self.abroad.disclaim(cx, user, group));
+    }
+
     pub fn handle_timeout(&mut self, cx: &mut Context) {
         self.abroad.handle_timeout(cx);
     }

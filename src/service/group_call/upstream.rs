@@ -67,6 +67,10 @@ impl GroupCalls {
         around.emergencies.mirror(cx, &group.id, &audience, info, standing.location.as_ref());
         let clients = around.groups().audience(cx, &group, &audience);
         if clients.is_empty() {
+            if let Audience::User(user) = &audience {
+                let itself = Some(&group.id).filter(|_| !group.is_regroup);
+                around.affiliations.correct_owner(cx, user, itself.into_iter().chain(group.constituents.iter()));
+            }
             return Err(Rejection::new(
                 StatusCode::TemporarilyUnavailable,
                 format!("no such client is affiliated to {}", group.id),

@@ -18,6 +18,8 @@ pub use floor::*;
 pub use group::Party;
 pub use message::{Draft, Msg};
 pub use net::{BODIES_VARIABLE, Net};
+#[allow(unused_imports, reason = "for the simulation")]
+pub use node::Node;
 pub use phone::Dialog;
 pub use radio::{media_address, ssrc};
 pub use requests::*;

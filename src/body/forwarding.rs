@@ -6,7 +6,7 @@ use crate::identity::McpttId;
 use crate::sip::number;
 
 /// More than any limit on forwardings allows; a longer list from a client is cut.
-const MAX_ENTRIES: usize = 64;
+pub(super) const MAX_ENTRIES: usize = 64;
 
 /// One user who forwarded a call.
 #[derive(Debug, Clone, PartialEq, Eq)]

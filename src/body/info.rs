@@ -92,6 +92,7 @@ impl McpttInfo {
                 }
                 _ => {}
             }
+            numbered_forwarders.truncate(forwarding::MAX_ENTRIES);
         }
         numbered_forwarders.sort_by_key(|(number, _)| *number);
         info.forwarders = numbered_forwarders.into_iter().map(|(_, forwarder)| forwarder).collect();

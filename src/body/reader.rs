@@ -97,7 +97,8 @@ impl<'a> Document<'a> {
                 Event::Eof => return Err(syntax),
             };
             match open.last().map(|index| &mut nodes[*index].text) {
-                Some(so_far) if so_far.trim_ascii_start().is_empty() => *so_far = text,
+                Some(so_far) if so_far.is_empty() && text.trim_ascii_start().is_empty() => {}
+                Some(so_far) if so_far.is_empty() => *so_far = text,
                 Some(so_far) => so_far.to_mut().push_str(&text),
                 None if text.trim_matches(|c: char| c.is_ascii_whitespace() || c == '\0').is_empty() => {}
                 None => return Err(syntax),

@@ -132,7 +132,11 @@ impl Watches<'_> {
     pub(super) fn on_accepted(&mut self, key: WatchKey, response: &Checked, path: Path) {
         let Some(watch) = self.table.entries.get_mut(key).filter(|watch| watch.seconds > 0) else { return };
         if !watch.is_established() {
-            watch.dialog = Dialog::answered(response, path, Some(&watch.dialog));
+            let dialog = Dialog::answered(response, path, Some(&watch.dialog));
+            if dialog.local_tag() != watch.dialog.local_tag() {
+                return self.remove(key);
+            }
+            watch.dialog = dialog;
         }
         self.schedule_refresh(key, response.number(Name::Expires).ok().flatten());
     }

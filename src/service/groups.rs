@@ -129,8 +129,11 @@ impl Groups<'_> {
     pub fn is_in_audience(&self, cx: &Context, group: &GroupView, audience: &Audience, client: ClientKey) -> bool {
         let constituent = match audience {
             Audience::User(user) => {
+                // The owner acts on an affiliation before we have fetched its verdict.
+                let mut awaited = self.affiliations.awaited_by(client).iter();
                 return Member::Client(client).user(cx) == Some(user)
-                    && self.is_affiliated(cx, group, &Member::Client(client));
+                    && (self.is_affiliated(cx, group, &Member::Client(client))
+                        || awaited.any(|id| *id == group.id || group.constituents.contains(id)));
             }
             Audience::Constituent(constituent) => constituent,
         };

@@ -115,12 +115,15 @@ impl Service {
     pub fn restore(&mut self, records: impl IntoIterator<Item = Record>) -> Result<(), RestoreError> {
         let (cx, saved) = (&mut self.cx, &mut Saved::new(records));
         self.authorisation.restore(cx, saved)?;
-        self.affiliations.restore(cx, saved)?;
+        let losers = self.affiliations.restore(cx, saved)?;
         self.aliases.restore(cx, saved)?;
         self.regroups.restore(cx, &self.affiliations, saved)?;
         self.emergencies.restore(cx, saved)?;
         self.forwarding.settings.restore(saved)?;
-        cx.restore_subscriptions(saved)
+        cx.restore_subscriptions(saved)?;
+        losers.into_iter().for_each(|user| cx.touch(&Topic::Affiliations(user), None));
+        self.cx.clients.keys().collect::<Vec<_>>().into_iter().for_each(|client| self.review_subscriptions(client));
+        Ok(())
     }
 
     pub fn config(&self) -> &Config {
@@ -218,6 +221,7 @@ impl Service {
         self.affiliations.handle_timeout(&mut self.cx);
         self.forwarding.handle_timeout(self.cx.now());
         self.relays.handle_timeout(self.cx.now());
+        self.cx.repeat_deliveries();
         self.run();
         self.send_slice();
     }
@@ -235,6 +239,7 @@ impl Service {
             self.affiliations.deadline(),
             self.forwarding.deadline(),
             self.relays.deadline(),
+            self.cx.courier.deadline(),
         ])
     }
 
@@ -272,6 +277,7 @@ impl Service {
         match event {
             Event::Request(incoming) => self.on_request(incoming),
             Event::Outcome(label, outcome) => {
+                self.cx.on_delivery(label, &outcome);
                 self.relays.on_outcome(&mut self.cx, label, &outcome);
                 self.regroups.on_outcome(&mut self.cx, label, &outcome);
                 self.affiliations.on_outcome(&mut self.cx, label, &outcome);
@@ -299,7 +305,10 @@ impl Service {
         let cause = self.cx.begin_notify(key);
         let (cx, cause) = (&self.cx, cause.as_deref());
         let Some(subscriber) = cx.subscribers.get(key) else { return 0 };
+        let is_barred = |client| cx.clients.get(client).is_some() && !self.may_watch(client, &subscriber.topic);
         let bodies = match &subscriber.topic {
+            // The last NOTIFY to one who has lost the right.
+            _ if subscriber.client.is_some_and(is_barred) => Vec::new(),
             Topic::Settings(user) => vec![Authorisation::settings_of(cx, user)],
             Topic::Affiliations(user) => {
                 vec![self.affiliations.status(cx, user, subscriber, cause, |client| {

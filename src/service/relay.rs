@@ -106,6 +106,10 @@ impl Relays {
         };
         request.require_feature_tags()?;
         let recipient = request.bodies.recipient()?;
+        // A transferred call passes the callee's rules, so nobody may grant one to themselves.
+        if target.is_some() && recipient == sender.user.id {
+            return Err(Rejection::forbidden(Warning::NoCalledParty, "the transfer is addressed to its sender"));
+        }
         let mut info = McpttInfo::new()
             .copying(received, &KEPT)
             .with_optional(Field::FunctionalAlias, aliases.claimed(&sender.user.id, received, Field::FunctionalAlias));

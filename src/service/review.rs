@@ -42,16 +42,19 @@ impl Service {
         if let Some(user) = self.cx.clients.get(key).map(|client| client.user.id.clone()) {
             self.affiliations.review(&mut self.cx, key, &before);
             self.aliases.on_reconfigured(&mut self.cx, &user);
-            for topic in self.cx.topics_of(key).filter(|topic| !self.may_watch(key, topic)).cloned().collect::<Vec<_>>()
-            {
-                self.cx.end_subscriptions_of(key, Some(&topic));
-            }
+            self.review_subscriptions(key);
         }
         self.run_changes();
     }
 
+    pub(super) fn review_subscriptions(&mut self, key: ClientKey) {
+        for topic in self.cx.topics_of(key).filter(|topic| !self.may_watch(key, topic)).cloned().collect::<Vec<_>>() {
+            self.cx.end_subscriptions_of(key, Some(&topic));
+        }
+    }
+
     /// Whether a SUBSCRIBE that was accepted would still be.
-    fn may_watch(&self, key: ClientKey, topic: &Topic) -> bool {
+    pub(super) fn may_watch(&self, key: ClientKey, topic: &Topic) -> bool {
         let (cx, groups) = (&self.cx, Groups { affiliations: &self.affiliations, regroups: &self.regroups });
         let (own, profile, directory) = (&cx.clients[key].user.id, &cx.clients[key].profile, &cx.config.directory);
         match topic {

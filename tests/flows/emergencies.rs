@@ -169,7 +169,10 @@ fn a_member_who_rang_through_the_upgrade_or_joins_later_learns_of_it() {
     let mut party = net.gather("alice", group_call("alice", "fire"), &["bob"]);
     net.ask_within(party.leg("bob"), indicate("bob", &emergency(true)), "200");
     net.take_invite(&mut party, "alice");
-    net.take_invite(&mut party, "dave").assert_values(&[("emergency-ind", "")]);
+    let ringing = net.expect("dave", "INVITE");
+    ringing.assert_values(&[("emergency-ind", "")]);
+    net.accept("dave", "MESSAGE").assert_values(&[("emergency-ind", "true")]);
+    party.legs.insert("dave".into(), net.answer("dave", &ringing));
     let values = [("emergency-ind", "true"), ("mcptt-calling-user-id", "@bob")];
     net.take_invite(&mut party, "dave").assert_values(&values);
     net.join(&["erin"], "fire");

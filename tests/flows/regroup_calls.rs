@@ -139,6 +139,7 @@ fn a_regroup_in_an_emergency_cannot_be_cancelled() {
     net.ask("alice", signal("alice", "flood", &emergency(false)), "200");
     ["alice", "bob", "carol"].iter().for_each(|who| drop(net.accept(who, "MESSAGE")));
     net.ask("alice", cancel_regroup("alice", "flood"), "200");
+    net.accept("bob", "MESSAGE").assert_values(&[("alert-ind", "false")]);
     expect_notices(&mut net, &["bob", "carol"], "remove", "flood");
     assert_eq!(net.nodes[0].store.keys().find(|(kind, _)| kind == "alert" || kind == "emergency"), None);
     net.finish();

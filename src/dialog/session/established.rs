@@ -184,7 +184,8 @@ impl Established {
                 return Next::Stay;
             }
         }
-        self.waiting.get_or_insert(change);
+        // A refresh that has fallen due meanwhile gives way, for any change refreshes too.
+        self.waiting = self.waiting.take().filter(|later| later.content.is_some()).or(Some(change));
         Next::Stay
     }
 
@@ -228,7 +229,8 @@ impl Established {
     /// §14.2 and RFC 3311 §5.2. A request that changes nothing is a refresh, and ends here.
     fn on_change(&mut self, shared: &mut Shared, link: &mut Link, request: &Incoming) -> Result<(), Declined> {
         let message = &request.message;
-        let parts = Parts::of(message, link.settings.body)?;
+        // Whether a flaw in the parts is cause for refusal is for the application to say.
+        let (parts, framing) = Parts::salvage(message, link.settings.body);
         let offer = parts.get(sdp::MEDIA_TYPE);
         let negotiates = offer.is_some() || message.method() == Method::Invite;
         if negotiates && self.sent.as_ref().is_some_and(|change| change.method(shared) == Method::Invite) {
@@ -245,7 +247,7 @@ impl Established {
             terms: shared.terms.answer(message),
         }));
         let unchanged = offer.is_none_or(|offer| sdp::same(offer, &shared.remote_sdp));
-        if unchanged && parts.len() == usize::from(offer.is_some()) {
+        if unchanged && framing.is_ok() && parts.len() == usize::from(offer.is_some()) {
             self.accept_change(shared, link, Content::default());
         } else {
             shared.report(link, SessionEvent::ChangeRequested(message.clone()));

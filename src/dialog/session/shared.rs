@@ -58,7 +58,7 @@ impl Shared {
 
 /// The session description in a message, if it has a readable one.
 pub(super) fn sdp_of<'a>(link: &Link, message: &'a Checked) -> Option<&'a [u8]> {
-    Parts::of(message, link.settings.body).ok()?.get(sdp::MEDIA_TYPE)
+    Parts::salvage(message, link.settings.body).0.get(sdp::MEDIA_TYPE)
 }
 
 /// The RSeq of a provisional response that wants a PRACK (RFC 3262 §4).

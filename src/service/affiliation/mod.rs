@@ -63,6 +63,11 @@ impl Affiliations {
         self.by_client.get(&client).map_or(&[], |groups| &groups.affiliated)
     }
 
+    /// The groups of partners whose verdict a client waits for.
+    pub fn awaited_by(&self, client: ClientKey) -> &[GroupId] {
+        self.by_client.get(&client).map_or(&[], |groups| &groups.affiliating)
+    }
+
     pub fn of_group(&self, group: &GroupId) -> impl Iterator<Item = ClientKey> + use<'_> {
         self.by_group.get(group).into_iter().flatten().copied()
     }
@@ -215,7 +220,9 @@ impl Affiliations {
 
     /// A membership that has left the configuration takes its affiliation with it. Partners are
     /// told again what our clients want, for we cannot know what they last heard.
-    pub fn restore(&mut self, cx: &mut Context, saved: &mut Saved) -> Result<(), RestoreError> {
+    /// Gives the users who have lost an affiliation to the configuration meanwhile.
+    pub fn restore(&mut self, cx: &mut Context, saved: &mut Saved) -> Result<Vec<McpttId>, RestoreError> {
+        let mut losers = Vec::new();
         for (record_key, Record { mut groups, publication }) in saved.take(Kind::Affiliation)? {
             let Some(client) = cx.clients.find_by_record_key(&record_key) else {
                 cx.journal.delete(Kind::Affiliation, record_key);
@@ -231,9 +238,10 @@ impl Affiliations {
             }
             if groups.all().count() < count {
                 self.save(cx, client);
+                losers.push(cx.clients[client].user.id.clone());
             }
         }
-        self.guests.restore(cx, saved)
+        self.guests.restore(cx, saved).map(|()| losers)
     }
 
     fn wanted(&self, client: ClientKey) -> impl Iterator<Item = &GroupId> {

@@ -1,6 +1,7 @@
 //! What a procedure is handed: the stack, the directory, the clients, and the ways to act on them.
 
 use super::clients::Clients;
+use super::courier::Courier;
 use super::journal::Journal;
 use super::notices::Notices;
 use super::registrations::Registrations;
@@ -74,6 +75,7 @@ pub(crate) struct Context {
     /// A moment by both clocks.
     pub wall_clock: (Instant, SystemTime),
     notices: Notices,
+    pub courier: Courier,
     /// The header fields of every request that starts something.
     initial_headers: Headers,
     /// `core.entry`, as a Route URI.
@@ -101,6 +103,7 @@ impl Context {
             changes: VecDeque::new(),
             audited: VecDeque::new(),
             notices: Notices::default(),
+            courier: Courier::default(),
             initial_headers,
         }
     }

@@ -4,6 +4,7 @@
 mod audit;
 mod clients;
 mod context;
+mod courier;
 mod expiring;
 mod journal;
 mod notices;

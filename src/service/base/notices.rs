@@ -8,7 +8,7 @@ use crate::sip::Content;
 use crate::support::Set;
 use std::collections::VecDeque;
 
-/// What each recipient is told. Its answer is not awaited.
+/// What each recipient is told. A client's answer is not awaited.
 #[derive(Debug, Clone)]
 pub(crate) struct Notice {
     /// `mcptt-request-uri` is set to each recipient in turn.
@@ -79,7 +79,9 @@ impl Notices {
 impl FanOut {
     /// Gives the number of recipients that are left.
     fn send_next(&mut self, cx: &mut Context) -> usize {
-        if let Some(reach) = self.recipients.next().and_then(|member| cx.reach_member(&member)) {
+        if let Some((reach, member)) =
+            self.recipients.next().and_then(|member| Some((cx.reach_member(&member)?, member)))
+        {
             let shared = reach.party.user().filter(|user| cx.clients.of_user(&user.id).len() > 1);
             if shared
                 .is_none_or(|user| self.told.insert((user.id.clone(), reach.identity.clone(), reach.route.clone())))
@@ -90,7 +92,11 @@ impl FanOut {
                     document.users = Some(vec![reach.party.id().into()]);
                     content.bodies.push(document.to_body());
                 }
-                cx.message(&reach, content, None);
+                if self.notice.urgent && member.client().is_none() {
+                    cx.entrust(member, content);
+                } else {
+                    cx.message(&reach, content, None);
+                }
             }
         }
         self.recipients.len()

@@ -1,10 +1,10 @@
 //! A request from a client: its bodies, its feature tags and who sent it.
 
 use super::{ClientKey, Context, Rejection, Warning};
-use crate::body::{Document, Field, McpttInfo, XmlLimits, resource_lists};
+use crate::body::{Document, Field, McpttInfo, RegroupDocument, XmlLimits, affiliation_command, resource_lists};
 use crate::directory::{Profile, User};
 use crate::identity::{GroupId, McpttId, PublicId};
-use crate::sip::{Address, Checked, Name, Params, Parts, StatusCode, Value};
+use crate::sip::{Address, Checked, Method, Name, Params, Parts, StatusCode, Value};
 use crate::support::Token;
 use crate::transaction::Incoming;
 use std::sync::Arc;
@@ -18,18 +18,20 @@ pub(crate) struct Bodies<'a> {
     /// Empty if the message has none.
     pub info: McpttInfo,
     limits: XmlLimits,
+    is_urgent: bool,
 }
 
 impl<'a> Bodies<'a> {
     pub fn read(cx: &Context, message: &'a crate::sip::Message) -> Result<Self, Rejection> {
         let limits = XmlLimits { depth: cx.config.limits.xml_depth.0 };
         let (parts, framing) = Parts::salvage(message, cx.config.body_limits());
-        let mut bodies = Self { parts, info: McpttInfo::new(), limits };
+        let mut bodies = Self { parts, info: McpttInfo::new(), limits, is_urgent: false };
         if let Some(document) =
             bodies.document(McpttInfo::MEDIA_TYPE).map_err(|fault| framing.err().map_or(fault, Rejection::from))?
         {
             bodies.info = McpttInfo::read(&document)?;
         }
+        bodies.is_urgent = bodies.calls_for_help(message.method());
         // A call for help is not refused for a flaw in another part; the core vouches for its sender.
         if bodies.is_urgent() {
             return Ok(bodies);
@@ -68,7 +70,23 @@ impl<'a> Bodies<'a> {
 
     /// Whether it claims an emergency, an alert or imminent peril.
     pub fn is_urgent(&self) -> bool {
-        [Field::Emergency, Field::Alert, Field::ImminentPeril].into_iter().any(|field| self.info.is_set(field))
+        self.is_urgent
+    }
+
+    /// An indication counts for nothing in a request that asks for something else.
+    fn calls_for_help(&self, method: Option<Method>) -> bool {
+        let (info, other_bodies) = (&self.info, [RegroupDocument::MEDIA_TYPE, affiliation_command::MEDIA_TYPE]);
+        let is_for_more = match method {
+            Some(Method::Message) => {
+                info.text(Field::RequestType).or(info.text(Field::ResponseType)).is_some()
+                    || info.forwarding_settings.is_some()
+                    || other_bodies.into_iter().any(|media_type| self.parts.get(media_type).is_some())
+            }
+            Some(Method::Register | Method::Publish | Method::Subscribe) => true,
+            _ => false,
+        };
+        !is_for_more
+            && [Field::Emergency, Field::Alert, Field::ImminentPeril].into_iter().any(|field| info.is_set(field))
     }
 }
 
@@ -109,7 +127,7 @@ impl<'a> Request<'a> {
         let any = |has: fn(&Params<'_>) -> bool| {
             self.message.values(Name::AcceptContact).filter_map(Value::parse).any(|v| has(&v.params))
         };
-        if any(has_icsi_tag) && (self.message.method() != crate::sip::Method::Invite || any(has_media_tag)) {
+        if any(has_icsi_tag) && (self.message.method() != Method::Invite || any(has_media_tag)) {
             return Ok(());
         }
         Err(Rejection::new(StatusCode::Forbidden, "Accept-Contact lacks the MCPTT feature tags"))

@@ -69,12 +69,14 @@ impl Alerts {
         true
     }
 
+    /// The group is gone. Those who raised alerts are told, so that they can raise them elsewhere.
     pub fn clear(&mut self, cx: &mut Context, group: &GroupId) {
-        self.0
-            .remove(group)
-            .into_iter()
-            .flatten()
-            .for_each(|(user, _)| cx.journal.delete(Kind::Alert, format!("{group} {user}")));
+        for user in self.0.get(group).into_iter().flat_map(BTreeMap::keys).cloned().collect::<Vec<_>>() {
+            self.cancel(cx, group, &user, &user);
+            let info = McpttInfo::new().with(Field::Alert, false).with(Field::CallingGroupId, group);
+            let clients = Member::clients(cx.clients.of_user(&user).to_vec());
+            cx.announce(clients, urgent_notice(info.with(Field::CallingUserId, &user), None));
+        }
     }
 
     /// §12.1.3.4: a member who affiliates is told of the alerts of others.

@@ -275,8 +275,13 @@ impl Emergencies {
     }
 
     fn raise_alert(&mut self, cx: &mut Context, group: &GroupId, actor: &Actor, location: Option<Body>) {
+        // Urgent notices are never held back, so this is what bounds them.
+        let can_wait = self.alerts.has(group, actor.id()) && cx.is_overloaded();
         self.alerts.raise(cx, group, &actor.speaker, location.as_ref());
-        self.announce_alert(group, actor, actor.speaker.introduce(McpttInfo::new().with(Field::Alert, true)), location);
+        if !can_wait {
+            let info = actor.speaker.introduce(McpttInfo::new().with(Field::Alert, true));
+            self.announce_alert(group, actor, info, location);
+        }
     }
 
     fn cancel_alert(&mut self, cx: &mut Context, group: &GroupId, actor: &Actor, alerter: &McpttId) {

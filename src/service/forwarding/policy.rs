@@ -10,6 +10,9 @@ use std::collections::BTreeMap;
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Settings {
     pub destination: Option<Destination>,
+    /// The profile's default target, if the user has only given it a name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub named_default: Option<Destination>,
     pub conditions: BTreeMap<Condition, bool>,
 }
 
@@ -61,8 +64,11 @@ impl Policy<'_> {
 
     /// The one target of all conditions.
     pub fn destination(&self) -> Option<Destination> {
-        let default =
-            || self.profile.forwarding.target.clone().map(|target| Destination { target, display_name: None });
+        let default = || {
+            let target = self.profile.forwarding.target.clone()?;
+            let named = self.settings.and_then(|settings| settings.named_default.clone());
+            named.filter(|named| named.target == target).or(Some(Destination { target, display_name: None }))
+        };
         self.settings.and_then(|settings| settings.destination.clone()).or_else(default)
     }
 

@@ -122,8 +122,10 @@ impl SettingsBook {
                 target.as_str()
             )));
         }
-        let kept_name = settings.destination.filter(|old| old.target == target).and_then(|old| old.display_name);
-        settings.destination = Some(Destination { target, display_name: job.display_name.clone().or(kept_name) });
+        let kept_name = policy.destination().filter(|old| old.target == target).and_then(|old| old.display_name);
+        let destination = Some(Destination { target, display_name: job.display_name.clone().or(kept_name) });
+        let is_own = job.target.is_some() || settings.destination.is_some();
+        (settings.destination, settings.named_default) = if is_own { (destination, None) } else { (None, destination) };
         Ok(settings)
     }
 
@@ -136,7 +138,7 @@ impl SettingsBook {
             return cx.refuse(job.request, requester.as_str(), rejection);
         }
         cx.reply(job.request, &Reply::ok());
-        let Settings { destination, conditions } = self.by_owner.get(owner).cloned().unwrap_or_default();
+        let Settings { destination, named_default, conditions } = self.by_owner.get(owner).cloned().unwrap_or_default();
         let target = |is_alias: bool| {
             destination
                 .as_ref()
@@ -149,7 +151,7 @@ impl SettingsBook {
             owner: (owner != requester).then(|| owner.to_string()),
             target_id: target(false),
             target_alias: target(true),
-            target_display_name: destination.as_ref().and_then(|to| to.display_name.clone()),
+            target_display_name: destination.as_ref().or(named_default.as_ref()).and_then(|to| to.display_name.clone()),
             immediate: conditions.get(&Condition::Immediate).copied(),
             no_answer: conditions.get(&Condition::NoAnswer).copied(),
             manual_input: conditions.get(&Condition::ManualInput).copied(),

@@ -7,13 +7,13 @@ use crate::config::Config;
 use crate::dialog::SessionKey;
 use crate::directory::GroupKind;
 use crate::identity::{AliasId, McpttId};
-use crate::service::base::Member;
+use crate::service::base::{Member, Notice};
 use crate::service::call::{Anchor, CallLog, FloorKey, Priority, Proposal};
-use crate::service::emergency::Standing;
+use crate::service::emergency::{Standing, urgent_notice};
 use crate::service::groups::GroupView;
 use crate::sip::{Content, Name};
 use crate::support::{Alarm, Index, Token};
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 #[derive(Debug)]
 pub(super) struct Call {
@@ -39,6 +39,8 @@ pub(super) struct Call {
     /// If a partner owns the group.
     pub upstream: Option<Upstream>,
     pub absent: Absentees,
+    /// Those who were sent no notice of the standing, because an invitation was about to tell them.
+    pub untold: BTreeSet<Member>,
     pub tasks: VecDeque<Task>,
     /// TNG3
     pub duration: Alarm,
@@ -151,6 +153,12 @@ impl Call {
     /// What a newcomer learns: the group, any priority and who raised it, or else the originator.
     pub fn introduction(&self) -> McpttInfo {
         self.describe(if self.standing.priority > Priority::Normal { &self.standing.info } else { &self.origin })
+    }
+
+    /// The standing, for those outside the call.
+    pub fn notice(&self) -> Notice {
+        let Standing { info, location, .. } = self.standing.clone();
+        urgent_notice(info.with(Field::CallingGroupId, &self.group.id), location)
     }
 
     pub fn describe(&self, info: &McpttInfo) -> McpttInfo {

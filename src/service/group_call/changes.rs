@@ -2,7 +2,7 @@
 //! (TS 24.379 §10.1.1.4.7, §10.1.1.4.8, §6.3.3.1.6, §6.3.3.1.10, §6.3.3.1.11).
 
 use super::admission::check_resource_priority;
-use super::call::{Absence, Participant, Task};
+use super::call::{Absence, Participant, Stage, Task};
 use super::{Around, CallKey, GroupCalls, Timer};
 use crate::body::{Field, McpttInfo};
 use crate::dialog::SessionKey;
@@ -27,7 +27,12 @@ impl GroupCalls {
         let mut others = around.groups().members(cx, &view);
         others.retain(|member| Some(member) != by.as_ref() && (raiser.is_none() || member.user(cx) != raiser));
 
-        if let Some(key) = self.by_group.get(&group).first().copied().filter(|_| changes_priority) {
+        let call = self.by_group.get(&group).first().copied();
+        if let Some(key) = call.filter(|_| !changes_priority && standing.priority > Priority::Normal) {
+            // An alert may have come or gone, and latecomers must hear the truth.
+            self.calls[key].standing = around.emergencies.standing(&group);
+        }
+        if let Some(key) = call.filter(|_| changes_priority) {
             // A partner passes the news on to whoever else is behind the requester's leg.
             let knows = |session: SessionKey, participant: &Participant| {
                 Some(session) == leg && participant.member.as_ref().is_some_and(|member| member.client().is_some())
@@ -37,7 +42,12 @@ impl GroupCalls {
                 self.restart_duration(cx, key);
             }
             if self.calls[key].kind == GroupKind::Chat && standing.priority > Priority::Normal {
-                others.drain(..).for_each(|member| self.queue(key, member));
+                for member in
+                    others.extract_if(.., |member| self.legs_on(member, &group).is_empty()).collect::<Vec<_>>()
+                {
+                    self.calls[key].untold.insert(member.clone());
+                    self.queue(key, member);
+                }
             }
         }
         self.by_group.get(&group).iter().for_each(|key| self.review_floor(cx, around, *key));
@@ -45,7 +55,7 @@ impl GroupCalls {
     }
 
     /// Gives a call a new standing, and re-INVITEs all in it who do not know. Gives those of
-    /// `members` who are neither in it nor being invited.
+    /// `members` who need a notice: they are not in it, nor about to be invited.
     pub(super) fn restate(
         &mut self,
         cx: &mut Context,
@@ -68,9 +78,11 @@ impl GroupCalls {
         uninformed.into_iter().for_each(|leg| self.schedule(key, Task::Update(leg)));
         self.prioritise(key);
         let call = &self.calls[key];
-        members.retain(|member| {
-            call.absent.get(member) != Some(Absence::Queued) && self.legs_on(member, &call.group.id).is_empty()
-        });
+        let is_ringing =
+            |leg: &SessionKey| self.participant(*leg).is_some_and(|it| matches!(it.stage, Stage::Ringing(_)));
+        members.retain(|member| self.legs_on(member, &call.group.id).iter().all(is_ringing));
+        let call = &mut self.calls[key];
+        call.untold.extend(members.extract_if(.., |member| call.absent.get(member) == Some(Absence::Queued)));
         members
     }
 

@@ -87,9 +87,13 @@ impl GroupCalls {
         if self.calls[key].absent.get(member) != Some(Absence::Queued) {
             return;
         }
+        let is_untold = self.calls[key].untold.remove(member);
         match self.prepare(cx, key, member) {
             Ok((reach, displaced)) => {
-                reach.clients.iter().for_each(|client| self.calls[key].absent.set(&Member::Client(*client), None));
+                for client in reach.clients.iter().copied().map(Member::Client) {
+                    self.calls[key].absent.set(&client, None);
+                    self.calls[key].untold.remove(&client);
+                }
                 let (call, answer_mode) = (&self.calls[key], member.client().and(cx.answer_mode(&reach)));
                 let mut content = call.request(
                     &cx.config,
@@ -101,7 +105,12 @@ impl GroupCalls {
                 self.ring(cx, key, reach, Some(member.clone()), content);
                 displaced.into_iter().for_each(|leg| self.dismiss(cx, around, leg, Some(Absence::Missed)));
             }
-            Err(absence) => self.set_absence(cx, key, member, absence),
+            Err(absence) => {
+                self.set_absence(cx, key, member, absence);
+                if is_untold {
+                    cx.announce(vec![member.clone()], self.calls[key].notice());
+                }
+            }
         }
         self.review_start(cx, around, key);
     }
@@ -146,6 +155,9 @@ impl GroupCalls {
             return self.dismiss(cx, around, leg, None);
         }
         self.legs.on_answered(cx, leg, answer);
+        if let Some(guest) = self.calls[key].participants.get_mut(&leg) {
+            guest.restricted |= matches!(guest.member, Some(Member::Guest(_))) && answer.lists(Name::Privacy, "id");
+        }
         self.connect(cx, key, leg);
         self.seat_answerer(cx, key, leg);
         if self.calls[key].upstream.as_ref().is_some_and(|upstream| upstream.leg == leg) {

@@ -115,12 +115,20 @@ impl GroupCalls {
 
     /// Ends the legs of a client that has logged off or changed its profile.
     pub fn withdraw(&mut self, cx: &mut Context, around: &mut Around<'_>, client: ClientKey) {
+        for leg in self.legs.of_client(client).filter_map(|leg| self.legs.get(leg)) {
+            cx.end_subscriptions_of(client, Some(&Topic::Roster(self.calls[leg.call].identity)));
+        }
         self.legs.withdraw(client, |_| true).into_iter().for_each(|leg| self.dismiss(cx, around, leg, None));
     }
 
     /// A member who loses an affiliation loses its leg, and the call may be left with too few.
     pub fn on_left(&mut self, cx: &mut Context, around: &mut Around<'_>, member: &Member, group: &GroupId) {
-        self.by_group.get(group).iter().for_each(|key| self.calls[*key].absent.set(member, None));
+        for key in self.by_group.get(group) {
+            let call = &mut self.calls[*key];
+            call.absent.set(member, None);
+            call.untold.remove(member);
+            member.client().inspect(|client| cx.end_subscriptions_of(*client, Some(&Topic::Roster(call.identity))));
+        }
         let legs = match member {
             Member::Client(client) => self.legs.withdraw(*client, |key| self.calls[key].group.id == *group),
             remote => self.legs_on(remote, group),
@@ -266,8 +274,11 @@ impl GroupCalls {
             && user.is_some()
             && user == call.originator
             && call.participants.values().all(|other| other.user != user);
-        let is_over =
-            was_connected && (member.is_none() || broadcast_is_over || (call.starting.is_none() && call.is_deserted()));
+        // A leg that its member has replaced leaves the call as full as it was.
+        let is_deserted = call.starting.is_none()
+            && call.is_deserted()
+            && call.participants.values().all(|other| other.member != member);
+        let is_over = was_connected && (member.is_none() || broadcast_is_over || is_deserted);
         let roster = Topic::Roster(call.identity);
         match member {
             Some(Member::Client(_)) => {
@@ -306,6 +317,7 @@ impl GroupCalls {
             around.affiliations.set_implicit(cx, client, &group, false);
         }
         let Some(mut call) = self.calls.remove(key) else { return };
+        cx.announce(std::mem::take(&mut call.untold).into_iter().collect(), call.notice());
         self.by_group.remove(&call.group.id, &key);
         self.by_identity.remove(&call.identity);
         cx.floors.close(cx.sip.now(), call.floor).into_iter().for_each(|burst| call.log.talk(cx, burst));

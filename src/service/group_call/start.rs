@@ -161,6 +161,12 @@ impl GroupCalls {
         if !in_progress {
             self.restart_duration(cx, key);
         }
+        // The group may be in this state already, and then no announcement brings its members in.
+        if !in_progress && self.calls[key].kind == GroupKind::Chat && claimed > Priority::Normal {
+            let mut members = around.groups().members(cx, &self.calls[key].group);
+            members.retain(|member| member.user(cx) != Some(actor.id()));
+            members.into_iter().for_each(|member| self.queue(key, member));
+        }
         if in_progress || self.calls[key].kind == GroupKind::Chat {
             let answer = self.agree(cx, around, key, starting.caller, starting.answer);
             self.legs.accept(cx, starting.caller, answer, starting.correction);
@@ -219,6 +225,7 @@ impl GroupCalls {
             starting: None,
             upstream: None,
             absent: Absentees::default(),
+            untold: BTreeSet::new(),
             tasks: VecDeque::new(),
             duration: Alarm::default(),
             retry: Alarm::default(),

@@ -76,6 +76,7 @@ impl GroupCalls {
                 format!("no such client is affiliated to {}", group.id),
             ));
         }
+        self.end_superseded(cx, around, &group.id, request);
         Legs::<CallKey>::check_capacity(cx, standing.priority > Priority::Normal)?;
         let party = Party::Group(group.id.clone());
         let key = self.create(cx, group, kind, &offer, standing)?;
@@ -84,6 +85,10 @@ impl GroupCalls {
         let proposal = Some(self.calls[key].proposal(cx, leg).into());
         self.seat(key, leg, Participant { proposal, ..Participant::new(None, None, Stage::Calling, 0) });
         let identity = cx.sip.sessions().remote_target(leg).into();
+        let mut answer = Content::default().body(answer);
+        if matches!(&audience, Audience::User(user) if cx.user(user).is_some_and(|user| user.restricted)) {
+            answer.headers.push(Name::Privacy, "id");
+        }
         let call = &mut self.calls[key];
         call.origin = origin_in(info);
         call.upstream = Some(Upstream {
@@ -95,9 +100,23 @@ impl GroupCalls {
             last_requester: None,
             asked: Priority::Normal,
         });
-        call.starting = Some(Box::new(Starting::new(leg, Content::default().body(answer))));
+        call.starting = Some(Box::new(Starting::new(leg, answer)));
         clients.into_iter().for_each(|client| self.queue(key, Member::Client(client)));
         Ok(())
+    }
+
+    /// A group has one call at a time. If its owner names a new one, it has lost the old in a crash.
+    fn end_superseded(&mut self, cx: &mut Context, around: &mut Around<'_>, group: &GroupId, invite: &Request<'_>) {
+        let Ok(contact) = invite.message.address(Name::Contact) else { return };
+        let is_old = |key: &CallKey| {
+            let upstream = self.calls[*key].upstream.as_ref().filter(|upstream| upstream.is_up)?;
+            Some(upstream.identity != contact.uri().as_str())
+        };
+        let calls = self.by_group.get(group);
+        if calls.iter().find_map(is_old) == Some(true) {
+            let old: Vec<CallKey> = calls.iter().filter(|key| is_old(key) == Some(true)).copied().collect();
+            old.into_iter().for_each(|key| self.end(cx, around, key));
+        }
     }
 
     /// Sends a client's INVITE on to the owner, whose answer it then waits for.
@@ -248,7 +267,9 @@ impl GroupCalls {
     /// declined or left are not to be invited by that.
     pub(super) fn remember_leaving(&mut self, cx: &Context, key: CallKey, user: &McpttId) {
         let call = &self.calls[key];
-        if let Some(upstream) = call.upstream.as_ref().filter(|upstream| upstream.is_up && call.group.is_regroup) {
+        if let Some(upstream) =
+            call.upstream.as_ref().filter(|upstream| upstream.is_up && call.group.is_regroup && call.invites())
+        {
             self.left.insert(user, (call.group.id.clone(), upstream.identity.clone()), cx.now() + MEMORY);
         }
     }

@@ -151,7 +151,9 @@ impl PrivateCalls {
                     let key = self.legs.get(leg)?.call;
                     let State::Inviting(inviting) = &self.calls[key].state else { return None };
                     let attempt = inviting.attempt.as_ref().filter(|attempt| {
-                        attempt.caller.user.shown_id() == caller.as_str() && attempt.callee.id == forwarder.user.id
+                        let user = &attempt.caller.user;
+                        let shown = if inviting.escalation.is_some() { user.id.as_str() } else { user.shown_id() };
+                        shown == caller.as_str() && attempt.callee.id == forwarder.user.id
                     })?;
                     inviting.manual.then_some((key, attempt))
                 },

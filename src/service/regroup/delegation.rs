@@ -10,7 +10,7 @@ use crate::dialog::Outcome;
 use crate::identity::{GroupId, McpttId, domain};
 use crate::record::{Receipt, RestoreError};
 use crate::service::base::{Context, Kind, Party, Retry, Saved};
-use crate::sip::Content;
+use crate::sip::{Content, Name};
 use crate::support::{Alarm, Map, Timers, Token};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
@@ -143,7 +143,10 @@ impl Delegations {
         let delegation = self.by_instance.get_mut(&instance)?;
         let (regroup, holder) = (delegation.regroup.id.clone(), delegation.holders.get_mut(&partner)?);
         holder.in_flight -= 1;
-        let (key, undecided) = ((partner.clone(), instance), Retry::is_called_for(outcome.code()));
+        // A 480 with no warning is the core's, for a partner that it cannot reach.
+        let is_unreached =
+            outcome.code() == 480 && outcome.response().is_none_or(|it| it.header(Name::Warning).is_none());
+        let (key, undecided) = ((partner.clone(), instance), is_unreached || Retry::is_called_for(outcome.code()));
         match action {
             // A creation that was answered late, or not at all, may have overtaken its removal.
             RegroupAction::Create if delegation.action != action => {
@@ -153,7 +156,8 @@ impl Delegations {
                     self.send(cx, instance, &partner);
                 }
             }
-            _ if undecided => self.timers.set(
+            // A group may be reserved there for the moment. A refusal that fails the formation is excused.
+            _ if undecided || (action == RegroupAction::Create && outcome.code() >= 300) => self.timers.set(
                 (instance, partner.clone()),
                 &mut holder.alarm,
                 Some(cx.now() + holder.retry.next_wait()),

@@ -101,13 +101,16 @@ impl Regroups {
         if self.entries.contains_key(id) || directory.defines(id.as_str()) {
             return Err(in_use(id, "is already in use"));
         }
-        if directory.home_of(id.as_str()).is_some_and(|home| Some(&home.domain) != regroup.owner.as_ref()) {
+        let is_in_our_domain = |id: &str| cx.config.psi.iter().any(|psi| domain(psi.as_str()) == domain(id));
+        if directory.home_of(id.as_str()).is_some_and(|home| Some(&home.domain) != regroup.owner.as_ref())
+            || (regroup.owner.is_some() && is_in_our_domain(id.as_str()))
+        {
             return Err(in_use(id, "is in the domain of another system"));
         }
         // A partner's regroup may hold groups of systems that we know nothing of.
         let is_foreign = |id: &str| match regroup.owner {
             None => directory.home_of(id).is_some(),
-            Some(_) => !directory.defines(id) && cx.config.psi.iter().all(|psi| domain(psi.as_str()) != domain(id)),
+            Some(_) => !directory.defines(id) && !is_in_our_domain(id),
         };
         let exists = |group: &&GroupId| {
             directory.groups.contains_key(*group)

@@ -166,7 +166,12 @@ impl Net {
         self.expect_silence();
         assert!(self.nodes.iter().all(|node| node.core.counts().call_legs == 0), "a call leg is left");
         self.expect_ports_given_back();
+        self.wind_up();
+    }
 
+    /// Ends a test in the midst of things: everyone logs off, and nothing may be left.
+    #[track_caller]
+    pub fn wind_up(mut self) {
         self.phones.values_mut().for_each(|phone| phone.obliging = true);
         for (name, identity) in self
             .phones

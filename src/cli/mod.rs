@@ -1,6 +1,7 @@
 //! The command line. It is public only so that the binary can call it.
 
 mod demo;
+mod lab;
 mod logging;
 mod replay;
 mod serve;
@@ -56,6 +57,8 @@ enum Command {
         #[arg(long, value_name = "FILE")]
         config: Option<PathBuf>,
     },
+    /// Write a configuration, SIPp scenarios and injection files for a load test
+    Lab(lab::Arguments),
     /// Explain a packet capture: its flows, a ladder for each, and what went wrong
     Trace(trace::Arguments),
     /// Run a capture through the server's core, and compare what it sends with what was sent then
@@ -101,6 +104,7 @@ pub fn main() -> ExitCode {
         Command::Serve { config } => serve::run(out, config.as_deref()),
         Command::Check { config } => check(out, config),
         Command::Token { id, config } => token(out, id, config.as_deref()),
+        Command::Lab(arguments) => lab::run(out, arguments),
         Command::Trace(arguments) => trace::run(out, arguments),
         Command::Replay(arguments) => replay::run(out, arguments),
     };

@@ -4,6 +4,7 @@ mod check;
 mod command_line;
 mod dns;
 mod floor;
+mod kit;
 mod log;
 mod partners;
 mod sipp;

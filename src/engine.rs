@@ -73,6 +73,7 @@ impl Core {
         let lower = transaction::Settings {
             host: config.host.clone(),
             listen: config.listen.clone(),
+            advertise: config.advertise.clone(),
             udp_max: config.udp_max,
             timing: Timing { t1: timers.t1.0, t2: timers.t2.0, t4: timers.t4.0 },
             udp_message: message(limits.udp_message_bytes.0),
@@ -195,14 +196,20 @@ impl Core {
         self.step(now, |service| service.floors().start_timers(now, port));
     }
 
-    fn step(&mut self, now: Instant, input: impl FnOnce(&mut Service)) {
+    /// For the HTTP interface, which looks into the service and gives it orders.
+    pub(crate) fn with_service<T>(&mut self, now: Instant, act: impl FnOnce(&mut Service) -> T) -> T {
+        self.step(now, act)
+    }
+
+    fn step<T>(&mut self, now: Instant, input: impl FnOnce(&mut Service) -> T) -> T {
         self.service.sip().transactions().advance(now);
         // A fan-out in progress goes on with the timer, so that it adds nothing to other requests.
         let idle = !self.service.is_fanning_out();
-        input(&mut self.service);
+        let outcome = input(&mut self.service);
         self.service.run();
         if idle {
             self.service.send_slice();
         }
+        outcome
     }
 }

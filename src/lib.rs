@@ -50,6 +50,7 @@ mod net;
 mod record;
 mod server;
 mod service;
+mod spool;
 mod store;
 mod support;
 mod token;

@@ -1,10 +1,10 @@
 //! What an audit record says. Its JSON is what the HTTP API gives.
 //!
-//! A record is made of identifiers, times and location reports alone, so it cannot hold a token or a key.
+//! A record is made of identifiers, times, location reports and entries of the directory, so it does not hold a token or a key.
 
 use crate::directory::Condition;
 use crate::identity::{GroupId, McpttId};
-use serde::{Serialize, Serializer};
+use serde::{Deserialize, Serialize, Serializer};
 use std::collections::BTreeSet;
 use std::time::SystemTime;
 
@@ -60,6 +60,29 @@ pub(crate) enum Subject {
         by: McpttId,
         settings: serde_json::Value,
     },
+    /// Something was done through the HTTP API, by a signal, or as a change ran out.
+    Change {
+        by: String,
+        action: &'static str,
+        target: String,
+        entry: Option<serde_json::Value>,
+    },
+}
+
+impl AuditRecord {
+    /// Roughly the bytes that it holds.
+    pub(super) fn weight(&self) -> usize {
+        let event = |timed: &Timed| {
+            if let CallEvent::Location { report, .. } = &timed.event { 128 + report.len() } else { 128 }
+        };
+        512 + match &self.subject {
+            Subject::Call(call) => 128 * call.participants.len() + call.events.iter().map(event).sum::<usize>(),
+            Subject::Alert { location, .. } => location.as_ref().map_or(0, String::len),
+            Subject::Regroup { groups, users, .. } => 64 * (groups.len() + users.len()),
+            Subject::Change { entry: Some(entry), .. } => 2 * entry.to_string().len(),
+            _ => 0,
+        }
+    }
 }
 
 #[derive(Debug, Clone, Serialize)]
@@ -114,11 +137,20 @@ pub(crate) enum CallEvent {
 }
 
 /// A date and time, which is written as in RFC 3339, in UTC and to the millisecond.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+#[serde(try_from = "String")]
 pub(crate) struct Moment(pub SystemTime);
 
 impl Serialize for Moment {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(&humantime::format_rfc3339_millis(self.0.max(SystemTime::UNIX_EPOCH)))
+    }
+}
+
+impl TryFrom<String> for Moment {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        humantime::parse_rfc3339(&text).map(Self).map_err(|_| "write a time in UTC, as \"2030-01-31T18:00:00Z\"")
     }
 }

@@ -38,19 +38,34 @@ impl<W: Write> PcapWriter<W> {
     /// Writes a message in packets of its own. The original TCP segments may hold other people's
     /// messages too, and leaving those out would leave gaps.
     pub(super) fn message(&mut self, seen: &Seen) -> io::Result<()> {
-        let (from, to) = (seen.hop.source, seen.hop.destination);
-        if seen.hop.transport == Transport::Udp {
-            return self.datagram(SystemTime::UNIX_EPOCH + seen.at.time, from, to, &seen.bytes);
+        let (time, hop) = (SystemTime::UNIX_EPOCH + seen.at.time, &seen.hop);
+        self.payload(time, hop.transport, hop.source, hop.destination, &seen.bytes)
+    }
+
+    pub fn payload(
+        &mut self,
+        time: SystemTime,
+        transport: Transport,
+        from: SocketAddr,
+        to: SocketAddr,
+        bytes: &[u8],
+    ) -> io::Result<()> {
+        if transport == Transport::Udp {
+            return self.datagram(time, from, to, bytes);
         }
-        for payload in seen.bytes.chunks(MAX_SEGMENT) {
+        for payload in bytes.chunks(MAX_SEGMENT) {
             let received = *self.sequences.get_or(digest((to, from)), || 1);
             let next = self.sequences.get_or(digest((from, to)), || 1);
             let sequence = std::mem::replace(next, next.wrapping_add(payload.len() as u32));
             let (mut packet, tcp) = (Vec::new(), ip(from, to)?.tcp(from.port(), to.port(), sequence, u16::MAX));
             tcp.ack(received).psh().write(&mut packet, payload).map_err(io::Error::other)?;
-            self.packet(seen.at.time, packet)?;
+            self.packet(time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default(), packet)?;
         }
         Ok(())
+    }
+
+    pub fn flush(&mut self) -> io::Result<()> {
+        self.file.flush().map_err(io::Error::other)
     }
 
     pub(super) fn finish(self) -> io::Result<()> {

@@ -9,7 +9,7 @@ mod trace;
 
 use crate::config::{Config, ConfigError};
 use crate::identity::{domain, short_name};
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use logging::LogFormat;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -63,6 +63,11 @@ enum Command {
     Trace(trace::Arguments),
     /// Run a capture through the server's core, and compare what it sends with what was sent then
     Replay(replay::Arguments),
+    /// Print completions for a shell
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
 }
 
 /// Why a command did not end well.
@@ -107,6 +112,7 @@ pub fn main() -> ExitCode {
         Command::Lab(arguments) => lab::run(out, arguments),
         Command::Trace(arguments) => trace::run(out, arguments),
         Command::Replay(arguments) => replay::run(out, arguments),
+        Command::Completions { shell } => completions(out, *shell),
     };
     drop(log);
     let (status, message) = match outcome {
@@ -142,6 +148,13 @@ fn check(out: &mut impl Write, file: &Path) -> Result<(), Failure> {
     writeln!(out, "{}: fine, with {}", file.display(), contents.join(", "))?;
     config.notes().try_for_each(|note| writeln!(out, "note: {note}"))?;
     Ok(())
+}
+
+/// The generator panics if it cannot write, so it is given memory.
+fn completions(out: &mut impl Write, shell: clap_complete::Shell) -> Result<(), Failure> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Arguments::command(), "mcptt", &mut script);
+    Ok(out.write_all(&script)?)
 }
 
 fn token(out: &mut impl Write, name: &str, file: Option<&Path>) -> Result<(), Failure> {

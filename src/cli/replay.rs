@@ -3,6 +3,7 @@
 use super::trace::{conclude, secrets};
 use super::{Failure, load};
 use crate::capture::{Replay, Source, Verdict, count};
+use crate::config::Catalogue;
 use crate::net::DEFAULT_PORT;
 use crate::record::Record;
 use crate::store::{Sqlite, Store};
@@ -47,10 +48,12 @@ pub(super) fn run(out: &mut impl Write, arguments: &Arguments) -> Result<(), Fai
         Some(address) => format!("no request is to or from {address}; `mcptt trace --json` shows the addresses"),
         None => format!("no request is for {}; check --config, or give the address with --server", config.psi[0]),
     };
+    let state = arguments.state.as_deref().map(read_state).transpose()?;
+    let catalogue = Catalogue::restore(config, state.as_deref().unwrap_or_default());
     let replay = Replay {
-        config,
+        config: catalogue.map_err(|error| Failure::CouldNotRun(error.to_string()))?.build(None).0,
         addresses: arguments.server.clone(),
-        state: arguments.state.as_deref().map(read_state).transpose()?,
+        state,
         explains: arguments.explain,
         secrets: secrets(arguments.show_secrets),
     };

@@ -4,6 +4,9 @@ use super::{Failure, load};
 use crate::Server;
 use std::io::{self, Write};
 use std::path::Path;
+use std::sync::Arc;
+use tokio::sync::Notify;
+use tokio::sync::oneshot::{Receiver, channel};
 
 const LAB_HINTS: &str = "\
 This is the built-in lab system. Any client on this machine may assert an identity.
@@ -11,6 +14,7 @@ This is the built-in lab system. Any client on this machine may assert an identi
   Users             alice (dispatcher), bob, carol, dave, erin, frank, grace @mcptt.example.org
   Groups            fire, medic, lounge (chat); template and announce for regroups
   Access token      mcptt token alice
+  HTTP              curl -H 'Authorization: Bearer lab-only-admin-token' http://127.0.0.1:8060/v1/clients
   Clients           the SIPp scenarios in fixtures/sipp
 Press Ctrl-C to stop.";
 
@@ -32,33 +36,45 @@ pub(super) fn run(out: &mut impl Write, file: Option<&Path>) -> Result<(), Failu
     config.notes().filter(|_| file.is_some()).for_each(|note| tracing::warn!("{note}"));
     let server = Server::bind(config)?;
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-        let stop = stop_signal()?;
+        let (stop, hurry) = signals(server.reloader())?;
         // The server goes on if nobody reads these lines.
+        if let Some(address) = server.admin_address() {
+            let _ = writeln!(out, "HTTP interface at http://{address}");
+        }
         for endpoint in server.endpoints() {
             let _ = writeln!(out, "listening on {endpoint}");
         }
         if file.is_none() {
             let _ = writeln!(out, "{LAB_HINTS}");
         }
-        Ok(server.run(stop).await?)
+        Ok(server.run_until(async { drop(stop.await) }, async { drop(hurry.await) }).await?)
     })
 }
 
+/// When to drain, and when to stop waiting for calls: SIGTERM asks for the first, and Ctrl-C or a
+/// second SIGTERM for both. SIGHUP reloads.
 #[cfg(unix)]
-fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+fn signals(reload: Arc<Notify>) -> io::Result<(Receiver<()>, Receiver<()>)> {
     use tokio::signal::unix::{SignalKind, signal};
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    // In a task of its own, so that the server's loop has only a handle to poll.
-    let signalled = tokio::spawn(async move {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
+    let (mut hangup, (stop, stopped), (hurry, hurried)) = (signal(SignalKind::hangup())?, channel(), channel());
+    // In a task of its own, so that the server's loop has only a channel to poll.
+    tokio::spawn(async move {
+        let (mut stop, _hurry) = (Some(stop), hurry);
+        loop {
+            tokio::select! {
+                _ = hangup.recv() => reload.notify_one(),
+                _ = terminate.recv() => if stop.take().is_none() { return },
+                _ = interrupt.recv() => return,
+            }
         }
     });
-    Ok(async { drop(signalled.await) })
+    Ok((stopped, hurried))
 }
 
 #[cfg(not(unix))]
-fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    Ok(async { drop(tokio::signal::ctrl_c().await) })
+fn signals(_: Arc<Notify>) -> io::Result<(Receiver<()>, Receiver<()>)> {
+    let ((stop, stopped), (hurry, hurried)) = (channel(), channel());
+    tokio::spawn(async move { drop((tokio::signal::ctrl_c().await, stop, hurry)) });
+    Ok((stopped, hurried))
 }

@@ -1,7 +1,7 @@
 //! The `[floor]` section.
 
-use super::problem::Problems;
-use super::values::{Count, Time, TimeOrNever};
+use super::problem::{Origin, Problems, Remark};
+use super::values::{Count, Time, TimeOrNever, replace};
 use crate::floor::Settings;
 use serde::Deserialize;
 use std::time::Duration;
@@ -72,5 +72,41 @@ impl Floor {
         if !(1..=u16::MAX.into()).contains(&self.t2.get_ref().0.as_secs()) {
             problems.at(&self.t2, "Floor Granted cannot give this limit; write \"1s\" to \"18h\"");
         }
+    }
+}
+
+/// What a service configuration document gives.
+#[derive(Debug, Deserialize)]
+pub(super) struct Overrides {
+    private_hang_time: Option<TimeOrNever>,
+    queue_depth: Option<Count<0, 253>>,
+    t1: Option<Spanned<Time>>,
+    t2: Option<Spanned<Time>>,
+    t3: Option<Time>,
+    t7: Option<Time>,
+    t8: Option<Time>,
+    t20: Option<Time>,
+    c7: Option<Count<1, 100>>,
+    c20: Option<Count<1, 100>>,
+}
+
+impl Overrides {
+    pub fn apply(self, floor: &mut Floor, origin: &Origin) -> Result<(), Remark> {
+        // The document's values are checked alone, for those of the main file have other lines.
+        let (mut alone, mut problems) = (Floor::default(), Problems::default());
+        for floor in [&mut alone, &mut *floor] {
+            replace(&mut floor.t1, self.t1.clone());
+            replace(&mut floor.t2, self.t2.clone());
+        }
+        replace(&mut floor.private_hang_time, self.private_hang_time);
+        replace(&mut floor.queue_depth, self.queue_depth);
+        replace(&mut floor.t3, self.t3);
+        replace(&mut floor.t7, self.t7);
+        replace(&mut floor.t8, self.t8);
+        replace(&mut floor.t20, self.t20);
+        replace(&mut floor.c7, self.c7);
+        replace(&mut floor.c20, self.c20);
+        alone.check(&mut problems);
+        problems.into_sorted().pop().map_or(Ok(()), |problem| Err(origin.remark(problem.offset, problem.message)))
     }
 }

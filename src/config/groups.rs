@@ -5,19 +5,22 @@ use super::values::{Count, Label, Time, TimeOrNever};
 use crate::directory::{Group, GroupKind, RequiredAction};
 use crate::identity::{GroupId, McpttId};
 use crate::support::Set;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use toml::Spanned;
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct GroupEntry {
     pub id: Spanned<GroupId>,
     pub alias: Option<Spanned<Label>>,
-    organisation: Option<Label>,
+    pub organisation: Option<Label>,
+    creator: Option<Spanned<McpttId>>,
     kind: Option<GroupKind>,
     members: Option<List<McpttId>>,
     may_list: Option<List<McpttId>>,
+    may_list_members: Option<List<McpttId>>,
+    may_list_affiliations: Option<List<McpttId>>,
     may_initiate: Option<List<McpttId>>,
     may_join: Option<List<McpttId>>,
     preconfigured_only: Option<bool>,
@@ -53,7 +56,16 @@ impl GroupEntry {
             organisation: self.organisation.clone().map(|label| label.0),
             kind: self.kind.unwrap_or(default.kind),
             members: users(&self.members).unwrap_or_default(),
-            may_list: users(&self.may_list).unwrap_or_default(),
+            may_list: [&self.may_list, &self.may_list_affiliations]
+                .into_iter()
+                .filter_map(&mut users)
+                .flatten()
+                .collect(),
+            may_list_members: [&self.may_list, &self.may_list_members]
+                .into_iter()
+                .filter_map(&mut users)
+                .flatten()
+                .collect(),
             may_initiate: users(&self.may_initiate),
             may_join: users(&self.may_join),
             required: users(&self.required).unwrap_or_default(),
@@ -74,6 +86,7 @@ impl GroupEntry {
                 .filter_map(|member| references.partner_of(member.get_ref()))
                 .map(Into::into)
                 .collect(),
+            creator: self.creator.as_ref().map(|creator| references.one(Table::User, creator)),
             preconfigured_only: self.preconfigured_only.unwrap_or(default.preconfigured_only),
             broadcast: self.broadcast.unwrap_or(default.broadcast),
             regrouped: self.regrouped.unwrap_or(default.regrouped),

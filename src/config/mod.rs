@@ -1,8 +1,14 @@
 //! The configuration file: reading it, checking it, and what the rest of the program takes from it.
 
+mod catalogue;
+mod change;
+mod documents;
 mod entries;
+mod entry;
 mod floor;
 mod groups;
+mod operations;
+mod parts;
 mod problem;
 mod profiles;
 mod sections;
@@ -11,7 +17,11 @@ mod values;
 
 pub use problem::ConfigError;
 
+pub(crate) use catalogue::{Catalogue, Fault};
+pub(crate) use change::{Change, Key, Kind, Stored};
 pub(crate) use floor::Floor;
+pub(crate) use operations::{Audit, Fixed, Hep, Pcap};
+pub(crate) use problem::Flaw;
 pub(crate) use sections::Limits;
 
 use crate::directory::{Directory, Partner};
@@ -19,9 +29,10 @@ use crate::identity::{McpttId, PublicId};
 use crate::net::Endpoint;
 use crate::sip::BodyLimits;
 use crate::token::{Keys, TokenError};
-use entries::{AliasEntry, Entries, UserEntry};
+use entries::{AliasEntry, UserEntry};
 use groups::GroupEntry;
-use problem::Problems;
+use parts::{Part, Reading, Tables};
+use problem::{Origin, Problems, Remark};
 use serde::Deserialize;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
@@ -32,10 +43,10 @@ use values::{Secret, Time};
 
 const LAB: &str = include_str!("lab.toml");
 const LAB_SECRET: &str = "lab-only-secret-never-deploy-this-0123456789";
-const LAB_ADMIN_TOKEN: &str = "lab-only-admin-token";
 
 /// RFC 3261 §18.1.1, for a path whose MTU is unknown.
 const DEFAULT_UDP_MAX: usize = 1300;
+const DEFAULT_DRAIN_TIME: Duration = Duration::from_secs(30);
 
 /// A checked configuration. `docs/configuration.md` describes the file.
 #[derive(Debug, Clone)]
@@ -57,7 +68,17 @@ pub struct Config {
     pub(crate) timers: sections::Timers,
     pub(crate) limits: Limits,
     pub(crate) directory: Arc<Directory>,
-    has_admin: bool,
+    pub(crate) advertise: Option<(String, Option<u16>)>,
+    pub(crate) drain_time: Duration,
+    pub(crate) admin: Option<operations::Admin>,
+    pub(crate) audit: Audit,
+    pub(crate) pcap: Option<Pcap>,
+    pub(crate) hep: Option<Hep>,
+    /// What a reload reads, if it came from a file.
+    pub(crate) file: Option<PathBuf>,
+    /// What the directory was built from.
+    parts: Arc<Vec<Part>>,
+    remarks: Arc<Vec<Remark>>,
 }
 
 /// Where state is kept.
@@ -74,7 +95,13 @@ struct File {
     server: sections::Server,
     core: sections::Core,
     tokens: Spanned<sections::Tokens>,
-    admin: Option<sections::Admin>,
+    admin: Option<operations::Admin>,
+    #[serde(default)]
+    audit: Audit,
+    pcap: Option<Pcap>,
+    hep: Option<Hep>,
+    #[serde(default)]
+    directory: parts::Section,
     #[serde(default)]
     media: sections::Media,
     #[serde(default)]
@@ -102,23 +129,14 @@ struct File {
 impl Config {
     /// Reads and checks a file.
     pub fn load(file: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        Self::parse(&text::read(file.as_ref())?, file)
+        let file = file.as_ref();
+        Ok(Self { file: Some(file.into()), ..Self::parse(&text::read(file)?, file)? })
     }
 
     /// Checks the text of a configuration. `file` is named in errors, and paths are relative to it.
     pub fn parse(text: &str, file: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        let file = file.as_ref();
-        let mut problems = Problems::default();
-        match toml::from_str::<File>(text) {
-            Ok(entries) => {
-                let config = entries.build(file.parent().unwrap_or(Path::new("")), &mut problems);
-                if problems.is_empty() {
-                    return Ok(config);
-                }
-            }
-            Err(error) => problems.add(error.span().unwrap_or_default(), advise(error.message())),
-        }
-        Err(problems.into_error(file, text))
+        let origin = Origin::of_text(file.as_ref(), text);
+        parts::parse::<File>(text, &origin)?.build(origin)
     }
 
     /// The built-in lab system, which listens on loopback and keeps its state in memory.
@@ -133,7 +151,7 @@ impl Config {
     }
 
     /// What an operator should know of a configuration that is sound.
-    pub(crate) fn notes(&self) -> impl Iterator<Item = &'static str> {
+    pub(crate) fn notes(&self) -> impl Iterator<Item = String> {
         let notes = [
             (self.state == State::Memory, "server.state is not set, so nothing survives a restart"),
             (
@@ -141,9 +159,9 @@ impl Config {
                 "server.state names PostgreSQL, which is not supported; the server will not start",
             ),
             (self.core.trusted.is_empty(), "core.trusted is empty, so every request will be refused"),
-            (self.has_admin, "[admin] is checked but has no effect: there is no HTTP interface"),
         ];
-        notes.into_iter().filter_map(|(applies, note)| applies.then_some(note))
+        let general = notes.into_iter().filter_map(|(applies, note)| applies.then_some(note.into()));
+        general.chain(self.remarks.iter().map(Remark::to_string))
     }
 
     pub(crate) fn max_floor_priority(&self) -> u8 {
@@ -167,34 +185,38 @@ impl Config {
 }
 
 impl File {
-    fn build(self, folder: &Path, problems: &mut Problems) -> Config {
-        self.check(problems);
-        let keys = self.keys(folder, problems);
-        let partner_domains: Vec<&str> =
-            self.partner.iter().map(|partner| partner.domain.get_ref().0.as_str()).collect();
-        let entries = Entries {
-            profiles: &self.profile,
-            users: &self.user,
-            groups: &self.group,
-            aliases: &self.functional_alias,
-            partner_domains: &partner_domains,
-        };
+    fn build(mut self, origin: Origin) -> Result<Config, ConfigError> {
+        let (folder, mut problems) = (&origin.file.parent().unwrap_or(Path::new("")).to_owned(), Problems::default());
+        self.check(&mut problems);
+        let keys = self.keys(folder, &mut problems);
+        let state = self.server.state.as_ref().map_or(State::Memory, |state| State::read(state, folder, &mut problems));
         let partner = |entry: &sections::Partner| Partner {
             domain: entry.domain.get_ref().0.as_str().into(),
             psi: entry.psi.clone(),
             address: entry.address.as_ref().map(|address| address.0),
         };
-        let directory =
-            Arc::new(Directory { partners: self.partner.iter().map(partner).collect(), ..entries.build(problems) });
-        let Self { server, core, media, floor, dns, service, timers, limits, admin, .. } = self;
+        let tables = Tables {
+            profile: self.profile,
+            user: self.user,
+            group: self.group,
+            functional_alias: self.functional_alias,
+        };
+        let main = Part { origin, tables, may_dangle: false };
+        let mut reading = Reading::new(main, &self.directory, (&mut self.service, &mut self.floor), &mut problems);
+        let directory = Arc::new(reading.build(self.partner.iter().map(partner).collect(), problems));
+        if !reading.errors.is_empty() {
+            return Err(ConfigError::new(reading.errors));
+        }
+        let Self { server, core, media, floor, dns, service, timers, limits, admin, audit, pcap, hep, .. } = self;
         let psi = server.psi.into_inner();
-        Config {
+        Ok(Config {
             host: server.host.0,
             contact: server.contact.map(|uri| uri.0).or(psi.first().map(PublicId::to_string)).unwrap_or_default(),
             psi,
             listen: server.listen.get_ref().iter().map(|listener| listener.get_ref().0).collect(),
             udp_max: server.udp_max.map_or(DEFAULT_UDP_MAX, |count| count.0),
-            state: server.state.map_or(State::Memory, |state| State::read(&state, folder, problems)),
+            audit: audit.placed(folder, &state),
+            state,
             core,
             keys,
             media,
@@ -204,8 +226,15 @@ impl File {
             timers,
             limits,
             directory,
-            has_admin: admin.is_some(),
-        }
+            advertise: server.advertise.map(|advertised| advertised.0),
+            drain_time: server.drain_time.map_or(DEFAULT_DRAIN_TIME, |time| time.0),
+            admin,
+            pcap: pcap.map(|pcap| Pcap { file: folder.join(&pcap.file), ..pcap }),
+            hep,
+            file: None,
+            parts: Arc::new(reading.parts),
+            remarks: Arc::new(reading.notes),
+        })
     }
 
     fn check(&self, problems: &mut Problems) {
@@ -234,20 +263,7 @@ impl File {
                 problems.at(listener, format!("{endpoint} is listed twice; remove one"));
             }
         }
-        if let Some(admin) = &self.admin {
-            match admin.token.get_ref().0.as_str() {
-                LAB_ADMIN_TOKEN if !admin.listen.get_ref().ip().is_loopback() => {
-                    problems.at(
-                        &admin.listen,
-                        "anyone knows the lab's admin.token; set your own to listen beyond loopback",
-                    );
-                }
-                token if token.len() < 16 => {
-                    problems.at(&admin.token, "the token is easy to guess; use at least 16 random characters")
-                }
-                _ => {}
-            }
-        }
+        self.admin.iter().for_each(|admin| admin.check(problems));
         for (index, partner) in self.partner.iter().enumerate() {
             if self.partner[..index].iter().any(|earlier| earlier.domain.get_ref().0 == partner.domain.get_ref().0) {
                 problems.at(&partner.domain, "another [[partner]] has this domain; remove one");

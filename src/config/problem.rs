@@ -11,32 +11,33 @@ const MAX_LISTED: usize = 100;
 /// Why a configuration cannot be used. It prints one line for each problem: file, line and the fix.
 #[derive(Debug)]
 pub struct ConfigError {
-    file: PathBuf,
-    problems: Vec<(Option<usize>, String)>,
+    problems: Vec<Remark>,
     unlisted: usize,
 }
 
 impl ConfigError {
-    pub(super) fn whole_file(file: &Path, message: String) -> Self {
-        Self { file: file.into(), problems: vec![(None, message)], unlisted: 0 }
-    }
-
-    pub(super) fn at_line(file: &Path, line: usize, message: String) -> Self {
-        Self { file: file.into(), problems: vec![(Some(line), message)], unlisted: 0 }
+    pub(super) fn new(mut problems: Vec<Remark>) -> Self {
+        let unlisted = problems.len().saturating_sub(MAX_LISTED);
+        problems.truncate(MAX_LISTED);
+        Self { problems, unlisted }
     }
 
     /// Whether the file could not be read at all.
     pub(crate) fn is_unreadable(&self) -> bool {
-        self.problems.iter().all(|(line, _)| line.is_none())
+        self.problems.iter().all(|problem| problem.line.is_none())
+    }
+}
+
+impl From<Remark> for ConfigError {
+    fn from(problem: Remark) -> Self {
+        Self::new(vec![problem])
     }
 }
 
 impl fmt::Display for ConfigError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (index, (line, message)) in self.problems.iter().enumerate() {
-            let line = line.map(|line| format!(":{line}")).unwrap_or_default();
-            let message: String = message.chars().map(|c| if c.is_control() { ' ' } else { c }).collect();
-            write!(f, "{}{}{line}: {message}", if index == 0 { "" } else { "\n" }, self.file.display())?;
+        for (index, problem) in self.problems.iter().enumerate() {
+            write!(f, "{}{problem}", if index == 0 { "" } else { "\n" })?;
         }
         if self.unlisted > 0 {
             write!(f, "\nand {} more", self.unlisted)?;
@@ -47,30 +48,90 @@ impl fmt::Display for ConfigError {
 
 impl std::error::Error for ConfigError {}
 
+/// Something that is said of a place in a file.
+#[derive(Debug, Clone)]
+pub(super) struct Remark {
+    pub file: PathBuf,
+    pub line: Option<usize>,
+    pub message: String,
+}
+
+impl Remark {
+    pub fn new(file: &Path, line: impl Into<Option<usize>>, message: impl Into<String>) -> Self {
+        Self { file: file.into(), line: line.into(), message: message.into() }
+    }
+}
+
+impl fmt::Display for Remark {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let line = self.line.map(|line| format!(":{line}")).unwrap_or_default();
+        let text = format!("{}{line}: {}", self.file.display(), self.message);
+        f.write_str(&text.replace(char::is_control, " "))
+    }
+}
+
+/// Where some TOML came from. That which stands for an XML document has the lines of the document.
+#[derive(Debug, Default)]
+pub(super) struct Origin {
+    pub file: PathBuf,
+    /// In rising order: an offset, and the line that holds from there on.
+    pub lines: Vec<(usize, usize)>,
+}
+
+impl Origin {
+    pub fn of_text(file: &Path, text: &str) -> Self {
+        let starts = [0].into_iter().chain(memchr::memchr_iter(b'\n', text.as_bytes()).map(|end| end + 1));
+        Self { file: file.into(), lines: starts.zip(1..).collect() }
+    }
+
+    pub fn line(&self, offset: usize) -> Option<usize> {
+        self.lines[..self.lines.partition_point(|(start, _)| *start <= offset)].last().map(|(_, line)| *line)
+    }
+
+    pub fn remark(&self, offset: usize, message: impl Into<String>) -> Remark {
+        Remark::new(&self.file, self.line(offset), message)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Flaw {
+    Invalid,
+    /// An ID or an alias is already in use.
+    Duplicate,
+    /// It refers to an ID that nothing defines.
+    Dangling,
+}
+
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Problem {
+    pub part: usize,
+    pub offset: usize,
+    pub message: String,
+    pub flaw: Flaw,
+}
+
 /// Collects problems, so that one run reports them all.
 #[derive(Debug, Default)]
-pub(super) struct Problems(Vec<(usize, String)>);
+pub(super) struct Problems {
+    /// The number of the part that is being read. The main file is 0.
+    pub part: usize,
+    found: Vec<Problem>,
+}
 
 impl Problems {
-    pub fn add(&mut self, span: Range<usize>, message: impl Into<String>) {
-        self.0.push((span.start, message.into()));
+    pub fn add(&mut self, flaw: Flaw, span: Range<usize>, message: impl Into<String>) {
+        self.found.push(Problem { part: self.part, offset: span.start, message: message.into(), flaw });
     }
 
     pub fn at<T>(&mut self, value: &Spanned<T>, message: impl Into<String>) {
-        self.add(value.span(), message);
+        self.add(Flaw::Invalid, value.span(), message);
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    pub fn into_error(mut self, file: &Path, text: &str) -> ConfigError {
-        self.0.sort();
-        self.0.dedup();
-        let unlisted = self.0.len().saturating_sub(MAX_LISTED);
-        let listed = self.0.into_iter().take(MAX_LISTED);
-        let problems = listed.map(|(offset, message)| (Some(line_at(text.as_bytes(), offset)), message)).collect();
-        ConfigError { file: file.into(), problems, unlisted }
+    /// In the order of the text, each once.
+    pub fn into_sorted(mut self) -> Vec<Problem> {
+        self.found.sort();
+        self.found.dedup();
+        self.found
     }
 }
 

@@ -1,22 +1,30 @@
 //! The `[profile.NAME]` tables, and how one extends another.
 
 use super::entries::{List, References, Table};
-use super::problem::Problems;
-use super::values::{Count, Time};
+use super::problem::{Flaw, Problems};
+use super::values::{Count, Label, Time};
 use crate::directory::{AliasLimits, Condition, ForwardingPolicy, Profile, Right, Target};
 use crate::identity::{AliasId, GroupId, McpttId};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use std::borrow::Borrow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use toml::Spanned;
 
-pub(super) type ProfileEntries = BTreeMap<String, ProfileEntry>;
+pub(super) type ProfileEntries = BTreeMap<Spanned<String>, ProfileEntry>;
 
-#[derive(Debug, Default, Deserialize)]
+/// Each entry by its name, with the number of its part.
+type Named<'a> = BTreeMap<&'a str, (usize, &'a ProfileEntry)>;
+
+/// More than any hierarchy of roles has.
+const MAX_ANCESTORS: usize = 64;
+
+#[derive(Debug, Default, Deserialize, Serialize)]
 #[serde(deny_unknown_fields, default)]
 pub(super) struct ProfileEntry {
     extends: Option<Spanned<String>>,
+    pub organisation: Option<Label>,
+    index: Option<Count<0, 255>>,
     enabled: Option<bool>,
     allow: List<Right>,
     callable: Option<List<McpttId>>,
@@ -39,7 +47,7 @@ pub(super) struct ProfileEntry {
     forwarding: ForwardingEntry,
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 struct AliasLimitsEntry {
     using: Spanned<AliasId>,
@@ -49,7 +57,7 @@ struct AliasLimitsEntry {
     may_be_called_by: List<AliasId>,
 }
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Default, Deserialize, Serialize)]
 #[serde(deny_unknown_fields, default)]
 struct ForwardingEntry {
     conditions: Option<Vec<Condition>>,
@@ -62,24 +70,37 @@ struct ForwardingEntry {
     no_answer_timeout: Option<Spanned<Time>>,
 }
 
-pub(super) fn build(entries: &ProfileEntries, references: &mut References<'_>) -> BTreeMap<String, Arc<Profile>> {
+pub(super) fn build<'a>(
+    entries: &[(usize, (&'a Spanned<String>, &'a ProfileEntry))],
+    references: &mut References<'_>,
+) -> BTreeMap<&'a str, Arc<Profile>> {
+    let mut named = Named::new();
+    for (part, (name, entry)) in entries {
+        references.problems.part = *part;
+        if named.insert(name.get_ref(), (*part, entry)).is_some() {
+            let message =
+                format!("another file already has the profile {:?}; remove one, or rename it", name.get_ref());
+            references.problems.add(Flaw::Duplicate, name.span(), message);
+        }
+    }
     let mut profiles = BTreeMap::new();
-    for (name, entry) in entries {
-        let mut profile = Profile::default();
-        for ancestor in lineage(entry, entries, references.problems).into_iter().rev() {
+    for (name, entry) in &named {
+        let mut profile = Profile { index: entry.1.index.map(|index| index.0 as u32), ..Profile::default() };
+        for (part, ancestor) in lineage(*entry, &named, references.problems).into_iter().rev() {
+            references.problems.part = part;
             ancestor.apply(&mut profile, references);
         }
-        profiles.insert(name.clone(), Arc::new(profile));
+        profiles.insert(*name, Arc::new(profile));
     }
     profiles
 }
 
 pub(super) fn find<'a, T>(
-    profiles: &'a BTreeMap<String, T>,
+    profiles: &'a BTreeMap<&str, T>,
     name: &Spanned<String>,
     problems: &mut Problems,
 ) -> Option<&'a T> {
-    let found = profiles.get(name.get_ref());
+    let found = profiles.get(name.get_ref().as_str());
     if found.is_none() {
         problems.at(name, format!("there is no [profile.{}]; add it, or correct this", name.get_ref()));
     }
@@ -88,20 +109,24 @@ pub(super) fn find<'a, T>(
 
 /// The entry, its parent, and so on.
 fn lineage<'a>(
-    mut entry: &'a ProfileEntry,
-    entries: &'a ProfileEntries,
+    first: (usize, &'a ProfileEntry),
+    entries: &Named<'a>,
     problems: &mut Problems,
-) -> Vec<&'a ProfileEntry> {
-    let mut lineage = vec![entry];
-    while let Some((name, parent)) =
-        entry.extends.as_ref().and_then(|name| Some((name, find(entries, name, problems)?)))
-    {
-        if lineage.iter().any(|known| std::ptr::eq(*known, parent)) {
+) -> Vec<(usize, &'a ProfileEntry)> {
+    let mut lineage = vec![first];
+    while let Some((part, ProfileEntry { extends: Some(name), .. })) = lineage.last().copied() {
+        problems.part = part;
+        let Some(parent) = find(entries, name, problems) else { break };
+        if lineage.iter().any(|(_, known)| std::ptr::eq(*known, parent.1)) {
             problems.at(name, "profiles extend one another in a circle; remove one `extends`");
             break;
         }
-        lineage.push(parent);
-        entry = parent;
+        if lineage.len() > MAX_ANCESTORS {
+            problems
+                .at(name, format!("profiles extend one another more than {MAX_ANCESTORS} deep; remove one `extends`"));
+            break;
+        }
+        lineage.push(*parent);
     }
     lineage
 }

@@ -1,10 +1,12 @@
 //! The sections of the file that hold settings, with their defaults.
 
-use super::values::{Count, Host, Listener, NameServer, Network, Ports, ResourcePriority, Secret, SipUri, Time};
+use super::values::{
+    Advertised, Count, Host, Listener, NameServer, Network, Ports, ResourcePriority, Secret, SipUri, Time,
+};
 use crate::body::settings::AnswerMode;
 use crate::identity::PublicId;
 use serde::Deserialize;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr};
 use std::path::PathBuf;
 use std::time::Duration;
 use toml::Spanned;
@@ -21,6 +23,8 @@ pub(super) struct Server {
     pub contact: Option<SipUri>,
     pub listen: Spanned<Vec<Spanned<Listener>>>,
     pub udp_max: Option<Count<0, 65_507>>,
+    pub advertise: Option<Advertised>,
+    pub drain_time: Option<Time>,
     /// A database URL can hold a password.
     pub state: Option<Spanned<Secret>>,
 }
@@ -42,23 +46,18 @@ pub(super) struct Tokens {
     pub audience: Option<String>,
 }
 
-#[derive(Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct Admin {
-    pub listen: Spanned<SocketAddr>,
-    pub token: Spanned<Secret>,
-}
-
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct Media {
     pub address: IpAddr,
+    /// What SDP names, on a host behind NAT.
+    pub advertise: Option<IpAddr>,
     pub ports: Ports,
 }
 
 impl Default for Media {
     fn default() -> Self {
-        Self { address: Ipv4Addr::LOCALHOST.into(), ports: Ports(20_000..=29_999) }
+        Self { address: Ipv4Addr::LOCALHOST.into(), advertise: None, ports: Ports(20_000..=29_999) }
     }
 }
 

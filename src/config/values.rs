@@ -3,7 +3,7 @@
 use crate::net::Endpoint;
 use crate::sip::{Uri, ip_literal};
 use ipnet::IpNet;
-use serde::{Deserialize, Deserializer};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use std::fmt;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
@@ -40,6 +40,37 @@ string_value!(
     TimeOrNever(Option<Duration>),
     "a time from 1 ms to a year; write it with its unit, as \"30s\", or write \"never\"",
     |text| if text == "never" { Some(None) } else { Time::try_from(text.to_owned()).ok().map(|time| Some(time.0)) }
+);
+
+impl Serialize for TimeOrNever {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self.0 {
+            Some(time) => Time(time).serialize(serializer),
+            None => serializer.serialize_str("never"),
+        }
+    }
+}
+
+impl Serialize for Time {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&humantime::format_duration(self.0))
+    }
+}
+
+string_value!(Retention(Duration), "a time from 1 s to 100 years; write it with its unit, as \"90d\"", |text| {
+    humantime::parse_duration(text).ok().filter(|time| (1..=100 * 366 * 86_400).contains(&time.as_secs()))
+});
+
+string_value!(
+    /// How others reach us: a host, with a port if that differs from the listener's.
+    Advertised((String, Option<u16>)),
+    "a host with an optional port; write \"203.0.113.5\" or \"as.example.org:5070\"",
+    |text| {
+        let uri = format!("sip:{text}");
+        let (host, port) = Uri::parse(&uri).ok().and_then(|uri| Some((uri.host()?, uri.port())))?;
+        let whole = port.map_or(host.into(), |port| format!("{host}:{port}"));
+        (whole == text && text.len() <= 253).then(|| (host.into(), port))
+    }
 );
 
 string_value!(Host(String), "a host; write a name such as \"as.mcptt.example.org\"", |text| {
@@ -85,6 +116,7 @@ string_value!(ResourcePriority(String), "a Resource-Priority value; write it as 
 
 string_value!(
     /// Text for people: a display name or an organisation.
+    #[derive(Serialize)]
     Label(String),
     "a name of 1 to 1024 bytes",
     |text| Some(text.trim_ascii()).filter(|text| (1..=1024).contains(&text.len())).map(String::from)
@@ -108,7 +140,7 @@ impl fmt::Debug for Secret {
 }
 
 /// A whole number within bounds.
-#[derive(Debug, Clone, Copy, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(try_from = "i64")]
 pub(crate) struct Count<const MIN: usize = 1, const MAX: usize = 1_000_000_000>(pub usize);
 
@@ -119,4 +151,9 @@ impl<const MIN: usize, const MAX: usize> TryFrom<i64> for Count<MIN, MAX> {
         let count = usize::try_from(number).ok().filter(|count| (MIN..=MAX).contains(count));
         count.map(Self).ok_or_else(|| format!("{number} is out of range; write a number from {MIN} to {MAX}"))
     }
+}
+
+/// Changes a setting if a value is given.
+pub(super) fn replace<T>(setting: &mut T, given: Option<T>) {
+    given.into_iter().for_each(|given| *setting = given);
 }

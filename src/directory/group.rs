@@ -2,12 +2,12 @@
 
 use crate::identity::McpttId;
 use crate::support::{Map, Set};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum GroupKind {
     /// A call invites the affiliated members.
@@ -31,7 +31,7 @@ impl GroupKind {
 }
 
 /// What becomes of a new call that a required member has not answered.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum RequiredAction {
     #[default]
@@ -47,8 +47,11 @@ pub(crate) struct Group {
     pub members: Set<McpttId>,
     /// The domains of the partners that have users among the members.
     pub partners: BTreeSet<Arc<str>>,
-    /// Who may read the lists of members and affiliations.
+    /// Who may read the list of affiliations, and who that of members.
     pub may_list: Set<McpttId>,
+    pub may_list_members: Set<McpttId>,
+    /// Of a temporary group (TS 23.379 §10.6.2.10), whose members are always affiliated.
+    pub creator: Option<McpttId>,
     /// Who may start a call, and who may join one. Without a list, every member.
     pub may_initiate: Option<Set<McpttId>>,
     pub may_join: Option<Set<McpttId>>,
@@ -102,6 +105,8 @@ impl Default for Group {
             members: Set::default(),
             partners: BTreeSet::new(),
             may_list: Set::default(),
+            may_list_members: Set::default(),
+            creator: None,
             may_initiate: None,
             may_join: None,
             preconfigured_only: false,

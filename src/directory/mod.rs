@@ -12,7 +12,7 @@ pub(crate) use rights::{Right, Rights};
 
 use crate::identity::{AliasId, GroupId, McpttId, PublicId, domain, short_name};
 use crate::net::Endpoint;
-use crate::support::{Map, Set};
+use crate::support::{Index, Map, Set};
 use std::fmt;
 use std::sync::Arc;
 
@@ -22,6 +22,8 @@ pub(crate) struct Directory {
     pub groups: Map<GroupId, Arc<Group>>,
     pub aliases: Map<AliasId, FunctionalAlias>,
     pub partners: Vec<Partner>,
+    /// The temporary groups of each user.
+    pub temporary: Index<McpttId, GroupId>,
 }
 
 impl Directory {
@@ -35,6 +37,10 @@ impl Directory {
         let user = self.users.get(id).map(|user| &user.organisation);
         let found = user.or_else(|| Some(&self.groups.get(id)?.organisation));
         found.or_else(|| Some(&self.aliases.get(id)?.organisation))?.as_deref()
+    }
+
+    pub fn is_temporary(&self, group: &GroupId) -> bool {
+        self.groups.get(group).is_some_and(|group| group.creator.is_some())
     }
 
     pub fn partner(&self, domain: &str) -> Option<&Partner> {
@@ -56,7 +62,7 @@ pub(crate) struct Partner {
     pub address: Option<Endpoint>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct User {
     pub id: McpttId,
     /// The display name, which TS 22.179 calls an alias. It is no functional alias.
@@ -64,8 +70,11 @@ pub(crate) struct User {
     pub organisation: Option<String>,
     /// Whether others may learn who it is only in an emergency or an alert (TS 22.179 §6.4.3).
     pub restricted: bool,
-    /// The first has index 1.
-    pub profiles: Vec<Arc<Profile>>,
+    pub enabled: bool,
+    /// Each with its index.
+    pub profiles: Vec<(u32, Arc<Profile>)>,
+    /// The index that an administrator, or the user, has chosen to start with.
+    pub preferred: Option<u32>,
 }
 
 /// What stands for a restricted user (RFC 3323 §4.1.1.3). Clients refuse a request that names nobody.
@@ -79,12 +88,16 @@ impl User {
 
     /// The profile with this index, if it is enabled.
     pub fn profile(&self, index: u32) -> Option<&Arc<Profile>> {
-        self.profiles.get(usize::try_from(index.checked_sub(1)?).ok()?).filter(|profile| profile.enabled)
+        self.usable().find(|(known, _)| *known == index).map(|(_, profile)| profile)
     }
 
     /// The index of the profile that is active until a client selects another.
     pub fn preselected(&self) -> Option<u32> {
-        (1..).zip(&self.profiles).find_map(|(index, profile)| profile.enabled.then_some(index))
+        self.preferred.filter(|index| self.profile(*index).is_some()).or_else(|| Some(self.usable().next()?.0))
+    }
+
+    pub fn usable(&self) -> impl Iterator<Item = &(u32, Arc<Profile>)> {
+        self.profiles.iter().filter(|(_, profile)| self.enabled && profile.enabled)
     }
 }
 

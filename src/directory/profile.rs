@@ -9,6 +9,8 @@ use std::time::Duration;
 #[derive(Debug, Clone)]
 pub(crate) struct Profile {
     pub enabled: bool,
+    /// What clients know it by, if that is not its place among the user's profiles.
+    pub index: Option<u32>,
     pub rights: Rights,
     /// Whom the user may call; anyone, if it is empty.
     pub callable: Vec<McpttId>,
@@ -41,6 +43,7 @@ impl Default for Profile {
     fn default() -> Self {
         Self {
             enabled: true,
+            index: None,
             rights: Rights::default(),
             callable: Vec::new(),
             callers: Vec::new(),

@@ -1,6 +1,6 @@
 //! What a profile may allow. The names are those of TS 24.484 §8.3, less `allow-`.
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize, Serializer};
 use std::fmt;
 
 macro_rules! rights {
@@ -50,18 +50,29 @@ rights! {
     OverrideTransmission "override-of-transmission",
 }
 
+impl Right {
+    pub fn from_name(text: &str) -> Option<Self> {
+        // Clients test the manual input right under this second name.
+        let wanted = if text == "call-fwd-manual-any" { "call-forward-manual-input" } else { text };
+        NAMES.iter().find(|(_, name)| *name == wanted).map(|(right, _)| *right)
+    }
+}
+
 impl TryFrom<String> for Right {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        // Clients test the manual input right under this second name.
-        let wanted = if text == "call-fwd-manual-any" { "call-forward-manual-input" } else { &text };
-        let distance = |name: &str| strsim::levenshtein(name, wanted.trim_start_matches("allow-"));
-        match NAMES.iter().min_by_key(|(_, name)| distance(name)) {
-            Some((right, name)) if *name == wanted => Ok(*right),
-            Some((_, name)) if distance(name) <= 5 => Err(format!("{text:?} is no right; did you mean {name:?}?")),
-            _ => Err(format!("{text:?} is no right; docs/configuration.md lists them")),
-        }
+        let distance = |name: &str| strsim::levenshtein(name, text.trim_start_matches("allow-"));
+        Self::from_name(&text).ok_or_else(|| match NAMES.iter().min_by_key(|(_, name)| distance(name)) {
+            Some((_, name)) if distance(name) <= 5 => format!("{text:?} is no right; did you mean {name:?}?"),
+            _ => format!("{text:?} is no right; docs/configuration.md lists them"),
+        })
+    }
+}
+
+impl Serialize for Right {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
     }
 }
 

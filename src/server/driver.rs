@@ -1,14 +1,19 @@
 //! The event loop: it feeds the core, and carries out what the core wants done.
 
+use super::link::Job;
 use super::media::{self, MediaPorts};
+use super::tap::Tap;
+use crate::audit::Trail;
 use crate::engine::{Core, Output};
-use crate::record::Write;
+use crate::record::{Receipt, Write};
 use crate::store::Writer;
 use crate::support::Throttle;
 use crate::transport::{Arrival, Network};
 use std::pin::Pin;
+use std::sync::mpsc::SyncSender;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant, SystemTime};
+use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::Sleep;
 
 /// How many inputs are handled before timers, and the tasks of connections, get a turn.
@@ -20,26 +25,58 @@ const CLOCK_CHECK: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 pub(super) struct Driver {
-    core: Core,
-    network: Network,
-    media: MediaPorts,
-    writer: Option<Writer>,
+    pub core: Core,
+    pub network: Network,
+    pub media: MediaPorts,
+    pub writer: Option<Writer>,
+    pub trail: Trail,
+    pub tap: Tap,
+    pub is_draining: bool,
+    /// The writes that other threads wait for.
+    pub watched: Vec<(Receipt, SyncSender<bool>)>,
+    jobs: UnboundedReceiver<Job>,
     sleep: Pin<Box<Sleep>>,
     next_clock_check: Instant,
     throttle: Throttle,
 }
 
 impl Driver {
-    pub fn new(core: Core, network: Network, media: MediaPorts, writer: Option<Writer>) -> Self {
+    pub fn new(
+        core: Core,
+        network: Network,
+        media: MediaPorts,
+        writer: Option<Writer>,
+        jobs: UnboundedReceiver<Job>,
+    ) -> Self {
         let sleep = Box::pin(tokio::time::sleep(Duration::ZERO));
-        Self { core, network, media, writer, sleep, next_clock_check: Instant::now(), throttle: Throttle::default() }
+        Self {
+            core,
+            network,
+            media,
+            writer,
+            trail: Trail::default(),
+            tap: Tap::default(),
+            is_draining: false,
+            watched: Vec::new(),
+            jobs,
+            sleep,
+            next_clock_check: Instant::now(),
+            throttle: Throttle::default(),
+        }
     }
 
-    pub async fn run(&mut self) {
+    /// Serves until the core is `done`.
+    pub async fn run(&mut self, done: impl Fn(&Core) -> bool) {
         self.carry_out();
         loop {
-            std::future::poll_fn(|cx| self.turn(cx)).await;
+            std::future::poll_fn(|cx| {
+                if self.turn(cx).is_ready() || done(&self.core) { Poll::Ready(()) } else { Poll::Pending }
+            })
+            .await;
             tokio::task::yield_now().await;
+            if done(&self.core) {
+                return;
+            }
         }
     }
 
@@ -55,7 +92,8 @@ impl Driver {
             self.core.set_wall_time(now, SystemTime::now());
             self.next_clock_check = now + CLOCK_CHECK;
         }
-        let drained = (0..INPUTS_PER_TURN).any(|_| self.take_media(cx).is_pending());
+        let idle = self.take_job(cx).is_pending();
+        let drained = (0..INPUTS_PER_TURN).any(|_| self.take_media(cx).is_pending()) && idle;
         let drained = (0..INPUTS_PER_TURN).any(|_| self.take_input(cx).is_pending()) && drained;
         let now = Instant::now();
         if self.core.poll_timeout().is_some_and(|deadline| deadline <= now) {
@@ -81,11 +119,26 @@ impl Driver {
         }
     }
 
+    fn take_job(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let Poll::Ready(Some(job)) = self.jobs.poll_recv(cx) else { return Poll::Pending };
+        job(self);
+        self.carry_out();
+        Poll::Ready(())
+    }
+
+    fn on_written(&mut self, receipt: Receipt, stored: bool) {
+        self.core.handle_written(Instant::now(), receipt, stored);
+        self.watched.extract_if(.., |(watched, _)| *watched == receipt).for_each(|(_, report)| _ = report.send(stored));
+    }
+
     fn take_input(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         match self.writer.as_mut().map(|writer| writer.poll(cx)) {
-            Some(Poll::Ready((receipt, stored))) => self.core.handle_written(Instant::now(), receipt, stored),
+            Some(Poll::Ready((receipt, stored))) => self.on_written(receipt, stored),
             _ => match std::task::ready!(self.network.poll(cx)) {
-                Arrival::Message(flow, bytes) => self.core.handle_input(Instant::now(), flow, bytes),
+                Arrival::Message(flow, bytes) => {
+                    self.tap.received(flow, &bytes);
+                    self.core.handle_input(Instant::now(), flow, bytes)
+                }
                 Arrival::Undeliverable(transmit) => self.core.handle_send_failure(Instant::now(), &transmit),
                 Arrival::Resolved(lookup, endpoints, ttl) => {
                     self.core.handle_resolved(Instant::now(), lookup, endpoints, ttl)
@@ -109,6 +162,7 @@ impl Driver {
         while let Some(output) = self.core.poll_output() {
             match output {
                 Output::Transmit(transmit) => {
+                    self.tap.sent(transmit.flow(), transmit.bytes());
                     if let Err(transmit) = self.network.send(transmit) {
                         self.core.handle_send_failure(Instant::now(), &transmit);
                     }
@@ -120,7 +174,7 @@ impl Driver {
                 }
                 Output::Lookup(lookup) => self.network.look_up(lookup),
                 Output::Write(write) => self.store(write),
-                Output::Audit(_) => {}
+                Output::Audit(record) => self.trail.add(record),
             }
         }
     }
@@ -136,7 +190,7 @@ impl Driver {
             tracing::error!("the store has hung, and a change could not be queued for it");
         }
         if let Some(receipt) = receipt {
-            self.core.handle_written(now, receipt, stored);
+            self.on_written(receipt, stored);
         }
     }
 }

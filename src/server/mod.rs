@@ -1,19 +1,38 @@
 //! The live server: the core, with sockets, a clock and a store around it.
 
 mod driver;
+mod http;
+mod link;
 mod media;
+mod operations;
+mod provision;
+mod refusal;
+mod tap;
 
-use crate::config::{Config, State};
+use crate::audit::{Recorder, Trail};
+use crate::config::{Catalogue, Config, Fixed, Key, State};
 use crate::engine::Core;
 use crate::net::Endpoint;
+use crate::record::{Record, RestoreError};
+use crate::spool::Tallies;
 use crate::store::{Sqlite, Store, StoreError, Writer};
 use crate::transport::{Bound, Network, Resolver};
 use driver::Driver;
+use link::Link;
 use media::MediaPorts;
+use operations::Operations;
+use provision::{Edition, Provisioner};
 use std::fmt::Display;
+use std::net::{SocketAddr, TcpListener};
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Instant, SystemTime};
+use std::sync::atomic::AtomicU64;
+use std::time::{Duration, Instant, SystemTime};
+use tap::{Tap, TapThreads};
+use tokio::sync::{Notify, watch};
+
+/// How long the BYEs of the calls that are cut short have to be answered.
+const FAREWELL_TIME: Duration = Duration::from_secs(1);
 
 /// A server whose sockets are bound and whose state is loaded.
 ///
@@ -25,12 +44,30 @@ use std::time::{Instant, SystemTime};
 /// ```
 #[derive(Debug)]
 pub struct Server {
-    config: Arc<Config>,
+    edition: Edition,
+    fixed: Fixed,
+    /// The changes that ran out while the server was down.
+    expired: Vec<Key>,
     core: Core,
     sockets: Vec<Bound>,
     media: MediaPorts,
     resolver: Resolver,
     writer: Option<Writer>,
+    admin: Option<TcpListener>,
+    trail: (Trail, Recorder),
+    tap: (Tap, TapThreads),
+    counters: Arc<Counters>,
+    reload: Arc<Notify>,
+}
+
+/// What is counted off the core's thread.
+#[derive(Debug, Default)]
+struct Counters {
+    audit: Arc<Tallies>,
+    pcap: Arc<Tallies>,
+    hep: Arc<Tallies>,
+    reloads: AtomicU64,
+    failed_reloads: AtomicU64,
 }
 
 /// Why the server could not start, or could not save its state as it stopped.
@@ -56,9 +93,10 @@ impl ServeError {
 }
 
 impl Server {
-    /// Opens the store, loads the state and binds every address of `server.listen`.
+    /// Opens the store, loads the state and binds `admin.listen` and every address of `server.listen`.
     pub fn bind(mut config: Config) -> Result<Self, ServeError> {
-        let store = match config.state.clone() {
+        let fixed = Fixed::of(&config);
+        let mut store = match config.state.clone() {
             State::Memory => None,
             State::Sqlite(path) => Some((Sqlite::open(&path).map_err(|cause| ServeError::store(&path, cause))?, path)),
             State::Postgres => {
@@ -77,38 +115,96 @@ impl Server {
             ServeError::new(format_args!("cannot use media.address {}", config.media.address), cause)
         })?;
 
+        let admin = config.admin.as_ref().map(|admin| *admin.listen.get_ref()).map(|address| {
+            TcpListener::bind(address)
+                .map_err(|cause| ServeError::new(format_args!("cannot listen on admin.listen {address}"), cause))
+        });
+        let admin = admin.transpose()?;
+
         let mut seed = [0; 32];
         getrandom::fill(&mut seed).map_err(ServeError::system)?;
-        let core = Core::new(config.clone(), seed, Instant::now(), SystemTime::now());
-        let (core, writer) = match store {
-            None => (core, None),
-            Some((mut store, path)) => {
-                let core = restore(core, &mut store).map_err(|cause| ServeError::store(&path, cause))?;
-                (core, Some(Writer::start(Box::new(store)).map_err(ServeError::system)?))
-            }
+        let (edition, expired, core) = match &mut store {
+            None => restore(config, seed, Vec::new()).map_err(ServeError::system)?,
+            Some((store, path)) => load(config, seed, store).map_err(|cause| ServeError::store(path, cause))?,
         };
+        let writer = store.map(|(store, _)| Writer::start(Box::new(store))).transpose().map_err(ServeError::system)?;
+        let (config, counters) = (&edition.config, Arc::<Counters>::default());
+        let trail = Trail::open(&config.audit, counters.audit.clone()).map_err(|cause| {
+            let file = config.audit.file.clone().unwrap_or_default();
+            ServeError::new(format_args!("cannot use the audit file {}", file.display()), cause)
+        })?;
+        let tap = Tap::start(config, &counters).map_err(ServeError::system)?;
         let resolver =
             Resolver::start(config.dns.servers.iter().map(|server| server.0).collect()).map_err(ServeError::system)?;
-        Ok(Self { config: Arc::new(config), core, sockets, media, resolver, writer })
+        Ok(Self {
+            edition,
+            fixed,
+            expired,
+            core,
+            sockets,
+            media,
+            resolver,
+            writer,
+            admin,
+            trail,
+            tap,
+            counters,
+            reload: Arc::default(),
+        })
     }
 
     /// Where it listens, with the ports that the system chose for any that were given as 0.
     pub fn endpoints(&self) -> &[Endpoint] {
-        &self.config.listen
+        &self.edition.config.listen
     }
 
-    /// Serves until `shutdown` completes, then writes what is left of the state.
+    /// Where the HTTP interface listens, if there is one.
+    pub fn admin_address(&self) -> Option<SocketAddr> {
+        self.admin.as_ref()?.local_addr().ok()
+    }
+
+    /// Notifying it reloads the configuration.
+    pub(crate) fn reloader(&self) -> Arc<Notify> {
+        self.reload.clone()
+    }
+
+    /// Serves until `shutdown` completes. Then it refuses new calls, gives those that are up
+    /// `server.drain_time` to end, and writes what is left of the state.
     ///
     /// It needs a tokio runtime with I/O and time, and is fastest on a current-thread one of its own.
     pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<(), ServeError> {
-        let network = Network::start(self.sockets, self.config, self.resolver).map_err(ServeError::system)?;
-        let mut driver = Driver::new(self.core, network, self.media, self.writer);
+        self.run_until(shutdown, std::future::pending()).await
+    }
+
+    /// The same, but calls get no more time once `hurry` completes.
+    pub(crate) async fn run_until(
+        self,
+        shutdown: impl Future<Output = ()>,
+        hurry: impl Future<Output = ()>,
+    ) -> Result<(), ServeError> {
+        let Self { edition, fixed, counters, trail: (trail, recorder), tap: (tap, tap_threads), .. } = self;
+        let network = Network::start(self.sockets, Arc::new(edition.config.clone()), self.resolver)
+            .map_err(ServeError::system)?;
+        let ((link, jobs), (edition, editions)) = (Link::new(), watch::channel(Arc::new(edition)));
+        let mut driver = Driver::new(self.core, network, self.media, self.writer, jobs);
+        (driver.trail, driver.tap) = (trail.clone(), tap);
+        let provisioner = Provisioner { link, trail, counters, edition, fixed, tap: tap_threads };
+        let operations =
+            Operations::start(provisioner, self.admin, self.reload, self.expired).map_err(ServeError::system)?;
+        // That thread may wait for the driver, so the driver must be dropped first, however this ends.
+        let mut running = (driver, operations);
         tokio::select! {
-            () = driver.run() => {}
+            () = running.0.run(|_| false) => {}
             () = shutdown => {}
         }
-        let Some(writer) = driver.into_writer() else { return Ok(()) };
-        match tokio::task::spawn_blocking(|| writer.finish()).await {
+        let drain_time = editions.borrow().config.drain_time;
+        drain(&mut running.0, drain_time, hurry).await;
+        let (writer, operations) = (running.0.into_writer(), running.1);
+        let finish = || {
+            drop((operations, recorder));
+            writer.is_none_or(Writer::finish)
+        };
+        match tokio::task::spawn_blocking(finish).await {
             Ok(true) => Ok(()),
             _ => {
                 Err(ServeError::new("stopped", "the latest log-ons and affiliations could not be written to the store"))
@@ -117,9 +213,32 @@ impl Server {
     }
 }
 
+async fn drain(driver: &mut Driver, time: Duration, hurry: impl Future<Output = ()>) {
+    tracing::info!(calls = driver.core.counts().calls, "shutting down");
+    driver.core.drain();
+    driver.is_draining = true;
+    tokio::select! {
+        _ = tokio::time::timeout(time, driver.run(|core| core.counts().calls == 0)) => {}
+        () = hurry => {}
+    }
+    driver.core.end_calls(Instant::now());
+    let _ = tokio::time::timeout(FAREWELL_TIME, driver.run(|core| core.counts().call_legs == 0)).await;
+}
+
+/// The changes that were made through the API come first, for the rest is judged by the directory.
+fn restore(base: Config, seed: [u8; 32], records: Vec<Record>) -> Result<(Edition, Vec<Key>, Core), RestoreError> {
+    let mut catalogue = Catalogue::restore(base, &records)?;
+    let expired = catalogue.expire(SystemTime::now());
+    let edition = Edition::new(catalogue, None);
+    edition.warnings().for_each(|warning| tracing::warn!("{warning}"));
+    let core = Core::new(edition.config.clone(), seed, Instant::now(), SystemTime::now()).restore(records)?;
+    Ok((edition, expired, core))
+}
+
 /// Nothing is written until every record has been understood. The empty write shows that we can.
-fn restore(core: Core, store: &mut dyn Store) -> Result<Core, StoreError> {
-    let core = core.restore(store.load()?).map_err(|error| StoreError::Damaged(error.to_string()))?;
+fn load(config: Config, seed: [u8; 32], store: &mut dyn Store) -> Result<(Edition, Vec<Key>, Core), StoreError> {
+    let (edition, expired, core) =
+        restore(config, seed, store.load()?).map_err(|error| StoreError::Damaged(error.to_string()))?;
     store.write(&mut std::iter::empty())?;
     let counts = core.counts();
     tracing::info!(
@@ -128,5 +247,5 @@ fn restore(core: Core, store: &mut dyn Store) -> Result<Core, StoreError> {
         regroups = counts.regroups,
         "loaded the state"
     );
-    Ok(core)
+    Ok((edition, expired, core))
 }

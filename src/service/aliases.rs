@@ -45,6 +45,11 @@ impl Aliases {
         self.holders.get(alias).into_iter().flat_map(BTreeMap::values)
     }
 
+    /// Those that have had a holder, in no order.
+    pub fn in_use(&self) -> impl Iterator<Item = &AliasId> {
+        self.holders.keys()
+    }
+
     pub fn of_user(&self, user: &McpttId) -> impl Iterator<Item = &AliasId> + use<'_> {
         self.by_user.get(user).into_iter().flat_map(|roles| roles.active.keys())
     }

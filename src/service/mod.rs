@@ -15,12 +15,15 @@ mod forwarding;
 mod group_call;
 mod group_data;
 mod groups;
+mod overview;
 mod presence;
 mod private_call;
 mod reactions;
 mod regroup;
 mod relay;
 mod review;
+
+pub(crate) use overview::{Denial, Listing, Query};
 
 use crate::audit::AuditRecord;
 use crate::body::{self, McpttInfo, RegroupDocument};

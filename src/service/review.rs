@@ -23,6 +23,10 @@ impl Service {
         self.with_group_calls(|calls, cx, around| calls.review(cx, around));
     }
 
+    pub fn is_reviewing(&self) -> bool {
+        !self.unreviewed.is_empty()
+    }
+
     pub(super) fn review_slice(&mut self) {
         let rest = self.unreviewed.len().saturating_sub(CLIENTS_PER_SLICE);
         self.unreviewed.split_off(rest).into_iter().for_each(|client| self.review(client));

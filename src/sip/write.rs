@@ -98,6 +98,8 @@ pub(crate) struct Reply {
     pub code: u16,
     /// Follows the reason phrase, to name the problem (RFC 3261 §21.4.1).
     detail: Option<Box<str>>,
+    /// The number by which its warning is counted.
+    pub warning: Option<u16>,
     pub content: Content,
 }
 
@@ -111,12 +113,16 @@ impl Reply {
     }
 
     pub fn with(status: StatusCode, content: Content) -> Self {
-        Self { code: status.code(), detail: None, content }
+        Self { code: status.code(), detail: None, warning: None, content }
     }
 
     pub fn header(mut self, name: Name, value: impl Display) -> Self {
         self.content.headers.push(name, value);
         self
+    }
+
+    pub fn warning(self, number: u16, value: impl Display) -> Self {
+        Self { warning: Some(number), ..self.header(Name::Warning, value) }
     }
 
     /// Adds to the reason phrase, keeping to the characters that its grammar allows.

@@ -3,7 +3,7 @@
 mod sqlite;
 mod writer;
 
-pub(crate) use sqlite::Sqlite;
+pub(crate) use sqlite::{Sqlite, create_if_missing, is_blank, marks, may_be_database};
 pub(crate) use writer::Writer;
 
 use crate::record::Record;

@@ -104,7 +104,7 @@ impl Store for Sqlite {
 }
 
 /// The state says who is where, so it is for its owner alone. SQLite gives its other files the same mode.
-fn create_if_missing(path: &Path) -> io::Result<()> {
+pub(crate) fn create_if_missing(path: &Path) -> io::Result<()> {
     if path.exists() {
         return Ok(());
     }
@@ -115,20 +115,20 @@ fn create_if_missing(path: &Path) -> io::Result<()> {
 }
 
 /// SQLite itself takes a file of one byte for an empty database, and would overwrite it.
-fn may_be_database(path: &Path) -> io::Result<bool> {
+pub(crate) fn may_be_database(path: &Path) -> io::Result<bool> {
     let mut start = Vec::new();
     File::open(path)?.take(SQLITE_MAGIC.len() as u64).read_to_end(&mut start)?;
     Ok(start.is_empty() || start == SQLITE_MAGIC)
 }
 
 /// The application ID and the format version.
-fn marks(connection: &Connection) -> Result<(u32, u32), StoreError> {
+pub(crate) fn marks(connection: &Connection) -> Result<(u32, u32), StoreError> {
     let number = |pragma: &str| connection.pragma_query_value(None, pragma, |row| row.get(0)).map(i32::cast_unsigned);
     Ok((number("application_id")?, number("user_version")?))
 }
 
 /// Whether nothing has ever been committed to the database.
-fn is_blank(connection: &Connection) -> Result<bool, StoreError> {
+pub(crate) fn is_blank(connection: &Connection) -> Result<bool, StoreError> {
     let has_no_tables = connection.query_row("SELECT count(*) = 0 FROM sqlite_schema", [], |row| row.get(0))?;
     Ok(has_no_tables && marks(connection)? == (0, 0))
 }

@@ -8,7 +8,7 @@ use crate::record::{Receipt, Record, Write};
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, Mutex, PoisonError, mpsc};
 use std::task::{Context, Poll};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
@@ -21,6 +21,7 @@ const MAX_PENDING: usize = 4_000_000;
 #[derive(Debug)]
 pub(crate) struct Writer {
     writes: mpsc::Sender<Write>,
+    behind_since: Arc<Mutex<Option<Instant>>>,
     queued: Arc<AtomicUsize>,
     outcomes: tokio::sync::mpsc::UnboundedReceiver<(Receipt, bool)>,
     thread: JoinHandle<bool>,
@@ -31,17 +32,19 @@ impl Writer {
         let (writes, inbox) = mpsc::channel();
         let (report, outcomes) = tokio::sync::mpsc::unbounded_channel();
         let queued = Arc::new(AtomicUsize::new(0));
+        let behind_since = Arc::<Mutex<_>>::default();
         let worker = Worker {
             store,
             report,
             queued: queued.clone(),
+            behind_since: behind_since.clone(),
             awaited: Vec::new(),
             behind: BTreeMap::new(),
             due: None,
             failing: false,
         };
         let thread = std::thread::Builder::new().name("store".into()).spawn(move || worker.run(&inbox))?;
-        Ok(Self { writes, queued, outcomes, thread })
+        Ok(Self { writes, behind_since, queued, outcomes, thread })
     }
 
     /// Gives the write back if the disk has hung for so long that no more can be held.
@@ -51,6 +54,11 @@ impl Writer {
         }
         self.queued.fetch_add(1, Ordering::Relaxed);
         self.writes.send(write).map_err(|unsent| unsent.0)
+    }
+
+    /// How long the oldest change that is not yet on disk has waited.
+    pub fn lag(&self) -> Duration {
+        self.behind_since.lock().unwrap_or_else(PoisonError::into_inner).map_or(Duration::ZERO, |since| since.elapsed())
     }
 
     /// A receipt, and whether its record is on disk.
@@ -70,6 +78,7 @@ struct Worker {
     report: tokio::sync::mpsc::UnboundedSender<(Receipt, bool)>,
     queued: Arc<AtomicUsize>,
     awaited: Vec<(Receipt, Record)>,
+    behind_since: Arc<Mutex<Option<Instant>>>,
     /// The latest change to each record that nobody waits for.
     behind: BTreeMap<(String, String), Record>,
     /// When those are to be written.
@@ -83,6 +92,7 @@ impl Worker {
             let wait = self.due.map_or(Duration::MAX, |due| due.saturating_duration_since(Instant::now()));
             match inbox.recv_timeout(wait) {
                 Ok(first) => {
+                    self.behind_since.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert_with(Instant::now);
                     [first].into_iter().chain(inbox.try_iter().take(65_536)).for_each(|write| self.take(write))
                 }
                 Err(mpsc::RecvTimeoutError::Timeout) => {}
@@ -91,6 +101,7 @@ impl Worker {
             let behind_is_due = self.due.is_some_and(|due| due <= Instant::now());
             if behind_is_due || !self.awaited.is_empty() {
                 self.write(behind_is_due);
+                self.behind_since.lock().unwrap_or_else(PoisonError::into_inner).take_if(|_| self.behind.is_empty());
             }
         }
     }

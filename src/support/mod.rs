@@ -1,11 +1,13 @@
 //! Small tools that every layer of the core uses.
 
 mod index;
+mod page;
 mod random;
 mod throttle;
 mod timers;
 
 pub(crate) use index::Index;
+pub(crate) use page::{Page, Window};
 pub(crate) use random::{Random, Token};
 pub(crate) use throttle::Throttle;
 pub(crate) use timers::{Alarm, Timers, earliest};

@@ -237,7 +237,10 @@ impl<U: Copy> Clients<U> {
             Machine::Locating { .. } | Machine::Ended => None,
         };
         match (action, path) {
-            (Action::Retransmit, Some(path)) => wire.send(Transmit { path, bytes: transaction.bytes.clone() }),
+            (Action::Retransmit, Some(path)) => {
+                wire.tally.retransmissions_sent += 1;
+                wire.send(Transmit { path, bytes: transaction.bytes.clone() });
+            }
             (Action::Cancel, Some(path)) => {
                 transaction.next_hop = NextHop::default();
                 let Some(bytes) = follow_up(&transaction.bytes, Method::Cancel, None) else { return };
@@ -278,6 +281,10 @@ impl<U: Copy> Clients<U> {
 
 fn via(wire: &Wire, flow: Flow, branch: Token) -> String {
     let transport = flow.transport.via_name();
+    if let Some((host, port)) = &wire.settings.advertise {
+        let port = port.unwrap_or(flow.local.port());
+        return format!("SIP/2.0/{transport} {host}:{port};branch={MAGIC_COOKIE}{branch};rport");
+    }
     match flow.local.ip().is_unspecified() {
         true => format!(
             "SIP/2.0/{transport} {}:{};branch={MAGIC_COOKIE}{branch};rport",

@@ -12,6 +12,7 @@ mod non_invite_client;
 mod non_invite_server;
 mod request;
 mod server;
+mod tally;
 mod timing;
 mod wire;
 
@@ -19,6 +20,7 @@ pub(crate) use client::ClientKey;
 pub(crate) use locate::NextHop;
 pub(crate) use request::Request;
 pub(crate) use server::{Incoming, ServerKey};
+pub(crate) use tally::Tally;
 pub(crate) use timing::{Backoff, Timing};
 pub(crate) use wire::{Output, Settings};
 
@@ -132,6 +134,7 @@ impl<U: Copy> Transactions<U> {
             }
             Ok(response) => {
                 if !self.clients.receive(&mut self.wire, flow, response) {
+                    self.wire.tally.unmatched += 1;
                     tracing::debug!(from = %flow.remote, "dropped a response that matches no request");
                 }
             }
@@ -166,6 +169,7 @@ impl<U: Copy> Transactions<U> {
 
     /// Sends a response again, for a user that must repeat it until it is acknowledged.
     pub fn resend(&mut self, transmit: Transmit) {
+        self.wire.tally.retransmissions_sent += 1;
         self.wire.send(transmit);
     }
 
@@ -186,6 +190,7 @@ impl<U: Copy> Transactions<U> {
     }
 
     pub fn handle_failure(&mut self, transmit: &Transmit) {
+        self.wire.tally.undeliverable += 1;
         self.clients.handle_failure(&mut self.wire, transmit);
     }
 
@@ -208,6 +213,10 @@ impl<U: Copy> Transactions<U> {
 
     pub fn poll_output(&mut self) -> Option<Output> {
         self.wire.outputs.pop_front()
+    }
+
+    pub fn tally(&self) -> &Tally {
+        &self.wire.tally
     }
 
     pub fn len(&self) -> usize {
@@ -246,6 +255,7 @@ impl<U: Copy> Transactions<U> {
             _ => Reply::new(StatusCode::BadRequest).detail(fault),
         };
         self.log_refusal(flow, message, reply.code, fault);
+        self.wire.tally.answer(message.method().unwrap_or(Method::Unknown), &reply);
         let echo = Echo::of_faulty(message, flow.remote, self.wire.token_for(&via), &self.wire.settings.host);
         let listening_port = message.via().ok().and_then(|via| via.port()).unwrap_or(DEFAULT_PORT);
         self.wire.send(Transmit { path: Path { flow, listening_port }, bytes: echo.write(&reply) });
@@ -260,6 +270,7 @@ impl<U: Copy> Transactions<U> {
     }
 
     fn log_drop(&mut self, flow: Flow, reason: impl Display) {
+        self.wire.tally.malformed += 1;
         if self.throttle.allows(self.wire.now) {
             tracing::info!(from = %flow.remote, "dropped a message: {reason}");
         }

@@ -62,6 +62,9 @@ enum Machine {
 #[derive(Debug)]
 struct Transaction {
     machine: Machine,
+    method: Method,
+    /// When it came, if it is an INVITE outside a dialog.
+    set_up_began: Option<Instant>,
     path: Path,
     identity: u128,
     origin: Option<u128>,
@@ -89,6 +92,7 @@ impl Servers {
             (None, Method::Ack) => Arrival::Ack(request),
             (Some(key), Method::Ack) => self.acknowledge(wire, key, request),
             (Some(key), _) => {
+                wire.tally.retransmissions_received += 1;
                 let action = match &self.table[key].machine {
                     Machine::Invite(machine) => machine.on_retransmission(),
                     Machine::NonInvite(machine) => machine.on_retransmission(),
@@ -114,6 +118,8 @@ impl Servers {
         }
         if reply.code >= 200 {
             transaction.echo = None;
+            wire.tally.answer(transaction.method, reply);
+            transaction.set_up_began.filter(|_| reply.code < 300).inspect(|began| wire.tally.set_up(wire.now - *began));
         }
         self.settle(key);
         Some(transmit)
@@ -163,6 +169,8 @@ impl Servers {
                 Method::Invite => Machine::Invite(InviteServer::start(clock)),
                 _ => Machine::NonInvite(NonInviteServer::start(clock)),
             },
+            method: message.method(),
+            set_up_began: (outside_dialog && message.method() == Method::Invite).then_some(wire.now),
             path,
             identity,
             origin: origin.filter(|_| !merged),
@@ -200,7 +208,10 @@ impl Servers {
         match action {
             Action::None => {}
             Action::SendTrying => drop(self.respond(wire, key, &Reply::new(StatusCode::Trying))),
-            Action::Resend(bytes) => wire.send(Transmit { path: self.table[key].path, bytes }),
+            Action::Resend(bytes) => {
+                wire.tally.retransmissions_sent += 1;
+                wire.send(Transmit { path: self.table[key].path, bytes });
+            }
         }
     }
 

@@ -1,5 +1,6 @@
 //! What all transactions share: the settings, the time, randomness and the way out.
 
+use super::Tally;
 use super::timing::{Clock, Timing};
 use crate::net::{Endpoint, Lookup, Transmit, Transport};
 use crate::sip::MessageLimits;
@@ -14,6 +15,8 @@ pub(crate) struct Settings {
     /// Our host name: `term-ioi`, and `sent-by` for a listener on a wildcard address.
     pub host: String,
     pub listen: Vec<Endpoint>,
+    /// The `sent-by` of a host behind NAT.
+    pub advertise: Option<(String, Option<u16>)>,
     /// A larger request tries TCP first.
     pub udp_max: usize,
     pub timing: Timing,
@@ -42,13 +45,14 @@ pub(super) struct Wire {
     pub now: Instant,
     pub random: Random,
     pub outputs: VecDeque<Output>,
+    pub tally: Tally,
     hasher: SipHasher13,
 }
 
 impl Wire {
     pub fn new(settings: Settings, now: Instant, mut random: Random) -> Self {
         let hasher = SipHasher13::new_with_keys(random.token().0, random.token().0);
-        Self { settings, now, random, outputs: VecDeque::new(), hasher }
+        Self { settings, now, random, outputs: VecDeque::new(), tally: Tally::default(), hasher }
     }
 
     pub fn send(&mut self, transmit: Transmit) {
@@ -63,7 +67,7 @@ impl Wire {
 
     /// An upper bound on the bytes that our Via adds to a request.
     pub fn via_allowance(&self) -> usize {
-        56 + self.settings.host.len().max(41)
+        56 + self.settings.advertise.as_ref().map_or(&self.settings.host, |(host, _)| host).len().max(41)
     }
 
     /// A keyed 128-bit digest. It stands in for the text in tables: a peer cannot make two collide.

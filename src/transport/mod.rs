@@ -95,6 +95,16 @@ impl Network {
         }
     }
 
+    /// A new configuration may know other peers.
+    pub fn reconfigure(&mut self, config: Arc<Config>) {
+        self.connections.config = config;
+    }
+
+    /// How many datagrams found no room in a socket or behind it.
+    pub fn overflowed(&self) -> u64 {
+        self.datagrams.overflowed
+    }
+
     pub fn look_up(&self, lookup: Lookup) {
         self.resolver.look_up(lookup);
     }

@@ -34,7 +34,7 @@ pub(super) type Queued = (Transmit, OwnedSemaphorePermit);
 
 #[derive(Debug)]
 pub(super) struct Connections {
-    config: Arc<Config>,
+    pub config: Arc<Config>,
     by_peer: Map<SocketAddr, Handle>,
     slots: Arc<Semaphore>,
     strangers_slots: Arc<Semaphore>,

@@ -34,6 +34,7 @@ pub(super) struct Datagrams {
     /// The port to read first, so that they take turns.
     next: usize,
     buffer: Box<[u8]>,
+    pub overflowed: u64,
 }
 
 #[derive(Debug)]
@@ -45,7 +46,7 @@ struct Port {
 
 impl Datagrams {
     pub fn new() -> Self {
-        Self { ports: Vec::new(), next: 0, buffer: vec![0; 65_536].into() }
+        Self { ports: Vec::new(), next: 0, buffer: vec![0; 65_536].into(), overflowed: 0 }
     }
 
     pub fn add(&mut self, socket: std::net::UdpSocket, local: SocketAddr) -> io::Result<()> {
@@ -66,6 +67,8 @@ impl Datagrams {
         }
         if port.backlog.len() < MAX_BACKLOG {
             port.backlog.push_back(transmit);
+        } else {
+            self.overflowed += 1;
         }
         Ok(())
     }

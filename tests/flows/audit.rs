@@ -1,4 +1,4 @@
-//! The audit trail (TS 22.179 §6.15.4).
+//! The audit trail of TS 22.179.
 
 use crate::reload::{crew, fire_call};
 use crate::support::*;

@@ -1,15 +1,20 @@
 //! Tests of the built program, over real sockets and files. All traffic stays on loopback.
 
+mod api;
 mod check;
 mod command_line;
+mod directory;
 mod dns;
 mod floor;
+mod kamailio;
 mod kit;
+mod lifecycle;
 mod log;
 mod partners;
 mod sipp;
 mod state;
 mod state_file;
 mod support;
+mod tap;
 mod tcp;
 mod udp;

@@ -1,12 +1,13 @@
 //! The server as outside programs see it: SIPp and tshark.
 
-use crate::support::{Lab, assert_contains, mcptt};
+use crate::support::lab::signal;
+use crate::support::{Lab, assert_contains, eventually, mcptt};
 use mcptt::Transport;
 use std::fs;
 use std::path::Path;
 use std::process::{Command, Output};
 
-const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/sipp");
+pub const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/sipp");
 
 /// The script gives each SIPp process its time limits.
 fn play(lab: &Lab, fixtures: &Path, flow: &str, transport: Transport) -> (Output, String) {
@@ -21,11 +22,14 @@ fn play(lab: &Lab, fixtures: &Path, flow: &str, transport: Transport) -> (Output
     (output, String::from_utf8_lossy(&report).into())
 }
 
-fn play_every_flow(transport: Transport) {
+pub fn flows() -> Vec<String> {
     let files: Vec<_> = fs::read_dir(format!("{FIXTURES}/flows")).unwrap().map(|entry| entry.unwrap().path()).collect();
     assert!(!files.is_empty());
-    for file in files {
-        let flow = file.file_stem().unwrap().to_str().unwrap();
+    files.iter().map(|file| file.file_stem().unwrap().to_str().unwrap().into()).collect()
+}
+
+fn play_every_flow(transport: Transport) {
+    for flow in &flows() {
         let (output, report) = play(&Lab::durable(), FIXTURES.as_ref(), flow, transport);
         assert!(output.status.success(), "{flow} failed over {transport}:\n{report}");
     }
@@ -53,6 +57,35 @@ fn a_flow_fails_if_a_message_is_not_as_it_expects() {
     let (output, report) = play(&lab, copy.path(), "wrong", Transport::Udp);
     assert_eq!(output.status.code(), Some(1), "{report}");
     assert_contains(&report, "expected 'dave', but got 'alice'");
+}
+
+#[test]
+#[ignore = "needs SIPp"]
+fn reloads_during_a_run_of_calls_lose_none() {
+    let (mut lab, copy) = (Lab::durable(), tempfile::tempdir().unwrap());
+    assert!(Command::new("cp").args(["-R", &format!("{FIXTURES}/.")]).arg(copy.path()).status().unwrap().success());
+    let flow = "log_on alice bob\ncalls=400\nexpect bob answer caller=alice\nplay alice call callee=bob";
+    fs::write(copy.path().join("flows/many.sh"), flow).unwrap();
+    let server = lab.start();
+    let mut run = Command::new(copy.path().join("run"));
+    run.args(["many", "udp", &server.address(Transport::Udp).to_string()]).env("MCPTT", env!("CARGO_BIN_EXE_mcptt"));
+    let (http, calling) = (server.http(""), std::thread::spawn(move || run.output().unwrap()));
+    let (mut reloads, mut with_calls_up) = (0, 0);
+    while !calling.is_finished() {
+        reloads += 1;
+        lab = lab.with_user(&format!("user{reloads}"), "responder");
+        lab.save();
+        with_calls_up += usize::from(http.metric("mcptt_calls") > 0.0);
+        signal("HUP", server.id());
+        eventually("it has reloaded", || {
+            (http.metric("mcptt_reloads_total{outcome=\"ok\"}") == reloads as f64).then_some(())
+        });
+        std::thread::sleep(std::time::Duration::from_millis(100));
+    }
+    let output = calling.join().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    assert!(with_calls_up > 0);
+    assert_eq!(http.metric("mcptt_call_setup_seconds_count"), 400.0);
 }
 
 #[test]

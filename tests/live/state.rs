@@ -99,7 +99,7 @@ fn sigterm_writes_what_is_left() {
     alice.call(&mut bob);
 }
 
-fn make_writes_fail(lab: &Lab) -> Connection {
+pub fn make_writes_fail(lab: &Lab) -> Connection {
     let database = Connection::open(lab.state_file()).unwrap();
     let triggers = "CREATE TRIGGER no_insert BEFORE INSERT ON record BEGIN SELECT raise(FAIL, 'disk full'); END;
                     CREATE TRIGGER no_delete BEFORE DELETE ON record BEGIN SELECT raise(FAIL, 'disk full'); END;";

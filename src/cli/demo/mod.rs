@@ -27,6 +27,7 @@ fn play(mut config: Config, out: &mut impl Write, pcap: Option<&Path>) -> Result
     };
     let capture = pcap.map(create).transpose()?;
     config.listen = vec![Endpoint::new(Transport::Udp, (Ipv4Addr::LOCALHOST, 0).into())];
+    config.admin = None;
     let server = Server::bind(config.clone())?;
     let address = server.endpoints()[0].address;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;

@@ -66,17 +66,22 @@ impl MediaPorts {
         })
     }
 
-    pub fn log_drops(&self, floor: FloorDrops) {
+    /// How many packets have been dropped, for each reason.
+    pub fn drops(&self, floor: FloorDrops) -> [(&'static str, u64); 6] {
         let speech = self.relay.counts();
-        tracing::info!(
-            floor_stranger = floor.stranger,
-            floor_malformed = floor.malformed,
-            speech_stranger = speech.stranger.load(Ordering::Relaxed),
-            speech_malformed = speech.malformed.load(Ordering::Relaxed),
-            speech_out_of_turn = speech.out_of_turn.load(Ordering::Relaxed),
-            speech_unsent = speech.unsent.load(Ordering::Relaxed),
-            "media packets dropped since the start"
-        );
+        [
+            ("floor_stranger", floor.stranger),
+            ("floor_malformed", floor.malformed),
+            ("speech_stranger", speech.stranger.load(Ordering::Relaxed)),
+            ("speech_malformed", speech.malformed.load(Ordering::Relaxed)),
+            ("speech_out_of_turn", speech.out_of_turn.load(Ordering::Relaxed)),
+            ("speech_unsent", speech.unsent.load(Ordering::Relaxed)),
+        ]
+    }
+
+    pub fn log_drops(&self, floor: FloorDrops) {
+        let drops = self.drops(floor).map(|(reason, count)| format!("{reason}={count}"));
+        tracing::info!("media packets dropped since the start {}", drops.join(" "));
     }
 
     /// Gives back the port of a block that cannot be opened.

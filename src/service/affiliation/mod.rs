@@ -172,10 +172,13 @@ impl Affiliations {
     }
 
     /// After a reload, a client loses the groups that it is no member of, and gains those that its
-    /// profile did not name `before`.
+    /// profile did not name `before`, and new temporary ones.
     pub fn review(&mut self, cx: &mut Context, client: ClientKey, before: &Profile) {
         let implicit = cx.clients[client].profile.implicit_affiliations.iter();
-        let added = implicit.filter(|group| !before.implicit_affiliations.contains(group));
+        let temporary = cx.config.directory.temporary.get(&cx.clients[client].user.id).iter();
+        let added = implicit
+            .filter(|group| !before.implicit_affiliations.contains(group))
+            .chain(temporary.filter(|group| !self.of_client(client).contains(group)));
         if added.clone().next().is_none() && self.wanted(client).all(|group| is_possible(cx, client, group)) {
             return;
         }
@@ -251,15 +254,22 @@ impl Affiliations {
     /// The distinct groups of some of the clients of the same user.
     fn counted(&self, cx: &Context, client: ClientKey, counts: impl Fn(ClientKey) -> bool) -> Set<GroupId> {
         let clients = cx.clients.of_user(&cx.clients[client].user.id).iter().filter(|other| counts(**other));
-        clients.flat_map(|other| self.wanted(*other)).cloned().collect()
+        clients
+            .flat_map(|other| self.wanted(*other))
+            .filter(|group| !cx.config.directory.is_temporary(group))
+            .cloned()
+            .collect()
     }
 
     /// Makes the client's set what it asks for, within membership and N2. Gives whether it changed.
     ///
     /// N2 counts the distinct groups of all the user's clients. An excess is trimmed, not refused:
-    /// existing affiliations are kept, then new ones in the order given.
+    /// existing affiliations are kept, then new ones in the order given. The user's temporary groups
+    /// are always in the set, and do not count.
     fn request(&mut self, cx: &mut Context, client: ClientKey, mut wanted: Vec<GroupId>) -> bool {
-        let (held, mut seen): (Set<&GroupId>, _) = (self.wanted(client).collect(), Set::default());
+        let (held, mut seen): (Set<&GroupId>, Set<GroupId>) = (self.wanted(client).collect(), Set::default());
+        let temporary = cx.config.directory.temporary.get(&cx.clients[client].user.id);
+        seen.extend(temporary.iter().cloned());
         wanted.retain(|group| is_possible(cx, client, group) && seen.insert(group.clone()));
         wanted.sort_by_cached_key(|group| !held.contains(group));
         let mut abroad = 0..MAX_ABROAD;
@@ -273,6 +283,7 @@ impl Affiliations {
             tracing::debug!("{} {outcome} {}", cx.clients[client].user, short_name(group.as_str()));
             fits
         });
+        wanted.extend_from_slice(temporary);
         self.want(cx, client, wanted)
     }
 

@@ -70,6 +70,14 @@ impl Journal {
         receipt
     }
 
+    /// The same for a record that the driver has made, and whose outcome it waits for.
+    pub fn commit_record(&mut self, record: Record) -> Receipt {
+        self.last_receipt += 1;
+        let receipt = Receipt(self.last_receipt);
+        self.writes.push_back(Write { record, receipt: Some(receipt) });
+        receipt
+    }
+
     pub fn poll(&mut self) -> Option<Write> {
         self.writes.pop_front()
     }

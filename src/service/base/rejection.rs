@@ -113,7 +113,7 @@ impl Rejection {
             "refused: {reason}"
         );
         match warning {
-            Some(warning) => reply.header(Name::Warning, warning.header(host)),
+            Some(warning) => reply.warning(warning.number(), warning.header(host)),
             None => reply,
         }
     }

@@ -11,6 +11,15 @@ macro_rules! warnings {
             $($variant,)*
         }
 
+        impl Warning {
+            pub fn number(self) -> u16 {
+                match self {
+                    Self::NotAllowedDueTo(_) => 100,
+                    $(Self::$variant => $number,)*
+                }
+            }
+        }
+
         /// The number and the text, as they stand within the quotes of the header.
         impl fmt::Display for Warning {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -76,7 +76,7 @@ pub(crate) fn with_terms(description: &Body, terms: Terms) -> Body {
 }
 
 pub(super) fn connection(config: &Config) -> String {
-    let address = config.media.address;
+    let address = config.media.advertise.unwrap_or(config.media.address);
     format!("IN {} {address}", if address.is_ipv4() { "IP4" } else { "IP6" })
 }
 

@@ -46,6 +46,26 @@ impl CallLog {
         &self.record.call
     }
 
+    pub fn concerns(&self, organisation: &str) -> bool {
+        self.organisations.contains(organisation)
+    }
+
+    /// The IDs of its caller, and of its group or its callee.
+    pub fn principals(&self) -> impl Iterator<Item = &str> {
+        let users = self.record.caller.iter().chain(&self.record.callee).map(McpttId::as_str);
+        users.chain(self.record.group.iter().map(GroupId::as_str))
+    }
+
+    /// The call as it is now.
+    pub fn describe(&self) -> serde_json::Value {
+        let CallRecord { call, session_type, broadcast, group, caller, callee, start, .. } = &self.record;
+        let participants: Vec<&str> = self.present.values().map(|present| present.id.as_str()).collect();
+        serde_json::json!({
+            "id": call, "type": session_type, "broadcast": broadcast, "group": group, "caller": caller,
+            "callee": callee, "start": start, "priority": self.priority.name(), "participants": participants,
+        })
+    }
+
     pub fn set_caller(&mut self, cx: &Context, caller: &McpttId) {
         self.involve(cx, caller.as_str());
         self.record.caller = Some(caller.clone());

@@ -156,4 +156,6 @@ fn may_send_to(config: &Config, ip: IpAddr) -> bool {
         && !ip.is_multicast()
         && !is_broadcast
         && (!ip.is_loopback() || config.media.address.is_loopback())
+        // What is sent to our own public address would come back, and could go round for ever.
+        && (config.media.advertise != Some(ip) || ip == config.media.address)
 }

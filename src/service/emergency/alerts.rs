@@ -31,6 +31,11 @@ impl Alerts {
         self.0.keys()
     }
 
+    /// Each with its location report, in no order.
+    pub fn all(&self) -> impl Iterator<Item = (&GroupId, &McpttId, Option<&str>)> {
+        self.0.values().flatten().map(|(user, alert)| (&alert.group, user, alert.location.as_deref()))
+    }
+
     pub fn has(&self, group: &GroupId, user: &McpttId) -> bool {
         self.0.get(group).is_some_and(|alerts| alerts.contains_key(user))
     }

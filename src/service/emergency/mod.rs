@@ -89,6 +89,15 @@ impl Emergencies {
         ))
     }
 
+    /// The groups that are not normal, with their initiators, in no order.
+    pub fn all(&self) -> impl Iterator<Item = (&GroupId, Priority, &[Speaker])> {
+        self.states.iter().map(|(group, (state, _))| (group, state.priority, &state.initiators[..]))
+    }
+
+    pub fn all_alerts(&self) -> impl Iterator<Item = (&GroupId, &McpttId, Option<&str>)> {
+        self.alerts.all()
+    }
+
     /// What a new call on the group starts with.
     pub fn standing(&self, group: &GroupId) -> Standing {
         let Some((priority, first)) =

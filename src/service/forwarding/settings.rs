@@ -46,6 +46,15 @@ impl SettingsBook {
         Policy { directory: &cx.config.directory, owner, profile, settings: self.by_owner.get(owner) }
     }
 
+    /// The users who have made settings, in no order.
+    pub fn owners(&self) -> impl Iterator<Item = &McpttId> {
+        self.by_owner.keys()
+    }
+
+    pub fn describe(&self, owner: &McpttId) -> serde_json::Value {
+        self.by_owner.get(owner).cloned().unwrap_or_default().describe()
+    }
+
     pub fn request(&mut self, cx: &mut Context, request: &Request<'_>, sender: &Sender) -> Result<(), Rejection> {
         request.require_feature_tags()?;
         let job = Job::read(cx, request, sender)?;

@@ -15,6 +15,10 @@ impl GroupCalls {
         }
     }
 
+    pub fn logs(&self) -> impl Iterator<Item = &CallLog> {
+        self.calls.values().map(|call| &call.log)
+    }
+
     /// Ends the calls that fit.
     pub fn terminate(&mut self, cx: &mut Context, around: &mut Around<'_>, fits: impl Fn(&CallLog) -> bool) {
         for key in self.calls.iter().filter(|(_, call)| fits(&call.log)).map(|(key, _)| key).collect::<Vec<_>>() {

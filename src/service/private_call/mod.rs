@@ -216,6 +216,10 @@ impl PrivateCalls {
         }
     }
 
+    pub fn logs(&self) -> impl Iterator<Item = &CallLog> {
+        self.calls.values().map(|call| &call.log)
+    }
+
     /// Ends the calls that fit.
     pub fn terminate(&mut self, cx: &mut Context, fits: impl Fn(&CallLog) -> bool) {
         for key in self.calls.iter().filter(|(_, call)| fits(&call.log)).map(|(key, _)| key).collect::<Vec<_>>() {

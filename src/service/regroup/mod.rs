@@ -87,6 +87,18 @@ impl Regroups {
         self.entries.len()
     }
 
+    /// The IDs that are in use or reserved, in no order.
+    pub fn ids(&self) -> impl Iterator<Item = &GroupId> {
+        self.entries.keys()
+    }
+
+    /// Cancels a regroup in the name of the server, with no request to answer. It ends when the
+    /// write with this receipt succeeds.
+    pub fn dissolve(&mut self, cx: &mut Context, id: &GroupId) -> Option<Receipt> {
+        self.cancel(cx, id, (ServerKey::default(), McpttId::parse(cx.config.psi[0].as_str())?)).ok()?;
+        self.writes.iter().find_map(|(receipt, written)| (written == id).then_some(*receipt))
+    }
+
     pub fn on_written(&mut self, cx: &mut Context, affiliations: &Affiliations, receipt: Receipt, stored: bool) {
         let Some(id) = self.writes.remove(&receipt) else { return };
         match self.entries.get_mut(&id).map(|entry| &mut entry.state) {

@@ -174,6 +174,16 @@ impl Client {
         self.hang_up(&answer, callee);
     }
 
+    /// Sets up a private call, and gives the answer to its INVITE.
+    pub fn establish(&mut self, callee: &mut Client) -> Message {
+        self.begin(&requests::call(&callee.user, 0));
+        callee.accept("INVITE");
+        let answer = self.response();
+        self.follow(&answer, "ACK");
+        callee.request("ACK");
+        answer
+    }
+
     /// Acknowledges the answer to our INVITE, and ends the call.
     pub fn hang_up(&mut self, answer: &Message, callee: &mut Client) {
         assert_eq!((code(answer), &answer.body()[..]), (200, SDP.as_bytes()));

@@ -19,7 +19,11 @@ pub fn mcptt(arguments: &[&str]) -> Command {
 
 /// Sends SIGTERM to a child that has not been waited for.
 pub fn terminate(process: u32) {
-    assert!(Command::new("sh").args(["-c", &format!("kill -TERM {process}")]).status().unwrap().success());
+    signal("TERM", process);
+}
+
+pub fn signal(name: &str, process: u32) {
+    assert!(Command::new("sh").args(["-c", &format!("kill -{name} {process}")]).status().unwrap().success());
 }
 
 pub struct Lab {
@@ -41,11 +45,13 @@ impl Lab {
     pub fn from_text(text: &str) -> Self {
         let name_server = UdpSocket::bind("127.0.0.1:0").unwrap();
         let address = name_server.local_addr().unwrap().to_string();
-        let mut config: Table = text.parse().unwrap();
-        config.remove("admin");
+        let config: Table = text.parse().unwrap();
         // The system's temporary folder may be in memory, where syncing costs nothing.
         Self { folder: TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap(), config, _name_server: name_server }
             .with("server.listen", vec!["udp:127.0.0.1:0", "tcp:127.0.0.1:0"])
+            .with("admin.listen", "127.0.0.1:0")
+            .with("admin.token", super::OPERATOR)
+            .with("server.drain_time", "1ms")
             .with("dns.servers", vec![address])
     }
 
@@ -65,6 +71,13 @@ impl Lab {
     /// Replaces every `[[name]]` entry.
     pub fn with_entries(mut self, name: &str, entries: Vec<Value>) -> Self {
         self.config.insert(name.into(), entries.into());
+        self
+    }
+
+    /// Removes `section.key`.
+    pub fn without(mut self, path: &str) -> Self {
+        let (section, key) = path.split_once('.').unwrap();
+        self.config[section].as_table_mut().unwrap().remove(key).unwrap();
         self
     }
 
@@ -92,9 +105,13 @@ impl Lab {
         self.path("state.db")
     }
 
+    pub fn save(&self) {
+        fs::write(self.path("lab.toml"), self.config.to_string()).unwrap();
+    }
+
     /// Writes the configuration, and gives the command that runs on it.
     pub fn command(&self, arguments: &[&str]) -> Command {
-        fs::write(self.path("lab.toml"), self.config.to_string()).unwrap();
+        self.save();
         let mut command = mcptt(arguments);
         command.arg("--config").arg(self.path("lab.toml"));
         command
@@ -153,6 +170,11 @@ impl Server {
         self.endpoints.iter().find(|endpoint| endpoint.transport == transport).unwrap().address
     }
 
+    pub fn admin_address(&self) -> SocketAddr {
+        let printed = fs::read_to_string(self.output.path().join("out")).unwrap();
+        printed.lines().find_map(|line| line.strip_prefix("HTTP interface at http://")?.parse().ok()).unwrap()
+    }
+
     pub fn client(&self, user: &str, transport: Transport) -> Client {
         Client::new(user, Endpoint::new(transport, self.address(transport)))
     }
@@ -186,7 +208,7 @@ impl Server {
         self.wait()
     }
 
-    fn wait(&mut self) -> ExitStatus {
+    pub fn wait(&mut self) -> ExitStatus {
         eventually("the server ends", || self.process.try_wait().unwrap())
     }
 }

@@ -4,11 +4,13 @@ mod client;
 #[allow(dead_code, clippy::duplicate_mod, reason = "it is shared with the flow tests")]
 #[path = "../../common/floor.rs"]
 pub mod floor;
+mod http;
 pub mod lab;
 mod radio;
 pub mod requests;
 
 pub use client::{Client, Port, code, text};
+pub use http::{AMBULANCE, FIRE, Http, OPERATOR};
 pub use lab::{Lab, Server, mcptt};
 pub use radio::Radio;
 

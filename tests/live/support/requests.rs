@@ -112,8 +112,19 @@ pub fn group_call_with(group: &str, offer: &str, emergency: bool) -> Request {
     Request::new("INVITE", FEATURE_TAGS, &[("sdp", offer.into()), info(&params)])
 }
 
+pub fn emergency_call(group: &str) -> Request {
+    let indication = "<emergency-ind type=\"Normal\"><mcpttBoolean>true</mcpttBoolean></emergency-ind></mcptt-Params>";
+    let call = group_call(group);
+    Request { body: call.body.replace("</mcptt-Params>", indication), ..call }
+}
+
+pub fn activate(user: &str, alias: &str) -> Request {
+    let request = affiliate(user, alias);
+    let body = request.body.replace("affiliation group", "functionalAlias functionalAliasID");
+    Request { body: body.replace("mcpttPresInfo", "mcpttPresInfoFA"), ..request }
+}
+
 /// Raises or cancels an emergency alert.
-#[allow(dead_code, reason = "for benchmarks")]
 pub fn alert(group: &str, on: bool) -> Request {
     let params = format!("{}<alert-ind type=\"Normal\"><mcpttBoolean>{on}</mcpttBoolean></alert-ind>", about(group));
     Request::new("MESSAGE", FEATURE_TAGS, &[info(&params)])

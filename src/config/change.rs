@@ -1,0 +1,164 @@
+//! One change that was made through the HTTP API. It overrides the files until it is deleted.
+//!
+//! Its entry is turned into TOML and read like that of a file, so both have the same keys and checks.
+
+use super::advise;
+use super::parts::{Part, Tables};
+use super::problem::Origin;
+use crate::audit::Moment;
+use crate::identity::McpttId;
+use crate::record::{Record, RestoreError};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use std::fmt;
+use std::time::SystemTime;
+
+/// The kind of its record in the store.
+const RECORD_KIND: &str = "provision";
+const MAX_NAME_LENGTH: usize = 1024;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Kind {
+    User,
+    Profile,
+    Group,
+    FunctionalAlias,
+    /// A user's own choice of the profile to start with.
+    Preselection,
+}
+
+impl Kind {
+    /// That of its table in a file.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::User => "user",
+            Self::Profile => "profile",
+            Self::Group => "group",
+            Self::FunctionalAlias => "functional_alias",
+            Self::Preselection => "preselection",
+        }
+    }
+
+    pub fn from_name(name: &str) -> Option<Self> {
+        let all = [Self::User, Self::Profile, Self::Group, Self::FunctionalAlias, Self::Preselection];
+        all.into_iter().find(|kind| kind.name() == name)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Key {
+    pub kind: Kind,
+    pub id: String,
+}
+
+impl Key {
+    pub fn new(kind: Kind, id: &str) -> Result<Self, String> {
+        let is_name = (1..=MAX_NAME_LENGTH).contains(&id.len()) && !id.contains(char::is_control);
+        let id = match kind {
+            Kind::Profile if is_name => id.into(),
+            Kind::Profile => return Err(format!("a profile's name is 1 to {MAX_NAME_LENGTH} bytes of text")),
+            _ => McpttId::parse(id).ok_or("an ID is a URI, such as \"sip:alice@mcptt.example.org\"")?.to_string(),
+        };
+        Ok(Self { kind, id })
+    }
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", self.kind.name(), self.id)
+    }
+}
+
+/// What is stored of a change.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Stored {
+    /// An object, less its ID. It is absent if the change deletes what a file defines.
+    pub entry: Option<Value>,
+    pub organisation: Option<String>,
+    pub until: Option<Moment>,
+    pub alias_until: Option<Moment>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Change {
+    pub stored: Stored,
+    pub(super) part: Part,
+}
+
+impl Change {
+    /// The error names the field that is wrong.
+    pub fn new(key: &Key, mut stored: Stored) -> Result<Self, String> {
+        stored.entry = stored.entry.map(without_nulls);
+        let tables = match (key.kind, stored.entry.clone()) {
+            (Kind::Preselection, _) | (_, None) => Tables::default(),
+            (Kind::Profile, Some(entry)) => tables(&json!({ "profile": { &key.id: entry } }))?,
+            (kind, Some(Value::Object(mut entry))) => {
+                entry.insert("id".into(), key.id.as_str().into());
+                tables(&json!({ kind.name(): [entry] }))?
+            }
+            (_, Some(_)) => return Err("an entry is a JSON object".into()),
+        };
+        Ok(Self { stored, part: Part { origin: Origin::default(), tables, may_dangle: false } })
+    }
+
+    /// `None` is for a record of another kind.
+    pub(super) fn restore(record: &Record) -> Option<Result<(Key, Self), RestoreError>> {
+        let value = record.value.as_deref().filter(|_| record.kind == RECORD_KIND)?;
+        let read = || {
+            let (kind, id) = record.key.split_once(' ').ok_or("its key has no ID")?;
+            let key = Key::new(Kind::from_name(kind).ok_or("its kind is not known")?, id)?;
+            let change = Self::new(&key, serde_json::from_str(value).map_err(|error| error.to_string())?)?;
+            Ok((key, change))
+        };
+        Some(read().map_err(|reason| RestoreError { kind: RECORD_KIND, key: record.key.clone(), reason }))
+    }
+
+    /// What stores a change, or with `None` deletes it.
+    pub fn record(key: &Key, change: Option<&Self>) -> Record {
+        Record {
+            kind: RECORD_KIND.into(),
+            key: key.to_string(),
+            value: change.map(|change| json!(change.stored).to_string()),
+        }
+    }
+
+    pub(super) fn deadline(&self) -> Option<SystemTime> {
+        self.stored.until.into_iter().chain(self.stored.alias_until).min().map(|moment| moment.0)
+    }
+
+    /// What is left of it once its deadline has passed.
+    pub(super) fn remainder(&self, key: &Key, now: SystemTime) -> Option<Self> {
+        let mut stored = Stored { alias_until: None, ..self.stored.clone() };
+        stored.entry.as_mut()?.as_object_mut()?.remove("alias");
+        Self::new(key, stored).ok().filter(|change| change.deadline().is_none_or(|until| until > now))
+    }
+
+    /// Of a pre-selection.
+    pub(super) fn index(&self) -> Option<u32> {
+        self.stored.entry.as_ref()?.get("index")?.as_u64()?.try_into().ok()
+    }
+}
+
+fn tables(json: &Value) -> Result<Tables, String> {
+    let text = toml::to_string(json).map_err(|_| "a list holds a null, or a number is too large")?;
+    toml::from_str(&text).map_err(|error| {
+        let before = text.get(..error.span().unwrap_or_default().start).unwrap_or_default();
+        match before.rsplit('\n').next().and_then(|line| line.split_once(" = ")) {
+            Some((field, _)) => format!("`{field}`: {}", advise(error.message())),
+            None => advise(error.message()),
+        }
+    })
+}
+
+/// TOML has no null: a field is there or it is not.
+pub(super) fn without_nulls(json: Value) -> Value {
+    match json {
+        Value::Object(fields) => fields
+            .into_iter()
+            .filter(|(_, value)| !value.is_null())
+            .map(|(name, value)| (name, without_nulls(value)))
+            .collect(),
+        Value::Array(items) => items.into_iter().map(without_nulls).collect(),
+        other => other,
+    }
+}

@@ -1,0 +1,179 @@
+//! A group document (TS 24.481 §7.2).
+
+use super::element::Element;
+use super::sheet::{Form, Sheet, key};
+use crate::config::problem::Remark;
+use std::collections::BTreeMap;
+
+pub(super) const NAMESPACE: &str = "urn:oma:xml:poc:list-service";
+/// Servers disagree on which of these some elements are in, so any will do.
+pub(super) const NAMESPACES: &[&str] = &[
+    NAMESPACE,
+    "urn:3gpp:ns:mcpttGroupInfo:1.0",
+    "urn:ietf:params:xml:ns:common-policy",
+    "urn:ietf:params:xml:ns:resource-lists",
+    "urn:oma:xml:xdm:extensions",
+];
+const ENABLER: &str = "urn:urn-7:3gpp-service.ims.icsi.mcptt";
+
+const SETTINGS: &[(&str, Form, &str)] = &[
+    ("alias", Form::Text, "display-name"),
+    ("disabled", Form::Boolean, "on-network-disabled"),
+    ("preconfigured_only", Form::Boolean, "preconfigured-group-use-only"),
+    ("max_participants", Form::Number, "on-network-max-participant-count"),
+    ("max_duration", Form::Duration, "on-network-maximum-duration"),
+    ("hang_time", Form::Duration, "on-network-hang-timer"),
+    ("audio_cut_in", Form::Boolean, "mcptt-on-network-audio-cut-in"),
+    ("min_affiliated", Form::Number, "on-network-minimum-number-of-affiliated-members"),
+    ("required_timeout", Form::Duration, "on-network-timeout-for-acknowledgement-of-required-members"),
+    (
+        "required_action",
+        Form::Text,
+        "on-network-action-upon-expiration-of-timeout-for-acknowledgement-of-required-members",
+    ),
+];
+
+/// The flags on a member's entry.
+const FLAGS: &[(&str, &str)] = &[
+    ("required", "on-network-required"),
+    ("affiliation_required", "on-network-affiliation-to-group-required"),
+    ("receive_only", "on-network-recvonly"),
+];
+
+const RIGHTS_OF_USERS: &[(&str, &str)] = &[
+    ("may_initiate", "allow-initiate-conference"),
+    ("may_join", "join-handling"),
+    ("may_list_members", "on-network-allow-getting-member-list"),
+    ("may_list_affiliations", "on-network-allow-getting-affiliation-list"),
+];
+
+/// The rights that a group has for all its members or for none, and which it is if some have them.
+/// A call for help must get through, and a roster should not leak.
+const RIGHTS_OF_ALL: &[(&str, &str, bool)] = &[
+    ("emergency_calls", "allow-MCPTT-emergency-call", true),
+    ("imminent_peril_calls", "allow-imminent-peril-call", true),
+    ("alerts", "allow-MCPTT-emergency-alert", true),
+    ("conference_state", "on-network-allow-conference-state", false),
+];
+
+/// Users, each with the element that names them.
+type Users<'a> = BTreeMap<String, Element<'a>>;
+
+pub(super) fn translate(root: Element<'_>, sheet: &mut Sheet) -> Result<(), Remark> {
+    root.require("list-service")?;
+    for group in root.all("list-service") {
+        let services = group.all("supported-services/service");
+        match services.iter().find(|service| service.attribute("enabler") == Some(ENABLER)) {
+            Some(service) => service.take_whole(),
+            None if services.is_empty() => {}
+            None => {
+                group.take_whole();
+                group.note("this group is left out: MCPTT is not among its supported-services");
+                continue;
+            }
+        }
+        translate_group(group.take(), sheet)?;
+    }
+    Ok(())
+}
+
+fn translate_group(group: Element<'_>, sheet: &mut Sheet) -> Result<(), Remark> {
+    sheet.line(group, "[[group]]");
+    sheet.set(group, "id", uri(group, "uri")?);
+    sheet.copy(group, SETTINGS)?;
+    let invites = group.find("on-network-invite-members").map(Element::boolean).transpose()?;
+    sheet.set(group, "kind", if invites == Some(true) { "prearranged" } else { "chat" });
+    if let Some(mark) = group.find("on-network-regrouped") {
+        mark.take_whole();
+        sheet.set(mark, "regrouped", true);
+    }
+    if let Some(count) = group.find("on-network-minimum-number-to-start") {
+        match count.number()? {
+            0 => count.note("on-network-minimum-number-to-start is taken as 1: a call needs someone to answer"),
+            number => sheet.set(count, "min_to_start", number),
+        }
+    }
+
+    let members: Users<'_> = group
+        .all("list/entry")
+        .into_iter()
+        .map(|entry| Ok((uri(entry, "uri")?, entry)))
+        .collect::<Result<_, Remark>>()?;
+    write(sheet, group, "members", members.clone());
+    for (key, flag) in FLAGS {
+        let mut flagged = Users::new();
+        for (user, flag) in members.iter().filter_map(|(user, entry)| Some((user, entry.find(flag)?))) {
+            flagged.extend(flag.boolean()?.then(|| (user.clone(), flag)));
+        }
+        write(sheet, group, key, flagged);
+    }
+    for (key, right) in RIGHTS_OF_USERS {
+        write(sheet, group, key, holders(group, &members, right)?);
+    }
+    for (key, right, if_some) in RIGHTS_OF_ALL {
+        let holders = holders(group, &members, right)?;
+        let is_partial = !holders.is_empty() && !members.keys().all(|member| holders.contains_key(member));
+        if is_partial {
+            group.note(format!(
+                "{right} is for some members only, and is taken as for {}",
+                if *if_some { "all" } else { "none" }
+            ));
+        }
+        // A preconfigured group has no members, and its rules are for those of a regroup.
+        let granted = !holders.is_empty() || !granting(group, right)?.is_empty();
+        sheet.set(group, key, if is_partial { *if_some } else { granted });
+    }
+    let priorities = members.iter().filter_map(|(user, entry)| Some((user, entry.find("user-priority")?)));
+    for (index, (user, priority)) in priorities.enumerate() {
+        if index == 0 {
+            sheet.line(priority, "[group.floor_priorities]");
+        }
+        sheet.set(priority, &key(user), priority.number()?);
+    }
+    Ok(())
+}
+
+fn write(sheet: &mut Sheet, group: Element<'_>, key: &str, users: Users<'_>) {
+    sheet.list(group, key, users.into_iter().map(|(user, element)| (element, user)));
+}
+
+/// The rules that grant a right. One server puts rights outside any rule, which then hold for all members.
+fn granting<'a>(group: Element<'a>, right: &str) -> Result<Vec<Element<'a>>, Remark> {
+    let mut rules = Vec::new();
+    for rule in group.all("ruleset/rule").into_iter().chain([group]) {
+        let action = rule.find(&format!("actions/{right}")).or_else(|| rule.find(right));
+        rules.extend(action.map(Element::boolean).transpose()?.unwrap_or(false).then_some(rule));
+    }
+    Ok(rules)
+}
+
+/// One matching rule is enough (RFC 4745 §10.2). A condition that is not understood matches nobody.
+fn holders<'a>(group: Element<'a>, members: &Users<'a>, right: &str) -> Result<Users<'a>, Remark> {
+    let mut holders = Users::new();
+    for rule in granting(group, right)? {
+        let mut matched: Option<Users<'a>> = None;
+        let conditions = rule.find("conditions").map(Element::take);
+        for condition in conditions.into_iter().flat_map(Element::children) {
+            let mut users = match condition.name() {
+                "is-list-member" => (condition.take(), members.clone()).1,
+                "identity" => condition.all("one").into_iter().map(|one| Ok((uri(one, "id")?, one))).collect::<Result<
+                    _,
+                    Remark,
+                >>(
+                )?,
+                _ => Users::new(),
+            };
+            users.retain(|user, _| matched.as_ref().is_none_or(|matched| matched.contains_key(user)));
+            matched = Some(users);
+        }
+        if !conditions.is_some_and(Element::has_foreign_child) {
+            holders.extend(matched.unwrap_or_else(|| members.clone()));
+        }
+    }
+    Ok(holders)
+}
+
+fn uri(element: Element<'_>, attribute: &str) -> Result<String, Remark> {
+    let value = element.take().attribute(attribute).map(String::from);
+    value.ok_or_else(|| element.remark(format!("{} has no {attribute} attribute; add it", element.name())))
+}

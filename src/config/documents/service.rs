@@ -1,0 +1,86 @@
+//! The service configuration (TS 24.484 §8.4). What it gives replaces the keys of `[service]` and `[floor]`.
+
+use super::element::Element;
+use super::sheet::{Form, Sheet};
+use crate::config::problem::Remark;
+use crate::config::sections::Service;
+use crate::config::values::{Count, ResourcePriority, Time, replace};
+use serde::Deserialize;
+
+pub(super) const NAMESPACE: &str = "urn:3gpp:ns:mcpttServiceConfig:1.0";
+
+const SETTINGS: &[(&str, Form, &str)] = &[
+    ("max_forwardings", Form::Number, "max-immediate-forwardings"),
+    ("max_clients", Form::Number, "max-simultaneous-authorizations"),
+    ("group_emergency_time_limit", Form::Duration, "emergency-call/group-time-limit"),
+    ("max_duration_with_floor_control", Form::Duration, "private-call/max-duration-with-floor-control"),
+    ("max_duration_without_floor_control", Form::Duration, "private-call/max-duration-without-floor-control"),
+    ("priority_levels", Form::Number, "num-levels-priority-hierarchy"),
+    ("private_hang_time", Form::Duration, "private-call/hang-time"),
+    ("queue_depth", Form::Number, "floor-control-queue/depth"),
+    ("t1", Form::Duration, "fc-timers-counters/T1-end-of-rtp-media"),
+    ("t2", Form::Duration, "transmit-time/time-limit"),
+    ("t3", Form::Duration, "fc-timers-counters/T3-stop-talking-grace"),
+    ("t7", Form::Duration, "fc-timers-counters/T7-floor-idle"),
+    ("t8", Form::Duration, "fc-timers-counters/T8-floor-revoke"),
+    ("t20", Form::Duration, "fc-timers-counters/T20-floor-granted"),
+    ("c7", Form::Number, "fc-timers-counters/C7-floor-idle"),
+    ("c20", Form::Number, "fc-timers-counters/C20-floor-granted"),
+];
+
+const PRIORITIES: &[(&str, &str)] = &[
+    ("emergency_priority", "emergency-resource-priority"),
+    ("imminent_peril_priority", "imminent-peril-resource-priority"),
+    ("normal_priority", "normal-resource-priority"),
+];
+
+const ALIAS_SETTINGS: &[(&str, Form, &str)] = &[
+    ("id", Form::Text, "functional-alias"),
+    ("max_activations", Form::Number, "max-simultaneous-activations"),
+    ("take_over", Form::Boolean, "allow-takeover"),
+];
+
+#[derive(Debug, Deserialize)]
+pub(super) struct Settings {
+    max_forwardings: Option<Count<0, 32>>,
+    max_clients: Option<Count<1, 1000>>,
+    group_emergency_time_limit: Option<Time>,
+    max_duration_with_floor_control: Option<Time>,
+    max_duration_without_floor_control: Option<Time>,
+    priority_levels: Option<Count<4, 256>>,
+    emergency_priority: Option<ResourcePriority>,
+    imminent_peril_priority: Option<ResourcePriority>,
+    normal_priority: Option<ResourcePriority>,
+}
+
+impl Settings {
+    pub fn apply(self, service: &mut Service) {
+        replace(&mut service.max_forwardings, self.max_forwardings);
+        replace(&mut service.max_clients, self.max_clients);
+        replace(&mut service.group_emergency_time_limit, self.group_emergency_time_limit.map(Some));
+        replace(&mut service.max_duration_with_floor_control, self.max_duration_with_floor_control.map(Some));
+        replace(&mut service.max_duration_without_floor_control, self.max_duration_without_floor_control.map(Some));
+        replace(&mut service.max_floor_priority, self.priority_levels.map(|levels| Count(levels.0.min(255))));
+        replace(&mut service.emergency_priority, self.emergency_priority);
+        replace(&mut service.imminent_peril_priority, self.imminent_peril_priority);
+        replace(&mut service.normal_priority, self.normal_priority);
+    }
+}
+
+/// The functional aliases go to `directory`.
+pub(super) fn translate(root: Element<'_>, settings: &mut Sheet, directory: &mut Sheet) -> Result<(), Remark> {
+    let Some(network) = root.require("service-configuration-params")?.take().find("on-network") else { return Ok(()) };
+    settings.copy(network, SETTINGS)?;
+    for (key, priority) in PRIORITIES.iter().filter_map(|(key, name)| Some((key, network.find(name)?))) {
+        let (namespace, level) =
+            (priority.require("resource-priority-namespace")?, priority.require("resource-priority-priority")?);
+        settings.set(priority, key, format!("{}.{}", namespace.text(), level.text()));
+    }
+    for entry in network.all("functional-alias-list/functional-alias-entry") {
+        entry.require("functional-alias")?;
+        directory.line(entry, "[[functional_alias]]");
+        directory.copy(entry, ALIAS_SETTINGS)?;
+        directory.texts(entry, "users", "mcptt-user-list/entry/uri-entry");
+    }
+    Ok(())
+}

@@ -1,0 +1,72 @@
+//! Writes the TOML that stands for a document, with the line that each value came from.
+
+use super::element::Element;
+use crate::config::problem::{Origin, Remark};
+use std::fmt::{Display, Write};
+use std::path::Path;
+use toml::Value;
+
+#[derive(Debug)]
+pub(super) struct Sheet {
+    pub text: String,
+    pub origin: Origin,
+}
+
+/// How an element's text is read.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Form {
+    Text,
+    Boolean,
+    Number,
+    Duration,
+}
+
+impl Sheet {
+    pub fn new(file: &Path) -> Self {
+        Self { text: String::new(), origin: Origin { file: file.into(), lines: Vec::new() } }
+    }
+
+    /// `line` must be TOML already.
+    pub fn line(&mut self, from: Element<'_>, line: impl Display) {
+        self.origin.lines.push((self.text.len(), from.line()));
+        let _ = writeln!(self.text, "{line}");
+    }
+
+    pub fn set(&mut self, from: Element<'_>, key: &str, value: impl Into<Value>) {
+        self.line(from, format_args!("{key} = {}", value.into()));
+    }
+
+    pub fn list<'a>(&mut self, from: Element<'_>, key: &str, items: impl IntoIterator<Item = (Element<'a>, String)>) {
+        self.line(from, format_args!("{key} = ["));
+        items.into_iter().for_each(|(from, item)| self.line(from, format_args!("{},", Value::from(item))));
+        self.line(from, "]");
+    }
+
+    /// The texts of the elements at a path.
+    pub fn texts(&mut self, parent: Element<'_>, key: &str, path: &str) {
+        self.list(parent, key, parent.all(path).into_iter().map(|element| (element, element.text())));
+    }
+
+    /// Sets each key whose path is there. Empty text, and a duration of zero, set nothing.
+    pub fn copy(&mut self, parent: Element<'_>, settings: &[(&str, Form, &str)]) -> Result<(), Remark> {
+        for (key, form, element) in
+            settings.iter().filter_map(|(key, form, path)| Some((key, form, parent.find(path)?)))
+        {
+            let value: Option<Value> = match form {
+                Form::Text => Some(element.text()).filter(|text| !text.is_empty()).map(Value::from),
+                Form::Boolean => Some(element.boolean()?.into()),
+                Form::Number => Some(element.number()?.into()),
+                Form::Duration => Some(element.duration()?)
+                    .filter(|time| !time.is_zero())
+                    .map(|time| humantime::format_duration(time).to_string().into()),
+            };
+            value.into_iter().for_each(|value| self.set(element, key, value));
+        }
+        Ok(())
+    }
+}
+
+/// Any text as a key. A JSON string is also a basic string of TOML.
+pub(super) fn key(text: &str) -> String {
+    serde_json::Value::from(text).to_string()
+}

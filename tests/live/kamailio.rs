@@ -1,0 +1,116 @@
+//! The server behind Kamailio as S-CSCF. The clients know only Kamailio's address.
+
+use crate::sipp::{FIXTURES, flows};
+use crate::support::lab::signal;
+use crate::support::{Client, Lab, OPERATOR, Server, code, eventually, requests};
+use mcptt::{Endpoint, Transport};
+use std::fs::{self, File};
+use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::path::PathBuf;
+use std::process::{Child, Command};
+
+struct Kamailio {
+    process: Child,
+    address: SocketAddr,
+    log: PathBuf,
+}
+
+impl Kamailio {
+    /// It reaches the server over `transport`.
+    fn start(lab: &Lab, server: &Server, transport: Transport) -> Self {
+        let address = eventually("a port is free for both protocols", || {
+            let address = TcpListener::bind("127.0.0.1:0").ok()?.local_addr().ok()?;
+            UdpSocket::bind(address).ok().map(|_| address)
+        });
+        let (log, mut command) = (lab.path("kamailio.log"), Command::new("kamailio"));
+        command.args([
+            "-DD",
+            "-E",
+            "-m",
+            "32",
+            "-f",
+            concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/kamailio/scscf.cfg"),
+        ]);
+        command.args(["-l", &format!("udp:{address}"), "-l", &format!("tcp:{address}"), "-Y"]).arg(lab.path(""));
+        command.args(["-A", &format!("AS_PORT=\"{}\"", server.address(transport).port())]);
+        command.args(["-A", &format!("AS_TRANSPORT=\"{transport}\"")]);
+        let file = File::create(&log).unwrap();
+        let process = command.stdout(file.try_clone().unwrap()).stderr(file).spawn().expect("kamailio is installed");
+        let mut kamailio = Self { process, address, log };
+        eventually("Kamailio listens", || {
+            assert!(kamailio.process.try_wait().unwrap().is_none(), "Kamailio did not start");
+            TcpStream::connect(address).ok()
+        });
+        kamailio
+    }
+}
+
+/// Its first process ends the others.
+impl Drop for Kamailio {
+    fn drop(&mut self) {
+        if self.process.try_wait().is_ok_and(|status| status.is_none()) {
+            signal("TERM", self.process.id());
+            let _ = self.process.wait();
+        }
+        if std::thread::panicking() {
+            eprintln!("Kamailio's log:\n{}", fs::read_to_string(&self.log).unwrap_or_default());
+        }
+    }
+}
+
+fn play_every_flow(transport: Transport) {
+    for flow in flows() {
+        // With nothing else to listen on, the server cannot have been reached in another way.
+        let lab = Lab::new().with("server.listen", vec![format!("{transport}:127.0.0.1:0")]);
+        let server = lab.start();
+        let kamailio = Kamailio::start(&lab, &server, transport);
+        let mut run = Command::new(format!("{FIXTURES}/run"));
+        run.args([&flow, "udp", &kamailio.address.to_string()]).env("MCPTT_LOG_ON", "register");
+        let output =
+            run.env("MCPTT", env!("CARGO_BIN_EXE_mcptt")).env("MCPTT_CONFIG", lab.path("lab.toml")).output().unwrap();
+        let report = [output.stdout, output.stderr].concat();
+        assert!(output.status.success(), "{flow} failed over {transport}:\n{}", String::from_utf8_lossy(&report));
+
+        let http = server.http(OPERATOR);
+        let clients = http.column("/v1/clients", "source").len();
+        assert!(clients > 0 && http.metric("mcptt_registrations") == clients as f64, "{flow}");
+        eventually(&format!("every dialog of {flow} has ended"), || {
+            (http.metric("mcptt_call_legs") == 0.0).then_some(())
+        });
+    }
+}
+
+#[test]
+#[ignore = "needs Kamailio and SIPp"]
+fn every_flow_completes_with_udp_towards_the_server() {
+    play_every_flow(Transport::Udp);
+}
+
+#[test]
+#[ignore = "needs Kamailio and SIPp"]
+fn every_flow_completes_with_tcp_towards_the_server() {
+    play_every_flow(Transport::Tcp);
+}
+
+#[test]
+#[ignore = "needs Kamailio"]
+fn only_a_registered_identity_is_asserted_and_deregistration_logs_off() {
+    let lab = Lab::new();
+    let server = lab.start();
+    let (kamailio, http) = (Kamailio::start(&lab, &server, Transport::Udp), server.http(OPERATOR));
+    let mut alice = Client::new("alice", Endpoint::new(Transport::Udp, kamailio.address));
+    let log_on = requests::log_on("alice", &Server::token("alice"));
+    assert_eq!(code(&alice.ask(&log_on)), 403);
+
+    let mut register = |seconds: &str| {
+        let request = requests::Request::bare("REGISTER").field("Contact", "<sip:alice@127.0.0.1:9>");
+        let text = alice.write(&request.field("Expires", seconds));
+        alice.send(text.replace("To: <sip:mcptt@mcptt.example.org>", "To: <sip:alice@ims.example.org>"));
+        assert_eq!(code(&alice.response()), 200);
+        code(&alice.ask(&log_on.clone().field("P-Asserted-Identity", "<sip:aaron@ims.example.org>")))
+    };
+    assert_eq!(register("600"), 200);
+    assert_eq!(http.column("/v1/clients", "public_identity"), ["~alice@ims.example.org"]);
+    assert_eq!(register("0"), 403);
+    eventually("alice is logged off", || (http.metric("mcptt_clients") == 0.0).then_some(()));
+}

@@ -69,9 +69,11 @@ impl Reading {
         let mut reading = Self { parts: vec![main], ..Self::default() };
         let mut documents = documents::Shelf::new(section.strict);
         for file in finder.files {
-            let outcome = text::read(&file).and_then(|text| match text.trim_start().starts_with('<') {
-                true => documents.add(&file, &text, (settings.0, settings.1), &mut reading.parts),
-                false => Part::of_toml(&file, &text).map(|part| reading.parts.push(part)),
+            let outcome = text::read(&file).and_then(|text| match text.trim_start().chars().next() {
+                // A failed export, or an editor that is still saving, must not take everyone's service away.
+                None => Err(Remark::new(&file, None, "the file is empty; delete it, or put a comment in it")),
+                Some('<') => documents.add(&file, &text, (settings.0, settings.1), &mut reading.parts),
+                Some(_) => Part::of_toml(&file, &text).map(|part| reading.parts.push(part)),
             });
             reading.errors.extend(outcome.err().map(|error| Remark { line: error.line.or(Some(1)), ..error }));
         }

@@ -125,6 +125,7 @@ fn a_mistake_in_any_file_is_placed_and_explained() {
         ("x.toml", text("[[group]]\nid = 'sip:x@y'\nalias = 'Fire'"), "x.toml:3: the alias \"Fire\" is already in use"),
         ("x.toml", text("[[group]]\nid = 'sip:x@y'\nmembers = [\n'sip:no@y']"), "x.toml:4: no [[user]] has the id"),
         ("x.toml", text("\n[profile.medic]"), "x.toml:2: another file already has the profile"),
+        ("group.xml", text(""), "group.xml:1: the file is empty"),
         ("x.toml", text("[server]"), "x.toml:1: unknown key `server`"),
         ("x.xml", text(GROUP), "x.xml:5: a [[group]] already has the id"),
         ("x.xml", text(PROFILE), "x.xml:3: another file already has the profile"),

@@ -120,7 +120,8 @@ impl Service {
         if !self.is_under(organisation, [regroup.creator.as_str()]) {
             return Err(Denial::OtherOrganisation);
         }
-        if regroup.owner.is_some() {
+        // A partner that has been removed can no longer cancel its own.
+        if regroup.owner.as_ref().is_some_and(|owner| self.cx.config.directory.partner(owner).is_some()) {
             return Err(Denial::OtherSystem);
         }
         let concerned = self.cx.organisations(regroup.concerns()).into_iter().collect();

@@ -143,3 +143,43 @@ fn draining_refuses_options_and_new_calls_and_serves_those_that_are_up() {
     net.accept("dave", "BYE");
     net.finish();
 }
+
+#[test]
+fn members_learn_of_a_temporary_group_beyond_their_limit_and_lose_its_call_with_it() {
+    let limit = "profile.responder.max_affiliations = 1";
+    let mut net = Net::with(limit);
+    net.join(&["alice", "bob"], "fire");
+    net.subscribe("bob", subscribe("bob", "presence", "bob"));
+    net.reload(&[limit, "group = [{ id = '@search', creator = '@alice', members = ['@alice', '@bob'] }]"]);
+    assert_eq!(net.accept("bob", "NOTIFY").groups(), ids(&["fire", "search"]));
+    net.ask("bob", affiliate("bob", &["lounge"]), "200");
+    assert_eq!(net.accept("bob", "NOTIFY").groups(), ids(&["lounge", "search"]));
+
+    net.send("bob", invite("bob", "prearranged").param(&uri("mcptt-request-uri", "search")));
+    let invitation = net.expect("alice", "INVITE");
+    net.answer("alice", &invitation);
+    let ok = net.expect("bob", "200");
+    net.confirm("bob", &ok);
+    net.reload(&[limit]);
+    ["alice", "bob"].iter().for_each(|who| drop(net.accept(who, "BYE")));
+    assert_eq!(net.accept("bob", "NOTIFY").groups(), ids(&["lounge"]));
+    net.finish();
+}
+
+#[test]
+fn a_removed_partner_takes_its_affiliations_with_it_and_is_owed_nothing() {
+    let mut net = crate::partners::systems("", "");
+    net.ask("bob", affiliate("bob", &["fire", "police@partner"]), "200");
+    net.ask("pat@partner", affiliate("pat@partner", &["fire"]), "200");
+    net.ask("alice", regroup("alice", "flood", &["medic", "boats@partner"]), "200");
+    let has = |net: &Net, wanted: &str| net.nodes[0].store.keys().any(|(kind, _)| kind == wanted);
+    assert!(has(&net, "guest") && has(&net, "delegation"));
+
+    net.reload(&["partner = []"]);
+    assert_eq!(net.groups_of("bob"), ids(&["fire"]));
+    net.ask("alice", cancel_regroup("alice", "flood"), "200");
+    assert!(!has(&net, "guest") && !has(&net, "delegation"));
+    // The other system is not told, and keeps bob until its own operator removes us.
+    assert!(net.nodes[1].store.remove(&("guest".into(), ids(&["police@partner", "bob"]).join(" "))).is_some());
+    net.finish();
+}

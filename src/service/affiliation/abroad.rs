@@ -84,7 +84,11 @@ impl Abroad {
     pub fn handle_timeout(&mut self, cx: &mut Context) {
         for _ in 0..SLICE {
             let Some(key) = self.timers.pop_due(cx.now()) else { return };
-            let Some((link, (reach, content))) = self.links.get_mut(&key).zip(about(cx, &key)) else { continue };
+            let Some((link, (reach, content))) = self.links.get_mut(&key).zip(about(cx, &key)) else {
+                // A reload has removed the partner.
+                self.links.remove(&key);
+                continue;
+            };
             (link.busy, link.stale) = (true, false);
             let mut data = GroupData::default();
             data.members.insert(key.0.as_str(), (link.clients.iter().map(ClientId::as_str).collect(), Vec::new()));
@@ -103,7 +107,7 @@ impl Abroad {
     }
 
     fn ask(&mut self, cx: &mut Context, key: Key) -> Option<Verdict> {
-        let (reach, content) = about(cx, &key)?;
+        let Some((reach, content)) = about(cx, &key) else { return self.conclude(cx, key, None) };
         let content = content
             .header(Name::Contact, format_args!("<{}>", cx.config.contact))
             .header(Name::Accept, presence::MEDIA_TYPE);

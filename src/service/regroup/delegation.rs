@@ -173,6 +173,7 @@ impl Delegations {
     pub fn handle_timeout(&mut self, cx: &mut Context) {
         while let Some((instance, partner)) = self.timers.pop_due(cx.now()) {
             self.send(cx, instance, &partner);
+            self.close_if_done(cx, instance);
         }
     }
 
@@ -214,6 +215,10 @@ impl Delegations {
             .directory
             .partner(partner)
             .and_then(|partner| cx.reach_partner(partner, Party::Group(regroup.id.clone())));
+        // A partner that a reload has removed is owed nothing more.
+        if reach.is_none() && *action == RegroupAction::Remove {
+            return self.settle_removal(cx, instance, partner);
+        }
         let Some((holder, reach)) = holders.get_mut(partner).zip(reach) else { return };
         let mut document = regroup.document(*action);
         let users: Vec<String> = match (&regroup.members, *action) {

@@ -2,21 +2,20 @@
 //!
 //! `cargo bench --bench directory`
 
+#[path = "common/large.rs"]
+mod large;
 #[allow(dead_code, unused_imports, reason = "the tests use more of it")]
 #[path = "../tests/live/support/mod.rs"]
 mod support;
 
+use large::{USERS, directory, log_on_all};
 use mcptt::Config;
 use mcptt::Transport::{Tcp, Udp};
 use serde_json::{Value, json};
-use std::fmt::Write;
 use std::process::ExitCode;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 use support::{Client, Lab, OPERATOR, requests};
 
-const USERS: usize = 100_000;
-const GROUPS: usize = 10_000;
-const MEMBERS: usize = 30;
 const ROUNDS: usize = 5;
 const MAX_LOAD: Duration = Duration::from_secs(3);
 const MAX_STALL: Duration = Duration::from_millis(50);
@@ -45,37 +44,6 @@ fn main() -> ExitCode {
     println!("{} clients are logged on", http.metric("mcptt_clients"));
     let changed = watch("change through the API", &mut probe, ROUNDS, change);
     ExitCode::from(u8::from(load >= MAX_LOAD || unchanged.max(shrunk).max(changed) >= MAX_STALL))
-}
-
-/// Each user is in three groups.
-fn directory(users: usize) -> String {
-    let (mut text, id) = (String::new(), |name: char, number: usize| requests::id(&format!("{name}{number:05}")));
-    for user in 0..users {
-        let (id, agency) = (id('u', user), user % 50);
-        let rest = format!("alias = \"Unit {user}\"\norganisation = \"Agency {agency}\"\nprofiles = [\"responder\"]");
-        writeln!(text, "[[user]]\nid = {id:?}\n{rest}").unwrap();
-    }
-    for group in 0..GROUPS {
-        let members = (0..MEMBERS).map(|place| (group * (USERS / GROUPS) + place) % USERS);
-        let members: Vec<String> = members.filter(|user| *user < users).map(|user| id('u', user)).collect();
-        writeln!(text, "[[group]]\nid = {:?}\nalias = \"Group {group}\"\nmembers = {members:?}", id('g', group))
-            .unwrap();
-    }
-    text
-}
-
-/// Everyone logs on and affiliates to one group, a hundred at a time over one connection.
-fn log_on_all(core: &mut Client, config: &Config) {
-    for first in (0..USERS).step_by(100) {
-        for user in first..first + 100 {
-            let name = format!("u{user:05}");
-            let token = config.issue_token(&requests::id(&name), SystemTime::now() + Duration::from_secs(3600));
-            core.user = name.clone();
-            core.begin(&requests::log_on(&name, &token.unwrap()));
-            core.begin(&requests::affiliate(&name, &format!("g{:05}", user / (USERS / GROUPS))));
-        }
-        (0..200).for_each(|_| assert_eq!(support::code(&core.response()), 200));
-    }
 }
 
 /// Sends OPTIONS a millisecond apart while `work` is done, and gives the longest wait for an answer.

@@ -182,6 +182,11 @@ impl Core {
         self.service.counts()
     }
 
+    /// Answers every request with 503 from now on.
+    pub(crate) fn stand_by(&mut self) {
+        self.service.sip().stand_by();
+    }
+
     pub(crate) fn floor_drops(&self) -> FloorDrops {
         self.service.floor_drops()
     }

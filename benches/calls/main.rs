@@ -1,6 +1,6 @@
 //! CPU for each private call under SIPp, beside Kamailio relaying the same calls. Linux only.
 //!
-//! `cargo bench --bench calls [-- SECONDS]`
+//! `cargo bench --bench calls [-- SECONDS]`. With `postgres` among the arguments, it compares the two stores instead.
 
 #[allow(dead_code, unused_imports, reason = "the tests use more of it")]
 #[path = "../../tests/live/support/mod.rs"]
@@ -12,7 +12,7 @@ use std::net::{SocketAddr, UdpSocket};
 use std::process::{Child, Command, ExitCode, Stdio};
 use std::time::Duration;
 use support::lab::terminate;
-use support::{Lab, Port, eventually, requests};
+use support::{Cluster, Lab, Port, eventually, requests};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 const CALLS_PER_SECOND: u64 = 2000;
@@ -48,19 +48,35 @@ fn main() -> ExitCode {
     let seconds = std::env::args().find_map(|argument| argument.parse().ok()).unwrap_or(60);
     println!("{CALLS_PER_SECOND} calls a second for {seconds} s, over UDP, each held for 200 ms");
     println!("{:10}{:>11}{:>8}{:>9}{:>13}{:>13}", "", "completed", "failed", "resent", "CPU a call", "peak memory");
-    let (ours, failed) = with_mcptt(seconds);
+    if std::env::args().any(|argument| argument == "postgres") {
+        return compare_stores(seconds);
+    }
+    let (ours, failed) = with_mcptt("mcptt", &Lab::durable(), seconds);
     let (theirs, _) = with_kamailio(seconds);
     println!("mcptt takes {:.2} times the CPU of Kamailio", ours.div_duration_f64(theirs));
     ExitCode::from(u8::from(failed > 0 || ours > theirs))
 }
 
-fn with_mcptt(seconds: u64) -> (Duration, u64) {
-    let lab = Lab::durable();
+/// The second run begins while the first server idles until its transactions expire.
+fn compare_stores(seconds: u64) -> ExitCode {
+    let cluster = Cluster::new();
+    let ((sqlite, first_failed), (postgres, failed)) = std::thread::scope(|scope| {
+        let sqlite = scope.spawn(|| with_mcptt("SQLite", &Lab::durable(), seconds));
+        std::thread::sleep(Duration::from_secs(seconds + 1));
+        let postgres = with_mcptt("PostgreSQL", &Lab::new().with("server.state", cluster.url()), seconds);
+        (sqlite.join().unwrap(), postgres)
+    });
+    let ratio = postgres.div_duration_f64(sqlite);
+    println!("on PostgreSQL, mcptt takes {ratio:.2} times the CPU that it takes on SQLite");
+    ExitCode::from(u8::from(first_failed + failed > 0 || ratio > 1.1))
+}
+
+fn with_mcptt(name: &'static str, lab: &Lab, seconds: u64) -> (Duration, u64) {
     let server = lab.start();
     server.user("alice", Udp);
     let callee = server.user("bob", Udp).listening;
     let (address, process) = (server.address(Udp), server.id());
-    measure(&lab, &Subject { name: "mcptt", address, process, linger: Duration::from_secs(33) }, callee, seconds)
+    measure(lab, &Subject { name, address, process, linger: Duration::from_secs(33) }, callee, seconds)
 }
 
 fn with_kamailio(seconds: u64) -> (Duration, u64) {

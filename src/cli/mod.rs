@@ -5,6 +5,7 @@ mod lab;
 mod logging;
 mod replay;
 mod serve;
+mod state;
 mod trace;
 
 use crate::config::{Config, ConfigError};
@@ -59,6 +60,9 @@ enum Command {
     },
     /// Write a configuration, SIPp scenarios and injection files for a load test
     Lab(lab::Arguments),
+    /// Back up the state, or move it between SQLite and PostgreSQL
+    #[command(subcommand)]
+    State(state::Command),
     /// Explain a packet capture: its flows, a ladder for each, and what went wrong
     Trace(trace::Arguments),
     /// Run a capture through the server's core, and compare what it sends with what was sent then
@@ -110,6 +114,7 @@ pub fn main() -> ExitCode {
         Command::Check { config } => check(out, config),
         Command::Token { id, config } => token(out, id, config.as_deref()),
         Command::Lab(arguments) => lab::run(out, arguments),
+        Command::State(command) => state::run(out, command),
         Command::Trace(arguments) => trace::run(out, arguments),
         Command::Replay(arguments) => replay::run(out, arguments),
         Command::Completions { shell } => completions(out, *shell),

@@ -2,6 +2,7 @@
 
 mod catalogue;
 mod change;
+mod database;
 mod documents;
 mod entries;
 mod entry;
@@ -12,10 +13,13 @@ mod parts;
 mod problem;
 mod profiles;
 mod sections;
+mod state;
 mod text;
 mod values;
 
+pub(crate) use database::Database;
 pub use problem::ConfigError;
+pub(crate) use state::State;
 
 pub(crate) use catalogue::{Catalogue, Fault};
 pub(crate) use change::{Change, Key, Kind, Stored};
@@ -39,7 +43,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 use toml::Spanned;
-use values::{Secret, Time};
+use values::Time;
 
 const LAB: &str = include_str!("lab.toml");
 const LAB_SECRET: &str = "lab-only-secret-never-deploy-this-0123456789";
@@ -59,6 +63,7 @@ pub struct Config {
     pub(crate) listen: Vec<Endpoint>,
     pub(crate) udp_max: usize,
     pub(crate) state: State,
+    pub(crate) lease_time: Duration,
     pub(crate) core: sections::Core,
     pub(crate) keys: Keys,
     pub(crate) media: sections::Media,
@@ -79,14 +84,6 @@ pub struct Config {
     /// What the directory was built from.
     parts: Arc<Vec<Part>>,
     remarks: Arc<Vec<Remark>>,
-}
-
-/// Where state is kept.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) enum State {
-    Memory,
-    Sqlite(PathBuf),
-    Postgres,
 }
 
 #[derive(Debug, Deserialize)]
@@ -155,8 +152,8 @@ impl Config {
         let notes = [
             (self.state == State::Memory, "server.state is not set, so nothing survives a restart"),
             (
-                self.state == State::Postgres,
-                "server.state names PostgreSQL, which is not supported; the server will not start",
+                matches!(self.state, State::Postgres(_)) && self.audit.enabled && self.audit.file.is_none(),
+                "audit.file is not set, and the audit trail is not kept in PostgreSQL, so it is lost at a restart",
             ),
             (self.core.trusted.is_empty(), "core.trusted is empty, so every request will be refused"),
         ];
@@ -189,6 +186,7 @@ impl File {
         let (folder, mut problems) = (&origin.file.parent().unwrap_or(Path::new("")).to_owned(), Problems::default());
         self.check(&mut problems);
         let keys = self.keys(folder, &mut problems);
+        let lease_time = state::lease_time(self.server.lease_time.as_ref(), &mut problems);
         let state = self.server.state.as_ref().map_or(State::Memory, |state| State::read(state, folder, &mut problems));
         let partner = |entry: &sections::Partner| Partner {
             domain: entry.domain.get_ref().0.as_str().into(),
@@ -217,6 +215,7 @@ impl File {
             udp_max: server.udp_max.map_or(DEFAULT_UDP_MAX, |count| count.0),
             audit: audit.placed(folder, &state),
             state,
+            lease_time,
             core,
             keys,
             media,
@@ -306,18 +305,6 @@ impl File {
             }
         }
         keys
-    }
-}
-
-impl State {
-    fn read(value: &Spanned<Secret>, folder: &Path, problems: &mut Problems) -> Self {
-        let text = &value.get_ref().0;
-        match text.split_once("://") {
-            Some(("postgres" | "postgresql", _)) => return Self::Postgres,
-            None if !text.is_empty() => {}
-            _ => problems.at(value, "write the path of an SQLite file, such as \"state.db\""),
-        }
-        Self::Sqlite(folder.join(text))
     }
 }
 

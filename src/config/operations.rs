@@ -117,6 +117,7 @@ impl Fixed {
             ("server.advertise", &config.advertise),
             ("server.udp_max", &config.udp_max),
             ("server.state", &config.state),
+            ("server.lease_time", &config.lease_time),
             ("admin.listen", &config.admin.as_ref().map(|admin| admin.listen.get_ref())),
             ("audit.enabled", &config.audit.enabled),
             ("audit.file", &config.audit.file),
@@ -136,6 +137,7 @@ impl Fixed {
             running.clone();
         *new =
             Config { host, psi, contact, listen, advertise, udp_max, state, media, dns, timers, limits, ..new.clone() };
+        new.lease_time = running.lease_time;
         changed
     }
 }

@@ -25,6 +25,7 @@ pub(super) struct Server {
     pub udp_max: Option<Count<0, 65_507>>,
     pub advertise: Option<Advertised>,
     pub drain_time: Option<Time>,
+    pub lease_time: Option<Spanned<Time>>,
     /// A database URL can hold a password.
     pub state: Option<Spanned<Secret>>,
 }

@@ -105,6 +105,7 @@ pub(crate) struct UserAgent {
     subscriptions: SubscriptionTable,
     watches: WatchTable,
     draining: bool,
+    standing_by: bool,
 }
 
 impl UserAgent {
@@ -115,6 +116,7 @@ impl UserAgent {
             subscriptions: SubscriptionTable::default(),
             watches: WatchTable::default(),
             draining: false,
+            standing_by: false,
         }
     }
 
@@ -134,6 +136,11 @@ impl UserAgent {
     /// From now on, 503 tells the previous hop to take new sessions elsewhere (RFC 3261 §11.2, §21.5.4).
     pub fn drain(&mut self) {
         self.draining = true;
+    }
+
+    /// From now on every request gets 503. One in a dialog does too, for 481 would end what another server holds.
+    pub fn stand_by(&mut self) {
+        self.standing_by = true;
     }
 
     pub fn sessions(&mut self) -> Sessions<'_> {
@@ -226,6 +233,15 @@ impl UserAgent {
     }
 
     fn route(&mut self, request: &Incoming) -> Result<Handling, Declined> {
+        if self.standing_by {
+            let declined = Declined::new(StatusCode::ServiceUnavailable, "the server is a standby");
+            if request.message.method() != Method::Options {
+                return Err(declined);
+            }
+            // Probes come every second, and are not worth a line in the log.
+            self.link.transactions.respond(request.key, &declined.reply);
+            return Ok(Handling::Done);
+        }
         self.link.settings.capabilities.screen(request)?;
         let message = &request.message;
         if !message.recipient_tag().is_empty() {

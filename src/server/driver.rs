@@ -32,6 +32,7 @@ pub(super) struct Driver {
     pub trail: Trail,
     pub tap: Tap,
     pub is_draining: bool,
+    pub is_standby: bool,
     /// The writes that other threads wait for.
     pub watched: Vec<(Receipt, SyncSender<bool>)>,
     jobs: UnboundedReceiver<Job>,
@@ -57,6 +58,7 @@ impl Driver {
             trail: Trail::default(),
             tap: Tap::default(),
             is_draining: false,
+            is_standby: false,
             watched: Vec::new(),
             jobs,
             sleep,
@@ -184,9 +186,9 @@ impl Driver {
         let stored = match self.writer.as_ref().map(|writer| writer.submit(write)) {
             Some(Ok(())) => return,
             Some(Err(_)) => false,
-            None => true,
+            None => !self.is_standby,
         };
-        if !stored && self.throttle.allows(now) {
+        if !stored && !self.is_standby && self.throttle.allows(now) {
             tracing::error!("the store has hung, and a change could not be queued for it");
         }
         if let Some(receipt) = receipt {

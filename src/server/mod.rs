@@ -7,27 +7,29 @@ mod media;
 mod operations;
 mod provision;
 mod refusal;
+mod restore;
+mod succession;
 mod tap;
 
 use crate::audit::{Recorder, Trail};
-use crate::config::{Catalogue, Config, Fixed, Key, State};
+use crate::config::{Config, Fixed, Key};
 use crate::engine::Core;
 use crate::net::Endpoint;
-use crate::record::{Record, RestoreError};
 use crate::spool::Tallies;
-use crate::store::{Sqlite, Store, StoreError, Writer};
+use crate::store::Writer;
 use crate::transport::{Bound, Network, Resolver};
 use driver::Driver;
 use link::Link;
 use media::MediaPorts;
 use operations::Operations;
 use provision::{Edition, Provisioner};
+use restore::{Opened, Restored};
 use std::fmt::Display;
 use std::net::{SocketAddr, TcpListener};
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
+use succession::Succession;
 use tap::{Tap, TapThreads};
 use tokio::sync::{Notify, watch};
 
@@ -53,6 +55,7 @@ pub struct Server {
     media: MediaPorts,
     resolver: Resolver,
     writer: Option<Writer>,
+    succession: Option<Succession>,
     admin: Option<TcpListener>,
     trail: (Trail, Recorder),
     tap: (Tap, TapThreads),
@@ -86,26 +89,24 @@ impl ServeError {
     fn system(cause: impl Display) -> Self {
         Self::new("cannot start", cause)
     }
-
-    fn store(path: &Path, cause: StoreError) -> Self {
-        Self::new(format_args!("cannot use the state file {}", path.display()), cause)
-    }
 }
 
 impl Server {
     /// Opens the store, loads the state and binds `admin.listen` and every address of `server.listen`.
-    pub fn bind(mut config: Config) -> Result<Self, ServeError> {
+    ///
+    /// If another server holds the lease of a PostgreSQL database, this one starts as a standby.
+    pub fn bind(config: Config) -> Result<Self, ServeError> {
+        // The database's client blocks on a runtime of its own, which a thread of the caller's runtime may not do.
+        std::thread::scope(|scope| {
+            let thread = std::thread::Builder::new().spawn_scoped(scope, || Self::prepare(config));
+            thread.map_err(ServeError::system)?.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        })
+    }
+
+    fn prepare(mut config: Config) -> Result<Self, ServeError> {
         let fixed = Fixed::of(&config);
-        let mut store = match config.state.clone() {
-            State::Memory => None,
-            State::Sqlite(path) => Some((Sqlite::open(&path).map_err(|cause| ServeError::store(&path, cause))?, path)),
-            State::Postgres => {
-                return Err(ServeError::new(
-                    "cannot use server.state",
-                    "PostgreSQL is not supported; give the path of an SQLite file",
-                ));
-            }
-        };
+        let what = format!("cannot use {}", config.state);
+        let mut opened = Opened::new(&config).map_err(|cause| ServeError::new(&what, cause))?;
         let bind = |endpoint: &Endpoint| {
             Bound::new(*endpoint).map_err(|cause| ServeError::new(format_args!("cannot listen on {endpoint}"), cause))
         };
@@ -121,13 +122,9 @@ impl Server {
         });
         let admin = admin.transpose()?;
 
-        let mut seed = [0; 32];
-        getrandom::fill(&mut seed).map_err(ServeError::system)?;
-        let (edition, expired, core) = match &mut store {
-            None => restore(config, seed, Vec::new()).map_err(ServeError::system)?,
-            Some((store, path)) => load(config, seed, store).map_err(|cause| ServeError::store(path, cause))?,
-        };
-        let writer = store.map(|(store, _)| Writer::start(Box::new(store))).transpose().map_err(ServeError::system)?;
+        let Restored { edition, expired, core } =
+            opened.restore(config).map_err(|cause| ServeError::new(&what, cause))?;
+        let writer = opened.store.map(Writer::start).transpose().map_err(ServeError::system)?;
         let (config, counters) = (&edition.config, Arc::<Counters>::default());
         let trail = Trail::open(&config.audit, counters.audit.clone()).map_err(|cause| {
             let file = config.audit.file.clone().unwrap_or_default();
@@ -145,6 +142,7 @@ impl Server {
             media,
             resolver,
             writer,
+            succession: opened.succession,
             admin,
             trail,
             tap,
@@ -188,9 +186,10 @@ impl Server {
         let ((link, jobs), (edition, editions)) = (Link::new(), watch::channel(Arc::new(edition)));
         let mut driver = Driver::new(self.core, network, self.media, self.writer, jobs);
         (driver.trail, driver.tap) = (trail.clone(), tap);
+        driver.is_standby = self.succession.is_some() && driver.writer.is_none();
         let provisioner = Provisioner { link, trail, counters, edition, fixed, tap: tap_threads };
-        let operations =
-            Operations::start(provisioner, self.admin, self.reload, self.expired).map_err(ServeError::system)?;
+        let operations = Operations::start(provisioner, self.admin, self.reload, self.expired, self.succession)
+            .map_err(ServeError::system)?;
         // That thread may wait for the driver, so the driver must be dropped first, however this ends.
         let mut running = (driver, operations);
         tokio::select! {
@@ -223,29 +222,4 @@ async fn drain(driver: &mut Driver, time: Duration, hurry: impl Future<Output = 
     }
     driver.core.end_calls(Instant::now());
     let _ = tokio::time::timeout(FAREWELL_TIME, driver.run(|core| core.counts().call_legs == 0)).await;
-}
-
-/// The changes that were made through the API come first, for the rest is judged by the directory.
-fn restore(base: Config, seed: [u8; 32], records: Vec<Record>) -> Result<(Edition, Vec<Key>, Core), RestoreError> {
-    let mut catalogue = Catalogue::restore(base, &records)?;
-    let expired = catalogue.expire(SystemTime::now());
-    let edition = Edition::new(catalogue, None);
-    edition.warnings().for_each(|warning| tracing::warn!("{warning}"));
-    let core = Core::new(edition.config.clone(), seed, Instant::now(), SystemTime::now()).restore(records)?;
-    Ok((edition, expired, core))
-}
-
-/// Nothing is written until every record has been understood. The empty write shows that we can.
-fn load(config: Config, seed: [u8; 32], store: &mut dyn Store) -> Result<(Edition, Vec<Key>, Core), StoreError> {
-    let (edition, expired, core) =
-        restore(config, seed, store.load()?).map_err(|error| StoreError::Damaged(error.to_string()))?;
-    store.write(&mut std::iter::empty())?;
-    let counts = core.counts();
-    tracing::info!(
-        clients = counts.clients,
-        subscriptions = counts.subscriptions,
-        regroups = counts.regroups,
-        "loaded the state"
-    );
-    Ok((edition, expired, core))
 }

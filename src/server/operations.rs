@@ -3,6 +3,7 @@
 use super::link::Link;
 use super::provision::{Edition, Provisioner};
 use super::refusal::Refusal;
+use super::succession::Succession;
 use super::{Counters, http};
 use crate::audit::Trail;
 use crate::config::Key;
@@ -44,6 +45,7 @@ impl Operations {
         listener: Option<std::net::TcpListener>,
         reload: Arc<Notify>,
         expired: Vec<Key>,
+        succession: Option<Succession>,
     ) -> io::Result<OperationsThread> {
         let operations = Arc::new(Self {
             link: provisioner.link.clone(),
@@ -59,6 +61,9 @@ impl Operations {
         let serve = async move {
             if let Some(listener) = listener {
                 tokio::spawn(http::serve(listener, operations.clone()));
+            }
+            if let Some(succession) = succession {
+                tokio::spawn(succession.run(operations.clone()));
             }
             tokio::spawn(operations.clone().expire(expired));
             tokio::spawn(operations.reload_on(reload));

@@ -38,6 +38,10 @@ refusals! {
 }
 
 impl Refusal {
+    pub fn standby() -> Self {
+        Self::unavailable("this server is a standby; ask the active one")
+    }
+
     pub fn stopping() -> Self {
         Self::unavailable("the server is shutting down")
     }

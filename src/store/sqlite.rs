@@ -38,6 +38,32 @@ impl Sqlite {
         }
     }
 
+    /// Every record as of one moment. It takes no lock, so a server may be using the file.
+    pub fn snapshot(path: &Path) -> Result<Vec<Record>, StoreError> {
+        if !may_be_database(path).map_err(|error| StoreError::Unavailable(format!("cannot read it: {error}")))? {
+            return Err(StoreError::Foreign);
+        }
+        let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
+        if is_blank(&connection)? {
+            return Ok(Vec::new());
+        }
+        match marks(&connection)? {
+            (APPLICATION_ID, FORMAT_VERSION) => {}
+            (APPLICATION_ID, newer @ FORMAT_VERSION..) => return Err(StoreError::Newer(newer)),
+            _ => return Err(StoreError::Foreign),
+        }
+        let verdict: String = connection.pragma_query_value(None, "quick_check", |row| row.get(0))?;
+        if verdict != "ok" {
+            return Err(StoreError::Damaged(verdict.replace('\n', " ")));
+        }
+        let mut select = connection
+            .prepare("SELECT kind, key, value FROM record")
+            .map_err(|error| StoreError::Damaged(error.to_string()))?;
+        let rows =
+            select.query_map([], |row| Ok(Record { kind: row.get(0)?, key: row.get(1)?, value: row.get(2)? }))?;
+        Ok(rows.collect::<Result<_, _>>()?)
+    }
+
     fn connect(&self) -> Result<Connection, StoreError> {
         let mut connection = Connection::open(&self.path)?;
         connection.busy_timeout(Duration::from_secs(1))?;
@@ -60,28 +86,7 @@ impl Sqlite {
 
 impl Store for Sqlite {
     fn load(&mut self) -> Result<Vec<Record>, StoreError> {
-        if !may_be_database(&self.path).map_err(|error| StoreError::Unavailable(format!("cannot read it: {error}")))? {
-            return Err(StoreError::Foreign);
-        }
-        let connection = Connection::open_with_flags(&self.path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
-        if is_blank(&connection)? {
-            return Ok(Vec::new());
-        }
-        match marks(&connection)? {
-            (APPLICATION_ID, FORMAT_VERSION) => {}
-            (APPLICATION_ID, newer @ FORMAT_VERSION..) => return Err(StoreError::Newer(newer)),
-            _ => return Err(StoreError::Foreign),
-        }
-        let verdict: String = connection.pragma_query_value(None, "quick_check", |row| row.get(0))?;
-        if verdict != "ok" {
-            return Err(StoreError::Damaged(verdict.replace('\n', " ")));
-        }
-        let mut select = connection
-            .prepare("SELECT kind, key, value FROM record")
-            .map_err(|error| StoreError::Damaged(error.to_string()))?;
-        let rows =
-            select.query_map([], |row| Ok(Record { kind: row.get(0)?, key: row.get(1)?, value: row.get(2)? }))?;
-        Ok(rows.collect::<Result<_, _>>()?)
+        Self::snapshot(&self.path)
     }
 
     fn write(&mut self, changes: &mut dyn Iterator<Item = &Record>) -> Result<(), StoreError> {

@@ -96,7 +96,9 @@ impl Worker {
                     [first].into_iter().chain(inbox.try_iter().take(65_536)).for_each(|write| self.take(write))
                 }
                 Err(mpsc::RecvTimeoutError::Timeout) => {}
-                Err(mpsc::RecvTimeoutError::Disconnected) => return self.behind.is_empty() || self.write(true),
+                Err(mpsc::RecvTimeoutError::Disconnected) => {
+                    return (self.behind.is_empty() && !self.store.is_in_doubt()) || self.write(true);
+                }
             }
             let behind_is_due = self.due.is_some_and(|due| due <= Instant::now());
             if behind_is_due || !self.awaited.is_empty() {
@@ -142,6 +144,8 @@ impl Worker {
                     "too much waits for the store; log-ons and affiliations from now on will not survive a restart"
                 );
             }
+        } else if self.store.is_in_doubt() {
+            self.due.get_or_insert_with(|| Instant::now() + RETRY_TIME);
         }
         stored
     }

@@ -2,7 +2,7 @@
 
 use crate::sipp::{FIXTURES, flows};
 use crate::support::lab::signal;
-use crate::support::{Client, Lab, OPERATOR, Server, code, eventually, requests};
+use crate::support::{Client, Cluster, Lab, OPERATOR, Server, code, eventually, requests};
 use mcptt::{Endpoint, Transport};
 use std::fs::{self, File};
 use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
@@ -18,6 +18,11 @@ struct Kamailio {
 impl Kamailio {
     /// It reaches the server over `transport`.
     fn start(lab: &Lab, server: &Server, transport: Transport) -> Self {
+        let port = server.address(transport).port();
+        Self::run(lab, "scscf.cfg", &[format!("AS_PORT=\"{port}\""), format!("AS_TRANSPORT=\"{transport}\"")])
+    }
+
+    fn run(lab: &Lab, script: &str, definitions: &[String]) -> Self {
         let address = eventually("a port is free for both protocols", || {
             let address = TcpListener::bind("127.0.0.1:0").ok()?.local_addr().ok()?;
             UdpSocket::bind(address).ok().map(|_| address)
@@ -29,11 +34,10 @@ impl Kamailio {
             "-m",
             "32",
             "-f",
-            concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/kamailio/scscf.cfg"),
+            &format!("{}/fixtures/kamailio/{script}", env!("CARGO_MANIFEST_DIR")),
         ]);
         command.args(["-l", &format!("udp:{address}"), "-l", &format!("tcp:{address}"), "-Y"]).arg(lab.path(""));
-        command.args(["-A", &format!("AS_PORT=\"{}\"", server.address(transport).port())]);
-        command.args(["-A", &format!("AS_TRANSPORT=\"{transport}\"")]);
+        command.args(definitions.iter().flat_map(|definition| ["-A", definition]));
         let file = File::create(&log).unwrap();
         let process = command.stdout(file.try_clone().unwrap()).stderr(file).spawn().expect("kamailio is installed");
         let mut kamailio = Self { process, address, log };
@@ -113,4 +117,23 @@ fn only_a_registered_identity_is_asserted_and_deregistration_logs_off() {
     assert_eq!(http.column("/v1/clients", "public_identity"), ["~alice@ims.example.org"]);
     assert_eq!(register("0"), 403);
     eventually("alice is logged off", || (http.metric("mcptt_clients") == 0.0).then_some(()));
+}
+
+#[test]
+#[ignore = "needs Kamailio and PostgreSQL"]
+fn the_dispatcher_finds_the_active_server() {
+    let cluster = Cluster::new();
+    let lab = Lab::on(&cluster);
+    let (active, standby) = (lab.start(), lab.start());
+    let list = [&standby, &active].map(|server| format!("1 sip:{}\n", server.address(Transport::Udp)));
+    fs::write(lab.path("servers"), list.concat()).unwrap();
+    let kamailio = Kamailio::run(&lab, "dispatcher.cfg", &[format!("SERVERS={:?}", lab.path("servers"))]);
+    let mut alice = Client::new("alice", Endpoint::new(Transport::Udp, kamailio.address));
+    alice.log_on();
+    eventually("the log-on is stored", || (cluster.sql("SELECT count(*) FROM mcptt_record") != "0").then_some(()));
+    alice.succeed(&requests::regroup("create", "first"));
+
+    drop(active);
+    eventually("the standby is reached", || (code(&alice.ask(&requests::options())) == 200).then_some(()));
+    alice.succeed(&requests::regroup("remove", "first"));
 }

@@ -10,8 +10,9 @@ use crate::service::{Denial, Listing, Query};
 use serde_json::json;
 
 pub(super) fn probe(operations: &Operations, for_readiness: bool) -> Result<Answer, Refusal> {
-    match operations.link.ask(|driver| driver.is_draining)? {
-        true if for_readiness => Err(Refusal::stopping()),
+    match operations.link.ask(|driver| (driver.is_draining, driver.is_standby))? {
+        (true, _) if for_readiness => Err(Refusal::stopping()),
+        (_, true) if for_readiness => Err(Refusal::standby()),
         _ => Ok(Answer::Json(json!({ "status": "ok" }))),
     }
 }

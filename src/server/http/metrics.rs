@@ -20,6 +20,7 @@ pub(super) const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0
 
 #[derive(Debug)]
 struct Reading {
+    is_standby: bool,
     counts: Counts,
     tally: Tally,
     store_lag: Duration,
@@ -31,6 +32,7 @@ struct Reading {
 pub(super) fn scrape(operations: &Operations) -> Result<Answer, Refusal> {
     let counters = operations.counters.clone();
     let reading = operations.link.ask(|driver| Reading {
+        is_standby: driver.is_standby,
         counts: driver.core.counts(),
         tally: driver.with_service(|service| service.sip().transactions().tally().clone()),
         store_lag: driver.writer.as_ref().map_or(Duration::ZERO, |writer| writer.lag()),
@@ -80,6 +82,7 @@ impl Reading {
     fn gauges(&self, out: &mut DescriptorEncoder<'_>) -> fmt::Result {
         let counts = self.counts;
         let gauges = [
+            ("active", "1 on the active server, and 0 on a standby", usize::from(!self.is_standby)),
             ("clients", "Clients that are logged on", counts.clients),
             ("registrations", "IMS registrations that the core has reported", counts.registrations),
             ("calls", "Calls that ring or are up", counts.calls),

@@ -109,6 +109,13 @@ pub(super) static ROUTES: &[Route] = routes! {
 
 impl Action {
     pub fn carry_out(self, operations: &Operations, request: &Request) -> Result<Answer, Refusal> {
+        let needs_state = !matches!(
+            self,
+            Self::Health | Self::Readiness | Self::Metrics | Self::Describe | Self::Audit | Self::Reload
+        );
+        if needs_state && operations.link.ask(|driver| driver.is_standby)? {
+            return Err(Refusal::standby());
+        }
         match self {
             Self::Health => live::probe(operations, false),
             Self::Readiness => live::probe(operations, true),

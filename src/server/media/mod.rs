@@ -108,6 +108,12 @@ impl MediaPorts {
         Ok(())
     }
 
+    pub fn close_all(&mut self) {
+        for port in Vec::from_iter(self.open.keys().copied()) {
+            let _ = self.carry_out(Media::Close { port });
+        }
+    }
+
     pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Arrival> {
         self.arrivals.1.poll_recv(cx).map(|arrival| arrival.expect("we hold a sender"))
     }

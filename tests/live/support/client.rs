@@ -265,7 +265,7 @@ impl Client {
 
     fn write_in(&self, dialog: &str, target: &str, sequence: u32, request: &Request) -> String {
         let Request { method, fields, body } = request;
-        let contact = if *method == "INVITE" { self.contact() } else { String::new() };
+        let contact = if matches!(*method, "INVITE" | "SUBSCRIBE") { self.contact() } else { String::new() };
         format!(
             "{method} {target} SIP/2.0\r\nVia: SIP/2.0/{} {};branch=z9hG4bK{}\r\nMax-Forwards: 70\r\n\
              {dialog}CSeq: {sequence} {method}\r\n{contact}{fields}Content-Length: {}\r\n\r\n{body}",

@@ -60,6 +60,11 @@ impl Lab {
         Self::new().with("server.state", "state.db")
     }
 
+    /// It keeps its state in that database. The lease is long because the machine may be busy.
+    pub fn on(cluster: &super::Cluster) -> Self {
+        Self::new().with("server.state", cluster.url()).with("server.lease_time", "3s")
+    }
+
     /// Sets `section.key`.
     pub fn with(mut self, path: &str, value: impl Into<Value>) -> Self {
         let (section, key) = path.split_once('.').unwrap();
@@ -200,6 +205,15 @@ impl Server {
     #[track_caller]
     pub fn await_log(&self, part: &str) {
         eventually(&format!("the log says {part:?}"), || self.log().contains(part).then_some(()));
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.http("").send("GET", "/readyz", "").status == 200
+    }
+
+    #[track_caller]
+    pub fn await_ready(&self) {
+        eventually("the server is ready", || self.is_ready().then_some(()));
     }
 
     /// Sends SIGTERM, and waits for the end.

@@ -6,12 +6,15 @@ mod client;
 pub mod floor;
 mod http;
 pub mod lab;
+#[path = "../../common/postgres.rs"]
+pub mod postgres;
 mod radio;
 pub mod requests;
 
 pub use client::{Client, Port, code, text};
 pub use http::{AMBULANCE, FIRE, Http, OPERATOR};
 pub use lab::{Lab, Server, mcptt};
+pub use postgres::Cluster;
 pub use radio::Radio;
 
 use std::time::{Duration, Instant};

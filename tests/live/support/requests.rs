@@ -101,6 +101,11 @@ pub fn affiliate(user: &str, group: &str) -> Request {
     Request::new("PUBLISH", fields, &[info(&about(user)), ("pidf+xml", document)])
 }
 
+/// To the user's own affiliations.
+pub fn subscribe(user: &str) -> Request {
+    Request::new("SUBSCRIBE", "Event: presence\r\nExpires: 4294967295\r\n", &[info(&about(user))])
+}
+
 pub fn group_call(group: &str) -> Request {
     group_call_with(group, SDP, false)
 }

@@ -1,0 +1,58 @@
+//! How soon a standby serves after the active server is killed. It needs PostgreSQL.
+//!
+//! `cargo bench --bench take_over`
+
+#[path = "common/large.rs"]
+mod large;
+#[allow(dead_code, unused_imports, reason = "the tests use more of it")]
+#[path = "../tests/live/support/mod.rs"]
+mod support;
+
+use large::{USERS, directory, log_on_all};
+use mcptt::Config;
+use mcptt::Transport::{Tcp, Udp};
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+use support::lab::signal;
+use support::{Cluster, Lab, code, eventually, requests};
+
+const ROUNDS: usize = 3;
+const TARGET: Duration = Duration::from_secs(3);
+
+fn main() -> ExitCode {
+    // `cargo test --all-targets` runs this too, without the flag.
+    if !std::env::args().any(|argument| argument == "--bench") {
+        return ExitCode::SUCCESS;
+    }
+    let cluster = Cluster::new();
+    let lab = Lab::new().with("server.state", cluster.url()).with("directory.files", vec!["large.toml"]);
+    std::fs::write(lab.path("large.toml"), directory(USERS)).unwrap();
+    let mut active = lab.start();
+    let [mut alice, mut bob] = ["alice", "bob"].map(|user| active.user(user, Udp));
+    let (config, began) = (Config::load(lab.path("lab.toml")).unwrap(), Instant::now());
+    log_on_all(&mut active.client("", Tcp), &config);
+    let answered = began.elapsed();
+    eventually("all is stored", || (active.http("").metric("mcptt_store_lag_seconds") == 0.0).then_some(()));
+    let records = cluster.sql("SELECT count(*) FROM mcptt_record");
+    println!(
+        "{USERS} log-ons and affiliations: answered in {answered:.1?}, {records} records stored in {:.1?}",
+        began.elapsed()
+    );
+
+    let mut worst = Duration::ZERO;
+    for _ in 0..ROUNDS {
+        let standby = lab.start();
+        standby.await_log("standing by");
+        let (mut probe, killed) = (standby.client("alice", Udp), Instant::now());
+        signal("KILL", active.id());
+        eventually("the standby serves", || (code(&probe.ask(&requests::options())) == 200).then_some(()));
+        alice.turn_to(&standby);
+        alice.call(&mut bob);
+        let time = killed.elapsed();
+        let clients = standby.http("").metric("mcptt_clients");
+        assert_eq!(clients as usize, USERS + 2);
+        println!("from SIGKILL to a completed call: {time:.2?}, with {clients} clients");
+        (active, worst) = (standby, worst.max(time));
+    }
+    ExitCode::from(u8::from(worst > TARGET))
+}

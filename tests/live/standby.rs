@@ -80,6 +80,7 @@ fn the_standby_has_everything_when_the_active_is_killed() {
     standby.http(OPERATOR).get("/v1/users/~newcomer");
     assert_eq!(alice.forwarding_name().unwrap(), "kept");
     dave.affiliate("fire");
+    assert_contains(&text(&dave.accept("MESSAGE")), "alert-ind");
     assert_eq!(dave.accept("NOTIFY").header(Name::CallId), subscription.header(Name::CallId));
     carol.follow(&answer, "BYE");
     assert_eq!(code(&carol.response()), 481);

@@ -156,6 +156,12 @@ impl Core {
         self.service.set_wall_clock(now, wall_time);
     }
 
+    /// Says whether input comes faster than it can be handled. While it does, new requests that are
+    /// no call for help get 500 with Retry-After, at little cost.
+    pub fn set_behind(&mut self, is_behind: bool) {
+        self.service.set_behind(is_behind);
+    }
+
     /// The next thing to do.
     pub fn poll_output(&mut self) -> Option<Output> {
         // The relay must know of a talker before the 200 that grants the floor has left.

@@ -10,14 +10,13 @@ use mcptt::Transport::Udp;
 use std::fs;
 use std::net::{SocketAddr, UdpSocket};
 use std::process::{Child, Command, ExitCode, Stdio};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use support::lab::terminate;
-use support::{Cluster, Lab, Port, eventually, requests};
+use support::usage::{cpu_time, family, kibibytes};
+use support::{Client, Cluster, Lab, Port, eventually, requests};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 const CALLS_PER_SECOND: u64 = 2000;
-/// The unit of CPU time in `/proc`.
-const TICK: Duration = Duration::from_millis(10);
 
 /// A process that is stopped, and stops its own children, when this is dropped.
 struct Process(Child);
@@ -76,7 +75,25 @@ fn with_mcptt(name: &'static str, lab: &Lab, seconds: u64) -> (Duration, u64) {
     server.user("alice", Udp);
     let callee = server.user("bob", Udp).listening;
     let (address, process) = (server.address(Udp), server.id());
-    measure(lab, &Subject { name, address, process, linger: Duration::from_secs(33) }, callee, seconds)
+    let subject = Subject { name, address, process, linger: Duration::from_secs(33) };
+    let [mut carol, mut dave] = ["carol", "dave"].map(|user| server.user(user, Udp));
+    let probe = std::thread::spawn(move || (0..seconds * 20).map(|_| set_up_time(&mut carol, &mut dave)).collect());
+    let outcome = measure(lab, &subject, callee, seconds);
+    let mut times: Vec<Duration> = probe.join().unwrap();
+    times.sort();
+    println!("{:10}set-up: median {:.2?}, 99% {:.2?}", "", times[times.len() / 2], times[times.len() * 99 / 100]);
+    outcome
+}
+
+/// From an INVITE to its 200, with a callee that answers at once. SIPp's own clock is too coarse.
+fn set_up_time(caller: &mut Client, callee: &mut Client) -> Duration {
+    std::thread::sleep(Duration::from_millis(47));
+    let (invite, began) = (caller.write(&requests::call(&callee.user, 0)), Instant::now());
+    caller.send(invite);
+    callee.accept("INVITE");
+    let (answer, took) = (caller.response(), began.elapsed());
+    caller.hang_up(&answer, callee);
+    took
 }
 
 fn with_kamailio(seconds: u64) -> (Duration, u64) {
@@ -121,7 +138,7 @@ fn measure(lab: &Lab, subject: &Subject, callee: SocketAddr, seconds: u64) -> (D
         |column: &str| ["alice", "bob"].map(|user| statistic(&fs::read_to_string(lab.path(user)).unwrap(), column));
     let completed = counts("SuccessfulCall(C)").into_iter().min().unwrap();
     let (failed, resent) = (calls - completed, counts("Retransmissions(C)").into_iter().sum::<u64>());
-    let memory = family(subject.process).into_iter().map(peak_kibibytes).max().unwrap() >> 10;
+    let memory = family(subject.process).into_iter().map(|member| kibibytes(member, "VmHWM")).max().unwrap() >> 10;
     println!("{:10}{completed:>11}{failed:>8}{resent:>9}{:>10} µs{memory:>9} MiB", subject.name, cpu.as_micros());
     (cpu, failed)
 }
@@ -136,26 +153,4 @@ fn await_socket(address: SocketAddr) {
 fn statistic(table: &str, column: &str) -> u64 {
     let (heading, last) = (table.lines().next().unwrap(), table.lines().last().unwrap());
     heading.split(';').zip(last.split(';')).find(|(name, _)| *name == column).unwrap().1.parse().unwrap()
-}
-
-/// A field of `/proc/PID/stat`, by its number in proc(5).
-fn stat(process: u32, field: usize) -> Option<u32> {
-    let line = fs::read_to_string(format!("/proc/{process}/stat")).ok()?;
-    line.rsplit_once(") ")?.1.split(' ').nth(field - 3)?.parse().ok()
-}
-
-/// A process and its children.
-fn family(process: u32) -> Vec<u32> {
-    let all = fs::read_dir("/proc").unwrap().filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
-    all.filter(|other| *other == process || stat(*other, 4) == Some(process)).collect()
-}
-
-/// User and system time, of every thread of the family.
-fn cpu_time(process: u32) -> Duration {
-    family(process).into_iter().map(|member| TICK * (stat(member, 14).unwrap() + stat(member, 15).unwrap())).sum()
-}
-
-fn peak_kibibytes(process: u32) -> u64 {
-    let status = fs::read_to_string(format!("/proc/{process}/status")).unwrap();
-    status.split_once("VmHWM:").unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
 }

@@ -34,7 +34,7 @@ pub fn log_on_all(core: &mut Client, config: &Config) {
             let token = config.issue_token(&requests::id(&name), SystemTime::now() + Duration::from_secs(3600));
             core.user = name.clone();
             core.begin(&requests::log_on(&name, &token.unwrap()));
-            core.begin(&requests::affiliate(&name, &format!("g{:05}", user / (USERS / GROUPS))));
+            core.begin(&requests::affiliate(&name, &[&format!("g{:05}", user / (USERS / GROUPS))]));
         }
         (0..200).for_each(|_| assert_eq!(support::code(&core.response()), 200));
     }

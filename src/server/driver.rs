@@ -2,9 +2,11 @@
 
 use super::link::Job;
 use super::media::{self, MediaPorts};
+use super::pace::{NAP, Pace};
 use super::tap::Tap;
 use crate::audit::Trail;
 use crate::engine::{Core, Output};
+use crate::net::Transport;
 use crate::record::{Receipt, Write};
 use crate::store::Writer;
 use crate::support::Throttle;
@@ -14,6 +16,7 @@ use std::sync::mpsc::SyncSender;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant, SystemTime};
 use tokio::sync::mpsc::UnboundedReceiver;
+use tokio::task::coop;
 use tokio::time::Sleep;
 
 /// How many inputs are handled before timers, and the tasks of connections, get a turn.
@@ -38,6 +41,7 @@ pub(super) struct Driver {
     jobs: UnboundedReceiver<Job>,
     sleep: Pin<Box<Sleep>>,
     next_clock_check: Instant,
+    pace: Pace,
     throttle: Throttle,
 }
 
@@ -63,6 +67,7 @@ impl Driver {
             jobs,
             sleep,
             next_clock_check: Instant::now(),
+            pace: Pace::new(Instant::now()),
             throttle: Throttle::default(),
         }
     }
@@ -96,8 +101,11 @@ impl Driver {
         }
         let idle = self.take_job(cx).is_pending();
         let drained = (0..INPUTS_PER_TURN).any(|_| self.take_media(cx).is_pending()) && idle;
-        let drained = (0..INPUTS_PER_TURN).any(|_| self.take_input(cx).is_pending()) && drained;
-        let now = Instant::now();
+        let inputs = (0..INPUTS_PER_TURN).take_while(|_| self.take_input(cx).is_ready()).count();
+        // A task that has used up its budget is told "pending", whatever waits.
+        let (is_empty, now) = (inputs < INPUTS_PER_TURN && coop::has_budget_remaining(), Instant::now());
+        let drained = drained && is_empty;
+        self.core.set_behind(self.pace.on_turn(now, inputs, is_empty));
         if self.core.poll_timeout().is_some_and(|deadline| deadline <= now) {
             self.core.handle_timeout(now);
             self.carry_out();
@@ -109,6 +117,7 @@ impl Driver {
         match self.core.poll_timeout() {
             _ if !drained => Poll::Ready(()),
             Some(deadline) if deadline <= now => Poll::Ready(()),
+            _ if inputs > 0 && self.pace.is_busy() => self.nap(),
             Some(deadline) => {
                 // Waking early is harmless, and cheaper than moving the timer for each message.
                 let wake = deadline.max(now + TIMER_SLACK);
@@ -133,11 +142,20 @@ impl Driver {
         self.watched.extract_if(.., |(watched, _)| *watched == receipt).for_each(|(_, report)| _ = report.send(stored));
     }
 
+    /// Tokio's timers are too coarse for this.
+    fn nap(&self) -> Poll<()> {
+        std::thread::sleep(NAP);
+        Poll::Ready(())
+    }
+
     fn take_input(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         match self.writer.as_mut().map(|writer| writer.poll(cx)) {
             Some(Poll::Ready((receipt, stored))) => self.on_written(receipt, stored),
             _ => match std::task::ready!(self.network.poll(cx)) {
                 Arrival::Message(flow, bytes) => {
+                    if flow.transport == Transport::Udp {
+                        self.pace.on_datagram();
+                    }
                     self.tap.received(flow, &bytes);
                     self.core.handle_input(Instant::now(), flow, bytes)
                 }

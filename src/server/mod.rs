@@ -5,6 +5,7 @@ mod http;
 mod link;
 mod media;
 mod operations;
+mod pace;
 mod provision;
 mod refusal;
 mod restore;

@@ -145,6 +145,10 @@ impl Service {
         self.cx.floors.drops()
     }
 
+    pub fn set_behind(&mut self, is_behind: bool) {
+        self.cx.is_behind = is_behind;
+    }
+
     pub fn set_wall_clock(&mut self, now: Instant, wall_time: SystemTime) {
         self.cx.wall_clock = (now, wall_time);
     }

@@ -332,6 +332,24 @@ fn an_emergency_takes_the_ports_of_a_lesser_call_and_is_announced_even_with_none
 }
 
 #[test]
+fn a_server_that_has_fallen_behind_serves_only_calls_in_progress_and_calls_for_help() {
+    let mut net = fire("", "");
+    let call = net.call("alice", "bob");
+    net.nodes[0].core.set_behind(true);
+    let before = net.counts();
+    assert_eq!(net.ask("alice", group_call("alice", "fire").param(&alert(false)), "500").header("Retry-After"), "5");
+    assert_eq!(net.counts(), before);
+    net.end(call);
+    net.ask("bob", signal("bob", "fire", &alert(true)), "200");
+    ["alice", "bob", "dave"].iter().for_each(|who| drop(net.accept(who, "MESSAGE")));
+    let party = net.gather("bob", group_call("bob", "fire").param(&emergency(true)), &["alice", "dave"]);
+    net.disperse(party);
+    net.nodes[0].core.set_behind(false);
+    net.talk("alice", "bob", private_call("alice", "bob"));
+    net.finish();
+}
+
+#[test]
 fn under_overload_an_emergency_gets_through() {
     let mut net = fire("", "limits.transactions = 8");
     (0..3).for_each(|_| drop(net.ask("alice", Draft::new("OPTIONS"), "200")));

@@ -36,7 +36,7 @@ pub struct Client {
 }
 
 /// What names a transaction. An ACK goes with its INVITE.
-pub fn transaction(message: &Msg) -> String {
+fn transaction(message: &Msg) -> String {
     format!("{} {}", message.header("Call-ID"), message.header("CSeq").replace("ACK", "INVITE"))
 }
 

@@ -1,7 +1,6 @@
 //! Watches all that enters and leaves the servers, and checks their promises.
 
 use crate::cast::*;
-use crate::client::transaction;
 use crate::flows::{Msg, Node, id};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -18,7 +17,7 @@ pub struct Witness {
 impl Witness {
     pub fn on_input(&mut self, server: usize, message: &Msg) {
         if message.is_request() && message.kind() != "ACK" {
-            self.requests[server].entry(transaction(message)).or_insert((message.clone(), None));
+            self.requests[server].entry(key(message)).or_insert((message.clone(), None));
         }
     }
 
@@ -43,7 +42,7 @@ impl Witness {
     }
 
     fn on_response(&mut self, server: usize, node: &Node, client: Option<Name>, response: &Msg) {
-        let (request, answer) = self.requests[server].get_mut(&transaction(response)).expect("it answers a request");
+        let (request, answer) = self.requests[server].get_mut(&key(response)).expect("it answers a request");
         if response.kind().starts_with('1') {
             return;
         }
@@ -98,4 +97,10 @@ impl Witness {
         };
         self.seen.insert(kind.into());
     }
+}
+
+/// A server that has restarted may use a CSeq again, but not a branch.
+fn key(message: &Msg) -> String {
+    let branch = message.header("Via").split(';').find(|parameter| parameter.starts_with("branch="));
+    format!("{} {}", branch.unwrap(), message.header("CSeq"))
 }

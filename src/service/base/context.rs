@@ -74,6 +74,8 @@ pub(crate) struct Context {
     pub audited: VecDeque<AuditRecord>,
     /// A moment by both clocks.
     pub wall_clock: (Instant, SystemTime),
+    /// Whether input comes faster than the driver can hand it over.
+    pub is_behind: bool,
     notices: Notices,
     pub courier: Courier,
     /// The header fields of every request that starts something.
@@ -102,6 +104,7 @@ impl Context {
             journal: Journal::default(),
             changes: VecDeque::new(),
             audited: VecDeque::new(),
+            is_behind: false,
             notices: Notices::default(),
             courier: Courier::default(),
             initial_headers,
@@ -150,7 +153,7 @@ impl Context {
     }
 
     pub fn is_overloaded(&self) -> bool {
-        self.sip.is_overloaded() || self.notices.backlog() > MAX_BACKLOG
+        self.is_behind || self.sip.is_overloaded() || self.notices.backlog() > MAX_BACKLOG
     }
 
     pub fn reply(&mut self, request: ServerKey, reply: &Reply) {

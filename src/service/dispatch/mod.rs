@@ -28,12 +28,24 @@ impl Service {
                 "its source is not in core.trusted, and is no partner",
             );
         }
+        if self.cx.is_overloaded() && !self.is_call_for_help(&incoming) {
+            let (transactions, reply) = (self.cx.sip.transactions(), Reply::new(StatusCode::ServerInternalError));
+            transactions.forget(incoming.key);
+            return transactions.decline(&incoming, &reply.header(Name::RetryAfter, 5), "the server is overloaded");
+        }
         incoming.server = partner.as_ref().and_then(|partner| partner.address);
         self.review_sender(&incoming);
         if let Err(rejection) = self.serve(&incoming, partner.as_ref()) {
             let user = self.name_for_log(&incoming);
             self.cx.refuse(incoming.key, &user, rejection);
         }
+    }
+
+    /// Shedding must be cheap, so the XML is read only if it may hold an indication.
+    fn is_call_for_help(&self, incoming: &Incoming) -> bool {
+        let mentions = |name: &str| memchr::memmem::find(incoming.message.body(), name.as_bytes()).is_some();
+        ["emergency-ind", "alert-ind", "imminentperil-ind"].into_iter().any(mentions)
+            && Request::read(&self.cx, incoming).is_ok_and(|request| request.bodies.is_urgent())
     }
 
     fn serve(&mut self, incoming: &Incoming, partner: Option<&Partner>) -> Result<(), Rejection> {
@@ -50,10 +62,6 @@ impl Service {
             let logs_on = method == Method::Register || event == Some("poc-settings");
             Sender::of(&self.cx, incoming, None).err().filter(|_| !logs_on && partner.is_none()).unwrap_or(fault)
         })?;
-        if self.cx.is_overloaded() && !request.bodies.is_urgent() {
-            self.cx.sip.transactions().forget(incoming.key);
-            return Err(Rejection::overloaded("the server is overloaded"));
-        }
         if let Some(partner) = partner {
             return self.serve_partner(&request, event, partner);
         }

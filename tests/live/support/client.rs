@@ -203,7 +203,7 @@ impl Client {
     }
 
     pub fn affiliate(&mut self, group: &str) {
-        self.succeed(&requests::affiliate(&self.user, group));
+        self.succeed(&requests::affiliate(&self.user, &[group]));
     }
 
     /// The display name in the user's forwarding settings.

@@ -10,6 +10,8 @@ pub mod lab;
 pub mod postgres;
 mod radio;
 pub mod requests;
+#[allow(dead_code, reason = "for benchmarks")]
+pub mod usage;
 
 pub use client::{Client, Port, code, text};
 pub use http::{AMBULANCE, FIRE, Http, OPERATOR};

@@ -90,11 +90,12 @@ pub fn settings(display_name: Option<&str>) -> Request {
     Request::new("MESSAGE", FEATURE_TAGS, &[info(&extension)])
 }
 
-pub fn affiliate(user: &str, group: &str) -> Request {
-    let (entity, client, group) = (id(user), client_id(user), id(group));
+pub fn affiliate(user: &str, groups: &[&str]) -> Request {
+    let (entity, client) = (id(user), client_id(user));
+    let groups: String = groups.iter().map(|group| format!("<m:affiliation group=\"{}\"/>", id(group))).collect();
     let document = format!(
         "<presence xmlns=\"urn:ietf:params:xml:ns:pidf\" xmlns:m=\"urn:3gpp:ns:mcpttPresInfo:1.0\" \
-         entity=\"{entity}\"><tuple id=\"{client}\"><status><m:affiliation group=\"{group}\"/></status></tuple>\
+         entity=\"{entity}\"><tuple id=\"{client}\"><status>{groups}</status></tuple>\
          </presence>"
     );
     let fields = "Event: presence\r\nExpires: 4294967295\r\n";
@@ -124,7 +125,7 @@ pub fn emergency_call(group: &str) -> Request {
 }
 
 pub fn activate(user: &str, alias: &str) -> Request {
-    let request = affiliate(user, alias);
+    let request = affiliate(user, &[alias]);
     let body = request.body.replace("affiliation group", "functionalAlias functionalAliasID");
     Request { body: body.replace("mcpttPresInfo", "mcpttPresInfoFA"), ..request }
 }

@@ -37,11 +37,15 @@ impl<L: Leg> Arbiter<L> {
     }
 
     pub fn on_seated(&mut self, seats: &mut Seats<L>, now: Instant) {
-        if let (State::StartStop { waiting }, true) = (&mut self.state, seats.has_company()) {
-            self.state = match waiting.take() {
-                Some(bid) => State::Taken(Turn::begin(seats, now, bid, Grant::Unasked)),
-                None => State::Idle { t4: seats.settings.t4.map(|t4| now + t4), t7: None },
-            };
+        match &mut self.state {
+            State::StartStop { waiting } if seats.has_company() => {
+                self.state = match waiting.take() {
+                    Some(bid) => State::Taken(Turn::begin(seats, now, bid, Grant::Unasked)),
+                    None => State::Idle { t4: seats.t4_from(now), t7: None },
+                }
+            }
+            State::Idle { t4: t4 @ None, .. } => *t4 = seats.t4_from(now),
+            State::StartStop { .. } | State::Idle { .. } | State::Taken(_) => {}
         }
     }
 
@@ -143,7 +147,7 @@ impl<L: Leg> Arbiter<L> {
         self.queue.review(&seats.settings, &revise);
         match &mut self.state {
             State::StartStop { waiting } => waiting.iter_mut().for_each(|bid| revise(&mut bid.claimant)),
-            State::Idle { t4, .. } => *t4 = seats.settings.t4.map(|t4| now + t4),
+            State::Idle { t4, .. } => *t4 = seats.t4_from(now),
             State::Taken(turn) => {
                 revise(&mut turn.bid.claimant);
                 let settings = seats.settings;
@@ -242,7 +246,7 @@ impl<L: Leg> Arbiter<L> {
         seats.announce(&idle, None);
         let t7 = Repeat::after(now, settings.t7, settings.c7);
         if seats.has_company() {
-            self.state = State::Idle { t4: settings.t4.map(|t4| now + t4), t7 };
+            self.state = State::Idle { t4: seats.t4_from(now), t7 };
         }
         if seats.mode.broadcast {
             seats.report(Event::BroadcastOver);

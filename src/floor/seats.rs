@@ -92,6 +92,11 @@ impl<L: Leg> Seats<L> {
         self.places.len() > 1 || self.places.values().any(|place| place.seat.role == Role::Constituent)
     }
 
+    /// When T4 runs out if it starts now. Where no leg has floor control, silence says nothing.
+    pub fn t4_from(&self, now: Instant) -> Option<Instant> {
+        self.settings.t4.filter(|_| !self.by_control.is_empty()).map(|t4| now + t4)
+    }
+
     /// Seats a leg, or moves it. Gives whether it was ready and must be greeted again, at a new address.
     pub fn set(&mut self, leg: L, seat: Seat) -> bool {
         let place = Place { seat: Seat::default(), ready: false, location: None, talked: None };

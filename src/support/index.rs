@@ -18,6 +18,10 @@ impl<K: Eq + Hash, V> Index<K, V> {
         self.0.get(key).map_or(&[], Vec::as_slice)
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub fn insert(&mut self, key: K, value: V) {
         self.0.entry(key).or_insert_with(|| Vec::with_capacity(1)).push(value);
     }

@@ -106,7 +106,7 @@ fn a_request_is_denied_with_its_cause() {
     net.join(&["erin", "dave#2"], "fire");
     let call = with_terms(group_call("alice", "fire"), "mc_priority=5");
     let party = net.gather("alice", call, &["bob", "dave", "dave#2", "erin"]);
-    assert_eq!(terms_in(&party.answer), "mc_priority=5");
+    assert_eq!([terms_in(&party.answer), terms_in(party.invited())], ["mc_priority=5", "mc_queueing"]);
     net.hear(&["alice", "bob", "dave", "dave#2", "erin"], "Idle");
     net.press("erin");
     net.hear(&["erin"], "Deny 5");
@@ -189,6 +189,30 @@ fn silence_ends_a_turn_and_then_the_call() {
         "event": "talk_burst", "user": id("bob"), "time": "2030-01-01T00:00:29.000Z", "end": "2030-01-01T00:00:33.000Z",
     }]);
     assert_eq!(net.audit("call")[0]["events"], burst);
+    net.finish();
+}
+
+#[test]
+fn the_hang_timer_waits_for_a_leg_with_floor_control_and_starts_again_with_an_emergency() {
+    let mut net = fire("", "");
+    net.send("alice", group_call("alice", "fire").replace(&sdp("alice"), &direct_sdp("alice")));
+    let [to_bob, to_dave] = ["bob", "dave"].map(|who| net.expect(who, "INVITE"));
+    net.answer_with("bob", &to_bob, Draft::new(200).part(SDP, direct_sdp("bob")));
+    net.respond("dave", &to_dave, Draft::new(180));
+    let answer = net.expect("alice", "200");
+    net.confirm("alice", &answer);
+    net.advance(secs(50));
+    let mut dave = net.answer("dave", &to_dave);
+    net.advance(secs(29));
+    net.ask_within(&mut dave, indicate("dave", &emergency(true)), "200");
+    for who in ["alice", "bob"] {
+        let update = net.expect(who, "INVITE");
+        net.answer_with(who, &update, Draft::new(200).part(SDP, direct_sdp(who)));
+    }
+    net.advance(secs(29));
+    net.expect_silence();
+    net.advance(secs(1));
+    ALL.iter().for_each(|who| drop(net.accept(who, "BYE")));
     net.finish();
 }
 

@@ -5,6 +5,8 @@ use crate::floor_service::{LOCATED, PLACE};
 use crate::partners::systems;
 use crate::regroup::expect_notices;
 use crate::support::*;
+use rand_chacha::ChaCha8Rng;
+use rand_chacha::rand_core::{Rng, SeedableRng};
 use std::collections::BTreeSet;
 use std::process::Command;
 
@@ -84,6 +86,30 @@ fn members_of_a_constituent_compete() -> Vec<FloorMessage> {
 #[test]
 fn the_owner_arbitrates_among_the_members_of_a_partners_constituent() {
     assert!(members_of_a_constituent_compete().iter().any(|message| message.field(11).is_some()));
+}
+
+#[test]
+fn whatever_is_done_in_either_system_one_talks_at_most_and_all_hear_them() {
+    let mut net = flood("template", "");
+    let mut party = net.gather("bob", group_call("bob", "flood"), &[PAT, SAM]);
+    let (mut random, mut talkers) = (ChaCha8Rng::seed_from_u64(24_380), BTreeSet::new());
+    for _ in 0..1000 {
+        let [who, action, amount, _] = random.next_u32().to_be_bytes();
+        let who = CREW[usize::from(who) % CREW.len()];
+        match action % 5 {
+            0 | 1 => net.press_at(who, amount % 6),
+            2 => net.release(who),
+            3 => net.floor(who, POSITION_REQUEST, &[]),
+            _ => net.advance(secs(u64::from(amount % 4))),
+        }
+        let (audible, listeners): (Vec<&str>, Vec<&str>) = CREW.into_iter().partition(|who| net.is_audible(who));
+        assert!(audible.len() <= 1, "{audible:?} talk at once");
+        audible.iter().for_each(|talker| net.speak(talker, &listeners));
+        talkers.extend(audible);
+    }
+    assert_eq!(talkers, CREW.into());
+    party.legs.values_mut().for_each(|leg| net.hang_up(leg));
+    net.finish();
 }
 
 #[test]

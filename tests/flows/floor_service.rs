@@ -88,6 +88,20 @@ fn one_who_waits_preempts_on_raising_an_emergency_and_is_not_cut_in_on() {
 }
 
 #[test]
+fn an_emergency_puts_the_last_out_of_a_full_queue() {
+    let (mut net, mut party) = idle_call("", "floor.queue_depth = 1");
+    net.take_floor("alice", &["bob", "dave"]);
+    net.press("dave");
+    net.hear(&["dave"], "Queued 1");
+    escalate(&mut net, &mut party, "bob", indicate("bob", &emergency(true)));
+    net.press("bob");
+    for (who, kind) in [("dave", "Deny 7"), ("alice", "Revoke 4"), ("bob", "Queued 1")] {
+        net.hear(&[who], kind);
+    }
+    wind_up(net, party);
+}
+
+#[test]
 fn an_emergency_is_not_cancelled_while_another_initiator_talks() {
     let (mut net, mut party) = idle_call("", "");
     escalate(&mut net, &mut party, "bob", indicate("bob", &emergency(true)));
@@ -144,11 +158,11 @@ fn a_restricted_talker_is_named_only_in_their_emergency_and_a_location_only_by_r
 
 #[test]
 fn the_relay_follows_each_legs_description() {
-    let (mut net, mut party) = idle_call("", "");
+    let (mut net, mut party) = idle_call("", "media.address = '192.0.2.1'");
     net.take_floor("alice", &["bob", "dave"]);
     let offer = |old: &str, new: &str| Draft::new("INVITE").part(SDP, sdp("bob").replace(old, new));
     let bob = media_address("bob").to_string();
-    for (old, new) in [("i=speech", "a=sendonly"), (&*bob, "0.0.0.0"), (&bob, "224.0.0.1")] {
+    for (old, new) in [("i=speech", "a=sendonly"), (&*bob, "0.0.0.0"), (&bob, "224.0.0.1"), (&bob, "127.0.0.1")] {
         net.ask_within(party.leg("bob"), offer(old, new), "200");
         net.speak("alice", &["dave"]);
     }

@@ -42,6 +42,8 @@ fn each_kind_of_mistake_is_placed_and_explained() {
         ("\"lab-only-secret-never-deploy-this-0123456789\"", "\"short\"", "at least 32"),
         ("[tokens]", "[tokens]\njwks = \"absent.json\"", "absent.json: cannot read it"),
         ("\"20000-29999\"", "\"29999-20000\"", "write it as \"20000-29999\""),
+        ("take_over = false", "[floor]\nt1 = \"7s\"", "\"500ms\" to \"6s\""),
+        ("kind = \"chat\"", "hang_time = \"off\"", "or write \"never\""),
         ("timeout = \"2s\"", "timeout = \"2\"", "write it with its unit"),
         ("timeout = \"2s\"", "timeout = 2", "in quotes"),
         ("extends = \"responder\"", "extends = \"respond\"", "there is no [profile.respond]; add it"),

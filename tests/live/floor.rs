@@ -42,6 +42,7 @@ fn two_talkers_compete_and_a_third_hears_only_the_winner() {
 
     let stranger = UdpSocket::bind("127.0.0.1:0").unwrap();
     stranger.send_to(&floor_packet(RELEASE, winner.ssrc, &[]), winner.floor.peer_addr().unwrap()).unwrap();
+    winner.floor.send(&floor_packet(RELEASE, winner.ssrc, &[])[..11]).unwrap();
     for sequence in 0..50 {
         loser.say(sequence, b"the loser");
         stranger
@@ -65,7 +66,7 @@ fn two_talkers_compete_and_a_third_hears_only_the_winner() {
     assert!(server.terminate().success());
     assert_contains(
         &server.log(),
-        "floor_stranger=1 floor_malformed=0 speech_stranger=50 speech_malformed=100 speech_out_of_turn=50",
+        "floor_stranger=1 floor_malformed=1 speech_stranger=50 speech_malformed=100 speech_out_of_turn=50",
     );
 }
 

@@ -12,11 +12,10 @@ const HEADER: usize = 12;
 const MARKER: u8 = 0x80;
 const FIRST_DYNAMIC_TYPE: u8 = 96;
 
-/// What has become of the packets that came to speech ports.
+/// How many packets of speech have been dropped.
 #[derive(Debug, Default)]
 pub(crate) struct SpeechCounts {
-    /// Copies sent, and copies that the system would not take.
-    pub sent: AtomicU64,
+    /// Copies that the system would not take.
     pub unsent: AtomicU64,
     pub stranger: AtomicU64,
     pub malformed: AtomicU64,
@@ -73,13 +72,13 @@ impl Switchboard {
         counts: &SpeechCounts,
         mut send: impl FnMut(SocketAddr, &[u8]) -> bool,
     ) -> bool {
-        let count = |counter: &AtomicU64, number: usize| _ = counter.fetch_add(number as u64, Ordering::Relaxed);
+        let count = |counter: &AtomicU64| _ = counter.fetch_add(1, Ordering::Relaxed);
         let Some(party) = self.parties.get_mut(&from) else {
-            count(&counts.stranger, 1);
+            count(&counts.stranger);
             return false;
         };
         let Some(payload) = payload_length(packet) else {
-            count(&counts.malformed, 1);
+            count(&counts.malformed);
             return false;
         };
         // A packet with nothing in it keeps a NAT open (RFC 6263 §4.1), and is nobody's speech.
@@ -90,17 +89,17 @@ impl Switchboard {
         if self.talker == Talker::Peer(from) || self.talker == Talker::Anybody {
             self.finishing = None;
         } else if self.finishing != Some(from) {
-            count(&counts.out_of_turn, 1);
+            count(&counts.out_of_turn);
             return is_due;
         }
-        let (original, mut outcomes) = (packet[1], [0, 0]);
+        let original = packet[1];
         for (peer, party) in self.parties.iter().filter(|(peer, party)| party.listens && **peer != from) {
             let renumbered = party.payload_type.filter(|_| original & !MARKER >= FIRST_DYNAMIC_TYPE);
             packet[1] = renumbered.map_or(original, |kind| original & MARKER | kind);
-            outcomes[usize::from(send(*peer, packet))] += 1;
+            if !send(*peer, packet) {
+                count(&counts.unsent);
+            }
         }
-        count(&counts.unsent, outcomes[0]);
-        count(&counts.sent, outcomes[1]);
         is_due
     }
 }
@@ -135,13 +134,13 @@ mod tests {
         board
     }
 
-    /// The port of each copy, and its second octet.
+    /// The port of each copy, and its second octet. The system refuses those to party 3.
     fn copies(board: &mut Switchboard, counts: &SpeechCounts, from: u16, packet: &[u8]) -> Vec<(u16, u8)> {
         let mut copies = Vec::new();
         board.switch(Instant::now(), peer(from), &mut packet.to_vec(), counts, |to, copy| {
             assert_eq!((copy[0], &copy[2..]), (packet[0], &packet[2..]));
             copies.push((to.port(), copy[1]));
-            true
+            to.port() != 3
         });
         copies
     }
@@ -158,8 +157,8 @@ mod tests {
         assert_eq!(copies(&mut board, &counts, 2, &SPEECH), []);
         board.dismiss(peer(1));
         assert_eq!(copies(&mut board, &counts, 1, &SPEECH), []);
-        let counters = [&counts.sent, &counts.malformed, &counts.out_of_turn, &counts.stranger];
-        assert_eq!(counters.map(|counter| counter.load(Ordering::Relaxed)), [2, 6, 1, 1]);
+        let counters = [&counts.unsent, &counts.malformed, &counts.out_of_turn, &counts.stranger];
+        assert_eq!(counters.map(|counter| counter.load(Ordering::Relaxed)), [1, 6, 1, 1]);
     }
 
     #[test]

@@ -27,6 +27,7 @@ impl Call {
     pub fn entitlement(&self, member: Option<&Member>, user: Option<&McpttId>) -> Option<u8> {
         match member {
             Some(Member::Constituent(_)) => self.group.config.floor_priorities.as_ref()?.values().copied().max(),
+            _ if user.is_some_and(|user| self.group.config.receive_only.contains(user)) => Some(0),
             _ => self.group.config.floor_priority(user),
         }
     }

@@ -9,6 +9,9 @@ use std::net::{IpAddr, SocketAddr};
 const SPEECH_PORT: u16 = 40000;
 const FLOOR_PORT: u16 = 40002;
 
+/// The index of a server, and a speech port.
+type BlockKey = (usize, u16);
+
 /// What a server's driver would know of one call.
 #[derive(Default)]
 pub struct Block {
@@ -19,8 +22,7 @@ pub struct Block {
 
 #[derive(Default)]
 pub struct Air {
-    /// By the index of the server and the speech port.
-    pub blocks: BTreeMap<(usize, u16), Block>,
+    pub blocks: BTreeMap<BlockKey, Block>,
     /// Ports that another program holds.
     pub occupied: BTreeSet<u16>,
     /// Every floor message that a server has sent.
@@ -97,8 +99,24 @@ impl Net {
     /// Sends one packet of speech, and checks that just these clients get it, through any servers.
     #[track_caller]
     pub fn speak(&mut self, who: &str, listeners: &[&str]) {
+        let (arrivals, reached) = self.way_of_speech(who);
+        for ((node, port), from) in arrivals {
+            self.nodes[node].core.handle_speech(self.now, port, from);
+        }
+        self.settle();
+        let expected: BTreeSet<IpAddr> = listeners.iter().map(|who| media_address(who)).collect();
+        assert_eq!(reached, Vec::from_iter(expected), "{who} should be heard by {listeners:?}");
+    }
+
+    /// Whether anyone would hear the client if it spoke now.
+    pub fn is_audible(&self, who: &str) -> bool {
+        !self.way_of_speech(who).1.is_empty()
+    }
+
+    /// Each relay that a packet would come to and from where, and in order the clients that would get it.
+    fn way_of_speech(&self, who: &str) -> (Vec<(BlockKey, SocketAddr)>, Vec<IpAddr>) {
         let mut packets = vec![(self.block_of(who), SocketAddr::new(media_address(who), SPEECH_PORT))];
-        let mut reached = Vec::new();
+        let (mut arrivals, mut reached) = (Vec::new(), Vec::new());
         while let Some(((node, port), from)) = packets.pop() {
             let block = &self.air.blocks[&(node, port)];
             let passes = block.talker == Talker::Peer(from) || block.talker == Talker::Anybody;
@@ -108,12 +126,10 @@ impl Net {
                     None => reached.push(to.ip()),
                 }
             }
-            self.nodes[node].core.handle_speech(self.now, port, from);
+            arrivals.push(((node, port), from));
         }
-        self.settle();
-        let mut expected: Vec<IpAddr> = listeners.iter().map(|who| media_address(who)).collect();
-        (_, _) = (expected.sort(), reached.sort());
-        assert_eq!(reached, expected, "{who} should be heard by {listeners:?}");
+        reached.sort();
+        (arrivals, reached)
     }
 
     /// Forgets the floor messages that have not been expected.
@@ -174,14 +190,14 @@ impl Net {
     }
 
     #[track_caller]
-    fn block_of(&self, who: &str) -> (usize, u16) {
+    fn block_of(&self, who: &str) -> BlockKey {
         let has_client = |block: &Block| block.parties.keys().any(|party| party.ip() == media_address(who));
         *self.air.blocks.iter().rfind(|(_, block)| has_client(block)).unwrap_or_else(|| panic!("{who} has no media")).0
     }
 
     /// The call of another server that has this address, `offset` above its speech port.
-    fn block_at(&self, sender: usize, to: SocketAddr, offset: u16) -> Option<(usize, u16)> {
-        let is_there = |(node, port): &(usize, u16)| *node != sender && port + offset == to.port();
+    fn block_at(&self, sender: usize, to: SocketAddr, offset: u16) -> Option<BlockKey> {
+        let is_there = |(node, port): &BlockKey| *node != sender && port + offset == to.port();
         self.air.blocks.keys().copied().find(is_there).filter(|_| to.ip().is_loopback())
     }
 }

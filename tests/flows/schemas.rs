@@ -29,6 +29,10 @@ fn what_the_server_sends_fits_our_schemas_and_the_standards() {
     let mut by_root: BTreeMap<String, Vec<PathBuf>> = BTreeMap::new();
     for file in std::fs::read_dir(folder.path()).unwrap().map(|entry| entry.unwrap().path()) {
         let xml = std::fs::read_to_string(&file).unwrap();
+        // A client's own report is passed on as it is.
+        if xml.contains("<location-info") {
+            continue;
+        }
         // Some clients cut a part at an empty line, and do not trim values.
         assert!(!xml.contains(['\r', '\n']) && !xml.contains("> ") && !xml.contains(" <"), "{xml}");
         by_root
@@ -41,7 +45,6 @@ fn what_the_server_sends_fits_our_schemas_and_the_standards() {
             .or_default()
             .push(file);
     }
-    by_root.remove("location-info"); // a client's own report, passed on as it is
     assert_eq!(
         by_root.keys().collect::<Vec<_>>(),
         ["command-list", "conference-info", "mcpttinfo", "mcpttregroup", "poc-settings", "presence"]

@@ -2,11 +2,10 @@
 
 use super::link::Job;
 use super::media::{self, MediaPorts};
-use super::pace::{NAP, Pace};
+use super::pace::Pace;
 use super::tap::Tap;
 use crate::audit::Trail;
 use crate::engine::{Core, Output};
-use crate::net::Transport;
 use crate::record::{Receipt, Write};
 use crate::store::Writer;
 use crate::support::Throttle;
@@ -67,7 +66,7 @@ impl Driver {
             jobs,
             sleep,
             next_clock_check: Instant::now(),
-            pace: Pace::new(Instant::now()),
+            pace: Pace::default(),
             throttle: Throttle::default(),
         }
     }
@@ -117,7 +116,6 @@ impl Driver {
         match self.core.poll_timeout() {
             _ if !drained => Poll::Ready(()),
             Some(deadline) if deadline <= now => Poll::Ready(()),
-            _ if inputs > 0 && self.pace.is_busy() => self.nap(),
             Some(deadline) => {
                 // Waking early is harmless, and cheaper than moving the timer for each message.
                 let wake = deadline.max(now + TIMER_SLACK);
@@ -142,20 +140,11 @@ impl Driver {
         self.watched.extract_if(.., |(watched, _)| *watched == receipt).for_each(|(_, report)| _ = report.send(stored));
     }
 
-    /// Tokio's timers are too coarse for this.
-    fn nap(&self) -> Poll<()> {
-        std::thread::sleep(NAP);
-        Poll::Ready(())
-    }
-
     fn take_input(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         match self.writer.as_mut().map(|writer| writer.poll(cx)) {
             Some(Poll::Ready((receipt, stored))) => self.on_written(receipt, stored),
             _ => match std::task::ready!(self.network.poll(cx)) {
                 Arrival::Message(flow, bytes) => {
-                    if flow.transport == Transport::Udp {
-                        self.pace.on_datagram();
-                    }
                     self.tap.received(flow, &bytes);
                     self.core.handle_input(Instant::now(), flow, bytes)
                 }

@@ -36,7 +36,6 @@ pub(super) fn read(mut bytes: Bytes, limits: MessageLimits) -> Result<(Message, 
 
     let length = content_length(message.headers(Name::ContentLength));
     let framing = match length {
-        _ if size > limits.bytes => Some(ParseError::TooLarge(limits.bytes)),
         _ if end.is_none() => Some(ParseError::Unterminated),
         Err(fault) => Some(fault),
         Ok(Some(length)) if length > limits.bytes - body_start => Some(ParseError::TooLarge(limits.bytes)),
@@ -47,7 +46,9 @@ pub(super) fn read(mut bytes: Bytes, limits: MessageLimits) -> Result<(Message, 
     if let Ok(Some(length)) = length {
         message.body.truncate(length);
     }
-    Ok((message, fault.or(framing)))
+    // Cutting a message short may itself have broken its last field.
+    let excess = (size > limits.bytes).then_some(ParseError::TooLarge(limits.bytes));
+    Ok((message, excess.or(fault).or(framing)))
 }
 
 /// Finds the first empty line at or after `from`: where the head ends and the body starts.

@@ -79,6 +79,7 @@ impl Core {
             udp_message: message(limits.udp_message_bytes.0),
             tcp_message: message(limits.tcp_message_bytes.0),
             max_transactions: limits.transactions.0,
+            max_per_sender: limits.transactions_per_user.0,
         };
         let session_expires = timers.session_expires.get_ref().0.as_secs() as u32;
         let upper = dialog::Settings { capabilities: CAPABILITIES, body: config.body_limits(), session_expires };

@@ -4,7 +4,7 @@ use super::invite_client::InviteClient;
 use super::locate::{Locator, NextHop, Step};
 use super::non_invite_client::NonInviteClient;
 use super::request::{Request, follow_up, with_via};
-use super::wire::Wire;
+use super::wire::{Wire, ceiling};
 use super::{Event, Failure};
 use crate::net::{Endpoint, Flow, Lookup, Path, Transmit};
 use crate::sip::{Checked, Message, Method, Name};
@@ -80,7 +80,7 @@ impl<U: Copy> Clients<U> {
     pub fn send(&mut self, wire: &mut Wire, request: Request, branch: Token, user: Option<U>) -> ClientKey {
         let Request { method, bytes, next_hop } = request;
         let key = self.insert(Machine::Ended, method, bytes, branch, user);
-        if self.table.len() <= wire.settings.transaction_ceiling() {
+        if self.table.len() <= ceiling(wire.settings.max_transactions) {
             self.table[key].next_hop = next_hop;
         }
         self.attempt(wire, key, Failure::Unreachable);

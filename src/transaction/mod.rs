@@ -33,7 +33,7 @@ use echo::Echo;
 use server::{Arrival, Servers};
 use std::fmt::Display;
 use std::time::{Duration, Instant};
-use wire::Wire;
+use wire::{Wire, ceiling};
 
 /// What the transaction user must deal with. `U` is its own label for a request that it sent.
 #[derive(Debug)]
@@ -227,9 +227,19 @@ impl<U: Copy> Transactions<U> {
         self.servers.len().max(self.clients.len()) > self.wire.settings.max_transactions
     }
 
+    /// Whether a request has put its sender past the limit for one.
+    pub fn is_excessive(&self, key: ServerKey) -> bool {
+        self.servers.of_same_sender(key) > self.wire.settings.max_per_sender
+    }
+
+    fn is_past_reserve(&self, key: ServerKey) -> bool {
+        self.servers.len() > ceiling(self.wire.settings.max_transactions)
+            || self.servers.of_same_sender(key) > ceiling(self.wire.settings.max_per_sender)
+    }
+
     fn receive_request(&mut self, flow: Flow, request: Checked, trusted: bool) {
         let event = match self.servers.receive(&mut self.wire, flow, request, trusted) {
-            Arrival::New(request) if self.servers.len() > self.wire.settings.transaction_ceiling() => {
+            Arrival::New(request) if self.is_past_reserve(request.key) => {
                 self.forget(request.key);
                 let reply = Reply::new(StatusCode::ServerInternalError).header(Name::RetryAfter, 5);
                 return self.decline(&request, &reply, "too many transactions");

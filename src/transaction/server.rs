@@ -5,10 +5,11 @@ use super::invite_server::InviteServer;
 use super::non_invite_server::NonInviteServer;
 use super::wire::Wire;
 use crate::net::{DEFAULT_PORT, Endpoint, Flow, Path, Transmit};
-use crate::sip::{Checked, Method, Reply, StatusCode};
+use crate::sip::{Address, Checked, Method, Name, Reply, StatusCode};
 use crate::support::{Alarm, Map, Set, Timers, Token};
 use bytes::Bytes;
 use slotmap::SlotMap;
+use std::collections::hash_map::Entry;
 use std::time::Instant;
 
 slotmap::new_key_type! {
@@ -68,6 +69,7 @@ struct Transaction {
     path: Path,
     identity: u128,
     origin: Option<u128>,
+    sender: Option<Token>,
     /// Present until the final response.
     echo: Option<Echo>,
     /// Whether it ends with its final response, as in a stateless UAS (§8.2.7).
@@ -81,6 +83,8 @@ pub(super) struct Servers {
     by_identity: Map<u128, ServerKey>,
     /// The Call-ID, From tag and CSeq of each request outside a dialog.
     origins: Set<u128>,
+    /// How many transactions each sender has.
+    by_sender: Map<Token, usize>,
     timers: Timers<ServerKey>,
 }
 
@@ -156,12 +160,18 @@ impl Servers {
         self.table.len()
     }
 
+    /// How many transactions the sender of this request has, with this one.
+    pub fn of_same_sender(&self, key: ServerKey) -> usize {
+        self.table.get(key).and_then(|transaction| self.by_sender.get(&transaction.sender?).copied()).unwrap_or(0)
+    }
+
     fn open(&mut self, wire: &mut Wire, flow: Flow, message: Checked, identity: u128, trusted: bool) -> Incoming {
         let outside_dialog = message.recipient_tag().is_empty();
         let origin = outside_dialog
             .then(|| wire.digest(&(message.call_id(), message.sender_tag(), message.sequence(), message.method())));
         let merged = origin.is_some_and(|origin| !self.origins.insert(origin));
-        let tag = tag(wire, &message);
+        let (tag, sender) = (tag(wire, &message), sender(wire, &message).filter(|_| trusted));
+        sender.inspect(|sender| *self.by_sender.entry(*sender).or_default() += 1);
         let clock = wire.clock(flow.transport);
         let path = Path { flow, listening_port: message.sent_by().1.unwrap_or(DEFAULT_PORT) };
         let key = self.table.insert(Transaction {
@@ -174,6 +184,7 @@ impl Servers {
             path,
             identity,
             origin: origin.filter(|_| !merged),
+            sender,
             echo: Some(Echo::of(&message, flow.remote, outside_dialog.then_some(tag), &wire.settings.host)),
             fleeting: !trusted,
             alarm: Alarm::default(),
@@ -228,6 +239,12 @@ impl Servers {
         if answered && deadline.is_none() {
             self.by_identity.remove(&transaction.identity);
             transaction.origin.map(|origin| self.origins.remove(&origin));
+            if let Some(Entry::Occupied(mut count)) = transaction.sender.map(|sender| self.by_sender.entry(sender)) {
+                *count.get_mut() -= 1;
+                if *count.get() == 0 {
+                    count.remove();
+                }
+            }
             self.table.remove(key);
         }
     }
@@ -238,6 +255,12 @@ impl Servers {
 fn identity(wire: &Wire, request: &Checked, method: Method) -> u128 {
     let dialog = (request.call_id(), request.sender_tag(), request.sequence());
     wire.digest(&(request.branch(), request.sent_by(), dialog, method))
+}
+
+/// The asserted identity (RFC 3325). In a REGISTER that is the core's own, which speaks for everyone.
+fn sender(wire: &Wire, request: &Checked) -> Option<Token> {
+    let asserted = request.values(Name::PAssertedIdentity).next().filter(|_| request.method() != Method::Register)?;
+    Some(wire.token_for(&Address::parse(asserted)?.uri().base()))
 }
 
 /// A keyed digest, so that a repeated request and a CANCEL get the tag that the first one got.

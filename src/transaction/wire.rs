@@ -24,13 +24,13 @@ pub(crate) struct Settings {
     pub tcp_message: MessageLimits,
     /// With this many transactions of either kind, the layer counts as overloaded.
     pub max_transactions: usize,
+    /// Of server transactions, for one asserted identity.
+    pub max_per_sender: usize,
 }
 
-impl Settings {
-    /// The hard limit. What lies above `max_transactions` is kept for work in progress and emergencies.
-    pub(super) fn transaction_ceiling(&self) -> usize {
-        self.max_transactions.saturating_add(self.max_transactions / 4).saturating_add(16)
-    }
+/// The hard limit. What lies above `limit` is kept for work in progress and emergencies.
+pub(super) fn ceiling(limit: usize) -> usize {
+    limit.saturating_add(limit / 4).saturating_add(16)
 }
 
 #[derive(Debug)]

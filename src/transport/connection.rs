@@ -82,9 +82,13 @@ impl Connection {
             framer.buffer().reserve(READ_SIZE);
             let reading = reader.read_buf(framer.buffer());
             let count = match message_due.or_else(|| idle_time.map(|idle| Instant::now() + idle)) {
-                Some(deadline) => timeout_at(deadline, reading).await??,
-                None => reading.await?,
+                Some(deadline) => timeout_at(deadline, reading).await,
+                None => Ok(reading.await),
             };
+            if count.is_err() && message_due.is_some() {
+                self.report(Report::Overdue(self.flow.remote)).await;
+            }
+            let count = count??;
             if count == 0 {
                 return Ok(());
             }

@@ -25,6 +25,8 @@ pub(super) enum Report {
     Accepted(TcpStream, Flow),
     Arrival(Arrival),
     Ping(Flow),
+    /// A message has begun, and was not finished in time.
+    Overdue(SocketAddr),
     /// Nothing more will be read from the connection with this number.
     Closed(SocketAddr, u64),
 }
@@ -82,6 +84,7 @@ impl Connections {
             Report::Ping(flow) => {
                 drop(self.enqueue(flow.remote, Transmit { path: flow.into(), bytes: Bytes::from_static(b"\r\n") }))
             }
+            Report::Overdue(peer) => self.warn(peer, "closed a connection: limits.tcp_message_time has passed"),
             Report::Closed(peer, number) => {
                 if self.by_peer.get(&peer).is_some_and(|handle| handle.number == number) {
                     self.by_peer.remove(&peer);

@@ -122,11 +122,11 @@ impl Authorisation {
             return Err(ParseError::Malformed(Name::Contact).into());
         }
         let previous = cx.registrations.get(&identity, &device).cloned();
-        if previous.is_none()
-            && (cx.registrations.len() >= cx.config.limits.registrations.0
-                || cx.registrations.of(&identity).count() >= MAX_DEVICES)
-        {
-            return Err(Rejection::overloaded("the limit on registrations is reached"));
+        if previous.is_none() && cx.registrations.len() >= cx.config.limits.registrations.0 {
+            return Err(Rejection::at_limit("registrations"));
+        }
+        if previous.is_none() && cx.registrations.of(&identity).count() >= MAX_DEVICES {
+            return Err(Rejection::overloaded(format!("{identity} has {MAX_DEVICES} devices")));
         }
         let admitted = info.map(|info| Self::admit(cx, &info, identity.clone(), request.incoming.path)).transpose()?;
 

@@ -45,6 +45,13 @@ impl Rejection {
         Self::new(StatusCode::ServerInternalError, reason).header(Name::RetryAfter, 5)
     }
 
+    /// The reason phrase names the key of `[limits]`.
+    pub fn at_limit(key: &str) -> Self {
+        let mut rejection = Self::overloaded(format!("limits.{key} is reached"));
+        rejection.0.reply = rejection.0.reply.detail(&rejection.0.reason);
+        rejection
+    }
+
     /// For a call that an operator ends before it is answered.
     pub fn withdrawn(reason: &str) -> Self {
         Self::new(StatusCode::TemporarilyUnavailable, reason)

@@ -114,8 +114,11 @@ impl Context {
             request.bodies.document(filter::MEDIA_TYPE)?.map(|document| Filter::read(&document)).transpose()?;
         let (subscribers, limits) = (&self.subscribers, &self.config.limits);
         let own = subscribers.by_client.get(&client);
-        if subscribers.entries.len() >= limits.subscriptions.0 || own.len() >= limits.subscriptions_per_client.0 {
-            return Err(Rejection::overloaded("the limit on subscriptions is reached"));
+        if subscribers.entries.len() >= limits.subscriptions.0 {
+            return Err(Rejection::at_limit("subscriptions"));
+        }
+        if own.len() >= limits.subscriptions_per_client.0 {
+            return Err(Rejection::at_limit("subscriptions_per_client"));
         }
         let same_topic = own.iter().rev().filter(|key| subscribers.entries[key].topic == topic);
         for stale in same_topic.skip(MAX_PER_TOPIC - 1) {

@@ -58,7 +58,7 @@ impl<C: Copy> Legs<C> {
         if cx.sip.counts().1 < if urgent { limit + limit / 4 + 16 } else { limit } {
             return Ok(());
         }
-        Err(Rejection::overloaded("the limit on call legs is reached"))
+        Err(Rejection::at_limit("call_legs"))
     }
 
     /// Takes an INVITE as a leg. `contact` holds the call's session identity.

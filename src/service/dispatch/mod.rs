@@ -33,6 +33,12 @@ impl Service {
             transactions.forget(incoming.key);
             return transactions.decline(&incoming, &reply.header(Name::RetryAfter, 5), "the server is overloaded");
         }
+        if self.cx.sip.transactions().is_excessive(incoming.key) && !self.is_call_for_help(&incoming) {
+            let (transactions, reason) = (self.cx.sip.transactions(), "limits.transactions_per_user is reached");
+            let reply = Reply::new(StatusCode::ServerInternalError).detail(reason).header(Name::RetryAfter, 5);
+            transactions.forget(incoming.key);
+            return transactions.decline(&incoming, &reply, reason);
+        }
         incoming.server = partner.as_ref().and_then(|partner| partner.address);
         self.review_sender(&incoming);
         if let Err(rejection) = self.serve(&incoming, partner.as_ref()) {

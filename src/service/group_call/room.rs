@@ -61,7 +61,10 @@ impl GroupCalls {
         group: Option<&GroupId>,
         priority: Priority,
     ) -> Result<Vec<SessionKey>, Rejection> {
-        let Some(limit) = user.profile.max_group_calls else { return Ok(Vec::new()) };
+        let limit = user.profile.max_group_calls.unwrap_or(usize::MAX).min(cx.config.limits.calls_per_user.0);
+        if self.calls.len() < limit {
+            return Ok(Vec::new());
+        }
         let legs = cx.clients.of_user(&user.user.id).iter().flat_map(|client| self.legs.of_client(*client));
         let legs: BTreeSet<(CallKey, SessionKey)> =
             legs.filter_map(|leg| Some((self.legs.get(leg)?.call, leg))).collect();

@@ -145,10 +145,11 @@ impl Regroups {
                 return Err(Rejection::new(StatusCode::TemporarilyUnavailable, "none of the listed users is known"));
             }
         }
-        if self.entries.len().max(self.delegations.len()) >= limits.regroups.0
-            || self.by_creator.get(&regroup.creator).len() >= limits.regroups_per_user.0
-        {
-            return Err(Rejection::overloaded("the limit on regroups is reached"));
+        if self.entries.len().max(self.delegations.len()) >= limits.regroups.0 {
+            return Err(Rejection::at_limit("regroups"));
+        }
+        if self.by_creator.get(&regroup.creator).len() >= limits.regroups_per_user.0 {
+            return Err(Rejection::at_limit("regroups_per_user"));
         }
         Ok(())
     }

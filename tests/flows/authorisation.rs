@@ -85,9 +85,7 @@ fn unreadable_and_protected_bodies_are_refused() {
     assert!(
         net.ask("bob", publish().replace("</mcpttinfo>", ""), "400").start_line().contains("XML is not well-formed")
     );
-    net.ask("bob", publish().replace("<mcpttinfo ", "<!DOCTYPE a><mcpttinfo "), "400");
     net.ask("bob", publish().set("Content-Type", "multipart/mixed;boundary=other"), "400");
-    net.ask("bob", (0..15).fold(publish(), |draft, _| draft.part("a/b", "c")), "400");
     net.ask("bob", publish().replace(">1<", ">-1<"), "400");
     assert_eq!(
         net.ask("bob", publish().set("Event", "dialog"), "489").header("Allow-Events").split(", ").next(),

@@ -432,16 +432,3 @@ fn a_dead_subscriber_is_dropped() {
         net.finish();
     }
 }
-
-#[test]
-fn subscriptions_are_bounded() {
-    let mut net = Net::with("limits.subscriptions_per_client = 5");
-    net.log_on(&["bob"]);
-    (0..4).for_each(|_| drop(net.subscribe("bob", subscribe("bob", "presence", "bob"))));
-    net.ask("bob", subscribe("bob", "presence", "bob"), "200");
-    assert_eq!(net.accept("bob", "NOTIFY").header("Subscription-State"), "terminated;reason=rejected");
-    net.accept("bob", "NOTIFY");
-    net.subscribe("bob", subscribe("bob", "poc-settings", "bob"));
-    net.ask("bob", subscribe("bob", "poc-settings", "bob"), "500");
-    net.finish();
-}

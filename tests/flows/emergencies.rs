@@ -348,13 +348,3 @@ fn a_server_that_has_fallen_behind_serves_only_calls_in_progress_and_calls_for_h
     net.talk("alice", "bob", private_call("alice", "bob"));
     net.finish();
 }
-
-#[test]
-fn under_overload_an_emergency_gets_through() {
-    let mut net = fire("", "limits.transactions = 8");
-    (0..3).for_each(|_| drop(net.ask("alice", Draft::new("OPTIONS"), "200")));
-    net.ask("alice", group_call("alice", "fire"), "500");
-    let party = net.gather("bob", group_call("bob", "fire").param(&emergency(true)), &["alice", "dave"]);
-    net.disperse(party);
-    net.finish();
-}

@@ -19,6 +19,7 @@ mod forwarding;
 mod forwarding_settings;
 mod group_calls;
 mod late_entry;
+mod limits;
 mod odd_requests;
 mod partner_calls;
 mod partners;

@@ -215,16 +215,6 @@ fn a_call_ends_at_the_maximum_duration_of_its_kind() {
 }
 
 #[test]
-fn calls_are_bounded_and_an_emergency_gets_through() {
-    let mut net = crew("limits.call_legs = 2\nprofile.dispatcher.allow = ['emergency-private-call']");
-    let call = net.call("bob", "carol");
-    net.ask("alice", private_call("alice", "grace"), "500");
-    net.talk("alice", "grace", private_call("alice", "grace").param(&flag("emergency-ind", true)));
-    net.end(call);
-    net.finish();
-}
-
-#[test]
 fn every_client_of_the_callee_rings_and_the_first_answer_wins() {
     let mut net = crew("");
     net.log_on(&["bob#2", "bob#3"]);

@@ -143,15 +143,6 @@ fn a_client_may_register_with_no_core() {
     net.finish();
 }
 
-#[test]
-fn registrations_are_bounded() {
-    let mut net = Net::with("limits.registrations = 1");
-    register(&mut net, "bob");
-    net.ask("core", third_party_register("carol", None), "500");
-    register(&mut net, "bob");
-    net.finish();
-}
-
 fn notify(state: &str, registration: &str, contacts: &[(&str, &str)]) -> Draft {
     let contacts: String = contacts
         .iter()

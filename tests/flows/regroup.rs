@@ -196,11 +196,3 @@ fn what_cannot_be_stored_does_not_happen() {
     expect_notices(&mut net, &["carol"], "create", "storm");
     net.finish();
 }
-
-#[test]
-fn regroups_are_bounded() {
-    let mut net = crew("limits.regroups_per_user = 1");
-    net.ask("alice", regroup("alice", "flood", &["lounge"]), "200");
-    net.ask("alice", regroup("alice", "storm", &["fire"]), "500");
-    net.finish();
-}

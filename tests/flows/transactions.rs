@@ -78,10 +78,6 @@ fn bad_syntax_gets_400_with_the_reason_or_is_dropped() {
         "(the CSeq method differs from the request line)"
     );
     assert_eq!(reason(&mut net, Draft::new("OPTIONS").set("Expires", "4294967296")), "(malformed Expires)");
-    assert_eq!(
-        reason(&mut net, (0..250).fold(Draft::new("OPTIONS"), |draft, n| draft.and("X", n))),
-        "(more than 256 header fields)"
-    );
     let flow = net.flow("bob");
     for junk in [
         "\r\n\r\n",
@@ -327,23 +323,6 @@ fn a_name_that_is_not_found_fails_the_request() {
     net.nodes[0].core.handle_resolved(net.now, lookup, Vec::new(), secs(5));
     net.settle();
     net.conclude("alice", &invite, "480");
-    net.finish();
-}
-
-#[test]
-fn overload_sheds_new_requests_and_serves_calls_in_progress() {
-    let mut net = Net::with("limits.transactions = 8");
-    net.log_on(&["alice", "bob"]);
-    let call = net.call("alice", "bob");
-    (0..6).for_each(|_| drop(net.ask("alice", Draft::new("OPTIONS"), "200")));
-    let before = net.counts();
-    assert_eq!(net.ask("alice", private_call("alice", "bob"), "500").header("Retry-After"), "5");
-    assert_eq!(net.counts(), before);
-    net.end(call);
-    (0..16).for_each(|_| drop(net.ask("alice", Draft::new("OPTIONS"), "200")));
-    net.ask("alice", Draft::new("OPTIONS"), "500");
-    net.advance(64 * T1);
-    net.talk("alice", "bob", private_call("alice", "bob"));
     net.finish();
 }
 

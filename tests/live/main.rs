@@ -10,6 +10,7 @@ mod floor;
 mod kamailio;
 mod kit;
 mod lifecycle;
+mod limits;
 mod log;
 mod partners;
 mod postgres;

@@ -1,23 +1,14 @@
-//! Streams: framing, keep-alives, reuse of connections, and their limits (RFC 3261 §18).
+//! Streams: framing, keep-alives and reuse of connections (RFC 3261 §18).
 
-use crate::support::requests::{call, options, settings};
-use crate::support::{Client, Lab, Port, Server, code, eventually};
+use crate::support::requests::{call, options};
+use crate::support::{Client, Lab, Port, code, eventually};
 use mcptt::Transport::{Tcp, Udp};
 use mcptt::sip::{Message, Name};
-use std::io::{Read, Write};
+use std::io::Read;
 use std::net::Shutdown;
-use std::time::{Duration, Instant};
 
 fn call_id(request: &str) -> String {
     Message::parse(request.to_owned()).unwrap().header(Name::CallId).unwrap().into()
-}
-
-/// A connection that the server has agreed to serve, if it has.
-fn connect(server: &Server) -> Option<Client> {
-    let mut client = server.client("alice", Tcp);
-    let request = client.write(&options());
-    client.stream().get_mut().write_all(request.as_bytes()).ok()?;
-    client.receive().map(|_| client)
 }
 
 /// Waits until the server has seen the end of the connection.
@@ -130,49 +121,6 @@ fn a_message_that_cannot_be_framed_is_refused_and_the_connection_closed() {
         assert_eq!(code(&alice.response()), status, "{ending:.40}");
         assert!(alice.receive().is_none(), "{ending:.40}");
     }
-}
-
-#[test]
-fn a_message_of_nearly_a_mebibyte_is_read() {
-    let server = Lab::new().start();
-    let mut request = settings(Some("Carol"));
-    request.body = request.body.replace("</anyExt>", &format!("</anyExt>{}", " ".repeat(1_040_000)));
-    let mut bob = server.user("bob", Tcp);
-    bob.succeed(&request);
-}
-
-#[test]
-fn only_a_message_that_has_begun_must_end_in_time() {
-    let allowed = Duration::from_millis(300);
-    let server = Lab::new().with("limits.tcp_message_time", format!("{allowed:?}")).start();
-    let (mut idle, mut slow) = (connect(&server).unwrap(), connect(&server).unwrap());
-    let began = Instant::now();
-    slow.send("OPTIONS sip:");
-    // More bytes do not buy more time.
-    eventually("the connection is closed", || slow.stream().get_mut().write_all(b"x").err());
-    assert!(began.elapsed() >= allowed);
-    idle.succeed(&options());
-}
-
-#[test]
-fn a_connection_past_the_limit_is_closed_until_another_ends() {
-    let server = Lab::new().with("limits.tcp_connections", 3).start();
-    let [first, mut second, _third] = [(); 3].map(|()| connect(&server).unwrap());
-    assert!(connect(&server).is_none());
-    server.await_log("limits.tcp_connections is reached");
-    second.succeed(&options());
-    drop(first);
-    eventually("there is room again", || connect(&server));
-}
-
-#[test]
-fn untrusted_peers_cannot_take_every_connection() {
-    let lab = Lab::new().with_ipv6().with("core.trusted", vec!["::1"]).with("limits.tcp_connections", 10);
-    // The lab's partner is on 127.0.0.1, which would make that address no stranger.
-    let server = lab.with_entries("partner", Vec::new()).start();
-    let _stranger = connect(&server).unwrap();
-    assert!(connect(&server).is_none());
-    Client::new("alice", server.endpoints()[3]).log_on();
 }
 
 #[test]

@@ -35,25 +35,6 @@ fn a_response_goes_to_the_source_whatever_the_via_says() {
 }
 
 #[test]
-fn the_largest_datagram_of_each_family_is_read_whole() {
-    let server = Lab::new().with_ipv6().start();
-    for endpoint in server.endpoints().iter().filter(|endpoint| endpoint.transport == Udp) {
-        let mut alice = Client::new("alice", *endpoint);
-        let size = if endpoint.address.is_ipv4() { 65_507 } else { 65_527 };
-        let request = alice.write(&options().field("Subject", "~"));
-        alice.send(request.replace('~', &"x".repeat(size + 1 - request.len())));
-        assert_eq!(code(&alice.response()), 200);
-    }
-}
-
-#[test]
-fn a_datagram_past_the_limit_gets_513() {
-    let server = Lab::new().with("limits.udp_message_bytes", 2000).start();
-    let request = options().field("Subject", &"x".repeat(2000));
-    assert_eq!(code(&server.client("alice", Udp).ask(&request)), 513);
-}
-
-#[test]
 fn a_large_request_goes_by_tcp_and_the_next_small_one_by_udp() {
     let (server, port) = (Lab::new().with("server.udp_max", 3000).start(), Port::new("127.0.0.1"));
     port.listen();

@@ -1,6 +1,7 @@
 //! Emergency alerts (TS 24.379 §12.1).
 
 use crate::group_calls::fire;
+use crate::regroup::expect_notices;
 use crate::support::*;
 
 #[track_caller]
@@ -129,6 +130,18 @@ fn an_alert_is_cancelled_by_its_sender_or_another_with_the_right() {
     net.restart();
     net.join(&["erin"], "fire");
     net.finish();
+}
+
+#[test]
+fn an_alert_on_a_regroup_is_withdrawn_when_the_regroup_ends() {
+    let mut net = fire("", "");
+    net.ask("alice", regroup("alice", "flood", &["fire"]), "200");
+    expect_notices(&mut net, &["alice", "bob", "dave"], "create", "flood");
+    net.ask("bob", signal("bob", "flood", &alert(true)), "200");
+    ["alice", "bob", "dave"].iter().for_each(|who| drop(net.accept(who, "MESSAGE")));
+    net.ask("alice", cancel_regroup("alice", "flood"), "200");
+    assert!(net.drain("bob").iter().any(|message| message.value("alert-ind") == "false"));
+    net.wind_up();
 }
 
 #[test]

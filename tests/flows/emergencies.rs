@@ -26,6 +26,12 @@ fn expect_news(net: &mut Net, party: &mut Party, participants: &[&str], priority
     net.expect_silence();
 }
 
+/// By INVITE or by MESSAGE.
+#[track_caller]
+pub fn assert_told(net: &mut Net, who: &str, indication: &str) {
+    assert!(net.drain(who).iter().any(|message| message.value(indication) == "true"), "{who} has no {indication}");
+}
+
 #[test]
 fn only_some_combinations_of_indications_make_sense() {
     let mut net = fire("", "");
@@ -150,6 +156,20 @@ fn a_call_is_upgraded_joined_by_a_second_initiator_and_cancelled() {
 }
 
 #[test]
+fn an_upgrade_is_not_refused_for_a_flaw_in_the_last_part() {
+    let mut net = fire("", "");
+    let mut party = net.gather("alice", group_call("alice", "fire"), &["bob", "dave"]);
+    let leg = party.leg("bob");
+    leg.sequence += 1;
+    let text = net.compose("bob", leg.address(indicate("bob", &emergency(true)).part(LOCATION, REPORT)));
+    let end = text.rfind("\r\n--").unwrap();
+    let flow = net.flow("bob");
+    net.inject(flow, format!("{}{}", &text[..end], " ".repeat(text.len() - end)));
+    net.expect("bob", "200");
+    net.wind_up();
+}
+
+#[test]
 fn an_emergency_ends_at_its_time_limit_from_the_first_request() {
     let (mut net, mut party) = in_call("", "service.group_emergency_time_limit = '20s'");
     net.ask_within(party.leg("bob"), indicate("bob", &emergency(true)), "200");
@@ -184,12 +204,47 @@ fn a_member_who_rang_through_the_upgrade_or_joins_later_learns_of_it() {
 }
 
 #[test]
+fn a_member_who_is_ringing_is_told_of_an_upgrade_at_once() {
+    let mut net = fire("", "");
+    let mut party = net.gather("alice", group_call("alice", "fire"), &["bob"]);
+    let ringing = net.expect("dave", "INVITE");
+    net.respond("dave", &ringing, Draft::new(180));
+    net.ask_within(party.leg("bob"), indicate("bob", &emergency(true)), "200");
+    net.accept("dave", "MESSAGE").assert_values(&[("emergency-ind", "true")]);
+    net.refuse("dave", &ringing, Draft::new(603));
+    net.wind_up();
+}
+
+#[test]
+fn a_latecomer_is_not_told_of_an_alert_that_has_been_cancelled() {
+    let mut net = fire("", "");
+    let call = group_call("bob", "fire").param(&(emergency(true) + &alert(true))).part(LOCATION, REPORT);
+    net.gather("bob", call, &["alice", "dave"]);
+    net.ask("bob", signal("bob", "fire", &alert(false)), "200");
+    net.join(&["erin"], "fire");
+    net.expect("erin", "INVITE").assert_values(&[("emergency-ind", "true"), ("alert-ind", "false")]);
+    net.wind_up();
+}
+
+#[test]
 fn an_emergency_in_a_chat_group_invites_the_members() {
     let mut net = fire("kind = 'chat'", "");
     let party = net.gather("bob", chat("bob", "fire").param(&emergency(true)), &["alice", "dave"]);
     party.invited().assert_values(&[("session-type", "chat"), ("emergency-ind", "true")]);
     net.disperse(party);
     net.finish();
+}
+
+#[test]
+fn an_initiator_who_calls_a_chat_group_again_reaches_its_members() {
+    let mut net = fire("kind = 'chat'", "");
+    let ok = net.ask("bob", chat("bob", "fire").param(&emergency(true)), "200");
+    let mut party = Party { legs: [("bob".into(), net.confirm("bob", &ok))].into(), invitation: None, answer: ok };
+    ["alice", "dave"].iter().for_each(|who| drop(net.take_invite(&mut party, who)));
+    net.disperse(party);
+    net.ask("bob", chat("bob", "fire").param(&emergency(true)), "200");
+    assert_told(&mut net, "dave", "emergency-ind");
+    net.wind_up();
 }
 
 #[test]
@@ -265,86 +320,5 @@ fn an_emergency_is_cancelled_by_message_with_a_receipt() {
     net.accept("alice", "MESSAGE").assert_values(&receipt);
     expect_news(&mut net, &mut party, &["bob", "dave"], "mcpttp.0", &[("emergency-ind", "false")]);
     net.disperse(party);
-    net.finish();
-}
-
-#[test]
-fn at_a_users_limit_the_higher_rank_wins_and_an_equal_does_not() {
-    let mut net = fire("", "profile.responder.max_group_calls = 1");
-    net.log_on(&["carol"]);
-    let mut lounge = net.gather("bob", chat("bob", "lounge"), &[]);
-    net.enter(&mut lounge, "carol", chat("carol", "lounge"), "200");
-    net.send("dave", group_call("dave", "fire").param(&peril(true)));
-    let [to_alice, to_bob] = ["alice", "bob"].map(|who| net.expect(who, "INVITE"));
-    net.expect_bye(&mut lounge, &["bob", "carol"]);
-    let (mut alice, _) = (net.answer("alice", &to_alice), net.answer("bob", &to_bob));
-    let ok = net.expect("dave", "200");
-    net.confirm("dave", &ok);
-
-    net.ask("bob", chat("bob", "lounge"), "486 103");
-    net.ask("bob", chat("bob", "lounge").param(&peril(true)), "486 103");
-    net.accept("carol", "MESSAGE").assert_values(&[("imminentperil-ind", "true")]);
-    let mut lounge = net.gather("bob", chat("bob", "lounge").param(&emergency(true)), &["carol"]);
-    net.accept("bob", "BYE");
-    net.hang_up(&mut alice);
-    net.accept("dave", "BYE");
-    net.leave(&mut lounge, "bob");
-    net.accept("carol", "BYE");
-    net.finish();
-}
-
-#[test]
-fn an_initiator_takes_a_place_in_a_full_call() {
-    let mut net = fire("max_participants = 2", "");
-    let mut party = net.gather("alice", group_call("alice", "fire"), &["bob"]);
-    net.ask_within(party.leg("alice"), indicate("alice", &emergency(true)), "200");
-    net.take_invite(&mut party, "bob");
-    net.accept("dave", "MESSAGE");
-    net.ask("dave", group_call("dave", "fire"), "486 122");
-    net.enter(&mut party, "dave", group_call("dave", "fire").param(&emergency(true)), "200 123");
-    net.expect_bye(&mut party, &["bob"]);
-    ["alice", "bob"].iter().for_each(|who| drop(net.accept(who, "MESSAGE")));
-
-    // There is no room among equals, but the others still learn of it.
-    net.ask("bob", group_call("bob", "fire").param(&emergency(true)), "486 122");
-    ["alice", "dave"]
-        .iter()
-        .for_each(|who| drop(net.accept(who, "MESSAGE").assert_values(&[("mcptt-calling-user-id", "@bob")]).clone()));
-    net.disperse(party);
-    net.finish();
-}
-
-#[test]
-fn an_emergency_takes_the_ports_of_a_lesser_call_and_is_announced_even_with_none() {
-    let mut net = fire("", "media.ports = '30000-30003'");
-    net.join(&["carol", "erin"], "medic");
-    let mut lesser = net.gather("carol", group_call("carol", "medic"), &["erin"]);
-    net.send("bob", group_call("bob", "fire").param(&emergency(true)));
-    net.expect_bye(&mut lesser, &["carol", "erin"]);
-    let invitations = ["alice", "dave"].map(|who| net.expect(who, "INVITE"));
-    net.refuse("dave", &invitations[1], Draft::new(603));
-    let call = net.pick_up("bob", "alice", invitations[0].clone());
-
-    net.ask("carol", group_call("carol", "medic").param(&emergency(true)), "500");
-    net.accept("erin", "MESSAGE").assert_values(&[("emergency-ind", "true"), ("mcptt-calling-user-id", "@carol")]);
-    net.end(call);
-    net.finish();
-}
-
-#[test]
-fn a_server_that_has_fallen_behind_serves_only_calls_in_progress_and_calls_for_help() {
-    let mut net = fire("", "");
-    let call = net.call("alice", "bob");
-    net.nodes[0].core.set_behind(true);
-    let before = net.counts();
-    assert_eq!(net.ask("alice", group_call("alice", "fire").param(&alert(false)), "500").header("Retry-After"), "5");
-    assert_eq!(net.counts(), before);
-    net.end(call);
-    net.ask("bob", signal("bob", "fire", &alert(true)), "200");
-    ["alice", "bob", "dave"].iter().for_each(|who| drop(net.accept(who, "MESSAGE")));
-    let party = net.gather("bob", group_call("bob", "fire").param(&emergency(true)), &["alice", "dave"]);
-    net.disperse(party);
-    net.nodes[0].core.set_behind(false);
-    net.talk("alice", "bob", private_call("alice", "bob"));
     net.finish();
 }

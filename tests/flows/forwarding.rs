@@ -2,7 +2,7 @@
 
 use crate::support::*;
 
-fn crew(patch: &str) -> Net {
+pub fn crew(patch: &str) -> Net {
     let mut net = Net::with(patch);
     net.log_on(&["alice", "bob", "carol", "dave", "grace"]);
     net
@@ -16,13 +16,13 @@ pub fn set(net: &mut Net, who: &str, changes: &[(&str, &str)]) -> Msg {
 }
 
 #[track_caller]
-fn forward(net: &mut Net, who: &str, condition: &str, target: &str) {
+pub fn forward(net: &mut Net, who: &str, condition: &str, target: &str) {
     set(net, who, &[("target-mcptt-id", &format!("@{target}")), (condition, "true")]);
 }
 
 /// The end of the first call, and the request for the next.
 #[track_caller]
-fn expect_forwarding(net: &mut Net, caller: &str, invite: &Msg, target: &str, reason: &str) -> Msg {
+pub fn expect_forwarding(net: &mut Net, caller: &str, invite: &Msg, target: &str, reason: &str) -> Msg {
     net.conclude(caller, invite, "480 175");
     let request = net.accept(caller, "MESSAGE");
     request.assert_values(&[
@@ -34,7 +34,7 @@ fn expect_forwarding(net: &mut Net, caller: &str, invite: &Msg, target: &str, re
 }
 
 #[track_caller]
-fn is_forwarded(net: &mut Net, caller: &str, draft: Draft, target: &str, reason: &str) -> Msg {
+pub fn is_forwarded(net: &mut Net, caller: &str, draft: Draft, target: &str, reason: &str) -> Msg {
     let invite = net.send(caller, draft);
     expect_forwarding(net, caller, &invite, target, reason)
 }
@@ -197,134 +197,6 @@ fn logging_off_in_the_middle_is_noticed() {
 }
 
 #[test]
-fn a_ringing_user_forwards_by_hand_and_hears_the_outcome() {
-    let mut net = crew("");
-    let name = "<b>\"Bob\" &amp;\r\n\r\nco";
-    let escaped = "&lt;b>\"Bob\" &amp;amp;&#13;\n&#13;\nco";
-    let (invite, invitation) = net.ring("alice", "bob", private_call("alice", "bob"));
-    let names = plain("x:forwarded-by-display-name", escaped) + &plain("x:forwarding-target-display-name", "Medic");
-    net.ask(
-        "bob",
-        forward_by_hand("bob", "alice", "carol").extension(&(names + &plain("forwarded-by-mcptt-id", id("dave")))),
-        "200",
-    );
-    net.accept("bob", "CANCEL");
-    net.refuse("bob", &invitation, Draft::new(480).set("Warning", "399 phone \"175 call is forwarded\""));
-    let request = expect_forwarding(&mut net, "alice", &invite, "carol", "manual-input");
-    request.assert_values(&[
-        ("forwarded-by-mcptt-id", "@bob"),
-        ("x:forwarded-by-display-name", name),
-        ("x:forwarding-target-display-name", "Medic"),
-    ]);
-    net.talk("alice", "carol", forwarded_call("alice", "carol"))
-        .assert_values(&[("x:forwarding-display-names", name), ("display-name", name)]);
-
-    let outcome = |who: &str, to: &str| {
-        let report = message_to(who, to, "response-type", "forwarding-private-call-response");
-        report.param(&uri("mcptt-called-party-id", "carol")).extension(&plain("forwarding-call-outcome", "success"))
-    };
-    net.ask("dave", outcome("dave", "bob"), "403 173");
-    net.ask("alice", outcome("alice", "dave"), "403 173");
-    net.ask("alice", outcome("alice", "bob"), "200");
-    net.accept("bob", "MESSAGE").assert_values(&[
-        ("mcptt-request-uri", "@bob"),
-        ("mcptt-calling-user-id", "@alice"),
-        ("mcptt-called-party-id", "@carol"),
-        ("response-type", "forward-private-call-response"),
-        ("forwarding-call-outcome", "success"),
-    ]);
-
-    // It may come before the new call, and the forwarder may be offline.
-    is_forwarded(&mut net, "alice", private_call("alice", "frank"), "carol", "no-answer");
-    net.ask("alice", outcome("alice", "frank"), "200");
-    net.talk("alice", "carol", forwarded_call("alice", "carol"));
-    net.finish();
-}
-
-#[test]
-fn manual_input_finds_its_target_where_clients_put_it() {
-    let mut net = crew("");
-    set(&mut net, "bob", &[("target-mcptt-id", "@dave"), ("target-display-name", "Second engine")]);
-    let bare = || message_to("bob", "alice", "request-type", "forward-private-call-request");
-    for (draft, target, name) in [
-        (bare().param(&uri("mcptt-called-party-id", "carol")), "carol", "Ambulance 1"),
-        (bare(), "dave", "Second engine"),
-    ] {
-        let (invite, invitation) = net.ring("alice", "bob", private_call("alice", "bob"));
-        net.ask("bob", draft, "200");
-        net.expect_cancel("bob", &invitation);
-        expect_forwarding(&mut net, "alice", &invite, target, "manual-input")
-            .assert_values(&[("x:forwarding-target-display-name", name)]);
-    }
-    net.finish();
-}
-
-#[test]
-fn refused_manual_input_leaves_the_call_ringing_and_its_timer_running() {
-    let mut net = crew("");
-    forward(&mut net, "bob", "no-answer", "dave");
-    let (invite, invitation) = net.ring("alice", "bob", private_call("alice", "bob"));
-    net.ask("carol", forward_by_hand("carol", "alice", "dave"), "403 173"); // someone else's call
-    net.ask("bob", forward_by_hand("bob", "dave", "carol"), "403 173");
-    net.ask("bob", forward_by_hand("bob", "alice", "bob"), "403 173");
-    net.ask("bob", forward_by_hand("bob", "alice", "nobody"), "403 145");
-    net.ask("bob", forward_by_hand("bob", "alice", "carol").without_part(LIST), "403 145");
-    set(&mut net, "bob", &[("manual-input", "false")]);
-    net.ask("bob", forward_by_hand("bob", "alice", "carol"), "403 173");
-    net.advance(secs(2));
-    net.expect_cancel("bob", &invitation);
-    expect_forwarding(&mut net, "alice", &invite, "dave", "no-answer");
-
-    for (callee, mode) in [("grace", "Manual"), ("carol", "Auto")] {
-        let (_, invitation) = net.ring("alice", callee, private_call("alice", callee).set("Answer-Mode", mode));
-        net.ask(callee, forward_by_hand(callee, "alice", "bob"), "403 173");
-        let call = net.pick_up("alice", callee, invitation);
-        net.end(call);
-    }
-    net.finish();
-}
-
-#[test]
-fn manual_input_that_crosses_the_timer_a_cancel_or_an_answer_is_refused() {
-    let mut net = crew("");
-    forward(&mut net, "bob", "no-answer", "dave");
-    let (invite, invitation) = net.ring("alice", "bob", private_call("alice", "bob"));
-    net.advance(secs(2));
-    let cancel = net.expect("bob", "CANCEL");
-    net.ask("bob", forward_by_hand("bob", "alice", "carol"), "403 173");
-    net.respond("bob", &cancel, Draft::new(200));
-    net.refuse("bob", &invitation, Draft::new(487));
-    expect_forwarding(&mut net, "alice", &invite, "dave", "no-answer");
-
-    let (invite, invitation) = net.ring("alice", "bob", private_call("alice", "bob"));
-    net.ask("alice", follow_up("CANCEL", &invite), "200");
-    net.conclude("alice", &invite, "487");
-    net.expect_cancel("bob", &invitation);
-    net.ask("bob", forward_by_hand("bob", "alice", "carol"), "403 173");
-
-    let call = net.call_with("alice", "bob", private_call("alice", "bob").set("Answer-Mode", "Manual"));
-    net.ask("bob", forward_by_hand("bob", "alice", "carol"), "403 173");
-    net.end(call);
-    net.ask("alice", forwarded_call("alice", "carol"), "403 173");
-    net.finish();
-}
-
-#[test]
-fn manual_input_that_cannot_be_carried_out_ends_the_call_for_both() {
-    let mut net = crew("");
-    for (target, refusal) in [("duty-officer", "403 145"), ("alice", "403 174")] {
-        let (invite, invitation) = net.ring("alice", "bob", private_call("alice", "bob"));
-        let request = net.send("bob", forward_by_hand("bob", "alice", target));
-        let cancel = net.expect("bob", "CANCEL");
-        net.conclude("bob", &request, refusal);
-        net.respond("bob", &cancel, Draft::new(200));
-        net.refuse("bob", &invitation, Draft::new(487));
-        net.conclude("alice", &invite, refusal);
-    }
-    net.finish();
-}
-
-#[test]
 fn a_chain_of_any_kinds_goes_up_to_the_limit_whatever_the_client_lists() {
     let mut net = crew("");
     net.log_on(&["erin"]);
@@ -369,6 +241,19 @@ fn a_loop_is_cut_short_also_by_what_the_client_lists() {
 }
 
 #[test]
+fn the_forwarders_that_a_client_lists_are_bounded_however_many_lists_it_sends() {
+    let mut net = crew("");
+    is_forwarded(&mut net, "alice", private_call("alice", "frank"), "carol", "no-answer");
+    let entry = |number: usize| plain("entry", plain("uri-entry", format!("sip:{number}@h")));
+    let list = |at: usize| plain("forwarding-other-list", (at * 64..at * 64 + 64).map(entry).collect::<String>());
+    net.phone("alice").transport = mcptt::Transport::Tcp;
+    net.send("alice", forwarded_call("alice", "carol").extension(&(0..300).map(list).collect::<String>()));
+    let largest = net.drain("carol").iter().map(|invitation| invitation.text.len()).max().unwrap();
+    assert!(largest < 65_536, "an INVITE of {largest} bytes");
+    net.wind_up();
+}
+
+#[test]
 fn an_alias_is_resolved_when_it_is_called_and_when_it_is_the_target() {
     let mut net = crew("functional_alias = [{ id = '@duty-officer', alias = 'Duty officer', max_activations = 2 }]");
     set(&mut net, "bob", &[("target-functional-alias", "@duty-officer"), ("immediate", "true")]);
@@ -392,4 +277,25 @@ fn an_alias_is_resolved_when_it_is_called_and_when_it_is_the_target() {
     is_forwarded(&mut net, "alice", second, "grace", "immediate")
         .assert_values(&[("forwarded-by-functional-alias", "@duty-officer")]);
     net.finish();
+}
+
+#[test]
+fn a_profile_may_name_an_alias_as_the_default_target_or_permit_it() {
+    let mut net = crew(
+        "profile.part-time.forwarding.target = 'unset'\nprofile.part-time.forwarding.target_alias = '@duty-officer'",
+    );
+    net.ask("carol", activate("carol", &["duty-officer"]), "200");
+    is_forwarded(&mut net, "alice", private_call("alice", "frank"), "carol", "no-answer")
+        .assert_values(&[("forwarding-target-orig-id", "@duty-officer")]);
+    net.finish();
+
+    for (aliases, kind) in [("[]", "403 173"), ("['@duty-officer']", "200")] {
+        let mut net = Net::with(&format!("profile.part-time.forwarding.allowed_aliases = {aliases}"));
+        net.log_on(&["frank"]);
+        net.ask("frank", forwarding_settings("frank", &[("target-functional-alias", "@duty-officer")]), kind);
+        if kind == "200" {
+            net.accept("frank", "MESSAGE");
+        }
+        net.finish();
+    }
 }

@@ -1,6 +1,6 @@
 //! A user's forwarding settings (TS 23.379 §10.7.5.2.1, §10.7.5.2.5).
 
-use crate::forwarding::set;
+use crate::forwarding::{crew, is_forwarded, set};
 use crate::support::*;
 
 /// Each element of the settings in a response, less its prefix.
@@ -84,6 +84,18 @@ fn a_change_is_all_or_nothing() {
 }
 
 #[test]
+fn an_alert_indication_excuses_no_flaw_in_a_change_of_settings() {
+    let mut net = crew("");
+    let change = || {
+        forwarding_settings("bob", &[("target-mcptt-id", "@carol"), ("immediate", "true")])
+            .part("application/vnd.3gpp.mcptt-signed+xml", "<signatures/>")
+    };
+    net.ask("bob", change(), "403 139");
+    net.ask("bob", change().param(&alert(true)), "403 139");
+    net.finish();
+}
+
+#[test]
 fn a_user_with_the_right_manages_anothers_settings_within_that_users_profile() {
     let mut net = Net::with("profile.dispatcher.allow = ['call-forwarding-for-other-users']");
     net.log_on(&["alice"]);
@@ -111,6 +123,17 @@ fn settings_outlive_log_off_and_a_new_default_but_not_their_permission() {
     net.restart();
     net.ask("alice", private_call("alice", "frank"), "404");
     net.finish();
+}
+
+#[test]
+fn a_display_name_alone_does_not_fix_the_default_target() {
+    let mut net = crew("");
+    net.log_on(&["frank"]);
+    set(&mut net, "frank", &[("target-display-name", "Cover")]);
+    net.ask("frank", log_off("frank"), "200");
+    net.reload(&["profile.part-time.forwarding.target = '@bob'"]);
+    is_forwarded(&mut net, "alice", private_call("alice", "frank"), "bob", "no-answer");
+    net.wind_up();
 }
 
 #[test]

@@ -189,6 +189,16 @@ fn a_chat_call_affiliates_and_answers_each_joiner_at_once() {
 }
 
 #[test]
+fn a_lone_chat_participant_who_calls_anew_keeps_the_call() {
+    let mut net = fire("kind = 'chat'", "");
+    let ok = net.ask("bob", chat("bob", "fire"), "200");
+    net.confirm("bob", &ok);
+    net.ask("bob", chat("bob", "fire").param(&emergency(true)), "200");
+    assert_eq!(net.counts().calls, 1);
+    net.wind_up();
+}
+
+#[test]
 fn a_call_ends_at_its_maximum_duration_or_with_too_few_affiliated() {
     let mut net = fire("max_duration = '20s', min_affiliated = 3", "");
     let mut party = net.gather("alice", group_call("alice", "fire"), &["bob", "dave"]);

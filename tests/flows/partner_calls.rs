@@ -1,14 +1,14 @@
-//! Affiliation, calls and emergencies across systems.
+//! Affiliation and calls across systems.
 
 use crate::partners::systems;
 use crate::regroup::expect_notices;
 use crate::support::*;
 
-const PAT: &str = "pat@partner";
-const SAM: &str = "sam@partner";
+pub const PAT: &str = "pat@partner";
+pub const SAM: &str = "sam@partner";
 
 /// flood is our fire and the partner's police. bob, pat and sam are in it.
-fn flood(template: &str, patch: &str, theirs: &str) -> Net {
+pub fn flood(template: &str, patch: &str, theirs: &str) -> Net {
     let mut net = systems(patch, theirs);
     net.join(&[SAM], "police@partner");
     net.ask(
@@ -101,6 +101,16 @@ fn a_call_on_a_partners_group_works_in_both_directions_and_its_refusals_come_bac
 }
 
 #[test]
+fn a_partners_user_who_affiliates_during_a_call_is_invited_at_once() {
+    let mut net = systems("", "");
+    net.join(&["dave"], "fire");
+    net.gather("bob", group_call("bob", "fire"), &["dave"]);
+    net.ask(PAT, affiliate(PAT, &["fire"]), "200");
+    net.expect(PAT, "INVITE");
+    net.wind_up();
+}
+
+#[test]
 fn a_call_on_the_regroup_reaches_everyone_whichever_side_starts_it() {
     let mut net = flood("template", "", "");
     net.between_servers.clear();
@@ -119,6 +129,18 @@ fn a_call_on_the_regroup_reaches_everyone_whichever_side_starts_it() {
     net.expect_bye(&mut party, &[PAT, SAM]);
     expect_notices(&mut net, &["bob", PAT, SAM], "remove", "flood");
     net.expect_bye(&mut party, &["bob"]);
+    net.finish();
+}
+
+#[test]
+fn a_user_regroup_is_called_from_either_system() {
+    let mut net = systems("", "");
+    net.ask("alice", regroup_users("alice", "flood", &["bob", PAT]), "200");
+    expect_notices(&mut net, &["bob", PAT], "create", "flood");
+    for (caller, invitee) in [("bob", PAT), (PAT, "bob")] {
+        let party = net.gather(caller, group_call(caller, "flood"), &[invitee]);
+        net.disperse(party);
+    }
     net.finish();
 }
 
@@ -211,65 +233,6 @@ fn a_broadcast_regroup_is_one_way_at_the_partner_too() {
     party.invited().assert_values(&[("broadcast-ind", "true")]);
     net.leave(&mut party, "chief@partner");
     net.expect_bye(&mut party, &["bob", PAT, SAM]);
-    net.finish();
-}
-
-#[test]
-fn an_emergency_at_the_partner_is_the_whole_regroups() {
-    let mut net = flood("template", "group = [{ id = '@template', alerts = false }]", "");
-    net.ask("chief@partner", affiliate("chief@partner", &["police@partner"]), "200");
-    expect_notices(&mut net, &["chief@partner"], "create", "flood");
-    let mut party = net.gather("bob", group_call("bob", "flood"), &[PAT, SAM, "chief@partner"]);
-    net.leave(&mut party, "chief@partner");
-    net.ask_within(party.leg(PAT), indicate(PAT, &(emergency(true) + &alert(true))), "200 149");
-    net.accept(PAT, "INFO").assert_values(&[("alert-ind", "false")]);
-    let raised =
-        [("emergency-ind", "true"), ("mcptt-calling-user-id", &*id(PAT)), ("mcptt-calling-group-id", "@flood")];
-    for who in ["bob", SAM] {
-        assert_eq!(net.take_invite(&mut party, who).assert_values(&raised).header("Resource-Priority"), "mcpttp.15");
-    }
-    net.accept("chief@partner", "MESSAGE").assert_values(&raised);
-    net.ask("alice", cancel_regroup("alice", "flood"), "403 169");
-    net.ask_within(party.leg(SAM), indicate(SAM, &emergency(false)), "403").assert_values(&[("emergency-ind", "true")]);
-
-    net.ask("chief@partner", signal("chief@partner", "flood", &emergency(false)), "200");
-    net.accept("chief@partner", "MESSAGE").assert_values(&[("emergency-ind-rcvd", "true")]);
-    ["bob", PAT, SAM]
-        .iter()
-        .for_each(|who| drop(net.take_invite(&mut party, who).assert_values(&[("emergency-ind", "false")]).clone()));
-    [PAT, SAM].iter().for_each(|who| net.leave(&mut party, who));
-    net.accept("bob", "BYE");
-
-    let mut party = net.gather(SAM, group_call(SAM, "flood").param(&emergency(true)), &["bob", PAT, "chief@partner"]);
-    party.invited().assert_values(&[("emergency-ind", "true")]);
-    [PAT, "chief@partner"].iter().for_each(|who| net.leave(&mut party, who));
-    net.disperse(party);
-    net.finish();
-}
-
-#[test]
-fn an_alert_crosses_with_its_location_its_receipt_and_its_cancellation() {
-    let mut net = flood("template", "", "");
-    net.ask(PAT, signal(PAT, "flood", &alert(true)).part(LOCATION, REPORT), "200");
-    net.accept(PAT, "MESSAGE").assert_values(&[("alert-ind-rcvd", "true"), ("mcptt-client-id", &client_id(PAT))]);
-    let check = |copy: Msg| {
-        assert_eq!(
-            copy.assert_values(&[("alert-ind", "true"), ("mcptt-calling-user-id", &id(PAT)), ("mc-org", "Police")])
-                .part(LOCATION),
-            REPORT
-        )
-    };
-    ["bob", SAM].iter().for_each(|who| check(net.accept(who, "MESSAGE")));
-    net.ask("chief@partner", affiliate("chief@partner", &["police@partner"]), "200");
-    let mut told = [net.accept("chief@partner", "MESSAGE"), net.accept("chief@partner", "MESSAGE")];
-    told.sort_by_key(|message| message.value("regroup-action"));
-    check(told[0].clone());
-
-    net.ask("bob", signal("bob", "flood", &(alert(false) + &uri("originated-by", PAT))), "200");
-    ["bob", PAT, SAM, "chief@partner"]
-        .iter()
-        .for_each(|who| drop(net.accept(who, "MESSAGE").assert_values(&[("alert-ind", "false")]).clone()));
-    assert!(net.nodes.iter().all(|node| node.store.keys().all(|(kind, _)| kind != "alert")));
     net.finish();
 }
 

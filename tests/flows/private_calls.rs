@@ -115,6 +115,19 @@ fn the_ways_in_which_clients_differ_are_accepted() {
 }
 
 #[test]
+fn a_preferred_service_copy_control_and_the_older_settings_namespace_are_accepted() {
+    let mut net = crew("");
+    let older =
+        settings("bob", "manual", 1).replace("urn:oma:params:xml:ns:poc:poc-settings", "urn:oma:xml:poc:poc-settings");
+    net.ask("bob", older, "200");
+    let call = private_call("alice", "bob")
+        .set("P-Preferred-Service", "urn:urn-7:3gpp-service.ims.icsi.mcptt")
+        .replace("<entry ", "<entry xmlns:cc=\"urn:ietf:params:xml:ns:copycontrol\" cc:copyControl=\"to\" ");
+    assert_eq!(net.talk("alice", "bob", call).header("Answer-Mode"), "Manual");
+    net.finish();
+}
+
+#[test]
 fn commencement_is_forced_else_asked_else_the_callees_own() {
     let mut net = crew("");
     let cases = [

@@ -221,3 +221,21 @@ fn a_refused_reg_event_leaves_the_binding_and_a_granted_one_ends_with_it() {
     net.ask_within(&mut dialog, notify("terminated", "terminated", &[]), "200");
     net.finish();
 }
+
+#[test]
+fn a_200_to_our_subscribe_with_another_from_tag_leaves_nothing_behind() {
+    let mut net = Net::with("core.reg_event = true");
+    let token = net.token("bob");
+    net.send("core", third_party_register("bob", Some(own_register("bob", Some(&token)))));
+    let subscribe = net.expect("core", "SUBSCRIBE");
+    net.expect("core", "200");
+    net.respond("core", &subscribe, Draft::new(200).set("From", "<sip:mcptt@mcptt.example.org>;tag=other"));
+    net.advance(secs(33));
+    let notify = Draft::new("NOTIFY")
+        .set("To", subscribe.header("From"))
+        .set("Call-ID", subscribe.header("Call-ID"))
+        .set("Event", "reg")
+        .set("Subscription-State", "active");
+    net.ask("core", notify, "481");
+    net.finish();
+}

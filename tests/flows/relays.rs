@@ -120,3 +120,18 @@ fn a_transfer_needs_a_listed_target_and_lapses() {
     net.ask("grace", transferred("grace", "carol"), "403 170");
     net.finish();
 }
+
+#[test]
+fn nobody_transfers_themselves_past_the_callees_rules() {
+    let mut net = Net::with(
+        "profile.dispatcher.allow = ['call-transfer', 'call-transfer-to-any-user']\n\
+         profile.closed.extends = 'responder'\nprofile.closed.callers = ['@dave']\n\
+         user = [{ id = '@carol', profiles = ['closed'] }]",
+    );
+    net.log_on(&["alice", "carol"]);
+    net.ask("alice", private_call("alice", "carol"), "403 159");
+    net.send("alice", transfer("alice", "alice", "carol"));
+    net.send("alice", transferred("alice", "carol"));
+    assert_eq!(net.drain("carol").iter().map(Msg::kind).collect::<Vec<_>>(), [""; 0]);
+    net.wind_up();
+}

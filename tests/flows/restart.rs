@@ -70,6 +70,34 @@ fn what_ran_out_or_left_the_configuration_meanwhile_is_gone() {
 }
 
 #[test]
+fn a_subscription_whose_right_was_withdrawn_does_not_outlive_a_restart() {
+    let mut net = Net::lab();
+    net.log_on(&["alice"]);
+    net.subscribe("alice", subscribe("alice", "presence", "medic"));
+    net.nodes[0].config = config(&["group = [{ id = '@medic', may_list = [] }]"]);
+    net.restart();
+    net.phone("alice").obliging = true;
+    for notify in net.drain("alice") {
+        net.respond("alice", &notify, Draft::new(200));
+    }
+    net.phone("alice").obliging = false;
+    net.ask("alice", subscribe("alice", "presence", "medic"), "403");
+    net.join(&["carol"], "medic");
+    net.finish();
+}
+
+#[test]
+fn an_affiliation_that_is_lost_in_a_restart_is_notified() {
+    let mut net = Net::lab();
+    net.join(&["bob"], "fire");
+    net.subscribe("bob", subscribe("bob", "presence", "bob"));
+    net.nodes[0].config = config(&["group = [{ id = '@fire', members = ['@alice'] }]"]);
+    net.restart();
+    assert_eq!(net.accept("bob", "NOTIFY").groups(), ids(&[]));
+    net.finish();
+}
+
+#[test]
 fn a_damaged_record_is_named() {
     let now = std::time::Instant::now();
     let core = mcptt::Core::new(config(&[]), [0; 32], now, std::time::SystemTime::now());

@@ -1,7 +1,9 @@
 //! Who is in a call (TS 24.379 §10.1.3), and who is affiliated to a group (§9.2.2.3.9).
 
 use crate::group_calls::fire;
+use crate::partners::systems;
 use crate::support::*;
+use std::time::Duration;
 
 fn roster_of(party: &Party, who: &str) -> Draft {
     subscribe(who, "conference", "fire").uri(party.answer.contact()).set("Accept", "application/conference-info+xml")
@@ -67,6 +69,29 @@ fn the_roster_is_refused_in_a_broadcast_to_outsiders_and_where_the_group_forbids
         net.disperse(party);
         net.finish();
     }
+}
+
+#[test]
+fn a_client_that_de_affiliates_loses_the_roster() {
+    let mut net = fire("", "");
+    let mut party = net.gather("alice", group_call("alice", "fire"), &["bob", "dave"]);
+    net.subscribe("bob", roster_of(&party, "bob"));
+    net.ask("bob", affiliate("bob", &[]), "200");
+    net.expect_bye(&mut party, &["bob"]);
+    net.advance(Duration::from_millis(400));
+    let state = net.accept("bob", "NOTIFY").header("Subscription-State").to_string();
+    assert!(state.starts_with("terminated"), "{state}");
+    net.wind_up();
+}
+
+#[test]
+fn a_partners_restricted_user_is_not_named_in_the_roster() {
+    let mut net = systems("", "user = [{ id = '@pat@partner', restricted = true }]");
+    net.ask("pat@partner", affiliate("pat@partner", &["fire"]), "200");
+    let party = net.gather("bob", group_call("bob", "fire"), &["pat@partner"]);
+    let (_, roster) = net.subscribe("bob", roster_of(&party, "bob"));
+    assert!(!roster.attributes("user", "entity").contains(&id("pat@partner")));
+    net.wind_up();
 }
 
 #[test]

@@ -93,3 +93,55 @@ fn a_server_that_has_fallen_behind_serves_only_calls_in_progress_and_calls_for_h
     net.talk("alice", "bob", private_call("alice", "bob"));
     net.finish();
 }
+
+#[test]
+fn an_emergency_call_that_is_refused_still_sets_the_state_and_is_announced() {
+    let urgent = |call: Draft| call.param(&emergency(true));
+    for (keys, call, refusal) in [
+        ("", group_call("bob", "fire").replace("AMR-WB", "PCMU"), "488"),
+        ("kind = 'chat'", chat("bob", "fire").replace("AMR-WB", "PCMU"), "488"),
+        ("min_affiliated = 4", group_call("bob", "fire"), "480 112"),
+        ("may_initiate = ['@alice']", group_call("bob", "fire"), "403 119"),
+    ] {
+        let mut net = fire(keys, "");
+        net.ask("bob", call.clone(), refusal);
+        net.expect_silence();
+        net.ask("bob", urgent(call), refusal);
+        for who in ["alice", "dave"] {
+            net.accept(who, "MESSAGE").assert_values(&[("emergency-ind", "true"), ("mcptt-calling-user-id", "@bob")]);
+        }
+        assert!(net.nodes[0].store.contains_key(&("emergency".into(), id("fire"))));
+        net.finish();
+    }
+}
+
+#[test]
+fn an_upgrade_or_a_rejoin_that_is_refused_for_its_offer_still_raises_the_call() {
+    for rejoins in [false, true] {
+        let mut net = fire("", "");
+        let mut party = net.gather("alice", group_call("alice", "fire"), &["bob", "dave"]);
+        if rejoins {
+            net.leave(&mut party, "bob");
+            let rejoin = group_call("bob", "fire").uri(party.answer.contact()).param(&emergency(true));
+            net.ask("bob", rejoin.replace("AMR-WB", "PCMU"), "488");
+        } else {
+            net.ask_within(party.leg("bob"), indicate("bob", &emergency(true)).replace("AMR-WB", "PCMU"), "488");
+        }
+        for who in party.legs.keys().cloned().collect::<Vec<_>>() {
+            net.take_invite(&mut party, &who).assert_values(&[("emergency-ind", "true")]);
+        }
+        net.disperse(party);
+        net.finish();
+    }
+}
+
+#[test]
+fn a_refused_emergency_call_sets_nothing_without_the_right_or_the_membership() {
+    let mut net = fire("", "user = [{ id = '@dave', profiles = ['trainee'] }]");
+    net.log_on(&["carol"]);
+    for who in ["dave", "carol"] {
+        net.ask(who, group_call(who, "fire").param(&emergency(true)).replace("AMR-WB", "PCMU"), "488");
+    }
+    assert!(net.nodes[0].store.keys().all(|(kind, _)| kind != "emergency"));
+    net.finish();
+}

@@ -9,6 +9,7 @@ mod changes;
 mod floor;
 mod invitations;
 mod oversight;
+mod refusal;
 mod room;
 mod roster;
 mod start;

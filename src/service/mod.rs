@@ -122,6 +122,8 @@ impl Service {
         self.aliases.restore(cx, saved)?;
         self.regroups.restore(cx, &self.affiliations, saved)?;
         self.emergencies.restore(cx, saved)?;
+        // A crash may have come between the removal of a regroup and that of its emergency.
+        self.emergencies.review(cx, |group| self.regroups.get(group).is_some());
         self.forwarding.settings.restore(saved)?;
         cx.restore_subscriptions(saved)?;
         losers.into_iter().for_each(|user| cx.touch(&Topic::Affiliations(user), None));
@@ -209,7 +211,7 @@ impl Service {
     }
 
     pub fn on_written(&mut self, receipt: Receipt, stored: bool) {
-        self.regroups.on_written(&mut self.cx, &self.affiliations, receipt, stored);
+        self.regroups.on_written(&mut self.cx, (&self.affiliations, &self.emergencies), receipt, stored);
         self.forwarding.settings.on_written(&mut self.cx, receipt, stored);
     }
 

@@ -144,3 +144,39 @@ fn a_regroup_in_an_emergency_cannot_be_cancelled() {
     assert_eq!(net.nodes[0].store.keys().find(|(kind, _)| kind == "alert" || kind == "emergency"), None);
     net.finish();
 }
+
+#[test]
+fn an_emergency_that_begins_while_the_removal_is_stored_keeps_the_regroup() {
+    for disk_fills in [false, true] {
+        let mut net = flood("template", "");
+        net.hold_writes();
+        let cancel = net.send("alice", cancel_regroup("alice", "flood"));
+        let party = net.gather("bob", group_call("bob", "flood").param(&emergency(true)), &["carol"]);
+        net.finish_writes();
+        net.expect_silence();
+        net.nodes[0].store_fails = disk_fills;
+        net.finish_writes();
+        net.conclude("alice", &cancel, "403 169");
+        net.disperse(party);
+        net.restart();
+        let party = net.gather("carol", group_call("carol", "flood"), &["bob"]);
+        party.invited().assert_values(&[("emergency-ind", "true")]);
+        net.disperse(party);
+        net.finish();
+    }
+}
+
+#[test]
+fn an_emergency_that_a_crash_leaves_without_its_regroup_does_not_pass_to_the_next_of_that_id() {
+    let mut net = flood("template", "");
+    let party = net.gather("bob", group_call("bob", "flood").param(&emergency(true)), &["carol"]);
+    net.disperse(party);
+    net.nodes[0].store.remove(&("regroup".into(), id("flood"))).unwrap();
+    net.restart();
+    net.ask("alice", regroup("alice", "flood", &["fire", "medic"]), "200");
+    expect_notices(&mut net, &["bob", "carol"], "create", "flood");
+    let party = net.gather("bob", group_call("bob", "flood"), &["carol"]);
+    party.invited().assert_values(&[("emergency-ind", "")]);
+    net.disperse(party);
+    net.finish();
+}

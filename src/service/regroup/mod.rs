@@ -14,6 +14,8 @@ pub(super) use definition::{Members, Regroup};
 
 use super::affiliation::Affiliations;
 use super::base::{Change, ClientKey, Context, Kind, Member, Rejection, Saved, Topic, Warning};
+use super::call::Priority;
+use super::emergency::Emergencies;
 use crate::dialog::Outcome;
 use crate::identity::{GroupId, McpttId};
 use crate::record::{Receipt, RestoreError};
@@ -23,6 +25,8 @@ use crate::transaction::ServerKey;
 use cancelled::Cancelled;
 use delegation::Delegations;
 use formation::Formation;
+use slotmap::Key;
+use std::mem::take;
 use std::time::Instant;
 
 /// How many requests can wait for the same write.
@@ -56,6 +60,8 @@ enum State {
     Live,
     /// It stays in force while its removal is stored. The first of these requests caused that.
     Cancelling(Vec<(ServerKey, McpttId)>),
+    /// An emergency has begun meanwhile, so it is being stored again before these are refused.
+    Reinstating(Vec<(ServerKey, McpttId)>),
 }
 
 impl Regroups {
@@ -99,21 +105,42 @@ impl Regroups {
         self.writes.iter().find_map(|(receipt, written)| (written == id).then_some(*receipt))
     }
 
-    pub fn on_written(&mut self, cx: &mut Context, affiliations: &Affiliations, receipt: Receipt, stored: bool) {
+    pub fn on_written(
+        &mut self,
+        cx: &mut Context,
+        (affiliations, emergencies): (&Affiliations, &Emergencies),
+        receipt: Receipt,
+        stored: bool,
+    ) {
         let Some(id) = self.writes.remove(&receipt) else { return };
-        match self.entries.get_mut(&id).map(|entry| &mut entry.state) {
-            Some(State::Forming(_)) => self.on_formation_written(cx, affiliations, &id, stored),
-            Some(state) => match (std::mem::replace(state, State::Live), stored) {
-                (State::Cancelling(requests), true) => self.end(cx, affiliations, &id, &requests),
-                (State::Cancelling(requests), false) => {
-                    requests
-                        .iter()
-                        .for_each(|(request, user)| cx.refuse(*request, user.as_str(), Rejection::not_stored()));
+        let Some(Entry { regroup, state }) = self.entries.get_mut(&id) else { return };
+        // The server's own cancellation, which has no request, holds even in an emergency.
+        let must_yield = |requests: &[(ServerKey, McpttId)]| {
+            emergencies.priority(&id) == Priority::Emergency && requests.iter().all(|(request, _)| !request.is_null())
+        };
+        let (requests, refusal) = match state {
+            State::Forming(_) => return self.on_formation_written(cx, affiliations, &id, stored),
+            State::Live => return,
+            State::Cancelling(requests) if !stored => (take(requests), Rejection::not_stored()),
+            State::Cancelling(requests) if must_yield(requests) => {
+                *state = State::Reinstating(take(requests));
+                self.writes.insert(cx.journal.commit(Kind::Regroup, id.as_str(), Some(regroup)), id);
+                return;
+            }
+            State::Cancelling(requests) => {
+                let requests = take(requests);
+                return self.end(cx, affiliations, &id, &requests);
+            }
+            State::Reinstating(requests) => {
+                // An emergency works with a full disk, and what is written behind is tried again.
+                if !stored {
+                    cx.journal.put(Kind::Regroup, id.as_str(), regroup);
                 }
-                (State::Forming(_) | State::Live, _) => {}
-            },
-            None => {}
-        }
+                (take(requests), in_emergency(&id))
+            }
+        };
+        *state = State::Live;
+        requests.iter().for_each(|(request, user)| cx.refuse(*request, user.as_str(), refusal.clone()));
     }
 
     pub fn on_outcome(&mut self, cx: &mut Context, label: Token, outcome: &Outcome) {
@@ -220,6 +247,7 @@ impl Regroups {
             None | Some(State::Forming(_)) => return Err(no_such_regroup(id)),
             Some(State::Cancelling(requests)) if requests.len() < MAX_WAITING => requests.push(canceller),
             Some(State::Cancelling(_)) => return Err(Rejection::overloaded("the regroup is being cancelled")),
+            Some(State::Reinstating(_)) => return Err(in_emergency(id)),
             Some(state @ State::Live) => {
                 *state = State::Cancelling(vec![canceller]);
                 self.writes.insert(cx.journal.commit(Kind::Regroup, id.as_str(), None::<&Regroup>), id.clone());
@@ -269,6 +297,10 @@ impl Regroups {
 
 fn no_such_regroup(id: &GroupId) -> Rejection {
     Rejection::forbidden(Warning::NoSuchGroupIdentity, format!("there is no regroup {id}"))
+}
+
+fn in_emergency(id: &GroupId) -> Rejection {
+    Rejection::forbidden(Warning::RegroupInEmergency, format!("{id} is in an emergency"))
 }
 
 /// A regroup shows in its members' affiliations, and in the data of its constituents.

@@ -2,7 +2,7 @@
 //! §16.2.2.3) or from a partner (§16.2.2.4, §16.2.4). A refusal changes nothing.
 
 use super::definition::group_id;
-use super::{MAX_WAITING, Members, Regroup, Regroups, State, no_such_regroup};
+use super::{MAX_WAITING, Members, Regroup, Regroups, State, in_emergency, no_such_regroup};
 use crate::body::{Field, RegroupAction, RegroupDocument};
 use crate::directory::{Partner, Right};
 use crate::identity::{GroupId, McpttId, domain};
@@ -38,7 +38,7 @@ impl Regroups {
             return Err(Rejection::forbidden(Warning::RegroupRemovalNotAuthorised, format!("{id} belongs to {owner}")));
         }
         if emergencies.priority(&id) == Priority::Emergency {
-            return Err(Rejection::forbidden(Warning::RegroupInEmergency, format!("{id} is in an emergency")));
+            return Err(in_emergency(&id));
         }
         self.cancel(cx, &id, requester)
     }

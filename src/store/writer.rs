@@ -112,7 +112,13 @@ impl Worker {
         self.queued.fetch_sub(1, Ordering::Relaxed);
         let key = (record.kind.clone(), record.key.clone());
         match receipt {
-            Some(receipt) => self.awaited.push((receipt, record)),
+            Some(receipt) => {
+                // An earlier change to the same record must not be written after this one.
+                if self.behind.contains_key(&key) {
+                    self.due = Some(Instant::now());
+                }
+                self.awaited.push((receipt, record));
+            }
             None if self.behind.len() < MAX_PENDING || self.behind.contains_key(&key) => {
                 self.behind.insert(key, record);
                 self.due.get_or_insert_with(|| Instant::now() + GATHER_TIME);
@@ -148,5 +154,24 @@ impl Worker {
             self.due.get_or_insert_with(|| Instant::now() + RETRY_TIME);
         }
         stored
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::Sqlite;
+
+    #[test]
+    fn a_record_that_is_written_behind_does_not_undo_its_later_removal() {
+        let folder = tempfile::TempDir::new().unwrap();
+        let file = folder.path().join("state.db");
+        let mut writer = Writer::start(Box::new(Sqlite::open(&file).unwrap())).unwrap();
+        let record = Record::new("regroup", "flood", "{}");
+        writer.submit(Write { record: record.clone(), receipt: None }).unwrap();
+        writer.submit(Write { record: Record { value: None, ..record }, receipt: Some(Receipt(1)) }).unwrap();
+        assert_eq!(writer.outcomes.blocking_recv(), Some((Receipt(1), true)));
+        assert!(writer.finish());
+        assert_eq!(Sqlite::snapshot(&file).unwrap(), []);
     }
 }

@@ -9,8 +9,13 @@ pub const SYSTEMS: [Name; 2] = ["mcptt", "partner"];
 pub const CLIENTS: [Name; 11] =
     ["alice", "bob", "bob#2", "carol", "dave", "erin", "frank", "grace", "chief@partner", "pat@partner", "sam@partner"];
 pub const DISPATCHERS: [Name; 2] = ["alice", "chief@partner"];
-/// She may call only bob, and may raise no emergency.
+/// She may call only bob, may raise no emergency, and only listens on fire.
 pub const TRAINEE: Name = "grace";
+/// Only alice may call him.
+pub const GUARDED: Name = "frank";
+pub const ALIAS: Name = "duty-officer";
+/// Where each server's media ports begin. There are few, so that calls compete for them.
+const MEDIA_PORTS: [u16; 2] = [20_000, 30_000];
 
 pub const GROUPS: [(Name, &[Name]); 5] = [
     ("fire", &["alice", "bob", "dave", "grace", "pat@partner"]),
@@ -29,37 +34,57 @@ pub const REGROUPS: [(Name, &[Name]); 5] = [
     ("harbour@partner", &["boats@partner"]),
 ];
 
-pub fn home(name: Name) -> usize {
+pub fn home(name: &str) -> usize {
     usize::from(name.contains('@'))
+}
+
+/// The server that has this media port.
+pub fn host_of(port: u16) -> usize {
+    usize::from(port >= MEDIA_PORTS[1])
 }
 
 pub fn is_group(name: Name) -> bool {
     GROUPS.iter().any(|(group, _)| *group == name)
 }
 
-/// Whether a user is in a group or a regroup. Both are given by their IDs.
+/// Whether a client's user is in a group or a regroup.
+pub fn is_in(client: &str, group: &str) -> bool {
+    let parts = GROUPS.iter().chain(&REGROUPS).filter(|(name, _)| *name == group).flat_map(|(_, parts)| *parts);
+    parts.copied().any(|part| client.split('#').next() == Some(part) || is_in(client, part))
+}
+
+/// The same for a user and a group that are given by their IDs.
 pub fn belongs(user: &str, group: &str) -> bool {
-    let parts = GROUPS.iter().chain(&REGROUPS).filter(|(name, _)| id(name) == group).flat_map(|(_, parts)| *parts);
-    parts.map(|part| id(part)).any(|part| part == user || belongs(user, &part))
+    let name = |id: &str| id.replace("sip:", "").replace(".example.org", "").replace("@mcptt", "");
+    is_in(&name(user), &name(group))
 }
 
 pub fn configs() -> [Config; 2] {
-    let groups = |system: usize| -> String {
-        let own = GROUPS.iter().filter(|(group, _)| home(group) == system);
-        own.map(|(group, members)| {
+    let own = |system: usize| -> String {
+        let groups = GROUPS.iter().filter(|(group, _)| home(group) == system).map(|(group, members)| {
             let members: Vec<String> = members.iter().map(|member| id(member)).collect();
-            format!("[[group]]\nid = '@{group}'\nmembers = {members:?}\n")
-        })
-        .collect()
+            format!("[[group]]\nid = '@{group}'\nmembers = {members:?}\nmay_list = ['@{}']\n", DISPATCHERS[system])
+        });
+        format!("media.ports = '{}-{}'\n{}", MEDIA_PORTS[system], MEDIA_PORTS[system] + 39, groups.collect::<String>())
     };
-    let limits = "profile.responder.max_group_calls = 2\nprofile.dispatcher.allow = ['regroup', \
-        'cancel-group-emergency', 'cancel-imminent-peril', 'call-transfer', 'call-transfer-to-any-user']\n\
-        service.group_emergency_time_limit = '40s'";
+    let both = "core.reg_event = true
+        service.group_emergency_time_limit = '40s'
+        floor = { queue_depth = 2, preemptive_priority = 5, t2 = '5s', c7 = 3 }
+        profile.responder.max_group_calls = 2
+        profile.dispatcher.allow = ['regroup', 'cancel-group-emergency', 'cancel-imminent-peril', 'call-transfer',
+            'call-transfer-to-any-user', 'request-private-call-call-back', 'cancel-private-call-call-back',
+            'emergency-private-call', 'cancel-private-emergency-call', 'request-to-affiliate-other-users',
+            'recommend-to-affiliate-other-users', 'call-forwarding-for-other-users',
+            'query-functional-alias-other-user', 'takeover-functional-alias-other-user']";
+    let first = "profile.part-time.callers = ['@alice']
+        group = [{ id = '@fire', receive_only = ['@grace'] }, { id = '@medic', audio_cut_in = true }]
+        functional_alias = [{ id = '@duty-officer', users = ['@alice', '@bob', '@carol', '@dave'], take_over = true }]";
     let partner =
         "server = { host = 'as.partner.example.org', psi = ['@mcptt@partner'], listen = ['udp:127.0.0.1:5160'] }
         partner = [{ domain = 'mcptt.example.org', psi = '@mcptt', address = 'udp:127.0.0.1:5060' }]
         user = [{ id = '@chief@partner', profiles = ['dispatcher'] }, { id = '@pat@partner', profiles = ['responder'] },
                 { id = '@sam@partner', profiles = ['responder'] }]
-        group = [{ id = '@template@partner', preconfigured_only = true }]";
-    [config(&[limits, &groups(0)]), config_without_directory(&[limits, partner, &groups(1)])]
+        group = [{ id = '@template@partner', preconfigured_only = true },
+                 { id = '@announce@partner', preconfigured_only = true, broadcast = true }]";
+    [config(&[both, &own(0), first]), config_without_directory(&[both, partner, &own(1)])]
 }

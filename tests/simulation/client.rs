@@ -1,10 +1,12 @@
 //! A client that keeps the rules of SIP over UDP, and otherwise does as it pleases.
 
+use crate::actions::{follow, next};
 use crate::cast::{Name, SYSTEMS, home};
+use crate::dice::Dice;
 use crate::flows::*;
-use crate::world::Dice;
+use crate::radio::Radio;
 use mcptt::Flow;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 /// A request, or a 200 to an INVITE, that is sent until the other side reacts.
@@ -18,18 +20,26 @@ struct Repeated {
 pub struct Client {
     pub name: Name,
     pub flow: Flow,
+    pub token: String,
     pub outbox: Vec<String>,
+    pub radio: Radio,
     /// By Call-ID.
     pub calls: BTreeMap<String, Dialog>,
     /// Invitations that ring here.
     pub ringing: Vec<Msg>,
     /// Our INVITEs that ring elsewhere.
     pub calling: Vec<Msg>,
+    /// With the event package of each.
+    pub subscriptions: Vec<(Dialog, String)>,
+    /// The procedures that have succeeded.
+    pub achieved: BTreeSet<&'static str>,
     /// Whether it makes no more calls, and declines those that come.
     pub is_done: bool,
     repeated: BTreeMap<String, Repeated>,
     /// Our INVITEs, and whether each has had its final response.
     invites: BTreeMap<String, (Msg, bool)>,
+    /// The procedure that each request is for, and the request, until its final response.
+    attempts: BTreeMap<String, (&'static str, Msg)>,
     answers: BTreeMap<String, String>,
     now: Duration,
     serial: u32,
@@ -41,10 +51,28 @@ fn transaction(message: &Msg) -> String {
 }
 
 impl Client {
-    pub fn new(name: Name, flow: Flow) -> Self {
-        let (outbox, calls, ringing, calling, repeated, invites, answers) = Default::default();
-        let now = Duration::ZERO;
-        Self { name, flow, outbox, calls, ringing, calling, is_done: false, repeated, invites, answers, now, serial: 0 }
+    pub fn new(name: Name, flow: Flow, token: String) -> Self {
+        let (outbox, calls, ringing, calling, subscriptions, achieved) = Default::default();
+        let (is_done, repeated, invites, attempts, answers, now, serial) = Default::default();
+        Self {
+            name,
+            flow,
+            token,
+            outbox,
+            radio: Radio::new(name),
+            calls,
+            ringing,
+            calling,
+            subscriptions,
+            achieved,
+            is_done,
+            repeated,
+            invites,
+            attempts,
+            answers,
+            now,
+            serial,
+        }
     }
 
     pub fn deadline(&self) -> Option<Duration> {
@@ -53,6 +81,9 @@ impl Client {
 
     pub fn advance(&mut self, now: Duration) {
         self.now = now;
+        if self.repeated.is_empty() {
+            return;
+        }
         self.repeated.retain(|_, repeated| now < repeated.until);
         for repeated in self.repeated.values_mut().filter(|repeated| repeated.due <= now) {
             self.outbox.push(repeated.message.text.clone());
@@ -61,7 +92,11 @@ impl Client {
         }
     }
 
-    pub fn send(&mut self, mut draft: Draft) {
+    pub fn send(&mut self, draft: Draft) {
+        self.attempt("", draft);
+    }
+
+    pub fn attempt(&mut self, procedure: &'static str, mut draft: Draft) {
         self.serial += 1;
         let (psi, identity) = (id(&format!("mcptt@{}", SYSTEMS[home(self.name)])), impu(self.name));
         let (unique, cseq) = (format!("{}-{}", self.flow.remote.port(), self.serial), format!("1 {}", draft.start));
@@ -74,29 +109,33 @@ impl Client {
             .or("CSeq", cseq)
             .or("P-Asserted-Identity", format!("<{identity}>"));
         let message = self.put(draft);
-        if message.kind() == "INVITE" {
-            self.invites.insert(transaction(&message), (message.clone(), false));
+        if message.text.starts_with("ACK") {
+            return;
         }
-        if message.kind() != "ACK" {
-            self.repeat(transaction(&message), message);
+        let key = transaction(&message);
+        if message.text.starts_with("INVITE") {
+            self.invites.insert(key.clone(), (message.clone(), false));
         }
+        self.attempts.insert(key.clone(), (procedure, message.clone()));
+        self.repeat(key, message);
     }
 
-    pub fn within(&mut self, call_id: &str, draft: Draft) {
-        let dialog = self.calls.get_mut(call_id).unwrap();
-        dialog.sequence += 1;
-        let draft = dialog.address(draft);
-        self.send(draft);
+    /// Forgets a call, and gives its BYE.
+    pub fn hang_up(&mut self, call_id: &str) -> Option<Draft> {
+        self.radio.ports.remove(call_id);
+        Some(next(&mut self.calls.remove(call_id)?, Draft::new("BYE")))
     }
 
-    pub fn hang_up(&mut self, call_id: &str) {
-        self.within(call_id, Draft::new("BYE"));
-        self.calls.remove(call_id);
+    /// The dialog that accepting this request forms, or is in.
+    pub fn dialog_of(&self, request: &Msg) -> Dialog {
+        let text =
+            request.text.replacen(&format!("To: {}", request.header("To")), &format!("To: {}", self.to(request)), 1);
+        Dialog::new(self.name, request.contact(), &Msg { text, flow: self.flow }, "To", "From")
     }
 
     pub fn respond(&mut self, request: &Msg, status: u16) {
-        let (to, accepts_call) = (request.header("To"), status == 200 && request.kind() == "INVITE");
-        let to = if to.contains(";tag=") { to.into() } else { format!("{to};tag={}", self.flow.remote.port()) };
+        let (to, is_invite) = (self.to(request), request.text.starts_with("INVITE"));
+        let accepts_call = status == 200 && is_invite;
         let draft = if accepts_call { Draft::new(200).part(SDP, sdp(self.name)) } else { Draft::new(status) };
         let copied = ["Via", "From", "Call-ID", "CSeq"].into_iter();
         let response = self.put(copied.fold(draft, |draft, name| draft.set(name, request.header(name))).set("To", to));
@@ -104,17 +143,20 @@ impl Client {
         if accepts_call {
             let dialog = Dialog::new(self.name, request.contact(), &response, "To", "From");
             self.calls.entry(request.header("Call-ID").into()).or_insert(dialog);
+            self.radio.tune(request);
         }
-        if status >= 200 && request.kind() == "INVITE" {
+        if status >= 200 && is_invite {
             self.repeat(format!("answer {}", transaction(request)), response);
         }
     }
 
     pub fn receive(&mut self, message: &Msg, dice: &mut Dice) {
+        if !message.is_request() {
+            return self.on_response(message, dice);
+        }
         let (key, call_id) = (transaction(message), message.header("Call-ID"));
         let is_known = self.calls.contains_key(call_id) || !message.header("To").contains(";tag=");
-        match &*message.kind() {
-            _ if !message.is_request() => self.on_response(message),
+        match message.text.split(' ').next().unwrap() {
             "ACK" => drop(self.repeated.remove(&format!("answer {key}"))),
             _ if self.answers.contains_key(&key) => self.outbox.push(self.answers[&key].clone()),
             "INVITE" | "UPDATE" | "INFO" | "BYE" if !is_known => self.respond(message, 481),
@@ -128,11 +170,10 @@ impl Client {
             }
             method => {
                 self.respond(message, 200);
-                if method == "BYE" {
-                    self.calls.remove(call_id);
-                } else if message.value("request-type") == "forward-private-call-request" && !self.is_done {
-                    let target = message.value("forwarding-target-id");
-                    self.send(forwarded_call(self.name, "target").replace(&id("target"), &target));
+                match method {
+                    "BYE" => drop(self.hang_up(call_id)),
+                    "MESSAGE" | "SUBSCRIBE" if !self.is_done => follow(self, message, dice),
+                    _ => {}
                 }
             }
         }
@@ -146,10 +187,20 @@ impl Client {
         }
     }
 
-    fn on_response(&mut self, response: &Msg) {
+    fn on_response(&mut self, response: &Msg, dice: &mut Dice) {
         let (key, call_id) = (transaction(response), response.header("Call-ID"));
-        let status: u16 = response.kind()[..3].parse().unwrap();
+        let status: u16 = response.text[8..11].parse().unwrap();
         let was_waiting = self.repeated.remove(&key).is_some();
+        if let Some((procedure, request)) = (status >= 200).then(|| self.attempts.remove(&key)).flatten() {
+            self.achieved.extend((status <= 300).then_some(procedure));
+            if status == 300 && !self.is_done {
+                follow(self, response, dice);
+            } else if status == 200 && request.text.starts_with("SUBSCRIBE") && !request.header("To").contains(";tag=")
+            {
+                let dialog = Dialog::new(self.name, response.contact(), response, "From", "To");
+                self.subscriptions.push((dialog, request.header("Event").into()));
+            }
+        }
         let Some((invite, is_over)) = self.invites.get_mut(&key) else { return };
         let (invite, is_first) = (invite.clone(), !std::mem::replace(is_over, *is_over || status >= 200));
         let is_initial = !invite.header("To").contains(";tag=");
@@ -161,10 +212,16 @@ impl Client {
                 self.send(dialog.address(Draft::new("ACK")));
                 if is_first && is_initial {
                     self.calls.insert(call_id.into(), dialog);
+                    self.radio.tune(response);
                 }
             }
             _ => self.send(follow_up("ACK", &invite).set("To", response.header("To"))),
         }
+    }
+
+    fn to(&self, request: &Msg) -> String {
+        let to = request.header("To");
+        if to.contains(";tag=") { to.into() } else { format!("{to};tag={}", self.flow.remote.port()) }
     }
 
     fn put(&mut self, draft: Draft) -> Msg {

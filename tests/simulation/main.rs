@@ -4,6 +4,11 @@
 mod actions;
 mod cast;
 mod client;
+mod dice;
+mod ledger;
+mod network;
+mod radio;
+mod relay;
 mod witness;
 mod world;
 
@@ -17,11 +22,15 @@ mod packets;
 use std::collections::BTreeSet;
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::process::Command;
 use world::World;
+
+/// How many seeds run by default. It takes about this many for everything to happen.
+const QUICK: u64 = 12;
 
 /// `MCPTT_SEEDS` is one seed, or a range such as `0..10000`.
 fn seeds() -> Range<u64> {
-    let Ok(text) = std::env::var("MCPTT_SEEDS") else { return 0..6 };
+    let Ok(text) = std::env::var("MCPTT_SEEDS") else { return 0..QUICK };
     let number = |text: &str| text.parse::<u64>().expect("MCPTT_SEEDS is a number, or two joined by ..");
     text.split_once("..").map_or_else(|| number(&text)..number(&text) + 1, |(first, end)| number(first)..number(end))
 }
@@ -32,11 +41,12 @@ fn run(garbled: bool) -> BTreeSet<String> {
     for seed in seeds() {
         let mut world = World::new(&configs, seed, garbled);
         if catch_unwind(AssertUnwindSafe(|| world.play())).is_err() {
-            let file = format!("{}/simulation-{seed}.pcap", env!("CARGO_TARGET_TMPDIR"));
+            let kind = if garbled { "garbled" } else { "simulation" };
+            let file = format!("{}/{kind}-{seed}.pcap", env!("CARGO_TARGET_TMPDIR"));
             std::fs::write(&file, world.capture()).unwrap();
             failed.push(format!("MCPTT_SEEDS={seed} failed; its messages are in {file}"));
         }
-        seen.append(&mut world.witness.seen);
+        seen.extend(world.seen());
         assert!(failed.len() < 10, "{failed:#?}");
     }
     assert!(failed.is_empty(), "{failed:#?}");
@@ -46,9 +56,14 @@ fn run(garbled: bool) -> BTreeSet<String> {
 #[test]
 fn the_promises_hold_through_faults() {
     let seen = run(false);
-    if seeds().count() >= 6 {
-        let wanted = ["private call", "group call", "regroup call", "regroup", "cancellation", "settings", "emergency"];
-        assert!(wanted.iter().all(|kind| seen.contains(*kind)), "too little happened: {seen:?}");
+    if seeds().count() as u64 >= QUICK {
+        let invitations =
+            ["invitation to a private call", "invitation to a group call", "invitation to a regroup call"];
+        let indications = ["emergency-ind", "imminentperil-ind", "alert-ind"];
+        let floor = ["Granted", "Taken", "Deny", "Idle", "Revoke", "Queued", "Ack", "a turn across systems"];
+        let speech = ["speech in private", "speech in a group", "speech across systems"];
+        let wanted = actions::repertoire().chain(invitations).chain(indications).chain(floor).chain(speech);
+        assert_eq!(wanted.filter(|kind| !seen.contains(*kind)).collect::<Vec<_>>(), [""; 0], "these never happened");
     }
 }
 
@@ -58,11 +73,16 @@ fn garbled_messages_cause_no_panic_and_leave_no_call() {
 }
 
 #[test]
-fn a_seed_gives_the_same_messages_every_time() {
+fn a_seed_gives_the_same_capture_every_time_and_trace_reads_it() {
     let [first, second] = [(); 2].map(|()| {
         let mut world = World::new(&cast::configs(), 1, false);
         world.play();
         world.capture()
     });
     assert!(first == second);
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, first).unwrap();
+    let trace = Command::new(env!("CARGO_BIN_EXE_mcptt")).arg("trace").arg(file.path()).output().unwrap();
+    let ladder = String::from_utf8(trace.stdout).unwrap();
+    assert!(["INVITE", "Floor Granted"].iter().all(|label| ladder.contains(label)), "{ladder:.2000}");
 }

@@ -1,101 +1,158 @@
-//! Watches all that enters and leaves the servers, and checks their promises.
+//! Watches all the SIP that enters and leaves the servers, and checks their promises.
 
 use crate::cast::*;
-use crate::flows::{Msg, Node, id};
-use std::collections::{BTreeMap, BTreeSet};
+use crate::flows::{Msg, Node, id, port_in};
+use crate::ledger::Ledger;
+use crate::relay::Relays;
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+
+/// A request that a server has had since it started.
+#[derive(Debug)]
+struct Asked {
+    request: Msg,
+    /// Absent if the other server sent it.
+    client: Option<Name>,
+    /// The final response.
+    answer: Option<String>,
+}
 
 #[derive(Default)]
 pub struct Witness {
-    /// For each server, the requests that it has had since it started, and its final response to each.
-    requests: [BTreeMap<String, (Msg, Option<String>)>; 2],
-    /// The callers and targets that a server has asked for a forwarded call between.
-    forwardings: BTreeSet<(String, String)>,
-    /// The kinds of thing that have succeeded.
+    requests: [BTreeMap<String, Asked>; 2],
+    /// The servers' own requests, of which only the first copy is judged.
+    sent: HashSet<String>,
+    /// Each caller and callee that a forwarding, a transfer or an alias has brought together.
+    introductions: BTreeSet<(&'static str, String, String)>,
+    pub ledger: Ledger,
+    /// The kinds of thing that have reached a client.
     pub seen: BTreeSet<String>,
 }
 
 impl Witness {
-    pub fn on_input(&mut self, server: usize, message: &Msg) {
-        if message.is_request() && message.kind() != "ACK" {
-            self.requests[server].entry(key(message)).or_insert((message.clone(), None));
+    /// `client` is the sender, unless that is the other server.
+    pub fn on_input(&mut self, server: usize, client: Option<Name>, message: Msg) {
+        if message.is_request() && !message.text.starts_with("ACK") {
+            self.requests[server].entry(key(&message)).or_insert(Asked { request: message, client, answer: None });
         }
     }
 
     /// `client` is the recipient, unless that is the other server.
-    pub fn on_output(&mut self, server: usize, node: &Node, client: Option<Name>, message: &Msg) {
+    pub fn on_output(&mut self, server: usize, node: &Node, relays: &mut Relays, client: Option<Name>, message: &Msg) {
+        if !message.is_request() {
+            return self.on_response(server, node, relays, message);
+        }
+        let is_invitation = begins_a_call(message);
+        if !(is_invitation || message.text.starts_with("MESSAGE")) || !self.sent.insert(key(message)) {
+            return;
+        }
+        if is_invitation {
+            label(relays, message, message);
+        }
         match client {
-            _ if !message.is_request() => self.on_response(server, node, client, message),
-            Some(client) => self.on_request(&id(client), message),
+            Some(client) if is_invitation => self.on_invitation(id(client), message),
+            Some(client) => self.on_message(id(client), message),
             None => {}
         }
     }
 
     pub fn on_restart(&mut self, server: usize, node: &Node) {
-        self.requests[server].clear();
-        let stored = node.store.keys().filter(|(kind, _)| kind == "regroup").count();
-        assert_eq!(node.core.counts().regroups, stored, "a stored regroup was not restored");
+        for asked in std::mem::take(&mut self.requests[server]).values().filter(|asked| asked.answer.is_none()) {
+            self.ledger.on_abandoned(server, node, asked.client, &asked.request);
+        }
+        self.ledger.check_store(server, node);
     }
 
     pub fn check_all_are_answered(&self) {
-        let unanswered = self.requests.iter().flat_map(BTreeMap::values).find(|(_, answer)| answer.is_none());
+        let unanswered = self.requests.iter().flat_map(BTreeMap::values).find(|asked| asked.answer.is_none());
         assert!(unanswered.is_none(), "no final response to {unanswered:?}");
     }
 
-    fn on_response(&mut self, server: usize, node: &Node, client: Option<Name>, response: &Msg) {
-        let (request, answer) = self.requests[server].get_mut(&key(response)).expect("it answers a request");
-        if response.kind().starts_with('1') {
+    fn on_response(&mut self, server: usize, node: &Node, relays: &mut Relays, response: &Msg) {
+        let Asked { request, client, answer } = self.requests[server].get_mut(&key(response)).expect("it was asked");
+        let status = &response.text[8..11];
+        if status < "200" {
             return;
         }
         if let Some(first) = answer.replace(response.kind()) {
             return assert_eq!(first, response.kind(), "two final responses to {request:?}");
         }
-        if request.kind() != "MESSAGE" || !response.kind().starts_with('2') {
-            return;
-        }
-        let stored = |kind: &str, key: String| node.store.get(&(kind.into(), key));
-        let (action, name) = (request.value("regroup-action"), request.value("x:target-display-name"));
-        if !action.is_empty() {
-            assert!(client.is_none_or(|client| DISPATCHERS.contains(&client)), "{client:?} may not regroup");
-            let regroup = REGROUPS.iter().map(|(name, _)| id(name)).find(|regroup| request.text.contains(regroup));
-            let is_stored = stored("regroup", regroup.unwrap()).is_some();
-            // A partner's removal may be of an earlier use of the ID.
-            let is_sound = if action == "create" { is_stored } else { !is_stored || client.is_none() };
-            assert!(is_sound, "acknowledged before it was stored: {request:?}");
-            self.seen.insert(if action == "create" { "regroup" } else { "cancellation" }.into());
-        } else if !name.is_empty() {
-            let settings = stored("forwarding", id(client.unwrap()));
-            assert!(settings.is_some_and(|json| json.contains(&name)), "acknowledged before it was stored: {name}");
-            self.seen.insert("settings".into());
+        match (status, *client) {
+            ("200", _) if begins_a_call(request) && !request.uri().contains(";gr=") => label(relays, request, response),
+            ("200", _) if request.text.starts_with("MESSAGE") => {
+                self.ledger.on_accepted(server, node, *client, request)
+            }
+            ("300", Some(client)) => {
+                self.introductions.insert(("alias", id(client), response.value("mcptt-request-uri")));
+            }
+            _ => {}
         }
     }
 
-    fn on_request(&mut self, user: &str, request: &Msg) {
+    fn on_message(&mut self, user: String, message: &Msg) {
+        let [caller, group] = ["mcptt-calling-user-id", "mcptt-calling-group-id"].map(|name| message.value(name));
+        self.check_indications(&user, &caller, &group, message);
+        let kind = message.value("request-type");
+        let needs_right =
+            kind.contains("call-back") || kind.contains("transfer") || message.text.contains("command-list");
+        assert!(!needs_right || DISPATCHERS.map(id).contains(&caller), "no right to {message:?}");
+        match &*kind {
+            "forward-private-call-request" => {
+                self.introductions.insert(("forwarding", user, message.value("forwarding-target-id")));
+            }
+            "transfer-private-call-request" => {
+                self.introductions.insert(("transfer", user, message.value("mcptt-called-party-id")));
+            }
+            _ if message.text.contains("settings-response") => {
+                self.ledger.reported.insert(user, message.value("x:target-display-name"));
+            }
+            _ => {}
+        }
+    }
+
+    fn on_invitation(&mut self, user: String, invite: &Msg) {
         let [recipient, caller, group] =
-            ["mcptt-request-uri", "mcptt-calling-user-id", "mcptt-calling-group-id"].map(|name| request.value(name));
-        if request.value("emergency-ind") == "true" && request.kind() != "INFO" {
-            self.seen.insert("emergency".into());
-        }
-        if request.value("alert-ind") == "true" && request.kind() == "MESSAGE" {
-            assert_ne!(caller, id(TRAINEE), "an alert without the right");
-            assert!(group.is_empty() || belongs(user, &group), "{user} was sent an alert of {group}");
-        }
-        if request.value("request-type") == "forward-private-call-request" {
-            self.forwardings.insert((user.into(), request.value("forwarding-target-id")));
-        }
-        if request.kind() != "INVITE" || request.header("To").contains(";tag=") {
-            return;
-        }
+            ["mcptt-request-uri", "mcptt-calling-user-id", "mcptt-calling-group-id"].map(|name| invite.value(name));
         assert_eq!(recipient, user, "an invitation went astray");
+        self.check_indications(&user, &caller, &group, invite);
         let kind = if group.is_empty() {
-            let was_forwarded = self.forwardings.contains(&(caller.clone(), user.into()));
-            assert!(was_forwarded || request.value("call-forwarding-ind") != "true", "a forged forwarding");
-            assert!(was_forwarded || caller != id(TRAINEE) || user == id("bob"), "{caller} may not call {user}");
+            let was_introduced = |by: &'static str| self.introductions.contains(&(by, caller.clone(), user.clone()));
+            let is_sent_on = ["forwarding", "transfer"].into_iter().any(|by| {
+                let is_claimed = invite.value(&format!("call-{by}-ind")) == "true";
+                assert!(was_introduced(by) || !is_claimed, "a forged {by}");
+                is_claimed
+            });
+            let may_call = caller != id(TRAINEE) || user == id("bob") || was_introduced("alias");
+            let may_be_called = user != id(GUARDED) || caller == id("alice");
+            assert!(is_sent_on || (may_call && may_be_called), "{caller} may not call {user}");
             "private call"
         } else {
-            assert!(belongs(user, &group) && belongs(&caller, &group), "{caller} reached {user} on {group}");
+            assert!(belongs(&user, &group) && belongs(&caller, &group), "{caller} reached {user} on {group}");
             if GROUPS.iter().any(|(name, _)| id(name) == group) { "group call" } else { "regroup call" }
         };
-        self.seen.insert(kind.into());
+        self.seen.insert(format!("invitation to a {kind}"));
+    }
+
+    fn check_indications(&mut self, user: &str, caller: &str, group: &str, request: &Msg) {
+        for indication in ["emergency-ind", "imminentperil-ind", "alert-ind"] {
+            if request.value(indication) == "true" {
+                assert_ne!(caller, id(TRAINEE), "{indication} without the right");
+                assert!(group.is_empty() || belongs(user, group), "{user} was sent {indication} of {group}");
+                self.seen.insert(indication.into());
+            }
+        }
+    }
+}
+
+fn begins_a_call(request: &Msg) -> bool {
+    request.text.starts_with("INVITE") && !request.header("To").contains(";tag=")
+}
+
+/// Tells the relays which group the ports in a server's `description` are for.
+fn label(relays: &mut Relays, invite: &Msg, description: &Msg) {
+    if description.body().contains("c=IN IP4 127.0.0.1") {
+        let named = ["mcptt-calling-group-id", "mcptt-request-uri"].map(|name| invite.value(name));
+        let is_callable = |group: &String| GROUPS.iter().chain(&REGROUPS).any(|(name, _)| id(name) == *group);
+        relays.label(port_in(description.body(), "audio"), named.into_iter().find(is_callable));
     }
 }
 

@@ -1,15 +1,16 @@
-//! The servers, their disks, the network and the clock.
+//! The servers, their disks and the clock, and the course of one run.
 
 use crate::actions::{act, wind_up};
 use crate::cast::*;
 use crate::client::Client;
+use crate::dice::Dice;
 use crate::flows::*;
-use crate::packets;
+use crate::network::{Network, Packet};
+use crate::radio::{FLOOR_OFFSET, SPEECH_PORT};
+use crate::relay::Relays;
 use crate::witness::Witness;
 use mcptt::{Config, Counts, Flow, Output, Transport, Write};
-use rand_chacha::ChaCha8Rng;
-use rand_chacha::rand_core::{Rng, SeedableRng};
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -17,48 +18,18 @@ const STEPS: usize = 300;
 /// 2030-01-01.
 const EPOCH: Duration = Duration::from_secs(1_893_456_000);
 
-pub struct Dice(ChaCha8Rng);
-
-impl Dice {
-    pub fn below(&mut self, limit: usize) -> usize {
-        self.0.next_u32() as usize % limit
-    }
-
-    pub fn one_in(&mut self, chances: usize) -> bool {
-        self.below(chances) == 0
-    }
-
-    pub fn pick<T: Clone>(&mut self, items: &[T]) -> T {
-        items[self.below(items.len())].clone()
-    }
-
-    /// Mostly short, and at times up to a second.
-    fn delay(&mut self) -> Duration {
-        let limit = self.pick(&[5, 5, 5, 50, 50, 1000]);
-        Duration::from_millis(self.below(limit) as u64)
-    }
-}
-
-#[derive(Clone)]
-struct Packet {
-    from: SocketAddr,
-    to: SocketAddr,
-    bytes: Vec<u8>,
-}
-
 pub struct World {
-    pub witness: Witness,
+    witness: Witness,
     nodes: Vec<Node>,
     /// Each server's writes that have not reached its disk, and when each will.
     disks: [VecDeque<(Duration, Write)>; 2],
+    relays: Relays,
     clients: Vec<Client>,
-    in_flight: BTreeMap<(Duration, usize), Packet>,
-    sent: Vec<(Duration, Packet)>,
+    network: Network,
     dice: Dice,
     start: Instant,
     now: Duration,
-    is_faulty: bool,
-    /// Whether clients' messages are damaged. The witness cannot judge those.
+    /// Whether clients' messages are damaged. Most promises cannot then be judged.
     is_garbled: bool,
 }
 
@@ -68,59 +39,92 @@ impl World {
         let node = |index: usize| Node::new(SYSTEMS[index], index as u8, configs[index].clone(), start, date);
         let nodes = vec![node(0), node(1)];
         let client = |(name, port): (Name, u16)| {
-            Client::new(name, Flow::new(Transport::Udp, nodes[home(name)].address, ([127, 0, 0, 1], port).into()))
+            let Node { address, config, .. } = &nodes[home(name)];
+            let token = config.issue_token(&id(name), date + secs(86_400)).unwrap();
+            Client::new(name, Flow::new(Transport::Udp, *address, ([127, 0, 0, 1], port).into()), token)
         };
         Self {
             witness: Witness::default(),
             clients: CLIENTS.into_iter().zip(6000..).map(client).collect(),
             nodes,
             disks: Default::default(),
-            in_flight: BTreeMap::new(),
-            sent: Vec::new(),
-            dice: Dice(ChaCha8Rng::seed_from_u64(seed)),
+            relays: Relays::new(),
+            network: Network::default(),
+            dice: Dice::new(seed),
             start,
             now: Duration::ZERO,
-            is_faulty: false,
             is_garbled,
         }
     }
 
     pub fn play(&mut self) {
-        let expires = SystemTime::UNIX_EPOCH + EPOCH + secs(86_400);
-        let tokens = CLIENTS.map(|who| self.nodes[home(who)].config.issue_token(&id(who), expires).unwrap());
-        self.muster(&tokens);
-
-        self.is_faulty = true;
-        for _ in 0..STEPS {
-            let (index, server) = (self.dice.below(CLIENTS.len()), self.dice.below(2));
-            match self.dice.below(150) {
-                0 => self.crash(server),
-                1..=2 => self.nodes[server].cut_off ^= self.nodes[server].cut_off || self.dice.one_in(3),
-                3..=4 => self.nodes[server].store_fails ^= self.nodes[server].store_fails || self.dice.one_in(3),
-                _ => act(&mut self.clients[index], &tokens[index], &mut self.dice),
-            }
-            let pause = self.dice.delay() * self.dice.pick(&[0, 1, 1, 5]);
-            self.pass(pause);
-        }
-
-        self.is_faulty = false;
+        self.muster();
+        self.storm();
+        self.network.is_faulty = false;
         self.nodes.iter_mut().for_each(|node| (node.cut_off, node.store_fails) = (false, false));
+        if !self.is_garbled {
+            self.talk_in_peace();
+        }
         // A call whose BYE was lost lasts until its session timer finds that out.
         [40, 400, 4000].into_iter().for_each(|time| self.each(secs(time), wind_up));
         for node in &self.nodes {
             assert_eq!((node.core.counts().calls, node.core.counts().call_legs), (0, 0), "{} has calls", node.system);
         }
+        self.relays.check_all_are_closed();
         if !self.is_garbled {
             self.check_agreement();
-            self.clear_away(&tokens);
+            self.clear_away();
         }
     }
 
     pub fn capture(&self) -> Vec<u8> {
-        let record = |(time, packet): &(Duration, Packet)| {
-            packets::pcap_record(EPOCH + *time, &packets::udp((packet.from, packet.to), &packet.bytes))
-        };
-        packets::pcap_header(packets::RAW).into_iter().chain(self.sent.iter().flat_map(record)).collect()
+        self.network.capture(EPOCH)
+    }
+
+    /// The kinds of thing that have happened.
+    pub fn seen(&self) -> impl Iterator<Item = String> {
+        let achieved = self.clients.iter().flat_map(|client| client.achieved.iter().copied());
+        self.witness.seen.iter().chain(&self.relays.seen).cloned().chain(achieved.map(String::from))
+    }
+
+    /// Everything is done, and everything goes wrong.
+    fn storm(&mut self) {
+        self.network.is_faulty = true;
+        for _ in 0..STEPS {
+            let server = self.dice.below(2);
+            let node = &mut self.nodes[server];
+            match self.dice.below(150) {
+                0 => self.crash(server),
+                1..=2 => node.cut_off ^= node.cut_off || self.dice.one_in(3),
+                3..=4 => node.store_fails ^= node.store_fails || self.dice.one_in(3),
+                _ => act(&mut self.clients, &mut self.dice),
+            }
+            self.use_a_radio();
+            let pause = self.dice.delay() * self.dice.pick(&[0, 1, 1, 5]);
+            self.pass(pause);
+        }
+    }
+
+    /// Once every turn that the faults touched is over, both systems must agree on each talker.
+    fn talk_in_peace(&mut self) {
+        self.pass(secs(12));
+        self.each(secs(1), |client| match client.name {
+            "bob" | "sam@partner" => client.send(chat(client.name, "lounge")),
+            "dave" | "pat@partner" => client.send(group_call(client.name, "police@partner")),
+            _ => {}
+        });
+        for _ in 0..40 {
+            self.use_a_radio();
+            self.pass(Duration::from_millis(20));
+            self.relays.check_floors_across_systems();
+        }
+    }
+
+    fn use_a_radio(&mut self) {
+        let radios = self.clients.iter_mut().map(|client| &mut client.radio);
+        if let Some(radio) = self.dice.choose(radios.filter(|radio| !radio.ports.is_empty())) {
+            radio.act(&mut self.dice);
+        }
     }
 
     /// No system holds a regroup that its owner has not, and each holds those that have its groups.
@@ -137,15 +141,20 @@ impl World {
         }
     }
 
-    /// Once every regroup is cancelled and everyone has logged off, nothing may be left.
-    fn clear_away(&mut self, tokens: &[String]) {
+    /// All that was acknowledged is still there. Once every regroup is cancelled and everyone has
+    /// logged off, nothing may be left.
+    fn clear_away(&mut self) {
+        self.nodes.iter().enumerate().for_each(|(server, node)| self.witness.ledger.check_store(server, node));
         // A crash may have kept a de-affiliation from a partner, who learns of it only on the next use.
-        self.muster(tokens);
+        self.muster();
+        self.witness.ledger.reported.clear();
         self.each(secs(60), |client| {
+            client.send(forwarding_settings(client.name, &[]));
             if DISPATCHERS.contains(&client.name) {
                 REGROUPS.iter().for_each(|(name, _)| client.send(cancel_regroup(client.name, name)));
             }
         });
+        self.witness.ledger.check_reports();
         self.each(secs(100_000), |client| client.send(log_off(client.name)));
         self.witness.check_all_are_answered();
         for node in &self.nodes {
@@ -157,11 +166,10 @@ impl World {
     }
 
     /// Everyone logs on, and affiliates to all their groups.
-    fn muster(&mut self, tokens: &[String]) {
-        self.clients.iter_mut().zip(tokens).for_each(|(client, token)| client.send(log_on(client.name, token)));
-        self.pass(secs(3));
+    fn muster(&mut self) {
+        self.each(secs(3), |client| client.send(log_on(client.name, &client.token)));
         self.each(secs(3), |client| {
-            let groups = GROUPS.iter().map(|(name, _)| *name).filter(|name| belongs(&id(client.name), &id(name)));
+            let groups = GROUPS.iter().map(|(name, _)| *name).filter(|name| is_in(client.name, name));
             client.send(affiliate(client.name, &groups.collect::<Vec<_>>()));
         });
     }
@@ -174,81 +182,105 @@ impl World {
     /// What has not reached the disk is lost.
     fn crash(&mut self, server: usize) {
         self.disks[server].clear();
+        self.relays.on_crash(server);
         self.nodes[server].restart(self.start + self.now, SystemTime::UNIX_EPOCH + EPOCH + self.now);
         self.witness.on_restart(server, &self.nodes[server]);
     }
 
+    /// Does all that falls due, one thing at a time.
     fn pass(&mut self, time: Duration) {
         let end = self.now + time;
+        (0..2).for_each(|server| self.carry_out(server));
+        (0..CLIENTS.len()).for_each(|client| self.send_for(client));
         for _ in 0..10_000_000 {
-            self.step();
-            let timers = self.nodes.iter().filter_map(|node| Some(node.core.poll_timeout()? - self.start));
-            let writes = self.disks.iter().filter_map(|disk| Some(disk.front()?.0));
-            let arrival = self.in_flight.keys().next().map(|(time, _)| *time);
-            let next =
-                timers.chain(writes).chain(arrival).chain(self.clients.iter().filter_map(Client::deadline)).min();
-            self.now = self.now.max(next.unwrap_or(end).min(end));
-            if next.is_none_or(|next| next > end) {
+            let timers = (0..2).map(|at| Some((self.nodes[at].core.poll_timeout()? - self.start, Due::Timer(at))));
+            let writes = (0..2).map(|at| Some((self.disks[at].front()?.0, Due::Write(at))));
+            let repeats = self.clients.iter().enumerate().map(|(at, it)| Some((it.deadline()?, Due::Repeat(at))));
+            let arrival = self.network.next_arrival().map(|time| (time, Due::Arrival));
+            let next = timers.chain(writes).chain(repeats).chain([arrival]).flatten().min();
+            let Some((time, due)) = next.filter(|(time, _)| *time <= end) else {
+                self.now = end;
                 return self.clients.iter_mut().for_each(|client| client.advance(end));
-            }
+            };
+            self.now = self.now.max(time);
+            self.step(due);
         }
         panic!("the servers never come to rest");
     }
 
-    /// Does some of what is due now.
-    fn step(&mut self) {
+    fn step(&mut self, due: Due) {
         let now = self.start + self.now;
-        self.clients.iter_mut().for_each(|client| client.advance(self.now));
-        if let Some(arrival) = self.in_flight.first_entry().filter(|entry| entry.key().0 <= self.now) {
-            let packet = arrival.remove();
-            self.deliver(packet);
-        }
-        for server in 0..2 {
-            self.carry_out(server);
-            if let Some((_, write)) = self.disks[server].pop_front_if(|(time, _)| *time <= self.now) {
-                self.nodes[server].apply(now, write);
-            } else if self.nodes[server].core.poll_timeout().is_some_and(|due| due <= now) {
-                self.nodes[server].core.handle_timeout(now);
+        match due {
+            Due::Arrival => self.network.receive(self.now).into_iter().for_each(|packet| self.deliver(packet)),
+            Due::Write(server) => {
+                self.disks[server].pop_front().into_iter().for_each(|(_, write)| self.nodes[server].apply(now, write));
+                self.carry_out(server);
             }
-            self.carry_out(server);
-        }
-        for index in 0..self.clients.len() {
-            let flow = self.clients[index].flow;
-            for text in std::mem::take(&mut self.clients[index].outbox) {
-                let garble = self.is_garbled && self.is_faulty && self.dice.one_in(3);
-                let bytes = if garble { self.garble(text.into()) } else { text.into() };
-                self.send(Packet { from: flow.remote, to: flow.local, bytes });
+            Due::Timer(server) => {
+                self.nodes[server].core.handle_timeout(now);
+                self.carry_out(server);
+            }
+            Due::Repeat(client) => {
+                self.clients[client].advance(self.now);
+                self.send_for(client);
             }
         }
     }
 
-    fn deliver(&mut self, Packet { from, to, bytes }: Packet) {
-        let flow = Flow::new(Transport::Udp, to, from);
-        let message = Msg { text: String::from_utf8_lossy(&bytes).into(), flow };
-        if let Some(server) = self.nodes.iter().position(|node| node.address == to) {
+    fn deliver(&mut self, packet: Packet) {
+        let flow = Flow::new(Transport::Udp, packet.to, packet.from);
+        let message = || Msg { text: String::from_utf8_lossy(&packet.bytes).into(), flow };
+        let is_there = |client: &Client| client.flow.remote == packet.to || client.radio.address == packet.to.ip();
+        if let Some(server) = self.nodes.iter().position(|node| node.address == packet.to) {
             if !self.is_garbled {
-                self.witness.on_input(server, &message);
+                self.witness.on_input(server, self.client_at(packet.from), message());
             }
-            self.nodes[server].core.handle_input(self.start + self.now, flow, bytes.into());
-        } else if let Some(client) = self.clients.iter_mut().find(|client| client.flow.remote == to) {
-            client.receive(&message, &mut self.dice);
+            self.nodes[server].core.handle_input(self.start + self.now, flow, packet.bytes.to_vec().into());
+            self.carry_out(server);
+        } else if let Some(index) = self.clients.iter().position(is_there) {
+            let client = &mut self.clients[index];
+            client.advance(self.now);
+            if packet.to == client.flow.remote {
+                client.receive(&message(), &mut self.dice);
+            } else if packet.to.port() == SPEECH_PORT + FLOOR_OFFSET {
+                client.radio.receive(&packet, &mut self.dice);
+            }
+            self.send_for(index);
+        } else if packet.to.ip().is_loopback() {
+            self.deliver_media(&packet);
         }
+    }
+
+    fn deliver_media(&mut self, packet: &Packet) {
+        let (now, port) = (self.start + self.now, packet.to.port());
+        let (server, below) = (host_of(port), port.wrapping_sub(FLOOR_OFFSET));
+        if self.relays.is_open(below) {
+            self.nodes[server].core.handle_floor(now, below, packet.from, &packet.bytes);
+        } else if self.relays.is_party(port, packet.from) {
+            for copy in self.relays.copy(packet) {
+                if !self.is_garbled {
+                    self.relays.check_speech(&copy);
+                }
+                self.send_from_server(copy);
+            }
+            self.nodes[server].core.handle_speech(now, port, packet.from);
+        }
+        self.carry_out(server);
     }
 
     fn carry_out(&mut self, server: usize) {
         while let Some(output) = self.nodes[server].core.poll_output() {
             match output {
                 Output::Transmit(transmit) => {
-                    let (flow, bytes) = (transmit.flow(), transmit.bytes().to_vec());
-                    let client = self.clients.iter().find(|client| client.flow.remote == flow.remote);
+                    let flow = transmit.flow();
                     if !self.is_garbled {
-                        let message = Msg { text: String::from_utf8_lossy(&bytes).into(), flow };
-                        self.witness.on_output(server, &self.nodes[server], client.map(|client| client.name), &message);
+                        let message = Msg { text: String::from_utf8_lossy(transmit.bytes()).into(), flow };
+                        let client = self.client_at(flow.remote);
+                        self.witness.on_output(server, &self.nodes[server], &mut self.relays, client, &message);
                     }
-                    if client.is_some() || !self.nodes.iter().any(|node| node.cut_off) {
-                        self.send(Packet { from: flow.local, to: flow.remote, bytes });
-                    }
+                    self.send_from_server(Packet::new(flow.local, flow.remote, transmit.bytes()));
                 }
+                Output::Media(order) => self.relays.obey(order).into_iter().for_each(|it| self.send_from_server(it)),
                 Output::Write(write) => self.disks[server].push_back((self.now + self.dice.delay() / 4, write)),
                 Output::Lookup(lookup) => {
                     self.nodes[server].core.handle_resolved(self.start + self.now, lookup, Vec::new(), secs(5))
@@ -256,27 +288,38 @@ impl World {
                 _ => {}
             }
         }
-    }
-
-    fn send(&mut self, packet: Packet) {
-        let copies = if self.is_faulty { self.dice.pick(&[0, 1, 1, 1, 1, 1, 1, 1, 1, 1, 2]) } else { 1 };
-        for _ in 0..copies {
-            let delay = if self.is_faulty { self.dice.delay() } else { Duration::from_millis(1) };
-            self.in_flight.insert((self.now + delay, self.sent.len()), packet.clone());
-            self.sent.push((self.now, packet.clone()));
+        if !self.is_garbled {
+            self.relays.check_floors();
         }
     }
 
-    /// Most changes keep the length, or they would get no further than the check of Content-Length.
-    fn garble(&mut self, mut bytes: Vec<u8>) -> Vec<u8> {
-        let (at, other) = (self.dice.below(bytes.len()), self.dice.below(bytes.len()));
-        let length = self.dice.below(40).min(bytes.len() - at.max(other));
-        match self.dice.below(6) {
-            0 => drop(bytes.drain(at..at + length)),
-            1 => bytes.copy_within(other..other + length, at),
-            2 => bytes[at..at + length].fill(self.dice.pick(b"9 a")),
-            _ => bytes[at] = self.dice.pick(b"\0\xff\xc3\r\n<>&\"%;:@/=,-09 "),
+    fn send_from_server(&mut self, packet: Packet) {
+        let is_for_client = !packet.to.ip().is_loopback() || self.client_at(packet.to).is_some();
+        if is_for_client || !self.nodes.iter().any(|node| node.cut_off) {
+            self.network.send(self.now, packet, &mut self.dice);
         }
-        bytes
     }
+
+    fn send_for(&mut self, client: usize) {
+        let Client { flow, outbox, radio, .. } = &mut self.clients[client];
+        let sip = outbox.drain(..).map(|text| Packet::new(flow.remote, flow.local, text.as_bytes()));
+        for packet in sip.chain(radio.outbox.drain(..)) {
+            let garble = self.is_garbled && self.network.is_faulty && self.dice.one_in(3);
+            let packet = if garble { packet.garbled(&mut self.dice) } else { packet };
+            self.network.send(self.now, packet, &mut self.dice);
+        }
+    }
+
+    fn client_at(&self, address: SocketAddr) -> Option<Name> {
+        self.clients.iter().find(|client| client.flow.remote == address).map(|client| client.name)
+    }
+}
+
+/// What happens next. At the same instant, input comes before a server's timer.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Due {
+    Arrival,
+    Write(usize),
+    Timer(usize),
+    Repeat(usize),
 }

@@ -126,16 +126,12 @@ impl Msg {
     }
 
     pub fn all(&self, name: &str) -> Vec<&str> {
-        self.text
-            .lines()
-            .take_while(|line| !line.is_empty())
-            .filter_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
-            .collect()
+        self.fields(name).collect()
     }
 
     /// Empty if the header is absent.
     pub fn header(&self, name: &str) -> &str {
-        self.all(name).first().copied().unwrap_or_default()
+        self.fields(name).next().unwrap_or_default()
     }
 
     pub fn contact(&self) -> &str {
@@ -205,15 +201,25 @@ impl Msg {
         groups
     }
 
+    fn fields(&self, name: &str) -> impl Iterator<Item = &str> {
+        let lines = self.text.lines().take_while(|line| !line.is_empty());
+        lines.filter_map(move |line| line.strip_prefix(name)?.strip_prefix(": "))
+    }
+
+    /// What follows the name in each start tag.
     fn elements(&self, name: &str) -> impl Iterator<Item = &str> {
-        self.body()
-            .split('<')
-            .scan(0, |at, piece| Some(std::mem::replace(at, *at + piece.len() + 1)))
-            .filter_map(move |at| self.body()[at..].strip_prefix(name).filter(|rest| rest.starts_with([' ', '>', '/'])))
+        let body = self.body();
+        memchr::memmem::find_iter(body.as_bytes(), name)
+            .filter(|at| body[..*at].ends_with('<'))
+            .map(|at| &body[at + name.len()..])
+            .filter(|rest| rest.starts_with([' ', '>', '/']))
     }
 }
 
 fn unescape(text: &str) -> String {
+    if !text.contains('&') {
+        return text.into();
+    }
     let escapes = [("&lt;", "<"), ("&gt;", ">"), ("&quot;", "\""), ("&#10;", "\n"), ("&#13;", "\r"), ("&amp;", "&")];
     escapes.iter().fold(text.into(), |text: String, (escape, plain)| text.replace(escape, plain))
 }

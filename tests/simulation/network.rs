@@ -1,0 +1,69 @@
+//! Datagrams on their way: lost, repeated, delayed and so reordered, or damaged.
+
+use crate::dice::Dice;
+use crate::packets;
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Duration;
+
+#[derive(Clone)]
+pub struct Packet {
+    pub from: SocketAddr,
+    pub to: SocketAddr,
+    pub bytes: Rc<[u8]>,
+}
+
+impl Packet {
+    pub fn new(from: SocketAddr, to: SocketAddr, bytes: &[u8]) -> Self {
+        Self { from, to, bytes: bytes.into() }
+    }
+
+    /// Most changes keep the length, or they would get no further than the check of Content-Length.
+    pub fn garbled(self, dice: &mut Dice) -> Self {
+        let mut bytes = self.bytes.to_vec();
+        let (at, other) = (dice.below(bytes.len()), dice.below(bytes.len()));
+        let length = dice.below(40).min(bytes.len() - at.max(other));
+        match dice.below(6) {
+            0 => drop(bytes.drain(at..at + length)),
+            1 => bytes.copy_within(other..other + length, at),
+            2 => bytes[at..at + length].fill(dice.pick(b"9 a")),
+            _ => bytes[at] = dice.pick(b"\0\xff\xc3\r\n<>&\"%;:@/=,-09 "),
+        }
+        Self { bytes: bytes.into(), ..self }
+    }
+}
+
+#[derive(Default)]
+pub struct Network {
+    pub is_faulty: bool,
+    in_flight: BTreeMap<(Duration, usize), Packet>,
+    sent: Vec<(Duration, Packet)>,
+}
+
+impl Network {
+    pub fn send(&mut self, now: Duration, packet: Packet, dice: &mut Dice) {
+        let copies = if self.is_faulty { dice.pick(&[0, 1, 1, 1, 1, 1, 1, 1, 1, 1, 2]) } else { 1 };
+        for _ in 0..copies {
+            let delay = if self.is_faulty { dice.delay() } else { Duration::from_millis(1) };
+            self.in_flight.insert((now + delay, self.sent.len()), packet.clone());
+            self.sent.push((now, packet.clone()));
+        }
+    }
+
+    pub fn next_arrival(&self) -> Option<Duration> {
+        self.in_flight.first_key_value().map(|((time, _), _)| *time)
+    }
+
+    pub fn receive(&mut self, now: Duration) -> Option<Packet> {
+        Some(self.in_flight.first_entry().filter(|entry| entry.key().0 <= now)?.remove())
+    }
+
+    /// All that was not lost, as a pcap file whose time begins at `epoch`.
+    pub fn capture(&self, epoch: Duration) -> Vec<u8> {
+        let record = |(time, packet): &(Duration, Packet)| {
+            packets::pcap_record(epoch + *time, &packets::udp((packet.from, packet.to), &packet.bytes))
+        };
+        packets::pcap_header(packets::RAW).into_iter().chain(self.sent.iter().flat_map(record)).collect()
+    }
+}

@@ -1,0 +1,193 @@
+//! The media ports of both servers, as their orders leave them, and the promises about the floor.
+
+use crate::cast::*;
+use crate::flows::{FloorMessage, id, media_address};
+use crate::network::Packet;
+use crate::radio::FLOOR_OFFSET;
+use mcptt::{Media, Talker};
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+/// One call at one server.
+#[derive(Default)]
+struct Block {
+    /// Whether each listens.
+    parties: BTreeMap<SocketAddr, bool>,
+    talker: Talker,
+    /// As the server's SIP has it. A private call has none.
+    group: Option<String>,
+    /// The clients whose last news from the server is that they have the floor.
+    holders: BTreeSet<SocketAddr>,
+    /// Whom the last Floor Taken of this turn named.
+    named: Option<String>,
+    /// Whether Floor Idle has been sent since the talker changed.
+    is_idle: bool,
+}
+
+pub struct Relays {
+    /// By speech port.
+    blocks: BTreeMap<u16, Block>,
+    clients: BTreeMap<IpAddr, Name>,
+    /// The blocks that have changed since they were checked.
+    changed: BTreeSet<u16>,
+    /// The kinds of thing that have happened.
+    pub seen: BTreeSet<String>,
+}
+
+fn local(port: u16) -> SocketAddr {
+    (Ipv4Addr::LOCALHOST, port).into()
+}
+
+impl Relays {
+    pub fn new() -> Self {
+        let (blocks, changed, seen) = Default::default();
+        Self { blocks, clients: CLIENTS.map(|name| (media_address(name), name)).into(), changed, seen }
+    }
+
+    /// Gives what there is to send.
+    pub fn obey(&mut self, order: Media) -> Option<Packet> {
+        match order {
+            Media::Open { port } => drop(self.blocks.insert(port, Block::default())),
+            Media::Close { port } => drop(self.blocks.remove(&port).expect("it is open")),
+            Media::Admit { port, peer, listens, .. } => {
+                // This may be a new leg at the address of an old one.
+                self.block(port).holders.remove(&peer);
+                self.block(port).parties.insert(peer, listens);
+            }
+            Media::Dismiss { port, peer } => {
+                self.block(port).holders.remove(&peer);
+                self.block(port).parties.remove(&peer);
+            }
+            Media::Route { port, talker } => {
+                let block = self.block(port);
+                (block.talker, block.named, block.is_idle) = (talker, None, false);
+            }
+            Media::Floor { port, to, bytes } => {
+                self.on_floor_message(port, to, &FloorMessage(bytes.to_vec()));
+                return Some(Packet::new(local(port + FLOOR_OFFSET), to, &bytes));
+            }
+            other => panic!("{other:?}"),
+        }
+        None
+    }
+
+    pub fn label(&mut self, port: u16, group: Option<String>) {
+        self.blocks.entry(port).and_modify(|block| block.group = group);
+    }
+
+    pub fn on_crash(&mut self, server: usize) {
+        self.blocks.retain(|port, _| host_of(*port) != server);
+    }
+
+    pub fn is_open(&self, port: u16) -> bool {
+        self.blocks.contains_key(&port)
+    }
+
+    pub fn is_party(&self, port: u16, peer: SocketAddr) -> bool {
+        self.blocks.get(&port).is_some_and(|block| block.parties.contains_key(&peer))
+    }
+
+    /// The copies of a party's speech.
+    pub fn copy(&self, speech: &Packet) -> Vec<Packet> {
+        let block = &self.blocks[&speech.to.port()];
+        let passes = block.talker == Talker::Peer(speech.from) || block.talker == Talker::Anybody;
+        let listeners = block.parties.iter().filter(|(to, listens)| passes && **listens && **to != speech.from);
+        listeners.map(|(to, _)| Packet { from: speech.to, to: *to, bytes: speech.bytes.clone() }).collect()
+    }
+
+    /// Only a member is heard on a group, and only by members.
+    pub fn check_speech(&mut self, copy: &Packet) {
+        let Some(listener) = self.clients.get(&copy.to.ip()).copied() else { return };
+        let (block, speaker) = (&self.blocks[&copy.from.port()], str::from_utf8(&copy.bytes[12..]).unwrap());
+        let kind = match &block.group {
+            Some(group) => {
+                let are_members = belongs(&id(speaker), group) && belongs(&id(listener), group);
+                assert!(are_members, "{listener} heard {speaker} on {group}");
+                assert!(speaker != TRAINEE || *group != id("fire"), "{speaker} may only listen on {group}");
+                if home(speaker) == home(listener) { "speech in a group" } else { "speech across systems" }
+            }
+            None => {
+                assert!(block.parties.len() == 2, "a private call has the parties {:?}", block.parties);
+                "speech in private"
+            }
+        };
+        self.seen.insert(kind.into());
+    }
+
+    /// Whatever is lost, a server that arbitrates leaves one client at most believing that it has
+    /// the floor. That is the one whose speech it passes on, and whom it names to the others.
+    pub fn check_floors(&mut self) {
+        for port in std::mem::take(&mut self.changed) {
+            let Some(block) = self.blocks.get(&port).filter(|block| block.is_arbitrated(port)) else { continue };
+            let (holders, talker) = (&block.holders, block.talker);
+            let is_heard = |holder: &SocketAddr| talker == Talker::Peer(*holder);
+            assert!(
+                holders.iter().all(is_heard),
+                "on port {port}, {holders:?} have the floor, and {talker:?} is heard"
+            );
+            assert!(!block.is_idle || talker == Talker::Nobody, "on port {port}, {talker:?} is heard on an idle floor");
+            assert!(talker != Talker::Anybody || block.group.is_none(), "on port {port}, anybody is heard");
+            if let Some((client, named)) = self.client_talking(block).zip(block.named.as_ref()) {
+                assert_eq!(id(client), *named, "on port {port}, Floor Taken names another than the talker");
+            }
+        }
+    }
+
+    /// While nothing is lost, that holds for a call across both systems too.
+    pub fn check_floors_across_systems(&mut self) {
+        for (port, block) in self.blocks.iter().filter(|(port, block)| block.is_arbitrated(**port)) {
+            let abroad = block.parties.keys().filter(|peer| self.is_party(peer.port(), local(*port)));
+            for peer in abroad.copied().collect::<Vec<_>>() {
+                let Some(client) = self.client_talking(&self.blocks[&peer.port()]) else { continue };
+                assert_eq!(
+                    block.talker,
+                    Talker::Peer(peer),
+                    "on port {port}, {client} talks beside the owner's talker"
+                );
+                let is_named = block.named.as_ref().is_none_or(|named| *named == id(client));
+                assert!(is_named, "on port {port}, {client} talks as {:?}", block.named);
+                self.seen.insert("a turn across systems".into());
+            }
+        }
+    }
+
+    /// Each server keeps one block open, for its next call.
+    pub fn check_all_are_closed(&self) {
+        assert_eq!(self.blocks.keys().map(|port| host_of(*port)).collect::<Vec<_>>(), [0, 1], "media ports are open");
+        assert!(self.blocks.values().all(|block| block.parties.is_empty()), "a relay has a party left");
+    }
+
+    fn on_floor_message(&mut self, port: u16, to: SocketAddr, message: &FloorMessage) {
+        let (kind, peer) = (message.kind(), SocketAddr::new(to.ip(), to.port().wrapping_sub(FLOOR_OFFSET)));
+        let (kind, is_client) = (kind.split(' ').next().unwrap(), self.clients.contains_key(&to.ip()));
+        let block = self.block(port);
+        match kind {
+            "Granted" if is_client => _ = block.holders.insert(peer),
+            "Idle" | "Taken" => _ = block.holders.remove(&peer),
+            _ => {}
+        }
+        block.is_idle |= kind == "Idle";
+        if kind == "Taken" {
+            block.named = message.text(4).map(String::from);
+        }
+        if !self.seen.contains(kind) {
+            self.seen.insert(kind.into());
+        }
+    }
+
+    fn client_talking(&self, block: &Block) -> Option<Name> {
+        let Talker::Peer(peer) = block.talker else { return None };
+        self.clients.get(&peer.ip()).copied()
+    }
+
+    fn block(&mut self, port: u16) -> &mut Block {
+        self.changed.insert(port);
+        self.blocks.get_mut(&port).expect("it is open")
+    }
+}
+
+impl Block {
+    fn is_arbitrated(&self, port: u16) -> bool {
+        self.group.as_ref().is_none_or(|group| group.contains(&format!("@{}.", SYSTEMS[host_of(port)])))
+    }
+}

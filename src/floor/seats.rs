@@ -25,7 +25,7 @@ pub(super) struct Seats<L> {
     serial: u32,
     sequence: u16,
     places: BTreeMap<L, Place>,
-    /// Of legs that name one address, the first has it.
+    /// Several legs may name one address, and one of them is its [holder](Self::holder).
     by_speech: Index<SocketAddr, L>,
     by_control: Index<SocketAddr, L>,
     /// Whose speech is passed on, and what the relay was last told.
@@ -80,11 +80,11 @@ impl<L: Leg> Seats<L> {
     }
 
     pub fn speaking_from(&self, address: SocketAddr) -> Option<L> {
-        self.by_speech.get(&address).first().copied()
+        self.holder(self.by_speech.get(&address))
     }
 
     pub fn controlling_from(&self, address: SocketAddr) -> Option<L> {
-        self.by_control.get(&address).first().copied()
+        self.holder(self.by_control.get(&address))
     }
 
     /// Whether a talker would have anyone to talk to.
@@ -245,6 +245,14 @@ impl<L: Leg> Seats<L> {
 
     pub fn poll_output(&mut self) -> Option<Output<L>> {
         self.outputs.pop_front()
+    }
+
+    /// The first, so that no client takes another's address. But a partner that names one again has
+    /// lost its earlier leg in a crash, and what comes from there is for the later one.
+    fn holder(&self, legs: &[L]) -> Option<L> {
+        let is_partner = |leg: &L| self.get(*leg).is_some_and(|seat| seat.role != Role::Client);
+        let first = *legs.first()?;
+        if legs.len() > 1 && is_partner(&first) { legs.iter().copied().rfind(is_partner) } else { Some(first) }
     }
 
     fn order(&mut self, media: Media) {

@@ -135,6 +135,22 @@ fn a_partners_user_talks_on_our_group_whichever_side_calls() {
 }
 
 #[test]
+fn a_partner_that_restarts_and_uses_the_same_ports_for_another_user_is_not_taken_for_the_first() {
+    let mut net = flood("template", "");
+    net.restart_node(1);
+    net.gather(PAT, group_call(PAT, "flood"), &["bob"]);
+    net.restart_node(1);
+    net.drain(SAM);
+    let ok = net.ask(SAM, group_call(SAM, "flood"), "200 123");
+    net.confirm(SAM, &ok);
+    net.skip_floor();
+    net.take_floor(SAM, &["bob"]);
+    net.speak(SAM, &["bob"]);
+    net.unwatch_floor();
+    net.wind_up();
+}
+
+#[test]
 fn a_late_entrant_at_the_partner_learns_the_talker_unless_restricted() {
     let mut net = flood("template", "user = [{ id = '@pat@partner', restricted = true }]");
     let mut party = net.gather("bob", group_call("bob", "flood"), &[PAT, SAM]);

@@ -277,10 +277,11 @@ fn a_peer_that_does_not_read_loses_only_what_is_past_its_queue() {
     capped(Lab::new(), 256, |server| {
         let (mut alice, request) = (server.client("alice", Tcp), bulky(MEBIBYTE / 2 - 2000));
         (0..64).for_each(|_| alice.begin(&request));
-        (0..64).for_each(|_| assert_eq!(code(&alice.response()), 200));
+        (0..64).for_each(|_| assert!(alice.receive_bytes().starts_with(OK.as_bytes())));
         assert!(!server.log().contains("its queue is full"));
-        // The system's buffers take some too.
-        (0..128).for_each(|_| alice.begin(&request));
+        // The system's buffers take some too, and less of a connection that has never been read.
+        let mut deaf = server.client("bob", Tcp);
+        (0..88).for_each(|_| deaf.begin(&request));
         server.await_log("could not send a message: the peer is not reading, and its queue is full");
     });
 }

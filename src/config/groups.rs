@@ -17,7 +17,7 @@ pub(super) struct GroupEntry {
     pub organisation: Option<Label>,
     creator: Option<Spanned<McpttId>>,
     kind: Option<GroupKind>,
-    members: Option<List<McpttId>>,
+    pub members: Option<List<McpttId>>,
     may_list: Option<List<McpttId>>,
     may_list_members: Option<List<McpttId>>,
     may_list_affiliations: Option<List<McpttId>>,

@@ -13,6 +13,7 @@ mod parts;
 mod problem;
 mod profiles;
 mod sections;
+mod slices;
 mod state;
 mod text;
 mod values;
@@ -38,6 +39,7 @@ use groups::GroupEntry;
 use parts::{Part, Reading, Tables};
 use problem::{Origin, Problems, Remark};
 use serde::Deserialize;
+use slices::Sliced;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -132,8 +134,8 @@ impl Config {
 
     /// Checks the text of a configuration. `file` is named in errors, and paths are relative to it.
     pub fn parse(text: &str, file: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        let origin = Origin::of_text(file.as_ref(), text);
-        parts::parse::<File>(text, &origin)?.build(origin)
+        let Sliced { rest, origin, slices } = Sliced::<File>::read(file.as_ref(), text)?;
+        rest.build(origin, slices)
     }
 
     /// The built-in lab system, which listens on loopback and keeps its state in memory.
@@ -182,7 +184,7 @@ impl Config {
 }
 
 impl File {
-    fn build(mut self, origin: Origin) -> Result<Config, ConfigError> {
+    fn build(mut self, origin: Origin, slices: Vec<Part>) -> Result<Config, ConfigError> {
         let (folder, mut problems) = (&origin.file.parent().unwrap_or(Path::new("")).to_owned(), Problems::default());
         self.check(&mut problems);
         let keys = self.keys(folder, &mut problems);
@@ -200,7 +202,8 @@ impl File {
             functional_alias: self.functional_alias,
         };
         let main = Part { origin, tables, may_dangle: false };
-        let mut reading = Reading::new(main, &self.directory, (&mut self.service, &mut self.floor), &mut problems);
+        let mut reading =
+            Reading::new(main, slices, &self.directory, (&mut self.service, &mut self.floor), &mut problems);
         let directory = Arc::new(reading.build(self.partner.iter().map(partner).collect(), problems));
         if !reading.errors.is_empty() {
             return Err(ConfigError::new(reading.errors));

@@ -4,8 +4,10 @@ use super::entries::{AliasEntry, Entries, UserEntry};
 use super::groups::GroupEntry;
 use super::problem::{Flaw, Origin, Problems, Remark};
 use super::profiles::ProfileEntries;
+use super::slices::Sliced;
 use super::{Floor, advise, documents, sections, text};
 use crate::directory::{Directory, Partner};
+use crate::identity::McpttId;
 use crate::support::Set;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -54,6 +56,7 @@ impl Reading {
     /// Reads what `[directory]` names. A service configuration document changes `settings`.
     pub fn new(
         main: Part,
+        slices: Vec<Part>,
         section: &Section,
         settings: (&mut sections::Service, &mut Floor),
         problems: &mut Problems,
@@ -66,14 +69,17 @@ impl Reading {
                 problems.at(named, format!("cannot read {}: {error}", path.display()));
             }
         }
-        let mut reading = Self { parts: vec![main], ..Self::default() };
+        let mut reading = Self { parts: [main].into_iter().chain(slices).collect(), ..Self::default() };
         let mut documents = documents::Shelf::new(section.strict);
         for file in finder.files {
             let outcome = text::read(&file).and_then(|text| match text.trim_start().chars().next() {
                 // A failed export, or an editor that is still saving, must not take everyone's service away.
                 None => Err(Remark::new(&file, None, "the file is empty; delete it, or put a comment in it")),
                 Some('<') => documents.add(&file, &text, (settings.0, settings.1), &mut reading.parts),
-                Some(_) => Part::of_toml(&file, &text).map(|part| reading.parts.push(part)),
+                Some(_) => Sliced::read(&file, &text).map(|Sliced { rest, origin, slices }| {
+                    reading.parts.push(Part { origin, tables: rest, may_dangle: false });
+                    reading.parts.extend(slices);
+                }),
             });
             reading.errors.extend(outcome.err().map(|error| Remark { line: error.line.or(Some(1)), ..error }));
         }
@@ -97,10 +103,16 @@ impl Reading {
     }
 }
 
-impl Part {
-    fn of_toml(file: &Path, text: &str) -> Result<Self, Remark> {
-        let origin = Origin::of_text(file, text);
-        Ok(Self { tables: parse(text, &origin)?, origin, may_dangle: false })
+impl Tables {
+    /// Makes each user's ID one allocation, however many groups name it.
+    pub fn share_ids(&mut self, known: &mut Set<McpttId>) {
+        let members = self.group.iter_mut().flat_map(|group| group.members.iter_mut().flatten());
+        for id in self.user.iter_mut().map(|user| &mut user.id).chain(members).map(Spanned::get_mut) {
+            match known.get(id) {
+                Some(shared) => id.clone_from(shared),
+                None => drop(known.insert(id.clone())),
+            }
+        }
     }
 }
 

@@ -79,9 +79,21 @@ pub(super) struct Origin {
 }
 
 impl Origin {
+    pub fn new(file: &Path) -> Self {
+        Self { file: file.into(), lines: Vec::new() }
+    }
+
     pub fn of_text(file: &Path, text: &str) -> Self {
+        let mut origin = Self::new(file);
+        origin.add_lines(0, 1, text);
+        origin
+    }
+
+    /// Notes that `text` lies at `offset` and begins on line `first`. Gives the line on which it ends.
+    pub fn add_lines(&mut self, offset: usize, first: usize, text: &str) -> usize {
         let starts = [0].into_iter().chain(memchr::memchr_iter(b'\n', text.as_bytes()).map(|end| end + 1));
-        Self { file: file.into(), lines: starts.zip(1..).collect() }
+        self.lines.extend(starts.map(|start| offset + start).zip(first..));
+        self.lines.last().map_or(first, |(_, line)| *line)
     }
 
     pub fn line(&self, offset: usize) -> Option<usize> {

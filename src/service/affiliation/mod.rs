@@ -349,15 +349,19 @@ impl Affiliations {
     }
 
     /// Sets a client's groups in both tables, and gives those that it had.
-    fn index(&mut self, client: ClientKey, groups: Groups) -> Groups {
+    fn index(&mut self, client: ClientKey, mut groups: Groups) -> Groups {
         let before = self.by_client.remove(&client).unwrap_or_default();
         for group in &before.affiliated {
             if self.by_group.get_mut(group).is_some_and(|clients| clients.remove(&client) && clients.is_empty()) {
                 self.by_group.remove(group);
             }
         }
-        for group in &groups.affiliated {
-            self.by_group.entry(group.clone()).or_default().insert(client);
+        groups.affiliated.shrink_to_fit();
+        for group in &mut groups.affiliated {
+            let clients = self.by_group.entry(group.clone());
+            // All the clients of a group share one copy of its ID.
+            group.clone_from(clients.key());
+            clients.or_default().insert(client);
         }
         if groups.all().next().is_some() {
             self.by_client.insert(client, groups);

@@ -9,9 +9,9 @@ use crate::record::{Receipt, Record, RestoreError, Write};
 use crate::service::{CAPABILITIES, FloorDrops, Service};
 use crate::sip::MessageLimits;
 use crate::support::Random;
-use crate::transaction::{self, Timing, Transactions};
+use crate::transaction::{self, Standing, Timing, Transactions};
 use bytes::Bytes;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -96,8 +96,8 @@ impl Core {
 
     /// Takes one datagram, or one whole message from a stream.
     pub fn handle_input(&mut self, now: Instant, flow: Flow, bytes: Bytes) {
-        let trusted = self.service.config().knows(flow.remote.ip());
-        self.step(now, |service| service.sip().transactions().receive(flow, bytes, trusted));
+        let standing = if self.knows(flow.remote.ip()) { Standing::Trusted } else { Standing::Stranger };
+        self.step(now, |service| service.sip().transactions().receive(flow, bytes, standing));
     }
 
     /// Takes a datagram from the floor control port of the call whose speech port is `port`.
@@ -187,6 +187,22 @@ impl Core {
     /// How many of each thing are alive.
     pub fn counts(&self) -> Counts {
         self.service.counts()
+    }
+
+    /// Whether a fan-out is being sent in slices, one for each timeout.
+    pub(crate) fn is_fanning_out(&self) -> bool {
+        self.service.is_fanning_out()
+    }
+
+    /// Whether a source is the core or a partner.
+    pub(crate) fn knows(&self, source: IpAddr) -> bool {
+        self.service.config().knows(source)
+    }
+
+    /// Takes a message that there is no time for. If it is a new request, it gets 500 with Retry-After.
+    pub(crate) fn shed(&mut self, now: Instant, flow: Flow, bytes: Bytes) {
+        let standing = if self.knows(flow.remote.ip()) { Standing::Surplus } else { Standing::Stranger };
+        self.step(now, |service| service.sip().transactions().receive(flow, bytes, standing));
     }
 
     /// Answers every request with 503 from now on.

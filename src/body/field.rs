@@ -95,6 +95,10 @@ fields! {
 }
 
 impl Field {
+    pub(super) fn name(self) -> &'static str {
+        self.name_and_form().0
+    }
+
     /// Whether it belongs in `anyExt`.
     pub(super) fn is_extension(self) -> bool {
         self > Self::AlertReceived

@@ -1,6 +1,7 @@
 //! The checks that a UAS makes of every request (RFC 3261 §8.2), and its answer to OPTIONS (§11).
 
 use crate::sip::{Checked, Method, Name, ParseError, Reply, Scheme, StatusCode, Value, sdp};
+use crate::support::Text;
 use crate::transaction::Incoming;
 use std::borrow::Cow;
 
@@ -34,7 +35,7 @@ impl Declined {
         Self { reply: Reply::new(status), reason: reason.into() }
     }
 
-    pub fn header(self, name: Name, value: impl std::fmt::Display) -> Self {
+    pub fn header(self, name: Name, value: impl Text) -> Self {
         Self { reply: self.reply.header(name, value), ..self }
     }
 

@@ -2,7 +2,7 @@
 
 use crate::net::{Endpoint, Path};
 use crate::sip::{Address, Checked, Content, Headers, Method, Name, Uri};
-use crate::support::{Random, Token};
+use crate::support::{Random, Text, Token};
 use crate::transaction::{Incoming, NextHop, Request};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -77,16 +77,16 @@ impl Dialog {
     pub fn outgoing(addressing: Addressing<'_>, random: &mut Random) -> Self {
         let local_tag = random.token();
         let (route_set, reach) = match addressing.route {
-            Route::Proxy(uri) => (vec![format!("<{uri}>").into()], Reach::Routed),
+            Route::Proxy(uri) => (vec![("<", uri, ">").joined().into()], Reach::Routed),
             Route::Direct(path) => (Vec::new(), Reach::Pinned(*path)),
             Route::Server(address) => (Vec::new(), Reach::Server(*address)),
         };
         Self {
-            call_id: format!("{}{}", random.token(), random.token()).into(),
+            call_id: (random.token(), random.token()).joined().into(),
             local_tag,
             remote_tag: Box::default(),
-            local: format!("<{}>;tag={local_tag}", addressing.from).into(),
-            remote: format!("<{}>", addressing.to).into(),
+            local: ("<", addressing.from, ">;tag=", local_tag).joined().into(),
+            remote: ("<", addressing.to, ">").joined().into(),
             local_sequence: 0,
             remote_sequence: 0,
             remote_target: addressing.to.into(),
@@ -101,7 +101,7 @@ impl Dialog {
         let to = message.header(Name::To).unwrap_or_default();
         let (local_tag, local) = match Token::parse(message.recipient_tag()) {
             Some(tag) => (tag, to.into()),
-            None => (request.tag, format!("{to};tag={}", request.tag).into()),
+            None => (request.tag, (to, ";tag=", request.tag).joined().into()),
         };
         let adjacent = message.values(Name::Via).nth(1).is_none();
         Self {
@@ -208,7 +208,7 @@ impl Dialog {
         let first_route = self.route_set.first().and_then(|route| Address::parse(route)).map(|route| route.uri());
         let strict_router = first_route.filter(|uri| uri.param("lr").is_none());
 
-        let mut fields = Headers::with_capacity(512);
+        let mut fields = Headers::with_capacity(384 + extra.as_str().len());
         for route in &self.route_set[usize::from(strict_router.is_some())..] {
             fields.push(Name::Route, route);
         }
@@ -218,7 +218,7 @@ impl Dialog {
         fields.push(Name::From, &self.local);
         fields.push(Name::To, &self.remote);
         fields.push(Name::CallId, &self.call_id);
-        fields.push(Name::CSeq, format_args!("{sequence} {method}"));
+        fields.push(Name::CSeq, (sequence, " ", method.as_str()));
         fields.extend(extra);
 
         let next_hop = match (first_route, self.reach) {

@@ -1,6 +1,6 @@
 //! The value of From, To, Contact, Route and their like (RFC 3261 §20.10).
 
-use super::lexical::{Params, quoted, split_around, split_before, unescape_quoted};
+use super::lexical::{Params, quoted, split_before, unescape_quoted};
 use super::uri::Uri;
 use std::borrow::Cow;
 
@@ -10,6 +10,7 @@ pub struct Address<'a> {
     display_name: &'a str,
     uri: Uri<'a>,
     params: Params<'a>,
+    tag: Option<&'a str>,
 }
 
 impl<'a> Address<'a> {
@@ -23,8 +24,10 @@ impl<'a> Address<'a> {
                 _ => return Self::parse_bare(text),
             },
         };
-        let (uri, params) = split_around(rest.strip_prefix('<')?, b'>')?;
-        Some(Self { display_name, uri: Uri::parse(uri).ok()?, params: Params::parse(params)? })
+        let rest = rest.strip_prefix('<')?;
+        let end = memchr::memchr(b'>', rest.as_bytes())?;
+        let (uri, params) = (&rest[..end], &rest[end + 1..]);
+        Self::new(display_name, Uri::parse(uri).ok()?, params)
     }
 
     /// The display name, unquoted.
@@ -44,14 +47,19 @@ impl<'a> Address<'a> {
 
     /// The `tag` parameter.
     pub fn tag(&self) -> Option<&'a str> {
-        self.params.get("tag").filter(|tag| !tag.is_empty())
+        self.tag.filter(|tag| !tag.is_empty())
     }
 
     /// Without brackets, the parameters belong to the header and the URI can have no `?`.
     fn parse_bare(text: &'a str) -> Option<Self> {
         let (uri, params) = split_before(text, b';');
         let uri = Uri::parse(uri.trim_ascii_end()).ok().filter(|_| !uri.contains(['?', ',']))?;
-        Some(Self { display_name: "", uri, params: Params::parse(params)? })
+        Self::new("", uri, params)
+    }
+
+    fn new(display_name: &'a str, uri: Uri<'a>, params: &'a str) -> Option<Self> {
+        let (params, tag) = Params::parse_with(params, "tag")?;
+        Some(Self { display_name, uri, params, tag })
     }
 }
 

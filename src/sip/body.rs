@@ -1,7 +1,10 @@
 //! Bodies, alone or in `multipart` containers (RFC 2046 §5.1, RFC 5621).
 
 use super::{Message, Name, ParseError, Value, parse};
-use memchr::memmem;
+use memchr::memmem::Finder;
+use std::borrow::Cow;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::LazyLock;
 
 /// How intricate a body may be.
 #[derive(Debug, Clone, Copy)]
@@ -119,8 +122,8 @@ fn split_part(part: &[u8]) -> Result<(&str, &[u8]), ParseError> {
     let mut rest = head;
     while !rest.is_empty() {
         // A field runs up to the first line break that no white space follows.
-        let end = rest.match_indices('\n').find(|(at, _)| !rest[at + 1..].starts_with([' ', '\t']));
-        let (field, after) = rest.split_at(end.map_or(rest.len(), |(at, _)| at + 1));
+        let end = memchr::memchr_iter(b'\n', rest.as_bytes()).find(|at| !rest[at + 1..].starts_with([' ', '\t']));
+        let (field, after) = rest.split_at(end.map_or(rest.len(), |at| at + 1));
         let (name, value) = parse::field(field).ok_or(ParseError::Multipart("malformed part header"))?;
         if Name::lookup(name) == Some(Name::ContentType) {
             return Ok((value, &part[start..]));
@@ -143,34 +146,55 @@ impl Body {
     }
 }
 
-/// Wraps several bodies in `multipart/mixed`; gives the boundary and the bytes.
+/// Several bodies, wrapped in `multipart/mixed`.
 ///
 /// The boundary is unquoted and part headers have one spelling, for the MCOP client reads no other.
-pub(super) fn multipart(bodies: &[Body]) -> (String, Vec<u8>) {
-    let mut boundary = String::from("mcptt-part");
-    while bodies.iter().any(|body| memmem::find(&body.bytes, boundary.as_bytes()).is_some()) {
-        // A part cannot hold a boundary made from its own digest, so this ends at once.
-        let mut hasher = std::hash::DefaultHasher::new();
-        bodies.iter().for_each(|body| std::hash::Hash::hash(&(&body.bytes, &boundary), &mut hasher));
-        boundary = format!("mcptt-{:016x}", std::hash::Hasher::finish(&hasher));
-    }
-    let mut out = Vec::with_capacity(bodies.iter().map(|body| body.bytes.len() + 96).sum());
-    let delimiter = boundary.as_bytes();
-    for body in bodies {
-        let media_type = body.media_type.as_bytes();
-        for piece in [b"--", delimiter, b"\r\nContent-Type: ", media_type, b"\r\n\r\n", &body.bytes, b"\r\n"] {
-            out.extend_from_slice(piece);
+pub(super) struct Multipart<'a> {
+    boundary: Cow<'static, str>,
+    bodies: &'a [Body],
+}
+
+impl<'a> Multipart<'a> {
+    pub fn of(bodies: &'a [Body]) -> Self {
+        const USUAL: &str = "mcptt-part";
+        static FINDER: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new(USUAL));
+        let occurs = |finder: &Finder<'_>| bodies.iter().any(|body| finder.find(&body.bytes).is_some());
+        let (mut boundary, mut clashes) = (Cow::Borrowed(USUAL), occurs(&FINDER));
+        while clashes {
+            // A part cannot hold a boundary made from its own digest, so this ends at once.
+            let mut hasher = DefaultHasher::new();
+            bodies.iter().for_each(|body| (&body.bytes, &boundary).hash(&mut hasher));
+            boundary = format!("mcptt-{:016x}", hasher.finish()).into();
+            clashes = occurs(&Finder::new(boundary.as_bytes()));
         }
+        Self { boundary, bodies }
     }
-    for piece in [b"--", delimiter, b"--\r\n"] {
-        out.extend_from_slice(piece);
+
+    pub fn boundary(&self) -> &str {
+        &self.boundary
     }
-    (boundary, out)
+
+    pub fn len(&self) -> usize {
+        let mut length = 0;
+        self.pieces(|piece| length += piece.len());
+        length
+    }
+
+    /// Hands over its bytes, in order.
+    pub fn pieces(&self, mut take: impl FnMut(&[u8])) {
+        let boundary = self.boundary.as_bytes();
+        for Body { media_type, bytes } in self.bodies {
+            let pieces = [b"--", boundary, b"\r\nContent-Type: ", media_type.as_bytes(), b"\r\n\r\n", bytes, b"\r\n"];
+            pieces.into_iter().for_each(&mut take);
+        }
+        [b"--", boundary, b"--\r\n"].into_iter().for_each(take);
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::sip::Content;
 
     const LIMITS: BodyLimits = BodyLimits { parts: 16, depth: 3 };
 
@@ -193,8 +217,8 @@ mod tests {
     #[test]
     fn a_part_that_holds_our_boundary_survives() {
         let hostile = b"\r\n--mcptt-part\r\nContent-Type: b/b\r\n\r\nforged\0".to_vec();
-        let (boundary, bytes) = multipart(&[Body::new("a/a", hostile.clone()), Body::new("b/b", "true")]);
-        let message = message(&format!("multipart/mixed;boundary={boundary}"), &bytes);
+        let content = Content::default().body(Body::new("a/a", hostile.clone())).body(Body::new("b/b", "true"));
+        let message = Message::parse(content.write_after("MESSAGE sip:a@h SIP/2.0\r\n")).unwrap();
         let parts = Parts::of(&message, LIMITS).unwrap();
         assert_eq!((parts.get("a/a").unwrap(), parts.get("b/b").unwrap()), (&hostile[..], &b"true"[..]));
     }

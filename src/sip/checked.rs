@@ -97,7 +97,7 @@ impl Deref for Checked {
 
 impl Keys {
     fn read(message: &Message) -> Result<Self, ParseError> {
-        if let Some(name) = SINGLE.into_iter().find(|name| message.headers(*name).nth(1).is_some()) {
+        if let Some(name) = SINGLE.into_iter().find(|name| message.names.repeats(*name)) {
             return Err(ParseError::Repeated(name));
         }
         let span = |part: Option<&str>| {

@@ -1,7 +1,9 @@
 //! Cuts a byte stream into messages (RFC 3261 §18.3) and keep-alives (RFC 5626 §3.5.1).
 
+use super::lexical::{has_pair, lines};
 use super::{Name, parse};
 use bytes::{Buf, Bytes, BytesMut};
+use std::borrow::Cow;
 
 /// One unit of a stream.
 #[derive(Debug, PartialEq, Eq)]
@@ -87,11 +89,12 @@ impl Framer {
     }
 
     fn total_length(&self, head: usize) -> Option<usize> {
-        let mut text = String::from_utf8_lossy(&self.buffer[..head]);
-        if text.contains("\n ") || text.contains("\n\t") {
+        let bytes = &self.buffer[..head];
+        let mut text = str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::Borrowed);
+        if has_pair(bytes, |first, second| (first == b'\n') & ((second == b' ') | (second == b'\t'))) {
             text = parse::unfold(&text).into();
         }
-        let fields = text.lines().filter_map(parse::field);
+        let fields = lines(&text).filter(|line| line.starts_with(['C', 'c', 'L', 'l'])).filter_map(parse::field);
         let lengths = fields.filter(|(name, _)| Name::lookup(name) == Some(Name::ContentLength));
         let body = parse::content_length(lengths.map(|(_, value)| value)).ok()??;
         head.checked_add(body).filter(|total| *total <= self.max_bytes)

@@ -30,14 +30,20 @@ impl Class {
     }
 
     pub(super) fn spans(&self, text: &str) -> bool {
-        text.bytes().all(|byte| self.contains(byte))
+        self.prefix(text.as_bytes()) == text.len()
+    }
+
+    /// How many members `bytes` begins with. Four are tried at a time, which spares most of the branches.
+    fn prefix(&self, bytes: &[u8]) -> usize {
+        let all = |four: &&[u8; 4]| four.iter().fold(true, |so_far, byte| so_far & self.contains(*byte));
+        let whole = 4 * bytes.as_chunks().0.iter().take_while(all).count();
+        whole + bytes[whole..].iter().take_while(|byte| self.contains(**byte)).count()
     }
 
     /// Takes one or more members of the class.
     #[inline]
     pub(super) fn take<'a>(&self, input: &'a str) -> Parsed<'a, &'a str> {
-        let end = input.bytes().position(|byte| !self.contains(byte));
-        match input.split_at(end.unwrap_or(input.len())) {
+        match input.split_at(self.prefix(input.as_bytes())) {
             ("", _) => Err(nom::Err::Error(())),
             (taken, rest) => Ok((rest, taken)),
         }
@@ -91,6 +97,28 @@ pub(super) fn split_around(text: &str, mark: u8) -> Option<(&str, &str)> {
     Some((before, rest.get(1..)?))
 }
 
+/// As `str::lines`, but several times as fast on lines of this length.
+pub(super) fn lines(text: &str) -> impl Iterator<Item = &str> {
+    let last = (!text.ends_with('\n')).then_some(text.len());
+    let mut start = 0;
+    memchr::memchr_iter(b'\n', text.as_bytes()).chain(last).map(move |end| {
+        let line = &text[start..end];
+        start = end + 1;
+        line.strip_suffix('\r').unwrap_or(line)
+    })
+}
+
+/// Whether any two neighbours pass the test. It never stops early, so that the compiler can vectorise it.
+#[inline]
+pub(super) fn has_pair(bytes: &[u8], test: impl Fn(u8, u8) -> bool) -> bool {
+    let pairs = bytes.iter().zip(bytes.get(1..).unwrap_or_default());
+    pairs.fold(0, |found, (first, second)| found | u8::from(test(*first, *second))) != 0
+}
+
+pub(super) fn has_bare_cr(text: &str) -> bool {
+    has_pair(text.as_bytes(), |first, second| (first == b'\r') & (second != b'\n'))
+}
+
 /// Undoes the backslash escapes of a quoted string.
 pub(super) fn unescape_quoted(text: &str) -> Cow<'_, str> {
     if !text.contains('\\') {
@@ -138,10 +166,19 @@ pub struct Params<'a>(&'a str);
 
 impl<'a> Params<'a> {
     /// Reads the whole of `text` as parameters.
+    #[inline]
     pub(super) fn parse(text: &'a str) -> Option<Self> {
-        let mut rest = Self(text);
-        rest.by_ref().for_each(drop);
-        rest.0.trim_ascii().is_empty().then_some(Self(text))
+        if text.is_empty() { Some(Self(text)) } else { Self::parse_with(text, "").map(|(params, _)| params) }
+    }
+
+    /// The same, and in the same pass what [`get`](Self::get) would give for `name`.
+    pub(super) fn parse_with(text: &'a str, name: &str) -> Option<(Self, Option<&'a str>)> {
+        let (mut rest, mut found) = (text, None);
+        while let Ok((after, (key, value))) = param(rest) {
+            found = found.or(key.eq_ignore_ascii_case(name).then_some(value));
+            rest = after;
+        }
+        rest.trim_ascii().is_empty().then_some((Self(text), found))
     }
 
     /// The value of the first parameter with this name, in any case.

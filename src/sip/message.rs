@@ -1,6 +1,7 @@
 //! A request or a response, and the ways to read its header fields.
 
 use super::lexical::{list, number};
+use super::name::Names;
 use super::{Address, CSeq, MessageLimits, Method, Name, ParseError, StatusCode, Uri, Value, Via, parse};
 use bytes::Bytes;
 use bytestring::ByteString;
@@ -13,6 +14,7 @@ pub struct Message {
     pub(super) head: ByteString,
     pub(super) start: Start,
     pub(super) fields: Vec<Field>,
+    pub(super) names: Names,
     pub(super) body: Bytes,
 }
 
@@ -142,7 +144,8 @@ impl Message {
 
     /// The whole value of each header field with this name.
     pub(crate) fn headers(&self, name: Name) -> impl Iterator<Item = &str> {
-        let named = self.fields.iter().filter(move |field| field.known == Some(name));
+        let fields = if self.names.has(name) { &self.fields[..] } else { &[] };
+        let named = fields.iter().filter(move |field| field.known == Some(name));
         named.map(|field| self.text(field.value))
     }
 

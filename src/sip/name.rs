@@ -82,3 +82,30 @@ impl fmt::Display for Name {
         f.write_str(self.as_str())
     }
 }
+
+/// Which names a message has. Most that are asked for are absent, and this says so without a search.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Names {
+    present: u64,
+    repeated: u64,
+}
+
+impl Names {
+    pub fn add(&mut self, name: Name) {
+        self.repeated |= self.present & Self::bit(name);
+        self.present |= Self::bit(name);
+    }
+
+    pub fn has(self, name: Name) -> bool {
+        self.present & Self::bit(name) != 0
+    }
+
+    pub fn repeats(self, name: Name) -> bool {
+        self.repeated & Self::bit(name) != 0
+    }
+
+    fn bit(name: Name) -> u64 {
+        const { assert!((Name::Warning as u32) < u64::BITS, "the last name must have a bit") };
+        1 << name as u32
+    }
+}

@@ -1,7 +1,8 @@
 //! Cuts a message into start line, header fields and body (RFC 3261 §7, §18.3).
 
-use super::lexical::{TOKEN, mark, number, split_around, token};
+use super::lexical::{TOKEN, has_bare_cr, has_pair, lines, mark, number, split_around, token};
 use super::message::{Field, Span, Start};
+use super::name::Names;
 use super::{Message, Method, Name, ParseError, Uri};
 use bytes::Bytes;
 use bytestring::ByteString;
@@ -68,13 +69,6 @@ pub(super) fn head_end(bytes: &[u8], mut from: usize) -> Option<(usize, usize)> 
     })
 }
 
-/// Whether any two neighbours pass the test. It never stops early, so that the compiler can vectorise it.
-#[inline]
-fn has_pair(bytes: &[u8], test: impl Fn(u8, u8) -> bool) -> bool {
-    let pairs = bytes.iter().zip(bytes.get(1..).unwrap_or_default());
-    pairs.fold(0, |found, (first, second)| found | u8::from(test(*first, *second))) != 0
-}
-
 /// The length of the body, from every Content-Length value of a message.
 pub(super) fn content_length<'a>(mut values: impl Iterator<Item = &'a str>) -> Result<Option<usize>, ParseError> {
     let Some(first) = values.next() else { return Ok(None) };
@@ -119,7 +113,8 @@ fn index(head: ByteString, max_fields: usize) -> Result<(Message, Option<ParseEr
     let mut lines = lines(&head);
     let (start, mut fault) = start_line(lines.next().unwrap_or_default(), &head)?;
     let mut fields: Vec<Field> = Vec::with_capacity(24);
-    let has_bare_cr = has_pair(head.as_bytes(), |first, second| (first == b'\r') & (second != b'\n'));
+    let mut names = Names::default();
+    let has_bare_cr = has_bare_cr(&head);
     for (count, line) in lines.enumerate() {
         if line.starts_with([' ', '\t']) {
             // Folding is rare, so it pays for a copy and a second pass.
@@ -133,24 +128,14 @@ fn index(head: ByteString, max_fields: usize) -> Result<(Message, Option<ParseEr
         if count >= max_fields {
             fault = fault.or(Some(ParseError::TooManyFields(max_fields)));
             // Keep just enough to address the refusal.
-            if known.is_none() || fields.iter().any(|field| field.known == known) {
+            if known.is_none_or(|name| names.has(name)) {
                 continue;
             }
         }
+        known.inspect(|name| names.add(*name));
         fields.push(Field { known, name: Span::of(name, &head), value: Span::of(value, &head) });
     }
-    Ok((Message { head, start, fields, body: Bytes::new() }, fault))
-}
-
-/// As `str::lines`, but several times as fast on lines of this length.
-fn lines(head: &str) -> impl Iterator<Item = &str> {
-    let last = (!head.ends_with('\n')).then_some(head.len());
-    let mut start = 0;
-    memchr::memchr_iter(b'\n', head.as_bytes()).chain(last).map(move |end| {
-        let line = &head[start..end];
-        start = end + 1;
-        line.strip_suffix('\r').unwrap_or(line)
-    })
+    Ok((Message { head, start, fields, names, body: Bytes::new() }, fault))
 }
 
 fn start_line(line: &str, head: &str) -> Result<(Start, Option<ParseError>), ParseError> {

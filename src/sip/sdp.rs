@@ -1,5 +1,6 @@
 //! Session descriptions (RFC 8866), read as lines so that what is passed on stays as it was.
 
+use super::lexical::{has_bare_cr, lines, split_around, split_before};
 use super::{Body, ParseError, number};
 use std::net::IpAddr;
 
@@ -32,10 +33,13 @@ impl<'a> Sdp<'a> {
     pub fn parse(bytes: &'a [u8]) -> Result<Self, ParseError> {
         let text = str::from_utf8(bytes).map_err(|_| ParseError::Sdp("not UTF-8"))?;
         let mut sdp = Self { session: Vec::with_capacity(8), media: Vec::new() };
-        for (count, line) in text.lines().filter(|line| !line.trim_ascii().is_empty()).enumerate() {
+        let has_control = has_bare_cr(text) || memchr::memchr(0, bytes).is_some();
+        for (count, line) in lines(text).filter(|line| !line.trim_ascii().is_empty()).enumerate() {
             match (line.as_bytes(), sdp.media.last_mut()) {
                 _ if count == MAX_LINES => return Err(ParseError::Sdp("more than 512 lines")),
-                _ if line.contains(['\r', '\0']) => return Err(ParseError::Sdp("control character in a line")),
+                _ if has_control && line.contains(['\r', '\0']) => {
+                    return Err(ParseError::Sdp("control character in a line"));
+                }
                 ([b'm', b'=', ..], _) => {
                     sdp.media.push(Media::parse(line).ok_or(ParseError::Sdp("malformed m= line"))?)
                 }
@@ -69,9 +73,10 @@ impl<'a> Sdp<'a> {
 
 impl<'a> Media<'a> {
     fn parse(line: &'a str) -> Option<Self> {
-        let mut words = line[2..].splitn(4, ' ');
-        let (kind, ports, protocol, formats) = (words.next()?, words.next()?, words.next()?, words.next()?);
-        let port = number(ports.split('/').next()?)?;
+        let (kind, rest) = split_around(&line[2..], b' ')?;
+        let (ports, rest) = split_around(rest, b' ')?;
+        let (protocol, formats) = split_around(rest, b' ')?;
+        let port = number(split_before(ports, b'/').0)?;
         let mut lines = Vec::with_capacity(8);
         lines.push(line);
         Some(Self { kind, port, protocol, formats, lines })

@@ -1,7 +1,7 @@
 //! URIs: `sip` and `sips` (RFC 3261 §19.1), `tel` (RFC 3966), and any other as opaque text.
 
 use super::ParseError;
-use super::lexical::{Class, Parsed, split_before};
+use super::lexical::{Class, Parsed, split_around, split_before};
 use nom::Parser;
 use nom::branch::alt;
 use nom::bytes::complete::take_until;
@@ -78,7 +78,7 @@ impl<'a> Uri<'a> {
 
     /// The value of a URI parameter, still escaped; `""` if it has none.
     pub fn param(&self, name: &str) -> Option<&'a str> {
-        pairs(self.params, ';').find_map(|(key, value)| same_text(key, name).then_some(value))
+        pairs(self.params, b';').find_map(|(key, value)| same_text(key, name).then_some(value))
     }
 
     /// Whether the two name the same resource (RFC 3261 §19.1.4, RFC 3966 §4).
@@ -90,7 +90,7 @@ impl<'a> Uri<'a> {
 
     /// The URI less its parameters and headers, spelt so that equivalent ones are equal.
     pub(crate) fn identity(&self) -> Cow<'a, str> {
-        let plain = |byte: u8| byte != b'%' && byte != b'[' && !byte.is_ascii_uppercase();
+        let plain = |byte: u8| (byte != b'%') & (byte != b'[') & !byte.is_ascii_uppercase();
         let bare = self.params.is_empty() && self.headers.is_empty() && self.port.is_none();
         match self.scheme {
             Scheme::Other => Cow::Borrowed(self.text),
@@ -99,7 +99,7 @@ impl<'a> Uri<'a> {
                 let context = self.param("phone-context").map(|c| format!(";phone-context={c}"));
                 format!("tel:{digits}{}", context.unwrap_or_default()).to_ascii_lowercase().into()
             }
-            _ if bare && self.text.bytes().all(plain) => Cow::Borrowed(self.text),
+            _ if bare && self.text.bytes().fold(true, |so_far, byte| so_far & plain(byte)) => Cow::Borrowed(self.text),
             Scheme::Sip => self.sip_identity("sip:").into(),
             Scheme::Sips => self.sip_identity("sips:").into(),
         }
@@ -111,7 +111,7 @@ impl<'a> Uri<'a> {
     }
 
     pub(crate) fn params(&self) -> impl Iterator<Item = (&'a str, &'a str)> + use<'a> {
-        pairs(self.params, ';')
+        pairs(self.params, b';')
     }
 
     /// The URI up to its parameters.
@@ -182,9 +182,9 @@ impl<'a> Uri<'a> {
             None => !never_ignored(name),
         };
         let header_agrees = |(name, value): (&str, &str)| {
-            pairs(other.headers, '&').any(|(n, v)| same_text(name, n) && same_text(value, v))
+            pairs(other.headers, b'&').any(|(n, v)| same_text(name, n) && same_text(value, v))
         };
-        self.params().all(param_agrees) && pairs(self.headers, '&').all(header_agrees)
+        self.params().all(param_agrees) && pairs(self.headers, b'&').all(header_agrees)
     }
 }
 
@@ -214,9 +214,14 @@ pub(crate) fn ip_literal(host: &str) -> Option<IpAddr> {
 }
 
 /// The `name=value` items after the leading `;` or `?`.
-fn pairs(text: &str, separator: char) -> impl Iterator<Item = (&str, &str)> {
-    let items = text.get(1..).unwrap_or_default().split(separator);
-    items.filter(|item| !item.is_empty()).map(|item| item.split_once('=').unwrap_or((item, "")))
+fn pairs(text: &str, separator: u8) -> impl Iterator<Item = (&str, &str)> {
+    let mut rest = text;
+    let items = std::iter::from_fn(move || {
+        let item;
+        (item, rest) = split_before(rest.get(1..)?, separator);
+        Some(item)
+    });
+    items.filter(|item| !item.is_empty()).map(|item| split_around(item, b'=').unwrap_or((item, "")))
 }
 
 fn same_text(a: &str, b: &str) -> bool {
@@ -231,7 +236,7 @@ fn escapes_are_whole(text: &str) -> bool {
 
 /// Undoes the escapes that were not needed and writes the others in upper case.
 fn normalise_escapes(text: &str) -> Cow<'_, str> {
-    let Some((start, escaped)) = text.split_once('%') else {
+    let Some((start, escaped)) = split_around(text, b'%') else {
         return Cow::Borrowed(text);
     };
     let mut normal = String::from(start);

@@ -2,11 +2,11 @@
 
 use super::lexical::{Params, mark, token};
 use super::uri::{host, ip_literal};
+use crate::support::Text;
 use nom::Parser;
 use nom::character::complete::{space1, u16};
 use nom::combinator::opt;
 use nom::sequence::preceded;
-use std::fmt::Write;
 use std::net::SocketAddr;
 
 /// One Via value.
@@ -18,6 +18,7 @@ pub struct Via<'a> {
     host: &'a str,
     port: Option<u16>,
     params: Params<'a>,
+    branch: Option<&'a str>,
 }
 
 impl<'a> Via<'a> {
@@ -27,7 +28,8 @@ impl<'a> Via<'a> {
         let mut hop = (protocol, preceded(space1, host), opt(preceded(mark(':'), u16)));
         let (params, (transport, host, port)) = hop.parse(text).ok()?;
         let hop = &text[..text.len() - params.len()];
-        Some(Self { hop, transport, host, port, params: Params::parse(params)? })
+        let (params, branch) = Params::parse_with(params, "branch")?;
+        Some(Self { hop, transport, host, port, params, branch })
     }
 
     /// The transport as it is written, such as `UDP`.
@@ -52,7 +54,7 @@ impl<'a> Via<'a> {
 
     /// The `branch` parameter.
     pub fn branch(&self) -> Option<&'a str> {
-        self.params.get("branch")
+        self.branch
     }
 
     /// Writes the value with `received` (RFC 3261 §18.2.1) and `rport` (RFC 3581) filled in.
@@ -63,13 +65,13 @@ impl<'a> Via<'a> {
         while let Some((name, text)) = params.next_with_text() {
             if name.eq_ignore_ascii_case("rport") {
                 wants_port = true;
-                let _ = write!(out, ";rport={}", source.port());
+                (";rport=", source.port()).append_to(out);
             } else if !name.eq_ignore_ascii_case("received") {
                 out.push_str(text);
             }
         }
         if wants_port || ip_literal(self.host) != Some(source.ip()) {
-            let _ = write!(out, ";received={}", source.ip());
+            (";received=", source.ip()).append_to(out);
         }
     }
 }

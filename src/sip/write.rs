@@ -1,10 +1,13 @@
 //! Writing header fields, bodies and responses.
 
-use super::body::{Body, multipart};
+use super::body::{Body, Multipart};
 use super::status::reason_phrase;
 use super::{Name, StatusCode};
-use std::borrow::Cow;
-use std::fmt::{Display, Write};
+use crate::support::Text;
+use std::fmt::Display;
+
+/// Enough for Content-Type and Content-Length.
+const FRAMING_ROOM: usize = 96;
 
 /// Header fields, ready for the wire.
 #[derive(Debug, Clone, Default)]
@@ -16,18 +19,24 @@ impl Headers {
     }
 
     /// Adds a field. Whatever the value holds, it stays within its line.
-    pub fn push(&mut self, name: Name, value: impl Display) {
-        self.push_with(name, |out| {
-            let _ = write!(out, "{value}");
-        });
+    pub fn push(&mut self, name: Name, value: impl Text) {
+        self.push_with(name, |out| value.append_to(out));
     }
 
     /// Adds a field whose value `write` appends.
     pub fn push_with(&mut self, name: Name, write: impl FnOnce(&mut String)) {
-        self.0.push_str(name.as_str());
-        self.0.push_str(": ");
-        let start = self.0.len();
+        let start = self.begin(name);
         write(&mut self.0);
+        self.end(start);
+    }
+
+    fn begin(&mut self, name: Name) -> usize {
+        self.0.reserve(96);
+        (name.as_str(), ": ").append_to(&mut self.0);
+        self.0.len()
+    }
+
+    fn end(&mut self, start: usize) {
         if memchr::memchr2(b'\r', b'\n', &self.0.as_bytes()[start..]).is_some() {
             let value = self.0.split_off(start).replace(['\r', '\n'], " ");
             self.0.push_str(&value);
@@ -52,7 +61,7 @@ pub(crate) struct Content {
 }
 
 impl Content {
-    pub fn header(mut self, name: Name, value: impl Display) -> Self {
+    pub fn header(mut self, name: Name, value: impl Text) -> Self {
         self.headers.push(name, value);
         self
     }
@@ -68,26 +77,20 @@ impl Content {
     }
 
     /// Writes `head`, then the content to the end of the message. A lone body goes unwrapped.
-    pub fn write_after(&self, head: &[&str]) -> Vec<u8> {
-        let mut framing = Headers::with_capacity(96);
-        let body: Cow<'_, [u8]> = match &self.bodies[..] {
-            [] => Cow::Borrowed(&[]),
-            [body] => {
-                framing.push(Name::ContentType, body.media_type);
-                Cow::Borrowed(&body.bytes)
-            }
-            bodies => {
-                let (boundary, bytes) = multipart(bodies);
-                framing.push(Name::ContentType, format_args!("multipart/mixed;boundary={boundary}"));
-                Cow::Owned(bytes)
-            }
-        };
-        framing.push(Name::ContentLength, body.len());
-        let rest = [self.headers.as_str(), framing.as_str(), "\r\n"];
-        let text = || head.iter().chain(&rest);
-        let mut out = Vec::with_capacity(text().map(|piece| piece.len()).sum::<usize>() + body.len());
-        text().for_each(|piece| out.extend_from_slice(piece.as_bytes()));
-        out.extend_from_slice(&body);
+    pub fn write_after(&self, head: impl Text) -> Vec<u8> {
+        let multipart = (self.bodies.len() > 1).then(|| Multipart::of(&self.bodies));
+        let lone = self.bodies.first().filter(|_| multipart.is_none());
+        let length = multipart.as_ref().map_or(lone.map_or(0, |body| body.bytes.len()), Multipart::len);
+        let mut out = String::with_capacity(head.room() + self.headers.0.len() + FRAMING_ROOM + length);
+        (head, &self.headers.0).append_to(&mut out);
+        if let Some(multipart) = &multipart {
+            ("Content-Type: multipart/mixed;boundary=", multipart.boundary(), "\r\n").append_to(&mut out);
+        }
+        lone.inspect(|body| ("Content-Type: ", body.media_type, "\r\n").append_to(&mut out));
+        ("Content-Length: ", length, "\r\n\r\n").append_to(&mut out);
+        let mut out = out.into_bytes();
+        lone.inspect(|body| out.extend_from_slice(&body.bytes));
+        multipart.inspect(|multipart| multipart.pieces(|piece| out.extend_from_slice(piece)));
         out
     }
 }
@@ -112,16 +115,21 @@ impl Reply {
         Self::new(StatusCode::OK)
     }
 
+    /// TS 24.379 answers a lack of resources with 500, not 503, which would make a proxy shun the server.
+    pub fn overloaded() -> Self {
+        Self::new(StatusCode::ServerInternalError).header(Name::RetryAfter, 5)
+    }
+
     pub fn with(status: StatusCode, content: Content) -> Self {
         Self { code: status.code(), detail: None, warning: None, content }
     }
 
-    pub fn header(mut self, name: Name, value: impl Display) -> Self {
+    pub fn header(mut self, name: Name, value: impl Text) -> Self {
         self.content.headers.push(name, value);
         self
     }
 
-    pub fn warning(self, number: u16, value: impl Display) -> Self {
+    pub fn warning(self, number: u16, value: impl Text) -> Self {
         Self { warning: Some(number), ..self.header(Name::Warning, value) }
     }
 
@@ -132,14 +140,15 @@ impl Reply {
         self
     }
 
+    /// Whether its status code says all that there is to it.
+    pub fn is_bare(&self) -> bool {
+        self.detail.is_none() && self.content.headers.0.is_empty() && self.content.bodies.is_empty()
+    }
+
     /// The whole response, with `repeated` as its first header fields.
-    pub fn write(&self, repeated: &[&str]) -> Vec<u8> {
-        let (code, phrase) = (self.code, reason_phrase(self.code));
-        let status_line = match &self.detail {
-            Some(detail) => format!("SIP/2.0 {code} {phrase} ({detail})\r\n"),
-            None => format!("SIP/2.0 {code} {phrase}\r\n"),
-        };
-        self.content.write_after(&[&[&status_line[..]], repeated].concat())
+    pub fn write(&self, repeated: impl Text) -> Vec<u8> {
+        let detail = self.detail.as_ref().map(|detail| (" (", detail, ")"));
+        self.content.write_after((("SIP/2.0 ", self.code, " ", reason_phrase(self.code), detail), "\r\n", repeated))
     }
 }
 
@@ -151,7 +160,7 @@ mod tests {
     #[test]
     fn text_cannot_leave_its_line() {
         let reply = Reply::new(StatusCode::BadRequest).detail("a\r\nVia: <b>").header(Name::Warning, "c\r\n\r\nd");
-        let message = Message::parse(reply.write(&[])).unwrap();
+        let message = Message::parse(reply.write("")).unwrap();
         assert_eq!(message.start_line(), "SIP/2.0 400 Bad Request (aVia: b)");
         assert_eq!(message.fields().collect::<Vec<_>>(), [("Warning", "c    d"), ("Content-Length", "0")]);
     }

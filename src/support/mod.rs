@@ -3,12 +3,14 @@
 mod index;
 mod page;
 mod random;
+mod text;
 mod throttle;
 mod timers;
 
 pub(crate) use index::Index;
 pub(crate) use page::{Page, Window};
 pub(crate) use random::{Random, Token};
+pub(crate) use text::Text;
 pub(crate) use throttle::Throttle;
 pub(crate) use timers::{Alarm, Timers, earliest};
 

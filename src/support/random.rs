@@ -1,5 +1,6 @@
 //! Unguessable identifiers that follow from the core's seed.
 
+use super::Text;
 use rand_chacha::ChaCha12Rng;
 use rand_chacha::rand_core::{Rng, SeedableRng};
 use serde::{Deserialize, Serialize};
@@ -14,15 +15,24 @@ pub(crate) struct Token(pub u64);
 impl Token {
     /// Gives `None` for text that we cannot have written.
     pub fn parse(text: &str) -> Option<Self> {
-        let ours = text.len() == 16 && text.bytes().all(|byte| byte.is_ascii_hexdigit());
-        ours.then(|| u64::from_str_radix(text, 16).ok().map(Self))?
+        // Random digits defeat the prediction of branches, so this has none.
+        let digits: [u8; 16] = text.as_bytes().try_into().ok()?;
+        let is_hex = digits.iter().fold(true, |so_far, digit| so_far & digit.is_ascii_hexdigit());
+        let value = |digit: &u8| u64::from((digit & 15) + 9 * (digit >> 6));
+        is_hex.then(|| Self(digits.iter().fold(0, |so_far, digit| so_far << 4 | value(digit))))
+    }
+}
+
+impl Text for Token {
+    fn append_to(&self, out: &mut String) {
+        let digits: [u8; 16] = std::array::from_fn(|at| b"0123456789abcdef"[(self.0 >> (60 - 4 * at)) as usize & 15]);
+        out.push_str(str::from_utf8(&digits).expect("digits are ASCII"));
     }
 }
 
 impl fmt::Display for Token {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let digits: [u8; 16] = std::array::from_fn(|at| b"0123456789abcdef"[(self.0 >> (60 - 4 * at)) as usize & 15]);
-        f.write_str(str::from_utf8(&digits).map_err(|_| fmt::Error)?)
+        write!(f, "{:016x}", self.0)
     }
 }
 

@@ -1,6 +1,7 @@
 //! Client transactions: sending requests, failing over, and matching responses (RFC 3261 §17.1).
 
-use super::invite_client::InviteClient;
+use super::invite_client::{Answers, InviteClient};
+use super::lingering::Lingering;
 use super::locate::{Locator, NextHop, Step};
 use super::non_invite_client::NonInviteClient;
 use super::request::{Request, follow_up, with_via};
@@ -8,7 +9,7 @@ use super::wire::{Wire, ceiling};
 use super::{Event, Failure};
 use crate::net::{Endpoint, Flow, Lookup, Path, Transmit};
 use crate::sip::{Checked, Message, Method, Name};
-use crate::support::{Alarm, Map, Timers, Token};
+use crate::support::{Alarm, Map, Text, Timers, Token, earliest};
 use bytes::Bytes;
 use slotmap::SlotMap;
 use std::collections::VecDeque;
@@ -28,8 +29,6 @@ pub(super) enum Action {
     /// Send the request again, or its ACK once there is one.
     Retransmit,
     Deliver,
-    /// Deliver a 2xx that has been delivered before.
-    DeliverRepeat,
     AcknowledgeAndDeliver,
     Cancel,
     TimeOut,
@@ -56,12 +55,22 @@ struct Transaction<U> {
     alarm: Alarm,
 }
 
+/// An INVITE that has had a 2xx, and may get more.
+#[derive(Debug)]
+struct Accepted<U> {
+    user: Option<U>,
+    listening_port: u16,
+    answers: Answers,
+}
+
 #[derive(Debug)]
 pub(super) struct Clients<U> {
     table: SlotMap<ClientKey, Transaction<U>>,
     by_branch: Map<(Token, Method), ClientKey>,
     locator: Locator<ClientKey>,
     timers: Timers<ClientKey>,
+    accepted: Lingering<Token, Accepted<U>>,
+    completed: Lingering<(Token, Method), ()>,
     pub events: VecDeque<Event<U>>,
 }
 
@@ -72,6 +81,8 @@ impl<U: Copy> Clients<U> {
             by_branch: Map::default(),
             locator: Locator::default(),
             timers: Timers::default(),
+            accepted: Lingering::default(),
+            completed: Lingering::default(),
             events: VecDeque::new(),
         }
     }
@@ -80,7 +91,7 @@ impl<U: Copy> Clients<U> {
     pub fn send(&mut self, wire: &mut Wire, request: Request, branch: Token, user: Option<U>) -> ClientKey {
         let Request { method, bytes, next_hop } = request;
         let key = self.insert(Machine::Ended, method, bytes, branch, user);
-        if self.table.len() <= ceiling(wire.settings.max_transactions) {
+        if self.len() <= ceiling(wire.settings.max_transactions) {
             self.table[key].next_hop = next_hop;
         }
         self.attempt(wire, key, Failure::Unreachable);
@@ -105,19 +116,29 @@ impl<U: Copy> Clients<U> {
 
     /// Gives `false` if the response matches no transaction.
     pub fn receive(&mut self, wire: &mut Wire, flow: Flow, response: Checked) -> bool {
-        let Some(key) = self.find(response.branch(), response.method()) else { return false };
-        let transaction = &mut self.table[key];
-        let code = response.code();
-        let (action, path) = match &mut transaction.machine {
-            Machine::Invite(machine, path) => {
-                let to_tag = wire.token_for(&response.recipient_tag());
-                (machine.on_response(code, to_tag, wire.clock(path.flow.transport)), *path)
-            }
+        let Some(name) = ours(response.branch()).map(|branch| (branch, response.method())) else { return false };
+        let Some(&key) = self.by_branch.get(&name) else { return self.receive_late(wire, flow, name, response) };
+        let (Transaction { machine, user, .. }, code) = (&mut self.table[key], response.code());
+        let (action, path) = match machine {
+            Machine::Invite(machine, path) => (machine.on_response(code, wire.clock(path.flow.transport)), *path),
             Machine::NonInvite(machine, path) => (machine.on_response(code, wire.clock(path.flow.transport)), *path),
             Machine::Locating { .. } | Machine::Ended => return false,
         };
-        if matches!(action, Action::Deliver | Action::DeliverRepeat | Action::AcknowledgeAndDeliver) {
-            self.deliver(wire, key, &action, Path { flow, ..path }, response);
+        let (timing, listening_port) = (wire.settings.timing, path.listening_port);
+        match machine {
+            Machine::Invite(InviteClient::Accepted, _) => {
+                let answers = Answers::new(wire.token_for(&response.recipient_tag()));
+                self.accepted.insert(
+                    name.0,
+                    Accepted { user: *user, listening_port, answers },
+                    wire.now + timing.timeout(),
+                );
+            }
+            Machine::NonInvite(NonInviteClient::Completed, _) => self.completed.insert(name, (), wire.now + timing.t4),
+            _ => {}
+        }
+        if matches!(action, Action::Deliver | Action::AcknowledgeAndDeliver) {
+            self.deliver(wire, key, &action, Path { flow, listening_port }, response);
         }
         self.act(wire, key, &action);
         self.settle(key);
@@ -128,7 +149,9 @@ impl<U: Copy> Clients<U> {
     pub fn handle_failure(&mut self, wire: &mut Wire, transmit: &Transmit) {
         let Ok(request) = Message::parse(transmit.bytes.clone()) else { return };
         let (Some(method), Ok(via)) = (request.method(), request.via()) else { return };
-        let Some(key) = self.find(via.branch().unwrap_or_default(), method) else { return };
+        let Some(&key) = via.branch().and_then(ours).and_then(|branch| self.by_branch.get(&(branch, method))) else {
+            return;
+        };
         let transaction = &mut self.table[key];
         if let Machine::Invite(InviteClient::Calling { .. }, _)
         | Machine::NonInvite(NonInviteClient::Trying { .. }, _) = transaction.machine
@@ -158,14 +181,15 @@ impl<U: Copy> Clients<U> {
             self.act(wire, key, &action);
             self.settle(key);
         }
+        while self.accepted.pop_due(wire.now).is_some() || self.completed.pop_due(wire.now).is_some() {}
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.timers.next()
+        earliest([self.timers.next(), self.accepted.deadline(), self.completed.deadline()])
     }
 
     pub fn len(&self) -> usize {
-        self.table.len()
+        self.table.len() + self.accepted.len() + self.completed.len()
     }
 
     fn insert(&mut self, machine: Machine, method: Method, bytes: Bytes, branch: Token, user: Option<U>) -> ClientKey {
@@ -175,8 +199,17 @@ impl<U: Copy> Clients<U> {
         key
     }
 
-    fn find(&self, branch: &str, method: Method) -> Option<ClientKey> {
-        self.by_branch.get(&(Token::parse(branch.strip_prefix(MAGIC_COOKIE)?)?, method)).copied()
+    /// A response after the final one. Only a 2xx to an INVITE is still passed up (RFC 6026 §7.2).
+    fn receive_late(&mut self, wire: &Wire, flow: Flow, name: (Token, Method), response: Checked) -> bool {
+        let accepted = self.accepted.get_mut(&name.0).filter(|_| name.1 == Method::Invite);
+        let Some(Accepted { user, listening_port, answers }) = accepted else { return self.completed.contains(&name) };
+        if (200..300).contains(&response.code())
+            && let Some(repeated) = answers.add(wire.token_for(&response.recipient_tag()))
+        {
+            let path = Path { flow, listening_port: *listening_port };
+            self.events.extend(user.map(|user| Event::Response { user, response, path, repeated }));
+        }
+        true
     }
 
     /// Sends the request by the next way there is, or else reports `failure`.
@@ -226,8 +259,12 @@ impl<U: Copy> Clients<U> {
             101..200 => transaction.next_hop = NextHop::default(),
             200.. => (transaction.bytes, transaction.next_hop) = (ack, NextHop::default()),
         }
-        let repeated = *action == Action::DeliverRepeat;
-        self.events.extend(transaction.user.map(|user| Event::Response { user, response, path: from, repeated }));
+        self.events.extend(transaction.user.map(|user| Event::Response {
+            user,
+            response,
+            path: from,
+            repeated: false,
+        }));
     }
 
     fn act(&mut self, wire: &mut Wire, key: ClientKey, action: &Action) {
@@ -279,18 +316,18 @@ impl<U: Copy> Clients<U> {
     }
 }
 
-fn via(wire: &Wire, flow: Flow, branch: Token) -> String {
-    let transport = flow.transport.via_name();
-    if let Some((host, port)) = &wire.settings.advertise {
-        let port = port.unwrap_or(flow.local.port());
-        return format!("SIP/2.0/{transport} {host}:{port};branch={MAGIC_COOKIE}{branch};rport");
+fn ours(branch: &str) -> Option<Token> {
+    Token::parse(branch.strip_prefix(MAGIC_COOKIE)?)
+}
+
+fn via(wire: &Wire, Flow { transport, local, .. }: Flow, branch: Token) -> String {
+    let mut via = String::with_capacity(wire.via_allowance());
+    ("SIP/2.0/", transport.via_name(), " ").append_to(&mut via);
+    match &wire.settings.advertise {
+        Some((host, port)) => (host, ":", port.unwrap_or(local.port())).append_to(&mut via),
+        None if local.ip().is_unspecified() => (&wire.settings.host, ":", local.port()).append_to(&mut via),
+        None => local.append_to(&mut via),
     }
-    match flow.local.ip().is_unspecified() {
-        true => format!(
-            "SIP/2.0/{transport} {}:{};branch={MAGIC_COOKIE}{branch};rport",
-            wire.settings.host,
-            flow.local.port()
-        ),
-        false => format!("SIP/2.0/{transport} {};branch={MAGIC_COOKIE}{branch};rport", flow.local),
-    }
+    (";branch=", MAGIC_COOKIE, branch, ";rport").append_to(&mut via);
+    via
 }

@@ -26,7 +26,7 @@ impl Echo {
         }
         for name in [Name::From, Name::To, Name::CallId, Name::CSeq, Name::Timestamp] {
             match (request.header(name), tag) {
-                (Some(to), Some(tag)) if name == Name::To => fields.push(name, format_args!("{to};tag={tag}")),
+                (Some(to), Some(tag)) if name == Name::To => fields.push(name, (to, ";tag=", tag)),
                 (Some(value), _) => fields.push(name, value),
                 (None, _) => {}
             }
@@ -47,7 +47,7 @@ impl Echo {
 
     pub fn write(&self, reply: &Reply) -> Bytes {
         let record_route = if (101..300).contains(&reply.code) { self.record_route.as_str() } else { "" };
-        reply.write(&[self.fields.as_str(), record_route]).into()
+        reply.write((self.fields.as_str(), record_route)).into()
     }
 
     pub fn call_id(&self) -> &str {

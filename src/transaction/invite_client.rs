@@ -30,12 +30,29 @@ pub(super) enum InviteClient {
     Completed {
         timer_d: Instant,
     },
-    /// `answers` has a digest of the To tag of each 2xx.
-    Accepted {
-        timer_m: Instant,
-        answers: Vec<Token>,
-    },
+    /// Timer M runs among the [`Lingering`](super::lingering::Lingering), with the [`Answers`].
+    Accepted,
     Terminated,
+}
+
+/// A digest of the To tag of each 2xx. A second is rare.
+#[derive(Debug)]
+pub(super) struct Answers(Token, Box<[Token]>);
+
+impl Answers {
+    pub fn new(first: Token) -> Self {
+        Self(first, Box::default())
+    }
+
+    /// Takes note of a 2xx, and gives whether it has come before; `None` if it is one fork too many.
+    pub fn add(&mut self, to_tag: Token) -> Option<bool> {
+        if self.0 == to_tag || self.1.contains(&to_tag) {
+            return Some(true);
+        }
+        let more = Some(&self.1).filter(|more| more.len() + 1 < MAX_ANSWERS)?;
+        self.1 = more.iter().copied().chain([to_tag]).collect();
+        Some(false)
+    }
 }
 
 impl InviteClient {
@@ -43,7 +60,7 @@ impl InviteClient {
         Self::Calling { timer_a: clock.backoff(), timer_b: clock.timeout(), cancel_wanted: false }
     }
 
-    pub fn on_response(&mut self, code: u16, to_tag: Token, clock: Clock) -> Action {
+    pub fn on_response(&mut self, code: u16, clock: Clock) -> Action {
         match (&mut *self, code) {
             (Self::Calling { cancel_wanted: true, .. }, ..200) => self.send_cancel(clock),
             (Self::Calling { .. }, ..200) => {
@@ -52,7 +69,7 @@ impl InviteClient {
             }
             (Self::Proceeding { .. } | Self::Cancelled { .. }, ..200) => Action::Deliver,
             (Self::Calling { .. } | Self::Proceeding { .. } | Self::Cancelled { .. }, 200..300) => {
-                *self = Self::Accepted { timer_m: clock.timeout(), answers: vec![to_tag] };
+                *self = Self::Accepted;
                 Action::Deliver
             }
             (Self::Calling { .. } | Self::Proceeding { .. } | Self::Cancelled { .. }, 300..) => {
@@ -60,12 +77,7 @@ impl InviteClient {
                 Action::AcknowledgeAndDeliver
             }
             (Self::Completed { .. }, 300..) => Action::Retransmit,
-            (Self::Accepted { answers, .. }, 200..300) if answers.contains(&to_tag) => Action::DeliverRepeat,
-            (Self::Accepted { answers, .. }, 200..300) if answers.len() < MAX_ANSWERS => {
-                answers.push(to_tag);
-                Action::Deliver
-            }
-            (Self::Completed { .. } | Self::Accepted { .. } | Self::Terminated, _) => Action::None,
+            (Self::Completed { .. } | Self::Accepted | Self::Terminated, _) => Action::None,
         }
     }
 
@@ -77,7 +89,7 @@ impl InviteClient {
                 Action::None
             }
             Self::Proceeding { .. } => self.send_cancel(clock),
-            Self::Cancelled { .. } | Self::Completed { .. } | Self::Accepted { .. } | Self::Terminated => Action::None,
+            Self::Cancelled { .. } | Self::Completed { .. } | Self::Accepted | Self::Terminated => Action::None,
         }
     }
 
@@ -92,22 +104,21 @@ impl InviteClient {
                 *self = Self::Terminated;
                 Action::TimeOut
             }
-            Self::Completed { .. } | Self::Accepted { .. } | Self::Terminated => {
+            Self::Completed { .. } | Self::Accepted | Self::Terminated => {
                 *self = Self::Terminated;
                 Action::None
             }
         }
     }
 
-    /// `None` once the transaction has terminated.
+    /// `None` once it has no more to do here.
     pub fn deadline(&self) -> Option<Instant> {
         match self {
             Self::Calling { timer_a, timer_b, .. } => earliest([timer_a.map(|a| a.due), Some(*timer_b)]),
-            Self::Proceeding { timer_c: at }
-            | Self::Cancelled { give_up: at }
-            | Self::Completed { timer_d: at }
-            | Self::Accepted { timer_m: at, .. } => Some(*at),
-            Self::Terminated => None,
+            Self::Proceeding { timer_c: at } | Self::Cancelled { give_up: at } | Self::Completed { timer_d: at } => {
+                Some(*at)
+            }
+            Self::Accepted | Self::Terminated => None,
         }
     }
 

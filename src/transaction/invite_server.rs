@@ -18,9 +18,8 @@ pub(super) enum InviteServer {
     Proceeding {
         provisional: Bytes,
     },
-    Accepted {
-        timer_l: Instant,
-    },
+    /// Timer L runs among the [`Lingering`](super::lingering::Lingering).
+    Accepted,
     Completed {
         response: Bytes,
         timer_g: Option<Backoff>,
@@ -40,7 +39,7 @@ impl InviteServer {
     pub fn on_send(&mut self, code: u16, response: Bytes, clock: Clock) {
         *self = match code {
             ..200 => Self::Proceeding { provisional: response },
-            200..300 => Self::Accepted { timer_l: clock.timeout() },
+            200..300 => Self::Accepted,
             300.. => Self::Completed { response, timer_g: clock.backoff(), timer_h: clock.timeout() },
         };
     }
@@ -51,16 +50,14 @@ impl InviteServer {
             Self::Proceeding { provisional: last } | Self::Completed { response: last, .. } => {
                 Action::Resend(last.clone())
             }
-            Self::Accepted { .. } | Self::Confirmed { .. } | Self::Terminated => Action::None,
+            Self::Accepted | Self::Confirmed { .. } | Self::Terminated => Action::None,
         }
     }
 
-    /// Whether the ACK is for the transaction's user, as that of a 2xx is.
-    pub fn on_ack(&mut self, clock: Clock) -> bool {
+    pub fn on_ack(&mut self, clock: Clock) {
         if let Self::Completed { .. } = self {
             *self = clock.linger(clock.timing.t4).map_or(Self::Terminated, |timer_i| Self::Confirmed { timer_i });
         }
-        matches!(self, Self::Accepted { .. })
     }
 
     pub fn on_timer(&mut self, clock: Clock) -> Action {
@@ -71,7 +68,7 @@ impl InviteServer {
                 timer_g.advance(clock.now, clock.timing.t2);
                 Action::Resend(response.clone())
             }
-            Self::Completed { .. } | Self::Accepted { .. } | Self::Confirmed { .. } | Self::Terminated => {
+            Self::Completed { .. } | Self::Accepted | Self::Confirmed { .. } | Self::Terminated => {
                 *self = Self::Terminated;
                 Action::None
             }
@@ -80,11 +77,9 @@ impl InviteServer {
 
     pub fn deadline(&self) -> Option<Instant> {
         match self {
-            Self::Silent { trying_at: at } | Self::Accepted { timer_l: at } | Self::Confirmed { timer_i: at } => {
-                Some(*at)
-            }
+            Self::Silent { trying_at: at } | Self::Confirmed { timer_i: at } => Some(*at),
             Self::Completed { timer_g, timer_h, .. } => earliest([timer_g.map(|g| g.due), Some(*timer_h)]),
-            Self::Proceeding { .. } | Self::Terminated => None,
+            Self::Proceeding { .. } | Self::Accepted | Self::Terminated => None,
         }
     }
 }

@@ -7,10 +7,12 @@ mod client;
 mod echo;
 mod invite_client;
 mod invite_server;
+mod lingering;
 mod locate;
 mod non_invite_client;
 mod non_invite_server;
 mod request;
+mod senders;
 mod server;
 mod tally;
 mod timing;
@@ -19,7 +21,7 @@ mod wire;
 pub(crate) use client::ClientKey;
 pub(crate) use locate::NextHop;
 pub(crate) use request::Request;
-pub(crate) use server::{Incoming, ServerKey};
+pub(crate) use server::{Incoming, ServerKey, Standing};
 pub(crate) use tally::Tally;
 pub(crate) use timing::{Backoff, Timing};
 pub(crate) use wire::{Output, Settings};
@@ -107,9 +109,8 @@ impl<U: Copy> Transactions<U> {
         &mut self.wire.random
     }
 
-    /// Takes one message. A request from a source that is not `trusted` is answered once and
-    /// forgotten, unless it is [kept](Self::keep): strangers get no memory and no retransmissions.
-    pub fn receive(&mut self, flow: Flow, bytes: Bytes, trusted: bool) {
+    /// Takes one message.
+    pub fn receive(&mut self, flow: Flow, bytes: Bytes, standing: Standing) {
         if bytes.iter().all(|byte| byte.is_ascii_whitespace() || *byte == 0) {
             return; // a keep-alive
         }
@@ -127,7 +128,7 @@ impl<U: Copy> Transactions<U> {
         };
         match checked {
             Err((message, fault)) => self.refuse_faulty(flow, &message, fault),
-            Ok(request) if request.code() == 0 => self.receive_request(flow, request, trusted),
+            Ok(request) if request.code() == 0 => self.receive_request(flow, request, standing),
             // §8.1.3.3
             Ok(response) if response.values(Name::Via).nth(1).is_some() => {
                 self.log_drop(flow, "a response with two Via")
@@ -157,9 +158,10 @@ impl<U: Copy> Transactions<U> {
         self.servers.set_fleeting(key, false);
     }
 
-    /// Drops the transaction with its final response, to shed load.
-    pub fn forget(&mut self, key: ServerKey) {
-        self.servers.set_fleeting(key, true);
+    /// Refuses a request for lack of resources, and keeps nothing of it.
+    pub fn shed(&mut self, request: &Incoming, reason: &str) {
+        self.servers.set_fleeting(request.key, true);
+        self.decline(request, &Reply::overloaded().detail(reason), reason);
     }
 
     /// The Call-ID of a request that awaits its final response.
@@ -237,12 +239,16 @@ impl<U: Copy> Transactions<U> {
             || self.servers.of_same_sender(key) > ceiling(self.wire.settings.max_per_sender)
     }
 
-    fn receive_request(&mut self, flow: Flow, request: Checked, trusted: bool) {
-        let event = match self.servers.receive(&mut self.wire, flow, request, trusted) {
+    fn receive_request(&mut self, flow: Flow, request: Checked, standing: Standing) {
+        let event = match self.servers.receive(&mut self.wire, flow, request, standing) {
             Arrival::New(request) if self.is_past_reserve(request.key) => {
-                self.forget(request.key);
-                let reply = Reply::new(StatusCode::ServerInternalError).header(Name::RetryAfter, 5);
-                return self.decline(&request, &reply, "too many transactions");
+                return self.shed(&request, "too many transactions");
+            }
+            Arrival::Surplus(request) => {
+                let reply = Reply::overloaded();
+                self.log_refusal(flow, &request, reply.code, "requests come faster than they can be served");
+                self.wire.tally.answer(request.method(), &reply);
+                return self.wire.send(server::response(&self.wire, flow, &request, &reply));
             }
             Arrival::New(request) => Event::Request(request),
             Arrival::Ack(ack) => Event::Ack(ack),

@@ -7,9 +7,16 @@ use std::time::Instant;
 
 #[derive(Debug)]
 pub(super) enum NonInviteClient {
-    Trying { timer_e: Option<Backoff>, timer_f: Instant },
-    Proceeding { timer_e: Option<Backoff>, timer_f: Instant },
-    Completed { timer_k: Instant },
+    Trying {
+        timer_e: Option<Backoff>,
+        timer_f: Instant,
+    },
+    Proceeding {
+        timer_e: Option<Backoff>,
+        timer_f: Instant,
+    },
+    /// Timer K runs among the [`Lingering`](super::lingering::Lingering).
+    Completed,
     Terminated,
 }
 
@@ -25,10 +32,10 @@ impl NonInviteClient {
                 Action::None
             }
             (Self::Trying { .. } | Self::Proceeding { .. }, 200..) => {
-                *self = clock.linger(clock.timing.t4).map_or(Self::Terminated, |timer_k| Self::Completed { timer_k });
+                *self = if clock.transport.is_reliable() { Self::Terminated } else { Self::Completed };
                 Action::Deliver
             }
-            (Self::Proceeding { .. } | Self::Completed { .. } | Self::Terminated, _) => Action::None,
+            (Self::Proceeding { .. } | Self::Completed | Self::Terminated, _) => Action::None,
         }
     }
 
@@ -46,21 +53,17 @@ impl NonInviteClient {
                 *self = Self::Terminated;
                 Action::TimeOut
             }
-            Self::Completed { .. } | Self::Terminated => {
-                *self = Self::Terminated;
-                Action::None
-            }
+            Self::Completed | Self::Terminated => Action::None,
         }
     }
 
-    /// `None` once the transaction has terminated.
+    /// `None` once it has no more to do here.
     pub fn deadline(&self) -> Option<Instant> {
         match self {
             Self::Trying { timer_e, timer_f } | Self::Proceeding { timer_e, timer_f } => {
                 earliest([timer_e.map(|e| e.due), Some(*timer_f)])
             }
-            Self::Completed { timer_k } => Some(*timer_k),
-            Self::Terminated => None,
+            Self::Completed | Self::Terminated => None,
         }
     }
 }

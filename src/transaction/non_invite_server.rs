@@ -14,10 +14,8 @@ pub(super) enum NonInviteServer {
     Proceeding {
         provisional: Bytes,
     },
-    Completed {
-        response: Bytes,
-        timer_j: Instant,
-    },
+    /// Timer J runs among the [`Lingering`](super::lingering::Lingering).
+    Completed,
     Terminated,
 }
 
@@ -27,37 +25,31 @@ impl NonInviteServer {
     }
 
     pub fn on_send(&mut self, code: u16, response: Bytes, clock: Clock) {
-        *self = match (code, clock.linger(clock.timing.timeout())) {
-            (..200, _) => Self::Proceeding { provisional: response },
-            (200.., Some(timer_j)) => Self::Completed { response, timer_j },
-            (200.., None) => Self::Terminated,
+        *self = match code {
+            ..200 => Self::Proceeding { provisional: response },
+            200.. if clock.transport.is_reliable() => Self::Terminated,
+            200.. => Self::Completed,
         };
     }
 
     pub fn on_retransmission(&self) -> Action {
         match self {
-            Self::Proceeding { provisional: last } | Self::Completed { response: last, .. } => {
-                Action::Resend(last.clone())
-            }
-            Self::Trying { .. } | Self::Terminated => Action::None,
+            Self::Proceeding { provisional } => Action::Resend(provisional.clone()),
+            Self::Trying { .. } | Self::Completed | Self::Terminated => Action::None,
         }
     }
 
-    pub fn on_timer(&mut self) -> Action {
+    pub fn on_timer(&self) -> Action {
         match self {
             Self::Trying { .. } => Action::SendTrying,
-            Self::Proceeding { .. } => Action::None,
-            Self::Completed { .. } | Self::Terminated => {
-                *self = Self::Terminated;
-                Action::None
-            }
+            Self::Proceeding { .. } | Self::Completed | Self::Terminated => Action::None,
         }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
         match self {
-            Self::Trying { trying_at: at } | Self::Completed { timer_j: at, .. } => Some(*at),
-            Self::Proceeding { .. } | Self::Terminated => None,
+            Self::Trying { trying_at } => Some(*trying_at),
+            Self::Proceeding { .. } | Self::Completed | Self::Terminated => None,
         }
     }
 }

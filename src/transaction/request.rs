@@ -20,8 +20,8 @@ impl Request {
 }
 
 fn write(method: Method, uri: &str, via: &str, dialog: &Headers, content: &Content) -> Bytes {
-    let head = [method.as_str(), " ", uri, " SIP/2.0\r\nVia: ", via, "\r\nMax-Forwards: 70\r\n", dialog.as_str()];
-    content.write_after(&head).into()
+    let start_line = (method.as_str(), " ", uri, " SIP/2.0\r\n");
+    content.write_after((start_line, "Via: ", via, "\r\nMax-Forwards: 70\r\n", dialog.as_str())).into()
 }
 
 /// Replaces the Via of a request of ours, which is always its second line.

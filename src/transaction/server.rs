@@ -2,14 +2,15 @@
 
 use super::echo::Echo;
 use super::invite_server::InviteServer;
+use super::lingering::Lingering;
 use super::non_invite_server::NonInviteServer;
-use super::wire::Wire;
+use super::senders::Senders;
+use super::wire::{Digest, Wire};
 use crate::net::{DEFAULT_PORT, Endpoint, Flow, Path, Transmit};
-use crate::sip::{Address, Checked, Method, Name, Reply, StatusCode};
-use crate::support::{Alarm, Map, Set, Timers, Token};
+use crate::sip::{Checked, Method, Reply, StatusCode};
+use crate::support::{Alarm, Map, Set, Timers, Token, earliest};
 use bytes::Bytes;
 use slotmap::SlotMap;
-use std::collections::hash_map::Entry;
 use std::time::Instant;
 
 slotmap::new_key_type! {
@@ -32,10 +33,23 @@ pub(crate) struct Incoming {
     pub server: Option<Endpoint>,
 }
 
+/// What a message may claim of the server.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Standing {
+    Trusted,
+    /// A request is answered once and forgotten, unless it is [kept](super::Transactions::keep):
+    /// strangers get no memory and no retransmissions.
+    Stranger,
+    /// A new request outside a dialog is refused for lack of time, at the least cost.
+    Surplus,
+}
+
 /// What a received request turned out to be.
 #[derive(Debug)]
 pub(super) enum Arrival {
     New(Incoming),
+    /// A new request that is to be refused, and has no transaction.
+    Surplus(Checked),
     /// The ACK of a 2xx.
     Ack(Checked),
     /// A CANCEL, already answered, for an INVITE with this To tag that has no final response yet.
@@ -67,9 +81,8 @@ struct Transaction {
     /// When it came, if it is an INVITE outside a dialog.
     set_up_began: Option<Instant>,
     path: Path,
-    identity: u128,
-    origin: Option<u128>,
-    sender: Option<Token>,
+    identity: Digest,
+    claims: Claims,
     /// Present until the final response.
     echo: Option<Echo>,
     /// Whether it ends with its final response, as in a stateless UAS (§8.2.7).
@@ -77,24 +90,41 @@ struct Transaction {
     alarm: Alarm,
 }
 
+/// What a transaction holds in the other tables, for as long as it is known.
+#[derive(Debug, Clone, Copy)]
+struct Claims {
+    origin: Option<Digest>,
+    sender: Option<Token>,
+}
+
+/// What a transaction in the Accepted or the non-INVITE Completed state does with a retransmission.
+#[derive(Debug)]
+enum Repetition {
+    Absorb,
+    /// The retransmission has all else that the response had, so it is made anew.
+    Status(u16),
+    Reply(Box<Reply>),
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Servers {
     table: SlotMap<ServerKey, Transaction>,
-    by_identity: Map<u128, ServerKey>,
+    by_identity: Map<Digest, ServerKey>,
     /// The Call-ID, From tag and CSeq of each request outside a dialog.
-    origins: Set<u128>,
-    /// How many transactions each sender has.
-    by_sender: Map<Token, usize>,
+    origins: Set<Digest>,
+    senders: Senders,
     timers: Timers<ServerKey>,
+    lingering: Lingering<Digest, (Repetition, Claims)>,
 }
 
 impl Servers {
-    pub fn receive(&mut self, wire: &mut Wire, flow: Flow, request: Checked, trusted: bool) -> Arrival {
+    pub fn receive(&mut self, wire: &mut Wire, flow: Flow, request: Checked, standing: Standing) -> Arrival {
         let method = request.method();
         let identity = identity(wire, &request, if method == Method::Ack { Method::Invite } else { method });
+        let trusted = standing != Standing::Stranger;
         match (self.by_identity.get(&identity).copied(), method) {
-            (None, Method::Ack) => Arrival::Ack(request),
-            (Some(key), Method::Ack) => self.acknowledge(wire, key, request),
+            (None, Method::Ack) => return Arrival::Ack(request),
+            (Some(key), Method::Ack) => self.acknowledge(wire, key),
             (Some(key), _) => {
                 wire.tally.retransmissions_received += 1;
                 let action = match &self.table[key].machine {
@@ -102,11 +132,17 @@ impl Servers {
                     Machine::NonInvite(machine) => machine.on_retransmission(),
                 };
                 self.act(wire, key, action);
-                Arrival::Absorbed
             }
-            (None, Method::Cancel) => self.cancel(wire, flow, request, identity, trusted),
-            (None, _) => Arrival::New(self.open(wire, flow, request, identity, trusted)),
+            (None, _) => match self.lingering.get_mut(&identity) {
+                Some((repetition, _)) => repetition.answer(wire, flow, &request),
+                None if method == Method::Cancel => return self.cancel(wire, flow, request, identity, trusted),
+                None if standing == Standing::Surplus && request.recipient_tag().is_empty() => {
+                    return Arrival::Surplus(request);
+                }
+                None => return Arrival::New(self.open(wire, flow, request, identity, trusted)),
+            },
         }
+        Arrival::Absorbed
     }
 
     /// Sends a response and gives it back, unless the request already has its final one.
@@ -125,7 +161,20 @@ impl Servers {
             wire.tally.answer(transaction.method, reply);
             transaction.set_up_began.filter(|_| reply.code < 300).inspect(|began| wire.tally.set_up(wire.now - *began));
         }
-        self.settle(key);
+        let repetition = match transaction.machine {
+            _ if transaction.fleeting => None,
+            Machine::Invite(InviteServer::Accepted) => Some(Repetition::Absorb),
+            Machine::NonInvite(NonInviteServer::Completed) if reply.is_bare() => Some(Repetition::Status(reply.code)),
+            Machine::NonInvite(NonInviteServer::Completed) => Some(Repetition::Reply(Box::new(reply.clone()))),
+            Machine::Invite(_) | Machine::NonInvite(_) => None,
+        };
+        match repetition {
+            Some(repetition) => {
+                let (identity, claims) = self.remove(key);
+                self.lingering.insert(identity, (repetition, claims), clock.timeout());
+            }
+            None => self.settle(key),
+        }
         Some(transmit)
     }
 
@@ -150,30 +199,36 @@ impl Servers {
             self.act(wire, key, action);
             self.settle(key);
         }
+        while let Some((_, claims)) = self.lingering.pop_due(wire.now) {
+            self.release(claims);
+        }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.timers.next()
+        earliest([self.timers.next(), self.lingering.deadline()])
     }
 
     pub fn len(&self) -> usize {
-        self.table.len()
+        self.table.len() + self.lingering.len()
     }
 
     /// How many transactions the sender of this request has, with this one.
     pub fn of_same_sender(&self, key: ServerKey) -> usize {
-        self.table.get(key).and_then(|transaction| self.by_sender.get(&transaction.sender?).copied()).unwrap_or(0)
+        self.table
+            .get(key)
+            .and_then(|transaction| transaction.claims.sender)
+            .map_or(0, |sender| self.senders.count(sender))
     }
 
-    fn open(&mut self, wire: &mut Wire, flow: Flow, message: Checked, identity: u128, trusted: bool) -> Incoming {
+    fn open(&mut self, wire: &mut Wire, flow: Flow, message: Checked, identity: Digest, trusted: bool) -> Incoming {
         let outside_dialog = message.recipient_tag().is_empty();
         let origin = outside_dialog
             .then(|| wire.digest(&(message.call_id(), message.sender_tag(), message.sequence(), message.method())));
         let merged = origin.is_some_and(|origin| !self.origins.insert(origin));
-        let (tag, sender) = (tag(wire, &message), sender(wire, &message).filter(|_| trusted));
-        sender.inspect(|sender| *self.by_sender.entry(*sender).or_default() += 1);
+        let tag = tag(wire, &message);
+        let sender = trusted.then(|| self.senders.add(wire, &message)).flatten();
         let clock = wire.clock(flow.transport);
-        let path = Path { flow, listening_port: message.sent_by().1.unwrap_or(DEFAULT_PORT) };
+        let path = way_back(flow, &message);
         let key = self.table.insert(Transaction {
             machine: match message.method() {
                 Method::Invite => Machine::Invite(InviteServer::start(clock)),
@@ -183,8 +238,7 @@ impl Servers {
             set_up_began: (outside_dialog && message.method() == Method::Invite).then_some(wire.now),
             path,
             identity,
-            origin: origin.filter(|_| !merged),
-            sender,
+            claims: Claims { origin: origin.filter(|_| !merged), sender },
             echo: Some(Echo::of(&message, flow.remote, outside_dialog.then_some(tag), &wire.settings.host)),
             fleeting: !trusted,
             alarm: Alarm::default(),
@@ -194,25 +248,28 @@ impl Servers {
         Incoming { key, message, path, tag, merged, server: None }
     }
 
-    fn acknowledge(&mut self, wire: &Wire, key: ServerKey, ack: Checked) -> Arrival {
+    fn acknowledge(&mut self, wire: &Wire, key: ServerKey) {
         let transaction = &mut self.table[key];
-        let Machine::Invite(machine) = &mut transaction.machine else { return Arrival::Absorbed };
-        let for_user = machine.on_ack(wire.clock(transaction.path.flow.transport));
-        self.settle(key);
-        if for_user { Arrival::Ack(ack) } else { Arrival::Absorbed }
+        if let Machine::Invite(machine) = &mut transaction.machine {
+            machine.on_ack(wire.clock(transaction.path.flow.transport));
+            self.settle(key);
+        }
     }
 
     /// §9.2. A CANCEL that matches nothing is passed up like any request, to be refused.
-    fn cancel(&mut self, wire: &mut Wire, flow: Flow, request: Checked, own: u128, trusted: bool) -> Arrival {
-        let invite = self.by_identity.get(&identity(wire, &request, Method::Invite)).copied();
-        let cancel = self.open(wire, flow, request, own, trusted);
-        let Some(invite) = invite else { return Arrival::New(cancel) };
+    fn cancel(&mut self, wire: &mut Wire, flow: Flow, request: Checked, own: Digest, trusted: bool) -> Arrival {
+        let target = identity(wire, &request, Method::Invite);
+        let (invite, cancel) = (self.by_identity.get(&target).copied(), self.open(wire, flow, request, own, trusted));
+        if invite.is_none() && !self.lingering.contains(&target) {
+            return Arrival::New(cancel);
+        }
         self.respond(wire, cancel.key, &Reply::ok());
         let tag = match cancel.message.recipient_tag() {
             "" => Some(cancel.tag),
             tag => Token::parse(tag),
         };
-        if self.table[invite].echo.is_some() { Arrival::Cancel { invite, tag } } else { Arrival::Absorbed }
+        let unanswered = invite.filter(|invite| self.table[*invite].echo.is_some());
+        unanswered.map_or(Arrival::Absorbed, |invite| Arrival::Cancel { invite, tag })
     }
 
     fn act(&mut self, wire: &mut Wire, key: ServerKey, action: Action) {
@@ -235,32 +292,56 @@ impl Servers {
             Machine::Invite(machine) => machine.deadline(),
             Machine::NonInvite(machine) => machine.deadline(),
         };
-        self.timers.set(key, &mut transaction.alarm, deadline);
         if answered && deadline.is_none() {
-            self.by_identity.remove(&transaction.identity);
-            transaction.origin.map(|origin| self.origins.remove(&origin));
-            if let Some(Entry::Occupied(mut count)) = transaction.sender.map(|sender| self.by_sender.entry(sender)) {
-                *count.get_mut() -= 1;
-                if *count.get() == 0 {
-                    count.remove();
-                }
-            }
-            self.table.remove(key);
+            let (_, claims) = self.remove(key);
+            self.release(claims);
+        } else {
+            self.timers.set(key, &mut transaction.alarm, deadline);
         }
     }
+
+    fn remove(&mut self, key: ServerKey) -> (Digest, Claims) {
+        let Transaction { identity, claims, mut alarm, .. } = self.table.remove(key).expect("the caller has found it");
+        self.timers.set(key, &mut alarm, None);
+        self.by_identity.remove(&identity);
+        (identity, claims)
+    }
+
+    fn release(&mut self, Claims { origin, sender }: Claims) {
+        origin.inspect(|origin| _ = self.origins.remove(origin));
+        sender.inspect(|sender| self.senders.remove(*sender));
+    }
+}
+
+impl Repetition {
+    fn answer(&self, wire: &mut Wire, flow: Flow, request: &Checked) {
+        wire.tally.retransmissions_received += 1;
+        let response = match self {
+            Self::Absorb => return,
+            Self::Status(code) => response(wire, flow, request, &Reply::new((*code).into())),
+            Self::Reply(reply) => response(wire, flow, request, reply),
+        };
+        wire.tally.retransmissions_sent += 1;
+        wire.send(response);
+    }
+}
+
+/// What a transaction would send, made without one (§8.2.7).
+pub(super) fn response(wire: &Wire, flow: Flow, request: &Checked, reply: &Reply) -> Transmit {
+    let tag = request.recipient_tag().is_empty().then(|| tag(wire, request));
+    let echo = Echo::of(request, flow.remote, tag, &wire.settings.host);
+    Transmit { path: way_back(flow, request), bytes: echo.write(reply) }
+}
+
+fn way_back(flow: Flow, request: &Checked) -> Path {
+    Path { flow, listening_port: request.sent_by().1.unwrap_or(DEFAULT_PORT) }
 }
 
 /// The fields of §17.2.3. Call-ID, From tag and CSeq are added, so that the same key serves an
 /// RFC 2543 peer, whose branch is absent or not unique.
-fn identity(wire: &Wire, request: &Checked, method: Method) -> u128 {
+fn identity(wire: &Wire, request: &Checked, method: Method) -> Digest {
     let dialog = (request.call_id(), request.sender_tag(), request.sequence());
     wire.digest(&(request.branch(), request.sent_by(), dialog, method))
-}
-
-/// The asserted identity (RFC 3325). In a REGISTER that is the core's own, which speaks for everyone.
-fn sender(wire: &Wire, request: &Checked) -> Option<Token> {
-    let asserted = request.values(Name::PAssertedIdentity).next().filter(|_| request.method() != Method::Register)?;
-    Some(wire.token_for(&Address::parse(asserted)?.uri().base()))
 }
 
 /// A keyed digest, so that a repeated request and a CANCEL get the tag that the first one got.

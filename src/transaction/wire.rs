@@ -39,6 +39,9 @@ pub(crate) enum Output {
     Lookup(Lookup),
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Digest(u64, u64);
+
 #[derive(Debug)]
 pub(super) struct Wire {
     pub settings: Settings,
@@ -71,14 +74,15 @@ impl Wire {
     }
 
     /// A keyed 128-bit digest. It stands in for the text in tables: a peer cannot make two collide.
-    pub fn digest(&self, value: &impl Hash) -> u128 {
+    pub fn digest(&self, value: &impl Hash) -> Digest {
         let mut hasher = self.hasher;
         value.hash(&mut hasher);
-        hasher.finish128().as_u128()
+        let (low, high) = hasher.finish128().as_u64();
+        Digest(low, high)
     }
 
     /// A token that is unguessable, yet the same for the same value.
     pub fn token_for(&self, value: &impl Hash) -> Token {
-        Token(self.digest(value) as u64)
+        Token(self.digest(value).0)
     }
 }

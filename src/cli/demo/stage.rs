@@ -145,7 +145,7 @@ impl<'a> Stage<'a> {
         }
         fields.push(Name::To, &dialog.local);
         self.add_contact(who, request.method(), &mut fields)?;
-        self.send(who, Reply::with(status, content).write(&[fields.as_str()]))?;
+        self.send(who, Reply::with(status, content).write(fields.as_str()))?;
         Ok(dialog)
     }
 
@@ -192,10 +192,7 @@ impl<'a> Stage<'a> {
         }
         fields.push(Name::CSeq, format_args!("{} {method}", dialog.sequence));
         self.add_contact(dialog.who, Some(method), &mut fields)?;
-        self.send(
-            dialog.who,
-            content.write_after(&[&format!("{method} {} SIP/2.0\r\n", dialog.target), fields.as_str()]),
-        )
+        self.send(dialog.who, content.write_after((format!("{method} {} SIP/2.0\r\n", dialog.target), fields.as_str())))
     }
 
     fn add_contact(&self, who: &str, method: Option<Method>, fields: &mut Headers) -> io::Result<()> {

@@ -26,10 +26,10 @@ pub(super) struct Shared {
 impl Shared {
     /// Sends an INVITE or UPDATE. Each is also a session refresh.
     pub fn send(&mut self, link: &mut Link, method: Method, content: &Content, purpose: Purpose) -> ClientKey {
-        let mut fields = Headers::with_capacity(384);
+        let mut fields = Headers::with_capacity(512);
         fields.push(Name::Contact, &self.contact);
         fields.push(Name::Allow, ALLOW);
-        fields.push(Name::Supported, format_args!("timer, {}", link.settings.capabilities.advertised));
+        fields.push(Name::Supported, ("timer, ", link.settings.capabilities.advertised));
         self.terms.write_request(&mut fields);
         let request = self.dialog.request(method, &fields, content);
         link.transactions.send(request, Some(Usage::Session(self.key, purpose)))

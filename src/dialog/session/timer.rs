@@ -82,7 +82,7 @@ impl Terms {
             Some(Refresher::Local) => ";refresher=uac",
             Some(Refresher::Remote) => ";refresher=uas",
         };
-        fields.push(Name::SessionExpires, format_args!("{}{refresher}", self.interval));
+        fields.push(Name::SessionExpires, (self.interval, refresher));
         if let Some(min_se) = self.min_se {
             fields.push(Name::MinSe, min_se);
         }
@@ -93,7 +93,7 @@ impl Terms {
             fields.push(Name::Require, "timer");
         }
         let refresher = if self.refresher == Some(Refresher::Remote) { "uac" } else { "uas" };
-        fields.push(Name::SessionExpires, format_args!("{};refresher={refresher}", self.interval));
+        fields.push(Name::SessionExpires, (self.interval, ";refresher=", refresher));
     }
 
     /// §10: the refresher acts at half time; the other side gives up shortly before the end.

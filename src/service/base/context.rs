@@ -15,7 +15,7 @@ use crate::floor::Floor;
 use crate::identity::{GroupId, McpttId, PublicId};
 use crate::service::call::{FloorKey, Floors};
 use crate::sip::{Content, Headers, Method, Name, Reply};
-use crate::support::Token;
+use crate::support::{Text, Token};
 use crate::transaction::ServerKey;
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -184,7 +184,7 @@ impl Context {
         let mut headers = Headers::with_capacity(512);
         headers.extend(&self.initial_headers);
         let icid = self.token();
-        headers.push(Name::PChargingVector, format_args!("icid-value={icid};orig-ioi={}", self.config.host));
+        headers.push(Name::PChargingVector, ("icid-value=", icid, ";orig-ioi=", &self.config.host));
         headers.extend(&content.headers);
         Content { headers, ..content }
     }
@@ -217,5 +217,5 @@ fn entry_route(config: &Config) -> Option<Arc<str>> {
 
 /// Our Contact in a call: its session identity (TS 24.379 §4.5), which says nothing of who is in it.
 pub(crate) fn focus_contact(config: &Config, session: Token) -> String {
-    format!("<{};gr={session}>;{MEDIA_TAG};{ICSI_TAG};isfocus", config.contact)
+    (("<", &config.contact, ";gr=", session, ">;"), MEDIA_TAG, ";", ICSI_TAG, ";isfocus").joined()
 }

@@ -24,7 +24,7 @@ pub(super) use notices::Notice;
 pub(super) use reach::{Member, Party, Reach};
 pub(super) use registrations::{Device, Registration};
 pub(super) use rejection::{Rejection, require};
-pub(super) use request::{Bodies, Request, Sender, asserted_identities, has_mcptt_tags};
+pub(super) use request::{Bodies, Errand, Request, Sender, asserted_identities, has_mcptt_tags};
 pub(super) use retry::Retry;
 pub(super) use subscribers::{Subscriber, Topic};
 pub(super) use warning::Warning;

@@ -5,6 +5,7 @@ use crate::body::{BodyError, Field, McpttInfo};
 use crate::dialog::Outcome;
 use crate::directory::Right;
 use crate::sip::{Name, ParseError, Reply, StatusCode};
+use crate::support::Text;
 use crate::transaction::clip;
 use std::fmt::Display;
 
@@ -40,9 +41,8 @@ impl Rejection {
         Self(Box::new(Details { reply, warning: None, reason: reason.to_string() }))
     }
 
-    /// TS 24.379 answers a lack of resources with 500, not 503.
     pub fn overloaded(reason: impl Into<String>) -> Self {
-        Self::new(StatusCode::ServerInternalError, reason).header(Name::RetryAfter, 5)
+        Self(Box::new(Details { reply: Reply::overloaded(), warning: None, reason: reason.into() }))
     }
 
     /// The reason phrase names the key of `[limits]`.
@@ -97,7 +97,7 @@ impl Rejection {
         }
     }
 
-    pub fn header(mut self, name: Name, value: impl Display) -> Self {
+    pub fn header(mut self, name: Name, value: impl Text) -> Self {
         self.0.reply.content.headers.push(name, value);
         self
     }

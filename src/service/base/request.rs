@@ -73,21 +73,42 @@ impl<'a> Bodies<'a> {
         self.is_urgent
     }
 
+    /// What it is about, if it is a MESSAGE.
+    pub fn errand(&self) -> Errand {
+        let (has, info) = (|media_type| self.parts.get(media_type).is_some(), &self.info);
+        if has(RegroupDocument::MEDIA_TYPE) {
+            Errand::Regroup
+        } else if has(affiliation_command::MEDIA_TYPE) {
+            Errand::AffiliationCommand
+        } else if info.text(Field::RequestType).or(info.text(Field::ResponseType)).is_some()
+            || info.forwarding_settings.is_some()
+        {
+            Errand::Named
+        } else {
+            Errand::Indications
+        }
+    }
+
     /// An indication counts for nothing in a request that asks for something else.
     fn calls_for_help(&self, method: Option<Method>) -> bool {
-        let (info, other_bodies) = (&self.info, [RegroupDocument::MEDIA_TYPE, affiliation_command::MEDIA_TYPE]);
-        let is_for_more = match method {
-            Some(Method::Message) => {
-                info.text(Field::RequestType).or(info.text(Field::ResponseType)).is_some()
-                    || info.forwarding_settings.is_some()
-                    || other_bodies.into_iter().any(|media_type| self.parts.get(media_type).is_some())
+        self.info.calls_for_help()
+            && match method {
+                Some(Method::Message) => self.errand() == Errand::Indications,
+                Some(Method::Register | Method::Publish | Method::Subscribe) => false,
+                _ => true,
             }
-            Some(Method::Register | Method::Publish | Method::Subscribe) => true,
-            _ => false,
-        };
-        !is_for_more
-            && [Field::Emergency, Field::Alert, Field::ImminentPeril].into_iter().any(|field| info.is_set(field))
     }
+}
+
+/// The kinds of MESSAGE (TS 24.379 §6.3.1.1).
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Errand {
+    Regroup,
+    AffiliationCommand,
+    /// Its mcptt-info names a type of request or response.
+    Named,
+    /// It has at most the indications of an alert or a cancellation.
+    Indications,
 }
 
 /// A request outside a dialog, from a trusted source.
@@ -124,10 +145,11 @@ impl<'a> Request<'a> {
 
     /// An INVITE needs both feature tags in Accept-Contact; a MESSAGE needs that of the ICSI.
     pub fn require_feature_tags(&self) -> Result<(), Rejection> {
-        let any = |has: fn(&Params<'_>) -> bool| {
-            self.message.values(Name::AcceptContact).filter_map(Value::parse).any(|v| has(&v.params))
-        };
-        if any(has_icsi_tag) && (self.message.method() != Method::Invite || any(has_media_tag)) {
+        let (mut icsi, mut media) = (false, self.message.method() != Method::Invite);
+        for Value { params, .. } in self.message.values(Name::AcceptContact).filter_map(Value::parse) {
+            (icsi, media) = (icsi || has_icsi_tag(&params), media || has_media_tag(&params));
+        }
+        if icsi && media {
             return Ok(());
         }
         Err(Rejection::new(StatusCode::Forbidden, "Accept-Contact lacks the MCPTT feature tags"))

@@ -189,7 +189,7 @@ impl<C: Copy> Legs<C> {
 }
 
 fn asserted(cx: &Context, content: Content) -> Content {
-    content.header(Name::PAssertedIdentity, format_args!("<{}>", cx.config.psi[0]))
+    content.header(Name::PAssertedIdentity, ("<", cx.config.psi[0].as_str(), ">"))
 }
 
 /// The warnings in one party's response are passed on to the other.

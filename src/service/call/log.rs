@@ -6,7 +6,7 @@ use crate::dialog::SessionKey;
 use crate::floor::Burst;
 use crate::identity::{GroupId, McpttId};
 use crate::service::base::{Bodies, Context};
-use crate::support::Token;
+use crate::support::{Text, Token};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// A call can last for weeks. With this many entries gathered, they leave in a record of their own.
@@ -28,7 +28,7 @@ impl CallLog {
     pub fn new(cx: &Context, identity: Token, session_type: &'static str, group: Option<GroupId>) -> Self {
         let organisations = cx.organisations(group.iter().map(GroupId::as_str));
         let record = CallRecord {
-            call: identity.to_string(),
+            call: identity.joined(),
             session_type,
             broadcast: false,
             group,

@@ -6,12 +6,12 @@ use super::actor::Actor;
 use super::affiliation::Affiliations;
 use super::aliases::{self, Aliases};
 use super::authorisation::Authorisation;
-use super::base::{Rejection, Request, Sender, asserted_identities};
+use super::base::{Errand, Rejection, Request, Sender, asserted_identities};
 use super::emergency::Signal;
 use super::groups::Groups;
 use super::presence::Publish;
 use super::{EVENTS, Service, forwarding, group_data, relay};
-use crate::body::{Field, RegroupDocument, affiliation_command};
+use crate::body::{Field, McpttInfo, RegroupDocument};
 use crate::directory::{GroupKind, Partner};
 use crate::identity::{PublicId, domain};
 use crate::sip::{Content, Method, Name, Reply, StatusCode, Uri};
@@ -28,33 +28,41 @@ impl Service {
                 "its source is not in core.trusted, and is no partner",
             );
         }
-        if self.cx.is_overloaded() && !self.is_call_for_help(&incoming) {
-            let (transactions, reply) = (self.cx.sip.transactions(), Reply::new(StatusCode::ServerInternalError));
-            transactions.forget(incoming.key);
-            return transactions.decline(&incoming, &reply.header(Name::RetryAfter, 5), "the server is overloaded");
-        }
-        if self.cx.sip.transactions().is_excessive(incoming.key) && !self.is_call_for_help(&incoming) {
-            let (transactions, reason) = (self.cx.sip.transactions(), "limits.transactions_per_user is reached");
-            let reply = Reply::new(StatusCode::ServerInternalError).detail(reason).header(Name::RetryAfter, 5);
-            transactions.forget(incoming.key);
-            return transactions.decline(&incoming, &reply, reason);
-        }
         incoming.server = partner.as_ref().and_then(|partner| partner.address);
+        let request = match self.shortage(&incoming) {
+            None => Request::read(&self.cx, &incoming),
+            Some(shortage) => match self.call_for_help(&incoming) {
+                Some(request) => Ok(request),
+                None => return self.cx.sip.transactions().shed(&incoming, shortage),
+            },
+        };
         self.review_sender(&incoming);
-        if let Err(rejection) = self.serve(&incoming, partner.as_ref()) {
+        if let Err(rejection) = self.serve(&incoming, request, partner.as_ref()) {
             let user = self.name_for_log(&incoming);
             self.cx.refuse(incoming.key, &user, rejection);
         }
     }
 
-    /// Shedding must be cheap, so the XML is read only if it may hold an indication.
-    fn is_call_for_help(&self, incoming: &Incoming) -> bool {
-        let mentions = |name: &str| memchr::memmem::find(incoming.message.body(), name.as_bytes()).is_some();
-        ["emergency-ind", "alert-ind", "imminentperil-ind"].into_iter().any(mentions)
-            && Request::read(&self.cx, incoming).is_ok_and(|request| request.bodies.is_urgent())
+    /// Why only a call for help would be served.
+    fn shortage(&mut self, incoming: &Incoming) -> Option<&'static str> {
+        if self.cx.is_overloaded() {
+            return Some("the server is overloaded");
+        }
+        self.cx.sip.transactions().is_excessive(incoming.key).then_some("limits.transactions_per_user is reached")
     }
 
-    fn serve(&mut self, incoming: &Incoming, partner: Option<&Partner>) -> Result<(), Rejection> {
+    /// Shedding must be cheap, so the XML is read only if it may hold an indication.
+    fn call_for_help<'a>(&self, incoming: &'a Incoming) -> Option<Request<'a>> {
+        let request = McpttInfo::may_call_for_help(incoming.message.body()).then(|| Request::read(&self.cx, incoming));
+        request?.ok().filter(|request| request.bodies.is_urgent())
+    }
+
+    fn serve(
+        &mut self,
+        incoming: &Incoming,
+        request: Result<Request<'_>, Rejection>,
+        partner: Option<&Partner>,
+    ) -> Result<(), Rejection> {
         let (message, method) = (&incoming.message, incoming.message.method());
         if method != Method::Register && !message.request_uri().is_some_and(|uri| self.is_ours(&uri)) {
             return Err(Rejection::new(StatusCode::NotFound, "the Request-URI is none of server.psi"));
@@ -63,7 +71,7 @@ impl Service {
             Method::Publish | Method::Subscribe => message.value(Name::Event)?.map(|event| event.word),
             _ => None,
         };
-        let request = Request::read(&self.cx, incoming).map_err(|fault| {
+        let request = request.map_err(|fault| {
             // Who is not logged on is told so first, unless they are trying to.
             let logs_on = method == Method::Register || event == Some("poc-settings");
             Sender::of(&self.cx, incoming, None).err().filter(|_| !logs_on && partner.is_none()).unwrap_or(fault)
@@ -168,31 +176,32 @@ impl Service {
     fn message(&mut self, request: &Request<'_>) -> Result<(), Rejection> {
         let info = request.info();
         let sender = request.sender(&self.cx).map_err(|unbound| self.stranger_system(request).unwrap_or(unbound))?;
-        if request.bodies.parts.get(RegroupDocument::MEDIA_TYPE).is_some() {
-            return self.regroups.request(&mut self.cx, &self.emergencies, request, &sender);
-        }
-        if request.bodies.parts.get(affiliation_command::MEDIA_TYPE).is_some() {
-            return self.relays.recommend(&mut self.cx, request, &sender);
-        }
-        if let Some(kind) = relay::Kind::of(info) {
-            return self.relays.request(&mut self.cx, &self.aliases, kind, request, &sender);
-        }
-        match (info.text(Field::RequestType), info.text(Field::ResponseType)) {
-            (Some(forwarding::REQUEST_TYPE), _) => {
-                self.with_private_calls(|calls, cx, around| calls.forward_by_hand(cx, around, request, &sender))
-            }
-            (Some(forwarding::settings::REQUEST_TYPE), _) => {
-                self.forwarding.settings.request(&mut self.cx, request, &sender)
-            }
-            (None, _) if info.forwarding_settings.is_some() => {
-                self.forwarding.settings.request(&mut self.cx, request, &sender)
-            }
-            (None, Some(kind)) if forwarding::RESPONSE_TYPES.contains(&kind) => {
-                self.forwarding.report_outcome(&mut self.cx, request, &sender)
-            }
+        match request.bodies.errand() {
+            Errand::Regroup => self.regroups.request(&mut self.cx, &self.emergencies, request, &sender),
+            Errand::AffiliationCommand => self.relays.recommend(&mut self.cx, request, &sender),
+            Errand::Named if let Some(outcome) = self.named_errand(request, &sender) => outcome,
             _ if Signal::is_in(info) => self.signal(request, &Actor::of_client(&self.aliases, sender, info)),
             _ => Err(Rejection::new(StatusCode::Forbidden, "the MESSAGE asks for nothing that the server offers")),
         }
+    }
+
+    /// It gives `None` if the type is unknown.
+    fn named_errand(&mut self, request: &Request<'_>, sender: &Sender) -> Option<Result<(), Rejection>> {
+        let (cx, info) = (&mut self.cx, request.info());
+        Some(match (info.text(Field::RequestType), info.text(Field::ResponseType)) {
+            _ if let Some(kind) = relay::Kind::of(info) => {
+                self.relays.request(cx, &self.aliases, kind, request, sender)
+            }
+            (Some(forwarding::REQUEST_TYPE), _) => {
+                self.with_private_calls(|calls, cx, around| calls.forward_by_hand(cx, around, request, sender))
+            }
+            (Some(forwarding::settings::REQUEST_TYPE), _) => self.forwarding.settings.request(cx, request, sender),
+            (None, _) if info.forwarding_settings.is_some() => self.forwarding.settings.request(cx, request, sender),
+            (None, Some(kind)) if forwarding::RESPONSE_TYPES.contains(&kind) => {
+                self.forwarding.report_outcome(cx, request, sender)
+            }
+            _ => return None,
+        })
     }
 
     /// A regroup from a server, not a client, that is no partner. It has no client ID, and names

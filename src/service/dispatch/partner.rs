@@ -2,12 +2,12 @@
 //! nothing that it asks is passed on to another system, so no request can loop.
 
 use super::super::Service;
-use crate::body::{Field, RegroupDocument};
+use crate::body::Field;
 use crate::directory::{GroupKind, Partner};
 use crate::identity::{GroupId, McpttId};
 use crate::service::actor::Actor;
 use crate::service::affiliation::Guests;
-use crate::service::base::{Rejection, Request};
+use crate::service::base::{Errand, Rejection, Request};
 use crate::service::emergency::Signal;
 use crate::service::groups::{Audience, GroupView, Groups};
 use crate::sip::{Method, StatusCode};
@@ -20,7 +20,7 @@ impl Service {
         partner: &Partner,
     ) -> Result<(), Rejection> {
         let (method, info) = (request.message.method(), request.info());
-        if method == Method::Message && request.bodies.parts.get(RegroupDocument::MEDIA_TYPE).is_some() {
+        if method == Method::Message && request.bodies.errand() == Errand::Regroup {
             return self.regroups.request_of_partner(&mut self.cx, request, partner);
         }
         if let Some((group, audience)) = self.addressed_by_owner(request, partner)? {

@@ -1,26 +1,28 @@
 //! The event loop: it feeds the core, and carries out what the core wants done.
 
+use super::intake::{Excess, Intake, Waiting};
 use super::link::Job;
 use super::media::{self, MediaPorts};
-use super::pace::Pace;
 use super::tap::Tap;
 use crate::audit::Trail;
 use crate::engine::{Core, Output};
+use crate::net::Flow;
 use crate::record::{Receipt, Write};
 use crate::store::Writer;
 use crate::support::Throttle;
-use crate::transport::{Arrival, Network};
+use crate::transport::{Network, Received};
 use std::pin::Pin;
 use std::sync::mpsc::SyncSender;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant, SystemTime};
 use tokio::sync::mpsc::UnboundedReceiver;
-use tokio::task::coop;
 use tokio::time::Sleep;
 
-/// How many inputs are handled before timers, and the tasks of connections, get a turn.
-const INPUTS_PER_TURN: usize = 256;
-/// The shortest sleep. Under load a timer falls due every moment, and waking for each would be dear.
+/// How many inputs of one kind are taken in a turn.
+const INPUTS_PER_TURN: usize = 1024;
+/// How long messages are served before the sockets, the timers and the other tasks get a turn.
+const SERVING_TIME: Duration = Duration::from_micros(500);
+/// The least time between two rounds of timers. Under load one falls due every moment, and a round for each would be dear.
 const TIMER_SLACK: Duration = Duration::from_millis(10);
 /// How often the core is told the date and time, which an administrator or NTP may have set.
 const CLOCK_CHECK: Duration = Duration::from_secs(1);
@@ -37,10 +39,15 @@ pub(super) struct Driver {
     pub is_standby: bool,
     /// The writes that other threads wait for.
     pub watched: Vec<(Receipt, SyncSender<bool>)>,
+    /// How many datagrams were dropped unanswered, for lack of time or room.
+    pub flooded: u64,
+    intake: Intake,
+    /// Whether datagrams come faster than they can even be refused.
+    is_swamped: bool,
     jobs: UnboundedReceiver<Job>,
     sleep: Pin<Box<Sleep>>,
     next_clock_check: Instant,
-    pace: Pace,
+    next_timers: Instant,
     throttle: Throttle,
 }
 
@@ -63,10 +70,13 @@ impl Driver {
             is_draining: false,
             is_standby: false,
             watched: Vec::new(),
+            flooded: 0,
+            intake: Intake::default(),
+            is_swamped: false,
             jobs,
             sleep,
             next_clock_check: Instant::now(),
-            pace: Pace::default(),
+            next_timers: Instant::now(),
             throttle: Throttle::default(),
         }
     }
@@ -98,34 +108,65 @@ impl Driver {
             self.core.set_wall_time(now, SystemTime::now());
             self.next_clock_check = now + CLOCK_CHECK;
         }
-        let idle = self.take_job(cx).is_pending();
-        let drained = (0..INPUTS_PER_TURN).any(|_| self.take_media(cx).is_pending()) && idle;
-        let inputs = (0..INPUTS_PER_TURN).take_while(|_| self.take_input(cx).is_ready()).count();
-        // A task that has used up its budget is told "pending", whatever waits.
-        let (is_empty, now) = (inputs < INPUTS_PER_TURN && coop::has_budget_remaining(), Instant::now());
-        let drained = drained && is_empty;
-        self.core.set_behind(self.pace.on_turn(now, inputs, is_empty));
-        if self.core.poll_timeout().is_some_and(|deadline| deadline <= now) {
+        let mut has_more = self.take_job(cx).is_ready();
+        has_more |= self.take_many(|driver| driver.take_media(cx));
+        has_more |= self.take_many(|driver| driver.take_receipt(cx));
+        has_more |= self.take_many(|driver| driver.take_lookup(now, cx));
+        has_more |= self.take_many(|driver| driver.take_stream(now, cx));
+        self.is_swamped =
+            self.take_many(|driver| driver.network.poll_datagram(cx).map(|arrival| driver.admit(now, arrival)));
+        has_more |= self.is_swamped || !self.intake.has_room_for_streams();
+
+        let now = self.serve();
+        if self.core.is_fanning_out()
+            || (now >= self.next_timers && self.core.poll_timeout().is_some_and(|due| due <= now))
+        {
+            self.next_timers = now + TIMER_SLACK;
             self.core.handle_timeout(now);
             self.carry_out();
-            // What that has queued on a socket is written when the network is next polled.
-            if self.take_input(cx).is_ready() {
-                return Poll::Ready(());
-            }
         }
-        match self.core.poll_timeout() {
-            _ if !drained => Poll::Ready(()),
-            Some(deadline) if deadline <= now => Poll::Ready(()),
-            Some(deadline) => {
-                // Waking early is harmless, and cheaper than moving the timer for each message.
-                let wake = deadline.max(now + TIMER_SLACK);
-                if self.sleep.is_elapsed() || wake < self.sleep.deadline().into_std() {
-                    self.sleep.as_mut().reset(wake.into());
+        while let Err(transmit) = self.network.flush(cx) {
+            self.core.handle_send_failure(now, &transmit);
+            self.carry_out();
+        }
+        if has_more || !self.intake.is_empty() || self.core.is_fanning_out() {
+            return Poll::Ready(());
+        }
+        let Some(deadline) = self.core.poll_timeout() else { return Poll::Pending };
+        // Waking early is harmless, and cheaper than moving the timer for each message.
+        let wake = deadline.max(now + TIMER_SLACK);
+        if self.sleep.is_elapsed() || wake < self.sleep.deadline().into_std() {
+            self.sleep.as_mut().reset(wake.into());
+        }
+        self.sleep.as_mut().poll(cx)
+    }
+
+    /// Gives whether there may be more than one turn takes.
+    fn take_many(&mut self, mut take: impl FnMut(&mut Self) -> Poll<()>) -> bool {
+        (0..INPUTS_PER_TURN).all(|_| take(self).is_ready())
+    }
+
+    /// Hands the core what waits, for a while, and gives the time then.
+    fn serve(&mut self) -> Instant {
+        let began = Instant::now();
+        let mut now = began;
+        while now - began < SERVING_TIME
+            && let Some(Waiting { flow, received, is_behind, .. }) = self.intake.pop()
+        {
+            match received {
+                Received::Message(bytes) => {
+                    self.tap.received(flow, &bytes);
+                    self.core.set_behind(is_behind);
+                    self.core.handle_input(now, flow, bytes);
+                    self.core.set_behind(false);
                 }
-                self.sleep.as_mut().poll(cx)
+                Received::Undeliverable(transmit) => self.core.handle_send_failure(now, &transmit),
+                Received::End(serial) => self.network.close(flow.remote, serial),
             }
-            None => Poll::Pending,
+            self.carry_out();
+            now = Instant::now();
         }
+        now
     }
 
     fn take_job(&mut self, cx: &mut Context<'_>) -> Poll<()> {
@@ -140,22 +181,40 @@ impl Driver {
         self.watched.extract_if(.., |(watched, _)| *watched == receipt).for_each(|(_, report)| _ = report.send(stored));
     }
 
-    fn take_input(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        match self.writer.as_mut().map(|writer| writer.poll(cx)) {
-            Some(Poll::Ready((receipt, stored))) => self.on_written(receipt, stored),
-            _ => match std::task::ready!(self.network.poll(cx)) {
-                Arrival::Message(flow, bytes) => {
-                    self.tap.received(flow, &bytes);
-                    self.core.handle_input(Instant::now(), flow, bytes)
-                }
-                Arrival::Undeliverable(transmit) => self.core.handle_send_failure(Instant::now(), &transmit),
-                Arrival::Resolved(lookup, endpoints, ttl) => {
-                    self.core.handle_resolved(Instant::now(), lookup, endpoints, ttl)
-                }
-            },
-        }
+    fn take_receipt(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let (receipt, stored) = std::task::ready!(self.writer.as_mut().map_or(Poll::Pending, |writer| writer.poll(cx)));
+        self.on_written(receipt, stored);
         self.carry_out();
         Poll::Ready(())
+    }
+
+    fn take_stream(&mut self, now: Instant, cx: &mut Context<'_>) -> Poll<()> {
+        let arrival = if self.intake.has_room_for_streams() { self.network.poll_stream(cx) } else { Poll::Pending };
+        arrival.map(|arrival| self.admit(now, arrival))
+    }
+
+    fn take_lookup(&mut self, now: Instant, cx: &mut Context<'_>) -> Poll<()> {
+        let (lookup, endpoints, ttl) = std::task::ready!(self.network.poll_lookup(cx));
+        self.core.handle_resolved(now, lookup, endpoints, ttl);
+        self.carry_out();
+        Poll::Ready(())
+    }
+
+    fn admit(&mut self, now: Instant, (flow, received): (Flow, Received)) {
+        match self.intake.push(now, flow, self.core.knows(flow.remote.ip()), received) {
+            Ok(()) => {}
+            Err(Excess::Surplus(bytes)) if flow.transport.is_reliable() || !self.is_swamped => {
+                self.tap.received(flow, &bytes);
+                self.core.shed(now, flow, bytes);
+                self.carry_out();
+            }
+            Err(Excess::Surplus(_) | Excess::Overflow) => {
+                self.flooded += 1;
+                if self.throttle.allows(now) {
+                    tracing::warn!(from = %flow.remote, "dropped a datagram: more come than can be answered");
+                }
+            }
+        }
     }
 
     fn take_media(&mut self, cx: &mut Context<'_>) -> Poll<()> {

@@ -2,10 +2,10 @@
 
 mod driver;
 mod http;
+mod intake;
 mod link;
 mod media;
 mod operations;
-mod pace;
 mod provision;
 mod refusal;
 mod restore;

@@ -1,7 +1,7 @@
 //! The task that reads and writes one TCP connection.
 
-use super::tcp::{Queued, Report};
-use super::{Arrival, socket_for};
+use super::tcp::{Queued, Report, Slot};
+use super::{Received, Serial, socket_for};
 use crate::net::Flow;
 use crate::sip::{Frame, Framer};
 use socket2::{SockRef, TcpKeepalive, Type};
@@ -28,7 +28,8 @@ const MESSAGES_PER_WRITE: usize = 64;
 #[derive(Debug)]
 pub(super) struct Connection {
     pub flow: Flow,
-    pub number: u64,
+    pub serial: Serial,
+    pub slot: Slot,
     pub reports: mpsc::Sender<Report>,
     pub max_bytes: usize,
     /// The time allowed to finish a message once it has begun.
@@ -42,10 +43,10 @@ impl Connection {
         if let Err(error) = self.serve(accepted, &mut outbox, &mut batch).await {
             tracing::debug!(peer = %self.flow.remote, %error, "a connection failed");
         }
-        self.report(Report::Closed(self.flow.remote, self.number)).await;
+        self.report_end().await;
         while !batch.is_empty() || outbox.recv_many(&mut batch, MESSAGES_PER_WRITE).await > 0 {
             for (transmit, _) in batch.drain(..) {
-                self.report(Report::Arrival(Arrival::Undeliverable(transmit))).await;
+                self.report(Report::Other(self.flow, Received::Undeliverable(Box::new(transmit)))).await;
             }
         }
     }
@@ -65,9 +66,12 @@ impl Connection {
         SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(120)))?;
         let (mut reader, writer) = stream.split();
         let reading = async {
+            if idle_time.is_none() {
+                self.await_first_byte(reader.as_ref()).await?;
+            }
             let outcome = self.read(&mut reader, idle_time).await;
             // The table now drops our queue, which ends the writer once the last responses are out.
-            self.report(Report::Closed(self.flow.remote, self.number)).await;
+            self.report_end().await;
             outcome
         };
         tokio::try_join!(reading, write(writer, outbox, batch))?;
@@ -92,23 +96,42 @@ impl Connection {
             if count == 0 {
                 return Ok(());
             }
-            while let Some(frame) = framer.next_frame() {
-                message_due = None;
-                let broken = matches!(frame, Frame::Broken(_));
+            let (mut messages, mut is_broken) = (Vec::new(), false);
+            while !is_broken && let Some(frame) = framer.next_frame() {
+                (message_due, is_broken) = (None, matches!(frame, Frame::Broken(_)));
                 match frame {
                     Frame::Ping => self.report(Report::Ping(self.flow)).await,
-                    Frame::Message(bytes) | Frame::Broken(bytes) => {
-                        self.report(Report::Arrival(Arrival::Message(self.flow, bytes))).await
-                    }
+                    Frame::Message(bytes) | Frame::Broken(bytes) => messages.push(bytes),
                 }
-                if broken {
-                    return Ok(());
-                }
+            }
+            if !messages.is_empty() {
+                self.report(Report::Messages(self.flow, messages)).await;
+            }
+            if is_broken {
+                return Ok(());
             }
             if framer.is_mid_message() {
                 message_due.get_or_insert_with(|| Instant::now() + self.message_time);
             }
         }
+    }
+
+    /// A peer may connect long before it has anything to say, but not while others need the place.
+    async fn await_first_byte(&self, stream: &TcpStream) -> io::Result<()> {
+        loop {
+            match timeout(self.message_time, stream.peek(&mut [0])).await {
+                Ok(outcome) => return outcome.map(drop),
+                Err(silence) if self.slot.is_scarce() => {
+                    self.report(Report::Overdue(self.flow.remote)).await;
+                    return Err(silence.into());
+                }
+                Err(_) => {}
+            }
+        }
+    }
+
+    async fn report_end(&self) {
+        self.report(Report::Other(self.flow, Received::End(self.serial))).await;
     }
 
     async fn report(&self, report: Report) {

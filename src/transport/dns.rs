@@ -2,7 +2,6 @@
 //!
 //! NAPTR is not consulted: with only UDP and TCP to choose from, asking for both services does the same.
 
-use super::Arrival;
 use crate::net::{DEFAULT_PORT, Endpoint, Lookup, Transport};
 use hickory_resolver::TokioResolver;
 use hickory_resolver::config::{LookupIpStrategy, NameServerConfig, ResolverConfig};
@@ -24,10 +23,13 @@ const MAX_SRV_TARGETS: usize = 8;
 const MAX_ADDRESSES: usize = 4;
 
 /// The channels need no bound, for the core limits its look-ups. The thread ends when this is dropped.
+/// The endpoints that were found, and for how long they hold.
+pub(crate) type Answer = (Lookup, Vec<Endpoint>, Duration);
+
 #[derive(Debug)]
 pub(crate) struct Resolver {
     lookups: mpsc::UnboundedSender<Lookup>,
-    answers: mpsc::UnboundedReceiver<Arrival>,
+    answers: mpsc::UnboundedReceiver<Answer>,
 }
 
 impl Resolver {
@@ -44,7 +46,7 @@ impl Resolver {
                 let (resolver, replies) = (resolver.clone(), replies.clone());
                 tokio::spawn(async move {
                     let (endpoints, ttl) = answer(resolver, &lookup).await;
-                    let _ = replies.send(Arrival::Resolved(lookup, endpoints, ttl));
+                    let _ = replies.send((lookup, endpoints, ttl));
                 });
             }
         };
@@ -57,7 +59,7 @@ impl Resolver {
         let _ = self.lookups.send(lookup);
     }
 
-    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Arrival> {
+    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Answer> {
         std::task::ready!(self.answers.poll_recv(cx)).map_or(Poll::Pending, Poll::Ready)
     }
 }

@@ -5,7 +5,7 @@ mod dns;
 mod tcp;
 mod udp;
 
-pub(crate) use dns::Resolver;
+pub(crate) use dns::{Answer, Resolver};
 
 use crate::config::Config;
 use crate::net::{Endpoint, Flow, Lookup, Transmit, Transport};
@@ -15,18 +15,22 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::Duration;
-use tcp::{Connections, Report};
-use tokio::sync::mpsc;
+use tcp::Connections;
 use udp::Datagrams;
 
-/// What the network has for the core.
+/// What comes from one peer, and must be dealt with in order.
 #[derive(Debug)]
-pub(crate) enum Arrival {
-    Message(Flow, Bytes),
-    Undeliverable(Transmit),
-    Resolved(Lookup, Vec<Endpoint>, Duration),
+pub(crate) enum Received {
+    Message(Bytes),
+    /// It was queued on a connection that has failed.
+    Undeliverable(Box<Transmit>),
+    /// Nothing more will be read from a connection. [`Network::close`] it once all before has been served.
+    End(Serial),
 }
+
+/// It tells a connection from an earlier one with the same peer.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Serial(u64);
 
 /// A socket that is bound, and not yet part of a runtime.
 #[derive(Debug)]
@@ -67,16 +71,13 @@ fn socket_for(address: SocketAddr, kind: Type) -> io::Result<Socket> {
 pub(crate) struct Network {
     datagrams: Datagrams,
     connections: Connections,
-    reports: mpsc::Receiver<Report>,
     resolver: Resolver,
-    /// Which kind of input is asked first; they take turns, so that neither can starve the other.
-    streams_first: bool,
 }
 
 impl Network {
     /// Must be called within a runtime.
     pub fn start(sockets: Vec<Bound>, config: Arc<Config>, resolver: Resolver) -> io::Result<Self> {
-        let (mut connections, reports) = Connections::new(config);
+        let mut connections = Connections::new(config);
         let mut datagrams = Datagrams::new();
         for Bound { socket, endpoint } in sockets {
             match endpoint.transport {
@@ -84,10 +85,10 @@ impl Network {
                 Transport::Tcp => connections.listen(socket.into(), endpoint.address)?,
             }
         }
-        Ok(Self { datagrams, connections, reports, resolver, streams_first: false })
+        Ok(Self { datagrams, connections, resolver })
     }
 
-    /// Gives the message back if it has failed already. A later failure is an [`Arrival`].
+    /// Gives back this message, or an earlier one, if it has failed. A datagram waits for [`flush`](Self::flush).
     pub fn send(&mut self, transmit: Transmit) -> Result<(), Transmit> {
         match transmit.flow().transport {
             Transport::Udp => self.datagrams.send(transmit),
@@ -109,21 +110,24 @@ impl Network {
         self.resolver.look_up(lookup);
     }
 
-    pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Arrival> {
-        self.streams_first = !self.streams_first;
-        if !self.streams_first
-            && let Poll::Ready(arrival) = self.datagrams.poll(cx)
-        {
-            return Poll::Ready(arrival);
-        }
-        if let Poll::Ready(arrival) = self.resolver.poll(cx) {
-            return Poll::Ready(arrival);
-        }
-        while let Poll::Ready(Some(report)) = self.reports.poll_recv(cx) {
-            if let Some(arrival) = self.connections.handle(report) {
-                return Poll::Ready(arrival);
-            }
-        }
-        if self.streams_first { self.datagrams.poll(cx) } else { Poll::Pending }
+    pub fn close(&mut self, peer: SocketAddr, serial: Serial) {
+        self.connections.close(peer, serial);
+    }
+
+    /// Sends the datagrams that have gathered, up to one that fails.
+    pub fn flush(&mut self, cx: &mut Context<'_>) -> Result<(), Transmit> {
+        self.datagrams.flush(cx)
+    }
+
+    pub fn poll_datagram(&mut self, cx: &mut Context<'_>) -> Poll<(Flow, Received)> {
+        self.datagrams.poll(cx)
+    }
+
+    pub fn poll_stream(&mut self, cx: &mut Context<'_>) -> Poll<(Flow, Received)> {
+        self.connections.poll(cx)
+    }
+
+    pub fn poll_lookup(&mut self, cx: &mut Context<'_>) -> Poll<Answer> {
+        self.resolver.poll(cx)
     }
 }

@@ -1,7 +1,7 @@
 //! The table of TCP connections: accepting, opening, reusing and limiting them (RFC 3261 §18).
 
-use super::Arrival;
 use super::connection::Connection;
+use super::{Received, Serial};
 use crate::config::Config;
 use crate::net::{Flow, Transmit, Transport};
 use crate::support::{Map, Throttle};
@@ -9,6 +9,7 @@ use bytes::Bytes;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
@@ -23,12 +24,12 @@ const STRANGERS_QUEUE_BYTES: usize = 256 << 10;
 #[derive(Debug)]
 pub(super) enum Report {
     Accepted(TcpStream, Flow),
-    Arrival(Arrival),
+    /// All that one read has completed.
+    Messages(Flow, Vec<Bytes>),
+    Other(Flow, Received),
     Ping(Flow),
     /// A message has begun, and was not finished in time.
     Overdue(SocketAddr),
-    /// Nothing more will be read from the connection with this number.
-    Closed(SocketAddr, u64),
 }
 
 /// A message in a send queue, which holds its room there until it is written.
@@ -40,58 +41,80 @@ pub(super) struct Connections {
     by_peer: Map<SocketAddr, Handle>,
     slots: Arc<Semaphore>,
     strangers_slots: Arc<Semaphore>,
-    reports: mpsc::Sender<Report>,
+    reports: (mpsc::Sender<Report>, mpsc::Receiver<Report>),
+    /// The rest of the latest [`Report::Messages`].
+    unread: Option<(Flow, std::vec::IntoIter<Bytes>)>,
     /// Dropping it ends every listener and connection.
     tasks: JoinSet<()>,
-    last_number: u64,
+    last_serial: Serial,
     throttle: Throttle,
 }
 
 /// Dropping it closes the connection, once what is queued has been written.
 #[derive(Debug)]
 struct Handle {
-    number: u64,
+    serial: Serial,
     queue: mpsc::UnboundedSender<Queued>,
     room: Arc<Semaphore>,
 }
 
+/// A connection's place in each pool that it counts against, with the size of that pool.
+#[derive(Debug)]
+pub(super) struct Slot(Vec<(OwnedSemaphorePermit, usize)>);
+
+impl Slot {
+    fn take(pools: impl Iterator<Item = (Arc<Semaphore>, usize)>) -> Option<Self> {
+        pools.map(|(pool, size)| Some((pool.try_acquire_owned().ok()?, size))).collect::<Option<_>>().map(Self)
+    }
+
+    /// Whether half of a pool is in use.
+    pub fn is_scarce(&self) -> bool {
+        self.0.iter().any(|(permit, size)| permit.semaphore().available_permits() <= size / 2)
+    }
+}
+
 impl Connections {
-    pub fn new(config: Arc<Config>) -> (Self, mpsc::Receiver<Report>) {
-        let (reports, receiver) = mpsc::channel(128);
+    pub fn new(config: Arc<Config>) -> Self {
         let limit = config.limits.tcp_connections.0;
-        let connections = Self {
+        Self {
             config,
             by_peer: Map::default(),
             slots: Arc::new(Semaphore::new(limit)),
             strangers_slots: Arc::new(Semaphore::new(limit.div_ceil(STRANGERS_SHARE))),
-            reports,
+            reports: mpsc::channel(128),
+            unread: None,
             tasks: JoinSet::new(),
-            last_number: 0,
+            last_serial: Serial::default(),
             throttle: Throttle::default(),
-        };
-        (connections, receiver)
+        }
     }
 
     pub fn listen(&mut self, listener: std::net::TcpListener, local: SocketAddr) -> io::Result<()> {
-        self.tasks.spawn(accept(TcpListener::from_std(listener)?, local, self.reports.clone()));
+        self.tasks.spawn(accept(TcpListener::from_std(listener)?, local, self.reports.0.clone()));
         Ok(())
     }
 
-    pub fn handle(&mut self, report: Report) -> Option<Arrival> {
-        match report {
-            Report::Arrival(arrival) => return Some(arrival),
-            Report::Accepted(stream, flow) => drop(self.open(flow, Some(stream))),
-            Report::Ping(flow) => {
-                drop(self.enqueue(flow.remote, Transmit { path: flow.into(), bytes: Bytes::from_static(b"\r\n") }))
+    pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<(Flow, Received)> {
+        loop {
+            if let Some((flow, bytes)) = self.unread.as_mut().and_then(|(flow, rest)| Some((*flow, rest.next()?))) {
+                return Poll::Ready((flow, Received::Message(bytes)));
             }
-            Report::Overdue(peer) => self.warn(peer, "closed a connection: limits.tcp_message_time has passed"),
-            Report::Closed(peer, number) => {
-                if self.by_peer.get(&peer).is_some_and(|handle| handle.number == number) {
-                    self.by_peer.remove(&peer);
+            match std::task::ready!(self.reports.1.poll_recv(cx)).expect("we hold a sender") {
+                Report::Messages(flow, messages) => self.unread = Some((flow, messages.into_iter())),
+                Report::Other(flow, received) => return Poll::Ready((flow, received)),
+                Report::Accepted(stream, flow) => drop(self.open(flow, Some(stream))),
+                Report::Ping(flow) => {
+                    drop(self.enqueue(flow.remote, Transmit { path: flow.into(), bytes: Bytes::from_static(b"\r\n") }))
                 }
+                Report::Overdue(peer) => self.warn(peer, "closed a connection: limits.tcp_message_time has passed"),
             }
         }
-        None
+    }
+
+    pub fn close(&mut self, peer: SocketAddr, serial: Serial) {
+        if self.by_peer.get(&peer).is_some_and(|handle| handle.serial == serial) {
+            self.by_peer.remove(&peer);
+        }
     }
 
     /// Uses the flow's own connection, else one to where the peer listens, which is opened if need be.
@@ -118,30 +141,28 @@ impl Connections {
     fn open(&mut self, flow: Flow, stream: Option<TcpStream>) -> Option<SocketAddr> {
         while self.tasks.try_join_next().is_some() {}
         let stranger = !self.config.knows(flow.remote.ip());
-        let pools = [Some(&self.slots), (stranger && stream.is_some()).then_some(&self.strangers_slots)];
-        let Ok(slots) =
-            pools.into_iter().flatten().map(|pool| pool.clone().try_acquire_owned()).collect::<Result<Vec<_>, _>>()
-        else {
+        let (pool, limit) = (self.slots.clone(), self.config.limits.tcp_connections.0);
+        let share =
+            (stranger && stream.is_some()).then(|| (self.strangers_slots.clone(), limit.div_ceil(STRANGERS_SHARE)));
+        let Some(slot) = Slot::take([(pool, limit)].into_iter().chain(share)) else {
             self.warn(flow.remote, "refused a connection: limits.tcp_connections is reached");
             return None;
         };
         let limits = &self.config.limits;
         let room = if stranger { STRANGERS_QUEUE_BYTES } else { limits.tcp_queue_bytes.0 };
         let (queue, outbox) = mpsc::unbounded_channel();
-        self.last_number += 1;
+        self.last_serial.0 += 1;
         let connection = Connection {
             flow,
-            number: self.last_number,
-            reports: self.reports.clone(),
+            serial: self.last_serial,
+            reports: self.reports.0.clone(),
+            slot,
             max_bytes: limits.tcp_message_bytes.0,
             message_time: limits.tcp_message_time.0,
         };
-        self.tasks.spawn(async move {
-            connection.run(stream, outbox).await;
-            drop(slots);
-        });
+        self.tasks.spawn(connection.run(stream, outbox));
         self.by_peer
-            .insert(flow.remote, Handle { number: self.last_number, queue, room: Arc::new(Semaphore::new(room)) });
+            .insert(flow.remote, Handle { serial: self.last_serial, queue, room: Arc::new(Semaphore::new(room)) });
         Some(flow.remote)
     }
 

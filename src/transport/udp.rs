@@ -1,6 +1,9 @@
 //! UDP sockets. The core's own task reads and writes them, so a datagram crosses no thread.
+//!
+//! What is to be sent gathers until the end of a turn. Sending wakes the peer, which on a shared
+//! CPU would evict the core from the caches between one message and the next.
 
-use super::Arrival;
+use super::Received;
 use crate::net::{Flow, Transmit, Transport};
 use bytes::Bytes;
 use socket2::Socket;
@@ -8,13 +11,14 @@ use std::collections::VecDeque;
 use std::io;
 use std::net::SocketAddr;
 use std::task::{Context, Poll};
-use tokio::io::ReadBuf;
 use tokio::net::UdpSocket;
 
 /// What we ask the system for. Linux grants no more than `net.core.rmem_max` and `wmem_max`.
 const SOCKET_BUFFER: usize = 16 << 20;
 /// How many datagrams may wait for room in a socket. More are lost, as the network might lose them.
 const MAX_BACKLOG: usize = 65_536;
+/// So many leave without waiting for the end of the turn.
+const MAX_GATHERED: usize = 256;
 
 pub(super) fn enlarge_buffers(socket: &Socket) {
     let granted = socket.set_recv_buffer_size(SOCKET_BUFFER).and_then(|()| socket.recv_buffer_size()).unwrap_or(0);
@@ -59,21 +63,25 @@ impl Datagrams {
         // A flow that was stored before a restart may name an address that we no longer listen on.
         let same_family = self.ports.iter_mut().filter(|port| port.local.is_ipv4() == flow.remote.is_ipv4());
         let Some(port) = same_family.min_by_key(|port| port.local != flow.local) else { return Err(transmit) };
-        if port.backlog.is_empty() {
-            match port.socket.try_send_to(transmit.bytes(), flow.remote) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                sent => return sent.map(drop).map_err(|error| failed(transmit, &error)),
-            }
-        }
         if port.backlog.len() < MAX_BACKLOG {
             port.backlog.push_back(transmit);
         } else {
             self.overflowed += 1;
         }
+        if port.backlog.len() % MAX_GATHERED == 0 { port.send() } else { Ok(()) }
+    }
+
+    pub fn flush(&mut self, cx: &mut Context<'_>) -> Result<(), Transmit> {
+        for port in &mut self.ports {
+            port.send()?;
+            while !port.backlog.is_empty() && matches!(port.socket.poll_send_ready(cx), Poll::Ready(Ok(()))) {
+                port.send()?;
+            }
+        }
         Ok(())
     }
 
-    pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Arrival> {
+    pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<(Flow, Received)> {
         for _ in 0..self.ports.len() {
             self.next = (self.next + 1) % self.ports.len();
             if let Poll::Ready(arrival) = self.ports[self.next].poll(cx, &mut self.buffer) {
@@ -84,21 +92,34 @@ impl Datagrams {
     }
 }
 
+/// The `try_` calls take nothing from the task's budget, which would end a turn after 128 datagrams.
 impl Port {
-    fn poll(&mut self, cx: &mut Context<'_>, buffer: &mut [u8]) -> Poll<Arrival> {
-        while let Some(waiting) = self.backlog.front()
-            && let Poll::Ready(sent) = self.socket.poll_send_to(cx, waiting.bytes(), waiting.flow().remote)
-        {
-            if let (Some(transmit), Err(error)) = (self.backlog.pop_front(), sent) {
-                return Poll::Ready(Arrival::Undeliverable(failed(transmit, &error)));
+    /// Sends what the socket has room for, up to one that fails.
+    fn send(&mut self) -> Result<(), Transmit> {
+        while let Some(transmit) = self.backlog.pop_front() {
+            match self.socket.try_send_to(transmit.bytes(), transmit.flow().remote) {
+                Ok(_) => {}
+                Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(failed(transmit, &error)),
+                Err(_) => {
+                    self.backlog.push_front(transmit);
+                    break;
+                }
             }
         }
+        Ok(())
+    }
+
+    fn poll(&mut self, cx: &mut Context<'_>, buffer: &mut [u8]) -> Poll<(Flow, Received)> {
         loop {
-            let mut datagram = ReadBuf::new(buffer);
-            match std::task::ready!(self.socket.poll_recv_from(cx, &mut datagram)) {
-                Ok(remote) => {
-                    let flow = Flow::new(Transport::Udp, self.local, remote);
-                    return Poll::Ready(Arrival::Message(flow, Bytes::copy_from_slice(datagram.filled())));
+            match self.socket.try_recv_from(buffer) {
+                Ok((length, remote)) => {
+                    let message = Received::Message(Bytes::copy_from_slice(&buffer[..length]));
+                    return Poll::Ready((Flow::new(Transport::Udp, self.local, remote), message));
+                }
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                    if !matches!(self.socket.poll_recv_ready(cx), Poll::Ready(Ok(()))) {
+                        return Poll::Pending;
+                    }
                 }
                 // Some systems report an ICMP error for an earlier datagram here.
                 Err(error) => tracing::debug!(%error, "could not receive a datagram"),

@@ -12,6 +12,7 @@ mod kit;
 mod lifecycle;
 mod limits;
 mod log;
+mod overload;
 mod partners;
 mod postgres;
 mod sipp;

@@ -25,6 +25,7 @@ struct Reading {
     tally: Tally,
     store_lag: Duration,
     overflowed: u64,
+    flooded: u64,
     media_drops: Vec<(&'static str, u64)>,
     counters: Arc<Counters>,
 }
@@ -37,6 +38,7 @@ pub(super) fn scrape(operations: &Operations) -> Result<Answer, Refusal> {
         tally: driver.with_service(|service| service.sip().transactions().tally().clone()),
         store_lag: driver.writer.as_ref().map_or(Duration::ZERO, |writer| writer.lag()),
         overflowed: driver.network.overflowed(),
+        flooded: driver.flooded,
         media_drops: driver.media.drops(driver.core.floor_drops()).into(),
         counters,
     })?;
@@ -110,6 +112,7 @@ impl Reading {
         let dropped = [
             ("malformed", tally.malformed),
             ("unmatched", tally.unmatched),
+            ("flood", self.flooded),
             ("undeliverable", tally.undeliverable),
             ("overflow", self.overflowed),
         ];

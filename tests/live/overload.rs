@@ -1,0 +1,103 @@
+//! More comes than the server can take: from the core, from one source, or as connections that stall.
+
+use crate::support::requests::{self, options};
+use crate::support::{Client, Lab, OPERATOR, Server, code, eventually};
+use mcptt::Transport::{Tcp, Udp};
+use mcptt::sip::{Message, Name};
+use std::io::Write;
+use std::net::TcpStream;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+const BATCH: usize = 500;
+/// No server keeps up for this long: a log-on takes it far longer than it takes us.
+const MAX_BATCHES: usize = 400;
+
+/// Writes batches of bob's log-ons until it is told to stop, each followed by `extra`. Gives their number.
+fn flood(server: &Server, mut stream: TcpStream, stop: &AtomicBool, extra: impl Fn() -> String) -> usize {
+    let log_on = server.client("bob", Tcp).write(&requests::log_on("bob", &Server::token("bob")));
+    let (before, after) = log_on.split_once("Call-ID: ").unwrap();
+    let write = |batch| {
+        let text: String = (0..BATCH).map(|number| format!("{before}Call-ID: {batch}-{number}-{after}")).collect();
+        stream.write_all((text + &extra()).as_bytes()).unwrap();
+    };
+    (0..MAX_BATCHES).take_while(|_| !stop.load(Relaxed)).map(write).count()
+}
+
+fn is_shed(response: &Message) -> bool {
+    code(response) == 500 && response.header(Name::RetryAfter) == Some("5")
+}
+
+#[test]
+fn what_the_core_sends_too_fast_is_shed_but_no_alert_and_nothing_in_a_dialog() {
+    let lab = Lab::new();
+    let server = lab.start();
+    let (mut core, mut dave) = (server.user("alice", Tcp), server.user("dave", Udp));
+    let (answer, stop) = (core.establish(&mut dave), AtomicBool::new(false));
+    let (carol, _her_radio) = (server.client("carol", Tcp), server.user("carol", Udp));
+    let (stream, mut responses) = (core.stream().get_ref().try_clone().unwrap(), Vec::new());
+    let batches = std::thread::scope(|scope| {
+        let writer = scope.spawn(|| flood(&server, stream, &stop, || carol.write(&requests::alert("lounge", true))));
+        while !responses.last().is_some_and(is_shed) {
+            responses.push(core.response());
+        }
+        stop.store(true, Relaxed);
+        writer.join().unwrap()
+    });
+    core.begin(&requests::alert("lounge", true));
+    core.follow(&answer, "BYE");
+    dave.accept("BYE");
+    responses.extend((responses.len()..batches * (BATCH + 1) + 2).map(|_| core.response()));
+
+    let (log_ons, others): (Vec<_>, Vec<_>) = responses.iter().partition(|r| r.header(Name::CSeq) == Some("1 PUBLISH"));
+    assert_eq!(others.iter().map(|response| code(response)).collect::<Vec<_>>(), vec![200; batches + 2]);
+    assert!(log_ons.iter().all(|response| code(response) == 200 || is_shed(response)));
+    server.await_log("refused: requests come faster than they can be served");
+    server.user("erin", Tcp).call(&mut dave);
+}
+
+#[test]
+fn a_source_that_floods_has_none_of_the_others_requests_shed() {
+    let lab = Lab::new();
+    let server = lab.start();
+    let (mut flooder, stop) = (server.client("bob", Tcp), AtomicBool::new(false));
+    let callers = [Udp, Tcp].map(|transport| server.user("alice", transport));
+    let (mut dave, stream) = (server.user("dave", Udp), flooder.stream().get_ref().try_clone().unwrap());
+    std::thread::scope(|scope| {
+        scope.spawn(|| flood(&server, stream, &stop, String::new));
+        while !is_shed(&flooder.response()) {}
+        callers.into_iter().for_each(|mut alice| (0..3).for_each(|_| alice.call(&mut dave)));
+        stop.store(true, Relaxed);
+    });
+    assert_eq!(server.http(OPERATOR).metric("mcptt_calls"), 0.0);
+}
+
+#[test]
+fn thousands_of_stalled_connections_leave_the_others_served() {
+    rlimit::increase_nofile_limit(u64::MAX).unwrap();
+    let lab = Lab::new();
+    let server = lab.start();
+    let request = server.client("alice", Tcp).write(&options());
+    let connect = |text: &str| {
+        let mut stream = TcpStream::connect(server.address(Tcp)).unwrap();
+        stream.write_all(text.as_bytes()).map(|()| stream).unwrap()
+    };
+    let _stalled: Vec<TcpStream> =
+        ["", &request[..100], &request].into_iter().cycle().take(3000).map(connect).collect();
+    server.user("alice", Tcp).call(&mut server.user("bob", Udp));
+}
+
+#[test]
+fn connections_that_have_never_spoken_give_way_when_room_is_short() {
+    let lab = Lab::new().with("limits.tcp_connections", 10).with("limits.tcp_message_time", "300ms");
+    let server = lab.start();
+    let mut idle = server.user("bob", Tcp);
+    let _silent: Vec<Client> = (0..20).map(|_| server.client("alice", Tcp)).collect();
+    server.await_log("closed a connection: limits.tcp_message_time has passed");
+    let mut alice = eventually("there is room", || {
+        let mut alice = server.client("alice", Tcp);
+        alice.begin(&options());
+        alice.receive().map(|_| alice)
+    });
+    alice.log_on();
+    alice.call(&mut idle);
+}

@@ -80,6 +80,12 @@ impl Client {
         self.inbox.clear();
     }
 
+    #[allow(dead_code, reason = "for benchmarks")]
+    pub fn socket(&self) -> UdpSocket {
+        let Link::Udp(socket, _) = &self.link else { panic!("this is a TCP client") };
+        socket.try_clone().unwrap()
+    }
+
     pub fn stream(&mut self) -> &mut BufReader<TcpStream> {
         let Link::Tcp(reader) = &mut self.link else { panic!("this is a UDP client") };
         reader

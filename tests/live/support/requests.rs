@@ -119,8 +119,11 @@ pub fn group_call_with(group: &str, offer: &str, emergency: bool) -> Request {
 }
 
 pub fn emergency_call(group: &str) -> Request {
+    emergency(group_call(group))
+}
+
+pub fn emergency(call: Request) -> Request {
     let indication = "<emergency-ind type=\"Normal\"><mcpttBoolean>true</mcpttBoolean></emergency-ind></mcptt-Params>";
-    let call = group_call(group);
     Request { body: call.body.replace("</mcptt-Params>", indication), ..call }
 }
 

@@ -1,29 +1,16 @@
 //! How soon a standby serves after the active server is killed. It needs PostgreSQL.
-//!
-//! `cargo bench --bench take_over`
 
-#[path = "common/large.rs"]
-mod large;
-#[allow(dead_code, unused_imports, reason = "the tests use more of it")]
-#[path = "../tests/live/support/mod.rs"]
-mod support;
-
-use large::{USERS, directory, log_on_all};
+use crate::large::{USERS, directory, log_on_all};
+use crate::support::lab::signal;
+use crate::support::{Cluster, Lab, code, eventually, requests};
 use mcptt::Config;
 use mcptt::Transport::{Tcp, Udp};
-use std::process::ExitCode;
 use std::time::{Duration, Instant};
-use support::lab::signal;
-use support::{Cluster, Lab, code, eventually, requests};
 
 const ROUNDS: usize = 3;
 const TARGET: Duration = Duration::from_secs(3);
 
-fn main() -> ExitCode {
-    // `cargo test --all-targets` runs this too, without the flag.
-    if !std::env::args().any(|argument| argument == "--bench") {
-        return ExitCode::SUCCESS;
-    }
+pub fn run() -> bool {
     let cluster = Cluster::new();
     let lab = Lab::new().with("server.state", cluster.url()).with("directory.files", vec!["large.toml"]);
     std::fs::write(lab.path("large.toml"), directory(USERS)).unwrap();
@@ -54,5 +41,5 @@ fn main() -> ExitCode {
         println!("from SIGKILL to a completed call: {time:.2?}, with {clients} clients");
         (active, worst) = (standby, worst.max(time));
     }
-    ExitCode::from(u8::from(worst > TARGET))
+    worst <= TARGET
 }

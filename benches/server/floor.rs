@@ -1,17 +1,12 @@
 //! The time from Floor Request to Floor Granted, while the real server relays many calls at once.
-//!
-//! `cargo bench --bench floor`
 
-#[allow(dead_code, unused_imports, reason = "the tests use more of it")]
-#[path = "../tests/live/support/mod.rs"]
-mod support;
-
+use crate::support::floor::{RELEASE, REQUEST};
+use crate::support::usage::cpu_time;
+use crate::support::{Lab, Radio, requests};
+use crate::times::Times;
 use std::net::UdpSocket;
-use std::process::ExitCode;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
-use support::floor::{RELEASE, REQUEST};
-use support::{Lab, Radio, requests};
 
 const CALLS: usize = 100;
 const MEMBERS: usize = 20;
@@ -34,11 +29,7 @@ struct Call {
     talker: Mutex<Option<usize>>,
 }
 
-fn main() -> ExitCode {
-    // `cargo test --all-targets` runs this too, without the flag.
-    if !std::env::args().any(|argument| argument == "--bench") {
-        return ExitCode::SUCCESS;
-    }
+pub fn run() -> bool {
     rlimit::increase_nofile_limit((4 * CALLS * MEMBERS) as u64).unwrap();
     let names = |call: usize| (0..MEMBERS).map(move |member| format!("u{call}-{member}"));
     let lab = (0..CALLS).fold(Lab::new(), |lab, call| {
@@ -54,25 +45,19 @@ fn main() -> ExitCode {
         groups.into_iter().enumerate().map(|(number, members)| Call::start(number, members)).collect();
 
     let (began, cpu) = (Instant::now(), cpu_time(server.id()));
-    let ((sent, heard), mut times) = std::thread::scope(|scope| {
+    let ((sent, heard), times) = std::thread::scope(|scope| {
         let speech = scope.spawn(|| talk(&calls, began));
         let times = pass_the_floor(&calls, began);
         (speech.join().unwrap(), times)
     });
     let load = (cpu_time(server.id()) - cpu).as_secs_f64() / began.elapsed().as_secs_f64();
 
-    times.sort();
-    let at = |permille: usize| times[(times.len() - 1) * permille / 1000];
-    let [median, p90, p99, p999, worst] = [500, 900, 990, 999, 1000].map(|permille| at(permille).as_secs_f64() * 1e3);
     let (due, rate) = (sent * (MEMBERS - 1), sent as f64 / CALLS as f64 / RUN.as_secs_f64());
     println!("{CALLS} calls of {MEMBERS} members, each with {rate:.1} packets a second, for {RUN:?}");
     println!("speech: {sent} sent, {due} copies due, {heard} heard");
-    println!(
-        "request to grant, of {}: median {median:.2} ms, 90% {p90:.2} ms, 99% {p99:.2} ms, 99.9% {p999:.2} ms, worst {worst:.2} ms",
-        times.len()
-    );
+    println!("request to grant: {times}");
     println!("the server used {:.0}% of one CPU", load * 100.0);
-    ExitCode::from(u8::from(heard != due || at(990) >= TARGET))
+    heard == due && times.percentile(99) < TARGET
 }
 
 impl Call {
@@ -104,7 +89,7 @@ impl Call {
     }
 }
 
-fn pass_the_floor(calls: &[Call], began: Instant) -> Vec<Duration> {
+fn pass_the_floor(calls: &[Call], began: Instant) -> Times {
     let moments = (1..).map(|count| TURN * count / CALLS as u32).take_while(|moment| *moment < RUN);
     let hand_over = |(moment, call): (Duration, &Call)| {
         wait_until(began + moment);
@@ -144,11 +129,4 @@ fn drain(socket: &UdpSocket) -> usize {
 
 fn wait_until(moment: Instant) {
     std::thread::sleep(moment.saturating_duration_since(Instant::now()));
-}
-
-/// The user and system time of a process, which Linux counts in hundredths of a second.
-fn cpu_time(process: u32) -> Duration {
-    let status = std::fs::read_to_string(format!("/proc/{process}/stat")).unwrap();
-    let ticks = status.rsplit(')').next().unwrap().split_whitespace().skip(11).take(2);
-    Duration::from_millis(10 * ticks.map(|ticks| ticks.parse::<u64>().unwrap()).sum::<u64>())
 }

@@ -1,9 +1,9 @@
 //! `mcptt trace --json` against tshark, and its memory on large captures.
 //!
-//! The traffic is the demo's, repeated with new Call-IDs. Name `speed` or `memory` to run one part.
+//! The traffic is the demo's, repeated with new Call-IDs.
 
 #[allow(dead_code, reason = "the benchmark needs only part of it")]
-#[path = "../tests/capture/support/packets.rs"]
+#[path = "../../tests/capture/support/packets.rs"]
 mod packets;
 
 use packets::{ETHERNET, Ends, ethernet, pcap_header, pcap_record, udp};
@@ -11,7 +11,7 @@ use pcap_file::pcap::PcapReader;
 use std::fs::{self, File};
 use std::io::{BufWriter, Read, Write};
 use std::path::Path;
-use std::process::{Command, ExitCode, Stdio};
+use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 const MCPTT: &str = env!("CARGO_BIN_EXE_mcptt");
@@ -26,15 +26,11 @@ struct Measured {
     peak_megabytes: f64,
 }
 
-fn main() -> ExitCode {
-    let parts: Vec<String> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let wanted = |part: &str| parts.is_empty() || parts.iter().any(|word| word == part);
+pub fn run() -> bool {
     let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
     let file = folder.path().join("capture.pcap");
     let demo = demo_messages(&file);
-    let fast = !wanted("speed") || speed(&demo, &file);
-    let small = !wanted("memory") || memory(&demo, &file);
-    if fast && small { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    speed(&demo, &file) & memory(&demo, &file)
 }
 
 fn speed(demo: &[(Ends, String)], file: &Path) -> bool {

@@ -1,30 +1,18 @@
 //! A large directory: the time to load it, and what a reload does to signalling meanwhile.
-//!
-//! `cargo bench --bench directory`
 
-#[path = "common/large.rs"]
-mod large;
-#[allow(dead_code, unused_imports, reason = "the tests use more of it")]
-#[path = "../tests/live/support/mod.rs"]
-mod support;
-
-use large::{USERS, directory, log_on_all};
+use crate::large::{USERS, directory, log_on_all};
+use crate::support::{Client, Lab, OPERATOR, requests};
+use crate::times::Times;
 use mcptt::Config;
 use mcptt::Transport::{Tcp, Udp};
 use serde_json::{Value, json};
-use std::process::ExitCode;
 use std::time::{Duration, Instant};
-use support::{Client, Lab, OPERATOR, requests};
 
 const ROUNDS: usize = 5;
 const MAX_LOAD: Duration = Duration::from_secs(3);
 const MAX_STALL: Duration = Duration::from_millis(50);
 
-fn main() -> ExitCode {
-    // `cargo test --all-targets` runs this too, without the flag.
-    if !std::env::args().any(|argument| argument == "--bench") {
-        return ExitCode::SUCCESS;
-    }
+pub fn run() -> bool {
     let lab = Lab::durable().with("directory.files", vec!["large.toml"]);
     let save = |users: usize| std::fs::write(lab.path("large.toml"), directory(users)).unwrap();
     save(USERS);
@@ -43,7 +31,7 @@ fn main() -> ExitCode {
     let shrunk = watch("reload that removes a tenth of the users", &mut probe, 1, reload);
     println!("{} clients are logged on", http.metric("mcptt_clients"));
     let changed = watch("change through the API", &mut probe, ROUNDS, change);
-    ExitCode::from(u8::from(load >= MAX_LOAD || unchanged.max(shrunk).max(changed) >= MAX_STALL))
+    load < MAX_LOAD && unchanged.max(shrunk).max(changed) < MAX_STALL
 }
 
 /// Sends OPTIONS a millisecond apart while `work` is done, and gives the longest wait for an answer.
@@ -68,9 +56,8 @@ fn timed(work: impl FnOnce()) -> Duration {
 }
 
 /// Gives the worst.
-fn report(title: &str, mut times: Vec<Duration>) -> Duration {
-    times.sort();
-    let at = |percent: usize| times[(times.len() - 1) * percent / 100];
-    println!("{title}: median {:.1?}, 99% {:.1?}, worst {:.1?}, of {}", at(50), at(99), at(100), times.len());
-    at(100)
+fn report(title: &str, times: Vec<Duration>) -> Duration {
+    let times = Times::from_iter(times);
+    println!("{title}: {times}");
+    times.percentile(100)
 }

@@ -1,34 +1,27 @@
 //! Durable settings changes against the real server, and what they do to the time to set up a call.
-//!
-//! `cargo bench --bench settings`
 
-#[allow(dead_code, unused_imports, reason = "the tests use more of it")]
-#[path = "../tests/live/support/mod.rs"]
-mod support;
-
+use crate::support::{Client, Lab, requests};
+use crate::times::Times;
 use mcptt::Transport::Udp;
 use std::io::Write;
 use std::time::{Duration, Instant};
-use support::{Client, Lab, requests};
 
 const PHASE: Duration = Duration::from_secs(8);
 const USERS: u32 = 100;
+const TARGET_RATE: u32 = 2000;
 const CALLS_PER_SECOND: u32 = 200;
 
-fn main() {
-    // `cargo test --all-targets` runs this too, without the flag.
-    if !std::env::args().any(|argument| argument == "--bench") {
-        return;
-    }
+pub fn run() -> bool {
     let names: Vec<String> = (0..USERS).map(|number| format!("u{number}")).collect();
     let lab = names.iter().fold(Lab::durable(), |lab, name| lab.with_user(name, "responder"));
-    println!("to append 4 KiB and sync it on this disk: {}", percentiles(sync_times(&lab)));
+    println!("to append 4 KiB and sync it on this disk: {}", sync_times(&lab));
     let server = lab.start();
     let [mut alice, mut bob] = ["alice", "bob"].map(|user| server.user(user, Udp));
     let mut users: Vec<Client> = names.iter().map(|name| server.user(name, Udp)).collect();
 
+    let mut keeps_up = true;
     // The last rate is more than can be reached, and shows the ceiling.
-    for (phase, rate) in [0, 2000, 0, 2000, 1_000_000].into_iter().enumerate() {
+    for (phase, rate) in [0, TARGET_RATE, 0, TARGET_RATE, 1_000_000].into_iter().enumerate() {
         let start = Instant::now();
         let (calls, changes) = std::thread::scope(|scope| {
             let changers = users.iter_mut().zip(0..).filter(|_| rate > 0).map(|(user, index)| {
@@ -39,12 +32,15 @@ fn main() {
             let calls = paced(start, Duration::from_secs(1) / CALLS_PER_SECOND, |_| call(&mut alice, &mut bob));
             (calls, changers.into_iter().flat_map(|thread| thread.join().unwrap()).collect::<Vec<_>>())
         });
-        println!("{:.0} changes a second", changes.len() as f64 / PHASE.as_secs_f64());
-        println!("    call set-up: {}", percentiles(calls));
+        let reached = changes.len() as f64 / PHASE.as_secs_f64();
+        keeps_up &= reached >= 0.99 * f64::from(rate.min(TARGET_RATE));
+        println!("{reached:.0} changes a second");
+        println!("    call set-up: {}", Times::from_iter(calls));
         if rate > 0 {
-            println!("    change:      {}", percentiles(changes));
+            println!("    change:      {}", Times::from_iter(changes));
         }
     }
+    keeps_up
 }
 
 /// Takes a turn at each interval for one phase, and gives the times that the turns report.
@@ -76,7 +72,7 @@ fn change(user: &mut Client, phase: usize, turn: u32) -> Duration {
     took
 }
 
-fn sync_times(lab: &Lab) -> Vec<Duration> {
+fn sync_times(lab: &Lab) -> Times {
     let mut file = std::fs::File::create(lab.path("probe")).unwrap();
     let sync = |_| {
         let began = Instant::now();
@@ -84,10 +80,4 @@ fn sync_times(lab: &Lab) -> Vec<Duration> {
         began.elapsed()
     };
     (0..200).map(sync).collect()
-}
-
-fn percentiles(mut times: Vec<Duration>) -> String {
-    times.sort();
-    let at = |percent: usize| times[(times.len() - 1) * percent / 100].as_secs_f64() * 1e3;
-    format!("median {:.2} ms, 90% {:.2} ms, 99% {:.2} ms, of {}", at(50), at(90), at(99), times.len())
 }

@@ -1,44 +1,38 @@
 //! What the real server sends to many at once: the invitations of a call, and the notices of a regroup.
 //!
-//! `cargo bench --bench fan_out`
-//!
 //! Every member is behind one TCP connection, as they are behind an IMS core. While a clock runs,
 //! what arrives is only counted; it is read and answered afterwards.
 
-#[allow(dead_code, unused_imports, reason = "the tests use more of it")]
-#[path = "../tests/live/support/mod.rs"]
-mod support;
-
+use crate::support::{Client, Lab, Server, code, requests};
+use crate::times::Times;
 use mcptt::Config;
 use mcptt::Transport::{Tcp, Udp};
 use mcptt::sip::Message;
 use std::time::{Duration, Instant, SystemTime};
-use support::{Client, Lab, Server, code, requests};
 
 const ROUNDS: usize = 9;
 
-fn main() {
-    // `cargo test --all-targets` runs this too, without the flag.
-    if !std::env::args().any(|argument| argument == "--bench") {
-        return;
-    }
-    for size in [100, 1000] {
+pub fn run() -> bool {
+    let calls = [100, 1000].map(|size| {
         let mut crowd = Crowd::new(size);
-        report(&format!("call to {size}"), ["last INVITE"], || [crowd.call()]);
-    }
-    for size in [1000, 10_000] {
-        let mut crowd = Crowd::new(size);
-        report(&format!("regroup of {size}"), ["answer", "last notice", "alert meanwhile"], || crowd.regroup());
-    }
+        report(&format!("call to {size}"), [("last INVITE", 30)], || [crowd.call()])
+    });
+    let regroups = [1000, 10_000].map(|size| {
+        let (mut crowd, measures) = (Crowd::new(size), [("answer", 50), ("last notice", 500), ("alert meanwhile", 10)]);
+        report(&format!("regroup of {size}"), measures, || crowd.regroup())
+    });
+    !calls.contains(&false) && !regroups.contains(&false)
 }
 
-fn report<const N: usize>(title: &str, names: [&str; N], mut round: impl FnMut() -> [Duration; N]) {
+/// Each measure has a name, and a target in milliseconds. Gives whether the medians meet those.
+fn report<const N: usize>(title: &str, measures: [(&str, u64); N], mut round: impl FnMut() -> [Duration; N]) -> bool {
     let rounds: Vec<_> = (0..ROUNDS).map(|_| round()).collect();
-    for (index, name) in names.into_iter().enumerate() {
-        let mut times: Vec<f64> = rounds.iter().map(|times| times[index].as_secs_f64() * 1e3).collect();
-        times.sort_by(f64::total_cmp);
-        println!("{title}, {name}: median {:.1} ms, worst {:.1} ms", times[ROUNDS / 2], times[ROUNDS - 1]);
-    }
+    let misses = |(index, (name, target)): &(usize, (&str, u64))| {
+        let times: Times = rounds.iter().map(|times| times[*index]).collect();
+        println!("{title}, {name}: {times}");
+        times.percentile(50) >= Duration::from_millis(*target)
+    };
+    measures.into_iter().enumerate().filter(misses).count() == 0
 }
 
 struct Crowd {

@@ -1,0 +1,47 @@
+//! Three times what the server can serve, with calls for help among it, and the recovery afterwards.
+
+use crate::load::{Kind, Phase};
+use crate::subject::Subject;
+use std::time::Duration;
+
+const STEP_TIME: Duration = Duration::from_secs(4);
+const CALM_TIME: Duration = Duration::from_secs(5);
+const URGENT_PER_SECOND: usize = 100;
+const MIN_SHARE: f64 = 0.8;
+const MAX_RECOVERY: Duration = Duration::from_secs(2);
+
+pub fn run() -> bool {
+    let (best, time, subject) = (best_throughput(), crate::run_time(), Subject::mcptt());
+    let storm = Phase { rate: 3 * best, urgent: URGENT_PER_SECOND, time };
+    let outcome = subject.generator().run(&[storm, Phase::plain(best / 2, CALM_TIME)]);
+    let (offered, completed) = outcome.rates(1..time.as_secs() as usize);
+    let [load, share] = [offered, completed].map(|rate| rate as f64 / best as f64);
+    let (calls, urgent, recovery) = (outcome.ordinary, outcome.urgent, outcome.last_shed.saturating_sub(time));
+    println!(
+        "for {time:?}: {offered} a second offered, {load:.2} times the best; {completed} completed, {share:.2} of it"
+    );
+    println!("{} calls: {} shed with Retry-After, {} lost", calls.started, calls.shed, calls.lost());
+    println!("{} messages resent, and {} calls that could not be ended", outcome.resent, outcome.stuck);
+    println!("{} emergency calls and alerts: {} served", urgent.started, urgent.completed);
+    [Kind::Ordinary, Kind::Emergency, Kind::Alert]
+        .iter()
+        .for_each(|kind| println!("{kind:?}: {}", outcome.delays(*kind)));
+    println!("at most {} MB; the last call was shed {recovery:.0?} after the load fell", subject.megabytes("VmHWM"));
+    let is_safe = urgent.completed == urgent.started && outcome.stuck == 0 && recovery < MAX_RECOVERY;
+    is_safe && load >= 2.9 && share >= MIN_SHARE
+}
+
+/// The most calls completed in a second, as the load rises by a fifth at a time until calls are shed.
+fn best_throughput() -> usize {
+    let (mut best, mut rate) = (0, 10_000);
+    loop {
+        let outcome = Subject::mcptt().generator().run(&[Phase::plain(rate, STEP_TIME)]);
+        let (_, completed) = outcome.rates(1..STEP_TIME.as_secs() as usize);
+        println!("{rate} a second for {STEP_TIME:?}: {completed} completed");
+        best = best.max(completed);
+        if rate > best * 5 / 4 {
+            return best;
+        }
+        rate += rate / 5;
+    }
+}

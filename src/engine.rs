@@ -9,7 +9,7 @@ use crate::record::{Receipt, Record, RestoreError, Write};
 use crate::service::{CAPABILITIES, FloorDrops, Service};
 use crate::sip::MessageLimits;
 use crate::support::Random;
-use crate::transaction::{self, Standing, Timing, Transactions};
+use crate::transaction::{self, Timing, Transactions};
 use bytes::Bytes;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -96,8 +96,8 @@ impl Core {
 
     /// Takes one datagram, or one whole message from a stream.
     pub fn handle_input(&mut self, now: Instant, flow: Flow, bytes: Bytes) {
-        let standing = if self.knows(flow.remote.ip()) { Standing::Trusted } else { Standing::Stranger };
-        self.step(now, |service| service.sip().transactions().receive(flow, bytes, standing));
+        let trusted = self.knows(flow.remote.ip());
+        self.step(now, |service| service.sip().transactions().receive(flow, bytes, trusted));
     }
 
     /// Takes a datagram from the floor control port of the call whose speech port is `port`.
@@ -199,10 +199,10 @@ impl Core {
         self.service.config().knows(source)
     }
 
-    /// Takes a message that there is no time for. If it is a new request, it gets 500 with Retry-After.
-    pub(crate) fn shed(&mut self, now: Instant, flow: Flow, bytes: Bytes) {
-        let standing = if self.knows(flow.remote.ip()) { Standing::Surplus } else { Standing::Stranger };
-        self.step(now, |service| service.sip().transactions().receive(flow, bytes, standing));
+    /// Takes a message that there is no time for. If it is a new request, this gives its 500 with Retry-After.
+    pub(crate) fn shed(&mut self, now: Instant, flow: Flow, bytes: Bytes) -> Option<Transmit> {
+        let trusted = self.knows(flow.remote.ip());
+        self.step(now, |service| service.sip().transactions().receive_surplus(flow, bytes, trusted))
     }
 
     /// Answers every request with 503 from now on.

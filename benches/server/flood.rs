@@ -56,7 +56,7 @@ fn stall(subject: &Subject) -> String {
     let request = server.client("alice", Tcp).write(&requests::options());
     let connect = |number: usize| {
         let mut stream = TcpStream::connect(server.address(Tcp)).unwrap();
-        stream.write_all(["", &request[..100], &request.repeat(10)][number % 3].as_bytes()).unwrap();
+        stream.write_all(["", &request[..100], &request][number % 3].as_bytes()).unwrap();
         stream
     };
     let stalled: Vec<TcpStream> = (0..STALLED).map(connect).collect();

@@ -42,8 +42,6 @@ pub(super) struct Driver {
     /// How many datagrams were dropped unanswered, for lack of time or room.
     pub flooded: u64,
     intake: Intake,
-    /// Whether datagrams come faster than they can even be refused.
-    is_swamped: bool,
     jobs: UnboundedReceiver<Job>,
     sleep: Pin<Box<Sleep>>,
     next_clock_check: Instant,
@@ -72,7 +70,6 @@ impl Driver {
             watched: Vec::new(),
             flooded: 0,
             intake: Intake::default(),
-            is_swamped: false,
             jobs,
             sleep,
             next_clock_check: Instant::now(),
@@ -113,9 +110,10 @@ impl Driver {
         has_more |= self.take_many(|driver| driver.take_receipt(cx));
         has_more |= self.take_many(|driver| driver.take_lookup(now, cx));
         has_more |= self.take_many(|driver| driver.take_stream(now, cx));
-        self.is_swamped =
+        let is_swamped =
             self.take_many(|driver| driver.network.poll_datagram(cx).map(|arrival| driver.admit(now, arrival)));
-        has_more |= self.is_swamped || !self.intake.has_room_for_streams();
+        self.intake.set_swamped(now, is_swamped);
+        has_more |= is_swamped || !self.intake.has_room_for_streams();
 
         let now = self.serve();
         if self.core.is_fanning_out()
@@ -203,12 +201,16 @@ impl Driver {
     fn admit(&mut self, now: Instant, (flow, received): (Flow, Received)) {
         match self.intake.push(now, flow, self.core.knows(flow.remote.ip()), received) {
             Ok(()) => {}
-            Err(Excess::Surplus(bytes)) if flow.transport.is_reliable() || !self.is_swamped => {
+            Err(Excess::Surplus(bytes)) => {
                 self.tap.received(flow, &bytes);
-                self.core.shed(now, flow, bytes);
+                if let Some(refusal) = self.core.shed(now, flow, bytes) {
+                    self.tap.sent(flow, refusal.bytes());
+                    self.network.send_in_bulk(refusal);
+                }
                 self.carry_out();
             }
-            Err(Excess::Surplus(_) | Excess::Overflow) => {
+            Err(Excess::Spent(bytes)) => self.tap.received(flow, &bytes),
+            Err(Excess::Flood) => {
                 self.flooded += 1;
                 if self.throttle.allows(now) {
                     tracing::warn!(from = %flow.remote, "dropped a datagram: more come than can be answered");

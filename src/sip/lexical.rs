@@ -33,11 +33,18 @@ impl Class {
         self.prefix(text.as_bytes()) == text.len()
     }
 
-    /// How many members `bytes` begins with. Four are tried at a time, which spares most of the branches.
+    /// How many members `bytes` begins with.
+    #[inline]
     fn prefix(&self, bytes: &[u8]) -> usize {
-        let all = |four: &&[u8; 4]| four.iter().fold(true, |so_far, byte| so_far & self.contains(*byte));
-        let whole = 4 * bytes.as_chunks().0.iter().take_while(all).count();
-        whole + bytes[whole..].iter().take_while(|byte| self.contains(**byte)).count()
+        let mut count = 0;
+        // Four at a time, the end of the input is looked for a quarter as often.
+        for four in bytes.as_chunks::<4>().0 {
+            match four.iter().position(|byte| !self.contains(*byte)) {
+                Some(at) => return count + at,
+                None => count += 4,
+            }
+        }
+        count + bytes[count..].iter().take_while(|byte| self.contains(**byte)).count()
     }
 
     /// Takes one or more members of the class.

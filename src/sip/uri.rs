@@ -3,7 +3,6 @@
 use super::ParseError;
 use super::lexical::{Class, Parsed, split_around, split_before};
 use nom::Parser;
-use nom::branch::alt;
 use nom::bytes::complete::take_until;
 use nom::character::complete::{char, u16};
 use nom::combinator::{opt, recognize, verify};
@@ -124,7 +123,7 @@ impl<'a> Uri<'a> {
     }
 
     fn read(text: &'a str) -> Option<Self> {
-        let (rest, scheme) = SCHEME.take(text).ok()?;
+        let (rest, scheme) = if text.starts_with("sip:") { (&text[3..], "sip") } else { SCHEME.take(text).ok()? };
         let rest = rest.strip_prefix(':').filter(|rest| !rest.is_empty())?;
         let scheme = match scheme {
             _ if scheme.eq_ignore_ascii_case("sip") => Scheme::Sip,
@@ -194,13 +193,21 @@ impl fmt::Display for Uri<'_> {
     }
 }
 
+#[inline]
 fn host_port(input: &str) -> Parsed<'_, (&str, Option<u16>)> {
-    (host, opt(preceded(char(':'), u16))).parse(input)
+    let (input, host) = host(input)?;
+    let (input, port) =
+        if input.starts_with(':') { opt(preceded(char(':'), u16)).parse(input)? } else { (input, None) };
+    Ok((input, (host, port)))
 }
 
+#[inline]
 pub(super) fn host(input: &str) -> Parsed<'_, &str> {
-    let reference = recognize((char('['), take_until("]"), char(']')));
-    alt((|input| HOST.take(input), verify(reference, |host: &str| ip_literal(host).is_some()))).parse(input)
+    HOST.take(input).or_else(|_| ipv6_reference(input))
+}
+
+fn ipv6_reference(input: &str) -> Parsed<'_, &str> {
+    verify(recognize((char('['), take_until("]"), char(']'))), |host: &str| ip_literal(host).is_some()).parse(input)
 }
 
 /// The address that a host is, if it is not a name.

@@ -1,7 +1,7 @@
 //! The header fields that a response repeats from its request (RFC 3261 §8.2.6).
 
 use crate::sip::{Address, Headers, Message, Name, Reply, Value};
-use crate::support::Token;
+use crate::support::{Text, Token};
 use bytes::Bytes;
 use std::net::SocketAddr;
 
@@ -15,7 +15,7 @@ pub(super) struct Echo {
 
 impl Echo {
     /// `tag` goes into To if the request has none there. `network` is our `term-ioi`.
-    pub fn of(request: &Message, source: SocketAddr, tag: Option<Token>, network: &str) -> Self {
+    pub fn of(request: &Message, source: SocketAddr, tag: Option<impl Text + Copy>, network: &str) -> Self {
         let mut fields = Headers::with_capacity(384);
         match request.via() {
             Ok(top) => {

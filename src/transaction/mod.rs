@@ -21,7 +21,7 @@ mod wire;
 pub(crate) use client::ClientKey;
 pub(crate) use locate::NextHop;
 pub(crate) use request::Request;
-pub(crate) use server::{Incoming, ServerKey, Standing};
+pub(crate) use server::{Incoming, SURPLUS_MARK, ServerKey};
 pub(crate) use tally::Tally;
 pub(crate) use timing::{Backoff, Timing};
 pub(crate) use wire::{Output, Settings};
@@ -36,6 +36,8 @@ use server::{Arrival, Servers};
 use std::fmt::Display;
 use std::time::{Duration, Instant};
 use wire::{Wire, ceiling};
+
+const BUSY_SENDER: usize = 1000;
 
 /// What the transaction user must deal with. `U` is its own label for a request that it sent.
 #[derive(Debug)]
@@ -109,37 +111,26 @@ impl<U: Copy> Transactions<U> {
         &mut self.wire.random
     }
 
-    /// Takes one message.
-    pub fn receive(&mut self, flow: Flow, bytes: Bytes, standing: Standing) {
-        if bytes.iter().all(|byte| byte.is_ascii_whitespace() || *byte == 0) {
-            return; // a keep-alive
+    /// Takes one message. A request from a source that is not `trusted` is answered once and
+    /// forgotten, unless it is [kept](Self::keep): strangers get no memory and no retransmissions.
+    pub fn receive(&mut self, flow: Flow, bytes: Bytes, trusted: bool) {
+        if let Some(message) = self.read(flow, bytes) {
+            self.take(flow, message, trusted);
         }
-        let limits = match flow.transport {
-            Transport::Udp => self.wire.settings.udp_message,
-            Transport::Tcp => self.wire.settings.tcp_message,
-        };
-        let checked = match Message::salvage(bytes, limits) {
-            Err(fault) => return self.log_drop(flow, fault),
-            Ok((message, Some(fault))) => Err((message, fault)),
-            Ok((message, None)) if flow.transport.is_reliable() && message.header(Name::ContentLength).is_none() => {
-                Err((message, ParseError::Missing(Name::ContentLength)))
-            }
-            Ok((message, None)) => Checked::new(message).map_err(|faulty| *faulty),
-        };
-        match checked {
-            Err((message, fault)) => self.refuse_faulty(flow, &message, fault),
-            Ok(request) if request.code() == 0 => self.receive_request(flow, request, standing),
-            // §8.1.3.3
-            Ok(response) if response.values(Name::Via).nth(1).is_some() => {
-                self.log_drop(flow, "a response with two Via")
-            }
-            Ok(response) => {
-                if !self.clients.receive(&mut self.wire, flow, response) {
-                    self.wire.tally.unmatched += 1;
-                    tracing::debug!(from = %flow.remote, "dropped a response that matches no request");
-                }
-            }
+    }
+
+    /// The same, but a request that would begin something is refused, and gets no transaction
+    /// (§8.2.7). The refusal is given back, for the caller to send.
+    pub fn receive_surplus(&mut self, flow: Flow, bytes: Bytes, trusted: bool) -> Option<Transmit> {
+        let request = self.read(flow, bytes)?;
+        if !self.servers.would_begin(&self.wire, &request) {
+            self.take(flow, request, trusted);
+            return None;
         }
+        let reply = Reply::overloaded();
+        self.log_refusal(flow, &request, reply.code, "requests come faster than they can be served");
+        self.wire.tally.answer(request.method(), &reply);
+        Some(server::response(&self.wire, flow, &request, &reply, SURPLUS_MARK))
     }
 
     /// Sends a response and gives it back, unless the request already has its final one.
@@ -158,9 +149,14 @@ impl<U: Copy> Transactions<U> {
         self.servers.set_fleeting(key, false);
     }
 
+    /// Drops the transaction with its final response, which is then not retransmitted.
+    pub fn forget(&mut self, key: ServerKey) {
+        self.servers.set_fleeting(key, true);
+    }
+
     /// Refuses a request for lack of resources, and keeps nothing of it.
     pub fn shed(&mut self, request: &Incoming, reason: &str) {
-        self.servers.set_fleeting(request.key, true);
+        self.forget(request.key);
         self.decline(request, &Reply::overloaded().detail(reason), reason);
     }
 
@@ -234,21 +230,51 @@ impl<U: Copy> Transactions<U> {
         self.servers.of_same_sender(key) > self.wire.settings.max_per_sender
     }
 
+    /// Whether the sender of a request has more transactions than any one client needs.
+    pub fn is_from_busy_sender(&self, key: ServerKey) -> bool {
+        self.servers.of_same_sender(key) > BUSY_SENDER
+    }
+
     fn is_past_reserve(&self, key: ServerKey) -> bool {
         self.servers.len() > ceiling(self.wire.settings.max_transactions)
             || self.servers.of_same_sender(key) > ceiling(self.wire.settings.max_per_sender)
     }
 
-    fn receive_request(&mut self, flow: Flow, request: Checked, standing: Standing) {
-        let event = match self.servers.receive(&mut self.wire, flow, request, standing) {
+    /// A faulty message is answered or dropped here.
+    fn read(&mut self, flow: Flow, bytes: Bytes) -> Option<Checked> {
+        if bytes.iter().all(|byte| byte.is_ascii_whitespace() || *byte == 0) {
+            return None; // a keep-alive
+        }
+        let limits = match flow.transport {
+            Transport::Udp => self.wire.settings.udp_message,
+            Transport::Tcp => self.wire.settings.tcp_message,
+        };
+        let checked = match Message::salvage(bytes, limits).map_err(|fault| self.log_drop(flow, fault)).ok()? {
+            (message, Some(fault)) => Err((message, fault)),
+            (message, None) if flow.transport.is_reliable() && message.header(Name::ContentLength).is_none() => {
+                Err((message, ParseError::Missing(Name::ContentLength)))
+            }
+            (message, None) => Checked::new(message).map_err(|faulty| *faulty),
+        };
+        checked.map_err(|(message, fault)| self.refuse_faulty(flow, &message, fault)).ok()
+    }
+
+    fn take(&mut self, flow: Flow, message: Checked, trusted: bool) {
+        if message.code() == 0 {
+            self.take_request(flow, message, trusted);
+        } else if message.values(Name::Via).nth(1).is_some() {
+            // §8.1.3.3
+            self.log_drop(flow, "a response with two Via");
+        } else if !self.clients.receive(&mut self.wire, flow, message) {
+            self.wire.tally.unmatched += 1;
+            tracing::debug!(from = %flow.remote, "dropped a response that matches no request");
+        }
+    }
+
+    fn take_request(&mut self, flow: Flow, request: Checked, trusted: bool) {
+        let event = match self.servers.receive(&mut self.wire, flow, request, trusted) {
             Arrival::New(request) if self.is_past_reserve(request.key) => {
                 return self.shed(&request, "too many transactions");
-            }
-            Arrival::Surplus(request) => {
-                let reply = Reply::overloaded();
-                self.log_refusal(flow, &request, reply.code, "requests come faster than they can be served");
-                self.wire.tally.answer(request.method(), &reply);
-                return self.wire.send(server::response(&self.wire, flow, &request, &reply));
             }
             Arrival::New(request) => Event::Request(request),
             Arrival::Ack(ack) => Event::Ack(ack),

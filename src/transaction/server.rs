@@ -13,6 +13,9 @@ use bytes::Bytes;
 use slotmap::SlotMap;
 use std::time::Instant;
 
+/// It ends the To tag of a refusal that has no transaction, so that its ACK can be dropped unread.
+pub(crate) const SURPLUS_MARK: &str = "-busy";
+
 slotmap::new_key_type! {
     /// A request that we received. Answering it after its final response does nothing.
     pub(crate) struct ServerKey;
@@ -33,23 +36,10 @@ pub(crate) struct Incoming {
     pub server: Option<Endpoint>,
 }
 
-/// What a message may claim of the server.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Standing {
-    Trusted,
-    /// A request is answered once and forgotten, unless it is [kept](super::Transactions::keep):
-    /// strangers get no memory and no retransmissions.
-    Stranger,
-    /// A new request outside a dialog is refused for lack of time, at the least cost.
-    Surplus,
-}
-
 /// What a received request turned out to be.
 #[derive(Debug)]
 pub(super) enum Arrival {
     New(Incoming),
-    /// A new request that is to be refused, and has no transaction.
-    Surplus(Checked),
     /// The ACK of a 2xx.
     Ack(Checked),
     /// A CANCEL, already answered, for an INVITE with this To tag that has no final response yet.
@@ -118,10 +108,9 @@ pub(super) struct Servers {
 }
 
 impl Servers {
-    pub fn receive(&mut self, wire: &mut Wire, flow: Flow, request: Checked, standing: Standing) -> Arrival {
+    pub fn receive(&mut self, wire: &mut Wire, flow: Flow, request: Checked, trusted: bool) -> Arrival {
         let method = request.method();
         let identity = identity(wire, &request, if method == Method::Ack { Method::Invite } else { method });
-        let trusted = standing != Standing::Stranger;
         match (self.by_identity.get(&identity).copied(), method) {
             (None, Method::Ack) => return Arrival::Ack(request),
             (Some(key), Method::Ack) => self.acknowledge(wire, key),
@@ -136,13 +125,20 @@ impl Servers {
             (None, _) => match self.lingering.get_mut(&identity) {
                 Some((repetition, _)) => repetition.answer(wire, flow, &request),
                 None if method == Method::Cancel => return self.cancel(wire, flow, request, identity, trusted),
-                None if standing == Standing::Surplus && request.recipient_tag().is_empty() => {
-                    return Arrival::Surplus(request);
-                }
                 None => return Arrival::New(self.open(wire, flow, request, identity, trusted)),
             },
         }
         Arrival::Absorbed
+    }
+
+    /// Whether it is a request that belongs to no dialog and no transaction.
+    pub fn would_begin(&self, wire: &Wire, message: &Checked) -> bool {
+        let is_new =
+            |identity: Digest| !self.by_identity.contains_key(&identity) && !self.lingering.contains(&identity);
+        message.code() == 0
+            && !matches!(message.method(), Method::Ack | Method::Cancel)
+            && message.recipient_tag().is_empty()
+            && is_new(identity(wire, message, message.method()))
     }
 
     /// Sends a response and gives it back, unless the request already has its final one.
@@ -318,17 +314,17 @@ impl Repetition {
         wire.tally.retransmissions_received += 1;
         let response = match self {
             Self::Absorb => return,
-            Self::Status(code) => response(wire, flow, request, &Reply::new((*code).into())),
-            Self::Reply(reply) => response(wire, flow, request, reply),
+            Self::Status(code) => response(wire, flow, request, &Reply::new((*code).into()), ""),
+            Self::Reply(reply) => response(wire, flow, request, reply, ""),
         };
         wire.tally.retransmissions_sent += 1;
         wire.send(response);
     }
 }
 
-/// What a transaction would send, made without one (§8.2.7).
-pub(super) fn response(wire: &Wire, flow: Flow, request: &Checked, reply: &Reply) -> Transmit {
-    let tag = request.recipient_tag().is_empty().then(|| tag(wire, request));
+/// What a transaction would send, made without one (§8.2.7). `mark` follows our tag.
+pub(super) fn response(wire: &Wire, flow: Flow, request: &Checked, reply: &Reply, mark: &str) -> Transmit {
+    let tag = request.recipient_tag().is_empty().then(|| (tag(wire, request), mark));
     let echo = Echo::of(request, flow.remote, tag, &wire.settings.host);
     Transmit { path: way_back(flow, request), bytes: echo.write(reply) }
 }

@@ -1,5 +1,6 @@
 //! Sockets and DNS, on tokio. Nothing here waits for a peer on behalf of the core.
 
+mod bulk;
 mod connection;
 mod dns;
 mod tcp;
@@ -93,6 +94,14 @@ impl Network {
         match transmit.flow().transport {
             Transport::Udp => self.datagrams.send(transmit),
             Transport::Tcp => self.connections.send(transmit),
+        }
+    }
+
+    /// The same for a refusal in an overload, which may be overtaken, or be lost without a word.
+    pub fn send_in_bulk(&mut self, transmit: Transmit) {
+        match transmit.flow().transport {
+            Transport::Udp => self.datagrams.send_in_bulk(transmit),
+            Transport::Tcp => drop(self.connections.send(transmit)),
         }
     }
 

@@ -4,6 +4,7 @@
 //! CPU would evict the core from the caches between one message and the next.
 
 use super::Received;
+use super::bulk::Bulk;
 use crate::net::{Flow, Transmit, Transport};
 use bytes::Bytes;
 use socket2::Socket;
@@ -46,6 +47,7 @@ struct Port {
     socket: UdpSocket,
     local: SocketAddr,
     backlog: VecDeque<Transmit>,
+    bulk: Bulk,
 }
 
 impl Datagrams {
@@ -54,7 +56,8 @@ impl Datagrams {
     }
 
     pub fn add(&mut self, socket: std::net::UdpSocket, local: SocketAddr) -> io::Result<()> {
-        self.ports.push(Port { socket: UdpSocket::from_std(socket)?, local, backlog: VecDeque::new() });
+        let bulk = Bulk::start(socket.try_clone()?)?;
+        self.ports.push(Port { socket: UdpSocket::from_std(socket)?, local, backlog: VecDeque::new(), bulk });
         Ok(())
     }
 
@@ -71,8 +74,16 @@ impl Datagrams {
         if port.backlog.len() % MAX_GATHERED == 0 { port.send() } else { Ok(()) }
     }
 
+    pub fn send_in_bulk(&mut self, transmit: Transmit) {
+        if let Some(port) = self.ports.iter_mut().find(|port| port.local == transmit.flow().local) {
+            port.bulk.add(transmit);
+        }
+    }
+
     pub fn flush(&mut self, cx: &mut Context<'_>) -> Result<(), Transmit> {
         for port in &mut self.ports {
+            let room = MAX_BACKLOG - port.backlog.len();
+            port.backlog.extend(port.bulk.flush().into_iter().take(room));
             port.send()?;
             while !port.backlog.is_empty() && matches!(port.socket.poll_send_ready(cx), Poll::Ready(Ok(()))) {
                 port.send()?;

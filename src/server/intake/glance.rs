@@ -1,6 +1,7 @@
 //! What can be told of a message without parsing it. It is a guess, and the core has the last word.
 
 use crate::body::McpttInfo;
+use crate::transaction::SURPLUS_MARK;
 use memchr::{memchr, memchr_iter, memrchr};
 
 /// A request that would begin something.
@@ -19,9 +20,9 @@ pub(super) fn newcomer(message: &[u8]) -> Option<Newcomer<'_>> {
         return None;
     }
     let (mut sender, mut body) = (&[][..], &[][..]);
-    for rest in memchr_iter(b'\n', message).map(|end| &message[end + 1..]) {
+    for rest in lines(message) {
         match rest.first().map(u8::to_ascii_lowercase) {
-            Some(b't') if value(rest, b"To").or_else(|| value(rest, b"t")).is_some_and(has_tag) => return None,
+            Some(b't') if to(rest).is_some_and(has_tag) => return None,
             Some(b'p') if sender.is_empty() => sender = value(rest, b"P-Asserted-Identity").unwrap_or_default(),
             Some(b'\r' | b'\n') => {
                 body = rest;
@@ -31,6 +32,20 @@ pub(super) fn newcomer(message: &[u8]) -> Option<Newcomer<'_>> {
         }
     }
     Some(Newcomer { sender, is_spared: message.starts_with(b"OPTIONS ") || McpttInfo::may_call_for_help(body) })
+}
+
+/// Whether it is the ACK of a refusal that has no transaction, and so needs no attention.
+pub(super) fn ends_refusal(message: &[u8]) -> bool {
+    message.starts_with(b"ACK ") && lines(message).find_map(to).is_some_and(|to| to.ends_with(SURPLUS_MARK.as_bytes()))
+}
+
+/// The message from the start of each line after the first.
+fn lines(message: &[u8]) -> impl Iterator<Item = &[u8]> {
+    memchr_iter(b'\n', message).map(|end| &message[end + 1..])
+}
+
+fn to(rest: &[u8]) -> Option<&[u8]> {
+    value(rest, b"To").or_else(|| value(rest, b"t"))
 }
 
 /// That of the first line of `rest`, if it is a field with this name.
@@ -60,6 +75,17 @@ mod tests {
             ("SIP/2.0 100 Trying\r\nTo: <sip:a>\r\n\r\n", false),
         ] {
             assert_eq!(newcomer(message.as_bytes()).is_some(), expected, "{message}");
+        }
+    }
+
+    #[test]
+    fn only_the_ack_of_a_marked_refusal_needs_no_attention() {
+        for (method, tags, expected) in
+            [("ACK", ["1", "2-busy"], true), ("ACK", ["1-busy", "2"], false), ("BYE", ["1", "2-busy"], false)]
+        {
+            let message =
+                format!("{method} sip:a SIP/2.0\r\nf: sip:b;tag={}\r\nt: sip:a;tag={}\r\n\r\n", tags[0], tags[1]);
+            assert_eq!(ends_refusal(message.as_bytes()), expected, "{message}");
         }
     }
 

@@ -42,6 +42,9 @@ pub(super) struct Intake {
     datagram_bytes: usize,
     stream_bytes: usize,
     last_overload: Option<Instant>,
+    /// Whether datagrams come faster than they can even be refused, and when they last did.
+    is_swamped: bool,
+    last_swamped: Option<Instant>,
 }
 
 #[derive(Debug, Default)]
@@ -60,6 +63,14 @@ struct Terms {
     is_behind: bool,
 }
 
+/// Why it may not.
+enum Fault {
+    /// Its lane has stood too long.
+    Late,
+    /// Its sender has used up its share.
+    Greedy,
+}
+
 #[derive(Debug)]
 pub(super) struct Waiting {
     pub flow: Flow,
@@ -75,24 +86,30 @@ pub(super) struct Waiting {
 pub(super) enum Excess {
     /// It is a new request, and there is no time for it.
     Surplus(Bytes),
-    /// It is a datagram, and its source has used up its room.
-    Overflow,
+    /// It is the ACK of the refusal of such a one.
+    Spent(Bytes),
+    /// It is a datagram that there is no room for, or not even the time to refuse.
+    Flood,
 }
 
 impl Intake {
     pub fn push(&mut self, now: Instant, flow: Flow, is_known: bool, received: Received) -> Result<(), Excess> {
         let source = is_known.then_some((flow.transport, flow.remote));
+        let is_datagram = !flow.transport.is_reliable();
         let long_lane = self.lanes.get(&source).filter(|lane| lane.queue.len() >= WINDOW);
         let (stood, held) = long_lane.map(|lane| (now - lane.queue[0].since, lane.bytes)).unzip();
         let (received, Terms { sender, is_behind }) = match (received, stood) {
+            (Received::Message(bytes), Some(_)) if glance::ends_refusal(&bytes) => return Err(Excess::Spent(bytes)),
             (Received::Message(bytes), Some(stood)) => match self.judge(now, source, &bytes, stood) {
-                Some(terms) => (Received::Message(bytes), terms),
-                None => return Err(Excess::Surplus(bytes)),
+                Ok(terms) => (Received::Message(bytes), terms),
+                Err(Fault::Late) if self.is_swamped && is_datagram => return Err(Excess::Flood),
+                Err(Fault::Greedy) if is_fresh(self.last_swamped, now) && is_datagram => return Err(Excess::Flood),
+                Err(_) => return Err(Excess::Surplus(bytes)),
             },
             (received, _) => (received, Terms::default()),
         };
-        if !flow.transport.is_reliable() && held.unwrap_or(0) + self.datagram_bytes >= DATAGRAM_BYTES {
-            return Err(Excess::Overflow);
+        if is_datagram && held.unwrap_or(0) + self.datagram_bytes >= DATAGRAM_BYTES {
+            return Err(Excess::Flood);
         }
         let waiting = Waiting { flow, received, is_behind, since: now, sender };
         waiting.sender.inspect(|sender| *self.senders.entry(*sender).or_default() += 1);
@@ -124,6 +141,12 @@ impl Intake {
         Some(waiting)
     }
 
+    /// Says whether the last turn has left datagrams in a socket.
+    pub fn set_swamped(&mut self, now: Instant, is_swamped: bool) {
+        self.is_swamped = is_swamped;
+        self.last_swamped = is_swamped.then_some(now).or(self.last_swamped);
+    }
+
     pub fn is_empty(&self) -> bool {
         self.turns.is_empty()
     }
@@ -132,17 +155,21 @@ impl Intake {
         self.stream_bytes < STREAM_BYTES
     }
 
-    /// Judges a message for a long lane, whose first has `stood` for this long. With `None` it is surplus.
-    fn judge(&mut self, now: Instant, source: Source, message: &[u8], stood: Duration) -> Option<Terms> {
-        let Some(newcomer) = glance::newcomer(message) else { return Some(Terms::default()) };
-        let is_fresh = self.last_overload.is_some_and(|last| now - last < FRESH_TIME);
+    /// Judges a message for a long lane, whose first has `stood` for this long.
+    fn judge(&mut self, now: Instant, source: Source, message: &[u8], stood: Duration) -> Result<Terms, Fault> {
+        let Some(newcomer) = glance::newcomer(message) else { return Ok(Terms::default()) };
+        let is_wary = is_fresh(self.last_overload, now);
         let sender = Sender(self.hasher.hash_one((source, newcomer.sender, newcomer.is_spared)));
-        let is_greedy = is_fresh && self.senders.get(&sender).is_some_and(|count| *count >= SENDERS_SHARE);
-        let is_behind = stood >= if is_fresh { STANDING_TIME } else { BURST_TIME };
+        let is_greedy = is_wary && self.senders.get(&sender).is_some_and(|count| *count >= SENDERS_SHARE);
+        let is_behind = stood >= if is_wary { STANDING_TIME } else { BURST_TIME };
         if is_behind || is_greedy {
             self.last_overload = Some(now);
         }
-        (!is_greedy && (newcomer.is_spared || !is_behind)).then_some(Terms { sender: Some(sender), is_behind })
+        match (is_greedy, is_behind && !newcomer.is_spared) {
+            (true, _) => Err(Fault::Greedy),
+            (_, true) => Err(Fault::Late),
+            _ => Ok(Terms { sender: Some(sender), is_behind }),
+        }
     }
 
     fn total(&mut self, flow: Flow) -> &mut usize {
@@ -158,6 +185,10 @@ impl Waiting {
             Received::End(_) => OVERHEAD_BYTES,
         }
     }
+}
+
+fn is_fresh(event: Option<Instant>, now: Instant) -> bool {
+    event.is_some_and(|event| now - event < FRESH_TIME)
 }
 
 #[cfg(test)]

@@ -97,14 +97,30 @@ fn one_sender_gets_only_its_share_of_a_lane() {
 }
 
 #[test]
+fn when_refusals_cannot_keep_up_the_greedy_sender_goes_without_them_longest() {
+    let mut door = Door::new();
+    door.stand(Duration::ZERO);
+    (0..SENDERS_SHARE).for_each(|_| door.offer(CORE, &invite("alice", "")).unwrap());
+    door.now += BURST_TIME;
+    for (pause, is_swamped, answered) in [(0, true, [false; 2]), (999, false, [true, false]), (1, false, [true; 2])] {
+        door.now += Duration::from_millis(pause);
+        door.intake.set_swamped(door.now, is_swamped);
+        assert_eq!(["bob", "alice"].map(|user| door.refuses(CORE, &invite(user, ""))), answered);
+    }
+    door.intake.set_swamped(door.now, true);
+    door.offer(CORE, &invite("alice", "<alert-ind>")).unwrap();
+    door.drain();
+}
+
+#[test]
 fn floods_of_datagrams_are_bounded_and_leave_room() {
     let (mut door, large) = (Door::new(), RESPONSE.to_owned() + &"x".repeat(4000));
     for (port, eighths) in [(1, 4), (10_000, 6), (2, 7)] {
-        assert_eq!((0..100_000).find_map(|_| door.offer(port, &large).err()), Some(Excess::Overflow));
+        assert_eq!((0..100_000).find_map(|_| door.offer(port, &large).err()), Some(Excess::Flood));
         assert_eq!(door.intake.datagram_bytes / (DATAGRAM_BYTES / 8 - 8192), eighths);
     }
     door.offer(CORE, &large).unwrap();
-    assert_eq!((3..10_000).find_map(|port| door.offer(port, &large).err()), Some(Excess::Overflow));
+    assert_eq!((3..10_000).find_map(|port| door.offer(port, &large).err()), Some(Excess::Flood));
     assert!(door.intake.datagram_bytes < DATAGRAM_BYTES + 8192);
     door.drain();
 }

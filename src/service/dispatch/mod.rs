@@ -38,6 +38,10 @@ impl Service {
         };
         self.review_sender(&incoming);
         if let Err(rejection) = self.serve(&incoming, request, partner.as_ref()) {
+            // A refusal is repeated ten times if it is not acknowledged, which would multiply a flood.
+            if self.cx.sip.transactions().is_from_busy_sender(incoming.key) {
+                self.cx.sip.transactions().forget(incoming.key);
+            }
             let user = self.name_for_log(&incoming);
             self.cx.refuse(incoming.key, &user, rejection);
         }

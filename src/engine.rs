@@ -241,3 +241,40 @@ impl Core {
         outcome
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::net::Transport;
+
+    #[test]
+    fn only_a_request_that_would_begin_something_is_shed() {
+        let (now, address) = (Instant::now(), SocketAddr::from(([127, 0, 0, 1], 5060)));
+        let (mut core, flow) =
+            (Core::new(Config::lab(), [0; 32], now, SystemTime::now()), Flow::new(Transport::Udp, address, address));
+        let request = |method: &str, call: u8, tag: &str| {
+            let dialog = format!("f: <sip:a@h>;tag=1\r\nt: <sip:b@h>{tag}\r\ni: {call}\r\nCSeq: 1 {method}");
+            Bytes::from(format!("{method} sip:b@h SIP/2.0\r\nv: SIP/2.0/UDP h;branch=z9hG4bK1\r\n{dialog}\r\n\r\n"))
+        };
+        let sent = |core: &mut Core| loop {
+            if let Output::Transmit(transmit) = core.poll_output().unwrap() {
+                break transmit.bytes;
+            }
+        };
+        core.handle_input(now, flow, request("OPTIONS", 1, ""));
+        let first = sent(&mut core);
+        assert!(core.shed(now, flow, request("OPTIONS", 1, "")).is_none());
+        assert_eq!(sent(&mut core), first);
+
+        let refusal = String::from_utf8(core.shed(now, flow, request("INVITE", 2, "")).unwrap().bytes.into()).unwrap();
+        assert!(
+            refusal.starts_with("SIP/2.0 500 ") && refusal.contains("-busy\r\n") && refusal.contains("Retry-After: 5")
+        );
+        assert_eq!(core.counts().transactions, 1);
+
+        for other in [request("INVITE", 3, ";tag=2"), request("CANCEL", 4, "")] {
+            assert!(core.shed(now, flow, other).is_none());
+            assert!(sent(&mut core).starts_with(b"SIP/2.0 481 "));
+        }
+    }
+}

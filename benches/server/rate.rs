@@ -8,9 +8,10 @@ use std::time::Duration;
 const STEP_TIME: Duration = Duration::from_secs(4);
 const STEPS: [usize; 11] = [5, 10, 15, 20, 25, 30, 35, 40, 50, 70, 90];
 
+type Start = fn() -> Subject;
+
 pub fn run() -> bool {
-    let subjects: [(&str, fn() -> Subject); 2] =
-        [("mcptt", Subject::mcptt), ("Kamailio", || Subject::kamailio(free_address()))];
+    let subjects: [(&str, Start); 2] = [("mcptt", Subject::mcptt), ("Kamailio", || Subject::kamailio(free_address()))];
     let [(ours, our_curve), (theirs, their_curve)] = subjects.map(|(name, start)| {
         let steps = STEPS.map(|thousands| (1000 * thousands, offer(name, start, 1000 * thousands, STEP_TIME)));
         // A short step can pass on what a queue holds, so the rate must then last a whole run.
@@ -25,7 +26,7 @@ pub fn run() -> bool {
 }
 
 /// To a new server. Gives whether the rate was kept up and no call failed, and the rates offered and completed.
-fn offer(name: &str, start: fn() -> Subject, rate: usize, time: Duration) -> (bool, (usize, usize)) {
+fn offer(name: &str, start: Start, rate: usize, time: Duration) -> (bool, (usize, usize)) {
     let subject = start();
     let outcome = subject.generator().run(&[Phase::plain(rate, time)]);
     let (Outcome { ordinary: calls, resent, .. }, (offered, completed)) =

@@ -115,7 +115,7 @@ impl Driver {
         self.intake.set_swamped(now, is_swamped);
         has_more |= is_swamped || !self.intake.has_room_for_streams();
 
-        let now = self.serve();
+        let now = self.serve(now);
         if self.core.is_fanning_out()
             || (now >= self.next_timers && self.core.poll_timeout().is_some_and(|due| due <= now))
         {
@@ -144,11 +144,12 @@ impl Driver {
         (0..INPUTS_PER_TURN).all(|_| take(self).is_ready())
     }
 
-    /// Hands the core what waits, for a while, and gives the time then.
-    fn serve(&mut self) -> Instant {
-        let began = Instant::now();
-        let mut now = began;
-        while now - began < SERVING_TIME
+    /// Hands the core what waits, for a while, and gives the time then. However much there was to
+    /// read, this gets a third of the turn.
+    fn serve(&mut self, turn_began: Instant) -> Instant {
+        let mut now = Instant::now();
+        let end = now + SERVING_TIME.max((now - turn_began) / 2);
+        while now < end
             && let Some(Waiting { flow, received, is_behind, .. }) = self.intake.pop()
         {
             match received {

@@ -56,4 +56,4 @@ pub(crate) use lexical::number;
 pub(crate) use parse::MessageLimits;
 pub(crate) use uri::ip_literal;
 pub(crate) use value::Value;
-pub(crate) use write::{Content, Headers, Reply};
+pub(crate) use write::{Content, Headers, KeptReply, Reply};

@@ -140,15 +140,36 @@ impl Reply {
         self
     }
 
-    /// Whether its status code says all that there is to it.
-    pub fn is_bare(&self) -> bool {
-        self.detail.is_none() && self.content.headers.0.is_empty() && self.content.bodies.is_empty()
+    pub fn keep(&self) -> KeptReply {
+        match self.detail.is_none() && self.content.bodies.is_empty() {
+            true => KeptReply::Plain(self.code, self.content.headers.as_str().into()),
+            false => KeptReply::Other(Box::new(self.clone())),
+        }
     }
 
     /// The whole response, with `repeated` as its first header fields.
     pub fn write(&self, repeated: impl Text) -> Vec<u8> {
         let detail = self.detail.as_ref().map(|detail| (" (", detail, ")"));
         self.content.write_after((("SIP/2.0 ", self.code, " ", reason_phrase(self.code), detail), "\r\n", repeated))
+    }
+}
+
+/// A reply in as little memory as will do, for there may be millions.
+#[derive(Debug)]
+pub(crate) enum KeptReply {
+    /// Its status code and its header fields.
+    Plain(u16, Box<str>),
+    Other(Box<Reply>),
+}
+
+impl KeptReply {
+    pub fn to_reply(&self) -> Reply {
+        match self {
+            Self::Plain(code, fields) => {
+                Reply::with((*code).into(), Content { headers: Headers(fields.to_string()), bodies: Vec::new() })
+            }
+            Self::Other(reply) => Reply::clone(reply),
+        }
     }
 }
 

@@ -14,6 +14,7 @@ mod non_invite_server;
 mod request;
 mod senders;
 mod server;
+mod stateless;
 mod tally;
 mod timing;
 mod wire;
@@ -21,7 +22,8 @@ mod wire;
 pub(crate) use client::ClientKey;
 pub(crate) use locate::NextHop;
 pub(crate) use request::Request;
-pub(crate) use server::{Incoming, SURPLUS_MARK, ServerKey};
+pub(crate) use server::{Incoming, ServerKey};
+pub(crate) use stateless::SURPLUS_MARK;
 pub(crate) use tally::Tally;
 pub(crate) use timing::{Backoff, Timing};
 pub(crate) use wire::{Output, Settings};
@@ -130,7 +132,7 @@ impl<U: Copy> Transactions<U> {
         let reply = Reply::overloaded();
         self.log_refusal(flow, &request, reply.code, "requests come faster than they can be served");
         self.wire.tally.answer(request.method(), &reply);
-        Some(server::response(&self.wire, flow, &request, &reply, SURPLUS_MARK))
+        Some(stateless::response(&self.wire, flow, &request, &reply, SURPLUS_MARK))
     }
 
     /// Sends a response and gives it back, unless the request already has its final one.
@@ -142,6 +144,11 @@ impl<U: Copy> Transactions<U> {
     pub fn decline(&mut self, request: &Incoming, reply: &Reply, reason: impl Display) {
         self.log_refusal(request.path.flow, &request.message, reply.code, reason);
         self.respond(request.key, reply);
+    }
+
+    /// Whether one more line may be logged of what a peer can cause at will.
+    pub fn may_log(&mut self) -> bool {
+        self.throttle.allows(self.wire.now)
     }
 
     /// Keeps the transaction of a request from a stranger, because it belongs to a dialog.
@@ -304,7 +311,7 @@ impl<U: Copy> Transactions<U> {
     }
 
     fn log_refusal(&mut self, flow: Flow, request: &Message, status: u16, reason: impl Display) {
-        if self.throttle.allows(self.wire.now) {
+        if self.may_log() {
             let call_id = request.header(Name::CallId).unwrap_or_default();
             let user = request.address(Name::From).map(|from| from.uri().base()).unwrap_or_default();
             tracing::info!(call_id = clip(call_id), user = clip(user), from = %flow.remote, status, "refused: {reason}");
@@ -313,7 +320,7 @@ impl<U: Copy> Transactions<U> {
 
     fn log_drop(&mut self, flow: Flow, reason: impl Display) {
         self.wire.tally.malformed += 1;
-        if self.throttle.allows(self.wire.now) {
+        if self.may_log() {
             tracing::info!(from = %flow.remote, "dropped a message: {reason}");
         }
     }

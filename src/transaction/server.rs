@@ -5,16 +5,14 @@ use super::invite_server::InviteServer;
 use super::lingering::Lingering;
 use super::non_invite_server::NonInviteServer;
 use super::senders::Senders;
+use super::stateless::{response, tag, way_back};
 use super::wire::{Digest, Wire};
-use crate::net::{DEFAULT_PORT, Endpoint, Flow, Path, Transmit};
-use crate::sip::{Checked, Method, Reply, StatusCode};
+use crate::net::{Endpoint, Flow, Path, Transmit};
+use crate::sip::{Checked, KeptReply, Method, Reply, StatusCode};
 use crate::support::{Alarm, Map, Set, Timers, Token, earliest};
 use bytes::Bytes;
 use slotmap::SlotMap;
 use std::time::Instant;
-
-/// It ends the To tag of a refusal that has no transaction, so that its ACK can be dropped unread.
-pub(crate) const SURPLUS_MARK: &str = "-busy";
 
 slotmap::new_key_type! {
     /// A request that we received. Answering it after its final response does nothing.
@@ -91,9 +89,8 @@ struct Claims {
 #[derive(Debug)]
 enum Repetition {
     Absorb,
-    /// The retransmission has all else that the response had, so it is made anew.
-    Status(u16),
-    Reply(Box<Reply>),
+    /// The retransmission has all else that the response had, so that is made anew.
+    Respond(KeptReply),
 }
 
 #[derive(Debug, Default)]
@@ -160,8 +157,7 @@ impl Servers {
         let repetition = match transaction.machine {
             _ if transaction.fleeting => None,
             Machine::Invite(InviteServer::Accepted) => Some(Repetition::Absorb),
-            Machine::NonInvite(NonInviteServer::Completed) if reply.is_bare() => Some(Repetition::Status(reply.code)),
-            Machine::NonInvite(NonInviteServer::Completed) => Some(Repetition::Reply(Box::new(reply.clone()))),
+            Machine::NonInvite(NonInviteServer::Completed) => Some(Repetition::Respond(reply.keep())),
             Machine::Invite(_) | Machine::NonInvite(_) => None,
         };
         match repetition {
@@ -312,25 +308,11 @@ impl Servers {
 impl Repetition {
     fn answer(&self, wire: &mut Wire, flow: Flow, request: &Checked) {
         wire.tally.retransmissions_received += 1;
-        let response = match self {
-            Self::Absorb => return,
-            Self::Status(code) => response(wire, flow, request, &Reply::new((*code).into()), ""),
-            Self::Reply(reply) => response(wire, flow, request, reply, ""),
-        };
-        wire.tally.retransmissions_sent += 1;
-        wire.send(response);
+        if let Self::Respond(reply) = self {
+            wire.tally.retransmissions_sent += 1;
+            wire.send(response(wire, flow, request, &reply.to_reply(), ""));
+        }
     }
-}
-
-/// What a transaction would send, made without one (§8.2.7). `mark` follows our tag.
-pub(super) fn response(wire: &Wire, flow: Flow, request: &Checked, reply: &Reply, mark: &str) -> Transmit {
-    let tag = request.recipient_tag().is_empty().then(|| (tag(wire, request), mark));
-    let echo = Echo::of(request, flow.remote, tag, &wire.settings.host);
-    Transmit { path: way_back(flow, request), bytes: echo.write(reply) }
-}
-
-fn way_back(flow: Flow, request: &Checked) -> Path {
-    Path { flow, listening_port: request.sent_by().1.unwrap_or(DEFAULT_PORT) }
 }
 
 /// The fields of §17.2.3. Call-ID, From tag and CSeq are added, so that the same key serves an
@@ -338,9 +320,4 @@ fn way_back(flow: Flow, request: &Checked) -> Path {
 fn identity(wire: &Wire, request: &Checked, method: Method) -> Digest {
     let dialog = (request.call_id(), request.sender_tag(), request.sequence());
     wire.digest(&(request.branch(), request.sent_by(), dialog, method))
-}
-
-/// A keyed digest, so that a repeated request and a CANCEL get the tag that the first one got.
-fn tag(wire: &Wire, request: &Checked) -> Token {
-    wire.token_for(&(request.branch(), request.call_id(), request.sender_tag(), request.sequence()))
 }

@@ -146,6 +146,19 @@ fn a_refusal_is_repeated_by_timer_g_until_its_ack_or_timer_h() {
 }
 
 #[test]
+fn past_a_thousand_transactions_a_senders_refusals_are_sent_once_and_seldom_logged() {
+    let mut net = Net::lab();
+    for _ in 0..1500 {
+        net.send("bob", private_call("bob", "carol"));
+        net.expect("bob", "404 141");
+    }
+    assert_eq!((net.counts().transactions, net.log("refused").len()), (1000, 1050));
+    net.advance(T1);
+    assert_eq!(net.drain("bob").len(), 1000);
+    net.wind_up();
+}
+
+#[test]
 fn nothing_is_repeated_over_tcp_or_to_a_stranger() {
     let mut net = Net::lab();
     net.phone("bob").transport = Transport::Tcp;

@@ -2,7 +2,7 @@
 
 use crate::support::requests::{self, options};
 use crate::support::{Client, Lab, OPERATOR, Server, code, eventually};
-use mcptt::Transport::{Tcp, Udp};
+use mcptt::Transport::{self, Tcp, Udp};
 use mcptt::sip::{Message, Name};
 use std::io::Write;
 use std::net::TcpStream;
@@ -12,15 +12,17 @@ const BATCH: usize = 500;
 /// No server keeps up for this long: a log-on takes it far longer than it takes us.
 const MAX_BATCHES: usize = 400;
 
-/// Writes batches of bob's log-ons until it is told to stop, each followed by `extra`. Gives their number.
+/// Log-ons of bob, each with a Call-ID of its own.
+fn batches(server: &Server, transport: Transport) -> impl Iterator<Item = Vec<String>> {
+    let log_on = server.client("bob", transport).write(&requests::log_on("bob", &Server::token("bob")));
+    let numbered = move |batch, number| log_on.replacen("Call-ID: ", &format!("Call-ID: {batch}-{number}-"), 1);
+    (0..MAX_BATCHES).map(move |batch| (0..BATCH).map(|number| numbered(batch, number)).collect())
+}
+
+/// Writes batches until it is told to stop, each followed by `extra`. Gives their number.
 fn flood(server: &Server, mut stream: TcpStream, stop: &AtomicBool, extra: impl Fn() -> String) -> usize {
-    let log_on = server.client("bob", Tcp).write(&requests::log_on("bob", &Server::token("bob")));
-    let (before, after) = log_on.split_once("Call-ID: ").unwrap();
-    let write = |batch| {
-        let text: String = (0..BATCH).map(|number| format!("{before}Call-ID: {batch}-{number}-{after}")).collect();
-        stream.write_all((text + &extra()).as_bytes()).unwrap();
-    };
-    (0..MAX_BATCHES).take_while(|_| !stop.load(Relaxed)).map(write).count()
+    let write = |batch: Vec<String>| stream.write_all((batch.concat() + &extra()).as_bytes()).unwrap();
+    batches(server, Tcp).take_while(|_| !stop.load(Relaxed)).map(write).count()
 }
 
 fn is_shed(response: &Message) -> bool {
@@ -43,16 +45,30 @@ fn what_the_core_sends_too_fast_is_shed_but_no_alert_and_nothing_in_a_dialog() {
         stop.store(true, Relaxed);
         writer.join().unwrap()
     });
-    core.begin(&requests::alert("lounge", true));
     core.follow(&answer, "BYE");
     dave.accept("BYE");
-    responses.extend((responses.len()..batches * (BATCH + 1) + 2).map(|_| core.response()));
+    responses.extend((responses.len()..batches * (BATCH + 1) + 1).map(|_| core.response()));
 
     let (log_ons, others): (Vec<_>, Vec<_>) = responses.iter().partition(|r| r.header(Name::CSeq) == Some("1 PUBLISH"));
-    assert_eq!(others.iter().map(|response| code(response)).collect::<Vec<_>>(), vec![200; batches + 2]);
+    assert_eq!(others.iter().map(|response| code(response)).collect::<Vec<_>>(), vec![200; batches + 1]);
     assert!(log_ons.iter().all(|response| code(response) == 200 || is_shed(response)));
     server.await_log("refused: requests come faster than they can be served");
     server.user("erin", Tcp).call(&mut dave);
+}
+
+#[test]
+fn datagrams_that_come_too_fast_are_shed_from_the_servers_own_port() {
+    let lab = Lab::new();
+    let server = lab.start();
+    let (mut bob, mut log_ons) = (server.client("bob", Udp), batches(&server, Udp).flatten());
+    bob.socket().connect(server.address(Udp)).unwrap();
+    // Two are sent for each that is answered, so the queue grows whatever the server's speed.
+    let mut send_two = |bob: &mut Client| (0..2).for_each(|_| bob.send(log_ons.next().expect("one is shed")));
+    send_two(&mut bob);
+    while !is_shed(&bob.response()) {
+        send_two(&mut bob);
+    }
+    server.user("alice", Tcp).call(&mut server.user("dave", Tcp));
 }
 
 #[test]

@@ -19,8 +19,10 @@ const WINDOW: usize = 64;
 const BURST_TIME: Duration = Duration::from_millis(100);
 /// While an overload is fresh, a lane may stand only this long, and one sender may have only so
 /// many requests in it. That keeps one radio from crowding out the others behind the same core.
-const STANDING_TIME: Duration = Duration::from_millis(10);
-const SENDERS_SHARE: usize = 128;
+const STANDING_TIME: Duration = Duration::from_millis(20);
+const SENDERS_SHARE: usize = 64;
+/// Calls for help are counted apart. A partner system, which is one sender, may have many.
+const SPARED_SHARE: usize = 512;
 const FRESH_TIME: Duration = Duration::from_secs(1);
 /// A lane takes a datagram only while it holds less than is still free, so no source can fill all.
 const DATAGRAM_BYTES: usize = 32 << 20;
@@ -160,7 +162,8 @@ impl Intake {
         let Some(newcomer) = glance::newcomer(message) else { return Ok(Terms::default()) };
         let is_wary = is_fresh(self.last_overload, now);
         let sender = Sender(self.hasher.hash_one((source, newcomer.sender, newcomer.is_spared)));
-        let is_greedy = is_wary && self.senders.get(&sender).is_some_and(|count| *count >= SENDERS_SHARE);
+        let share = if newcomer.is_spared { SPARED_SHARE } else { SENDERS_SHARE };
+        let is_greedy = is_wary && self.senders.get(&sender).is_some_and(|count| *count >= share);
         let is_behind = stood >= if is_wary { STANDING_TIME } else { BURST_TIME };
         if is_behind || is_greedy {
             self.last_overload = Some(now);

@@ -88,9 +88,9 @@ fn one_sender_gets_only_its_share_of_a_lane() {
     assert!(door.refuses(CORE, &invite("alice", "")));
     door.drain();
     door.stand(Duration::ZERO);
-    for body in ["", "<alert-ind>"] {
+    for (body, share) in [("", SENDERS_SHARE), ("<alert-ind>", SPARED_SHARE)] {
         let taken = (0..1000).take_while(|_| !door.refuses(CORE, &invite("alice", body))).count();
-        assert_eq!(taken, SENDERS_SHARE);
+        assert_eq!(taken, share);
         (0..1000).for_each(|user| door.offer(CORE, &invite(user, body)).unwrap());
     }
     door.drain();

@@ -109,7 +109,7 @@ impl Rejection {
 
     /// Logs the refusal and gives its response. `host` is ours.
     pub fn report(self, call_id: &str, user: &str, host: &str) -> Reply {
-        let Details { reply, warning, reason } = *self.0;
+        let Details { reply, warning, reason } = &*self.0;
         let (call_id, user, status) = (clip(call_id), clip(user), reply.code);
         let reason: String = reason.chars().take(1000).map(|c| if c.is_control() { ' ' } else { c }).collect();
         tracing::info!(
@@ -119,9 +119,13 @@ impl Rejection {
             warning = warning.map(|warning| warning.to_string()),
             "refused: {reason}"
         );
-        match warning {
-            Some(warning) => reply.warning(warning.number(), warning.header(host)),
-            None => reply,
+        self.into_reply(host)
+    }
+
+    pub fn into_reply(self, host: &str) -> Reply {
+        match self.0.warning {
+            Some(warning) => self.0.reply.warning(warning.number(), warning.header(host)),
+            None => self.0.reply,
         }
     }
 }

@@ -38,13 +38,21 @@ impl Service {
         };
         self.review_sender(&incoming);
         if let Err(rejection) = self.serve(&incoming, request, partner.as_ref()) {
-            // A refusal is repeated ten times if it is not acknowledged, which would multiply a flood.
-            if self.cx.sip.transactions().is_from_busy_sender(incoming.key) {
-                self.cx.sip.transactions().forget(incoming.key);
-            }
-            let user = self.name_for_log(&incoming);
-            self.cx.refuse(incoming.key, &user, rejection);
+            self.refuse(&incoming, rejection);
         }
+    }
+
+    /// A flood of requests must become neither ten times as many retransmissions nor a flood of log lines.
+    fn refuse(&mut self, incoming: &Incoming, rejection: Rejection) {
+        let transactions = self.cx.sip.transactions();
+        if transactions.is_from_busy_sender(incoming.key) {
+            transactions.forget(incoming.key);
+            if !transactions.may_log() {
+                return self.cx.reply(incoming.key, &rejection.into_reply(&self.cx.config.host));
+            }
+        }
+        let user = self.name_for_log(incoming);
+        self.cx.refuse(incoming.key, &user, rejection);
     }
 
     /// Why only a call for help would be served.

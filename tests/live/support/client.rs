@@ -80,7 +80,6 @@ impl Client {
         self.inbox.clear();
     }
 
-    #[allow(dead_code, reason = "for benchmarks")]
     pub fn socket(&self) -> UdpSocket {
         let Link::Udp(socket, _) = &self.link else { panic!("this is a TCP client") };
         socket.try_clone().unwrap()

@@ -99,7 +99,8 @@ pub(super) fn unfold(head: &str) -> String {
         }
         joined.push_str(line);
     }
-    joined
+    // Without it, a bare CR at the very end would pass for a line end.
+    joined + "\r\n"
 }
 
 /// Splits a line into a name and a value.
@@ -204,6 +205,7 @@ mod tests {
             (format!("{many}X: y\r\n\r\n"), ParseError::TooManyFields(256)),
             ("A: b\r\nno colon\r\n\r\n".into(), ParseError::Field(2)),
             ("A: b\rInjected: c\r\n\r\n".into(), ParseError::Field(1)),
+            ("A: b\r\n c\r\nD: e\r\r\n\r\n".into(), ParseError::Field(2)),
             ("A: b\r\n".into(), ParseError::Unterminated),
             ("l: 5\r\n\r\nabc".into(), ParseError::Truncated),
             ("l: -1\r\n\r\n".into(), ParseError::Malformed(Name::ContentLength)),

@@ -50,6 +50,23 @@ fn a_missed_refresh_ends_the_call() {
 }
 
 #[test]
+fn a_dead_peer_is_noticed_however_long_an_interval_it_demanded() {
+    let mut net = crew();
+    net.join(&["bob"], "lounge");
+    let ok = net.ask("bob", chat("bob", "lounge").set("Min-SE", FOR_EVER).set("Allow", "BYE, UPDATE"), "200");
+    assert_eq!(ok.header("Session-Expires"), "4294967295;refresher=uac");
+    net.confirm("bob", &ok);
+    net.advance(secs(3600));
+    assert_eq!(net.accept("bob", "UPDATE").header("Session-Expires"), "4294967295;refresher=uas");
+
+    net.advance(secs(3600) + 64 * T1);
+    let last = net.drain("bob").pop().unwrap();
+    assert_eq!(last.kind(), "BYE");
+    net.respond("bob", &last, Draft::new(200));
+    net.finish();
+}
+
+#[test]
 fn the_refresher_stays_the_refresher_and_obeys_a_422() {
     let mut net = crew();
     let invite = private_call("alice", "bob").set("Session-Expires", "100;refresher=uas").set("Allow", "BYE, UPDATE");

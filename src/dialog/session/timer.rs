@@ -97,10 +97,12 @@ impl Terms {
     }
 
     /// §10: the refresher acts at half time; the other side gives up shortly before the end.
+    ///
+    /// If Min-SE has forced a longer interval on us, we refresh early, whoever the refresher is.
     pub fn start(&self, now: Instant) -> Running {
-        let interval = Duration::from_secs(self.interval.into());
+        let interval = Duration::from_secs(self.interval.min(MAX_INTERVAL).into());
         match self.refresher {
-            Some(Refresher::Remote) => {
+            Some(Refresher::Remote) if self.interval <= MAX_INTERVAL => {
                 Running { refresh_at: None, expires: now + interval - (interval / 3).min(Duration::from_secs(32)) }
             }
             _ => Running { refresh_at: Some(now + interval / 2), expires: now + interval },

@@ -35,6 +35,9 @@
 pub mod body;
 #[doc(hidden)]
 pub mod cli;
+#[cfg(fuzzing)]
+#[doc(hidden)]
+pub mod fuzzing;
 pub mod sip;
 
 mod audit;

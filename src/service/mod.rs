@@ -47,6 +47,8 @@ use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
 pub(crate) use call::FloorDrops;
+#[cfg(fuzzing)]
+pub(crate) use call::media::Offer;
 
 const EVENTS: &str = "presence, poc-settings, conference";
 

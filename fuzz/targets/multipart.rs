@@ -1,0 +1,5 @@
+//! Fuzzes multipart bodies.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| mcptt::fuzzing::multipart(input));

@@ -1,0 +1,5 @@
+//! Fuzzes SDP.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| mcptt::fuzzing::sdp(input));

@@ -82,10 +82,11 @@ impl Driver {
     pub async fn run(&mut self, done: impl Fn(&Core) -> bool) {
         self.carry_out();
         loop {
-            std::future::poll_fn(|cx| {
+            let turn = std::future::poll_fn(|cx| {
                 if self.turn(cx).is_ready() || done(&self.core) { Poll::Ready(()) } else { Poll::Pending }
-            })
-            .await;
+            });
+            // A turn has bounds of its own. With the runtime's, one kind of input could use up another's share.
+            tokio::task::unconstrained(turn).await;
             tokio::task::yield_now().await;
             if done(&self.core) {
                 return;
@@ -109,9 +110,8 @@ impl Driver {
         has_more |= self.take_many(|driver| driver.take_media(cx));
         has_more |= self.take_many(|driver| driver.take_receipt(cx));
         has_more |= self.take_many(|driver| driver.take_lookup(now, cx));
-        has_more |= self.take_many(|driver| driver.take_stream(now, cx));
-        let is_swamped =
-            self.take_many(|driver| driver.network.poll_datagram(cx).map(|arrival| driver.admit(now, arrival)));
+        has_more |= self.take_many(|driver| driver.take_stream(cx));
+        let is_swamped = self.take_many(|driver| driver.network.poll_datagram(cx).map(|arrival| driver.admit(arrival)));
         self.intake.set_swamped(now, is_swamped);
         has_more |= is_swamped || !self.intake.has_room_for_streams();
 
@@ -187,9 +187,9 @@ impl Driver {
         Poll::Ready(())
     }
 
-    fn take_stream(&mut self, now: Instant, cx: &mut Context<'_>) -> Poll<()> {
+    fn take_stream(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let arrival = if self.intake.has_room_for_streams() { self.network.poll_stream(cx) } else { Poll::Pending };
-        arrival.map(|arrival| self.admit(now, arrival))
+        arrival.map(|arrival| self.admit(arrival))
     }
 
     fn take_lookup(&mut self, now: Instant, cx: &mut Context<'_>) -> Poll<()> {
@@ -199,7 +199,8 @@ impl Driver {
         Poll::Ready(())
     }
 
-    fn admit(&mut self, now: Instant, (flow, received): (Flow, Received)) {
+    fn admit(&mut self, (flow, received): (Flow, Received)) {
+        let now = Instant::now();
         match self.intake.push(now, flow, self.core.knows(flow.remote.ip()), received) {
             Ok(()) => {}
             Err(Excess::Surplus(bytes)) => {

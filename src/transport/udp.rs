@@ -103,7 +103,6 @@ impl Datagrams {
     }
 }
 
-/// The `try_` calls take nothing from the task's budget, which would end a turn after 128 datagrams.
 impl Port {
     /// Sends what the socket has room for, up to one that fails.
     fn send(&mut self) -> Result<(), Transmit> {

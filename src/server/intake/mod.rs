@@ -99,7 +99,8 @@ impl Intake {
         let source = is_known.then_some((flow.transport, flow.remote));
         let is_datagram = !flow.transport.is_reliable();
         let long_lane = self.lanes.get(&source).filter(|lane| lane.queue.len() >= WINDOW);
-        let (stood, held) = long_lane.map(|lane| (now - lane.queue[0].since, lane.bytes)).unzip();
+        // The first few may be old only because we had no CPU.
+        let (stood, held) = long_lane.map(|lane| (now - lane.queue[WINDOW - 1].since, lane.bytes)).unzip();
         let (received, Terms { sender, is_behind }) = match (received, stood) {
             (Received::Message(bytes), Some(_)) if glance::ends_refusal(&bytes) => return Err(Excess::Spent(bytes)),
             (Received::Message(bytes), Some(stood)) => match self.judge(now, source, &bytes, stood) {
@@ -157,7 +158,7 @@ impl Intake {
         self.stream_bytes < STREAM_BYTES
     }
 
-    /// Judges a message for a long lane, whose first has `stood` for this long.
+    /// Judges a message for a long lane, which has `stood` for this long.
     fn judge(&mut self, now: Instant, source: Source, message: &[u8], stood: Duration) -> Result<Terms, Fault> {
         let Some(newcomer) = glance::newcomer(message) else { return Ok(Terms::default()) };
         let is_wary = is_fresh(self.last_overload, now);

@@ -70,6 +70,15 @@ fn a_burst_is_served_and_a_standing_queue_is_shed_until_it_has_passed() {
 }
 
 #[test]
+fn what_has_piled_up_while_the_server_had_no_cpu_is_a_burst() {
+    let mut door = Door::new();
+    door.offer(CORE, RESPONSE).unwrap();
+    door.now += 10 * BURST_TIME;
+    (0..1000).for_each(|_| door.offer(CORE, &invite("alice", "")).unwrap());
+    door.drain();
+}
+
+#[test]
 fn a_standing_queue_still_takes_dialogs_probes_and_calls_for_help_and_other_sources_are_not_judged() {
     let mut door = Door::new();
     door.stand(BURST_TIME);

@@ -49,34 +49,6 @@ fn an_emergency_at_the_partner_is_the_whole_regroups() {
 }
 
 #[test]
-fn an_emergency_call_that_the_partner_refuses_sets_the_state_at_the_owner() {
-    let mut net = systems("", "");
-    let refused = |who: &str| group_call(who, "fire").param(&emergency(true)).replace("AMR-WB", "PCMU");
-    net.ask("chief@partner", refused("chief@partner"), "488");
-    assert_eq!(net.between_servers.last().unwrap().kind(), "403 116");
-    net.expect_silence();
-    net.ask(PAT, refused(PAT), "488");
-    net.accept("bob", "MESSAGE").assert_values(&[("emergency-ind", "true"), ("mcptt-calling-user-id", &id(PAT))]);
-    assert!(net.nodes[0].store.contains_key(&("emergency".into(), id("fire"))));
-    net.finish();
-}
-
-#[test]
-fn an_emergency_call_on_a_regroup_for_which_the_partner_has_no_ports_is_announced_in_both_systems() {
-    let mut net = flood("template", "", "");
-    net.air.occupied.extend(20_000..30_000);
-    net.restart_node(1);
-    net.ask(PAT, group_call(PAT, "flood").param(&(emergency(true) + &alert(true))).part(LOCATION, REPORT), "500");
-    for who in ["bob", SAM] {
-        let notice = net.accept(who, "MESSAGE");
-        notice.assert_values(&[("emergency-ind", "true"), ("alert-ind", "true"), ("mcptt-calling-user-id", &id(PAT))]);
-        assert_eq!(notice.part(LOCATION), REPORT);
-    }
-    net.air.occupied.clear();
-    net.finish();
-}
-
-#[test]
 fn an_emergency_in_a_chat_regroup_reaches_a_partners_user_who_has_left() {
     let mut net = flood_with_dave("group = [{ id = '@template', kind = 'chat' }]");
     let ok = net.ask("bob", chat("bob", "flood"), "200");

@@ -42,11 +42,6 @@ impl Service {
             }
             (Method::Subscribe, Some("presence"), _) => Guests::subscribe(&mut self.cx, request, actor.id()),
             (Method::Invite, _, Some(kind)) => self.group_invite(request, &actor, kind),
-            (Method::Message, _, Some(kind)) if info.is_set(Field::Emergency) || info.is_set(Field::ImminentPeril) => {
-                self.with_group_calls(|calls, cx, around| {
-                    calls.on_refused_by_partner(cx, around, request, &actor, kind)
-                })
-            }
             (Method::Message, ..) if Signal::is_in(info) => self.signal(request, &actor),
             _ => Err(not_offered()),
         }

@@ -1,7 +1,6 @@
 //! The checks on a request to start or join a group call (TS 24.379 §10.1.1.3.1.1, §10.1.1.4.2,
 //! §10.1.1.4.5, §10.1.2.4.1.1, §6.3.5). Their order decides which warning the caller sees.
 
-use super::call::Call;
 use super::{Around, CallKey, GroupCalls};
 use crate::body::Field;
 use crate::directory::GroupKind;
@@ -15,15 +14,14 @@ use crate::service::groups::{GroupView, Groups};
 use crate::sip::{Checked, Name, StatusCode};
 use crate::support::Set;
 
-/// A request from a member, whose plea is authorised.
+/// A request that may go ahead, if there is room.
 #[derive(Debug)]
 pub(super) struct Admitted<'a> {
     pub group: GroupView,
     pub kind: GroupKind,
     /// The call in progress, if we own the group and there is one.
     pub call: Option<CallKey>,
-    /// The offer, or why there can be no call.
-    pub offer: Result<Offer<'a>, Rejection>,
+    pub offer: Offer<'a>,
     pub plea: Plea,
     /// The higher of the plea's priority and the group's.
     pub priority: Priority,
@@ -46,49 +44,13 @@ impl<'a> Admission<'_, 'a> {
         around: &mut Around<'_>,
         kind: GroupKind,
     ) -> Result<Admitted<'a>, Rejection> {
-        self.check_profile(kind)?;
-        let offer = Offer::of(&cx.config, &self.request.bodies);
-        // A client's prearranged call is refused for its offer before all else.
-        let flaw = offer.as_ref().err().filter(|_| kind == GroupKind::Prearranged && self.actor.sender.is_some());
-        let flaw = flaw.cloned();
-        let mut admitted = self.check_member(cx, around, kind, offer).map_err(|refusal| flaw.unwrap_or(refusal))?;
-        if admitted.offer.is_ok()
-            && let Err(refusal) = self.check_entry(cx, around.groups(), &admitted)
-        {
-            admitted.offer = Err(refusal);
-        }
-        Ok(admitted)
-    }
-
-    /// §10.1.1.4.5: an INVITE to the session identity.
-    pub fn by_identity(&self, cx: &Context, around: &Around<'_>, key: CallKey) -> Result<Admitted<'a>, Rejection> {
-        let (Call { group, kind, .. }, actor) = (&self.calls.calls[key], self.actor);
-        let offer = Offer::of(&cx.config, &self.request.bodies);
-        let first = |refusal| offer.as_ref().err().cloned().unwrap_or(refusal);
-        self.request.require_feature_tags().map_err(first)?;
-        if !around.groups().is_member(cx, group, actor) || (group.owner.is_some() && actor.sender.is_none()) {
-            let reason = format!("{} is no member of {}", actor.id(), group.id);
-            return Err(first(Rejection::forbidden(Warning::MayNotJoin, reason)));
-        }
-        let offer = offer.and_then(|offer| self.check_join(group, GroupKind::Prearranged).map(|()| offer));
-        let (flaw, call) = (offer.as_ref().err().cloned(), Some(key).filter(|_| group.owner.is_none()));
-        self.admit(cx, around, group.clone(), *kind, call, offer).map_err(|refusal| flaw.unwrap_or(refusal))
-    }
-
-    /// All that a plea depends on.
-    fn check_member(
-        &self,
-        cx: &mut Context,
-        around: &mut Around<'_>,
-        kind: GroupKind,
-        offer: Result<Offer<'a>, Rejection>,
-    ) -> Result<Admitted<'a>, Rejection> {
         let (request, actor) = (self.request, self.actor);
         let found = request
             .group()
             .and_then(|id| around.groups().find(cx, &id))
             .filter(|group| actor.sender.is_some() || group.owner.is_none());
-        self.check_participant(cx, around, kind, found.as_ref())?;
+        let offer = Offer::of(&cx.config, &request.bodies);
+        self.check_participant(cx, around, kind, found.as_ref(), offer.as_ref().err())?;
         let Some(group) = found else { return Err(self.unknown_group(cx, around)) };
         let config = &group.config;
         if config.disabled {
@@ -117,12 +79,8 @@ impl<'a> Admission<'_, 'a> {
         }
         self.check_not_regrouped(cx, around, &group)?;
         let call = self.calls.by_group.get(&group.id).first().copied().filter(|_| group.owner.is_none());
-        self.admit(cx, around, group, kind, call, offer)
-    }
-
-    /// Whether the member may start the call, or join it.
-    fn check_entry(&self, cx: &Context, groups: Groups<'_>, admitted: &Admitted<'_>) -> Result<(), Rejection> {
-        let (Admitted { group, entrance, call, kind, .. }, actor) = (admitted, self.actor);
+        let admitted = self.admit(cx, around, group, kind, call, offer)?;
+        let Admitted { group, entrance, .. } = &admitted;
         if group.is_regroup && group.config.broadcast && !actor.may_regroup {
             return Err(Rejection::forbidden(
                 Warning::MayNotInitiate,
@@ -130,21 +88,34 @@ impl<'a> Admission<'_, 'a> {
             ));
         }
         match (call, kind) {
-            (None, GroupKind::Prearranged) => self.check_start(cx, groups, group, entrance.is_some()),
-            _ => self.check_join(group, *kind),
+            (None, GroupKind::Prearranged) => self.check_start(cx, around.groups(), group, entrance.is_some())?,
+            _ => self.check_join(group, kind)?,
         }
+        Ok(admitted)
     }
 
-    fn check_profile(&self, kind: GroupKind) -> Result<(), Rejection> {
-        let Some(sender) = &self.actor.sender else { return Ok(()) };
-        let (allowed, warning) = match kind {
-            GroupKind::Prearranged => (sender.profile.prearranged_calls, Warning::PrearrangedCallsNotAuthorised),
-            GroupKind::Chat => (sender.profile.chat_calls, Warning::ChatCallsNotAuthorised),
-        };
-        if allowed {
-            return Ok(());
+    /// §10.1.1.4.5: an INVITE to the session identity.
+    pub fn by_identity(&self, cx: &Context, around: &Around<'_>, key: CallKey) -> Result<Admitted<'a>, Rejection> {
+        let call = &self.calls.calls[key];
+        let offer = Offer::of(&cx.config, &self.request.bodies)?;
+        self.request.require_feature_tags()?;
+        if !around.groups().is_member(cx, &call.group, self.actor)
+            || (call.group.owner.is_some() && self.actor.sender.is_none())
+        {
+            return Err(Rejection::forbidden(
+                Warning::MayNotJoin,
+                format!("{} is no member of {}", self.actor.id(), call.group.id),
+            ));
         }
-        Err(Rejection::forbidden(warning, format!("{}'s profile bars {} calls", sender.user, kind.session_type())))
+        self.check_join(&call.group, GroupKind::Prearranged)?;
+        self.admit(
+            cx,
+            around,
+            call.group.clone(),
+            call.kind,
+            Some(key).filter(|_| call.group.owner.is_none()),
+            Ok(offer),
+        )
     }
 
     /// What concerns the caller alone. A call for help is not held to N2, nor yet to N6.
@@ -154,8 +125,25 @@ impl<'a> Admission<'_, 'a> {
         around: &Around<'_>,
         kind: GroupKind,
         group: Option<&GroupView>,
+        bad_offer: Option<&Rejection>,
     ) -> Result<(), Rejection> {
         let Some(sender) = &self.actor.sender else { return self.request.require_feature_tags() };
+        match kind {
+            GroupKind::Prearranged if !sender.profile.prearranged_calls => {
+                return Err(Rejection::forbidden(
+                    Warning::PrearrangedCallsNotAuthorised,
+                    format!("{}'s profile bars prearranged calls", sender.user),
+                ));
+            }
+            GroupKind::Chat if !sender.profile.chat_calls => {
+                return Err(Rejection::forbidden(
+                    Warning::ChatCallsNotAuthorised,
+                    format!("{}'s profile bars chat calls", sender.user),
+                ));
+            }
+            GroupKind::Prearranged => bad_offer.cloned().map_or(Ok(()), Err)?,
+            GroupKind::Chat => {}
+        }
         if !self.request.bodies.is_urgent() {
             let priority = group.map_or(Priority::Normal, |group| around.emergencies.priority(&group.id));
             self.calls.room_for_user(cx, sender, group.map(|group| &group.id), priority)?;
@@ -215,7 +203,7 @@ impl<'a> Admission<'_, 'a> {
             ));
         }
         let entrance = self.entrance(cx, groups, &group).filter(|_| affiliates);
-        Ok(Admitted { priority: plea.claim.priority().max(standing), offer, group, kind, call, plea, entrance })
+        Ok(Admitted { priority: plea.claim.priority().max(standing), offer: offer?, group, kind, call, plea, entrance })
     }
 
     /// The group that a call would affiliate our client to, if it is not yet affiliated.

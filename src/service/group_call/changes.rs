@@ -115,8 +115,7 @@ impl GroupCalls {
     ) -> Result<(), Rejection> {
         let bodies = Bodies::read(cx, request)?;
         self.calls[key].log.locate(cx, self.legs.get(leg).map_or("", |leg| leg.party.id()), &bodies);
-        let answer = self.renegotiate(cx, key, leg, &bodies);
-        let answer = answer.inspect_err(|_| self.on_offer_refused(cx, around, (key, leg), &bodies))?;
+        let answer = self.renegotiate(cx, key, leg, &bodies)?;
         if self.calls[key].upstream.as_ref().is_some_and(|upstream| upstream.leg == leg) {
             let answer = self.agree(cx, around, key, leg, answer);
             self.legs.accept(cx, leg, answer, None);
@@ -167,7 +166,7 @@ impl GroupCalls {
     }
 
     /// Who speaks on a leg. On a partner's, that is whichever of its users it names.
-    pub(super) fn actor_on(
+    fn actor_on(
         &self,
         cx: &Context,
         around: &Around<'_>,

@@ -9,7 +9,6 @@ mod changes;
 mod floor;
 mod invitations;
 mod oversight;
-mod refusal;
 mod room;
 mod roster;
 mod start;

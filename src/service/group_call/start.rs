@@ -2,7 +2,7 @@
 
 use super::admission::{Admission, Admitted};
 use super::call::{Absence, Absentees, Call, Participant, Stage};
-use super::{Around, CallKey, GroupCalls, Timer, floor, refusal};
+use super::{Around, CallKey, GroupCalls, Timer, floor};
 use crate::body::{Field, McpttInfo};
 use crate::dialog::SessionKey;
 use crate::directory::{GroupKind, RequiredAction, Right};
@@ -81,15 +81,17 @@ impl GroupCalls {
         actor: &Actor,
         admitted: Admitted<'_>,
     ) -> Result<(), Rejection> {
-        let prepared = admitted.offer.as_ref().map_err(Rejection::clone).and_then(|offer| {
-            let answer = admitted.call.map(|key| self.calls[key].anchor.answer(&cx.config, offer, 1)).transpose()?;
-            Ok((answer, self.room_for(cx, around.emergencies, &admitted, actor)?))
-        });
+        let answer =
+            admitted.call.map(|key| self.calls[key].anchor.answer(&cx.config, &admitted.offer, 1)).transpose()?;
+        let room = self.room_for(cx, around.emergencies, &admitted, actor);
         let Admitted { group, kind, call, offer, plea, priority, entrance } = admitted;
-        let ((answer, room), offer) = match prepared.and_then(|prepared| Ok((prepared, offer?))) {
-            Ok(prepared) => prepared,
+        let room = match room {
+            Ok(room) => room,
             Err(rejection) => {
-                refusal::uphold(cx, around, (&group, kind), actor, plea);
+                // TS 22.179 §6.8.8.1: with no room for the call, the group still learns of the emergency.
+                if group.owner.is_none() {
+                    around.emergencies.apply(cx, &group.id, actor, None, plea);
+                }
                 return Err(rejection);
             }
         };

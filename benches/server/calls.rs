@@ -41,13 +41,13 @@ pub fn beside_kamailio() -> bool {
         let theirs = Run::new(Subject::kamailio(callee), callee).finish("Kamailio");
         let [ratio, floor] = [ours.cpu, relay].map(|cpu| cpu.div_duration_f64(theirs.cpu));
         println!("of Kamailio's CPU, mcptt takes {ratio:.2}, and a bare relay {floor:.2}");
-        (ratio, ours)
+        (ratio, Figures { failed: ours.failed + theirs.failed, ..ours })
     });
     rounds.sort_by(|one, other| one.0.total_cmp(&other.0));
     let ratio = rounds[ROUNDS / 2].0;
     let delay = rounds.iter().map(|(_, ours)| ours.delay).collect::<Times>().percentile(50);
     println!("medians: {ratio:.2} of Kamailio's CPU, and {delay:.2?} added at the 99th percentile");
-    rounds.iter().all(|(_, ours)| ours.failed == 0) && ratio <= MAX_RATIO && delay < MAX_DELAY
+    rounds.iter().all(|(_, round)| round.failed == 0) && ratio <= MAX_RATIO && delay < MAX_DELAY
 }
 
 pub fn on_each_store() -> bool {

@@ -8,6 +8,7 @@ const STEP_TIME: Duration = Duration::from_secs(4);
 const CALM_TIME: Duration = Duration::from_secs(5);
 const URGENT_PER_SECOND: usize = 100;
 const MIN_SHARE: f64 = 0.8;
+const MAX_MEGABYTES: u64 = 1000;
 const MAX_RECOVERY: Duration = Duration::from_secs(2);
 
 pub fn run() -> bool {
@@ -26,8 +27,13 @@ pub fn run() -> bool {
     [Kind::Ordinary, Kind::Emergency, Kind::Alert]
         .iter()
         .for_each(|kind| println!("{kind:?}: {}", outcome.delays(*kind)));
-    println!("at most {} MB; the last call was shed {recovery:.0?} after the load fell", subject.megabytes("VmHWM"));
-    let is_safe = urgent.completed == urgent.started && outcome.stuck == 0 && recovery < MAX_RECOVERY;
+    let (megabytes, end) = (subject.megabytes("VmHWM"), (time + CALM_TIME).as_secs() as usize);
+    let (asked, served) = outcome.rates((time + MAX_RECOVERY).as_secs() as usize..end);
+    println!("at most {megabytes} MB; the last call was shed {recovery:.0?} after the load fell");
+    println!("from {MAX_RECOVERY:?} after that fall: {asked} a second offered, {served} completed");
+    let has_recovered = recovery < MAX_RECOVERY && served >= asked * 98 / 100;
+    let is_safe =
+        urgent.completed == urgent.started && outcome.stuck == 0 && has_recovered && megabytes < MAX_MEGABYTES;
     is_safe && load >= 2.9 && share >= MIN_SHARE
 }
 

@@ -22,7 +22,7 @@ pub fn run() -> bool {
     });
     println!("with no failed call: mcptt {ours} a second, Kamailio {theirs}");
     println!("the plot is {}", plot::throughput(&[our_curve, their_curve]).display());
-    ours > theirs
+    theirs > 0 && ours > theirs
 }
 
 /// To a new server. Gives whether the rate was kept up and no call failed, and the rates offered and completed.

@@ -51,7 +51,12 @@ fn slices(text: &str) -> Vec<Range<usize>> {
     for line in text.split_inclusive('\n') {
         let heading = line.trim_ascii_start();
         let begins_entry = heading.starts_with("[[user]]") || heading.starts_with("[[group]]");
-        let leaves_entries = !begins_entry && heading.starts_with('[') && !heading.starts_with("[group.");
+        let is_within_entry = start.is_some() && heading.starts_with("[group.");
+        let leaves_entries = heading.starts_with('[') && !begins_entry && !is_within_entry;
+        // A table of a group belongs to the latest group, however far before it that is.
+        if leaves_entries && heading.trim_start_matches(['[', ' ', '\t', '"', '\'']).starts_with("group") {
+            return Vec::new();
+        }
         let ended = start.take_if(|start| leaves_entries || (begins_entry && at - *start >= SLICE_BYTES));
         slices.extend(ended.map(|start| start..at));
         start = start.or(begins_entry.then_some(at));
@@ -74,7 +79,9 @@ mod tests {
         let group =
             "[[group]]\nid = \"sip:g@h\"\nmembers = [\n\"sip:7@h\",\n]\n[group.floor_priorities]\n\"sip:7@h\" = 9\n";
         let text = format!("{LAB}{}{group}[limits]\nregroups = 3\n{}", users(0..9000), users(9000..20_000));
-        for (text, is_sliced) in [(text.clone(), true), (text + "alias = '''\n[[user]]'''", false)] {
+        let apart = text.replace("[group.floor_priorities]", "[dns]\n[ group.floor_priorities ]");
+        let apart = apart.replacen("[[group]]", "[[ group ]]", 1);
+        for (text, is_sliced) in [(text.clone(), true), (apart, false), (text + "alias = '''\n[[user]]'''", false)] {
             let config = Config::parse(&text, "large.toml").unwrap();
             assert_eq!(config.parts.len() > 4, is_sliced);
             assert_eq!(config.directory.users.len(), Config::lab().directory.users.len() + 20_000);

@@ -11,6 +11,7 @@ use crate::record::{Receipt, Write};
 use crate::store::Writer;
 use crate::support::Throttle;
 use crate::transport::{Network, Received};
+use bytes::Bytes;
 use std::pin::Pin;
 use std::sync::mpsc::SyncSender;
 use std::task::{Context, Poll};
@@ -39,7 +40,7 @@ pub(super) struct Driver {
     pub is_standby: bool,
     /// The writes that other threads wait for.
     pub watched: Vec<(Receipt, SyncSender<bool>)>,
-    /// How many datagrams were dropped unanswered, for lack of time or room.
+    /// How many messages were dropped unanswered, for lack of time or room.
     pub flooded: u64,
     intake: Intake,
     jobs: UnboundedReceiver<Job>,
@@ -150,15 +151,10 @@ impl Driver {
         let mut now = Instant::now();
         let end = now + SERVING_TIME.max((now - turn_began) / 2);
         while now < end
-            && let Some(Waiting { flow, received, is_behind, .. }) = self.intake.pop()
+            && let Some(Waiting { flow, received, terms }) = self.intake.pop(now)
         {
             match received {
-                Received::Message(bytes) => {
-                    self.tap.received(flow, &bytes);
-                    self.core.set_behind(is_behind);
-                    self.core.handle_input(now, flow, bytes);
-                    self.core.set_behind(false);
-                }
+                Received::Message(bytes) => self.hand_over(now, flow, bytes, terms.is_behind),
                 Received::Undeliverable(transmit) => self.core.handle_send_failure(now, &transmit),
                 Received::End(serial) => self.network.close(flow.remote, serial),
             }
@@ -201,24 +197,36 @@ impl Driver {
 
     fn admit(&mut self, (flow, received): (Flow, Received)) {
         let now = Instant::now();
-        match self.intake.push(now, flow, self.core.knows(flow.remote.ip()), received) {
-            Ok(()) => {}
-            Err(Excess::Surplus(bytes)) => {
+        let Err((excess, bytes)) = self.intake.push(now, flow, self.core.knows(flow.remote.ip()), received) else {
+            return;
+        };
+        match excess {
+            Excess::Surplus => {
                 self.tap.received(flow, &bytes);
                 if let Some(refusal) = self.core.shed(now, flow, bytes) {
                     self.tap.sent(flow, refusal.bytes());
-                    self.network.send_in_bulk(refusal);
+                    if let Err(refusal) = self.network.send_in_bulk(refusal) {
+                        self.core.handle_send_failure(now, &refusal);
+                    }
                 }
-                self.carry_out();
             }
-            Err(Excess::Spent(bytes)) => self.tap.received(flow, &bytes),
-            Err(Excess::Flood) => {
+            Excess::Doubtful => self.hand_over(now, flow, bytes, true),
+            Excess::Spent => self.tap.received(flow, &bytes),
+            Excess::Flood => {
                 self.flooded += 1;
                 if self.throttle.allows(now) {
-                    tracing::warn!(from = %flow.remote, "dropped a datagram: more come than can be answered");
+                    tracing::warn!(from = %flow.remote, "dropped a message: more come than can be answered");
                 }
             }
         }
+        self.carry_out();
+    }
+
+    fn hand_over(&mut self, now: Instant, flow: Flow, bytes: Bytes, is_behind: bool) {
+        self.tap.received(flow, &bytes);
+        self.core.set_behind(is_behind);
+        self.core.handle_input(now, flow, bytes);
+        self.core.set_behind(false);
     }
 
     fn take_media(&mut self, cx: &mut Context<'_>) -> Poll<()> {

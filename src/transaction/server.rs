@@ -120,6 +120,8 @@ impl Servers {
                 self.act(wire, key, action);
             }
             (None, _) => match self.lingering.get_mut(&identity) {
+                // The response goes to whoever repeats the request, and a stranger has one only in a dialog.
+                Some(_) if !trusted && request.recipient_tag().is_empty() => {}
                 Some((repetition, _)) => repetition.answer(wire, flow, &request),
                 None if method == Method::Cancel => return self.cancel(wire, flow, request, identity, trusted),
                 None => return Arrival::New(self.open(wire, flow, request, identity, trusted)),

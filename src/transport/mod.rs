@@ -97,11 +97,11 @@ impl Network {
         }
     }
 
-    /// The same for a refusal in an overload, which may be overtaken, or be lost without a word.
-    pub fn send_in_bulk(&mut self, transmit: Transmit) {
+    /// The same for a refusal in an overload. As a datagram, it may be overtaken or be lost without a word.
+    pub fn send_in_bulk(&mut self, transmit: Transmit) -> Result<(), Transmit> {
         match transmit.flow().transport {
             Transport::Udp => self.datagrams.send_in_bulk(transmit),
-            Transport::Tcp => drop(self.connections.send(transmit)),
+            Transport::Tcp => self.connections.send(transmit),
         }
     }
 

@@ -74,10 +74,12 @@ impl Datagrams {
         if port.backlog.len() % MAX_GATHERED == 0 { port.send() } else { Ok(()) }
     }
 
-    pub fn send_in_bulk(&mut self, transmit: Transmit) {
-        if let Some(port) = self.ports.iter_mut().find(|port| port.local == transmit.flow().local) {
-            port.bulk.add(transmit);
-        }
+    pub fn send_in_bulk(&mut self, transmit: Transmit) -> Result<(), Transmit> {
+        let Some(port) = self.ports.iter_mut().find(|port| port.local == transmit.flow().local) else {
+            return Err(transmit);
+        };
+        port.bulk.add(transmit);
+        Ok(())
     }
 
     pub fn flush(&mut self, cx: &mut Context<'_>) -> Result<(), Transmit> {

@@ -123,6 +123,9 @@ fn a_repeated_request_gets_the_same_response_until_timer_j() {
     net.advance(64 * T1 - T1);
     net.resend(&publish);
     assert_eq!(net.expect("bob", "200"), first);
+    let elsewhere = net.flow("stranger");
+    net.inject(elsewhere, &publish.text);
+    net.expect_silence();
     net.advance(T1);
     assert_eq!(net.counts().transactions, 0);
     net.finish();

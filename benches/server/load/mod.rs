@@ -1,6 +1,7 @@
 //! A load generator for rates that SIPp cannot reach. On one thread and one UDP socket, as an IMS
 //! core would be, it plays every caller and callee. It starts calls at a set rate whatever the
-//! server does, holds each for 200 ms, and retransmits as RFC 3261 has it.
+//! server does, and holds each for 200 ms. It repeats a request until its final response, at the
+//! intervals of timer A, and answers each copy of a request that it gets.
 
 mod line;
 mod wire;

@@ -1,144 +1,114 @@
-//! The messages that have been read and not yet served: whose turn it is, and what there is no time for.
+//! The messages that have been read and not yet served, and what there is no time for.
 //!
 //! A full socket buffer loses emergencies like anything else. So sockets are read as fast as
-//! messages come, and the queue stands here, where each source has a lane of its own.
+//! messages come, and the queue stands here, where we can choose. `docs/overload.md` has the rules.
 
 mod glance;
+mod lanes;
 
-use crate::net::{Flow, Transport};
+use crate::net::Flow;
 use crate::support::Map;
 use crate::transport::Received;
 use bytes::Bytes;
-use std::collections::VecDeque;
-use std::net::SocketAddr;
+use glance::{Glance, Kind};
+use lanes::{Lanes, Source};
 use std::time::{Duration, Instant};
 
-/// How many messages of one source may be ahead of another's. Within it, all are served as they came.
-const WINDOW: usize = 64;
-/// A burst may stand this long before new requests are refused. It is well short of T1.
-const BURST_TIME: Duration = Duration::from_millis(100);
-/// While an overload is fresh, a lane may stand only this long, and one sender may have only so
-/// many requests in it. That keeps one radio from crowding out the others behind the same core.
-const STANDING_TIME: Duration = Duration::from_millis(20);
-const SENDERS_SHARE: usize = 64;
-/// Calls for help are counted apart. A partner system, which is one sender, may have many.
-const SPARED_SHARE: usize = 512;
+/// A burst may stand this long before new requests are refused. At three times the load that can be
+/// served, what has been let in by then is worked off well within T1.
+const BURST_TIME: Duration = Duration::from_millis(50);
+/// While an overload is fresh, a queue may stand only this long, and senders are held to their shares.
+const STANDING_TIME: Duration = Duration::from_millis(15);
 const FRESH_TIME: Duration = Duration::from_secs(1);
+/// How many ordinary requests one sender may have waiting, and how many of each other kind.
+const ORDINARY_SHARE: usize = 64;
+const OTHER_SHARE: usize = 1024;
 /// A lane takes a datagram only while it holds less than is still free, so no source can fill all.
 const DATAGRAM_BYTES: usize = 32 << 20;
 /// With this much waiting from connections, they are not read.
 const STREAM_BYTES: usize = 16 << 20;
+const STRANGERS_BYTES: usize = 4 << 20;
 const OVERHEAD_BYTES: usize = 256;
-
-/// A peer that is trusted or a partner; or with `None` all others, whose addresses may be forged.
-type Source = Option<(Transport, SocketAddr)>;
+/// How many overloaded sources are remembered. A full table is emptied, and fills again if need be.
+const MAX_OVERLOADS: usize = 16_384;
 
 #[derive(Debug, Default)]
 pub(super) struct Intake {
-    lanes: Map<Source, Lane>,
-    /// The source of each message that is within its lane's window.
-    turns: VecDeque<Source>,
-    /// How many of the requests that joined a long lane each sender has waiting.
-    senders: Map<Sender, usize>,
+    lanes: Lanes<Waiting>,
+    /// How many of the requests that wait have each mark.
+    marks: Map<Mark, usize>,
     hasher: ahash::RandomState,
     datagram_bytes: usize,
     stream_bytes: usize,
-    last_overload: Option<Instant>,
+    /// When each source, and when all together, last sent too much.
+    overloads: Map<Source, Instant>,
+    common_overload: Option<Instant>,
     /// Whether datagrams come faster than they can even be refused, and when they last did.
     is_swamped: bool,
     last_swamped: Option<Instant>,
 }
 
-#[derive(Debug, Default)]
-struct Lane {
-    queue: VecDeque<Waiting>,
-    bytes: usize,
-}
-
+/// A digest of a sender and a kind of request, or of a whole request.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-struct Sender(u64);
-
-/// On which a message may wait.
-#[derive(Debug, Default)]
-struct Terms {
-    sender: Option<Sender>,
-    is_behind: bool,
-}
-
-/// Why it may not.
-enum Fault {
-    /// Its lane has stood too long.
-    Late,
-    /// Its sender has used up its share.
-    Greedy,
-}
+struct Mark(u64);
 
 #[derive(Debug)]
 pub(super) struct Waiting {
     pub flow: Flow,
     pub received: Received,
+    pub terms: Terms,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Terms {
     /// Whether it is to be served only if it proves to be a call for help.
     pub is_behind: bool,
-    since: Instant,
-    sender: Option<Sender>,
+    marks: [Option<Mark>; 2],
 }
 
 /// Why a message was not taken in.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Excess {
     /// It is a new request, and there is no time for it.
-    Surplus(Bytes),
-    /// It is the ACK of the refusal of such a one.
-    Spent(Bytes),
-    /// It is a datagram that there is no room for, or not even the time to refuse.
+    Surplus,
+    /// Likewise, unless it proves to be a call for help.
+    Doubtful,
+    /// It is the ACK of a refusal, or a copy of a request that is waiting.
+    Spent,
+    /// There is no room for it, or not even the time to refuse it.
     Flood,
 }
 
 impl Intake {
-    pub fn push(&mut self, now: Instant, flow: Flow, is_known: bool, received: Received) -> Result<(), Excess> {
+    pub fn push(
+        &mut self,
+        now: Instant,
+        flow: Flow,
+        is_known: bool,
+        received: Received,
+    ) -> Result<(), (Excess, Bytes)> {
         let source = is_known.then_some((flow.transport, flow.remote));
-        let is_datagram = !flow.transport.is_reliable();
-        let long_lane = self.lanes.get(&source).filter(|lane| lane.queue.len() >= WINDOW);
-        // The first few may be old only because we had no CPU.
-        let (stood, held) = long_lane.map(|lane| (now - lane.queue[WINDOW - 1].since, lane.bytes)).unzip();
-        let (received, Terms { sender, is_behind }) = match (received, stood) {
-            (Received::Message(bytes), Some(_)) if glance::ends_refusal(&bytes) => return Err(Excess::Spent(bytes)),
-            (Received::Message(bytes), Some(stood)) => match self.judge(now, source, &bytes, stood) {
-                Ok(terms) => (Received::Message(bytes), terms),
-                Err(Fault::Late) if self.is_swamped && is_datagram => return Err(Excess::Flood),
-                Err(Fault::Greedy) if is_fresh(self.last_swamped, now) && is_datagram => return Err(Excess::Flood),
-                Err(_) => return Err(Excess::Surplus(bytes)),
+        let (size, terms, received) = match received {
+            Received::Message(bytes) => match self.judge(now, flow, source, &bytes) {
+                Ok(terms) => (bytes.len(), terms, Received::Message(bytes)),
+                Err(excess) => return Err((excess, bytes)),
             },
-            (received, _) => (received, Terms::default()),
+            Received::Undeliverable(ref transmit) => (transmit.bytes().len(), Terms::default(), received),
+            Received::End(_) => (0, Terms::default(), received),
         };
-        if is_datagram && held.unwrap_or(0) + self.datagram_bytes >= DATAGRAM_BYTES {
-            return Err(Excess::Flood);
-        }
-        let waiting = Waiting { flow, received, is_behind, since: now, sender };
-        waiting.sender.inspect(|sender| *self.senders.entry(*sender).or_default() += 1);
-        *self.total(flow) += waiting.size();
-        let lane = self.lanes.entry(source).or_default();
-        lane.bytes += waiting.size();
-        lane.queue.push_back(waiting);
-        self.turns.extend((lane.queue.len() <= WINDOW).then_some(source));
+        terms.marks.iter().flatten().for_each(|mark| *self.marks.entry(*mark).or_default() += 1);
+        *self.total(flow) += OVERHEAD_BYTES + size;
+        self.lanes.push(now, source, Waiting { flow, received, terms }, OVERHEAD_BYTES + size);
         Ok(())
     }
 
-    pub fn pop(&mut self) -> Option<Waiting> {
-        let source = self.turns.pop_front()?;
-        let lane = self.lanes.get_mut(&source)?;
-        let waiting = lane.queue.pop_front()?;
-        lane.bytes -= waiting.size();
-        match lane.queue.len() {
-            0 => drop(self.lanes.remove(&source)),
-            WINDOW.. => self.turns.push_back(source),
-            _ => {}
-        }
-        *self.total(waiting.flow) -= waiting.size();
-        if let Some(sender) = waiting.sender {
-            match self.senders.get_mut(&sender) {
+    pub fn pop(&mut self, now: Instant) -> Option<Waiting> {
+        let (waiting, size) = self.lanes.pop(now)?;
+        *self.total(waiting.flow) -= size;
+        for mark in waiting.terms.marks.iter().flatten() {
+            match self.marks.get_mut(mark) {
                 Some(count @ 2..) => *count -= 1,
-                _ => drop(self.senders.remove(&sender)),
+                _ => drop(self.marks.remove(mark)),
             }
         }
         Some(waiting)
@@ -151,43 +121,72 @@ impl Intake {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.turns.is_empty()
+        self.lanes.is_empty()
     }
 
     pub fn has_room_for_streams(&self) -> bool {
         self.stream_bytes < STREAM_BYTES
     }
 
-    /// Judges a message for a long lane, which has `stood` for this long.
-    fn judge(&mut self, now: Instant, source: Source, message: &[u8], stood: Duration) -> Result<Terms, Fault> {
-        let Some(newcomer) = glance::newcomer(message) else { return Ok(Terms::default()) };
-        let is_wary = is_fresh(self.last_overload, now);
-        let sender = Sender(self.hasher.hash_one((source, newcomer.sender, newcomer.is_spared)));
-        let share = if newcomer.is_spared { SPARED_SHARE } else { SENDERS_SHARE };
-        let is_greedy = is_wary && self.senders.get(&sender).is_some_and(|count| *count >= share);
-        let is_behind = stood >= if is_wary { STANDING_TIME } else { BURST_TIME };
-        if is_behind || is_greedy {
-            self.last_overload = Some(now);
+    fn judge(&mut self, now: Instant, flow: Flow, source: Source, message: &[u8]) -> Result<Terms, Excess> {
+        if self.lanes.is_short() {
+            return Ok(Terms::default());
         }
-        match (is_greedy, is_behind && !newcomer.is_spared) {
-            (true, _) => Err(Fault::Greedy),
-            (_, true) => Err(Fault::Late),
-            _ => Ok(Terms { sender: Some(sender), is_behind }),
+        let (Glance { kind, sender }, is_datagram) = (Glance::at(message), !flow.transport.is_reliable());
+        let is_new = matches!(kind, Kind::Ordinary | Kind::Spared);
+        // A retransmission must not be refused while the request itself waits to be served.
+        let copy = (is_new && is_datagram).then(|| Mark(self.hasher.hash_one(message)));
+        if kind == Kind::Spent || copy.is_some_and(|copy| self.marks.contains_key(&copy)) {
+            return Err(Excess::Spent);
         }
+        let sender = sender.map(|sender| Mark(self.hasher.hash_one((source, sender, kind))));
+        let is_greedy = sender.is_some_and(|sender| self.is_greedy(now, source, sender, kind));
+        let is_behind = is_new && self.is_behind(now, source);
+        let goes_unanswered = is_datagram && (self.is_swamped || (is_greedy && is_fresh(self.last_swamped, now)));
+        match kind {
+            Kind::Ordinary if is_greedy || is_behind => {
+                Err(if goes_unanswered { Excess::Flood } else { Excess::Surplus })
+            }
+            Kind::Spared if is_greedy => Err(if goes_unanswered { Excess::Flood } else { Excess::Doubtful }),
+            Kind::Sequel if is_greedy && is_datagram => Err(Excess::Flood),
+            _ if !self.has_room(source, is_datagram, kind) => Err(Excess::Flood),
+            _ => Ok(Terms { is_behind, marks: [sender, copy] }),
+        }
+    }
+
+    /// Shares keep one radio from crowding out the others behind the same core.
+    fn is_greedy(&mut self, now: Instant, source: Source, sender: Mark, kind: Kind) -> bool {
+        let share = if kind == Kind::Ordinary { ORDINARY_SHARE } else { OTHER_SHARE };
+        let is_over = self.marks.get(&sender).is_some_and(|count| *count >= share);
+        let is_greedy = is_over && is_fresh(self.overloads.get(&source).copied(), now);
+        self.overloads.extend(is_greedy.then_some((source, now)));
+        is_greedy
+    }
+
+    /// Whether a source has sent more than there is time for, by itself or with many others.
+    fn is_behind(&mut self, now: Instant, source: Source) -> bool {
+        let patience = |last: Option<Instant>| if is_fresh(last, now) { STANDING_TIME } else { BURST_TIME };
+        let alone = self.lanes.wait_of(now, source) >= patience(self.overloads.get(&source).copied());
+        let together = self.lanes.common_wait(now) >= patience(self.common_overload);
+        if alone {
+            if self.overloads.len() == MAX_OVERLOADS {
+                self.overloads.clear();
+            }
+            self.overloads.insert(source, now);
+        }
+        self.common_overload = together.then_some(now).or(self.common_overload);
+        alone || together
+    }
+
+    /// What may be a call for help can have the room that its lane must otherwise leave free.
+    fn has_room(&self, source: Source, is_datagram: bool, kind: Kind) -> bool {
+        let held = self.lanes.bytes(source);
+        let is_within_pool = self.datagram_bytes + if kind == Kind::Spared { 0 } else { held } < DATAGRAM_BYTES;
+        (source.is_some() || held < STRANGERS_BYTES) && (!is_datagram || is_within_pool)
     }
 
     fn total(&mut self, flow: Flow) -> &mut usize {
         if flow.transport.is_reliable() { &mut self.stream_bytes } else { &mut self.datagram_bytes }
-    }
-}
-
-impl Waiting {
-    fn size(&self) -> usize {
-        match &self.received {
-            Received::Message(bytes) => OVERHEAD_BYTES + bytes.len(),
-            Received::Undeliverable(transmit) => OVERHEAD_BYTES + transmit.bytes().len(),
-            Received::End(_) => OVERHEAD_BYTES,
-        }
     }
 }
 

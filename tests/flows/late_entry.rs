@@ -24,6 +24,34 @@ fn an_invite_joins_the_call_in_progress_and_a_new_affiliate_is_invited() {
 }
 
 #[test]
+fn retries_wait_for_the_call_to_start_and_do_not_keep_its_caller_waiting() {
+    for last_word in [480, 200] {
+        let mut net = fire("", "");
+        let invite = net.send("alice", group_call("alice", "fire"));
+        let [to_bob, to_dave] = ["bob", "dave"].map(|who| net.expect(who, "INVITE"));
+        net.refuse("bob", &to_bob, Draft::new(480));
+        net.respond("dave", &to_dave, Draft::new(180));
+        net.advance(secs(20));
+        assert_eq!(net.drain("bob"), []);
+        net.drain("alice");
+        if last_word == 480 {
+            net.refuse("dave", &to_dave, Draft::new(480));
+            net.conclude("alice", &invite, "480");
+        } else {
+            net.answer("dave", &to_dave);
+            let ok = net.expect("alice", "200");
+            let mut alice = net.confirm("alice", &ok);
+            net.advance(secs(10));
+            let again = net.expect("bob", "INVITE");
+            net.refuse("bob", &again, Draft::new(603));
+            net.hang_up(&mut alice);
+            net.accept("dave", "BYE");
+        }
+        net.finish();
+    }
+}
+
+#[test]
 fn two_simultaneous_starts_give_one_call() {
     let mut net = fire("", "");
     net.ask("dave", affiliate("dave", &[]), "200");

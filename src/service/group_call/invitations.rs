@@ -51,9 +51,14 @@ impl GroupCalls {
         }
     }
 
-    pub(super) fn on_retry_timer(&mut self, key: CallKey) {
+    pub(super) fn on_retry_timer(&mut self, cx: &Context, key: CallKey) {
         let call = &mut self.calls[key];
         call.retry = Alarm::default();
+        // The originator waits while anyone is being invited, so retries that overlap would hold it for ever.
+        if call.starting.is_some() {
+            let later = cx.now() + cx.config.service.late_entry_retry.0;
+            return self.timers.set((key, Timer::Retry), &mut call.retry, Some(later));
+        }
         let missed = call.absent.all().filter(|(_, absence)| *absence == Absence::Missed && call.invites());
         missed
             .map(|(member, _)| member.clone())

@@ -187,7 +187,7 @@ impl GroupCalls {
                     self.review_start(cx, around, key);
                 }
                 Timer::Duration => self.end(cx, around, key),
-                Timer::Retry => self.on_retry_timer(key),
+                Timer::Retry => self.on_retry_timer(cx, key),
                 Timer::Ring(leg) => self.dismiss(cx, around, leg, Some(Absence::Missed)),
             }
         }

@@ -2,6 +2,7 @@
 
 use crate::load::{Kind, Phase};
 use crate::subject::Subject;
+use crate::support::OPERATOR;
 use std::time::Duration;
 
 const STEP_TIME: Duration = Duration::from_secs(4);
@@ -22,6 +23,8 @@ pub fn run() -> bool {
         "for {time:?}: {offered} a second offered, {load:.2} times the best; {completed} completed, {share:.2} of it"
     );
     println!("{} calls: {} shed with Retry-After, {} lost", calls.started, calls.shed, calls.lost());
+    let unanswered = subject.server().http(OPERATOR).metric("mcptt_sip_dropped_total{reason=\"flood\"}");
+    println!("{unanswered} messages went unanswered at first");
     println!("{} messages resent, and {} calls that could not be ended", outcome.resent, outcome.stuck);
     println!("{} emergency calls and alerts: {} served", urgent.started, urgent.completed);
     [Kind::Ordinary, Kind::Emergency, Kind::Alert]

@@ -6,7 +6,7 @@ use crate::subject::{Subject, free_address};
 use std::time::Duration;
 
 const STEP_TIME: Duration = Duration::from_secs(4);
-const STEPS: [usize; 11] = [5, 10, 15, 20, 25, 30, 35, 40, 50, 70, 90];
+const STEPS: [usize; 12] = [4, 8, 10, 12, 14, 16, 18, 20, 25, 30, 45, 60];
 
 type Start = fn() -> Subject;
 
@@ -16,7 +16,7 @@ pub fn run() -> bool {
         let steps = STEPS.map(|thousands| (1000 * thousands, offer(name, start, 1000 * thousands, STEP_TIME)));
         // A short step can pass on what a queue holds, so the rate must then last a whole run.
         let passed = steps.iter().filter(|(_, (is_flawless, _))| *is_flawless).map(|(rate, _)| *rate).max();
-        let mut rates = std::iter::successors(passed, |rate| Some(rate * 85 / 100_000 * 1000).filter(|rate| *rate > 0));
+        let mut rates = std::iter::successors(passed, |rate| Some(rate * 9 / 10_000 * 1000).filter(|rate| *rate > 0));
         let highest = rates.find(|rate| offer(name, start, *rate, crate::run_time()).0).unwrap_or(0);
         (highest, (name, steps.map(|(_, (_, point))| point).to_vec()))
     });
@@ -36,5 +36,5 @@ fn offer(name: &str, start: Start, rate: usize, time: Duration) -> (bool, (usize
         calls.shed,
         calls.lost()
     );
-    (calls.completed == calls.started && offered >= rate * 99 / 100, (offered, completed))
+    (calls.completed == calls.started && offered.min(completed) >= rate * 98 / 100, (offered, completed))
 }

@@ -27,7 +27,7 @@ pub(super) struct UserEntry {
     pub id: Spanned<McpttId>,
     alias: Option<Spanned<Label>>,
     pub organisation: Option<Label>,
-    profiles: List<String>,
+    pub profiles: List<String>,
     preselected: Option<Spanned<u32>>,
     enabled: Option<bool>,
     #[serde(default)]

@@ -104,8 +104,14 @@ impl Reading {
 }
 
 impl Tables {
-    /// Makes each user's ID one allocation, however many groups name it.
-    pub fn share_ids(&mut self, known: &mut Set<McpttId>) {
+    /// Gives back the room that lists do not use, and makes each user's ID one allocation, however
+    /// many groups name it. Entries are kept for as long as the server runs.
+    pub fn compact(&mut self, known: &mut Set<McpttId>) {
+        self.user.shrink_to_fit();
+        self.group.shrink_to_fit();
+        // A short list is copied, for the allocator would leave one that is shrunk where it is.
+        self.user.iter_mut().for_each(|user| user.profiles = user.profiles.clone());
+        self.group.iter_mut().for_each(|group| group.members = group.members.clone());
         let members = self.group.iter_mut().flat_map(|group| group.members.iter_mut().flatten());
         for id in self.user.iter_mut().map(|user| &mut user.id).chain(members).map(Spanned::get_mut) {
             match known.get(id) {

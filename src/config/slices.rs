@@ -32,7 +32,7 @@ impl<T: DeserializeOwned> Sliced<T> {
             let (slice, mut origin) = (&text[range.clone()], Origin::new(file));
             (done, line) = (range.end, origin.add_lines(0, line, slice));
             let mut tables: Tables = parse(slice, &origin)?;
-            tables.share_ids(&mut ids);
+            tables.compact(&mut ids);
             slices.push(Part { origin, tables, may_dangle: false });
         }
         origin.add_lines(rest.len(), line, &text[done..]);

@@ -8,6 +8,8 @@ use std::collections::VecDeque;
 use std::hash::Hash;
 use std::time::Instant;
 
+const KEPT_ROOM: usize = 4096;
+
 #[derive(Debug)]
 pub(super) struct Lingering<K, V> {
     queue: VecDeque<(Instant, K, V)>,
@@ -41,6 +43,11 @@ impl<K: Copy + Eq + Hash, V> Lingering<K, V> {
         let (_, key, value) = self.queue.pop_front_if(|(until, ..)| *until <= now)?;
         self.numbers.remove(&key);
         self.expired = self.expired.wrapping_add(1);
+        // What a storm has taken is given back.
+        if self.queue.capacity() > KEPT_ROOM.max(8 * self.queue.len()) {
+            self.queue.shrink_to(2 * self.queue.len());
+            self.numbers.shrink_to(2 * self.queue.len());
+        }
         Some(value)
     }
 
@@ -50,5 +57,24 @@ impl<K: Copy + Eq + Hash, V> Lingering<K, V> {
 
     pub fn len(&self) -> usize {
         self.queue.len()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::time::Duration;
+
+    #[test]
+    fn each_is_found_until_its_time_and_the_room_is_given_back() {
+        let (mut table, start) = (Lingering::default(), Instant::now());
+        let end_of = |key: u32| start + Duration::from_millis(key.into());
+        (0..50_000).for_each(|key| table.insert(key, key + 1, end_of(key)));
+        for key in 0..49_999 {
+            assert_eq!((table.pop_due(end_of(key)), table.pop_due(end_of(key))), (Some(key + 1), None));
+            assert!(!table.contains(&key));
+            assert_eq!(table.get_mut(&49_999), Some(&mut 50_000));
+        }
+        assert!(table.queue.capacity() <= KEPT_ROOM && table.numbers.capacity() <= 2 * KEPT_ROOM);
     }
 }

@@ -38,6 +38,13 @@ fn stored<'a>(node: &'a Node, kind: &str, key: &str) -> Option<&'a String> {
     node.store.get(&(kind.into(), key.into()))
 }
 
+/// A crash has come between the removal of a registration and that of the client that lived by it.
+fn is_half_logged_off(node: &Node, client: &str) -> bool {
+    let binding = &serde_json::from_str::<serde_json::Value>(client).unwrap()["binding"];
+    let key = |device: &str| format!("{} {device}", binding["identity"].as_str().unwrap());
+    binding["registered_as"].as_str().is_some_and(|device| stored(node, "registration", &key(device)).is_none())
+}
+
 impl Ledger {
     /// A MESSAGE has had its 2xx. `client` sent it, unless the other server did.
     pub fn on_accepted(&mut self, server: usize, node: &Node, client: Option<Name>, request: &Msg) {
@@ -77,7 +84,9 @@ impl Ledger {
     pub fn check_store(&self, server: usize, node: &Node) {
         let lost = self.regroups[server].iter().find(|regroup| stored(node, "regroup", regroup).is_none());
         assert_eq!(lost, None, "{} has lost a regroup", node.system);
-        let count = |wanted: &str| node.store.keys().filter(|(kind, _)| kind == wanted).count();
+        let holds = |kind: &str, json: &str| kind != "client" || !is_half_logged_off(node, json);
+        let count =
+            |wanted: &str| node.store.iter().filter(|((kind, _), json)| kind == wanted && holds(kind, json)).count();
         let counts = node.core.counts();
         assert_eq!([counts.regroups, counts.clients], ["regroup", "client"].map(count), "memory and store differ");
     }

@@ -5,6 +5,10 @@ use crate::flows::{Msg, Node, id, port_in};
 use crate::ledger::Ledger;
 use crate::relay::Relays;
 use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::time::Duration;
+
+/// A copy of a request that comes this long after its answer is a new one (RFC 3261 timers H and J, RFC 6026 timer L).
+const MEMORY: Duration = Duration::from_secs(32);
 
 /// A request that a server has had since it started.
 #[derive(Debug)]
@@ -12,8 +16,8 @@ struct Asked {
     request: Msg,
     /// Absent if the other server sent it.
     client: Option<Name>,
-    /// The final response.
-    answer: Option<String>,
+    /// The final response, and when it was first sent.
+    answer: Option<(String, Duration)>,
 }
 
 #[derive(Default)]
@@ -23,6 +27,7 @@ pub struct Witness {
     sent: HashSet<String>,
     /// Each caller and callee that a forwarding, a transfer or an alias has brought together.
     introductions: BTreeSet<(&'static str, String, String)>,
+    pub now: Duration,
     pub ledger: Ledger,
     /// The kinds of thing that have reached a client.
     pub seen: BTreeSet<String>,
@@ -73,9 +78,11 @@ impl Witness {
         if status < "200" {
             return;
         }
-        if let Some(first) = answer.replace(response.kind()) {
-            return assert_eq!(first, response.kind(), "two final responses to {request:?}");
+        if let Some((first, since)) = answer {
+            let is_forgotten = self.now - *since >= MEMORY;
+            return assert!(*first == response.kind() || is_forgotten, "{first}, then {response:?} to {request:?}");
         }
+        *answer = Some((response.kind(), self.now));
         match (status, *client) {
             ("200", _) if begins_a_call(request) && !request.uri().contains(";gr=") => label(relays, request, response),
             ("200", _) if request.text.starts_with("MESSAGE") => {

@@ -269,6 +269,7 @@ impl World {
     }
 
     fn carry_out(&mut self, server: usize) {
+        self.witness.now = self.now;
         while let Some(output) = self.nodes[server].core.poll_output() {
             match output {
                 Output::Transmit(transmit) => {

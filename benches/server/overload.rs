@@ -40,7 +40,7 @@ pub fn run() -> bool {
     is_safe && load >= 2.9 && share >= MIN_SHARE
 }
 
-/// The most calls completed in a second, as the load rises by a fifth at a time until calls are shed.
+/// The most calls completed in a second, as the load rises by a fifth at a time to twice that.
 fn best_throughput() -> usize {
     let (mut best, mut rate) = (0, 10_000);
     loop {
@@ -48,7 +48,7 @@ fn best_throughput() -> usize {
         let (_, completed) = outcome.rates(1..STEP_TIME.as_secs() as usize);
         println!("{rate} a second for {STEP_TIME:?}: {completed} completed");
         best = best.max(completed);
-        if rate > best * 5 / 4 {
+        if rate > 2 * best {
             return best;
         }
         rate += rate / 5;

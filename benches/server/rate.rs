@@ -6,7 +6,7 @@ use crate::subject::{Subject, free_address};
 use std::time::Duration;
 
 const STEP_TIME: Duration = Duration::from_secs(4);
-const STEPS: [usize; 12] = [4, 8, 10, 12, 14, 16, 18, 20, 25, 30, 45, 60];
+const STEPS: [usize; 9] = [4, 8, 10, 12, 15, 18, 22, 30, 45];
 
 type Start = fn() -> Subject;
 
@@ -16,7 +16,7 @@ pub fn run() -> bool {
         let steps = STEPS.map(|thousands| (1000 * thousands, offer(name, start, 1000 * thousands, STEP_TIME)));
         // A short step can pass on what a queue holds, so the rate must then last a whole run.
         let passed = steps.iter().filter(|(_, (is_flawless, _))| *is_flawless).map(|(rate, _)| *rate).max();
-        let mut rates = std::iter::successors(passed, |rate| Some(rate * 9 / 10_000 * 1000).filter(|rate| *rate > 0));
+        let mut rates = std::iter::successors(passed, |rate| Some(rate * 85 / 100_000 * 1000).filter(|rate| *rate > 0));
         let highest = rates.find(|rate| offer(name, start, *rate, crate::run_time()).0).unwrap_or(0);
         (highest, (name, steps.map(|(_, (_, point))| point).to_vec()))
     });

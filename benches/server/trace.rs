@@ -72,10 +72,11 @@ fn demo_messages(file: &Path) -> Vec<(Ends, String)> {
     let port = |packet: &[u8], at: usize| u16::from_be_bytes([packet[at], packet[at + 1]]);
     let server = port(&packets[0], 22);
     let address = |port: u16| if port == server { ([192, 0, 2, 1], 5060) } else { ([192, 0, 2, 2], port) }.into();
-    let message = |packet: &Vec<u8>| {
-        ((address(port(packet, 20)), address(port(packet, 22))), String::from_utf8(packet[28..].into()).unwrap())
+    let sip = |packet: &Vec<u8>| {
+        let text = String::from_utf8(packet[28..].into()).ok().filter(|text| text.contains("SIP/2.0"))?;
+        Some(((address(port(packet, 20)), address(port(packet, 22))), text))
     };
-    packets.iter().map(message).collect()
+    packets.iter().filter_map(sip).collect()
 }
 
 /// Writes 1,000 messages a second, each followed by `media` packets, and gives their number.

@@ -33,6 +33,7 @@ impl<T: DeserializeOwned> Sliced<T> {
             (done, line) = (range.end, origin.add_lines(0, line, slice));
             let mut tables: Tables = parse(slice, &origin)?;
             tables.compact(&mut ids);
+            origin.lines.shrink_to_fit();
             slices.push(Part { origin, tables, may_dangle: false });
         }
         origin.add_lines(rest.len(), line, &text[done..]);

@@ -62,6 +62,10 @@ impl<T> Lanes<T> {
         self.turns.len() < WINDOW
     }
 
+    pub fn len(&self, source: Source) -> usize {
+        self.lanes.get(&source).map_or(0, |lane| lane.queue.len())
+    }
+
     pub fn bytes(&self, source: Source) -> usize {
         self.lanes.get(&source).map_or(0, |lane| lane.bytes)
     }

@@ -14,9 +14,10 @@ use glance::{Glance, Kind};
 use lanes::{Lanes, Source};
 use std::time::{Duration, Instant};
 
-/// A burst may stand this long before new requests are refused. At three times the load that can be
-/// served, what has been let in by then is worked off well within T1.
-const BURST_TIME: Duration = Duration::from_millis(50);
+/// A burst, or a slow spell of the machine, may make a queue stand this long before new requests are
+/// refused. A steep overload would by then have let in seconds of work, so its length is bounded too.
+const BURST_TIME: Duration = Duration::from_millis(250);
+const BURST_MESSAGES: usize = 12_000;
 /// While an overload is fresh, a queue may stand only this long, and senders are held to their shares.
 const STANDING_TIME: Duration = Duration::from_millis(15);
 const FRESH_TIME: Duration = Duration::from_secs(1);
@@ -166,7 +167,8 @@ impl Intake {
     /// Whether a source has sent more than there is time for, by itself or with many others.
     fn is_behind(&mut self, now: Instant, source: Source) -> bool {
         let patience = |last: Option<Instant>| if is_fresh(last, now) { STANDING_TIME } else { BURST_TIME };
-        let alone = self.lanes.wait_of(now, source) >= patience(self.overloads.get(&source).copied());
+        let alone = self.lanes.wait_of(now, source) >= patience(self.overloads.get(&source).copied())
+            || self.lanes.len(source) >= BURST_MESSAGES;
         let together = self.lanes.common_wait(now) >= patience(self.common_overload);
         if alone {
             if self.overloads.len() == MAX_OVERLOADS {

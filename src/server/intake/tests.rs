@@ -101,11 +101,11 @@ fn a_burst_is_served_and_a_standing_queue_is_shed_until_it_has_passed() {
 }
 
 #[test]
-fn what_has_piled_up_while_the_server_had_no_cpu_is_a_burst() {
+fn what_has_piled_up_while_the_server_had_no_cpu_is_a_burst_up_to_a_length() {
     let mut door = Door::new();
     door.admit(CORE, RESPONSE);
     door.now += 10 * BURST_TIME;
-    (0..1000).for_each(|_| door.admit(CORE, &invite("alice", "")));
+    assert_eq!(door.fill(CORE, || invite("alice", "")), Some((BURST_MESSAGES - 1, Surplus)));
     door.drain();
 }
 

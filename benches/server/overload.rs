@@ -40,17 +40,20 @@ pub fn run() -> bool {
     is_safe && load >= 2.9 && share >= MIN_SHARE
 }
 
-/// The most calls completed in a second, as the load rises by a fifth at a time to twice that.
+/// What is completed in a second over a whole run, at the highest rate that short steps reach. Those
+/// end before the tables of transactions are full, so the server cannot keep that rate up.
 fn best_throughput() -> usize {
     let (mut best, mut rate) = (0, 10_000);
-    loop {
-        let outcome = Subject::mcptt().generator().run(&[Phase::plain(rate, STEP_TIME)]);
-        let (_, completed) = outcome.rates(1..STEP_TIME.as_secs() as usize);
-        println!("{rate} a second for {STEP_TIME:?}: {completed} completed");
-        best = best.max(completed);
-        if rate > 2 * best {
-            return best;
-        }
+    while rate <= 10_000.max(best * 3 / 2) {
+        best = best.max(throughput(rate, STEP_TIME));
         rate += rate / 5;
     }
+    throughput(best, crate::run_time())
+}
+
+fn throughput(rate: usize, time: Duration) -> usize {
+    let outcome = Subject::mcptt().generator().run(&[Phase::plain(rate, time)]);
+    let (_, completed) = outcome.rates(1..time.as_secs() as usize);
+    println!("{rate} a second for {time:?}: {completed} completed");
+    completed
 }

@@ -1,4 +1,4 @@
-//! Reads a large TOML file a slice at a time. The parser takes some twenty times the size of its
+//! Reads a large TOML file a slice at a time. The parser takes many times the size of its
 //! input, which for a directory of 100,000 users is more than the server needs to serve them.
 
 use super::parts::{Part, Tables, parse};

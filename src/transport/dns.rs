@@ -22,10 +22,10 @@ const MAX_TTL: Duration = Duration::from_secs(3600);
 const MAX_SRV_TARGETS: usize = 8;
 const MAX_ADDRESSES: usize = 4;
 
-/// The channels need no bound, for the core limits its look-ups. The thread ends when this is dropped.
 /// The endpoints that were found, and for how long they hold.
 pub(crate) type Answer = (Lookup, Vec<Endpoint>, Duration);
 
+/// The channels need no bound, for the core limits its look-ups. The thread ends when this is dropped.
 #[derive(Debug)]
 pub(crate) struct Resolver {
     lookups: mpsc::UnboundedSender<Lookup>,

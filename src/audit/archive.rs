@@ -15,6 +15,8 @@ const SCHEMA: &str =
     "CREATE TABLE audit (id INTEGER PRIMARY KEY AUTOINCREMENT, time INTEGER NOT NULL, record TEXT NOT NULL);
     CREATE INDEX audit_time ON audit (time)";
 
+/// So many records share a statement, whose start and end cost more than a row.
+const ROWS: usize = 16;
 /// How many records are kept when there is no file.
 const MAX_IN_MEMORY: i64 = 10_000;
 /// How many records one search looks at, and one purge deletes. New ones wait for that long.
@@ -57,12 +59,19 @@ impl Archive {
     /// All or none.
     pub fn add(&mut self, records: &[AuditRecord]) -> rusqlite::Result<()> {
         let transaction = self.connection.transaction()?;
-        let mut insert = transaction.prepare_cached("INSERT INTO audit (time, record) VALUES (?1, ?2)")?;
-        for record in records {
-            let text = serde_json::to_string(record).expect("a record has only string keys");
-            insert.execute(params![millis(record.time.0), text])?;
+        let ((full, rest), mut text) = (records.as_chunks::<ROWS>(), Vec::with_capacity(1024));
+        for rows in full.iter().map(|rows| &rows[..]).chain(rest.chunks(1)) {
+            let values = vec!["(?, ?)"; rows.len()].join(",");
+            let mut insert =
+                transaction.prepare_cached(&format!("INSERT INTO audit (time, record) VALUES {values}"))?;
+            for (at, record) in rows.iter().enumerate() {
+                text.clear();
+                serde_json::to_writer(&mut text, record).expect("a record has only string keys");
+                insert.raw_bind_parameter(2 * at + 1, millis(record.time.0))?;
+                insert.raw_bind_parameter(2 * at + 2, str::from_utf8(&text).expect("JSON is UTF-8"))?;
+            }
+            insert.raw_execute()?;
         }
-        drop(insert);
         if self.in_memory {
             transaction.execute("DELETE FROM audit WHERE id <= last_insert_rowid() - ?1", [MAX_IN_MEMORY])?;
         }

@@ -2,11 +2,11 @@
 //!
 //! A record is made of identifiers, times, location reports and entries of the directory, so it does not hold a token or a key.
 
+use super::Moment;
 use crate::directory::Condition;
 use crate::identity::{GroupId, McpttId};
-use serde::{Deserialize, Serialize, Serializer};
+use serde::Serialize;
 use std::collections::BTreeSet;
-use std::time::SystemTime;
 
 /// Something that has happened, for the audit trail. Serialise it to read it.
 #[derive(Debug, Serialize)]
@@ -134,23 +134,4 @@ pub(crate) enum CallEvent {
         user: Option<McpttId>,
         end: Moment,
     },
-}
-
-/// A date and time, which is written as in RFC 3339, in UTC and to the millisecond.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
-#[serde(try_from = "String")]
-pub(crate) struct Moment(pub SystemTime);
-
-impl Serialize for Moment {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(&humantime::format_rfc3339_millis(self.0.max(SystemTime::UNIX_EPOCH)))
-    }
-}
-
-impl TryFrom<String> for Moment {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        humantime::parse_rfc3339(&text).map(Self).map_err(|_| "write a time in UTC, as \"2030-01-31T18:00:00Z\"")
-    }
 }

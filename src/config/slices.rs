@@ -20,7 +20,14 @@ pub(super) struct Sliced<T> {
 impl<T: DeserializeOwned> Sliced<T> {
     /// Whatever cannot be read in slices is read whole, so that an error is told as in any other file.
     pub fn read(file: &Path, text: &str) -> Result<Self, Remark> {
-        Self::cut(file, text, &slices(text)).or_else(|_| Self::cut(file, text, &[]))
+        let sliced = Some(slices(text)).filter(|slices| !slices.is_empty());
+        sliced.and_then(|slices| Self::cut(file, text, &slices).ok()).map_or_else(|| Self::whole(file, text), Ok)
+    }
+
+    fn whole(file: &Path, text: &str) -> Result<Self, Remark> {
+        let mut origin = Origin::new(file);
+        origin.add_lines(0, 1, text);
+        Ok(Self { rest: parse(text, &origin)?, origin, slices: Vec::new() })
     }
 
     fn cut(file: &Path, text: &str, ranges: &[Range<usize>]) -> Result<Self, Remark> {

@@ -69,10 +69,19 @@ identifier!(
     ClientId, opaque, "a client ID"
 );
 
+impl PublicId {
+    pub fn of(uri: &Uri<'_>) -> Option<Self> {
+        identity(uri).map(Self)
+    }
+}
+
 /// A SIP or tel URI less its parameters, in the one spelling that all equivalent URIs share.
 fn uri(text: &str) -> Option<Arc<str>> {
-    let uri = Uri::parse(text).ok().filter(|uri| uri.scheme() != Scheme::Other && text.len() <= MAX_LENGTH)?;
-    Some(uri.identity().into())
+    identity(&Uri::parse(text).ok()?)
+}
+
+fn identity(uri: &Uri<'_>) -> Option<Arc<str>> {
+    (uri.scheme() != Scheme::Other && uri.as_str().len() <= MAX_LENGTH).then(|| uri.identity().into())
 }
 
 fn opaque(text: &str) -> Option<Arc<str>> {

@@ -51,7 +51,7 @@ impl McpttInfo {
     #[must_use]
     pub fn with(mut self, field: Field, value: impl Display) -> Self {
         self.values.retain(|(known, _)| *known != field);
-        self.add(field, &value.to_string());
+        self.add(field, value.to_string());
         self
     }
 
@@ -132,10 +132,13 @@ impl McpttInfo {
     }
 
     /// Adds a value, after any that the field already has.
-    pub(crate) fn add(&mut self, field: Field, value: &str) {
-        if let Some(value) = field.admit(value) {
-            self.values.insert(self.values.partition_point(|(known, _)| *known <= field), (field, value.into()));
-        }
+    pub(crate) fn add(&mut self, field: Field, value: impl AsRef<str> + Into<String>) {
+        let value = match field.admit(value.as_ref()) {
+            None => return,
+            Some(admitted) if admitted == value.as_ref() => value.into(),
+            Some(admitted) => admitted.into(),
+        };
+        self.values.insert(self.values.partition_point(|(known, _)| *known <= field), (field, value));
     }
 
     pub(crate) fn to_body(&self) -> Body {

@@ -1,5 +1,6 @@
 //! Reads XML into a flat tree that borrows from the body.
 
+use crate::support::has_byte;
 use quick_xml::events::{BytesStart, Event};
 use quick_xml::{Reader, XmlVersion};
 use std::borrow::Cow;
@@ -49,6 +50,8 @@ pub(crate) struct Document<'a>(Vec<Node<'a>>);
 #[derive(Debug)]
 struct Node<'a> {
     start: BytesStart<'a>,
+    /// Where the local part of its name begins.
+    local: usize,
     text: Cow<'a, str>,
     /// How many nodes it and its descendants take.
     size: usize,
@@ -75,14 +78,22 @@ impl<'a> Document<'a> {
                     if open.len() == limits.depth {
                         return Err(BodyError::TooDeep(limits.depth));
                     }
-                    check_start(&start, syntax)?;
+                    let local = start.name().0.bytes().position(|byte| byte == b':').map_or(0, |colon| colon + 1);
+                    let node = Node { start, local, text: Cow::Borrowed(""), size: 1 };
+                    node.check(syntax)?;
                     open.extend(has_content.then_some(nodes.len()));
-                    nodes.push(Node { start, text: Cow::Borrowed(""), size: 1 });
+                    nodes.push(node);
                     continue;
                 }
                 Event::End(_) => {
                     let index = open.pop().ok_or(syntax)?;
                     nodes[index].size = nodes.len() - index;
+                    continue;
+                }
+                // Indentation is passed over before its line ends are mended, which takes a copy.
+                Event::Text(text)
+                    if text.trim_ascii().is_empty() && open.last().is_none_or(|at| nodes[*at].text.is_empty()) =>
+                {
                     continue;
                 }
                 Event::Text(text) => text.xml10_content(),
@@ -111,23 +122,29 @@ impl<'a> Document<'a> {
     }
 }
 
-fn check_start(start: &BytesStart<'_>, syntax: BodyError) -> Result<(), BodyError> {
-    for attribute in start.attributes().with_checks(false) {
-        let attribute = attribute.map_err(|_| syntax)?;
-        if attribute.value.contains('&') {
-            attribute.normalized_value(XmlVersion::Implicit1_0).map_err(|_| syntax)?;
-        }
-        if attribute.key.0 == "type" && attribute.value == "Encrypted" {
-            return Err(BodyError::Encrypted);
-        }
+impl Node<'_> {
+    fn name(&self) -> &str {
+        &self.start.name().0[self.local..]
     }
-    if start.local_name().into_inner() == "EncryptedData" { Err(BodyError::Encrypted) } else { Ok(()) }
+
+    fn check(&self, syntax: BodyError) -> Result<(), BodyError> {
+        for attribute in self.start.attributes().with_checks(false) {
+            let attribute = attribute.map_err(|_| syntax)?;
+            if has_byte(attribute.value.as_bytes(), |byte| byte == b'&') {
+                attribute.normalized_value(XmlVersion::Implicit1_0).map_err(|_| syntax)?;
+            }
+            if attribute.key.0 == "type" && attribute.value == "Encrypted" {
+                return Err(BodyError::Encrypted);
+            }
+        }
+        if self.name() == "EncryptedData" { Err(BodyError::Encrypted) } else { Ok(()) }
+    }
 }
 
 impl<'d> Element<'d> {
     /// The local name.
     pub fn name(self) -> &'d str {
-        self.0[0].start.local_name().into_inner()
+        self.0[0].name()
     }
 
     pub fn children(self) -> impl Iterator<Item = Element<'d>> {

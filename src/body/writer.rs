@@ -1,5 +1,7 @@
 //! Writes XML. Names are ours and values are escaped, so a user's text stays text.
 
+use crate::support::has_byte;
+
 /// A document under construction. It has no line breaks, for some clients end a part at an empty line.
 #[derive(Debug)]
 pub(super) struct Writer(String);
@@ -46,7 +48,8 @@ impl Writer {
     }
 
     pub fn escaped(&mut self, text: &str) {
-        if text.bytes().all(|byte| matches!(byte, b' '..=b'~') && !matches!(byte, b'<' | b'>' | b'&' | b'"')) {
+        let is_markup = |byte: u8| (byte == b'<') | (byte == b'>') | (byte == b'&') | (byte == b'"');
+        if !has_byte(text.as_bytes(), |byte| is_markup(byte) | !(b' '..=b'~').contains(&byte)) {
             return self.0.push_str(text);
         }
         for character in text.chars() {

@@ -112,7 +112,7 @@ impl Dialog {
             remote: message.header(Name::From).unwrap_or_default().into(),
             local_sequence: 0,
             remote_sequence: message.sequence(),
-            remote_target: target(message, Name::Contact).or_else(|| target(message, Name::From)).unwrap_or_default(),
+            remote_target: message.target().or_else(|| target(message, Name::From)).unwrap_or_default().into(),
             route_set: message.values(Name::RecordRoute).map(Box::from).collect(),
             reach: request.server.map_or(Reach::by(request.path, adjacent), Reach::Server),
         }
@@ -123,7 +123,7 @@ impl Dialog {
         let mut route_set: Vec<Box<str>> = response.values(Name::RecordRoute).map(Box::from).collect();
         route_set.reverse();
         let adjacent = request.is_some_and(|request| !matches!(request.reach, Reach::Routed));
-        let contact = target(response, Name::Contact);
+        let contact = response.target();
         Self {
             call_id: response.call_id().into(),
             local_tag: Token::parse(response.sender_tag()).unwrap_or(Token(0)),
@@ -137,7 +137,7 @@ impl Dialog {
                 _ if contact.is_some() => Reach::by(path, adjacent),
                 _ => Reach::Pinned(path),
             },
-            remote_target: contact.or_else(|| target(response, Name::To)).unwrap_or_default(),
+            remote_target: contact.or_else(|| target(response, Name::To)).unwrap_or_default().into(),
             route_set,
         }
     }
@@ -187,8 +187,8 @@ impl Dialog {
 
     /// Takes the Contact of a target refresh request, or of its 2xx. The route set never changes.
     pub fn refresh_target(&mut self, message: &Checked) {
-        if let Some(target) = target(message, Name::Contact) {
-            self.remote_target = target;
+        if let Some(target) = message.target() {
+            self.remote_target = target.into();
         }
     }
 
@@ -239,6 +239,6 @@ impl Reach {
     }
 }
 
-fn target(message: &Checked, name: Name) -> Option<Box<str>> {
-    message.address(name).ok().map(|address| address.uri().without_headers().into())
+fn target(message: &Checked, name: Name) -> Option<&str> {
+    message.address(name).ok().map(|address| address.uri().without_headers())
 }

@@ -18,6 +18,7 @@ impl<'a> Address<'a> {
     pub fn parse(text: &'a str) -> Option<Self> {
         let text = text.trim_ascii();
         let (display_name, rest) = match quoted(text) {
+            _ if text.starts_with('<') => ("", text),
             Ok((rest, name)) => (name, rest.trim_ascii_start()),
             Err(_) => match text.bytes().position(|byte| matches!(byte, b'<' | b':' | b'"' | b',')) {
                 Some(at) if text.as_bytes()[at] == b'<' => (text[..at].trim_ascii(), &text[at..]),
@@ -57,6 +58,7 @@ impl<'a> Address<'a> {
         Self::new("", uri, params)
     }
 
+    #[inline]
     fn new(display_name: &'a str, uri: Uri<'a>, params: &'a str) -> Option<Self> {
         let (params, tag) = Params::parse_with(params, "tag")?;
         Some(Self { display_name, uri, params, tag })

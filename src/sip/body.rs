@@ -1,5 +1,6 @@
 //! Bodies, alone or in `multipart` containers (RFC 2046 §5.1, RFC 5621).
 
+use super::lexical::same_word;
 use super::{Message, Name, ParseError, Value, parse};
 use memchr::memmem::Finder;
 use std::borrow::Cow;
@@ -50,7 +51,7 @@ impl<'a> Parts<'a> {
     }
 
     pub fn all(&self, media_type: &str) -> impl Iterator<Item = &'a [u8]> {
-        self.0.iter().filter(|part| part.media_type.eq_ignore_ascii_case(media_type)).map(|part| part.bytes)
+        self.0.iter().filter(|part| same_word(part.media_type, media_type)).map(|part| part.bytes)
     }
 
     /// The media type and the bytes of each part.
@@ -97,7 +98,8 @@ struct Delimiter {
 }
 
 fn delimiters<'a>(body: &'a [u8], boundary: &'a [u8]) -> impl Iterator<Item = Delimiter> + 'a {
-    let line_starts = [0].into_iter().chain(memchr::memchr_iter(b'\n', body).map(|at| at + 1));
+    static DASHES: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new("\n--"));
+    let line_starts = [0].into_iter().chain(DASHES.find_iter(body).map(|at| at + 1));
     line_starts.filter_map(move |at| {
         let rest = body[at..].strip_prefix(b"--")?.strip_prefix(boundary)?;
         let line = &rest[..memchr::memchr(b'\n', rest).map_or(rest.len(), |end| end + 1)];

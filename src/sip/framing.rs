@@ -1,7 +1,8 @@
 //! Cuts a byte stream into messages (RFC 3261 §18.3) and keep-alives (RFC 5626 §3.5.1).
 
-use super::lexical::{has_pair, lines};
+use super::lexical::lines;
 use super::{Name, parse};
+use crate::support::has_pair;
 use bytes::{Buf, Bytes, BytesMut};
 use std::borrow::Cow;
 

@@ -1,5 +1,6 @@
 //! The small pieces of the grammar in RFC 3261 §25.1: tokens, quoted strings, lists, parameters.
 
+use crate::support::{has_byte, has_pair};
 use nom::IResult;
 use std::borrow::Cow;
 
@@ -30,7 +31,7 @@ impl Class {
     }
 
     pub(super) fn spans(&self, text: &str) -> bool {
-        self.prefix(text.as_bytes()) == text.len()
+        text.bytes().fold(true, |so_far, byte| so_far & self.contains(byte))
     }
 
     /// How many members `bytes` begins with.
@@ -45,6 +46,19 @@ impl Class {
             }
         }
         count + bytes[count..].iter().take_while(|byte| self.contains(**byte)).count()
+    }
+
+    /// Splits after the members and the whole `%` escapes that `text` begins with.
+    #[inline]
+    pub(super) fn split_escaped<'a>(&self, text: &'a str) -> (&'a str, &'a str) {
+        let (bytes, mut end) = (text.as_bytes(), 0);
+        loop {
+            end += self.prefix(&bytes[end..]);
+            match bytes[end..] {
+                [b'%', high, low, ..] if high.is_ascii_hexdigit() && low.is_ascii_hexdigit() => end += 3,
+                _ => return text.split_at(end),
+            }
+        }
     }
 
     /// Takes one or more members of the class.
@@ -70,13 +84,14 @@ pub(super) fn token(input: &str) -> Parsed<'_, &str> {
 /// One punctuation mark, with any white space around it.
 #[inline]
 pub(super) fn mark<'a>(mark: char) -> impl Fn(&'a str) -> Parsed<'a, ()> {
-    move |input| match input.trim_ascii_start().strip_prefix(mark) {
+    move |input| match input.strip_prefix(mark).or_else(|| input.trim_ascii_start().strip_prefix(mark)) {
         Some(rest) => Ok((rest.trim_ascii_start(), ())),
         None => Err(nom::Err::Error(())),
     }
 }
 
 /// A quoted string; yields what is between the quotes, still escaped.
+#[inline]
 pub(super) fn quoted(input: &str) -> Parsed<'_, &str> {
     let inner = input.strip_prefix('"').ok_or(nom::Err::Error(()))?;
     let mut from = 0;
@@ -115,15 +130,14 @@ pub(super) fn lines(text: &str) -> impl Iterator<Item = &str> {
     })
 }
 
-/// Whether any two neighbours pass the test. It never stops early, so that the compiler can vectorise it.
-#[inline]
-pub(super) fn has_pair(bytes: &[u8], test: impl Fn(u8, u8) -> bool) -> bool {
-    let pairs = bytes.iter().zip(bytes.get(1..).unwrap_or_default());
-    pairs.fold(0, |found, (first, second)| found | u8::from(test(*first, *second))) != 0
-}
-
 pub(super) fn has_bare_cr(text: &str) -> bool {
     has_pair(text.as_bytes(), |first, second| (first == b'\r') & (second != b'\n'))
+}
+
+/// As `eq_ignore_ascii_case`, which is slow to find that two words are spelt alike.
+#[inline]
+pub(super) fn same_word(a: &str, b: &str) -> bool {
+    a.len() == b.len() && (a == b || a.eq_ignore_ascii_case(b))
 }
 
 /// Undoes the backslash escapes of a quoted string.
@@ -153,7 +167,9 @@ pub(super) fn list(value: &str) -> impl Iterator<Item = &str> {
 }
 
 fn separating_comma(text: &str) -> Option<usize> {
-    memchr::memchr(b',', text.as_bytes())?;
+    if !has_byte(text.as_bytes(), |byte| byte == b',') {
+        return None;
+    }
     let mut rest = text;
     loop {
         rest = &rest[memchr::memchr3(b',', b'"', b'<', rest.as_bytes())?..];
@@ -169,7 +185,7 @@ fn separating_comma(text: &str) -> Option<usize> {
 ///
 /// A parameter without a value yields `""`, and a quoted value comes without its quotes.
 #[derive(Debug, Clone, Default)]
-pub struct Params<'a>(&'a str);
+pub struct Params<'a>(pub(super) &'a str);
 
 impl<'a> Params<'a> {
     /// Reads the whole of `text` as parameters.
@@ -182,7 +198,7 @@ impl<'a> Params<'a> {
     pub(super) fn parse_with(text: &'a str, name: &str) -> Option<(Self, Option<&'a str>)> {
         let (mut rest, mut found) = (text, None);
         while let Ok((after, (key, value))) = param(rest) {
-            found = found.or(key.eq_ignore_ascii_case(name).then_some(value));
+            found = found.or_else(|| same_word(key, name).then_some(value));
             rest = after;
         }
         rest.trim_ascii().is_empty().then_some((Self(text), found))
@@ -190,7 +206,7 @@ impl<'a> Params<'a> {
 
     /// The value of the first parameter with this name, in any case.
     pub fn get(&self, name: &str) -> Option<&'a str> {
-        self.clone().find_map(|(key, value)| key.eq_ignore_ascii_case(name).then_some(value))
+        self.clone().find_map(|(key, value)| same_word(key, name).then_some(value))
     }
 
     /// The first parameter, and the text that it was read from.

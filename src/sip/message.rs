@@ -2,6 +2,8 @@
 
 use super::lexical::{list, number};
 use super::name::Names;
+use super::span::Span;
+use super::uri;
 use super::{Address, CSeq, MessageLimits, Method, Name, ParseError, StatusCode, Uri, Value, Via, parse};
 use bytes::Bytes;
 use bytestring::ByteString;
@@ -20,8 +22,17 @@ pub struct Message {
 
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Start {
-    Request { method: Method, name: Span, uri: Span },
-    Response { code: u16, reason: Span },
+    /// `layout` is absent if the URI is malformed.
+    Request {
+        method: Method,
+        name: Span,
+        uri: Span,
+        layout: Option<uri::Layout>,
+    },
+    Response {
+        code: u16,
+        reason: Span,
+    },
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -29,21 +40,6 @@ pub(super) struct Field {
     pub known: Option<Name>,
     pub name: Span,
     pub value: Span,
-}
-
-/// A place in the head of a message.
-#[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Span {
-    start: u32,
-    end: u32,
-}
-
-impl Span {
-    /// Where `part`, which was sliced from `whole`, lies in it.
-    pub fn of(part: &str, whole: &str) -> Self {
-        let start = part.as_ptr() as usize - whole.as_ptr() as usize;
-        Self { start: start as u32, end: (start + part.len()) as u32 }
-    }
 }
 
 impl Message {
@@ -74,7 +70,7 @@ impl Message {
     /// The Request-URI, if this is a request.
     pub fn request_uri(&self) -> Option<Uri<'_>> {
         match self.start {
-            Start::Request { uri, .. } => Uri::parse(self.text(uri)).ok(),
+            Start::Request { uri, layout, .. } => Some(layout?.of(self.text(uri))),
             Start::Response { .. } => None,
         }
     }
@@ -106,12 +102,12 @@ impl Message {
 
     /// The top Via.
     pub fn via(&self) -> Result<Via<'_>, ParseError> {
-        self.first(Name::Via, Via::parse)
+        Via::parse(self.top(Name::Via)?).ok_or(ParseError::Malformed(Name::Via))
     }
 
     /// The first value of From, To, Contact or another header that holds addresses.
     pub fn address(&self, name: Name) -> Result<Address<'_>, ParseError> {
-        self.first(name, Address::parse)
+        Address::parse(self.top(name)?).ok_or(ParseError::Malformed(name))
     }
 
     /// The CSeq.
@@ -165,17 +161,16 @@ impl Message {
     }
 
     pub(super) fn text(&self, span: Span) -> &str {
-        &self.head[span.start as usize..span.end as usize]
+        span.within(&self.head)
+    }
+
+    /// The first value of a header that is a list.
+    fn top(&self, name: Name) -> Result<&str, ParseError> {
+        self.header(name).and_then(|header| list(header).next()).ok_or(ParseError::Missing(name))
     }
 
     fn optional<'a, T>(&'a self, name: Name, parse: fn(&'a str) -> Option<T>) -> Result<Option<T>, ParseError> {
         self.header(name).map(|value| parse(value).ok_or(ParseError::Malformed(name))).transpose()
-    }
-
-    #[inline]
-    fn first<'a, T>(&'a self, name: Name, parse: fn(&'a str) -> Option<T>) -> Result<T, ParseError> {
-        let header = self.header(name).ok_or(ParseError::Missing(name))?;
-        list(header).next().and_then(parse).ok_or(ParseError::Malformed(name))
     }
 }
 

@@ -32,6 +32,7 @@ mod method;
 mod name;
 mod parse;
 pub(crate) mod sdp;
+mod span;
 mod status;
 mod uri;
 mod value;

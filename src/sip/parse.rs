@@ -1,13 +1,13 @@
 //! Cuts a message into start line, header fields and body (RFC 3261 §7, §18.3).
 
-use super::lexical::{TOKEN, has_bare_cr, has_pair, lines, mark, number, split_around, token};
-use super::message::{Field, Span, Start};
+use super::lexical::{TOKEN, has_bare_cr, lines, number, split_around, token};
+use super::message::{Field, Start};
 use super::name::Names;
-use super::{Message, Method, Name, ParseError, Uri};
+use super::span::Span;
+use super::{Message, Method, Name, ParseError, uri};
+use crate::support::has_pair;
 use bytes::Bytes;
 use bytestring::ByteString;
-use nom::Parser;
-use nom::sequence::terminated;
 
 /// How large a message may be.
 #[derive(Debug, Clone, Copy)]
@@ -104,10 +104,11 @@ pub(super) fn unfold(head: &str) -> String {
 }
 
 /// Splits a line into a name and a value.
-#[inline]
+#[inline(always)]
 pub(super) fn field(line: &str) -> Option<(&str, &str)> {
-    let (value, name) = terminated(token, mark(':')).parse(line).ok()?;
-    Some((name, value.trim_ascii_end()))
+    let (rest, name) = token(line).ok()?;
+    let value = rest.strip_prefix(": ").or_else(|| rest.trim_ascii_start().strip_prefix(':'))?;
+    Some((name, value.trim_ascii()))
 }
 
 fn index(head: ByteString, max_fields: usize) -> Result<(Message, Option<ParseError>), ParseError> {
@@ -117,7 +118,7 @@ fn index(head: ByteString, max_fields: usize) -> Result<(Message, Option<ParseEr
     let mut names = Names::default();
     let has_bare_cr = has_bare_cr(&head);
     for (count, line) in lines.enumerate() {
-        if line.starts_with([' ', '\t']) {
+        if let [b' ' | b'\t', ..] = line.as_bytes() {
             // Folding is rare, so it pays for a copy and a second pass.
             return index(unfold(&head).into(), max_fields);
         }
@@ -147,14 +148,16 @@ fn start_line(line: &str, head: &str) -> Result<(Start, Option<ParseError>), Par
         let start = Start::Response { code: code.ok_or(ParseError::StartLine)?, reason: Span::of(reason, head) };
         return Ok((start, version_fault(first)));
     }
-    let (uri, version) = rest.trim_ascii_end().rsplit_once(' ').ok_or(ParseError::StartLine)?;
+    let rest = rest.trim_ascii_end();
+    let space = rest.bytes().rposition(|byte| byte == b' ').ok_or(ParseError::StartLine)?;
+    let (uri, version) = (&rest[..space], &rest[space + 1..]);
     if first.is_empty() || !TOKEN.spans(first) || !is_version(version) {
         return Err(ParseError::StartLine);
     }
     let uri = uri.trim_ascii();
-    let start =
-        Start::Request { method: Method::from_name(first), name: Span::of(first, head), uri: Span::of(uri, head) };
-    Ok((start, version_fault(version).or(Uri::parse(uri).err())))
+    let (method, layout) = (Method::from_name(first), uri::Layout::read(uri));
+    let start = Start::Request { method, name: Span::of(first, head), uri: Span::of(uri, head), layout };
+    Ok((start, version_fault(version).or(layout.is_none().then_some(ParseError::Uri))))
 }
 
 fn is_version(word: &str) -> bool {

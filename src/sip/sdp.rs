@@ -2,6 +2,7 @@
 
 use super::lexical::{has_bare_cr, lines, split_around, split_before};
 use super::{Body, ParseError, number};
+use crate::support::has_byte;
 use std::net::IpAddr;
 
 pub(crate) const MEDIA_TYPE: &str = "application/sdp";
@@ -33,7 +34,7 @@ impl<'a> Sdp<'a> {
     pub fn parse(bytes: &'a [u8]) -> Result<Self, ParseError> {
         let text = str::from_utf8(bytes).map_err(|_| ParseError::Sdp("not UTF-8"))?;
         let mut sdp = Self { session: Vec::with_capacity(8), media: Vec::new() };
-        let has_control = has_bare_cr(text) || memchr::memchr(0, bytes).is_some();
+        let has_control = has_bare_cr(text) || has_byte(bytes, |byte| byte == 0);
         for (count, line) in lines(text).filter(|line| !line.trim_ascii().is_empty()).enumerate() {
             match (line.as_bytes(), sdp.media.last_mut()) {
                 _ if count == MAX_LINES => return Err(ParseError::Sdp("more than 512 lines")),

@@ -2,6 +2,8 @@
 
 use super::ParseError;
 use super::lexical::{Class, Parsed, split_around, split_before};
+use super::span::Span;
+use crate::support::has_byte;
 use nom::Parser;
 use nom::bytes::complete::take_until;
 use nom::character::complete::{char, u16};
@@ -13,9 +15,9 @@ use std::net::{IpAddr, Ipv6Addr};
 
 static SCHEME: Class = Class::alphanumeric_and(b"+-.");
 static HOST: Class = Class::alphanumeric_and(b"-._");
-static USER_INFO: Class = Class::alphanumeric_and(b"-_.!~*'()%&=+$,;?/:#");
-static SUFFIX: Class = Class::alphanumeric_and(b"-_.!~*'()%&=+$;?/:[]");
-static OPAQUE: Class = Class::alphanumeric_and(b"-_.!~*'()%&=+$,;?/:[]@#");
+static USER_INFO: Class = Class::alphanumeric_and(b"-_.!~*'()&=+$,;?/:#");
+static SUFFIX: Class = Class::alphanumeric_and(b"-_.!~*'()&=+$;?/:[]");
+static OPAQUE: Class = Class::alphanumeric_and(b"-_.!~*'()&=+$,;?/:[]@#");
 static UNRESERVED: Class = Class::alphanumeric_and(b"-_.!~*'()");
 
 /// The scheme of a [`Uri`].
@@ -36,18 +38,25 @@ pub enum Scheme {
 #[derive(Debug, Clone, Copy)]
 pub struct Uri<'a> {
     text: &'a str,
+    layout: Layout,
+}
+
+/// Where the parts of a URI are.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Layout {
     scheme: Scheme,
-    user_info: &'a str,
-    host: &'a str,
+    user_info: Span,
+    host: Span,
     port: Option<u16>,
-    params: &'a str,
-    headers: &'a str,
+    params: Span,
+    headers: Span,
 }
 
 impl<'a> Uri<'a> {
     /// Reads the whole of `text` as a URI.
+    #[inline]
     pub fn parse(text: &'a str) -> Result<Self, ParseError> {
-        Self::read(text).ok_or(ParseError::Uri)
+        Layout::read(text).map(|layout| layout.of(text)).ok_or(ParseError::Uri)
     }
 
     /// The URI as it was written.
@@ -57,27 +66,27 @@ impl<'a> Uri<'a> {
 
     /// The scheme.
     pub fn scheme(&self) -> Scheme {
-        self.scheme
+        self.layout.scheme
     }
 
     /// The user part, or the number of a `tel` URI, still escaped.
     pub fn user(&self) -> Option<&'a str> {
-        self.user_info.split(':').next().filter(|user| !user.is_empty())
+        self.user_info().split(':').next().filter(|user| !user.is_empty())
     }
 
     /// The host of a SIP URI, with brackets if it is an IPv6 address.
     pub fn host(&self) -> Option<&'a str> {
-        Some(self.host).filter(|host| !host.is_empty())
+        Some(self.layout.host.within(self.text)).filter(|host| !host.is_empty())
     }
 
     /// The port, if one is written.
     pub fn port(&self) -> Option<u16> {
-        self.port
+        self.layout.port
     }
 
     /// The value of a URI parameter, still escaped; `""` if it has none.
     pub fn param(&self, name: &str) -> Option<&'a str> {
-        pairs(self.params, b';').find_map(|(key, value)| same_text(key, name).then_some(value))
+        self.params().find_map(|(key, value)| same_text(key, name).then_some(value))
     }
 
     /// Whether the two name the same resource (RFC 3261 §19.1.4, RFC 3966 §4).
@@ -89,16 +98,16 @@ impl<'a> Uri<'a> {
 
     /// The URI less its parameters and headers, spelt so that equivalent ones are equal.
     pub(crate) fn identity(&self) -> Cow<'a, str> {
-        let plain = |byte: u8| (byte != b'%') & (byte != b'[') & !byte.is_ascii_uppercase();
-        let bare = self.params.is_empty() && self.headers.is_empty() && self.port.is_none();
-        match self.scheme {
+        let may_change = |byte: u8| (byte == b'%') | (byte == b'[') | byte.is_ascii_uppercase();
+        let bare = self.base().len() == self.text.len() && self.port().is_none();
+        match self.layout.scheme {
             Scheme::Other => Cow::Borrowed(self.text),
             Scheme::Tel => {
-                let digits = self.user_info.replace(['-', '.', '(', ')'], "");
+                let digits = self.user_info().replace(['-', '.', '(', ')'], "");
                 let context = self.param("phone-context").map(|c| format!(";phone-context={c}"));
                 format!("tel:{digits}{}", context.unwrap_or_default()).to_ascii_lowercase().into()
             }
-            _ if bare && self.text.bytes().fold(true, |so_far, byte| so_far & plain(byte)) => Cow::Borrowed(self.text),
+            _ if bare && !has_byte(self.text.as_bytes(), may_change) => Cow::Borrowed(self.text),
             Scheme::Sip => self.sip_identity("sip:").into(),
             Scheme::Sips => self.sip_identity("sips:").into(),
         }
@@ -106,65 +115,42 @@ impl<'a> Uri<'a> {
 
     /// The URI without its `?headers`, as a Request-URI must be (RFC 3261 §19.1.1).
     pub(crate) fn without_headers(&self) -> &'a str {
-        &self.text[..self.text.len() - self.headers.len()]
+        &self.text[..self.text.len() - self.layout.headers.len()]
     }
 
     pub(crate) fn params(&self) -> impl Iterator<Item = (&'a str, &'a str)> + use<'a> {
-        pairs(self.params, b';')
+        pairs(self.layout.params.within(self.text), b';')
     }
 
     /// The URI up to its parameters.
     pub(crate) fn base(&self) -> &'a str {
-        &self.text[..self.text.len() - self.headers.len() - self.params.len()]
+        &self.text[..self.text.len() - self.layout.headers.len() - self.layout.params.len()]
     }
 
     pub(crate) fn is_sip(&self) -> bool {
-        matches!(self.scheme, Scheme::Sip | Scheme::Sips)
+        matches!(self.layout.scheme, Scheme::Sip | Scheme::Sips)
     }
 
-    fn read(text: &'a str) -> Option<Self> {
-        let (rest, scheme) = if text.starts_with("sip:") { (&text[3..], "sip") } else { SCHEME.take(text).ok()? };
-        let rest = rest.strip_prefix(':').filter(|rest| !rest.is_empty())?;
-        let scheme = match scheme {
-            _ if scheme.eq_ignore_ascii_case("sip") => Scheme::Sip,
-            _ if scheme.eq_ignore_ascii_case("sips") => Scheme::Sips,
-            _ if scheme.eq_ignore_ascii_case("tel") => Scheme::Tel,
-            _ if scheme.as_bytes()[0].is_ascii_alphabetic() => Scheme::Other,
-            _ => return None,
-        };
-        let (user_info, (host, port), suffix) = match scheme {
-            Scheme::Other => OPAQUE.spans(rest).then_some(("", ("", None), ""))?,
-            Scheme::Tel => {
-                let (number, suffix) = split_before(rest, b';');
-                (!number.is_empty() && USER_INFO.spans(number)).then_some((number, ("", None), suffix))?
-            }
-            Scheme::Sip | Scheme::Sips => {
-                let (user_info, rest) = match USER_INFO.take(rest) {
-                    Ok((after, user_info)) if after.starts_with('@') => (user_info, &after[1..]),
-                    _ => ("", rest),
-                };
-                let (suffix, host_port) = host_port(rest).ok()?;
-                (user_info, host_port, suffix)
-            }
-        };
-        let well_formed = matches!(suffix.bytes().next(), None | Some(b';' | b'?'))
-            && SUFFIX.spans(suffix)
-            && escapes_are_whole(rest);
-        let (params, headers) = split_before(suffix, b'?');
-        well_formed.then_some(Self { text, scheme, user_info, host, port, params, headers })
+    fn user_info(&self) -> &'a str {
+        self.layout.user_info.within(self.text)
+    }
+
+    fn headers(&self) -> impl Iterator<Item = (&'a str, &'a str)> + use<'a> {
+        pairs(self.layout.headers.within(self.text), b'&')
     }
 
     fn sip_identity(&self, scheme: &str) -> String {
         let mut identity = String::from(scheme);
-        if !self.user_info.is_empty() {
-            identity += &normalise_escapes(self.user_info);
+        if !self.user_info().is_empty() {
+            identity += &normalise_escapes(self.user_info());
             identity.push('@');
         }
-        let _ = match ip_literal(self.host) {
+        let host = self.host().unwrap_or_default();
+        let _ = match ip_literal(host) {
             Some(IpAddr::V6(address)) => write!(identity, "[{address}]"),
-            _ => identity.write_str(&self.host.to_ascii_lowercase()),
+            _ => identity.write_str(&host.to_ascii_lowercase()),
         };
-        if let Some(port) = self.port {
+        if let Some(port) = self.port() {
             let _ = write!(identity, ":{port}");
         }
         identity
@@ -173,17 +159,56 @@ impl<'a> Uri<'a> {
     /// Whether `other` agrees with every parameter and header of `self` that counts.
     fn is_covered_by(&self, other: &Uri<'_>) -> bool {
         let never_ignored = |name: &str| {
-            self.scheme == Scheme::Tel
+            self.layout.scheme == Scheme::Tel
                 || ["user", "ttl", "method", "maddr", "transport"].iter().any(|n| same_text(name, n))
         };
         let param_agrees = |(name, value): (&str, &str)| match other.param(name) {
             Some(theirs) => same_text(value, theirs),
             None => !never_ignored(name),
         };
-        let header_agrees = |(name, value): (&str, &str)| {
-            pairs(other.headers, b'&').any(|(n, v)| same_text(name, n) && same_text(value, v))
+        let header_agrees =
+            |(name, value): (&str, &str)| other.headers().any(|(n, v)| same_text(name, n) && same_text(value, v));
+        self.params().all(param_agrees) && self.headers().all(header_agrees)
+    }
+}
+
+impl Layout {
+    pub fn read(text: &str) -> Option<Self> {
+        u32::try_from(text.len()).ok()?;
+        let (scheme, rest) = text.strip_prefix("sip:").map(|rest| (Scheme::Sip, rest)).or_else(|| scheme(text))?;
+        let none = &text[..0];
+        let (user_info, (host, port), suffix) = match scheme {
+            Scheme::Other => match OPAQUE.split_escaped(rest) {
+                (opaque, after @ "") if !opaque.is_empty() => (none, (none, None), after),
+                _ => return None,
+            },
+            Scheme::Tel => {
+                let (number, suffix) = split_before(rest, b';');
+                let is_sound = !number.is_empty() && USER_INFO.split_escaped(number).1.is_empty();
+                is_sound.then_some((number, (none, None), suffix))?
+            }
+            Scheme::Sip | Scheme::Sips => {
+                let (user_info, after) = USER_INFO.split_escaped(rest);
+                let (user_info, rest) = match after.strip_prefix('@') {
+                    Some(after) if !user_info.is_empty() => (user_info, after),
+                    _ => (none, rest),
+                };
+                let (suffix, host_port) = host_port(rest).ok()?;
+                (user_info, host_port, suffix)
+            }
         };
-        self.params().all(param_agrees) && pairs(self.headers, b'&').all(header_agrees)
+        let (params, headers) = match suffix.bytes().next() {
+            None => (none, none),
+            Some(b';' | b'?') if SUFFIX.split_escaped(suffix).1.is_empty() => split_before(suffix, b'?'),
+            Some(_) => return None,
+        };
+        let [user_info, host, params, headers] = [user_info, host, params, headers].map(|part| Span::of(part, text));
+        Some(Self { scheme, user_info, host, port, params, headers })
+    }
+
+    /// `text` is what this was read from.
+    pub fn of(self, text: &str) -> Uri<'_> {
+        Uri { text, layout: self }
     }
 }
 
@@ -191,6 +216,14 @@ impl fmt::Display for Uri<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.text)
     }
+}
+
+/// The scheme, and what follows its colon.
+fn scheme(text: &str) -> Option<(Scheme, &str)> {
+    let (rest, name) = SCHEME.take(text).ok().filter(|(_, name)| name.as_bytes()[0].is_ascii_alphabetic())?;
+    let known = [("sip", Scheme::Sip), ("sips", Scheme::Sips), ("tel", Scheme::Tel)];
+    let scheme = known.into_iter().find(|(known, _)| name.eq_ignore_ascii_case(known));
+    Some((scheme.map_or(Scheme::Other, |(_, scheme)| scheme), rest.strip_prefix(':')?))
 }
 
 #[inline]
@@ -232,13 +265,7 @@ fn pairs(text: &str, separator: u8) -> impl Iterator<Item = (&str, &str)> {
 }
 
 fn same_text(a: &str, b: &str) -> bool {
-    normalise_escapes(a).eq_ignore_ascii_case(&normalise_escapes(b))
-}
-
-fn escapes_are_whole(text: &str) -> bool {
-    let bytes = text.as_bytes();
-    memchr::memchr_iter(b'%', bytes)
-        .all(|at| bytes.get(at + 1..at + 3).is_some_and(|hex| hex.iter().all(u8::is_ascii_hexdigit)))
+    a == b || normalise_escapes(a).eq_ignore_ascii_case(&normalise_escapes(b))
 }
 
 /// Undoes the escapes that were not needed and writes the others in upper case.

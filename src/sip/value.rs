@@ -1,7 +1,7 @@
 //! Header values with a simple shape.
 
 use super::Method;
-use super::lexical::{Params, split_before, token};
+use super::lexical::{Params, same_word, token};
 use nom::Parser;
 use nom::character::complete::{space1, u32};
 use nom::combinator::all_consuming;
@@ -44,13 +44,13 @@ pub(crate) struct Value<'a> {
 
 impl<'a> Value<'a> {
     pub fn parse(text: &'a str) -> Option<Self> {
-        let (word, params) = split_before(text, b';');
+        let (word, params) = text.split_at(memchr::memchr(b';', text.as_bytes()).unwrap_or(text.len()));
         // Some peers end the list with a semicolon.
         let params = Params::parse(params.strip_suffix(';').unwrap_or(params))?;
         Some(Self { word: word.trim_ascii(), params })
     }
 
     pub fn is(&self, word: &str) -> bool {
-        self.word.eq_ignore_ascii_case(word)
+        same_word(self.word, word)
     }
 }

@@ -1,6 +1,7 @@
 //! The Via header field (RFC 3261 §20.42).
 
-use super::lexical::{Params, mark, token};
+use super::lexical::{Params, Parsed, mark, token};
+use super::span::Span;
 use super::uri::{host, ip_literal};
 use crate::support::Text;
 use nom::Parser;
@@ -12,54 +13,71 @@ use std::net::SocketAddr;
 /// One Via value.
 #[derive(Debug, Clone)]
 pub struct Via<'a> {
-    /// Everything before the parameters.
-    hop: &'a str,
-    transport: &'a str,
-    host: &'a str,
+    text: &'a str,
+    layout: Layout,
+}
+
+/// Where the parts of a Via value are.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Layout {
+    transport: Span,
+    host: Span,
     port: Option<u16>,
-    params: Params<'a>,
-    branch: Option<&'a str>,
+    params: Span,
+    branch: Option<Span>,
+}
+
+impl Layout {
+    /// `text` is what this was read from.
+    pub fn of(self, text: &str) -> Via<'_> {
+        Via { text, layout: self }
+    }
 }
 
 impl<'a> Via<'a> {
     /// Reads one value of a Via header field.
     pub fn parse(text: &'a str) -> Option<Self> {
-        let protocol = preceded((token, mark('/'), token, mark('/')), token);
-        let mut hop = (protocol, preceded(space1, host), opt(preceded(mark(':'), u16)));
+        u32::try_from(text.len()).ok()?;
+        let mut hop = (preceded(protocol, token), preceded(space1, host), opt(preceded(mark(':'), u16)));
         let (params, (transport, host, port)) = hop.parse(text).ok()?;
-        let hop = &text[..text.len() - params.len()];
-        let (params, branch) = Params::parse_with(params, "branch")?;
-        Some(Self { hop, transport, host, port, params, branch })
+        let (_, branch) = Params::parse_with(params, "branch")?;
+        let [transport, host, params] = [transport, host, params].map(|part| Span::of(part, text));
+        let branch = branch.map(|branch| Span::of_optional(Some(branch), text));
+        Some(Layout { transport, host, port, params, branch }.of(text))
     }
 
     /// The transport as it is written, such as `UDP`.
     pub fn transport(&self) -> &'a str {
-        self.transport
+        self.layout.transport.within(self.text)
     }
 
     /// The host of `sent-by`, with brackets if it is an IPv6 address.
     pub fn host(&self) -> &'a str {
-        self.host
+        self.layout.host.within(self.text)
     }
 
     /// The port of `sent-by`, if one is written.
     pub fn port(&self) -> Option<u16> {
-        self.port
+        self.layout.port
     }
 
     /// The parameters.
     pub fn params(&self) -> Params<'a> {
-        self.params.clone()
+        Params(self.layout.params.within(self.text))
     }
 
     /// The `branch` parameter.
     pub fn branch(&self) -> Option<&'a str> {
-        self.branch
+        self.layout.branch.map(|branch| branch.within(self.text))
+    }
+
+    pub(super) fn into_parts(self) -> (&'a str, Layout) {
+        (self.text, self.layout)
     }
 
     /// Writes the value with `received` (RFC 3261 §18.2.1) and `rport` (RFC 3581) filled in.
     pub(crate) fn write_received(&self, source: SocketAddr, out: &mut String) {
-        out.push_str(self.hop);
+        out.push_str(&self.text[..self.text.len() - self.layout.params.len()]);
         let mut params = self.params();
         let mut wants_port = false;
         while let Some((name, text)) = params.next_with_text() {
@@ -70,9 +88,17 @@ impl<'a> Via<'a> {
                 out.push_str(text);
             }
         }
-        if wants_port || ip_literal(self.host) != Some(source.ip()) {
+        if wants_port || ip_literal(self.host()) != Some(source.ip()) {
             (";received=", source.ip()).append_to(out);
         }
+    }
+}
+
+/// The name and the version, each with its slash.
+fn protocol(input: &str) -> Parsed<'_, ()> {
+    match input.strip_prefix("SIP/2.0/") {
+        Some(rest) => Ok((rest.trim_ascii_start(), ())),
+        None => (token, mark('/'), token, mark('/')).map(drop).parse(input),
     }
 }
 

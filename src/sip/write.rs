@@ -3,7 +3,7 @@
 use super::body::{Body, Multipart};
 use super::status::reason_phrase;
 use super::{Name, StatusCode};
-use crate::support::Text;
+use crate::support::{Text, has_byte};
 use std::fmt::Display;
 
 /// Enough for Content-Type and Content-Length.
@@ -19,6 +19,7 @@ impl Headers {
     }
 
     /// Adds a field. Whatever the value holds, it stays within its line.
+    #[inline]
     pub fn push(&mut self, name: Name, value: impl Text) {
         self.push_with(name, |out| value.append_to(out));
     }
@@ -30,6 +31,7 @@ impl Headers {
         self.end(start);
     }
 
+    #[inline]
     fn begin(&mut self, name: Name) -> usize {
         self.0.reserve(96);
         (name.as_str(), ": ").append_to(&mut self.0);
@@ -37,7 +39,7 @@ impl Headers {
     }
 
     fn end(&mut self, start: usize) {
-        if memchr::memchr2(b'\r', b'\n', &self.0.as_bytes()[start..]).is_some() {
+        if has_byte(&self.0.as_bytes()[start..], |byte| (byte == b'\r') | (byte == b'\n')) {
             let value = self.0.split_off(start).replace(['\r', '\n'], " ");
             self.0.push_str(&value);
         }

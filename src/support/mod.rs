@@ -1,15 +1,19 @@
 //! Small tools that every layer of the core uses.
 
+mod counter;
 mod index;
 mod page;
 mod random;
+mod scan;
 mod text;
 mod throttle;
 mod timers;
 
+pub(crate) use counter::Counter;
 pub(crate) use index::Index;
 pub(crate) use page::{Page, Window};
 pub(crate) use random::{Random, Token};
+pub(crate) use scan::{has_byte, has_pair};
 pub(crate) use text::Text;
 pub(crate) use throttle::Throttle;
 pub(crate) use timers::{Alarm, Timers, earliest};

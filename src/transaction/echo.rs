@@ -1,6 +1,6 @@
 //! The header fields that a response repeats from its request (RFC 3261 §8.2.6).
 
-use crate::sip::{Address, Headers, Message, Name, Reply, Value};
+use crate::sip::{Address, Checked, Headers, Message, Name, Reply, Value, Via};
 use crate::support::{Text, Token};
 use bytes::Bytes;
 use std::net::SocketAddr;
@@ -15,14 +15,39 @@ pub(super) struct Echo {
 
 impl Echo {
     /// `tag` goes into To if the request has none there. `network` is our `term-ioi`.
-    pub fn of(request: &Message, source: SocketAddr, tag: Option<impl Text + Copy>, network: &str) -> Self {
+    pub fn of(request: &Checked, source: SocketAddr, tag: Option<impl Text + Copy>, network: &str) -> Self {
+        Self::new(request, Some(request.top_via()), source, tag, network)
+    }
+
+    /// For a request too faulty to have a transaction.
+    pub fn of_faulty(request: &Message, source: SocketAddr, tag: Token, network: &str) -> Self {
+        let untagged = request.header(Name::To).and_then(Address::parse).is_some_and(|to| to.tag().is_none());
+        Self::new(request, request.via().ok(), source, untagged.then_some(tag), network)
+    }
+
+    pub fn write(&self, reply: &Reply) -> Bytes {
+        let record_route = if (101..300).contains(&reply.code) { self.record_route.as_str() } else { "" };
+        reply.write((self.fields.as_str(), record_route)).into()
+    }
+
+    pub fn call_id(&self) -> &str {
+        self.fields.as_str().lines().find_map(|line| line.strip_prefix("Call-ID: ")).unwrap_or_default()
+    }
+
+    fn new(
+        request: &Message,
+        top_via: Option<Via<'_>>,
+        source: SocketAddr,
+        tag: Option<impl Text + Copy>,
+        network: &str,
+    ) -> Self {
         let mut fields = Headers::with_capacity(384);
-        match request.via() {
-            Ok(top) => {
+        match top_via {
+            Some(top) => {
                 fields.push_with(Name::Via, |out| top.write_received(source, out));
                 request.values(Name::Via).skip(1).for_each(|via| fields.push(Name::Via, via));
             }
-            Err(_) => request.headers(Name::Via).for_each(|via| fields.push(Name::Via, via)),
+            None => request.headers(Name::Via).for_each(|via| fields.push(Name::Via, via)),
         }
         for name in [Name::From, Name::To, Name::CallId, Name::CSeq, Name::Timestamp] {
             match (request.header(name), tag) {
@@ -37,21 +62,6 @@ impl Echo {
         let mut record_route = Headers::default();
         request.headers(Name::RecordRoute).for_each(|route| record_route.push(Name::RecordRoute, route));
         Self { fields, record_route }
-    }
-
-    /// For a request too faulty to have a transaction.
-    pub fn of_faulty(request: &Message, source: SocketAddr, tag: Token, network: &str) -> Self {
-        let untagged = request.header(Name::To).and_then(Address::parse).is_some_and(|to| to.tag().is_none());
-        Self::of(request, source, untagged.then_some(tag), network)
-    }
-
-    pub fn write(&self, reply: &Reply) -> Bytes {
-        let record_route = if (101..300).contains(&reply.code) { self.record_route.as_str() } else { "" };
-        reply.write((self.fields.as_str(), record_route)).into()
-    }
-
-    pub fn call_id(&self) -> &str {
-        self.fields.as_str().lines().find_map(|line| line.strip_prefix("Call-ID: ")).unwrap_or_default()
     }
 }
 

@@ -2,11 +2,10 @@
 
 use super::wire::Wire;
 use crate::sip::{Address, Checked, Method, Name};
-use crate::support::{Map, Token};
-use std::collections::hash_map::Entry;
+use crate::support::{Counter, Token};
 
 #[derive(Debug, Default)]
-pub(super) struct Senders(Map<Token, usize>);
+pub(super) struct Senders(Counter<Token>);
 
 impl Senders {
     /// Counts a request for its asserted identity (RFC 3325), and gives a digest of that. In a
@@ -15,19 +14,15 @@ impl Senders {
         let asserted =
             request.values(Name::PAssertedIdentity).next().filter(|_| request.method() != Method::Register)?;
         let sender = wire.token_for(&Address::parse(asserted)?.uri().base());
-        *self.0.entry(sender).or_default() += 1;
+        self.0.add(sender);
         Some(sender)
     }
 
     pub fn count(&self, sender: Token) -> usize {
-        self.0.get(&sender).copied().unwrap_or(0)
+        self.0.get(&sender)
     }
 
     pub fn remove(&mut self, sender: Token) {
-        match self.0.entry(sender) {
-            Entry::Occupied(mut count) if *count.get() > 1 => *count.get_mut() -= 1,
-            Entry::Occupied(count) => drop(count.remove()),
-            Entry::Vacant(_) => {}
-        }
+        self.0.remove(&sender);
     }
 }

@@ -17,6 +17,8 @@ pub(super) struct Lanes<T> {
     lanes: Map<Source, Lane<T>>,
     /// The source of each item that is within its lane's window, and since when it has been.
     turns: VecDeque<(Source, Instant)>,
+    /// An empty lane, to be used again: while the server keeps up, each lives for a message or two.
+    spare: Option<Lane<T>>,
 }
 
 #[derive(Debug)]
@@ -28,13 +30,14 @@ struct Lane<T> {
 
 impl<T> Default for Lanes<T> {
     fn default() -> Self {
-        Self { lanes: Map::default(), turns: VecDeque::new() }
+        Self { lanes: Map::default(), turns: VecDeque::new(), spare: None }
     }
 }
 
 impl<T> Lanes<T> {
     pub fn push(&mut self, now: Instant, source: Source, item: T, bytes: usize) {
-        let lane = self.lanes.entry(source).or_insert_with(|| Lane { queue: VecDeque::new(), bytes: 0 });
+        let empty = || self.spare.take().unwrap_or(Lane { queue: VecDeque::new(), bytes: 0 });
+        let lane = self.lanes.entry(source).or_insert_with(empty);
         lane.bytes += bytes;
         lane.queue.push_back((item, now, bytes));
         self.turns.extend((lane.queue.len() <= WINDOW).then_some((source, now)));
@@ -46,7 +49,7 @@ impl<T> Lanes<T> {
         let (item, _, bytes) = lane.queue.pop_front()?;
         lane.bytes -= bytes;
         match lane.queue.len() {
-            0 => drop(self.lanes.remove(&source)),
+            0 => self.spare = self.lanes.remove(&source).filter(|lane| lane.queue.capacity() <= WINDOW),
             WINDOW.. => self.turns.push_back((source, now)),
             _ => {}
         }

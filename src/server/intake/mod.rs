@@ -7,7 +7,7 @@ mod glance;
 mod lanes;
 
 use crate::net::Flow;
-use crate::support::Map;
+use crate::support::{Counter, Map};
 use crate::transport::Received;
 use bytes::Bytes;
 use glance::{Glance, Kind};
@@ -37,7 +37,7 @@ const MAX_OVERLOADS: usize = 16_384;
 pub(super) struct Intake {
     lanes: Lanes<Waiting>,
     /// How many of the requests that wait have each mark.
-    marks: Map<Mark, usize>,
+    marks: Counter<Mark>,
     hasher: ahash::RandomState,
     datagram_bytes: usize,
     stream_bytes: usize,
@@ -97,7 +97,7 @@ impl Intake {
             Received::Undeliverable(ref transmit) => (transmit.bytes().len(), Terms::default(), received),
             Received::End(_) => (0, Terms::default(), received),
         };
-        terms.marks.iter().flatten().for_each(|mark| *self.marks.entry(*mark).or_default() += 1);
+        terms.marks.iter().flatten().for_each(|mark| self.marks.add(*mark));
         *self.total(flow) += OVERHEAD_BYTES + size;
         self.lanes.push(now, source, Waiting { flow, received, terms }, OVERHEAD_BYTES + size);
         Ok(())
@@ -106,12 +106,7 @@ impl Intake {
     pub fn pop(&mut self, now: Instant) -> Option<Waiting> {
         let (waiting, size) = self.lanes.pop(now)?;
         *self.total(waiting.flow) -= size;
-        for mark in waiting.terms.marks.iter().flatten() {
-            match self.marks.get_mut(mark) {
-                Some(count @ 2..) => *count -= 1,
-                _ => drop(self.marks.remove(mark)),
-            }
-        }
+        waiting.terms.marks.iter().flatten().for_each(|mark| _ = self.marks.remove(mark));
         Some(waiting)
     }
 
@@ -137,7 +132,7 @@ impl Intake {
         let is_new = matches!(kind, Kind::Ordinary | Kind::Spared);
         // A retransmission must not be refused while the request itself waits to be served.
         let copy = (is_new && is_datagram).then(|| Mark(self.hasher.hash_one(message)));
-        if kind == Kind::Spent || copy.is_some_and(|copy| self.marks.contains_key(&copy)) {
+        if kind == Kind::Spent || copy.is_some_and(|copy| self.marks.get(&copy) > 0) {
             return Err(Excess::Spent);
         }
         let sender = sender.map(|sender| Mark(self.hasher.hash_one((source, sender, kind))));
@@ -158,7 +153,7 @@ impl Intake {
     /// Shares keep one radio from crowding out the others behind the same core.
     fn is_greedy(&mut self, now: Instant, source: Source, sender: Mark, kind: Kind) -> bool {
         let share = if kind == Kind::Ordinary { ORDINARY_SHARE } else { OTHER_SHARE };
-        let is_over = self.marks.get(&sender).is_some_and(|count| *count >= share);
+        let is_over = self.marks.get(&sender) >= share;
         let is_greedy = is_over && is_fresh(self.overloads.get(&source).copied(), now);
         self.overloads.extend(is_greedy.then_some((source, now)));
         is_greedy

@@ -199,7 +199,7 @@ impl Sender {
 /// The SIP and the tel URI in P-Asserted-Identity (RFC 3325 §9.1).
 pub(crate) fn asserted_identities(message: &Checked) -> impl Iterator<Item = PublicId> {
     let addresses = message.values(Name::PAssertedIdentity).take(2).filter_map(Address::parse);
-    addresses.filter_map(|address| PublicId::parse(address.uri().as_str()))
+    addresses.filter_map(|address| PublicId::of(&address.uri()))
 }
 
 /// Whether a Contact claims MCPTT, by either tag.

@@ -237,7 +237,7 @@ impl Service {
     /// The sender's MCPTT ID, or else the IMS identity that the request is from or about.
     fn name_for_log(&self, incoming: &Incoming) -> String {
         let header = if incoming.message.method() == Method::Register { Name::To } else { Name::From };
-        let claimed = || PublicId::parse(incoming.message.address(header).ok()?.uri().as_str());
+        let claimed = || PublicId::of(&incoming.message.address(header).ok()?.uri());
         match Sender::of(&self.cx, incoming, None) {
             Ok(sender) => sender.user.id.to_string(),
             Err(_) => asserted_identities(&incoming.message)

@@ -44,7 +44,7 @@ impl PrivateCalls {
             .filter(|_| manual)
             .and_then(|attempt| around.forwarding.no_answer_timeout(cx, &attempt.callee));
         let caller = invitation.caller.user.id.clone();
-        *self.load.entry(caller.clone()).or_default() += 1;
+        self.load.add(caller.clone());
         let log = invitation.log(cx, attempt.as_ref());
         self.calls.insert_with_key(|key| {
             let session = self.legs.open(

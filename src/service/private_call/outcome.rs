@@ -1,0 +1,116 @@
+//! What becomes of a private call when an invited client answers, or a leg ends.
+
+use super::connected::Connected;
+use super::floor::{CALLER, Parties};
+use super::{Around, Call, CallKey, PrivateCalls, State};
+use crate::body::{Field, McpttInfo};
+use crate::dialog::{End, SessionKey};
+use crate::service::base::{Context, Rejection};
+use crate::service::call::media::Offer;
+use crate::service::call::{Priority, warnings_of};
+use crate::service::forwarding::Situation;
+use crate::sip::{Checked, Content, StatusCode};
+
+impl PrivateCalls {
+    /// The first usable answer wins.
+    pub(super) fn on_answered(
+        &mut self,
+        cx: &mut Context,
+        around: &mut Around<'_>,
+        key: CallKey,
+        leg: SessionKey,
+        response: &Checked,
+    ) {
+        let Call { state, alarm, parties, log, anchored } = &mut self.calls[key];
+        let (State::Inviting(inviting), Some(callee)) =
+            (&mut *state, self.legs.get(leg).and_then(|leg| Some(leg.party.user()?.id.clone())))
+        else {
+            return;
+        };
+        let offer = cx.sip.sessions().remote_sdp(inviting.caller).to_vec();
+        let agreed = Offer::read(&cx.config, &offer).and_then(|offer| {
+            Ok((offer.pass_back(&cx.config, cx.sip.sessions().remote_sdp(leg))?, offer.has_floor_control()))
+        });
+        let (mut answer, floor_control) = match agreed {
+            Ok(agreed) => agreed,
+            Err(rejection) => {
+                inviting.declined.get_or_insert(rejection);
+                cx.sip.sessions().end(leg, Content::default());
+                return self.on_leg_ended(cx, around, leg, None);
+            }
+        };
+        if let Some((anchored, proposal)) = anchored.as_mut().zip(inviting.proposal.as_ref()) {
+            let parties = Parties { legs: &self.legs, aliases: around.aliases };
+            answer = anchored.agree(cx, parties, ([inviting.caller, leg], CALLER), proposal, &answer);
+        }
+        let mut content = warnings_of(response).body(answer);
+        if inviting.attempt.is_none() {
+            content.bodies.push(McpttInfo::new().with(Field::CalledPartyId, &callee).to_body());
+        }
+        let (caller, escalation) = (inviting.caller, inviting.escalation.take());
+        let alerted = escalation.as_ref().is_some_and(|escalation| escalation.indications.is_set(Field::Alert));
+        let priority = escalation.as_ref().map_or(Priority::Normal, |escalation| escalation.priority);
+        self.legs.on_answered(cx, leg, response);
+        self.legs.accept(cx, caller, content, escalation.and_then(|escalation| escalation.correction));
+        for loser in inviting.invited.iter().filter(|invited| **invited != leg) {
+            self.legs.release(cx, *loser, Some(&McpttInfo::new().with(Field::ReleaseReason, "not selected for call")));
+        }
+        *state = State::Connected(Connected { legs: [caller, leg], priority, alerted, relaying: None });
+        log.join(cx, caller, parties[0].as_str());
+        log.join(cx, leg, callee.as_str());
+        self.load.add(callee.clone());
+        parties.push(callee);
+        let service = &cx.config.service;
+        let limit = if floor_control {
+            &service.max_duration_with_floor_control
+        } else {
+            &service.max_duration_without_floor_control
+        };
+        self.timers.set(key, alarm, limit.as_ref().map(|limit| cx.now() + limit.0));
+    }
+
+    /// `end` is absent if we have ended the leg ourselves.
+    pub(super) fn on_leg_ended(
+        &mut self,
+        cx: &mut Context,
+        around: &mut Around<'_>,
+        leg: SessionKey,
+        end: Option<End>,
+    ) {
+        let Some((key, user)) = self.legs.get(leg).and_then(|leg| Some((leg.call, leg.party.user()?.clone()))) else {
+            return;
+        };
+        if let Some(End::Lost(why)) = end {
+            tracing::info!(user = user.id.as_str(), "ended a private call: {why}");
+        }
+        self.legs.forget(leg);
+        let inviting = match &mut self.calls[key].state {
+            State::Inviting(inviting) if inviting.caller != leg => inviting,
+            _ => return self.end(cx, key, None),
+        };
+        inviting.invited.retain(|invited| *invited != leg);
+        let outcome = if let Some(End::Refused(outcome)) = &end { Some(outcome) } else { None };
+        let refusal = outcome.map(|outcome| Rejection::relayed(outcome, &user));
+        if outcome.is_some_and(|outcome| !matches!(outcome.code(), 408 | 503)) && inviting.declined.is_none() {
+            inviting.declined.clone_from(&refusal);
+        }
+        if !inviting.invited.is_empty() {
+            return;
+        }
+        // A decline is passed on. Only a callee who could not be reached is forwarded.
+        let situation = if cx.clients.of_user(&user.id).is_empty() { Situation::LoggedOff } else { Situation::Silent };
+        let unavailable = |reason: String| Rejection::new(StatusCode::TemporarilyUnavailable, reason);
+        match (inviting.attempt.is_some(), inviting.declined.take()) {
+            (false, _) => self.fail(cx, key, unavailable("nobody took the first-to-answer call".into())),
+            (true, Some(declined)) => self.fail(cx, key, declined),
+            (true, None) => match around.forwarding.decide(cx, &user, situation) {
+                Some(instruction) => self.forward(cx, around, key, instruction),
+                None => self.fail(
+                    cx,
+                    key,
+                    refusal.unwrap_or_else(|| unavailable(format!("{user} left while the call rang"))),
+                ),
+            },
+        }
+    }
+}

@@ -2,6 +2,7 @@
 
 use crate::support::Map;
 use std::hash::Hash;
+use std::num::NonZeroU64;
 use std::sync::LazyLock;
 
 /// Keeps at least the `capacity` entries that were used last, and at most twice as many.
@@ -12,13 +13,14 @@ pub(super) struct Recent<V> {
     capacity: usize,
 }
 
-/// Stands in for a key, whose length the capture's author chose.
+/// Stands in for a key, whose length the capture's author chose. It is never zero, so that an
+/// optional one takes no more room.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) struct Digest(u64);
+pub(super) struct Digest(NonZeroU64);
 
 pub(super) fn digest(value: impl Hash) -> Digest {
     static HASHER: LazyLock<ahash::RandomState> = LazyLock::new(ahash::RandomState::new);
-    Digest(HASHER.hash_one(value))
+    Digest(NonZeroU64::new(HASHER.hash_one(value)).unwrap_or(NonZeroU64::MIN))
 }
 
 impl<V> Recent<V> {

@@ -8,7 +8,6 @@ use crate::capture::read::{FloorSeen, Hop, Keys, Moment, Seen};
 use crate::capture::reading::Reading;
 use crate::capture::recent::{Digest, Recent, digest};
 use crate::capture::text::line;
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 /// A Call-ID that is silent while this many others pass may be forgotten, and begins a new flow.
@@ -44,7 +43,7 @@ struct Leg {
     peer: Option<Peer>,
     claims: Claims,
     /// Where the peer takes floor control, and where the server does.
-    floor: [Option<SocketAddr>; 2],
+    floor: [Option<Digest>; 2],
 }
 
 #[derive(Debug)]
@@ -95,7 +94,7 @@ impl Tracker {
             false => (self.server.clone(), peer.name.clone()),
         });
         if let Some((peer, address)) = leg.peer.as_ref().zip(reading.and_then(|reading| reading.floor)) {
-            leg.floor[usize::from(peer.initiates != by_initiator)] = Some(address);
+            leg.floor[usize::from(peer.initiates != by_initiator)] = Some(digest(address));
             if let [Some(theirs), Some(ours)] = leg.floor {
                 self.floors.insert(digest((theirs, ours)), (flow, peer.name.clone()));
             }
@@ -115,7 +114,7 @@ impl Tracker {
     /// Gives `None` unless the addresses are those that some leg has negotiated. The row has the
     /// index of the next SIP message.
     pub fn observe_floor(&mut self, seen: &FloorSeen) -> Option<Row> {
-        let Hop { source, destination, .. } = seen.hop;
+        let [source, destination] = [seen.hop.source, seen.hop.destination].map(digest);
         let (flow, parties) = match self.floors.get(digest((source, destination))).cloned() {
             Some((flow, peer)) => (flow, (peer, self.server.clone())),
             None => {

@@ -5,6 +5,7 @@ use super::status::reason_phrase;
 use super::{Name, StatusCode};
 use crate::support::{Text, has_byte};
 use std::fmt::Display;
+use std::sync::Arc;
 
 /// Enough for Content-Type and Content-Length.
 const FRAMING_ROOM: usize = 96;
@@ -142,10 +143,17 @@ impl Reply {
         self
     }
 
-    pub fn keep(&self) -> KeptReply {
-        match self.detail.is_none() && self.content.bodies.is_empty() {
-            true => KeptReply::Plain(self.code, self.content.headers.as_str().into()),
-            false => KeptReply::Other(Box::new(self.clone())),
+    /// Replies in a row often have the same header fields, and then share those of `last`.
+    pub fn keep(&self, last: &mut Arc<str>) -> KeptReply {
+        match self.content.headers.as_str() {
+            _ if self.detail.is_some() || !self.content.bodies.is_empty() => KeptReply::Other(Box::new(self.clone())),
+            "" => KeptReply::Plain(self.code, Arc::default()),
+            fields => {
+                if *fields != **last {
+                    *last = fields.into();
+                }
+                KeptReply::Plain(self.code, last.clone())
+            }
         }
     }
 
@@ -160,7 +168,7 @@ impl Reply {
 #[derive(Debug)]
 pub(crate) enum KeptReply {
     /// Its status code and its header fields.
-    Plain(u16, Box<str>),
+    Plain(u16, Arc<str>),
     Other(Box<Reply>),
 }
 
@@ -179,6 +187,16 @@ impl KeptReply {
 mod tests {
     use super::*;
     use crate::sip::Message;
+
+    #[test]
+    fn a_kept_reply_is_its_own_whatever_was_kept_before() {
+        let replies = ["a", "a", "b", "a"].map(|tag| Reply::ok().header(Name::SipETag, tag));
+        let (replies, mut last) =
+            ([&replies[..], &[Reply::ok(), Reply::overloaded().detail("c")]].concat(), Arc::default());
+        let kept: Vec<KeptReply> = replies.iter().map(|reply| reply.keep(&mut last)).collect();
+        assert!(replies.iter().zip(&kept).all(|(reply, kept)| reply.write("") == kept.to_reply().write("")));
+        assert!(matches!(&kept[..], [KeptReply::Plain(_, a), KeptReply::Plain(_, b), ..] if Arc::ptr_eq(a, b)));
+    }
 
     #[test]
     fn text_cannot_leave_its_line() {

@@ -12,6 +12,7 @@ use crate::sip::{Checked, KeptReply, Method, Reply, StatusCode};
 use crate::support::{Alarm, Map, Set, Timers, Token, earliest};
 use bytes::Bytes;
 use slotmap::SlotMap;
+use std::sync::Arc;
 use std::time::Instant;
 
 slotmap::new_key_type! {
@@ -102,6 +103,7 @@ pub(super) struct Servers {
     senders: Senders,
     timers: Timers<ServerKey>,
     lingering: Lingering<Digest, (Repetition, Claims)>,
+    last_kept: Arc<str>,
 }
 
 impl Servers {
@@ -159,7 +161,9 @@ impl Servers {
         let repetition = match transaction.machine {
             _ if transaction.fleeting => None,
             Machine::Invite(InviteServer::Accepted) => Some(Repetition::Absorb),
-            Machine::NonInvite(NonInviteServer::Completed) => Some(Repetition::Respond(reply.keep())),
+            Machine::NonInvite(NonInviteServer::Completed) => {
+                Some(Repetition::Respond(reply.keep(&mut self.last_kept)))
+            }
             Machine::Invite(_) | Machine::NonInvite(_) => None,
         };
         match repetition {

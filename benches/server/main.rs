@@ -9,6 +9,7 @@ mod fan_out;
 mod flood;
 mod floor;
 mod large;
+mod limits;
 mod load;
 mod overload;
 mod plot;
@@ -30,12 +31,13 @@ use std::time::Duration;
 /// It prints its figures, and gives whether they meet their targets.
 type Benchmark = fn() -> bool;
 
-const BENCHMARKS: [(&str, Benchmark); 13] = [
+const BENCHMARKS: [(&str, Benchmark); 14] = [
     ("calls", calls::beside_kamailio),
     ("rate", rate::run),
     ("overload", overload::run),
     ("flood", flood::run),
     ("capacity", capacity::run),
+    ("limits", limits::run),
     ("fan-out", fan_out::run),
     ("floor", floor::run),
     ("settings", settings::run),

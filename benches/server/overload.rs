@@ -5,6 +5,7 @@ use crate::subject::Subject;
 use crate::support::OPERATOR;
 use std::time::Duration;
 
+const ROUNDS: usize = 3;
 const STEP_TIME: Duration = Duration::from_secs(4);
 const CALM_TIME: Duration = Duration::from_secs(5);
 const URGENT_PER_SECOND: usize = 100;
@@ -12,8 +13,19 @@ const MIN_SHARE: f64 = 0.8;
 const MAX_MEGABYTES: u64 = 1000;
 const MAX_RECOVERY: Duration = Duration::from_secs(2);
 
+/// Each storm follows its own baseline, for the machine's speed drifts.
 pub fn run() -> bool {
-    let (best, time, subject) = (best_throughput(), crate::run_time(), Subject::mcptt());
+    let (rate, time) = (highest_rate(), crate::run_time());
+    let mut rounds = [(); ROUNDS].map(|()| storm(throughput(rate, time), time));
+    rounds.sort_by(|one, other| one.0.total_cmp(&other.0));
+    let share = rounds[ROUNDS / 2].0;
+    println!("median: {share:.2} of the best");
+    share >= MIN_SHARE && rounds.iter().all(|(_, is_sound)| *is_sound)
+}
+
+/// Gives the share of `best` that is completed, and whether all else is as it must be.
+fn storm(best: usize, time: Duration) -> (f64, bool) {
+    let subject = Subject::mcptt();
     let storm = Phase { rate: 3 * best, urgent: URGENT_PER_SECOND, time };
     let outcome = subject.generator().run(&[storm, Phase::plain(best / 2, CALM_TIME)]);
     let (offered, completed) = outcome.rates(1..time.as_secs() as usize);
@@ -37,18 +49,18 @@ pub fn run() -> bool {
     let has_recovered = recovery < MAX_RECOVERY && served >= asked * 98 / 100;
     let is_safe =
         urgent.completed == urgent.started && outcome.stuck == 0 && has_recovered && megabytes < MAX_MEGABYTES;
-    is_safe && load >= 2.9 && share >= MIN_SHARE
+    (share, is_safe && load >= 2.9)
 }
 
-/// What is completed in a second over a whole run, at the highest rate that short steps reach. Those
-/// end before the tables of transactions are full, so the server cannot keep that rate up.
-fn best_throughput() -> usize {
+/// The most that short steps complete in a second. They end before the tables of transactions are
+/// full, so the best is what the server completes when that rate is offered for a whole run.
+fn highest_rate() -> usize {
     let (mut best, mut rate) = (0, 10_000);
     while rate <= 10_000.max(best * 3 / 2) {
         best = best.max(throughput(rate, STEP_TIME));
         rate += rate / 5;
     }
-    throughput(best, crate::run_time())
+    best
 }
 
 fn throughput(rate: usize, time: Duration) -> usize {

@@ -5,13 +5,11 @@ use super::forwarding::{self, Forwarder, SettingsElement};
 use super::reader::{BodyError, Document, XmlLimits};
 use super::writer::Writer;
 use crate::sip::Body;
-use memchr::memmem::Finder;
 use std::fmt::{self, Display};
-use std::sync::LazyLock;
 
 const NAMESPACE: &str = "urn:3gpp:ns:mcpttInfo:1.0";
 const OUR_NAMESPACE: &str = "urn:mcptt-rs:ns:ext:1.0";
-const CALLS_FOR_HELP: [Field; 3] = [Field::Emergency, Field::Alert, Field::ImminentPeril];
+pub(super) const CALLS_FOR_HELP: [Field; 3] = [Field::Emergency, Field::Alert, Field::ImminentPeril];
 
 /// An mcptt-info document. A value that the schema would not allow counts as absent.
 #[derive(Clone, Default, PartialEq, Eq)]
@@ -105,14 +103,6 @@ impl McpttInfo {
     /// Whether it claims an emergency, an alert or imminent peril.
     pub(crate) fn calls_for_help(&self) -> bool {
         CALLS_FOR_HELP.into_iter().any(|field| self.is_set(field))
-    }
-
-    /// Whether any document among these bytes could. It is far cheaper than reading them.
-    pub(crate) fn may_call_for_help(bytes: &[u8]) -> bool {
-        const ENDING: &str = "-ind";
-        static FINDER: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new(ENDING));
-        let ends_name = |text: &[u8]| CALLS_FOR_HELP.into_iter().any(|field| text.ends_with(field.name().as_bytes()));
-        FINDER.find_iter(bytes).any(|at| ends_name(&bytes[..at + ENDING.len()]))
     }
 
     pub(crate) fn is_set(&self, field: Field) -> bool {

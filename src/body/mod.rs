@@ -16,6 +16,7 @@ pub(crate) mod conference;
 mod field;
 pub(crate) mod filter;
 mod forwarding;
+mod hint;
 mod info;
 pub(crate) mod presence;
 mod reader;
@@ -31,4 +32,5 @@ pub use reader::BodyError;
 pub use regroup::{RegroupAction, RegroupDocument};
 
 pub(crate) use forwarding::{Forwarder, SettingsElement};
+pub(crate) use hint::may_call_for_help;
 pub(crate) use reader::{Document, XmlLimits};

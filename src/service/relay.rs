@@ -2,7 +2,7 @@
 //! call transfer (§11.1.8), advice on affiliation (§9.2.1.4), and alerts for a partner's group.
 
 use super::aliases::Aliases;
-use super::base::{Context, Expiring, Party, Reach, Rejection, Request, Sender, Warning, require};
+use super::base::{Context, Expiring, Party, Reach, Rejection, Relayed, Request, Sender, Warning, require};
 use super::forwarding::read_target;
 use crate::body::{Field, McpttInfo, affiliation_command};
 use crate::dialog::Outcome;
@@ -29,34 +29,6 @@ const KEPT: [Field; 9] = [
     Field::CallToFunctionalAlias,
 ];
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Kind {
-    CallBack,
-    CancelCallBack,
-    Transfer,
-    /// The answer to any of these, which needs no right.
-    Response,
-}
-
-impl Kind {
-    pub fn of(info: &McpttInfo) -> Option<Self> {
-        match (info.text(Field::RequestType), info.text(Field::ResponseType)) {
-            (Some("private-call-call-back-request"), None) => Some(Self::CallBack),
-            (Some("private-call-call-back-cancel-request"), None) => Some(Self::CancelCallBack),
-            (Some("transfer-private-call-request"), None) => Some(Self::Transfer),
-            (
-                None,
-                Some(
-                    "private-call-call-back-response"
-                    | "private-call-call-back-cancel-response"
-                    | "transfer-private-call-response",
-                ),
-            ) => Some(Self::Response),
-            _ => None,
-        }
-    }
-}
-
 #[derive(Debug, Default)]
 pub(super) struct Relays {
     pending: Map<Token, Pending>,
@@ -80,18 +52,20 @@ impl Relays {
         &mut self,
         cx: &mut Context,
         aliases: &Aliases,
-        kind: Kind,
+        kind: Relayed,
         request: &Request<'_>,
         sender: &Sender,
     ) -> Result<(), Rejection> {
         let received = request.info();
         let target = match kind {
-            Kind::CallBack => require(sender, Right::RequestCallBack, Warning::CallBackNotAuthorised).map(|()| None)?,
-            Kind::CancelCallBack => {
+            Relayed::CallBack => {
+                require(sender, Right::RequestCallBack, Warning::CallBackNotAuthorised).map(|()| None)?
+            }
+            Relayed::CancelCallBack => {
                 require(sender, Right::CancelCallBack, Warning::CallBackCancelNotAuthorised).map(|()| None)?
             }
-            Kind::Response => None,
-            Kind::Transfer => {
+            Relayed::Response => None,
+            Relayed::Transfer => {
                 require(sender, Right::CallTransfer, Warning::TransferNotAuthorised)?;
                 let target = received.text(Field::CalledPartyId).and_then(|text| read_target(cx, text, received));
                 let target = target

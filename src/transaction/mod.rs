@@ -151,7 +151,7 @@ impl<U: Copy> Transactions<U> {
         self.throttle.allows(self.wire.now)
     }
 
-    /// Keeps the transaction of a request from a stranger, because it belongs to a dialog.
+    /// Keeps the transaction of a request even if it is from a stranger, or past the limit.
     pub fn keep(&mut self, key: ServerKey) {
         self.servers.set_fleeting(key, false);
     }
@@ -282,6 +282,11 @@ impl<U: Copy> Transactions<U> {
         let event = match self.servers.receive(&mut self.wire, flow, request, trusted) {
             Arrival::New(request) if self.is_past_reserve(request.key) => {
                 return self.shed(&request, "too many transactions");
+            }
+            // The reserve is only for what is then kept: requests in dialogs, and calls for help.
+            Arrival::New(request) if self.is_overloaded() => {
+                self.forget(request.key);
+                Event::Request(request)
             }
             Arrival::New(request) => Event::Request(request),
             Arrival::Ack(ack) => Event::Ack(ack),

@@ -85,7 +85,9 @@ fn a_server_that_has_fallen_behind_serves_only_calls_in_progress_and_calls_for_h
     assert_eq!(net.ask("alice", group_call("alice", "fire").param(&alert(false)), "500").header("Retry-After"), "5");
     assert_eq!(net.counts(), before);
     net.end(call);
-    net.ask("bob", signal("bob", "fire", &alert(true)), "200");
+    let of_type = |kind| signal("bob", "fire", &alert(true)).extension(&format!("<request-type>{kind}</request-type>"));
+    net.ask("bob", of_type("private-call-call-back-request"), "500");
+    net.ask("bob", of_type("of-a-later-release"), "200");
     ["alice", "bob", "dave"].iter().for_each(|who| drop(net.accept(who, "MESSAGE")));
     let party = net.gather("bob", group_call("bob", "fire").param(&emergency(true)), &["alice", "dave"]);
     net.disperse(party);

@@ -91,11 +91,28 @@ fn the_reserve_of_transactions_serves_calls_in_progress_and_calls_for_help_and_h
         occupy(&mut net, "alice", 7);
         net.ask("alice", private_call("alice", "carol"), "500");
         net.end(call);
-        net.talk("alice", "carol", private_call("alice", "carol").param(&emergency(true)));
-        occupy(&mut net, "alice", 8 + 8 / 4 + 16 - 11);
+        let mut call = net.call_with("alice", "carol", private_call("alice", "carol").param(&emergency(true)));
+        (10..8 + 8 / 4 + 16).for_each(|_| drop(net.ask_within(&mut call.caller, Draft::new("OPTIONS"), "200")));
         assert_eq!(net.ask("alice", Draft::new("OPTIONS"), "500").header("Retry-After"), "5");
+        net.advance(64 * T1);
+        net.end(call);
         net.finish();
     }
+}
+
+#[test]
+fn probes_and_requests_for_no_dialog_do_not_use_up_the_reserve() {
+    let mut net = crew("limits.transactions = 8");
+    occupy(&mut net, "bob", 8);
+    let stray = || Draft::new("BYE").set("To", "<sip:mcptt@mcptt.example.org>;tag=0123456789abcdef");
+    for _ in 0..20 {
+        for (draft, status) in [(stray(), "481"), (Draft::new("CANCEL"), "481"), (Draft::new("OPTIONS"), "200")] {
+            net.ask("bob", draft, status);
+        }
+    }
+    assert_eq!(net.counts().transactions, 8);
+    net.talk("alice", "carol", private_call("alice", "carol").param(&emergency(true)));
+    net.finish();
 }
 
 #[test]

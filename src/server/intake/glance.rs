@@ -1,6 +1,6 @@
 //! What can be told of a message without parsing it. It is a guess, and the core has the last word.
 
-use crate::body::McpttInfo;
+use crate::body::may_call_for_help;
 use crate::transaction::SURPLUS_MARK;
 use memchr::{memchr, memchr_iter, memrchr};
 
@@ -13,8 +13,10 @@ pub(super) enum Kind {
     Sequel,
     /// A request that would begin something.
     Ordinary,
-    /// One that may be a call for help, or is the probe by which a peer learns that we are alive.
-    Spared,
+    /// One by which a peer learns that we are alive.
+    Probe,
+    /// One that may be a call for help.
+    Urgent,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -47,7 +49,8 @@ impl<'a> Glance<'a> {
         let kind = match tag {
             Some(tag) if is("ACK ") && tag.ends_with(SURPLUS_MARK.as_bytes()) => Kind::Spent,
             _ if tag.is_some() || is("ACK ") || is("CANCEL ") => Kind::Sequel,
-            _ if is("OPTIONS ") || McpttInfo::may_call_for_help(body) => Kind::Spared,
+            _ if is("OPTIONS ") => Kind::Probe,
+            _ if may_call_for_help(body) => Kind::Urgent,
             _ => Kind::Ordinary,
         };
         let sender = if is("REGISTER ") { to } else { asserted.or(from.filter(|_| kind == Kind::Sequel)) };
@@ -55,10 +58,11 @@ impl<'a> Glance<'a> {
     }
 }
 
-/// That of the first line of `rest`, if it is a field with this name.
+/// That of the field with which `rest` begins, if it has this name. It may be folded over several lines.
 fn value<'a>(rest: &'a [u8], name: &[u8]) -> Option<&'a [u8]> {
     let (_, rest) = rest.split_at_checked(name.len()).filter(|(start, _)| start.eq_ignore_ascii_case(name))?;
-    Some(rest[..memchr(b'\n', rest)?].trim_ascii_start().strip_prefix(b":")?.trim_ascii())
+    let end = memchr_iter(b'\n', rest).find(|end| !matches!(rest.get(end + 1), Some(b' ' | b'\t')))?;
+    Some(rest[..end].trim_ascii_start().strip_prefix(b":")?.trim_ascii())
 }
 
 /// An address, and its parameters.
@@ -83,9 +87,14 @@ mod tests {
         for (message, kind) in [
             ("INVITE sip:a SIP/2.0\r\nTo: <sip:a;tag=x>\r\n\r\nTo: <sip:a>;tag=1\r\n", Kind::Ordinary),
             ("\r\nPUBLISH sip:a SIP/2.0\nTopic: x;tag=1\nt: sip:a;tagx=1;tag=\n\n<alert>", Kind::Ordinary),
+            (
+                "INVITE sip:a SIP/2.0\r\nTo: sip:a\r\nf: sip:b\r\n ;tag=1\r\n\r\n<alert-ind>0</alert-ind>",
+                Kind::Ordinary,
+            ),
+            ("BYE sip:a SIP/2.0\r\nTo:\r\n\t<sip:a>\r\n ;tag=1\r\n\r\n", Kind::Sequel),
             ("not SIP", Kind::Ordinary),
-            ("MESSAGE sip:a SIP/2.0\r\n\r\n<broadcast-ind/><x:alert-ind>", Kind::Spared),
-            ("OPTIONS sip:a SIP/2.0\r\n\r\n", Kind::Spared),
+            ("MESSAGE sip:a SIP/2.0\r\n\r\n<broadcast-ind/><x:alert-ind>", Kind::Urgent),
+            ("OPTIONS sip:a SIP/2.0\r\n\r\n<alert-ind>", Kind::Probe),
             ("INVITE sip:a SIP/2.0\r\nTo: <sip:a>;tag=1\r\n\r\n", Kind::Sequel),
             ("BYE sip:a SIP/2.0\r\nT : sip:a ; x ; TAG = 1-busy\r\n\r\n", Kind::Sequel),
             ("CANCEL sip:a SIP/2.0\r\nTo: <sip:a>\r\n\r\n", Kind::Sequel),

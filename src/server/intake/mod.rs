@@ -129,7 +129,7 @@ impl Intake {
             return Ok(Terms::default());
         }
         let (Glance { kind, sender }, is_datagram) = (Glance::at(message), !flow.transport.is_reliable());
-        let is_new = matches!(kind, Kind::Ordinary | Kind::Spared);
+        let is_new = matches!(kind, Kind::Ordinary | Kind::Probe | Kind::Urgent);
         // A retransmission must not be refused while the request itself waits to be served.
         let copy = (is_new && is_datagram).then(|| Mark(self.hasher.hash_one(message)));
         if kind == Kind::Spent || copy.is_some_and(|copy| self.marks.get(&copy) > 0) {
@@ -143,7 +143,9 @@ impl Intake {
             Kind::Ordinary if is_greedy || is_behind => {
                 Err(if goes_unanswered { Excess::Flood } else { Excess::Surplus })
             }
-            Kind::Spared if is_greedy => Err(if goes_unanswered { Excess::Flood } else { Excess::Doubtful }),
+            Kind::Probe | Kind::Urgent if is_greedy => {
+                Err(if goes_unanswered { Excess::Flood } else { Excess::Doubtful })
+            }
             Kind::Sequel if is_greedy && is_datagram => Err(Excess::Flood),
             _ if !self.has_room(source, is_datagram, kind) => Err(Excess::Flood),
             _ => Ok(Terms { is_behind, marks: [sender, copy] }),
@@ -178,7 +180,7 @@ impl Intake {
     /// What may be a call for help can have the room that its lane must otherwise leave free.
     fn has_room(&self, source: Source, is_datagram: bool, kind: Kind) -> bool {
         let held = self.lanes.bytes(source);
-        let is_within_pool = self.datagram_bytes + if kind == Kind::Spared { 0 } else { held } < DATAGRAM_BYTES;
+        let is_within_pool = self.datagram_bytes + if kind == Kind::Urgent { 0 } else { held } < DATAGRAM_BYTES;
         (source.is_some() || held < STRANGERS_BYTES) && (!is_datagram || is_within_pool)
     }
 

@@ -172,6 +172,9 @@ fn floods_of_datagrams_are_bounded_and_leave_room() {
         assert_eq!(door.intake.datagram_bytes >> 20, mebibytes);
     }
     door.admit(CORE, &large);
+    for ordinary in [&invite("bob", "<alert-ind>false</alert-ind>"), "OPTIONS sip:a SIP/2.0\r\n\r\n"] {
+        assert_eq!(door.offer(1, ordinary), Some(Flood));
+    }
     door.admit(1, &invite("bob", ALERT));
     assert_eq!((3..STRANGER).find_map(|port| door.offer(port, &large)), Some(Flood));
     assert!(door.intake.datagram_bytes < DATAGRAM_BYTES + 8192);

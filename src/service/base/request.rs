@@ -1,7 +1,7 @@
 //! A request from a client: its bodies, its feature tags and who sent it.
 
-use super::{ClientKey, Context, Rejection, Warning};
-use crate::body::{Document, Field, McpttInfo, RegroupDocument, XmlLimits, affiliation_command, resource_lists};
+use super::{ClientKey, Context, Errand, Rejection, Warning};
+use crate::body::{Document, Field, McpttInfo, XmlLimits, resource_lists};
 use crate::directory::{Profile, User};
 use crate::identity::{GroupId, McpttId, PublicId};
 use crate::sip::{Address, Checked, Method, Name, Params, Parts, StatusCode, Value};
@@ -75,18 +75,7 @@ impl<'a> Bodies<'a> {
 
     /// What it is about, if it is a MESSAGE.
     pub fn errand(&self) -> Errand {
-        let (has, info) = (|media_type| self.parts.get(media_type).is_some(), &self.info);
-        if has(RegroupDocument::MEDIA_TYPE) {
-            Errand::Regroup
-        } else if has(affiliation_command::MEDIA_TYPE) {
-            Errand::AffiliationCommand
-        } else if info.text(Field::RequestType).or(info.text(Field::ResponseType)).is_some()
-            || info.forwarding_settings.is_some()
-        {
-            Errand::Named
-        } else {
-            Errand::Indications
-        }
+        Errand::of(&self.parts, &self.info)
     }
 
     /// An indication counts for nothing in a request that asks for something else.
@@ -98,17 +87,6 @@ impl<'a> Bodies<'a> {
                 _ => true,
             }
     }
-}
-
-/// The kinds of MESSAGE (TS 24.379 §6.3.1.1).
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Errand {
-    Regroup,
-    AffiliationCommand,
-    /// Its mcptt-info names a type of request or response.
-    Named,
-    /// It has at most the indications of an alert or a cancellation.
-    Indications,
 }
 
 /// A request outside a dialog, from a trusted source.

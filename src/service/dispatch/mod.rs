@@ -10,8 +10,8 @@ use super::base::{Errand, Rejection, Request, Sender, asserted_identities};
 use super::emergency::Signal;
 use super::groups::Groups;
 use super::presence::Publish;
-use super::{EVENTS, Service, forwarding, group_data, relay};
-use crate::body::{Field, McpttInfo, RegroupDocument};
+use super::{EVENTS, Service, group_data};
+use crate::body::{Field, RegroupDocument, may_call_for_help};
 use crate::directory::{GroupKind, Partner};
 use crate::identity::{PublicId, domain};
 use crate::sip::{Content, Method, Name, Reply, StatusCode, Uri};
@@ -28,6 +28,7 @@ impl Service {
                 "its source is not in core.trusted, and is no partner",
             );
         }
+        self.cx.sip.transactions().keep(incoming.key);
         incoming.server = partner.as_ref().and_then(|partner| partner.address);
         let request = match self.shortage(&incoming) {
             None => Request::read(&self.cx, &incoming),
@@ -65,7 +66,7 @@ impl Service {
 
     /// Shedding must be cheap, so the XML is read only if it may hold an indication.
     fn call_for_help<'a>(&self, incoming: &'a Incoming) -> Option<Request<'a>> {
-        let request = McpttInfo::may_call_for_help(incoming.message.body()).then(|| Request::read(&self.cx, incoming));
+        let request = may_call_for_help(incoming.message.body()).then(|| Request::read(&self.cx, incoming));
         request?.ok().filter(|request| request.bodies.is_urgent())
     }
 
@@ -188,32 +189,23 @@ impl Service {
     fn message(&mut self, request: &Request<'_>) -> Result<(), Rejection> {
         let info = request.info();
         let sender = request.sender(&self.cx).map_err(|unbound| self.stranger_system(request).unwrap_or(unbound))?;
+        let cx = &mut self.cx;
         match request.bodies.errand() {
-            Errand::Regroup => self.regroups.request(&mut self.cx, &self.emergencies, request, &sender),
-            Errand::AffiliationCommand => self.relays.recommend(&mut self.cx, request, &sender),
-            Errand::Named if let Some(outcome) = self.named_errand(request, &sender) => outcome,
-            _ if Signal::is_in(info) => self.signal(request, &Actor::of_client(&self.aliases, sender, info)),
-            _ => Err(Rejection::new(StatusCode::Forbidden, "the MESSAGE asks for nothing that the server offers")),
+            Errand::Regroup => self.regroups.request(cx, &self.emergencies, request, &sender),
+            Errand::AffiliationCommand => self.relays.recommend(cx, request, &sender),
+            Errand::Relay(kind) => self.relays.request(cx, &self.aliases, kind, request, &sender),
+            Errand::Forward => {
+                self.with_private_calls(|calls, cx, around| calls.forward_by_hand(cx, around, request, &sender))
+            }
+            Errand::ForwardingOutcome => self.forwarding.report_outcome(cx, request, &sender),
+            Errand::ForwardingSettings => self.forwarding.settings.request(cx, request, &sender),
+            Errand::Indications if Signal::is_in(info) => {
+                self.signal(request, &Actor::of_client(&self.aliases, sender, info))
+            }
+            Errand::Indications => {
+                Err(Rejection::new(StatusCode::Forbidden, "the MESSAGE asks for nothing that the server offers"))
+            }
         }
-    }
-
-    /// It gives `None` if the type is unknown.
-    fn named_errand(&mut self, request: &Request<'_>, sender: &Sender) -> Option<Result<(), Rejection>> {
-        let (cx, info) = (&mut self.cx, request.info());
-        Some(match (info.text(Field::RequestType), info.text(Field::ResponseType)) {
-            _ if let Some(kind) = relay::Kind::of(info) => {
-                self.relays.request(cx, &self.aliases, kind, request, sender)
-            }
-            (Some(forwarding::REQUEST_TYPE), _) => {
-                self.with_private_calls(|calls, cx, around| calls.forward_by_hand(cx, around, request, sender))
-            }
-            (Some(forwarding::settings::REQUEST_TYPE), _) => self.forwarding.settings.request(cx, request, sender),
-            (None, _) if info.forwarding_settings.is_some() => self.forwarding.settings.request(cx, request, sender),
-            (None, Some(kind)) if forwarding::RESPONSE_TYPES.contains(&kind) => {
-                self.forwarding.report_outcome(cx, request, sender)
-            }
-            _ => return None,
-        })
     }
 
     /// A regroup from a server, not a client, that is no partner. It has no client ID, and names

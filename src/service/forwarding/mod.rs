@@ -10,7 +10,7 @@ pub(super) mod settings;
 pub(super) use policy::Destination;
 
 use super::aliases::Aliases;
-use super::base::{ClientKey, Context, Expiring, Rejection, Request, Sender, Warning};
+use super::base::{ClientKey, Context, Errand, Expiring, Rejection, Request, Sender, Warning};
 use crate::audit::Subject;
 use crate::body::{Field, Forwarder, McpttInfo};
 use crate::directory::{Condition, Target, User};
@@ -20,10 +20,6 @@ use crate::support::earliest;
 use settings::SettingsBook;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-
-pub(super) const REQUEST_TYPE: &str = "forward-private-call-request";
-/// The schema has the first spelling, and the procedure's text the second.
-pub(super) const RESPONSE_TYPES: [&str; 2] = ["forward-private-call-response", "forwarding-private-call-response"];
 
 const GRANT_LIFETIME: Duration = Duration::from_secs(60);
 const MAX_NAME_LENGTH: usize = 1024;
@@ -198,7 +194,7 @@ impl Forwarding {
             .with(Field::RequestUri, caller)
             .with(Field::CallingUserId, &forwarder.id)
             .with(Field::CalledPartyId, &resolved)
-            .with(Field::RequestType, REQUEST_TYPE)
+            .with(Field::RequestType, Errand::FORWARD_REQUEST)
             .with(Field::ForwardingReason, reason.as_str())
             .with(Field::ForwardedBy, &forwarder.id)
             .with_optional(Field::ForwardedByFunctionalAlias, attempt.alias.as_ref())
@@ -292,7 +288,7 @@ impl Forwarding {
             .with(Field::RequestUri, &forwarder)
             .with(Field::CallingUserId, caller.user.shown_id())
             .with(Field::CalledPartyId, target)
-            .with(Field::ResponseType, RESPONSE_TYPES[0])
+            .with(Field::ResponseType, Errand::FORWARD_RESPONSE)
             .with(Field::ForwardingOutcome, outcome);
         self.reports_due.remove(&caller.user.id, serial);
         cx.reply(request.incoming.key, &Reply::ok());

@@ -16,7 +16,6 @@ use crate::transaction::ServerKey;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-pub(crate) const REQUEST_TYPE: &str = "forward-private-call-settings-request";
 const RESPONSE_TYPE: &str = "forward-private-call-settings-response";
 
 /// How many requests about one user can wait for the store.

@@ -1,7 +1,7 @@
 //! More comes than the server can take: from the core, from one source, or as connections that stall.
 
 use crate::support::requests::{self, options};
-use crate::support::{Client, Lab, OPERATOR, Server, code, eventually};
+use crate::support::{Client, Lab, OPERATOR, PATIENCE, Server, code, eventually};
 use mcptt::Transport::{self, Tcp, Udp};
 use mcptt::sip::{Message, Name};
 use std::io::Write;
@@ -97,8 +97,12 @@ fn thousands_of_stalled_connections_leave_the_others_served() {
         let mut stream = TcpStream::connect(server.address(Tcp)).unwrap();
         stream.write_all(text.as_bytes()).map(|()| stream).unwrap()
     };
-    let _stalled: Vec<TcpStream> =
-        ["", &request[..100], &request].into_iter().cycle().take(3000).map(connect).collect();
+    let stalled: Vec<TcpStream> = [&request, &request[..100], ""].into_iter().cycle().take(3000).map(connect).collect();
+    // Until the whole requests have their answers, they are a burst for which ours could rightly be shed.
+    for unread in stalled.iter().step_by(3) {
+        unread.set_read_timeout(Some(PATIENCE)).unwrap();
+        assert_eq!(unread.peek(&mut [0]).unwrap(), 1);
+    }
     server.user("alice", Tcp).call(&mut server.user("bob", Udp));
 }
 

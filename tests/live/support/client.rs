@@ -228,8 +228,12 @@ impl Client {
     pub fn receive(&mut self) -> Option<Message> {
         loop {
             let bytes = self.read(PATIENCE).unwrap_or_else(|kind| panic!("{} got nothing: {kind}", self.user))?;
-            if matches!(self.link, Link::Tcp(_)) || self.seen.insert(bytes.clone()) {
-                return Some(Message::parse(bytes).unwrap());
+            let message = Message::parse(bytes.clone()).unwrap();
+            // Over TCP, only the 2xx of an INVITE is repeated (RFC 3261 §13.3.1.4).
+            let accepts_call = message.start_line().starts_with("SIP/2.0 2")
+                && message.header(Name::CSeq).is_some_and(|sequence| sequence.ends_with("INVITE"));
+            if (matches!(self.link, Link::Tcp(_)) && !accepts_call) || self.seen.insert(bytes) {
+                return Some(message);
             }
         }
     }

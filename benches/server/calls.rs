@@ -28,34 +28,27 @@ struct Run {
 
 struct Figures {
     cpu: Duration,
+    delay: Duration,
     failed: u64,
 }
 
-/// The machine's speed drifts, so all three carry their calls at the same time. The delay is measured
-/// with nothing else running, while those transactions expire.
+/// The servers take turns. Loaded at once, they and their SIPps would swamp two slow CPUs.
 pub fn beside_kamailio() -> bool {
     println!("{CALLS_PER_SECOND} calls a second for {:?}, over UDP, each held for 200 ms", crate::run_time());
     let mut rounds = [(); ROUNDS].map(|()| {
-        let callee = free_address();
-        let ready = [with_sipp_users(Lab::durable()), (Subject::kamailio(callee), callee)];
-        let ([ours, theirs], relay) = std::thread::scope(|scope| {
-            let (runs, relay) =
-                (ready.map(|(subject, callee)| scope.spawn(move || Run::new(subject, callee))), scope.spawn(relay));
-            (runs.map(|run| run.join().unwrap()), relay.join().unwrap())
-        });
-        let theirs = theirs.finish("Kamailio");
-        let alone = Run::mcptt(Lab::durable());
-        println!("mcptt alone adds to set-up: {}", alone.delays);
-        let ours = ours.finish("mcptt");
+        // The relay has its run while mcptt's transactions expire.
+        let (ours, relay) = (Run::mcptt(Lab::durable()), relay());
+        let (ours, callee) = (ours.finish("mcptt"), free_address());
+        let theirs = Run::new(Subject::kamailio(callee), callee).finish("Kamailio");
         let [ratio, floor] = [ours.cpu, relay].map(|cpu| cpu.div_duration_f64(theirs.cpu));
         println!("of Kamailio's CPU, mcptt takes {ratio:.2}, and a bare relay {floor:.2}");
-        (ratio, alone.delays.percentile(99), ours.failed + theirs.failed + alone.calls.failed)
+        (ratio, Figures { failed: ours.failed + theirs.failed, ..ours })
     });
     rounds.sort_by(|one, other| one.0.total_cmp(&other.0));
     let ratio = rounds[ROUNDS / 2].0;
-    let delay = rounds.iter().map(|(_, delay, _)| *delay).collect::<Times>().percentile(50);
+    let delay = rounds.iter().map(|(_, ours)| ours.delay).collect::<Times>().percentile(50);
     println!("medians: {ratio:.2} of Kamailio's CPU, and {delay:.2?} added at the 99th percentile");
-    rounds.iter().all(|(.., failed)| *failed == 0) && ratio <= MAX_RATIO && delay < MAX_DELAY
+    rounds.iter().all(|(_, round)| round.failed == 0) && ratio <= MAX_RATIO && delay < MAX_DELAY
 }
 
 pub fn on_each_store() -> bool {
@@ -67,16 +60,10 @@ pub fn on_each_store() -> bool {
     sqlite.failed + postgres.failed == 0 && ratio <= MAX_STORE_RATIO
 }
 
-/// A server where alice and bob are logged on too, and where bob takes his calls.
-fn with_sipp_users(lab: Lab) -> (Subject, SocketAddr) {
-    let subject = Subject::mcptt_with(lab, USERS);
-    let [_, callee] = ["alice", "bob"].map(|user| subject.server().user(user, Udp).listening);
-    (subject, callee)
-}
-
 impl Run {
     fn mcptt(lab: Lab) -> Self {
-        let (subject, callee) = with_sipp_users(lab);
+        let subject = Subject::mcptt_with(lab, USERS);
+        let [_, callee] = ["alice", "bob"].map(|user| subject.server().user(user, Udp).listening);
         Self::new(subject, callee)
     }
 
@@ -94,7 +81,7 @@ impl Run {
         std::thread::sleep(subject.linger().saturating_sub(ended.elapsed()));
         let cpu = report(name, subject.cpu_time() - cpu_before, calls);
         println!("    at most {} MB; added to set-up: {delays}", subject.megabytes("VmHWM"));
-        Figures { cpu, failed: calls.failed }
+        Figures { cpu, delay: delays.percentile(99), failed: calls.failed }
     }
 }
 

@@ -1,22 +1,24 @@
 //! Three times what the server can serve, with calls for help among it, and the recovery afterwards.
 
 use crate::load::{Kind, Phase};
+use crate::rate::{climb, offer};
 use crate::subject::Subject;
 use crate::support::OPERATOR;
 use std::time::Duration;
 
 const ROUNDS: usize = 3;
-const STEP_TIME: Duration = Duration::from_secs(4);
 const CALM_TIME: Duration = Duration::from_secs(5);
 const URGENT_PER_SECOND: usize = 100;
 const MIN_SHARE: f64 = 0.8;
 const MAX_MEGABYTES: u64 = 1000;
 const MAX_RECOVERY: Duration = Duration::from_secs(2);
 
-/// Each storm follows its own baseline, for the machine's speed drifts.
+/// Short steps end before the tables of transactions are full, so the best is what the server completes when their
+/// highest rate is offered for a whole run. Each storm follows its own such run, for the machine's speed drifts.
 pub fn run() -> bool {
-    let (rate, time) = (highest_rate(), crate::run_time());
-    let mut rounds = [(); ROUNDS].map(|()| storm(throughput(rate, time), time));
+    let rate = climb("mcptt", Subject::mcptt, 1.5).iter().map(|step| step.completed).max().unwrap();
+    let time = crate::run_time();
+    let mut rounds = [(); ROUNDS].map(|()| storm(offer("mcptt", Subject::mcptt, rate, time).completed, time));
     rounds.sort_by(|one, other| one.0.total_cmp(&other.0));
     let share = rounds[ROUNDS / 2].0;
     println!("median: {share:.2} of the best");
@@ -50,22 +52,4 @@ fn storm(best: usize, time: Duration) -> (f64, bool) {
     let is_safe =
         urgent.completed == urgent.started && outcome.stuck == 0 && has_recovered && megabytes < MAX_MEGABYTES;
     (share, is_safe && load >= 2.9)
-}
-
-/// The most that short steps complete in a second. They end before the tables of transactions are
-/// full, so the best is what the server completes when that rate is offered for a whole run.
-fn highest_rate() -> usize {
-    let (mut best, mut rate) = (0, 10_000);
-    while rate <= 10_000.max(best * 3 / 2) {
-        best = best.max(throughput(rate, STEP_TIME));
-        rate += rate / 5;
-    }
-    best
-}
-
-fn throughput(rate: usize, time: Duration) -> usize {
-    let outcome = Subject::mcptt().generator().run(&[Phase::plain(rate, time)]);
-    let (_, completed) = outcome.rates(1..time.as_secs() as usize);
-    println!("{rate} a second for {time:?}: {completed} completed");
-    completed
 }

@@ -6,27 +6,48 @@ use crate::subject::{Subject, free_address};
 use std::time::Duration;
 
 const STEP_TIME: Duration = Duration::from_secs(4);
-const STEPS: [usize; 9] = [4, 8, 10, 12, 15, 18, 22, 30, 45];
+const FIRST_RATE: usize = 2000;
 
 type Start = fn() -> Subject;
+
+/// All its figures are calls a second.
+pub struct Step {
+    rate: usize,
+    offered: usize,
+    pub completed: usize,
+    /// Whether the rate was kept up, and no call failed.
+    is_flawless: bool,
+}
 
 pub fn run() -> bool {
     let subjects: [(&str, Start); 2] = [("mcptt", Subject::mcptt), ("Kamailio", || Subject::kamailio(free_address()))];
     let [(ours, our_curve), (theirs, their_curve)] = subjects.map(|(name, start)| {
-        let steps = STEPS.map(|thousands| (1000 * thousands, offer(name, start, 1000 * thousands, STEP_TIME)));
+        let steps = climb(name, start, 3.0);
         // A short step can pass on what a queue holds, so the rate must then last a whole run.
-        let passed = steps.iter().filter(|(_, (is_flawless, _))| *is_flawless).map(|(rate, _)| *rate).max();
-        let mut rates = std::iter::successors(passed, |rate| Some(rate * 85 / 100_000 * 1000).filter(|rate| *rate > 0));
-        let highest = rates.find(|rate| offer(name, start, *rate, crate::run_time()).0).unwrap_or(0);
-        (highest, (name, steps.map(|(_, (_, point))| point).to_vec()))
+        let passed = steps.iter().filter(|step| step.is_flawless).map(|step| step.rate).max();
+        let mut rates = std::iter::successors(passed, |rate| Some(rate * 85 / 10_000 * 100).filter(|rate| *rate > 0));
+        let highest = rates.find(|rate| offer(name, start, *rate, crate::run_time()).is_flawless).unwrap_or(0);
+        (highest, (name, steps.iter().map(|step| (step.offered, step.completed)).collect()))
     });
     println!("with no failed call: mcptt {ours} a second, Kamailio {theirs}");
     println!("the plot is {}", plot::throughput(&[our_curve, their_curve]).display());
     theirs > 0 && ours > theirs
 }
 
-/// To a new server. Gives whether the rate was kept up and no call failed, and the rates offered and completed.
-fn offer(name: &str, start: Start, rate: usize, time: Duration) -> (bool, (usize, usize)) {
+/// Short steps, each a fifth higher, up to `reach` times the most that has been completed.
+pub fn climb(name: &str, start: Start, reach: f64) -> Vec<Step> {
+    let mut steps = vec![offer(name, start, FIRST_RATE, STEP_TIME)];
+    loop {
+        let rate = steps[steps.len() - 1].rate * 120 / 10_000 * 100;
+        if steps.iter().all(|step| rate as f64 > reach * step.completed as f64) {
+            return steps;
+        }
+        steps.push(offer(name, start, rate, STEP_TIME));
+    }
+}
+
+/// To a new server.
+pub fn offer(name: &str, start: Start, rate: usize, time: Duration) -> Step {
     let subject = start();
     let outcome = subject.generator().run(&[Phase::plain(rate, time)]);
     let (Outcome { ordinary: calls, resent, .. }, (offered, completed)) =
@@ -36,5 +57,6 @@ fn offer(name: &str, start: Start, rate: usize, time: Duration) -> (bool, (usize
         calls.shed,
         calls.lost()
     );
-    (calls.completed == calls.started && offered.min(completed) >= rate * 98 / 100, (offered, completed))
+    let is_flawless = calls.completed == calls.started && offered.min(completed) >= rate * 98 / 100;
+    Step { rate, offered, completed, is_flawless }
 }

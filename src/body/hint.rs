@@ -26,11 +26,20 @@ fn is_in_end_tag(before: &[u8]) -> bool {
 
 /// Some clients say in every INVITE that it is no alert. The value is bare, or in one child.
 fn is_false(after: &[u8]) -> bool {
-    let texts = after.split_inclusive(|byte| *byte == b'<').take(2).map(|piece| {
-        let text = piece[memchr(b'>', piece)? + 1..].strip_suffix(b"<")?;
-        str::from_utf8(text.trim_ascii()).ok().filter(|_| !piece.starts_with(b"!"))
-    });
-    texts.map_while(|text| text).find(|text| !text.is_empty()).and_then(boolean) == Some(false)
+    let mut pieces = after.split(|byte| *byte == b'<');
+    let denies = |piece| text(piece).and_then(boolean) == Some(false);
+    match std::array::from_fn(|_| pieces.next().unwrap_or_default()) {
+        [own, [b'/', ..], _, _] => denies(own),
+        [own, child @ [b'a'..=b'z', ..], child_end @ [b'/', ..], [b'/', ..]] => {
+            denies(child) && text(own) == Some("") && text(child_end) == Some("")
+        }
+        _ => false,
+    }
+}
+
+/// What follows the tag with which a piece begins.
+fn text(piece: &[u8]) -> Option<&str> {
+    str::from_utf8(piece[memchr(b'>', piece)? + 1..].trim_ascii()).ok()
 }
 
 #[cfg(test)]
@@ -63,6 +72,8 @@ mod tests {
             "<alert-ind><![CDATA[true]]></alert-ind>",
             "<alert-ind><!-- <x>false</x> -->true</alert-ind>",
             "<alert-ind><!-- >false< -->true</alert-ind>",
+            "<alert-ind><?p >0<?>true</alert-ind>",
+            "<alert-ind><mcpttBoolean>false</mcpttBoolean>true</alert-ind>",
             "<alert-ind/><alert-ind>true</alert-ind>",
             &format!("<alert-ind>{}true</alert-ind>", " ".repeat(REACH)),
         ] {

@@ -284,7 +284,7 @@ impl<U: Copy> Transactions<U> {
                 return self.shed(&request, "too many transactions");
             }
             // The reserve is only for what is then kept: requests in dialogs, and calls for help.
-            Arrival::New(request) if self.is_overloaded() => {
+            Arrival::New(request) if self.is_overloaded() || self.is_excessive(request.key) => {
                 self.forget(request.key);
                 Event::Request(request)
             }

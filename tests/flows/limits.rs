@@ -102,17 +102,19 @@ fn the_reserve_of_transactions_serves_calls_in_progress_and_calls_for_help_and_h
 
 #[test]
 fn probes_and_requests_for_no_dialog_do_not_use_up_the_reserve() {
-    let mut net = crew("limits.transactions = 8");
-    occupy(&mut net, "bob", 8);
     let stray = || Draft::new("BYE").set("To", "<sip:mcptt@mcptt.example.org>;tag=0123456789abcdef");
-    for _ in 0..20 {
-        for (draft, status) in [(stray(), "481"), (Draft::new("CANCEL"), "481"), (Draft::new("OPTIONS"), "200")] {
-            net.ask("bob", draft, status);
+    for key in ["transactions", "transactions_per_user"] {
+        let mut net = crew(&format!("limits.{key} = 8"));
+        occupy(&mut net, "alice", 8);
+        for _ in 0..20 {
+            for (draft, status) in [(stray(), "481"), (Draft::new("CANCEL"), "481"), (Draft::new("OPTIONS"), "200")] {
+                net.ask("alice", draft, status);
+            }
         }
+        assert_eq!(net.counts().transactions, 8);
+        net.talk("alice", "carol", private_call("alice", "carol").param(&emergency(true)));
+        net.finish();
     }
-    assert_eq!(net.counts().transactions, 8);
-    net.talk("alice", "carol", private_call("alice", "carol").param(&emergency(true)));
-    net.finish();
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! What a message means, in a few words of the service's own.
 
-use super::reading::{Reading, Status};
+use super::content::{Content, Status};
 use super::text::line;
 use crate::body::{Field, RegroupAction};
 use crate::identity::{domain, short_name};
@@ -14,10 +14,10 @@ const INDICATIONS: [(Field, &str); 3] =
 
 /// One line of text, with no token and no control character in it.
 pub(crate) fn label(message: &Message) -> String {
-    Reading::of(message).label()
+    Content::of(message).label()
 }
 
-impl Reading<'_> {
+impl Content<'_> {
     pub fn label(&self) -> String {
         let start = self.message.start_line();
         let head = match self.message.method() {

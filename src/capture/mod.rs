@@ -1,13 +1,14 @@
 //! Packet captures: reading them, saying what happened in the service's words, and running them again.
 
+mod content;
 mod floor;
 mod label;
 mod ladder;
 mod pcap;
 mod read;
-mod reading;
 mod recent;
 mod replay;
+mod terminal;
 mod text;
 mod trace;
 
@@ -17,10 +18,5 @@ pub(crate) use ladder::Ladder;
 pub(crate) use pcap::PcapWriter;
 pub(crate) use read::{Source, Summary};
 pub(crate) use replay::{Replay, Verdict};
-pub(crate) use text::Secrets;
+pub(crate) use text::{Secrets, count};
 pub(crate) use trace::{Filter, Outputs, trace};
-
-/// A number with its noun, which must have a regular plural.
-pub(crate) fn count(number: u64, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
-}

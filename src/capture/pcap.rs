@@ -1,6 +1,6 @@
 //! Writes messages to a pcap file, as raw IP packets.
 
-use super::read::Seen;
+use super::read::Captured;
 use super::recent::{Recent, digest};
 use crate::net::Transport;
 use etherparse::{IpHeaders, PacketBuilder, PacketBuilderStep};
@@ -37,9 +37,9 @@ impl<W: Write> PcapWriter<W> {
 
     /// Writes a message in packets of its own. The original TCP segments may hold other people's
     /// messages too, and leaving those out would leave gaps.
-    pub(super) fn message(&mut self, seen: &Seen) -> io::Result<()> {
-        let (time, hop) = (SystemTime::UNIX_EPOCH + seen.at.time, &seen.hop);
-        self.payload(time, hop.transport, hop.source, hop.destination, &seen.bytes)
+    pub(super) fn message(&mut self, captured: &Captured) -> io::Result<()> {
+        let (time, hop) = (SystemTime::UNIX_EPOCH + captured.at.time, &captured.hop);
+        self.payload(time, hop.transport, hop.source, hop.destination, &captured.bytes)
     }
 
     pub fn payload(

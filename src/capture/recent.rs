@@ -36,6 +36,11 @@ impl<V> Recent<V> {
         self.young.get_mut(&key)
     }
 
+    /// Does not count as a use.
+    pub fn peek(&self, key: Digest) -> Option<&V> {
+        self.young.get(&key).or_else(|| self.old.get(&key))
+    }
+
     pub fn get_or(&mut self, key: Digest, make: impl FnOnce() -> V) -> &mut V {
         self.make_room();
         self.young.entry(key).or_insert_with(|| self.old.remove(&key).unwrap_or_else(make))

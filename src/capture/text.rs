@@ -31,6 +31,11 @@ pub(crate) enum Secrets {
     Shown,
 }
 
+/// A number with its noun, which must have a regular plural.
+pub(crate) fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
 /// One short line that cannot act on a terminal.
 pub(super) fn line(text: impl Into<String>) -> String {
     let text = text.into();

@@ -48,7 +48,8 @@ pub(super) fn run(out: &mut impl Write, arguments: &Arguments) -> Result<(), Fai
     if *json && io::stdout().is_terminal() {
         source.hide_progress();
     }
-    let [page, smaller] = [html, write].map(|path| path.as_deref().map(|path| Draft::new(path, file)).transpose());
+    let [page, smaller] =
+        [html, write].map(|path| path.as_deref().map(|path| PendingFile::new(path, file)).transpose());
     let (page, smaller) = (page?, smaller?);
     let mut out = BufWriter::with_capacity(OUTPUT_BUFFER, out);
     let to_files = html.is_some() || write.is_some();
@@ -57,12 +58,12 @@ pub(super) fn run(out: &mut impl Write, arguments: &Arguments) -> Result<(), Fai
         ladders,
         json,
         html: page.as_ref().map(|page| (page.writer(), secrets(arguments.show_secrets))),
-        capture: smaller.as_ref().map(Draft::writer),
+        capture: smaller.as_ref().map(PendingFile::writer),
     };
     let (summary, chosen) = capture::trace(&mut source, &arguments.filters(), outputs)?;
     out.flush()?;
-    for draft in [page, smaller].into_iter().flatten().filter(|_| chosen > 0) {
-        let path = draft.keep()?;
+    for pending in [page, smaller].into_iter().flatten().filter(|_| chosen > 0) {
+        let path = pending.keep()?;
         let _ = writeln!(io::stderr(), "Wrote {} to {}.", count(chosen, "SIP message"), path.display());
     }
     conclude(&source, &summary)?;
@@ -98,24 +99,24 @@ impl Arguments {
 }
 
 /// A file that takes its name only once it is whole, so that a failed run destroys nothing.
-enum Draft<'a> {
+enum PendingFile<'a> {
     Beside(NamedTempFile, &'a Path),
     /// A device or a pipe, which must not be replaced.
     Direct(File, &'a Path),
 }
 
-impl<'a> Draft<'a> {
+impl<'a> PendingFile<'a> {
     fn new(path: &'a Path, input: &Path) -> Result<Self, Failure> {
         if path.canonicalize().is_ok_and(|path| input.canonicalize().is_ok_and(|input| input == path)) {
             return Err(cannot_write(path, "it is the capture that is being read"));
         }
-        let draft = if path.symlink_metadata().is_ok_and(|about| !about.is_file()) {
+        let pending = if path.symlink_metadata().is_ok_and(|about| !about.is_file()) {
             File::create(path).map(|file| Self::Direct(file, path))
         } else {
             let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
             NamedTempFile::new_in(folder).map(|file| Self::Beside(file, path))
         };
-        draft.map_err(|error| cannot_write(path, error.kind()))
+        pending.map_err(|error| cannot_write(path, error.kind()))
     }
 
     fn writer(&self) -> BufWriter<&File> {

@@ -2,8 +2,10 @@
 
 mod bad_input;
 mod corpus;
+mod exports;
 mod floor;
 mod groups;
+mod lanes;
 mod page;
 mod reading;
 mod replay;
@@ -11,6 +13,7 @@ mod sipp;
 mod support;
 mod tcp;
 mod trace;
+mod tunnels;
 
 #[allow(dead_code, unused_imports, reason = "these tests need only part of it")]
 #[path = "../flows/support/mod.rs"]

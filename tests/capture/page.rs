@@ -70,3 +70,23 @@ fn bytes_of_a_capture_stay_text() {
     assert_contains(&shown, "standard input · mcptt trace|0|3|");
     assert_eq!(shown.matches(HOSTILE).count(), 3, "{shown}");
 }
+
+#[test]
+#[ignore = "needs Chromium"]
+fn no_lifeline_runs_through_a_label_and_each_has_its_name_above_it() {
+    let script = "let faults = 0, labels = 0;
+        for (const flow of all('#flows button')) {
+          flow.click();
+          const box = e => e.getBoundingClientRect(), lanes = box(all('.lanes')[0]), names = all('.parties span:not(.when)');
+          const lines = names.map((_, at) => lanes.left + at * lanes.width / (names.length - 1));
+          faults += names.filter((name, at) => Math.abs((box(name).left + box(name).right) / 2 - lines[at]) > 2).length;
+          for (const label of all('.label')) {
+            const range = new Range();
+            range.selectNodeContents(label);
+            faults += lines.filter(x => box(range).left - 2 < x && x < box(range).right + 2).length;
+            labels++;
+          }
+        }
+        return `${faults} faults, ${labels > 50}`;";
+    assert_contains(&evaluate(&page(&demo(), &[]), script), ">0 faults, true");
+}

@@ -3,7 +3,7 @@
 //! The buffer is ours, because `pcap_file`'s readers report a record of absurd length as they do a
 //! file that was cut short, and the two call for different advice.
 
-use super::Moment;
+use super::hop::Moment;
 use pcap_file::pcap::{PcapParseError, PcapParser, PcapTsResolution};
 use pcap_file::pcapng::blocks::{
     ENHANCED_PACKET_BLOCK, INTERFACE_DESCRIPTION_BLOCK, PACKET_BLOCK, SIMPLE_PACKET_BLOCK,

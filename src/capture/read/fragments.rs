@@ -1,11 +1,12 @@
 //! Reassembly of IP fragments (RFC 791 §3.2, RFC 8200 §4.5).
 
-use super::ip::Envelope;
-use super::{Findings, Moment, sniff};
+use super::findings::Findings;
+use super::hop::Moment;
+use super::start_line;
 use crate::capture::recent::{Digest, Recent, digest};
 use crate::support::Map;
-use etherparse::IpFragOffset;
 use etherparse::defrag::IpDefragBuf;
+use etherparse::{IpFragOffset, IpNumber, Ipv6ExtensionSlice, LaxIpSlice};
 use std::time::Duration;
 
 /// Each can take 64 KiB.
@@ -15,11 +16,33 @@ const LIFETIME: Duration = Duration::from_secs(30);
 
 #[derive(Debug)]
 pub(super) struct Fragment<'a> {
-    pub envelope: Envelope,
-    pub id: u32,
-    pub offset: IpFragOffset,
-    pub more: bool,
-    pub bytes: &'a [u8],
+    /// The same for all pieces of a datagram.
+    key: Digest,
+    protocol: IpNumber,
+    offset: IpFragOffset,
+    more: bool,
+    bytes: &'a [u8],
+}
+
+impl<'a> Fragment<'a> {
+    /// Gives `None` for a packet that is whole.
+    pub fn of(ip: &LaxIpSlice<'a>) -> Option<Self> {
+        let payload = Some(ip.payload()).filter(|payload| payload.fragmented)?;
+        let (id, offset, more) = match ip {
+            LaxIpSlice::Ipv4(ip) => {
+                let header = ip.header();
+                (header.identification().into(), header.fragments_offset(), header.more_fragments())
+            }
+            LaxIpSlice::Ipv6(ip) => ip.extensions().clone().into_iter().find_map(|extension| match extension {
+                Ipv6ExtensionSlice::Fragment(it) => {
+                    Some((it.identification(), it.fragment_offset(), it.more_fragments()))
+                }
+                _ => None,
+            })?,
+        };
+        let key = digest((ip.source_addr(), ip.destination_addr(), payload.ip_number, id));
+        Some(Self { key, protocol: payload.ip_number, offset, more, bytes: payload.payload })
+    }
 }
 
 #[derive(Debug)]
@@ -45,9 +68,8 @@ struct Datagram {
 
 impl Fragments {
     /// Gives the whole payload once its last piece has come.
-    pub fn add(&mut self, at: Moment, fragment: Fragment<'_>, found: &mut Findings) -> Option<Vec<u8>> {
-        let Envelope { source, destination, protocol, .. } = fragment.envelope;
-        let key = digest((source, destination, protocol, fragment.id));
+    pub fn add(&mut self, at: Moment, fragment: &Fragment<'_>, found: &mut Findings) -> Option<Vec<u8>> {
+        let Fragment { key, protocol, .. } = *fragment;
         if self.partial.get(&key).is_some_and(|datagram| at.time > datagram.began.time + LIFETIME) {
             self.partial.remove(&key)?.abandon(found);
         }
@@ -61,7 +83,7 @@ impl Fragments {
         });
         datagram.is_sip |= fragment.offset.value() == 0
             && self.completed.get(key).is_none()
-            && sniff::find_start(fragment.bytes).is_some();
+            && start_line::find_start(fragment.bytes).is_some();
         datagram.buffer.add(fragment.offset, fragment.more, fragment.bytes).ok()?;
         if !datagram.buffer.is_complete() {
             return None;
@@ -78,7 +100,9 @@ impl Fragments {
         let mut all: Vec<_> = self.partial.drain().collect();
         all.sort_unstable_by_key(|(_, datagram)| datagram.began.frame);
         self.partial.extend(all.split_off(all.len().saturating_sub(count)));
-        all.into_iter().for_each(|(_, datagram)| datagram.abandon(found));
+        for (_, datagram) in all {
+            datagram.abandon(found);
+        }
     }
 }
 

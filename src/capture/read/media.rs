@@ -1,22 +1,19 @@
 //! Floor control messages, and as much of the speech as shows who was talking when.
 
-use super::{Event, Hop, Moment};
+use super::findings::{CapturedFloor, Event, Findings};
+use super::hop::{Hop, Moment};
+use super::unread::Unread;
 use crate::capture::recent::{Recent, digest};
 use crate::floor::Packet;
 use bytes::Bytes;
 use std::time::Duration;
 
 const MAX_STREAMS: usize = 100_000;
+const RTP_HEADER: usize = 12;
+/// Below this are DNS and its like, whose first byte can be that of RTP.
+const FIRST_USER_PORT: u16 = 1024;
 /// As often as the relay tells the core.
 const SPEECH_INTERVAL: Duration = Duration::from_millis(200);
-
-#[derive(Debug)]
-pub(in crate::capture) struct FloorSeen {
-    pub at: Moment,
-    pub hop: Hop,
-    pub packet: Packet,
-    pub bytes: Bytes,
-}
 
 #[derive(Debug, Default)]
 pub(super) struct Media {
@@ -25,22 +22,28 @@ pub(super) struct Media {
 }
 
 impl Media {
-    /// What there is to report of a datagram that is not SIP.
-    pub fn event(&mut self, at: Moment, hop: Hop, data: &[u8]) -> Option<Event> {
+    /// Reports what there is to report of a datagram that is not SIP, and says what it was.
+    pub fn add(&mut self, at: Moment, hop: Hop, data: &[u8], found: &mut Findings) -> Unread {
         match *data {
             [0x80..=0xbf, 192..=223, ..] => {
-                let packet = Packet::decode(data).ok()?;
+                let Ok(packet) = Packet::decode(data) else { return Unread::Named("RTCP") };
                 self.streams.get_or_insert_with(|| Recent::new(MAX_STREAMS));
-                Some(Event::Floor(Box::new(FloorSeen { at, hop, packet, bytes: Bytes::copy_from_slice(data) })))
+                let bytes = Bytes::copy_from_slice(data);
+                found.batch_bytes += bytes.len();
+                found.events.push(Event::Floor(Box::new(CapturedFloor { at, hop, packet, bytes })));
+                Unread::Named("floor control")
             }
-            [0x80..=0xbf, _, _, _, _, _, _, _, _, _, _, _, _, ..] => {
-                let last = self.streams.as_mut()?.get_or(digest(hop), || None);
-                last.is_none_or(|last| at.time.saturating_sub(last) >= SPEECH_INTERVAL).then(|| {
-                    *last = Some(at.time);
-                    Event::Speech(at, hop.source, hop.destination)
-                })
+            [0x80..=0xbf, ..] if data.len() > RTP_HEADER && hop.lower_port() >= FIRST_USER_PORT => {
+                if let Some(streams) = &mut self.streams {
+                    let last = streams.get_or(digest(hop), || None);
+                    if last.is_none_or(|last| at.time.saturating_sub(last) >= SPEECH_INTERVAL) {
+                        *last = Some(at.time);
+                        found.events.push(Event::Speech(at, hop.source, hop.destination));
+                    }
+                }
+                Unread::Named("RTP")
             }
-            _ => None,
+            _ => Unread::Udp(hop.lower_port()),
         }
     }
 }

@@ -6,9 +6,9 @@
 
 use super::server::{Direction, Server};
 use crate::body::{Field, RegroupAction};
+use crate::capture::content::{Content, Status};
 use crate::capture::label::names;
-use crate::capture::read::{Seen, Source};
-use crate::capture::reading::{Reading, Status};
+use crate::capture::read::{Captured, Source};
 use crate::capture::recent::{Recent, digest};
 use crate::capture::text::line;
 use crate::config::Config;
@@ -69,7 +69,7 @@ struct Pending {
     called_group: Option<String>,
 }
 
-struct Survey<'a> {
+struct Inference<'a> {
     config: &'a Config,
     clients: BTreeMap<PublicId, Evidence>,
     pending: Recent<Pending>,
@@ -78,54 +78,60 @@ struct Survey<'a> {
 }
 
 pub(super) fn infer(source: &mut Source, config: &Config, server: &mut Server) -> io::Result<Assumptions> {
-    let mut survey = Survey { config, clients: BTreeMap::new(), pending: Recent::new(MAX_PENDING), last_sender: None };
-    source.messages(|seen| {
-        if let Some((direction, message)) = server.direction(seen).zip(seen.message()) {
-            let (reading, listener) = (Reading::of(message), server.addresses()[0]);
+    let mut inference =
+        Inference { config, clients: BTreeMap::new(), pending: Recent::new(MAX_PENDING), last_sender: None };
+    source.messages(|captured| {
+        if let Some((direction, message)) = server.direction(captured).zip(captured.message()) {
+            let (content, listener) = (Content::of(message), server.addresses()[0]);
             match (direction, message.code()) {
-                (Direction::Received(flow), None) => survey.request(seen, &reading, flow),
-                (Direction::Sent, Some(status @ 200..)) => survey.answer(seen, &reading, status),
-                (Direction::Sent, None) => {
-                    survey.notice(seen, &reading, Flow::new(seen.hop.transport, listener, seen.hop.destination))
-                }
+                (Direction::Received(flow), None) => inference.request(captured, &content, flow),
+                (Direction::Sent, Some(status @ 200..)) => inference.answer(captured, &content, status),
+                (Direction::Sent, None) => inference.notice(
+                    captured,
+                    &content,
+                    Flow::new(captured.hop.transport, listener, captured.hop.destination),
+                ),
                 _ => None,
             };
         }
         Ok(())
     })?;
-    Ok(survey.conclude())
+    Ok(inference.conclude())
 }
 
-impl Survey<'_> {
+impl Inference<'_> {
     fn evidence(&mut self, identity: &PublicId) -> Option<&mut Evidence> {
         let has_room = self.clients.len() < MAX_CLIENTS || self.clients.contains_key(identity);
-        has_room.then(|| self.clients.entry(identity.clone()).or_default())
+        if !has_room {
+            return None;
+        }
+        Some(self.clients.entry(identity.clone()).or_default())
     }
 
-    fn request(&mut self, seen: &Seen, reading: &Reading<'_>, flow: Flow) -> Option<()> {
-        let (keys, info, config) = (seen.keys(), &reading.info, self.config);
-        let identity = PublicId::parse(reading.sender()?).filter(|_| keys.is_initial() && reading.is_mcptt())?;
+    fn request(&mut self, captured: &Captured, content: &Content<'_>, flow: Flow) -> Option<()> {
+        let (keys, info, config) = (captured.keys(), &content.info, self.config);
+        let identity = PublicId::parse(content.sender()?).filter(|_| keys.is_initial() && content.is_mcptt())?;
         let evidence = self.evidence(&identity)?;
         let token = info.text(Field::AccessToken);
         let (mut user, mut client) = (None, info.text(Field::ClientId));
-        if reading.event() == Some("poc-settings") {
+        if content.event() == Some("poc-settings") {
             user = info.text(Field::RequestUri).and_then(McpttId::parse);
         }
-        if let Some(Status::Affiliations { user: named, client: tuple, .. }) = &reading.status {
+        if let Some(Status::Affiliations { user: named, client: tuple, .. }) = &content.status {
             (user, client) = (McpttId::parse(named), client.or(tuple.as_deref()));
             evidence.affiliates = true;
         }
         evidence.user = evidence.user.take().or(token.and_then(claimed_user));
         evidence.likely_user = evidence.likely_user.take().or(user);
         evidence.client = evidence.client.take().or(client.and_then(ClientId::parse));
-        let tag = reading.message.header(Name::SipIfMatch).and_then(Token::parse).filter(|_| !evidence.logs_on);
-        let kept = &mut evidence.tags[usize::from(reading.event() == Some("presence"))];
+        let tag = content.message.header(Name::SipIfMatch).and_then(Token::parse).filter(|_| !evidence.logs_on);
+        let kept = &mut evidence.tags[usize::from(content.event() == Some("presence"))];
         *kept = kept.or(tag);
 
         // A log-on that refreshes an earlier publication shows that there was one.
         let logs_on = token.is_some() && tag.is_none();
         let is_call = keys.method == "INVITE" && !evidence.affiliates;
-        let called_group = reading.group().filter(|group| is_call && config.directory.groups.contains_key(*group));
+        let called_group = content.group().filter(|group| is_call && config.directory.groups.contains_key(*group));
         if logs_on || keys.method != "REGISTER" {
             let pending =
                 Pending { identity: identity.clone(), flow, logs_on, called_group: called_group.map(String::from) };
@@ -135,14 +141,14 @@ impl Survey<'_> {
         Some(())
     }
 
-    fn answer(&mut self, seen: &Seen, reading: &Reading<'_>, status: u16) -> Option<()> {
-        let keys = seen.keys();
+    fn answer(&mut self, captured: &Captured, content: &Content<'_>, status: u16) -> Option<()> {
+        let keys = captured.keys();
         let request = self.pending.remove(digest((keys.call_id, keys.sequence, keys.method)))?;
         let evidence = self.evidence(&request.identity)?;
         // 141 is "user unknown", and 139 and 140 are about the body. Other checks follow the binding's.
         let served = status < 400
             || status == 480
-            || reading.warning_number().is_some_and(|number| !matches!(number, 139..=141));
+            || content.warning_number().is_some_and(|number| !matches!(number, 139..=141));
         if request.logs_on {
             evidence.logs_on |= status < 300;
         } else if served && !evidence.logs_on {
@@ -153,8 +159,8 @@ impl Survey<'_> {
     }
 
     /// A request from the server.
-    fn notice(&mut self, seen: &Seen, reading: &Reading<'_>, flow: Flow) -> Option<()> {
-        let (message, config) = (reading.message, self.config);
+    fn notice(&mut self, captured: &Captured, content: &Content<'_>, flow: Flow) -> Option<()> {
+        let (message, config) = (content.message, self.config);
         let configured = |groups: &[String]| -> Vec<String> {
             groups
                 .iter()
@@ -164,15 +170,15 @@ impl Survey<'_> {
                 .collect()
         };
         // The caller is named in what its request causes, and nowhere in the request itself.
-        let caller = reading
+        let caller = content
             .info
             .text(Field::CallingUserId)
-            .filter(|_| message.method() == Some(Method::Invite) || reading.regroup.is_some());
+            .filter(|_| message.method() == Some(Method::Invite) || content.regroup.is_some());
         if let Some(sender) = self.last_sender.take().and_then(|identity| self.clients.get_mut(&identity)) {
             sender.likely_user = sender.likely_user.take().or(caller.and_then(McpttId::parse));
         }
-        let identity = PublicId::parse(reading.uri(Name::To)?)?;
-        if let Some(Status::Affiliations { user, groups, .. }) = &reading.status {
+        let identity = PublicId::parse(content.uri(Name::To)?)?;
+        if let Some(Status::Affiliations { user, groups, .. }) = &content.status {
             let is_theirs = |evidence: &&mut Evidence| {
                 evidence
                     .user
@@ -184,7 +190,7 @@ impl Survey<'_> {
             evidence.affiliates = true;
             return Some(());
         }
-        let user = reading.recipient().and_then(McpttId::parse).filter(|_| seen.keys().is_initial())?;
+        let user = content.recipient().and_then(McpttId::parse).filter(|_| captured.keys().is_initial())?;
         let evidence = self.evidence(&identity).filter(|evidence| !evidence.logs_on)?;
         // Where it is sent to says more than where its requests came from.
         (evidence.user, evidence.served_at) = (Some(user), Some(flow));
@@ -194,8 +200,8 @@ impl Survey<'_> {
             other => other.map(|_| "manual"),
         });
         if !evidence.affiliates {
-            evidence.groups.extend(configured(reading.group().map(String::from).as_slice()));
-            let created = reading.regroup.as_ref().filter(|document| document.action == RegroupAction::Create);
+            evidence.groups.extend(configured(content.group().map(String::from).as_slice()));
+            let created = content.regroup.as_ref().filter(|document| document.action == RegroupAction::Create);
             let created = created.filter(|_| evidence.one_of.len() < MAX_REGROUPS);
             evidence.one_of.extend(created.and_then(|document| document.groups.as_deref()).map(configured));
         }

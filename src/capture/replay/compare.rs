@@ -1,6 +1,6 @@
 //! What must be the same in two messages of two runs.
 
-use crate::capture::reading::BODY_LIMITS;
+use crate::capture::content::BODY_LIMITS;
 use crate::sip::{Message, Name, Parts, sdp};
 use std::ops::RangeInclusive;
 
@@ -13,7 +13,7 @@ const GENERATED_IN_XML: [&str; 2] = [" expires=\"", "<x:regroup-instance>"];
 
 /// The lines of a message, with `*` for what chance or the clock decides. The order of header
 /// fields does not count. `media_ports` are those that the server hands out.
-pub(super) fn essence(message: &Message, media_ports: &RangeInclusive<u16>) -> Vec<String> {
+pub(super) fn normalised(message: &Message, media_ports: &RangeInclusive<u16>) -> Vec<String> {
     let mut lines = Vec::new();
     for (name, value) in message.fields() {
         let known = Name::lookup(name);
@@ -50,7 +50,7 @@ pub(super) fn essence(message: &Message, media_ports: &RangeInclusive<u16>) -> V
 }
 
 /// The first line of each that the other lacks. If they differ only in order, the first out of place.
-pub(super) fn contrast(recorded: &[String], ours: &[String]) -> [Option<String>; 2] {
+pub(super) fn differing_lines(recorded: &[String], ours: &[String]) -> [Option<String>; 2] {
     let common = recorded.iter().zip(ours).take_while(|(a, b)| a == b).count();
     let (recorded, ours) = (&recorded[common..], &ours[common..]);
     let only_in = |these: &[String], those: &[String]| {
@@ -93,10 +93,10 @@ mod tests {
             let head = format!("SIP/2.0 200 OK\r\nTo: <sip:a@h>;tag={tag}\r\nc: application/sdp");
             let message =
                 Message::parse(format!("{head}\r\n\r\no=- {port} 1 IN IP4 h\r\nm=audio {port} RTP/AVP 97\r\n"));
-            essence(&message.unwrap(), &(20_000..=29_999))
+            normalised(&message.unwrap(), &(20_000..=29_999))
         };
         assert_eq!(answer("a", 20_000), answer("b", 20_002));
-        let differing = contrast(&answer("a", 40_000), &answer("a", 40_002)).map(Option::unwrap);
+        let differing = differing_lines(&answer("a", 40_000), &answer("a", 40_002)).map(Option::unwrap);
         assert_eq!(differing, ["m=audio 40000 RTP/AVP 97", "m=audio 40002 RTP/AVP 97"]);
     }
 }

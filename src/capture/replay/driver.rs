@@ -64,7 +64,7 @@ impl Driver {
             Output::Transmit(_) | Output::Media(_) | Output::Write(_) | Output::Audit(_) => None,
         });
         let lookups = lookups.collect();
-        reasons.take().for_each(drop);
+        reasons.clear();
         Ok(Self {
             core,
             start: (instant, start),
@@ -84,7 +84,7 @@ impl Driver {
         self.now = self.now.max(at.time);
         self.last = Cause { at, flow: flow_id, ..Cause::default() };
         self.core.handle_input(self.instant(), flow, bytes);
-        self.carry_out(false);
+        self.drain_outputs(false);
     }
 
     /// Gives the core something that has happened to the media of a call.
@@ -93,7 +93,7 @@ impl Driver {
         self.last.at = at;
         let now = self.instant();
         input(&mut self.core, now);
-        self.carry_out(true);
+        self.drain_outputs(true);
     }
 
     /// Fires the next timer, if it is due by `time`.
@@ -105,13 +105,13 @@ impl Driver {
         // A retry that never ends must not be played out over a gap of years in a damaged clock.
         self.now = if due > self.last_seen + MAX_SILENCE { self.now.max(time) } else { self.now.max(due) };
         self.core.handle_timeout(self.instant());
-        self.carry_out(by_timer);
+        self.drain_outputs(by_timer);
         true
     }
 
     pub fn fail(&mut self, transmit: &Transmit) {
         self.core.handle_send_failure(self.instant(), transmit);
-        self.carry_out(false);
+        self.drain_outputs(false);
     }
 
     /// Answers the look-ups of `host`, or all. DNS gave whatever address the server then sent to.
@@ -120,7 +120,7 @@ impl Driver {
         for lookup in self.lookups.extract_if(.., asked).collect::<Vec<_>>() {
             let lifetime = answer.map_or(Duration::ZERO, |_| DNS_LIFETIME);
             self.core.handle_resolved(self.instant(), lookup, answer.into_iter().collect(), lifetime);
-            self.carry_out(false);
+            self.drain_outputs(false);
         }
     }
 
@@ -128,17 +128,18 @@ impl Driver {
         self.start.0 + (self.now - self.start.1)
     }
 
-    fn carry_out(&mut self, by_timer: bool) {
+    fn drain_outputs(&mut self, by_timer: bool) {
         let mut transmits = Vec::new();
         while let Some(output) = self.core.poll_output() {
             match output {
                 Output::Transmit(transmit) => transmits.push(transmit),
                 Output::Lookup(lookup) => self.lookups.push(lookup),
                 Output::Media(_) | Output::Audit(_) => {}
-                Output::Write(write) => write
-                    .receipt
-                    .into_iter()
-                    .for_each(|receipt| self.core.handle_written(self.instant(), receipt, true)),
+                Output::Write(write) => {
+                    if let Some(receipt) = write.receipt {
+                        self.core.handle_written(self.instant(), receipt, true);
+                    }
+                }
             }
         }
         let mut said = Set::default();

@@ -1,6 +1,6 @@
 //! Which call of the core the media ports of the recorded server stand for.
 
-use crate::capture::reading::Reading;
+use crate::capture::content::Content;
 use crate::capture::recent::{Recent, digest};
 use crate::media::FLOOR_OFFSET;
 use crate::sip::{Message, Name};
@@ -22,8 +22,8 @@ impl Calls {
 
     /// Learns from a pair of messages that correspond.
     pub fn learn(&mut self, recorded: &Message, ours: &Message) -> Option<()> {
-        let then = Reading::of(recorded).floor?;
-        let port = Reading::of(ours).floor?.port().checked_sub(FLOOR_OFFSET)?;
+        let then = Content::of(recorded).floor?;
+        let port = Content::of(ours).floor?.port().checked_sub(FLOOR_OFFSET)?;
         self.by_floor_address.insert(digest(then), port);
         self.by_call_id.insert(digest(recorded.header(Name::CallId)), port);
         Some(())

@@ -15,7 +15,7 @@ mod run;
 mod server;
 
 use super::read::{Source, Summary};
-use super::{Secrets, count};
+use super::text::{Secrets, count};
 use crate::config::Config;
 use crate::record::Record;
 use assume::Assumptions;
@@ -68,7 +68,9 @@ impl Replay {
             None => assume::infer(source, &config, &mut Server::at(addresses.clone(), &config))?,
         };
         let shown = if explains { sentences.len() } else { sentences.len().min(MAX_ASSUMPTIONS_SHOWN) };
-        sentences[..shown].iter().try_for_each(|sentence| report.say(&format!("Assumed: {sentence}.")))?;
+        for sentence in &sentences[..shown] {
+            report.say(&format!("Assumed: {sentence}."))?;
+        }
         if shown < sentences.len() {
             let more = count((sentences.len() - shown) as u64, "more client");
             report.say(&format!("Assumed the like of {more}; --explain lists them."))?;

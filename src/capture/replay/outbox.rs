@@ -1,7 +1,7 @@
 //! What the core has sent, until the capture shows its counterpart.
 
-use super::compare::essence;
-use crate::capture::read::{Moment, Seen};
+use super::compare::normalised;
+use crate::capture::read::{Captured, Moment};
 use crate::capture::recent::{Digest, digest};
 use crate::capture::trace::FlowId;
 use crate::net::Transmit;
@@ -31,7 +31,7 @@ pub(super) struct Sent {
 }
 
 #[derive(Debug, Clone, Copy)]
-pub(super) enum Likeness {
+pub(super) enum Match {
     Same,
     Corresponding,
 }
@@ -50,8 +50,8 @@ impl Outbox {
         Self { sent: BTreeMap::new(), index: BTreeSet::new(), serial: 0, bytes: 0, media_ports }
     }
 
-    pub fn essence(&self, message: &Message) -> Vec<String> {
-        essence(message, &self.media_ports)
+    pub fn normalised(&self, message: &Message) -> Vec<String> {
+        normalised(message, &self.media_ports)
     }
 
     pub fn add(&mut self, cause: Cause, transmit: Transmit, message: Message) {
@@ -77,12 +77,12 @@ impl Outbox {
             // Its Call-ID is new, so only its recipient places it.
             None => digest((message.method(), to.map(|to| to.uri().base()))),
         };
-        [digest((place, self.essence(message))), place]
+        [digest((place, self.normalised(message))), place]
     }
 
     /// The oldest counterpart, or of several devices the one at the same address.
-    pub fn take(&mut self, keys: [Digest; 2], likeness: Likeness, recorded: &Seen) -> Option<Sent> {
-        let key = keys[likeness as usize];
+    pub fn take(&mut self, keys: [Digest; 2], how: Match, recorded: &Captured) -> Option<Sent> {
+        let key = keys[how as usize];
         let serials = || self.index.range((key, 0)..=(key, u64::MAX)).map(|(_, serial)| *serial);
         let same_way = serials().take(64).find(|serial| self.sent[serial].goes_to(recorded.hop.destination));
         self.remove(same_way.or(serials().next())?)

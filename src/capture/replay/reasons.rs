@@ -26,13 +26,17 @@ impl Reasons {
     pub fn take(&self) -> impl Iterator<Item = String> {
         self.lines.try_iter()
     }
+
+    pub fn clear(&self) {
+        while self.lines.try_recv().is_ok() {}
+    }
 }
 
 struct Listener(Sender<String>);
 
 impl<S: Subscriber> Layer<S> for Listener {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
-        let mut words = Words::default();
+        let mut words = EventText::default();
         event.record(&mut words);
         // A refusal's user, status and warning are in the messages that are shown beside it.
         let _ = self.0.send(line(match words.details.is_empty() || words.message.starts_with("refused") {
@@ -43,12 +47,12 @@ impl<S: Subscriber> Layer<S> for Listener {
 }
 
 #[derive(Default)]
-struct Words {
+struct EventText {
     message: String,
     details: Vec<String>,
 }
 
-impl Visit for Words {
+impl Visit for EventText {
     fn record_str(&mut self, field: &Field, value: &str) {
         self.record_debug(field, &format_args!("{}", short_name(value)));
     }

@@ -2,12 +2,12 @@
 
 use super::driver::Decision;
 use super::outbox::Sent;
-use crate::capture::read::{Keys, Seen};
-use crate::capture::reading::Reading;
+use crate::capture::content::Content;
+use crate::capture::label::label;
+use crate::capture::read::{Captured, Keys};
 use crate::capture::recent::{Recent, digest};
-use crate::capture::text::{self, Secrets, line};
+use crate::capture::text::{self, Secrets, count, line};
 use crate::capture::trace::{FlowId, Row, title};
-use crate::capture::{count, label};
 use crate::identity::short_name;
 use crate::sip::{Message, Name};
 use std::collections::BTreeMap;
@@ -21,8 +21,8 @@ const MAX_SHOWN: usize = 200;
 #[derive(Debug)]
 pub(super) enum Difference<'a> {
     /// With the first line that only the recorded message has, and that only the core's has.
-    Changed(&'a Row, &'a Seen, &'a Sent, [Option<String>; 2]),
-    Missing(&'a Row, &'a Seen),
+    Changed(&'a Row, &'a Captured, &'a Sent, [Option<String>; 2]),
+    Missing(&'a Row, &'a Captured),
     Extra(&'a Sent),
 }
 
@@ -35,7 +35,7 @@ struct Finding {
 }
 
 #[derive(Debug, Default)]
-struct About {
+struct FlowSummary {
     title: String,
     /// The last that the core gave in this flow.
     reasons: Arc<[String]>,
@@ -46,7 +46,7 @@ pub(super) struct Report<W> {
     out: W,
     secrets: Secrets,
     explains: bool,
-    flows: Recent<About>,
+    flows: Recent<FlowSummary>,
     findings: BTreeMap<FlowId, Finding>,
     /// By flow.
     differs: Vec<bool>,
@@ -82,8 +82,8 @@ impl<W: Write> Report<W> {
             .or_else(|error| if error.kind() == io::ErrorKind::BrokenPipe { Ok(()) } else { Err(error) })
     }
 
-    pub fn name_flow(&mut self, row: &Row, reading: Option<&Reading<'_>>) {
-        self.flows.get_or(digest(row.flow), || About { title: title(row, reading), ..About::default() });
+    pub fn name_flow(&mut self, row: &Row, content: Option<&Content<'_>>) {
+        self.flows.get_or(digest(row.flow), || FlowSummary { title: title(row, content), ..FlowSummary::default() });
     }
 
     pub fn input(&mut self, row: &Row, keys: &Keys<'_>) {
@@ -106,7 +106,10 @@ impl<W: Write> Report<W> {
         let heading = timer.or_else(|| self.heading.take());
         let reasons = reasons.iter().map(|reason| format!("  why    {reason}"));
         let actions = sent.iter().map(|message| format!("  sends  {}", addressed(message)));
-        heading.into_iter().chain(reasons).chain(actions).try_for_each(|text| self.say(&text))
+        for text in heading.into_iter().chain(reasons).chain(actions) {
+            self.say(&text)?;
+        }
+        Ok(())
     }
 
     pub fn differ(&mut self, difference: Difference<'_>) {
@@ -127,7 +130,9 @@ impl<W: Write> Report<W> {
     pub fn finish(mut self) -> io::Result<u64> {
         let mut findings: Vec<Finding> = std::mem::take(&mut self.findings).into_values().collect();
         findings.sort_unstable_by_key(|finding| (finding.rank, finding.frame));
-        findings.iter().try_for_each(|finding| self.say(&finding.text))?;
+        for finding in &findings {
+            self.say(&finding.text)?;
+        }
         let differing = self.differs.iter().filter(|differs| **differs).count();
         let notes = [
             ((differing - findings.len()) as u64, "flow", "with differences not shown"),
@@ -149,17 +154,17 @@ impl<W: Write> Report<W> {
 
     fn describe(&mut self, flow: FlowId, frame: u64, difference: Difference<'_>) -> String {
         let (recorded, ours, lines) = match difference {
-            Difference::Changed(_, seen, ours, lines) => (Some(seen), Some(ours), lines),
-            Difference::Missing(_, seen) => (Some(seen), None, [None, None]),
+            Difference::Changed(_, captured, ours, lines) => (Some(captured), Some(ours), lines),
+            Difference::Missing(_, captured) => (Some(captured), None, [None, None]),
             Difference::Extra(ours) => (None, Some(ours), [None, None]),
         };
         let earlier = self.findings.values().map(|finding| finding.frame).min().filter(|first| *first < frame);
-        let about = self.flows.get_or(digest(flow), About::default);
+        let about = self.flows.get_or(digest(flow), FlowSummary::default);
         let place = if recorded.is_some() { "at" } else { "after" };
         let mut text = format!("\nFlow {flow} differs {place} frame {frame}: {}\n", about.title);
 
-        let labels =
-            [recorded.and_then(Seen::message), ours.map(|ours| &ours.message)].map(|message| message.map(addressed));
+        let labels = [recorded.and_then(Captured::message), ours.map(|ours| &ours.message)]
+            .map(|message| message.map(addressed));
         for ((side, label), differing) in ["recorded", "replayed"].into_iter().zip(&labels).zip(lines) {
             text += &format!("  {side}  {}\n", label.as_deref().unwrap_or("nothing"));
             if let Some(differing) = differing.filter(|_| labels[0] == labels[1]) {
@@ -173,9 +178,10 @@ impl<W: Write> Report<W> {
             text +=
                 &format!("  why       the core gave no reason; it may follow from the difference at frame {first}\n");
         }
-        for (side, bytes) in
-            [("Recorded", recorded.map(|seen| &seen.bytes)), ("Replayed", ours.map(|ours| ours.transmit.bytes()))]
-        {
+        for (side, bytes) in [
+            ("Recorded", recorded.map(|captured| &captured.bytes)),
+            ("Replayed", ours.map(|ours| ours.transmit.bytes())),
+        ] {
             let Some(bytes) = bytes else { continue };
             text += &format!("\n  {side}:\n");
             text.extend(

@@ -1,14 +1,14 @@
 //! The pass over a capture that feeds the core and pairs its messages with the recorded ones.
 
-use super::compare::contrast;
+use super::compare::differing_lines;
 use super::driver::Driver;
 use super::mapping::Mapping;
 use super::media::Calls;
-use super::outbox::{Likeness, Sent};
+use super::outbox::{Match, Sent};
 use super::report::{Difference, Report};
 use super::server::{Direction, Server};
-use crate::capture::read::{Event, FloorSeen, Keys, Seen, Summary};
-use crate::capture::reading::Reading;
+use crate::capture::content::Content;
+use crate::capture::read::{Captured, CapturedFloor, Event, Keys, Summary};
 use crate::capture::recent::{Recent, digest};
 use crate::capture::trace::{Row, Tracker};
 use crate::net::Endpoint;
@@ -21,7 +21,7 @@ const MAX_REMEMBERED: usize = 500_000;
 /// taken at a client.
 const JITTER: Duration = Duration::from_millis(250);
 /// How long a message of the core waits for its counterpart, and how much of them may wait.
-const PATIENCE: Duration = Duration::from_secs(32);
+const GAP_TIMEOUT: Duration = Duration::from_secs(32);
 const MAX_WAITING_BYTES: usize = 64 << 20;
 /// What the core sends this close to the end may have missed the capture.
 const LAST_MOMENT: Duration = Duration::from_secs(1);
@@ -50,8 +50,8 @@ impl<'a, W: Write> Run<'a, W> {
 
     pub fn take(&mut self, event: &Event) -> io::Result<()> {
         match event {
-            Event::Message(seen) => self.message(seen)?,
-            Event::Floor(seen) => self.floor(seen)?,
+            Event::Message(captured) => self.message(captured)?,
+            Event::Floor(captured) => self.floor(captured)?,
             Event::Speech(at, from, to) => {
                 if let Some(port) = self.calls.with_speech_at(*to) {
                     self.advance(at.time.saturating_sub(JITTER))?;
@@ -59,10 +59,12 @@ impl<'a, W: Write> Run<'a, W> {
                 }
             }
             Event::Refused(address) => {
-                self.driver.outbox.take_connecting(*address).iter().for_each(|sent| self.driver.fail(&sent.transmit))
+                for sent in self.driver.outbox.take_connecting(*address) {
+                    self.driver.fail(&sent.transmit);
+                }
             }
         }
-        self.tell()
+        self.report_decisions()
     }
 
     pub fn finish(mut self, summary: &Summary) -> io::Result<()> {
@@ -78,29 +80,30 @@ impl<'a, W: Write> Run<'a, W> {
         Ok(())
     }
 
-    fn message(&mut self, seen: &Seen) -> io::Result<()> {
-        let (reading, keys) = (seen.message().map(Reading::of), seen.keys());
+    fn message(&mut self, captured: &Captured) -> io::Result<()> {
+        let (content, keys) = (captured.message().map(Content::of), captured.keys());
         // Every message is tracked, so that flows have the numbers that `trace` gives them.
-        let row = self.tracker.observe(seen, reading.as_ref());
+        let row = self.tracker.observe(captured, content.as_ref());
         while self.tracker.next_late().is_some() {}
-        self.report.name_flow(&row, reading.as_ref());
-        let Some(direction) = self.server.direction(seen) else { return Ok(()) };
-        self.advance(seen.at.time)?;
-        self.driver.last_seen = self.driver.last_seen.max(seen.at.time);
-        if self.began_earlier(seen, &keys) {
+        self.report.name_flow(&row, content.as_ref());
+        let Some(direction) = self.server.direction(captured) else { return Ok(()) };
+        self.advance(captured.at.time)?;
+        self.driver.last_seen = self.driver.last_seen.max(captured.at.time);
+        if self.began_earlier(captured, &keys) {
             self.report.before_the_start += 1;
             return Ok(());
         }
-        match (direction, seen.message()) {
+        match (direction, captured.message()) {
             (Direction::Received(flow), message) => {
-                let bytes = message.map_or(seen.bytes.clone(), |message| self.mapping.translate(message, &seen.bytes));
+                let bytes =
+                    message.map_or(captured.bytes.clone(), |message| self.mapping.translate(message, &captured.bytes));
                 self.report.input(&row, &keys);
-                self.driver.input(seen.at, row.flow, flow, bytes);
+                self.driver.input(captured.at, row.flow, flow, bytes);
             }
             (Direction::Sent, Some(message)) => {
-                self.last_sent_frame = seen.at.frame;
-                if keys.status != Some(100) && self.repeats.insert(digest(&seen.bytes), ()) {
-                    self.compare(&row, seen, message);
+                self.last_sent_frame = captured.at.frame;
+                if keys.status != Some(100) && self.repeats.insert(digest(&captured.bytes), ()) {
+                    self.compare(&row, captured, message);
                 }
             }
             (Direction::Sent, None) => {}
@@ -109,7 +112,7 @@ impl<'a, W: Write> Run<'a, W> {
     }
 
     /// Floor control is fed to the core, for it decides when calls end, but it is not compared.
-    fn floor(&mut self, FloorSeen { at, hop, bytes, .. }: &FloorSeen) -> io::Result<()> {
+    fn floor(&mut self, CapturedFloor { at, hop, bytes, .. }: &CapturedFloor) -> io::Result<()> {
         let received = self.calls.with_floor_at(hop.destination);
         let Some(port) = received.or_else(|| self.calls.with_floor_at(hop.source)) else { return Ok(()) };
         self.advance(at.time.saturating_sub(JITTER))?;
@@ -121,75 +124,77 @@ impl<'a, W: Write> Run<'a, W> {
     }
 
     /// Whether it is part of a transaction or dialog that the core cannot know of.
-    fn began_earlier(&mut self, seen: &Seen, keys: &Keys<'_>) -> bool {
+    fn began_earlier(&mut self, captured: &Captured, keys: &Keys<'_>) -> bool {
         let is_subscription =
             self.has_subscriptions && keys.status.is_none() && matches!(keys.method, "SUBSCRIBE" | "NOTIFY");
-        if keys.is_initial() || is_subscription || seen.fault().is_some() {
+        if keys.is_initial() || is_subscription || captured.fault().is_some() {
             self.begun.insert(digest(keys.call_id), ());
         }
         self.begun.get(digest(keys.call_id)).is_none()
     }
 
-    fn compare(&mut self, row: &Row, seen: &Seen, recorded: &Message) {
+    fn compare(&mut self, row: &Row, captured: &Captured, recorded: &Message) {
         self.report.compared += 1;
-        let Some(ours) = self.counterpart(seen, recorded) else {
-            return self.report.differ(Difference::Missing(row, seen));
+        let Some(ours) = self.counterpart(captured, recorded) else {
+            return self.report.differ(Difference::Missing(row, captured));
         };
         self.calls.learn(recorded, &ours.message);
         let same_session = self.mapping.learn(recorded, &ours.message);
-        let [then, now] = [recorded, &ours.message].map(|message| self.driver.outbox.essence(message));
+        let [then, now] = [recorded, &ours.message].map(|message| self.driver.outbox.normalised(message));
         let lines = if then != now {
-            contrast(&then, &now)
-        } else if !ours.goes_to(seen.hop.destination) {
-            [seen.hop.destination, ours.transmit.flow().remote].map(|address| Some(format!("sent to {address}")))
+            differing_lines(&then, &now)
+        } else if !ours.goes_to(captured.hop.destination) {
+            [captured.hop.destination, ours.transmit.flow().remote].map(|address| Some(format!("sent to {address}")))
         } else if !same_session {
             ["the session identity of an earlier message", "another session identity"].map(|line| Some(line.into()))
         } else {
             return;
         };
-        self.report.differ(Difference::Changed(row, seen, &ours, lines));
+        self.report.differ(Difference::Changed(row, captured, &ours, lines));
     }
 
-    fn counterpart(&mut self, seen: &Seen, recorded: &Message) -> Option<Sent> {
-        let keys = self.driver.outbox.keys(recorded, &self.mapping.call_id(seen.keys().call_id));
+    fn counterpart(&mut self, captured: &Captured, recorded: &Message) -> Option<Sent> {
+        let keys = self.driver.outbox.keys(recorded, &self.mapping.call_id(captured.keys().call_id));
         if let Some(target) = recorded.request_uri() {
             let next_hop = recorded.address(Name::Route).map_or(target, |route| route.uri());
-            let answer = Endpoint::new(seen.hop.transport, seen.hop.destination);
+            let answer = Endpoint::new(captured.hop.transport, captured.hop.destination);
             self.driver.resolve(Some(next_hop.host().unwrap_or_default()), Some(answer));
         }
         // The capture may lack a call's media. A BYE with no other cause is then the first sign of silence.
         let mut silent = self.calls.of(recorded).filter(|_| recorded.method() == Some(Method::Bye));
         loop {
-            if let Some(same) = self.driver.outbox.take(keys, Likeness::Same, seen) {
+            if let Some(same) = self.driver.outbox.take(keys, Match::Same, captured) {
                 return Some(same);
             }
-            if !self.driver.fire(seen.at.time + JITTER) {
+            if !self.driver.fire(captured.at.time + JITTER) {
                 let Some(port) = silent.take() else { break };
-                self.driver.media(seen.at, |core, now| core.start_floor_timers(now, port));
+                self.driver.media(captured.at, |core, now| core.start_floor_timers(now, port));
             }
         }
         // What the core still waits for, the recorded server has given up on.
         self.driver.resolve(None, None);
-        [Likeness::Same, Likeness::Corresponding]
-            .into_iter()
-            .find_map(|likeness| self.driver.outbox.take(keys, likeness, seen))
+        [Match::Same, Match::Corresponding].into_iter().find_map(|how| self.driver.outbox.take(keys, how, captured))
     }
 
     /// Fires the timers up to `time`, and gives up on messages that have waited too long by then.
     fn advance(&mut self, time: Duration) -> io::Result<()> {
         loop {
-            let is_due = |sent: &Sent, bytes: usize| sent.cause.at.time + PATIENCE < time || bytes > MAX_WAITING_BYTES;
+            let is_due =
+                |sent: &Sent, bytes: usize| sent.cause.at.time + GAP_TIMEOUT < time || bytes > MAX_WAITING_BYTES;
             while let Some(sent) = self.driver.outbox.take_oldest(is_due) {
                 self.report.differ(Difference::Extra(&sent));
             }
             if !self.driver.fire(time) {
                 return Ok(());
             }
-            self.tell()?;
+            self.report_decisions()?;
         }
     }
 
-    fn tell(&mut self) -> io::Result<()> {
-        self.driver.decisions.drain(..).try_for_each(|decision| self.report.decision(&decision))
+    fn report_decisions(&mut self) -> io::Result<()> {
+        for decision in self.driver.decisions.drain(..) {
+            self.report.decision(&decision)?;
+        }
+        Ok(())
     }
 }

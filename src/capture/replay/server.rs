@@ -1,7 +1,7 @@
 //! Which addresses in a capture are the server's.
 
-use crate::capture::read::{Hop, Seen, Source, Summary};
-use crate::capture::reading::Reading;
+use crate::capture::content::Content;
+use crate::capture::read::{Captured, Hop, Source, Summary};
 use crate::capture::recent::{Recent, digest};
 use crate::config::Config;
 use crate::net::{DEFAULT_PORT, Endpoint, Flow, Transport};
@@ -45,13 +45,13 @@ impl Server {
         let mut candidates: BTreeMap<SocketAddr, Candidate> = BTreeMap::new();
         let mut last_hops = Recent::new(MAX_REMEMBERED);
         let mut sent_from = None;
-        let summary = source.messages(|seen| {
-            let (keys, Hop { source, destination, .. }) = (seen.keys(), seen.hop);
-            let Some(message) = seen.message().filter(|_| keys.is_initial()) else { return Ok(()) };
+        let summary = source.messages(|captured| {
+            let (keys, Hop { source, destination, .. }) = (captured.keys(), captured.hop);
+            let Some(message) = captured.message().filter(|_| keys.is_initial()) else { return Ok(()) };
             let is_ours = |identity: &str| config.psi.iter().any(|psi| psi.as_str() == identity);
             let vias = message.values(Name::Via).count();
             let for_us = message.request_uri().is_some_and(|uri| {
-                let registers = || uri.host() == Some(&config.host) || Reading::of(message).is_mcptt();
+                let registers = || uri.host() == Some(&config.host) || Content::of(message).is_mcptt();
                 is_ours(&uri.identity()) || (message.method() == Some(Method::Register) && registers())
             });
             if for_us && (candidates.len() < MAX_CANDIDATES || candidates.contains_key(&destination)) {
@@ -61,7 +61,7 @@ impl Server {
                     candidates.entry(std::mem::replace(last, (destination, vias)).0).or_default().relays = true;
                 }
             } else if vias == 1 && message.address(Name::From).is_ok_and(|from| is_ours(&from.uri().identity())) {
-                sent_from = sent_from.or(sent_by(seen).map(|(_, port)| SocketAddr::new(source.ip(), port)));
+                sent_from = sent_from.or(sent_by(captured).map(|(_, port)| SocketAddr::new(source.ip(), port)));
             }
             Ok(())
         })?;
@@ -90,14 +90,14 @@ impl Server {
     }
 
     /// Gives `None` for a message between two other parties.
-    pub fn direction(&mut self, seen: &Seen) -> Option<Direction> {
-        let Hop { transport, source, destination, .. } = seen.hop;
+    pub fn direction(&mut self, captured: &Captured) -> Option<Direction> {
+        let Hop { transport, source, destination, .. } = captured.hop;
         if let Some(local) = self.listener(transport, destination, source) {
             return Some(Direction::Received(Flow::new(transport, local, source)));
         }
         if self.listener(transport, source, destination).is_none() {
             // Only the Via of its first request shows that a connection from the server's host is the server's.
-            let (host, port) = sent_by(seen).filter(|_| transport == Transport::Tcp)?;
+            let (host, port) = sent_by(captured).filter(|_| transport == Transport::Tcp)?;
             let by_name = host.eq_ignore_ascii_case(&self.host);
             let is_named = |at: &&SocketAddr| by_name || (at.port() == port && ip_literal(host) == Some(at.ip()));
             let listener = self.addresses.iter().filter(|at| at.ip() == source.ip()).find(is_named)?;
@@ -113,7 +113,7 @@ impl Server {
 }
 
 /// The host and port in the top Via of a request.
-fn sent_by(seen: &Seen) -> Option<(&str, u16)> {
-    let via = seen.message().filter(|message| message.method().is_some())?.via().ok()?;
+fn sent_by(captured: &Captured) -> Option<(&str, u16)> {
+    let via = captured.message().filter(|message| message.method().is_some())?.via().ok()?;
     Some((via.host(), via.port().unwrap_or(DEFAULT_PORT)))
 }

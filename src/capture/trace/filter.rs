@@ -1,10 +1,11 @@
 //! Chooses flows. A flow is chosen whole, if each filter is met by some message in it.
 
+use super::correlation::FlowId;
 use super::problems::{Kind, Problem};
-use super::{FlowId, Row, Tracker};
+use super::tracker::{Row, Tracker};
 use crate::body::Field;
-use crate::capture::read::{Seen, Source};
-use crate::capture::reading::{Reading, Status};
+use crate::capture::content::{Content, Status};
+use crate::capture::read::{Captured, Source};
 use crate::identity::short_name;
 use crate::sip::Name;
 use std::io;
@@ -30,33 +31,37 @@ pub(crate) enum Filter {
 
 /// For each flow, a bit for each filter that it has met.
 #[derive(Debug)]
-pub(super) struct Choice {
+pub(super) struct Selection {
     met: Vec<u8>,
     all: u8,
 }
 
-impl Choice {
+impl Selection {
     /// With any filter this reads the whole capture, because the last message of a flow may decide.
     pub fn make(source: &mut Source, filters: &[Filter]) -> io::Result<Self> {
         let bits = |meets: &mut dyn FnMut(&Filter) -> bool| {
             filters.iter().fold(0_u8, |bits, filter| bits << 1 | u8::from(meets(filter)))
         };
-        let mut choice = Self { met: Vec::new(), all: bits(&mut |_| true) };
+        let mut selection = Self { met: Vec::new(), all: bits(&mut |_| true) };
         if filters.is_empty() {
-            return Ok(choice);
+            return Ok(selection);
         }
         let (mut tracker, failed) = (Tracker::new(), bits(&mut |filter| matches!(filter, Filter::Failed)));
         source.make_repeatable()?;
-        source.messages(|seen| {
-            let reading = seen.message().map(Reading::of);
-            let row = tracker.observe(seen, reading.as_ref());
-            choice.add(row.flow, bits(&mut |filter| filter.is_met(&row, seen, reading.as_ref(), &mut tracker)));
-            std::iter::from_fn(|| tracker.next_late()).for_each(|late| choice.add(late.flow, failed));
+        source.messages(|captured| {
+            let content = captured.message().map(Content::of);
+            let row = tracker.observe(captured, content.as_ref());
+            selection.add(row.flow, bits(&mut |filter| filter.is_met(&row, captured, content.as_ref(), &mut tracker)));
+            while let Some(late) = tracker.next_late() {
+                selection.add(late.flow, failed);
+            }
             Ok(())
         })?;
         tracker.finish();
-        std::iter::from_fn(|| tracker.next_late()).for_each(|late| choice.add(late.flow, failed));
-        Ok(choice)
+        while let Some(late) = tracker.next_late() {
+            selection.add(late.flow, failed);
+        }
+        Ok(selection)
     }
 
     pub fn has(&self, flow: FlowId) -> bool {
@@ -70,17 +75,17 @@ impl Choice {
 }
 
 impl Filter {
-    fn is_met(&self, row: &Row, seen: &Seen, reading: Option<&Reading<'_>>, tracker: &mut Tracker) -> bool {
+    fn is_met(&self, row: &Row, captured: &Captured, content: Option<&Content<'_>>, tracker: &mut Tracker) -> bool {
         match self {
-            Self::User(user) => reading.is_some_and(|reading| {
+            Self::User(user) => content.is_some_and(|content| {
                 let mut identities =
-                    [Name::From, Name::To, Name::PAssertedIdentity].into_iter().filter_map(|name| reading.uri(name));
-                users(reading).any(|id| is(id, user))
+                    [Name::From, Name::To, Name::PAssertedIdentity].into_iter().filter_map(|name| content.uri(name));
+                users(content).any(|id| is(id, user))
                     || identities.any(|uri| is(uri, user) || tracker.user_at(uri).is_some_and(|id| is(&id, user)))
             }),
-            Self::Group(group) => reading.is_some_and(|reading| groups(reading).any(|id| is(id, group))),
-            Self::CallId(call_id) => seen.keys().call_id == call_id,
-            Self::Text(text) => [&seen.bytes, row.label.as_bytes()].into_iter().any(|bytes| {
+            Self::Group(group) => content.is_some_and(|content| groups(content).any(|id| is(id, group))),
+            Self::CallId(call_id) => captured.keys().call_id == call_id,
+            Self::Text(text) => [&captured.bytes, row.label.as_bytes()].into_iter().any(|bytes| {
                 memchr::memmem::find(&bytes.to_ascii_lowercase(), text.to_ascii_lowercase().as_bytes()).is_some()
             }),
             Self::Failed => row.problems.iter().any(|Problem { kind, .. }| *kind != Kind::Retransmission),
@@ -95,24 +100,24 @@ fn is(id: &str, wanted: &str) -> bool {
         .any(|form| form.eq_ignore_ascii_case(wanted))
 }
 
-fn users<'a>(reading: &'a Reading<'_>) -> impl Iterator<Item = &'a str> {
-    let in_status = match &reading.status {
+fn users<'a>(content: &'a Content<'_>) -> impl Iterator<Item = &'a str> {
+    let in_status = match &content.status {
         Some(Status::Members { users, .. } | Status::Roster { users, .. }) => &users[..],
         _ => &[],
     };
-    let in_regroup = reading.regroup.iter().flat_map(|document| document.users.iter().flatten());
-    let listed = reading.listed.iter().flatten().chain(in_regroup).chain(in_status).map(String::as_str);
-    USER_FIELDS.into_iter().filter_map(|field| reading.info.text(field)).chain(reading.recipient()).chain(listed)
+    let in_regroup = content.regroup.iter().flat_map(|document| document.users.iter().flatten());
+    let listed = content.listed.iter().flatten().chain(in_regroup).chain(in_status).map(String::as_str);
+    USER_FIELDS.into_iter().filter_map(|field| content.info.text(field)).chain(content.recipient()).chain(listed)
 }
 
-fn groups<'a>(reading: &'a Reading<'_>) -> impl Iterator<Item = &'a str> {
-    let in_status = match &reading.status {
+fn groups<'a>(content: &'a Content<'_>) -> impl Iterator<Item = &'a str> {
+    let in_status = match &content.status {
         Some(Status::Affiliations { groups, .. }) => &groups[..],
         Some(Status::Members { of: group, .. } | Status::Roster { group, .. }) => std::slice::from_ref(group),
         _ => &[],
     };
     let in_regroup =
-        reading.regroup.iter().flat_map(|document| document.groups.iter().flatten().chain([&document.regroup]));
-    let named = [reading.group(), reading.info.text(Field::AssociatedGroupId)].into_iter().flatten();
+        content.regroup.iter().flat_map(|document| document.groups.iter().flatten().chain([&document.regroup]));
+    let named = [content.group(), content.info.text(Field::AssociatedGroupId)].into_iter().flatten();
     in_regroup.chain(in_status).map(String::as_str).chain(named)
 }

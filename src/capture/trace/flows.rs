@@ -1,9 +1,11 @@
 //! The chosen flows, gathered to be drawn as text or as a page.
 
-use super::problems::{FORWARDED, Kind, Late, Problem};
-use super::{FlowId, Row};
-use crate::capture::read::{FloorSeen, Seen};
-use crate::capture::reading::Reading;
+use super::correlation::FlowId;
+use super::problems::{FORWARDED, Kind, LateProblem, Problem};
+use super::roles::Roles;
+use super::tracker::{Row, SERVER};
+use crate::capture::content::Content;
+use crate::capture::read::{Captured, CapturedFloor};
 use crate::capture::text::{self, Secrets, line};
 use crate::identity::short_name;
 use crate::sip::Name;
@@ -13,8 +15,6 @@ use std::time::Duration;
 /// Nobody reads more than this, and it keeps memory bounded.
 const MAX_BYTES: usize = 32 << 20;
 const STEP_OVERHEAD: usize = 300;
-/// Further parties share the last column.
-const MAX_COLUMNS: usize = 8;
 
 #[derive(Debug)]
 pub(super) struct Flows {
@@ -23,6 +23,8 @@ pub(super) struct Flows {
     texts: Option<Secrets>,
     bytes: usize,
     pub left_out: u64,
+    /// Learnt from every flow, chosen or not.
+    pub roles: Roles,
 }
 
 #[derive(Debug)]
@@ -45,62 +47,55 @@ pub(super) struct Step {
     pub is_sip: bool,
 }
 
-/// A flow's ladder: its columns, and for each step the two that it joins and its label.
-#[derive(Debug)]
-pub(super) struct Layout {
-    pub columns: Vec<String>,
-    pub arrows: Vec<(usize, usize, String)>,
-}
-
 impl Flows {
     pub fn new(texts: Option<Secrets>) -> Self {
-        Self { flows: BTreeMap::new(), texts, bytes: 0, left_out: 0 }
+        Self { flows: BTreeMap::new(), texts, bytes: 0, left_out: 0, roles: Roles::new() }
     }
 
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (FlowId, &Flow)> {
         self.flows.iter().map(|(id, flow)| (*id, flow))
     }
 
-    pub fn add(&mut self, row: Row, seen: &Seen, reading: Option<&Reading<'_>>) {
+    pub fn add(&mut self, row: Row, captured: &Captured, content: Option<&Content<'_>>) {
         if self.bytes > MAX_BYTES {
             self.left_out += 1;
             return;
         }
-        let keys = seen.keys();
+        let keys = captured.keys();
         let flow = self.flows.entry(row.flow).or_insert_with(|| {
             self.bytes += STEP_OVERHEAD;
             let first = (line(keys.call_id), line(keys.method));
-            Flow { title: title(&row, reading), outcome: None, steps: Vec::new(), forwarded: None, first }
+            Flow { title: title(&row, content), outcome: None, steps: Vec::new(), forwarded: None, first }
         });
-        if let Some((status @ 200.., reading)) = keys.status.zip(reading) {
+        if let Some((status @ 200.., content)) = keys.status.zip(content) {
             if (keys.call_id, keys.method) == (&flow.first.0, &flow.first.1) && flow.is_undecided() {
-                let warned = reading.warning().map(|warning| line(format!("{status}, {warning}")));
+                let warned = content.warning().map(|warning| line(format!("{status}, {warning}")));
                 flow.outcome = Some(warned.unwrap_or_else(|| row.label.clone()));
             }
-            if reading.warning_number() == Some(FORWARDED) && flow.forwarded.is_none() {
+            if content.warning_number() == Some(FORWARDED) && flow.forwarded.is_none() {
                 flow.forwarded = Some(flow.steps.len());
             }
         }
-        if let Some((by, target, reason)) = reading.and_then(Reading::forwarded) {
+        if let Some((by, target, reason)) = content.and_then(Content::forwarded) {
             flow.explain_forwarding(&line(format!(": {by} to {target}, {reason}")));
         }
-        let text = self.texts.map(|secrets| text::message(&seen.bytes, secrets));
+        let text = self.texts.map(|secrets| text::message(&captured.bytes, secrets));
         self.bytes += STEP_OVERHEAD + row.label.len() + text.as_ref().map_or(0, String::len);
         flow.steps.push(Step { row, text, is_sip: true });
     }
 
-    pub fn add_floor(&mut self, row: Row, seen: &FloorSeen) {
+    pub fn add_floor(&mut self, row: Row, captured: &CapturedFloor) {
         let Some(flow) = self.flows.get_mut(&row.flow).filter(|_| self.bytes <= MAX_BYTES) else {
             self.left_out += 1;
             return;
         };
-        let fields = seen.packet.fields.iter().map(|field| line(format!("{field:?}")) + "\n");
+        let fields = captured.packet.fields.iter().map(|field| line(format!("{field:?}")) + "\n");
         let text: Option<String> = self.texts.map(|_| fields.collect());
         self.bytes += STEP_OVERHEAD + row.label.len() + text.as_ref().map_or(0, String::len);
         flow.steps.push(Step { row, text, is_sip: false });
     }
 
-    pub fn amend(&mut self, late: &Late) {
+    pub fn amend(&mut self, late: &LateProblem) {
         if let Some(flow) = self.flows.get_mut(&late.flow)
             && let Ok(at) = flow.steps.binary_search_by_key(&(late.index, true), |step| (step.row.index, step.is_sip))
         {
@@ -131,33 +126,6 @@ impl Flow {
         counts.into_iter().map(|(kind, count)| format!("{count} {}", words(kind))).collect()
     }
 
-    /// Columns are users and the server. If the capture shows the hops in between, they are addresses.
-    pub fn layout(&self) -> Layout {
-        let by_name = self.steps.iter().all(|step| step.row.parties.is_some() && !step.row.relayed);
-        let mut columns: Vec<String> = Vec::new();
-        let mut arrow = |Step { row, .. }: &Step| {
-            let ends = match row.parties.as_ref().filter(|_| by_name) {
-                Some((from, to)) => [from.to_string(), to.to_string()],
-                None => [row.hop.source.to_string(), row.hop.destination.to_string()],
-            };
-            let [from, to] = ends.each_ref().map(|name| match columns.iter().position(|column| column == name) {
-                Some(at) => at,
-                None => {
-                    let at = columns.len().min(MAX_COLUMNS - 1);
-                    columns.truncate(at);
-                    columns.push(if at < MAX_COLUMNS - 1 { name.clone() } else { "others".into() });
-                    at
-                }
-            });
-            match from.max(to) < MAX_COLUMNS - 1 {
-                true => (from, to, row.label.clone()),
-                false => (from, to, format!("{} ({} to {})", row.label, ends[0], ends[1])),
-            }
-        };
-        let arrows = self.steps.iter().map(&mut arrow).collect();
-        Layout { columns, arrows }
-    }
-
     /// A challenge is followed by the same request with credentials.
     fn is_undecided(&self) -> bool {
         self.outcome.as_ref().is_none_or(|outcome| outcome.starts_with("401") || outcome.starts_with("407"))
@@ -174,17 +142,17 @@ impl Flow {
 }
 
 /// What a flow is about, from its first message.
-pub(in crate::capture) fn title(row: &Row, reading: Option<&Reading<'_>>) -> String {
-    let Some(reading) = reading else { return "unreadable messages".into() };
-    let meaning = || reading.meaning().unwrap_or_else(|| row.label.clone());
+pub(in crate::capture) fn title(row: &Row, content: Option<&Content<'_>>) -> String {
+    let Some(content) = content else { return "unreadable messages".into() };
+    let meaning = || content.meaning().unwrap_or_else(|| row.label.clone());
     let subscribes = row.label.starts_with("SUBSCRIBE");
-    line(match (&row.parties, reading.regroup.as_ref().zip(reading.regroup_members())) {
+    line(match (&row.parties, content.regroup.as_ref().zip(content.regroup_members())) {
         (_, Some((document, members))) => format!("regroup {}: {members}", short_name(&document.regroup)),
         (Some((user, _)), _) if subscribes => format!("{user}: subscribe to {}", meaning()),
-        (Some((from, to)), _) if &**from == "server" => format!("to {to}: {}", meaning()),
+        (Some((from, to)), _) if &**from == SERVER => format!("to {to}: {}", meaning()),
         (Some((from, _)), _) => format!("{from}: {}", meaning()),
         (None, _) => {
-            let party = |name: Name| reading.uri(name).or(reading.message.header(name)).unwrap_or("nobody");
+            let party = |name: Name| content.uri(name).or(content.message.header(name)).unwrap_or("nobody");
             format!("{} from {} to {}", row.label, party(Name::From), party(Name::To))
         }
     })

@@ -3,6 +3,7 @@
 //! The capture's text goes in as JSON data, and the page's script shows it only as text nodes.
 
 use super::flows::Flows;
+use super::lanes::{Arrow, Lanes};
 use super::print::seconds;
 use crate::capture::text::line;
 use serde_json::json;
@@ -23,8 +24,8 @@ pub(super) fn write(
     let began = humantime::format_rfc3339_millis(SystemTime::UNIX_EPOCH + start).to_string();
     write!(out, "{before}[{}", embedded(&json!({ "name": line(name), "start": began, "warnings": warnings })))?;
     for (id, flow) in flows.iter() {
-        let layout = flow.layout();
-        let steps = flow.steps.iter().zip(layout.arrows).map(|(step, (from, to, label))| {
+        let lanes = Lanes::of(flow, &flows.roles);
+        let steps = flow.steps.iter().zip(lanes.arrows).map(|(step, Arrow { from, to, label })| {
             let row = &step.row;
             json!({
                 "frame": row.at.frame, "time": format!("{:.3}", seconds(row.at.time, start)),
@@ -35,7 +36,7 @@ pub(super) fn write(
         });
         let flow = json!({
             "id": id, "title": flow.title, "outcome": flow.outcome, "problems": flow.problems(),
-            "columns": layout.columns, "steps": steps.collect::<Vec<_>>(),
+            "columns": lanes.names, "steps": steps.collect::<Vec<_>>(),
         });
         write!(out, ",\n{}", embedded(&flow))?;
     }

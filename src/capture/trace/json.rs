@@ -1,9 +1,10 @@
 //! `trace --json`: a line for each message, in the order of the capture.
 
-use super::problems::{Late, Problem};
-use super::{FlowId, Row};
-use crate::capture::read::Seen;
-use crate::capture::reading::Reading;
+use super::correlation::FlowId;
+use super::problems::{LateProblem, Problem};
+use super::tracker::Row;
+use crate::capture::content::Content;
+use crate::capture::read::Captured;
 use crate::capture::text::line;
 use crate::net::Transport;
 use serde::Serialize;
@@ -48,8 +49,8 @@ struct Held {
 }
 
 impl JsonLines {
-    pub fn add(&mut self, row: &Row, seen: &Seen, reading: Option<&Reading<'_>>) -> io::Result<()> {
-        let (keys, text) = (seen.keys(), |text: &str| (!text.is_empty()).then(|| line(text)));
+    pub fn add(&mut self, row: &Row, captured: &Captured, content: Option<&Content<'_>>) -> io::Result<()> {
+        let (keys, text) = (captured.keys(), |text: &str| (!text.is_empty()).then(|| line(text)));
         let fields = Fields {
             frame: row.at.frame,
             time: &humantime::format_rfc3339_micros(SystemTime::UNIX_EPOCH + row.at.time).to_string(),
@@ -60,7 +61,7 @@ impl JsonLines {
             call_id: text(keys.call_id),
             method: text(keys.method),
             status: keys.status,
-            warning: reading.and_then(Reading::warning_number),
+            warning: content.and_then(Content::warning_number),
             label: &row.label,
         };
         self.scratch.clear();
@@ -73,7 +74,7 @@ impl JsonLines {
     }
 
     /// Gives `false` if the line has already been written.
-    pub fn amend(&mut self, late: &Late) -> bool {
+    pub fn amend(&mut self, late: &LateProblem) -> bool {
         let Ok(at) = self.held.binary_search_by_key(&late.index, |held| held.index) else { return false };
         self.held_bytes -= self.held[at].size();
         self.held[at].problems.push(late.problem.clone());

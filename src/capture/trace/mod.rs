@@ -1,23 +1,28 @@
 //! `mcptt trace`: what happened in a capture, flow by flow.
 
+mod correlation;
 mod filter;
 mod flows;
 mod html;
 mod json;
+mod lanes;
 mod parties;
 mod print;
 mod problems;
-mod ties;
+mod roles;
 mod tracker;
 
+pub(super) use correlation::FlowId;
 pub(crate) use filter::Filter;
 pub(super) use flows::title;
-pub(super) use tracker::{FlowId, Row, Tracker};
+pub(super) use tracker::{Row, Tracker};
 
-use super::read::{Event, FloorSeen, Source, Summary};
-use super::reading::Reading;
-use super::{PcapWriter, Secrets, count};
-use filter::Choice;
+use super::content::Content;
+use super::pcap::PcapWriter;
+use super::read::{CapturedFloor, Event, Source, Summary};
+use super::terminal;
+use super::text::{Secrets, count};
+use filter::Selection;
 use flows::Flows;
 use json::JsonLines;
 use std::io::{self, Write};
@@ -33,7 +38,7 @@ pub(crate) struct Outputs<Out, File> {
 
 struct Trace<Out> {
     tracker: Tracker,
-    choice: Choice,
+    selection: Selection,
     json: Option<(JsonLines, Out)>,
     flows: Option<Flows>,
     /// Problems that came to light after their lines of JSON had to be written.
@@ -49,7 +54,7 @@ pub(crate) fn trace<Out: Write, File: Write>(
     let Outputs { ladders, json, html, capture } = outputs;
     let texts = html.as_ref().map(|(_, secrets)| *secrets);
     let mut trace = Trace {
-        choice: Choice::make(source, filters)?,
+        selection: Selection::make(source, filters)?,
         tracker: Tracker::new(),
         json: json.map(|out| (JsonLines::default(), out)),
         flows: (ladders.is_some() || html.is_some()).then(|| Flows::new(texts)),
@@ -58,35 +63,46 @@ pub(crate) fn trace<Out: Write, File: Write>(
     let mut capture = capture.map(PcapWriter::new).transpose()?;
     let mut chosen = 0;
     let mut summary = source.events(|event| {
-        let seen = match event {
-            Event::Message(seen) => seen,
-            Event::Floor(seen) => {
-                trace.add_floor(seen);
+        let captured = match event {
+            Event::Message(captured) => captured,
+            Event::Floor(captured) => {
+                trace.add_floor(captured);
                 return Ok(());
             }
             Event::Speech(..) | Event::Refused(_) => return Ok(()),
         };
-        let reading = seen.message().map(Reading::of);
-        let row = trace.tracker.observe(seen, reading.as_ref());
-        if trace.choice.has(row.flow) {
+        let content = captured.message().map(Content::of);
+        let row = trace.tracker.observe(captured, content.as_ref());
+        if let Some((flows, content)) = trace.flows.as_mut().zip(content.as_ref()) {
+            flows.roles.learn(&row, captured, content);
+        }
+        if trace.selection.has(row.flow) {
             chosen += 1;
-            capture.iter_mut().try_for_each(|capture| capture.message(seen))?;
-            trace.json.iter_mut().try_for_each(|(lines, _)| lines.add(&row, seen, reading.as_ref()))?;
+            if let Some(capture) = &mut capture {
+                capture.message(captured)?;
+            }
+            if let Some((lines, _)) = &mut trace.json {
+                lines.add(&row, captured, content.as_ref())?;
+            }
             if let Some(flows) = &mut trace.flows {
-                flows.add(row, seen, reading.as_ref());
+                flows.add(row, captured, content.as_ref());
             }
         }
-        trace.settle()
+        trace.write_settled()
     })?;
     trace.tracker.finish();
-    trace.settle()?;
-    capture.map(PcapWriter::finish).transpose()?;
-    trace.too_late.warnings().for_each(|warning| summary.conclude(warning));
+    trace.write_settled()?;
+    if let Some(capture) = capture {
+        capture.finish()?;
+    }
+    for warning in trace.too_late.warnings() {
+        summary.warn_once(warning);
+    }
 
     if let Some(flows) = trace.flows {
         if flows.left_out > 0 {
             let left_out = count(flows.left_out, "message");
-            summary.conclude(format!("too much to draw: the last {left_out} are left out; use a filter, or --json"));
+            summary.warn_once(format!("too much to draw: the last {left_out} are left out; use a filter, or --json"));
         }
         let start = summary.start.unwrap_or_default();
         if let Some((mut file, _)) = html {
@@ -94,29 +110,41 @@ pub(crate) fn trace<Out: Write, File: Write>(
             html::write(&flows, source.name(), start, &warnings, &mut file)?;
             file.flush()?;
         }
-        ladders.filter(|_| chosen > 0).map(|mut out| print::print(&flows, start, &mut out)).transpose()?;
+        if let Some(mut out) = ladders
+            && chosen > 0
+        {
+            print::print(&flows, start, terminal::width(), &mut out)?;
+        }
     }
     Ok((summary, chosen))
 }
 
 impl<Out: Write> Trace<Out> {
     /// Floor control is drawn, and is no part of the JSON or of a saved capture.
-    fn add_floor(&mut self, seen: &FloorSeen) {
+    fn add_floor(&mut self, captured: &CapturedFloor) {
         if let Some(flows) = &mut self.flows
-            && let Some(row) = self.tracker.observe_floor(seen).filter(|row| self.choice.has(row.flow))
+            && let Some(row) = self.tracker.observe_floor(captured).filter(|row| self.selection.has(row.flow))
         {
-            flows.add_floor(row, seen);
+            flows.add_floor(row, captured);
         }
     }
 
     /// Hands out the problems that have come to light, and writes the lines that are now complete.
-    fn settle(&mut self) -> io::Result<()> {
+    fn write_settled(&mut self) -> io::Result<()> {
         while let Some(late) = self.tracker.next_late() {
-            self.flows.iter_mut().for_each(|flows| flows.amend(&late));
-            if self.choice.has(late.flow) && self.json.as_mut().is_some_and(|(lines, _)| !lines.amend(&late)) {
+            if let Some(flows) = &mut self.flows {
+                flows.amend(&late);
+            }
+            if let Some((lines, _)) = &mut self.json
+                && self.selection.has(late.flow)
+                && !lines.amend(&late)
+            {
                 self.too_late.warn(format!("frame {}: {}", late.frame, late.problem.detail));
             }
         }
-        self.json.iter_mut().try_for_each(|(lines, out)| lines.write(self.tracker.settled(), out))
+        if let Some((lines, out)) = &mut self.json {
+            lines.write(self.tracker.settled(), out)?;
+        }
+        Ok(())
     }
 }

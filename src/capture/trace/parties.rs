@@ -4,7 +4,7 @@
 //! the two is learnt from the messages that show both.
 
 use crate::body::Field;
-use crate::capture::reading::Reading;
+use crate::capture::content::Content;
 use crate::capture::recent::{Recent, digest};
 use crate::capture::text::line;
 use crate::identity::{domain, short_name};
@@ -48,12 +48,12 @@ impl Parties {
         self.users.get(digest(identity)).cloned()
     }
 
-    pub fn origin(&mut self, reading: &Reading<'_>) -> Origin {
-        let (sender, to) = (reading.sender().unwrap_or_default(), reading.uri(Name::To).unwrap_or_default());
-        let on_behalf = reading.info.text(Field::CallingUserId).map(short_name);
+    pub fn origin(&mut self, content: &Content<'_>) -> Origin {
+        let (sender, to) = (content.sender().unwrap_or_default(), content.uri(Name::To).unwrap_or_default());
+        let on_behalf = content.info.text(Field::CallingUserId).map(short_name);
         let to_us = self.services.get(digest(to)).is_some();
-        if !to_us && (reading.is_to_user() || self.services.get(digest(sender)).is_some()) {
-            let name = match reading.recipient() {
+        if !to_us && (content.is_to_user() || self.services.get(digest(sender)).is_some()) {
+            let name = match content.recipient() {
                 Some(user) => {
                     self.learn(to, user);
                     short_name(user)
@@ -66,14 +66,14 @@ impl Parties {
                 user: clip(on_behalf.unwrap_or_default()),
             };
         }
-        if let Some(user) = reading.info.text(Field::AccessToken).and_then(claimed_user) {
+        if let Some(user) = content.info.text(Field::AccessToken).and_then(claimed_user) {
             self.learn(sender, user.as_str());
         }
         let name = clip(short_name(self.user_at(sender).as_deref().unwrap_or(sender)));
         match on_behalf.filter(|user| *user != &*name) {
             Some(user) => Origin { peer: Peer { name: clip(domain(sender)), initiates: true }, user: clip(user) },
             None => {
-                if !to_us && reading.message.method() != Some(Method::Register) {
+                if !to_us && content.message.method() != Some(Method::Register) {
                     self.services.insert(digest(to), ());
                 }
                 Origin { peer: Peer { name: name.clone(), initiates: true }, user: name }

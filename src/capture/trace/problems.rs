@@ -1,8 +1,8 @@
 //! What went wrong: some of it shows in a message, and some in what fails to follow.
 
-use super::FlowId;
-use crate::capture::read::{Keys, Seen};
-use crate::capture::reading::Reading;
+use super::correlation::FlowId;
+use crate::capture::content::Content;
+use crate::capture::read::{Captured, Keys};
 use crate::capture::recent::{Digest, Recent, digest};
 use crate::capture::text::line;
 use crate::support::Map;
@@ -38,7 +38,7 @@ pub(in crate::capture) struct Problem {
 
 /// A problem of an earlier message.
 #[derive(Debug)]
-pub(in crate::capture) struct Late {
+pub(in crate::capture) struct LateProblem {
     pub index: u64,
     pub frame: u64,
     pub flow: FlowId,
@@ -62,17 +62,17 @@ enum Awaits {
 }
 
 #[derive(Debug)]
-pub(super) struct Watch {
+pub(super) struct ProblemFinder {
     /// The frame in which each message first passed each hop.
     passed: Recent<u64>,
     /// By the index of the message that awaits something.
     awaited: BTreeMap<u64, Awaited>,
     indexes: Map<Digest, u64>,
-    late: VecDeque<Late>,
+    late: VecDeque<LateProblem>,
     now: Duration,
 }
 
-impl Watch {
+impl ProblemFinder {
     pub fn new() -> Self {
         let (awaited, indexes, late) = Default::default();
         Self { passed: Recent::new(MAX_REMEMBERED), awaited, indexes, late, now: Duration::ZERO }
@@ -82,31 +82,31 @@ impl Watch {
         &mut self,
         index: u64,
         flow: FlowId,
-        seen: &Seen,
+        captured: &Captured,
         keys: &Keys<'_>,
-        reading: Option<&Reading<'_>>,
+        content: Option<&Content<'_>>,
     ) -> Vec<Problem> {
-        self.now = seen.at.time;
+        self.now = captured.at.time;
         let mut problems = Vec::new();
         let mut note = |kind: Kind, detail: String| problems.push(Problem { kind, detail: line(detail) });
         let mut is_new = false;
-        let first = *self.passed.get_or(seen.fingerprint, || {
+        let first = *self.passed.get_or(captured.fingerprint, || {
             is_new = true;
-            seen.at.frame
+            captured.at.frame
         });
         if !is_new {
             note(Kind::Retransmission, format!("retransmission of frame {first}"));
         } else if !keys.call_id.is_empty() {
-            self.pair(index, flow, seen, keys);
+            self.pair(index, flow, captured, keys);
         }
-        if let Some(fault) = seen.fault() {
+        if let Some(fault) = captured.fault() {
             note(Kind::Malformed, format!("malformed message: {fault}"));
-        } else if let Some(fault) = reading.and_then(|reading| reading.fault.as_ref()) {
+        } else if let Some(fault) = content.and_then(|content| content.fault.as_ref()) {
             note(Kind::UnreadableBody, format!("unreadable body: {fault}"));
         }
         // A challenge, the end of a cancelled call and a forwarding are all the normal course.
         if let Some(status @ 400..) = keys.status.filter(|status| is_new && !matches!(status, 401 | 407 | 487))
-            && reading.and_then(Reading::warning_number) != Some(FORWARDED)
+            && content.and_then(Content::warning_number) != Some(FORWARDED)
         {
             note(Kind::Refused, format!("{} refused with {status}", keys.method));
         }
@@ -114,7 +114,7 @@ impl Watch {
         problems
     }
 
-    pub fn next_late(&mut self) -> Option<Late> {
+    pub fn next_late(&mut self) -> Option<LateProblem> {
         self.late.pop_front()
     }
 
@@ -126,19 +126,26 @@ impl Watch {
         self.expire(true);
     }
 
-    fn pair(&mut self, index: u64, flow: FlowId, seen: &Seen, keys: &Keys<'_>) {
+    fn pair(&mut self, index: u64, flow: FlowId, captured: &Captured, keys: &Keys<'_>) {
         let transaction = |method: &str| digest((keys.call_id, keys.sequence, method, keys.branch));
         // The ACK of a 2xx is a transaction of its own (RFC 3261 §13.2.2.4).
         let dialog = || digest((keys.call_id, keys.sequence, keys.from_tag, keys.to_tag));
         let (key, what) = match (keys.status, keys.method) {
-            (None, "ACK") => return [transaction("ACK"), dialog()].into_iter().for_each(|key| self.settle(key)),
+            (None, "ACK") => {
+                self.stop_awaiting(transaction("ACK"));
+                self.stop_awaiting(dialog());
+                return;
+            }
             (None, method) => (transaction(method), Awaits::Response),
             (Some(..200), method) => {
                 let awaited = self.indexes.get(&transaction(method)).and_then(|index| self.awaited.get_mut(index));
-                return awaited.into_iter().for_each(|awaited| awaited.what = Awaits::FinalResponse);
+                if let Some(awaited) = awaited {
+                    awaited.what = Awaits::FinalResponse;
+                }
+                return;
             }
             (Some(status), method) => {
-                self.settle(transaction(method));
+                self.stop_awaiting(transaction(method));
                 if method != "INVITE" {
                     return;
                 }
@@ -146,11 +153,11 @@ impl Watch {
             }
         };
         if *self.indexes.entry(key).or_insert(index) == index {
-            self.awaited.insert(index, Awaited { key, frame: seen.at.frame, flow, since: seen.at.time, what });
+            self.awaited.insert(index, Awaited { key, frame: captured.at.frame, flow, since: captured.at.time, what });
         }
     }
 
-    fn settle(&mut self, key: Digest) {
+    fn stop_awaiting(&mut self, key: Digest) {
         if let Some(index) = self.indexes.remove(&key) {
             self.awaited.remove(&index);
         }
@@ -173,8 +180,8 @@ impl Watch {
                 (false, true) => format!("{lack} when the capture ends, {:.1} s later", waited.as_secs_f64()),
                 (false, false) => format!("{lack} after {:.1} s", waited.as_secs_f64()),
             };
-            self.late.push_back(Late { index, frame: *frame, flow: *flow, problem: Problem { kind, detail } });
-            self.settle(*key);
+            self.late.push_back(LateProblem { index, frame: *frame, flow: *flow, problem: Problem { kind, detail } });
+            self.stop_awaiting(*key);
         }
     }
 }

@@ -48,9 +48,13 @@ impl Outcome {
 
 /// Runs a subcommand on a capture that it gets on standard input.
 pub fn run(subcommand: &str, capture: &[u8], flags: &[&str]) -> Outcome {
+    run_with(mcptt(&[subcommand, "-"]).args(flags).env("COLUMNS", "300"), capture)
+}
+
+pub fn run_with(command: &mut Command, capture: &[u8]) -> Outcome {
     let mut file = tempfile::tempfile().unwrap();
     file.write_all(capture).and_then(|()| file.rewind()).unwrap();
-    Outcome::of(mcptt(&[subcommand, "-"]).args(flags).stdin(file))
+    Outcome::of(command.stdin(file))
 }
 
 pub fn json(capture: &[u8]) -> Outcome {

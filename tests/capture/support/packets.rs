@@ -82,3 +82,16 @@ pub fn pcapng(frames: &[(u32, Vec<u8>)]) -> Vec<u8> {
     }
     file
 }
+
+pub fn timed_pcap(link: u32, frames: &[(Duration, Vec<u8>)]) -> Vec<u8> {
+    pcap_header(link).into_iter().chain(frames.iter().flat_map(|(time, frame)| pcap_record(*time, frame))).collect()
+}
+
+/// The times and frames in a pcap file with microseconds.
+pub fn records(file: &[u8]) -> impl Iterator<Item = (Duration, &[u8])> {
+    let (order, mut rest) = (if file[0] == 0xa1 { u32::from_be_bytes } else { u32::from_le_bytes }, &file[24..]);
+    std::iter::from_fn(move || {
+        let [seconds, micros, length, _] = rest.split_off(..16)?.as_chunks().0.first_chunk()?.map(order);
+        Some((Duration::new(seconds.into(), micros * 1000), rest.split_off(..length as usize)?))
+    })
+}

@@ -1,12 +1,12 @@
 //! One SIP message in a capture, sound or not.
 
-use super::{Hop, Moment};
+use super::hop::{Hop, Moment};
 use crate::capture::recent::{Digest, digest};
 use crate::sip::{Checked, Message, MessageLimits, Method, Name, ParseError};
 use bytes::Bytes;
 
 #[derive(Debug)]
-pub(crate) struct Seen {
+pub(crate) struct Captured {
     /// The packet that completed it.
     pub at: Moment,
     pub hop: Hop,
@@ -17,7 +17,7 @@ pub(crate) struct Seen {
     parsed: Result<Checked, (Option<Message>, ParseError)>,
 }
 
-/// What ties a message to its transaction and dialog. A part that cannot be found is empty.
+/// What identifies a message's transaction and dialog. A part that cannot be found is empty.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Keys<'a> {
     pub call_id: &'a str,
@@ -30,7 +30,7 @@ pub(crate) struct Keys<'a> {
     pub status: Option<u16>,
 }
 
-impl Seen {
+impl Captured {
     /// Applies the checks that the server applies, with its default limits.
     pub fn new(at: Moment, hop: Hop, bytes: Bytes) -> Self {
         let parsed = match Message::salvage(bytes.clone(), MessageLimits::default()) {

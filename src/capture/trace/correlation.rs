@@ -3,18 +3,17 @@
 //! The server is a back-to-back user agent, so no header ties its legs. The bodies do: a regroup
 //! has its ID, a group call its group, a private or forwarded call its two users.
 
-use super::FlowId;
 use super::parties::Origin;
 use crate::body::{Field, RegroupAction};
+use crate::capture::content::Content;
 use crate::capture::read::Keys;
-use crate::capture::reading::Reading;
 use crate::capture::recent::{Digest, Recent, digest};
 use crate::identity::short_name;
 use crate::sip::{Method, Name};
 use std::collections::VecDeque;
 use std::time::Duration;
 
-const MAX_TIES: usize = 25_000;
+const MAX_SUBJECTS: usize = 25_000;
 /// How many requests for one user can be on their way through the server.
 const MAX_WAITING: usize = 16;
 const MAX_TARGETS: usize = 64;
@@ -25,6 +24,9 @@ const PASSING_ON: Duration = Duration::from_secs(32);
 const FORWARDING: Duration = Duration::from_secs(300);
 /// A call whose end the capture missed is over after this silence. Session timers break it sooner.
 const CALL_SILENCE: Duration = Duration::from_secs(3600);
+
+/// The number of a flow, counted from 1 in the order of their first messages.
+pub(in crate::capture) type FlowId = usize;
 
 #[derive(Debug, Hash)]
 enum Subject<'a> {
@@ -40,8 +42,9 @@ enum Subject<'a> {
     Forwarded(Option<&'a str>, &'a str),
 }
 
+/// The latest flow about a subject.
 #[derive(Debug, Clone, Copy)]
-struct Tie {
+struct SubjectFlow {
     flow: FlowId,
     used: Duration,
     /// The legs of a group call that are not over; for a regroup, 1 until it is cancelled.
@@ -57,24 +60,24 @@ struct Waiting {
     passed_on: bool,
 }
 
-/// What a leg holds, and gives up when it is over.
+/// The entries that a leg counts in until it is over.
 #[derive(Debug, Default)]
-pub(super) struct Claims {
+pub(super) struct LegKeys {
     group_call: Option<Digest>,
     queue: Option<Digest>,
 }
 
 #[derive(Debug)]
-pub(super) struct Ties {
-    ties: Recent<Tie>,
+pub(super) struct Correlator {
+    subjects: Recent<SubjectFlow>,
     /// By the kind of request and its recipient, oldest first.
     queues: Recent<VecDeque<Waiting>>,
     flows: FlowId,
 }
 
-impl Ties {
+impl Correlator {
     pub fn new() -> Self {
-        Self { ties: Recent::new(MAX_TIES), queues: Recent::new(MAX_TIES), flows: 0 }
+        Self { subjects: Recent::new(MAX_SUBJECTS), queues: Recent::new(MAX_SUBJECTS), flows: 0 }
     }
 
     pub fn new_flow(&mut self) -> FlowId {
@@ -83,76 +86,79 @@ impl Ties {
     }
 
     /// The flow of a request that begins a leg.
-    pub fn join(&mut self, reading: &Reading<'_>, origin: &Origin, now: Duration) -> (FlowId, Claims) {
-        let (mut claims, info) = (Claims::default(), &reading.info);
-        let session = reading.message.request_uri().and_then(|uri| uri.param("gr"));
+    pub fn join(&mut self, content: &Content<'_>, origin: &Origin, now: Duration) -> (FlowId, LegKeys) {
+        let (mut leg_keys, info) = (LegKeys::default(), &content.info);
+        let session = content.message.request_uri().and_then(|uri| uri.param("gr"));
         let session = session.and_then(|session| self.find(&Subject::Session(session), CALL_SILENCE, now));
-        let flow = match (reading.message.method(), reading.group()) {
+        let flow = match (content.message.method(), content.group()) {
             (Some(Method::Invite), Some(group)) => {
                 let subject = Subject::GroupCall(group);
                 let running = self.running_call(group, now);
-                let flow = running.or(session).map_or_else(|| self.new_flow(), |tie| tie.flow);
-                self.set(&subject, Tie { flow, used: now, open: running.map_or(0, |tie| tie.open).saturating_add(1) });
-                claims.group_call = Some(digest(subject));
+                let flow = running.or(session).map_or_else(|| self.new_flow(), |known| known.flow);
+                self.set(
+                    &subject,
+                    SubjectFlow { flow, used: now, open: running.map_or(0, |known| known.open).saturating_add(1) },
+                );
+                leg_keys.group_call = Some(digest(subject));
                 Some(flow)
             }
-            _ if session.is_some() => session.map(|tie| tie.flow),
-            (Some(Method::Invite), None) => Some(self.private_call(reading, origin, &mut claims, now)),
-            (Some(Method::Subscribe), Some(group)) => self.running_call(group, now).map(|tie| tie.flow),
-            (Some(Method::Message), _) if reading.regroup.is_some() => self.regroup(reading, origin, now),
-            (Some(Method::Message), _) if reading.has_indication() => Some(self.alert(reading, origin, now)),
-            (Some(Method::Message), _) => self.forwarding(reading, origin, now).or_else(|| {
+            _ if session.is_some() => session.map(|known| known.flow),
+            (Some(Method::Invite), None) => Some(self.private_call(content, origin, &mut leg_keys, now)),
+            (Some(Method::Subscribe), Some(group)) => self.running_call(group, now).map(|known| known.flow),
+            (Some(Method::Message), _) if content.regroup.is_some() => self.regroup(content, origin, now),
+            (Some(Method::Message), _) if content.has_indication() => Some(self.alert(content, origin, now)),
+            (Some(Method::Message), _) => self.forwarding(content, origin, now).or_else(|| {
                 let kind = info.text(Field::RequestType).or(info.text(Field::ResponseType))?;
-                Some(self.relayed(kind, reading, origin, None, &mut claims, now))
+                Some(self.relayed(kind, content, origin, None, &mut leg_keys, now))
             }),
             _ => None,
         };
-        (flow.unwrap_or_else(|| self.new_flow()), claims)
+        (flow.unwrap_or_else(|| self.new_flow()), leg_keys)
     }
 
     /// Notes a message of a leg. `first` says that it is of the leg's first transaction.
     pub fn follow(
         &mut self,
         flow: FlowId,
-        claims: &mut Claims,
-        reading: &Reading<'_>,
+        leg_keys: &mut LegKeys,
+        content: &Content<'_>,
         keys: &Keys<'_>,
         first: bool,
         now: Duration,
     ) {
         let refused = first && keys.status.is_some_and(|status| status >= 300);
-        if let Some(queue) = claims.queue.take_if(|_| refused).and_then(|key| self.queues.get(key)) {
+        if let Some(queue) = leg_keys.queue.take_if(|_| refused).and_then(|key| self.queues.get(key)) {
             queue.retain(|waiting| waiting.flow != flow);
         }
-        let Some(key) = claims.group_call else { return };
+        let Some(key) = leg_keys.group_call else { return };
         let over = refused || keys.method == "BYE";
-        if let Some(tie) = self.ties.get(key).filter(|tie| tie.flow == flow) {
-            (tie.used, tie.open) = (now, tie.open.saturating_sub(over.into()));
+        if let Some(known) = self.subjects.get(key).filter(|known| known.flow == flow) {
+            (known.used, known.open) = (now, known.open.saturating_sub(over.into()));
         }
         if over {
-            claims.group_call = None;
-        } else if let Ok(contact) = reading.message.address(Name::Contact)
+            leg_keys.group_call = None;
+        } else if let Ok(contact) = content.message.address(Name::Contact)
             && let Some(session) = contact.uri().param("gr").filter(|_| contact.params().get("isfocus").is_some())
         {
-            self.set(&Subject::Session(session), Tie { flow, used: now, open: 0 });
+            self.set(&Subject::Session(session), SubjectFlow { flow, used: now, open: 0 });
         }
     }
 
     /// One flow holds a regroup from the request to form it to the last notice of its end.
-    fn regroup(&mut self, reading: &Reading<'_>, origin: &Origin, now: Duration) -> Option<FlowId> {
-        let document = reading.regroup.as_ref()?;
+    fn regroup(&mut self, content: &Content<'_>, origin: &Origin, now: Duration) -> Option<FlowId> {
+        let document = content.regroup.as_ref()?;
         let (subject, creates) = (Subject::Regroup(&document.regroup), document.action == RegroupAction::Create);
         let asked = origin.peer.initiates;
-        let known = self.find(&subject, Duration::MAX, now).filter(|tie| !(asked && creates && tie.open == 0));
-        let flow = known.map_or_else(|| self.new_flow(), |tie| tie.flow);
-        let open = known.filter(|_| !asked).map_or(creates.into(), |tie| tie.open);
-        self.set(&subject, Tie { flow, used: now, open });
+        let known = self.find(&subject, Duration::MAX, now).filter(|known| !(asked && creates && known.open == 0));
+        let flow = known.map_or_else(|| self.new_flow(), |known| known.flow);
+        let open = known.filter(|_| !asked).map_or(creates.into(), |known| known.open);
+        self.set(&subject, SubjectFlow { flow, used: now, open });
         Some(flow)
     }
 
-    fn alert(&mut self, reading: &Reading<'_>, origin: &Origin, now: Duration) -> FlowId {
-        let group = reading.group().unwrap_or_default();
-        let user = if reading.is_receipt() { &origin.peer.name } else { &origin.user };
+    fn alert(&mut self, content: &Content<'_>, origin: &Origin, now: Duration) -> FlowId {
+        let group = content.group().unwrap_or_default();
+        let user = if content.is_receipt() { &origin.peer.name } else { &origin.user };
         let subjects = [Subject::AlertBy(user), Subject::Alert(group)];
         let known = match origin.peer.initiates {
             true => None,
@@ -160,25 +166,33 @@ impl Ties {
                 .or_else(|| self.running_call(group, now))
                 .or_else(|| self.find(&subjects[1], PASSING_ON, now)),
         };
-        let flow = known.map_or_else(|| self.new_flow(), |tie| tie.flow);
-        subjects.iter().for_each(|subject| self.set(subject, Tie { flow, used: now, open: 0 }));
+        let flow = known.map_or_else(|| self.new_flow(), |known| known.flow);
+        for subject in &subjects {
+            self.set(subject, SubjectFlow { flow, used: now, open: 0 });
+        }
         flow
     }
 
-    fn private_call(&mut self, reading: &Reading<'_>, origin: &Origin, claims: &mut Claims, now: Duration) -> FlowId {
-        let callee = targets(reading).next().unwrap_or_default();
-        let follows = origin.peer.initiates && reading.info.is_set(Field::CallForwarding);
-        let earlier = follows.then(|| self.find_between(Subject::Forwarded, &origin.user, callee, now)).flatten();
-        let flow = self.relayed("call", reading, origin, earlier, claims, now);
+    fn private_call(
+        &mut self,
+        content: &Content<'_>,
+        origin: &Origin,
+        leg_keys: &mut LegKeys,
+        now: Duration,
+    ) -> FlowId {
+        let callee = targets(content).next().unwrap_or_default();
+        let follows = origin.peer.initiates && content.info.is_set(Field::CallForwarding);
+        let earlier = if follows { self.find_between(Subject::Forwarded, &origin.user, callee, now) } else { None };
+        let flow = self.relayed("call", content, origin, earlier, leg_keys, now);
         self.set_between(Subject::Call, &origin.user, callee, flow, now);
         flow
     }
 
     /// TS 24.379 §11.1.9: the request to forward, and the report of its outcome, each on two legs.
-    fn forwarding(&mut self, reading: &Reading<'_>, origin: &Origin, now: Duration) -> Option<FlowId> {
-        let other = targets(reading).next()?;
-        let Some((forwarder, target, _)) = reading.forwarded() else {
-            reading.info.text(Field::ForwardingOutcome)?;
+    fn forwarding(&mut self, content: &Content<'_>, origin: &Origin, now: Duration) -> Option<FlowId> {
+        let other = targets(content).next()?;
+        let Some((forwarder, target, _)) = content.forwarded() else {
+            content.info.text(Field::ForwardingOutcome)?;
             return self.find_between(Subject::Call, &origin.user, other, now);
         };
         let flow = self.find_between(Subject::Call, other, forwarder, now).unwrap_or_else(|| self.new_flow());
@@ -190,23 +204,23 @@ impl Ties {
     fn relayed(
         &mut self,
         kind: &str,
-        reading: &Reading<'_>,
+        content: &Content<'_>,
         origin: &Origin,
         flow: Option<FlowId>,
-        claims: &mut Claims,
+        leg_keys: &mut LegKeys,
         now: Duration,
     ) -> FlowId {
         // The answer about forwarding settings is a request of its own, back to the one who asked.
         let kind = kind.strip_suffix("-settings-request").or(kind.strip_suffix("-settings-response")).unwrap_or(kind);
         let sender = digest(&*origin.user);
         if !origin.peer.initiates {
-            let recipient = targets(reading).next().unwrap_or_default();
+            let recipient = targets(content).next().unwrap_or_default();
             return self.pass_on(digest((kind, recipient)), sender, now).unwrap_or_else(|| self.new_flow());
         }
         let flow = flow.unwrap_or_else(|| self.new_flow());
-        let oneself = targets(reading).next().is_none().then_some(&*origin.user);
-        for recipient in targets(reading).take(MAX_TARGETS).chain(oneself) {
-            let queue = self.queues.get_or(*claims.queue.insert(digest((kind, recipient))), VecDeque::new);
+        let oneself = targets(content).next().is_none().then_some(&*origin.user);
+        for recipient in targets(content).take(MAX_TARGETS).chain(oneself) {
+            let queue = self.queues.get_or(*leg_keys.queue.insert(digest((kind, recipient))), VecDeque::new);
             queue.retain(|waiting| !waiting.passed_on && now <= waiting.since + PASSING_ON);
             queue.drain(..(queue.len() + 1).saturating_sub(MAX_WAITING));
             queue.push_back(Waiting { flow, sender, since: now, passed_on: false });
@@ -224,34 +238,36 @@ impl Ties {
         Some(best.flow)
     }
 
-    fn running_call(&mut self, group: &str, now: Duration) -> Option<Tie> {
-        self.find(&Subject::GroupCall(group), CALL_SILENCE, now).filter(|tie| tie.open > 0)
+    fn running_call(&mut self, group: &str, now: Duration) -> Option<SubjectFlow> {
+        self.find(&Subject::GroupCall(group), CALL_SILENCE, now).filter(|known| known.open > 0)
     }
 
     fn find_between<'a>(&mut self, subject: Pair<'a>, from: &'a str, to: &'a str, now: Duration) -> Option<FlowId> {
         [Some(from), None]
             .into_iter()
             .find_map(|from| self.find(&subject(from, to), FORWARDING, now))
-            .map(|tie| tie.flow)
+            .map(|known| known.flow)
     }
 
     fn set_between<'a>(&mut self, subject: Pair<'a>, from: &'a str, to: &'a str, flow: FlowId, now: Duration) {
-        [Some(from), None].into_iter().for_each(|from| self.set(&subject(from, to), Tie { flow, used: now, open: 0 }));
+        for from in [Some(from), None] {
+            self.set(&subject(from, to), SubjectFlow { flow, used: now, open: 0 });
+        }
     }
 
-    fn find(&mut self, subject: &Subject<'_>, lifetime: Duration, now: Duration) -> Option<Tie> {
-        self.ties.get(digest(subject)).copied().filter(|tie| now.saturating_sub(tie.used) <= lifetime)
+    fn find(&mut self, subject: &Subject<'_>, lifetime: Duration, now: Duration) -> Option<SubjectFlow> {
+        self.subjects.get(digest(subject)).copied().filter(|known| now.saturating_sub(known.used) <= lifetime)
     }
 
-    fn set(&mut self, subject: &Subject<'_>, tie: Tie) {
-        self.ties.insert(digest(subject), tie);
+    fn set(&mut self, subject: &Subject<'_>, known: SubjectFlow) {
+        self.subjects.insert(digest(subject), known);
     }
 }
 
 type Pair<'a> = fn(Option<&'a str>, &'a str) -> Subject<'a>;
 
 /// The short names of the users that a request is for.
-fn targets<'a>(reading: &'a Reading<'_>) -> impl Iterator<Item = &'a str> {
-    let listed = reading.listed.iter().flatten().map(String::as_str);
-    listed.chain(reading.recipient().filter(|_| reading.listed.is_none())).map(short_name)
+fn targets<'a>(content: &'a Content<'_>) -> impl Iterator<Item = &'a str> {
+    let listed = content.listed.iter().flatten().map(String::as_str);
+    listed.chain(content.recipient().filter(|_| content.listed.is_none())).map(short_name)
 }

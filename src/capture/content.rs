@@ -27,7 +27,7 @@ const XML_TYPES: [&str; 9] = [
 ];
 
 #[derive(Debug)]
-pub(super) struct Reading<'a> {
+pub(super) struct Content<'a> {
     pub message: &'a Message,
     /// Empty if the message has none. For a third-party REGISTER, that of the client's own.
     pub info: McpttInfo,
@@ -64,10 +64,10 @@ pub(super) enum Status {
     },
 }
 
-impl<'a> Reading<'a> {
+impl<'a> Content<'a> {
     pub fn of(message: &'a Message) -> Self {
         let info = McpttInfo::new();
-        let mut reading = Self {
+        let mut content = Self {
             message,
             info,
             regroup: None,
@@ -78,13 +78,17 @@ impl<'a> Reading<'a> {
             has_mcptt_body: false,
         };
         if message.body().is_empty() || message.header(Name::ContentEncoding).is_some_and(|name| name != "identity") {
-            return reading;
+            return content;
         }
         match Parts::of(message, BODY_LIMITS) {
-            Err(fault) => reading.fault = Some(fault.to_string()),
-            Ok(parts) => parts.iter().for_each(|(media_type, bytes)| reading.add(media_type, bytes)),
+            Err(fault) => content.fault = Some(fault.to_string()),
+            Ok(parts) => {
+                for (media_type, bytes) in parts.iter() {
+                    content.add(media_type, bytes);
+                }
+            }
         }
-        reading
+        content
     }
 
     /// Whether anything marks the message as MCPTT. If not, it is shown as plain SIP.
@@ -164,7 +168,13 @@ impl<'a> Reading<'a> {
             self.has_mcptt_body |= known.contains("mcptt");
             self.add_xml(known, bytes).err().map(|fault| format!("{known}: {fault}"))
         } else if is(sdp::MEDIA_TYPE) {
-            Sdp::parse(bytes).map(|sdp| self.floor = floor_address(&sdp)).err().map(|fault| fault.to_string())
+            match Sdp::parse(bytes) {
+                Ok(sdp) => {
+                    self.floor = floor_address(&sdp);
+                    None
+                }
+                Err(fault) => Some(fault.to_string()),
+            }
         } else {
             if is("message/sip") && self.message.method() == Some(Method::Register) {
                 self.add_enclosed(bytes);

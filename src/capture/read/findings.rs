@@ -1,0 +1,72 @@
+//! Where the layers put what they find.
+
+use super::hop::{Hop, Moment};
+use super::message::Captured;
+use super::summary::Summary;
+use super::unread::UnreadCounts;
+use crate::capture::recent::{Recent, digest};
+use crate::floor::Packet;
+use bytes::Bytes;
+use std::net::SocketAddr;
+
+/// How many messages may pass between one and its exported copy.
+const MAX_REMEMBERED: usize = 10_000;
+/// A copy has the length and this much of the start of its original. Further on, tokens may be overwritten.
+const COMPARED: usize = 256;
+
+#[derive(Debug)]
+pub(in crate::capture) enum Event {
+    Message(Box<Captured>),
+    Floor(Box<CapturedFloor>),
+    /// RTP is passing from the first address to the second.
+    Speech(Moment, SocketAddr, SocketAddr),
+    /// This address refused a TCP connection.
+    Refused(SocketAddr),
+}
+
+#[derive(Debug)]
+pub(in crate::capture) struct CapturedFloor {
+    pub at: Moment,
+    pub hop: Hop,
+    pub packet: Packet,
+    pub bytes: Bytes,
+}
+
+#[derive(Debug)]
+pub(super) struct Findings {
+    pub events: Vec<Event>,
+    pub batch_bytes: usize,
+    pub summary: Summary,
+    pub unread: UnreadCounts,
+    /// Packets that have been cut from TCP streams, and are yet to be decoded.
+    pub streamed_hep: Vec<(Moment, Bytes)>,
+    /// Whether each message was first seen as an export.
+    first_exported: Recent<bool>,
+    exports: Recent<()>,
+}
+
+impl Default for Findings {
+    fn default() -> Self {
+        let (events, batch_bytes, summary, unread, streamed_hep) = Default::default();
+        let (first_exported, exports) = (Recent::new(MAX_REMEMBERED), Recent::new(MAX_REMEMBERED));
+        Self { events, batch_bytes, summary, unread, streamed_hep, first_exported, exports }
+    }
+}
+
+impl Findings {
+    pub fn message(&mut self, at: Moment, hop: Hop, bytes: Bytes) {
+        // A capture at a server that sends HEP has each message in both forms.
+        let start = digest((bytes.len(), &bytes[..bytes.len().min(COMPARED)]));
+        if *self.first_exported.get_or(start, || hop.exported) != hop.exported {
+            return;
+        }
+        // Wireshark exports a message once from TLS, and again from SIP.
+        if hop.exported && !self.exports.insert(digest((hop, at.time, &bytes)), ()) {
+            return;
+        }
+        self.batch_bytes += bytes.len();
+        self.summary.messages += 1;
+        self.summary.start.get_or_insert(at.time);
+        self.events.push(Event::Message(Box::new(Captured::new(at, hop, bytes))));
+    }
+}

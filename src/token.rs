@@ -2,7 +2,7 @@
 
 use crate::identity::McpttId;
 use jsonwebtoken::errors::ErrorKind;
-use jsonwebtoken::jwk::{AlgorithmParameters, EllipticCurve, Jwk, KeyAlgorithm, PublicKeyUse};
+use jsonwebtoken::jwk::{AlgorithmParameters, EllipticCurve, Jwk, PublicKeyUse};
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
 use serde::Deserialize;
 use std::fmt;
@@ -18,7 +18,7 @@ const CLOCK_SKEW: f64 = 30.0;
 #[non_exhaustive]
 pub enum TokenError {
     /// It is not a signed JWT with the claims that are needed.
-    #[error("the token is not a signed JWT with the claims mcptt_id, exp and scope")]
+    #[error("the token is not a signed JWT with the claims mcptt_id and exp")]
     Malformed,
     /// No configured key verifies it.
     #[error("no configured key verifies the token")]
@@ -29,7 +29,7 @@ pub enum TokenError {
     /// Its `nbf` is still to come.
     #[error("the token is not valid yet")]
     NotYetValid,
-    /// Its `scope` is for other services.
+    /// Its `scope` or `scp` is for other services.
     #[error("the token's scope lacks {SCOPE}")]
     Scope,
     /// Its `iss` is not `tokens.issuer`.
@@ -56,11 +56,11 @@ pub(crate) struct Keys {
     checks_signatures: bool,
 }
 
-/// A key serves one algorithm, so a public key can never be taken for a shared secret.
+/// The key decides the algorithm and a token never does, so a public key cannot be taken for a shared secret.
 #[derive(Clone)]
 struct Key {
     id: Option<String>,
-    algorithm: Algorithm,
+    algorithms: Vec<Algorithm>,
     key: DecodingKey,
 }
 
@@ -69,7 +69,9 @@ struct Claims {
     mcptt_id: McpttId,
     exp: f64,
     nbf: Option<f64>,
-    scope: Words,
+    scope: Option<Words>,
+    /// The scopes, as some providers name them.
+    scp: Option<Words>,
     iss: Option<String>,
     aud: Option<Words>,
 }
@@ -108,12 +110,12 @@ impl Keys {
             .zip(EncodingKey::from_secret(secret).ok())
             .filter(|_| secret.len() >= 32);
         let (key, signing) = keys.ok_or("the secret is too short; use at least 32 random characters")?;
-        self.verifying.push(Key { id: None, algorithm: Algorithm::HS256, key });
+        self.verifying.push(Key { id: None, algorithms: vec![Algorithm::HS256], key });
         self.signing = Some(signing);
         Ok(())
     }
 
-    /// Takes the RS256 and ES256 signing keys of a key set (RFC 7517), and passes over the others.
+    /// Takes the RSA, P-256, P-384 and Ed25519 signing keys of a key set (RFC 7517), and passes over the others.
     pub fn add_jwks(&mut self, json: &str) -> Result<(), String> {
         #[derive(Deserialize)]
         struct KeySet {
@@ -128,7 +130,7 @@ impl Keys {
         let usable: Vec<Key> =
             set.keys.into_iter().filter_map(|key| Key::from_jwk(&serde_json::from_value(key).ok()?)).collect();
         if usable.is_empty() {
-            return Err("it has no RS256 or ES256 signing key; add one".into());
+            return Err("it has no RSA, P-256, P-384 or Ed25519 signing key; add one".into());
         }
         self.verifying.extend(usable);
         Ok(())
@@ -138,9 +140,10 @@ impl Keys {
     pub fn verify(&self, token: &str, now: SystemTime) -> Result<McpttId, TokenError> {
         let claims = if self.checks_signatures { self.signed_claims(token)? } else { unverified_claims(token)? };
         let now = unix_seconds(now) as f64;
-        let in_scope = claims
-            .scope
-            .iter()
+        let in_scope = [&claims.scope, &claims.scp]
+            .into_iter()
+            .flatten()
+            .flat_map(Words::iter)
             .flat_map(str::split_ascii_whitespace)
             .any(|scope| scope == SCOPE || scope == RELEASE_13_SCOPE);
         let for_us = |audience: &String| claims.aud.iter().flat_map(Words::iter).any(|named| named == audience);
@@ -174,7 +177,7 @@ impl Keys {
         (validation.validate_exp, validation.validate_nbf, validation.validate_aud) = (false, false, false);
         validation.required_spec_claims.clear();
         let fits = |key: &&Key| {
-            key.algorithm == header.alg && (key.id.is_none() || header.kid.is_none() || key.id == header.kid)
+            key.algorithms.contains(&header.alg) && (key.id.is_none() || header.kid.is_none() || key.id == header.kid)
         };
         for key in self.verifying.iter().filter(fits) {
             match jsonwebtoken::decode(token, &key.key, &validation) {
@@ -188,18 +191,22 @@ impl Keys {
 }
 
 impl Key {
+    /// An RSA key that names no `alg` serves every RSA signature (RFC 7517 §4.4).
     fn from_jwk(jwk: &Jwk) -> Option<Self> {
-        let algorithm = match (&jwk.algorithm, jwk.common.key_algorithm) {
+        use Algorithm::{ES256, ES384, EdDSA, PS256, PS384, PS512, RS256, RS384, RS512};
+        let mut algorithms = match &jwk.algorithm {
             _ if jwk.common.public_key_use == Some(PublicKeyUse::Encryption) => return None,
-            (AlgorithmParameters::RSA(_), None | Some(KeyAlgorithm::RS256)) => Algorithm::RS256,
-            (AlgorithmParameters::EllipticCurve(key), None | Some(KeyAlgorithm::ES256))
-                if key.curve == EllipticCurve::P256 =>
-            {
-                Algorithm::ES256
-            }
+            AlgorithmParameters::RSA(_) => vec![RS256, RS384, RS512, PS256, PS384, PS512],
+            AlgorithmParameters::EllipticCurve(key) if key.curve == EllipticCurve::P256 => vec![ES256],
+            AlgorithmParameters::EllipticCurve(key) if key.curve == EllipticCurve::P384 => vec![ES384],
+            AlgorithmParameters::OctetKeyPair(key) if key.curve == EllipticCurve::Ed25519 => vec![EdDSA],
             _ => return None,
         };
-        Some(Self { id: jwk.common.key_id.clone(), algorithm, key: DecodingKey::from_jwk(jwk).ok()? })
+        if let Some(named) = jwk.common.key_algorithm {
+            let named: Algorithm = named.to_string().parse().ok()?;
+            algorithms = vec![algorithms.contains(&named).then_some(named)?];
+        }
+        Some(Self { id: jwk.common.key_id.clone(), algorithms, key: DecodingKey::from_jwk(jwk).ok()? })
     }
 }
 

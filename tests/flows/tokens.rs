@@ -11,6 +11,8 @@ fn sign(algorithm: Algorithm, kid: Option<&str>, changes: Value) -> String {
     let key = match algorithm {
         Algorithm::HS256 => EncodingKey::from_secret(b"lab-only-secret-never-deploy-this-0123456789").unwrap(),
         Algorithm::ES256 => EncodingKey::from_ec_der(include_bytes!("../../fixtures/keys/test-only-es256.der")),
+        Algorithm::ES384 => EncodingKey::from_ec_der(include_bytes!("../../fixtures/keys/test-only-es384.der")),
+        Algorithm::EdDSA => EncodingKey::from_ed_der(include_bytes!("../../fixtures/keys/test-only-ed25519.der")),
         _ => EncodingKey::from_rsa_der(include_bytes!("../../fixtures/keys/test-only-rs256.der")),
     };
     let mut claims =
@@ -36,11 +38,22 @@ fn public_keys_verify_only_their_own_algorithm_and_id() {
         (Algorithm::RS256, Some("ec"), false),
         (Algorithm::RS384, Some("rsa"), false),
         (Algorithm::HS256, Some("rsa"), false),
+        (Algorithm::PS256, Some("rsa"), false),
+        (Algorithm::PS256, Some("pss"), true),
+        (Algorithm::RS256, Some("pss"), false),
+        (Algorithm::PS256, Some("any-rsa"), true),
+        (Algorithm::RS384, Some("any-rsa"), true),
+        (Algorithm::RS512, Some("any-rsa"), true),
+        (Algorithm::HS256, Some("any-rsa"), false),
+        (Algorithm::RS256, Some("for-encryption"), false),
+        (Algorithm::ES384, Some("ec384"), true),
+        (Algorithm::ES256, Some("ec384"), false),
+        (Algorithm::EdDSA, Some("ed"), true),
     ];
     for (algorithm, kid, accepted) in cases {
         judge(&mut net, &sign(algorithm, kid, json!({})), accepted);
     }
-    for algorithm in [Algorithm::RS256, Algorithm::ES256] {
+    for algorithm in [Algorithm::RS256, Algorithm::PS256, Algorithm::ES256, Algorithm::ES384, Algorithm::EdDSA] {
         let (own, other) =
             (sign(algorithm, None, json!({})), sign(algorithm, None, json!({ "mcptt_id": id("alice") })));
         let (own, other) = (own.rsplit_once('.').unwrap(), other.rsplit_once('.').unwrap());
@@ -69,6 +82,10 @@ fn time_and_scope_are_judged() {
         (json!({ "scope": ["openid", "3gpp:mc:ptt_service"] }), true),
         (json!({ "scope": "3gpp:mcptt:ptt_server" }), true),
         (json!({ "scope": "3gpp:mc:video_service" }), false),
+        (json!({ "scope": null, "scp": ["3gpp:mc:ptt_service"] }), true),
+        (json!({ "scope": null, "scp": "openid 3gpp:mc:ptt_service" }), true),
+        (json!({ "scope": null, "scp": ["openid"] }), false),
+        (json!({ "scope": null }), false),
         (json!({ "iss": "anyone", "aud": "anything" }), true),
     ];
     for (changes, accepted) in cases {

@@ -105,6 +105,11 @@ impl Core {
         self.step(now, |service| service.floors().on_datagram(now, port, from, bytes));
     }
 
+    /// Takes an RTCP packet that has come to the speech port `port` of a call, or to the port above it.
+    pub fn handle_rtcp(&mut self, now: Instant, port: u16, from: SocketAddr, bytes: &[u8]) {
+        self.step(now, |service| service.floors().on_rtcp(port, from, bytes));
+    }
+
     /// Reports that a party is sending speech, whether or not that is passed on. Call it for the
     /// first packet of a turn, and then a few times a second.
     pub fn handle_speech(&mut self, now: Instant, port: u16, from: SocketAddr) {

@@ -63,7 +63,7 @@ mod transport;
 pub use audit::AuditRecord;
 pub use config::{Config, ConfigError};
 pub use engine::{Core, Counts, Output};
-pub use media::{Media, Talker};
+pub use media::{Codec, Media, Packing, Talker};
 pub use net::{Endpoint, Flow, Lookup, Transmit, Transport};
 pub use record::{Receipt, Record, RestoreError, Write};
 pub use server::{ServeError, Server};

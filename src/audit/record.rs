@@ -5,6 +5,7 @@
 use super::Moment;
 use crate::directory::Condition;
 use crate::identity::{GroupId, McpttId};
+use crate::media::rtcp::Reception;
 use serde::Serialize;
 use std::collections::BTreeSet;
 
@@ -109,6 +110,9 @@ pub(crate) struct Attendance {
     pub id: String,
     pub joined: Moment,
     pub left: Option<Moment>,
+    /// Absent if it has sent no report on the speech.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reception: Option<Box<Reception>>,
 }
 
 #[derive(Debug, Clone, Serialize)]

@@ -18,12 +18,12 @@ This is the built-in lab system. Any client on this machine may assert an identi
   Clients           the SIPp scenarios in fixtures/sipp
 Press Ctrl-C to stop.";
 
-/// Files beyond one for each connection and two for each call: sockets, the store, the log.
+/// Files beyond one for each connection and three for each call: sockets, the store, the log.
 const OTHER_FILES: u64 = 256;
 
 pub(super) fn run(out: &mut impl Write, file: Option<&Path>) -> Result<(), Failure> {
     let config = load(file)?;
-    let wanted = config.limits.tcp_connections.0 as u64 + config.media.ports.0.len() as u64 / 2 + OTHER_FILES;
+    let wanted = config.limits.tcp_connections.0 as u64 + config.media.ports.0.len() as u64 / 4 * 3 + OTHER_FILES;
     if let Ok(granted) = rlimit::increase_nofile_limit(wanted)
         && granted < wanted
     {

@@ -3,7 +3,7 @@
 use super::entries::{List, References, Table};
 use super::problem::{Flaw, Problems};
 use super::values::{Count, Label, Time};
-use crate::directory::{AliasLimits, Condition, ForwardingPolicy, Profile, Right, Target};
+use crate::directory::{AliasLimits, ClientType, Condition, ForwardingPolicy, Profile, Right, Target};
 use crate::identity::{AliasId, GroupId, McpttId};
 use serde::{Deserialize, Serialize};
 use std::borrow::Borrow;
@@ -41,6 +41,7 @@ pub(super) struct ProfileEntry {
     max_group_calls: Option<Count>,
     prearranged_calls: Option<bool>,
     chat_calls: Option<bool>,
+    client_type: Option<ClientType>,
     emergency_group: Option<Spanned<GroupId>>,
     imminent_peril_group: Option<Spanned<GroupId>>,
     alert_group: Option<Spanned<GroupId>>,
@@ -149,6 +150,7 @@ impl ProfileEntry {
         profile.max_group_calls = self.max_group_calls.map(|count| count.0).or(profile.max_group_calls);
         profile.prearranged_calls = self.prearranged_calls.unwrap_or(profile.prearranged_calls);
         profile.chat_calls = self.chat_calls.unwrap_or(profile.chat_calls);
+        profile.client_type = self.client_type.or(profile.client_type);
         replace_one(&mut profile.emergency_group, &self.emergency_group, Table::Group, references);
         replace_one(&mut profile.imminent_peril_group, &self.imminent_peril_group, Table::Group, references);
         replace_one(&mut profile.alert_group, &self.alert_group, Table::Group, references);

@@ -35,6 +35,9 @@ pub(crate) struct SavedSubscription {
     /// The value of Event, with its `id`.
     event: Box<str>,
     contact: Box<str>,
+    /// The most seconds that the subscriber is granted at a time.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    max_expires: Option<u32>,
 }
 
 #[derive(Debug)]
@@ -99,9 +102,10 @@ pub(crate) struct Subscriptions<'a> {
 
 impl Subscriptions<'_> {
     /// Answers a SUBSCRIBE with 200. Its first NOTIFY is then due.
-    pub fn accept(&mut self, request: &Incoming, contact: &str) -> SubscriptionKey {
+    pub fn accept(&mut self, request: &Incoming, contact: &str, max_expires: Option<u32>) -> SubscriptionKey {
         let event = request.message.header(Name::Event).unwrap_or_default().into();
-        let saved = SavedSubscription { dialog: Dialog::incoming(request), event, contact: contact.into() };
+        let saved =
+            SavedSubscription { dialog: Dialog::incoming(request), event, contact: contact.into(), max_expires };
         let key = self.insert(saved, self.link.now());
         self.grant(key, request);
         key
@@ -222,8 +226,9 @@ impl Subscriptions<'_> {
 
     /// The default of an hour is that of the presence and conference packages.
     fn grant(&mut self, key: SubscriptionKey, request: &Incoming) {
-        let seconds = request.message.number(Name::Expires).ok().flatten().unwrap_or(3600).min(MAX_EXPIRES);
         let subscription = &mut self.table.entries[key];
+        let asked = request.message.number(Name::Expires).ok().flatten().unwrap_or(3600);
+        let seconds = asked.min(subscription.saved.max_expires.unwrap_or(MAX_EXPIRES));
         let reply = Reply::ok().header(Name::Contact, &subscription.saved.contact).header(Name::Expires, seconds);
         self.link.transactions.respond(request.key, &reply);
         subscription.life = Life::Active { expires: self.link.now() + Duration::from_secs(seconds.into()) };

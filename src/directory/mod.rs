@@ -2,10 +2,12 @@
 //!
 //! This is the data of TS 24.484 and TS 24.481. It never changes: a reload builds another directory.
 
+mod client_type;
 mod group;
 mod profile;
 mod rights;
 
+pub(crate) use client_type::{Abilities, ClientType};
 pub(crate) use group::{Group, GroupKind, RequiredAction};
 pub(crate) use profile::{AliasLimits, Condition, ForwardingPolicy, Profile, Target};
 pub(crate) use rights::{Right, Rights};

@@ -1,6 +1,6 @@
 //! User profiles (TS 24.484 §8.3, TS 23.379 annex A.3).
 
-use super::{Right, Rights};
+use super::{ClientType, Right, Rights};
 use crate::identity::{AliasId, GroupId, McpttId};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -32,6 +32,8 @@ pub(crate) struct Profile {
     pub max_group_calls: Option<usize>,
     pub prearranged_calls: bool,
     pub chat_calls: bool,
+    /// Without it, each client is judged by its User-Agent.
+    pub client_type: Option<ClientType>,
     /// The dedicated group for each kind of call for help. Without one, any group will do.
     pub emergency_group: Option<GroupId>,
     pub imminent_peril_group: Option<GroupId>,
@@ -59,6 +61,7 @@ impl Default for Profile {
             max_group_calls: None,
             prearranged_calls: true,
             chat_calls: true,
+            client_type: None,
             emergency_group: None,
             imminent_peril_group: None,
             alert_group: None,

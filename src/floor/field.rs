@@ -56,6 +56,7 @@ pub(crate) struct Track {
 pub(crate) struct Location(Vec<u8>);
 
 impl Location {
+    #[cfg(test)]
     pub fn not_provided() -> Self {
         Self(vec![0])
     }
@@ -86,7 +87,7 @@ macro_rules! fields {
         }
 
         impl Field {
-            fn id(&self) -> u8 {
+            pub(super) fn id(&self) -> u8 {
                 match self {
                     $(Self::$variant(_) => $id,)*
                 }
@@ -110,7 +111,7 @@ fields! {
     /// Position and priority.
     3 QueueInfo((u8, u8)) queue_info,
     4 GrantedParty(String) granted_party,
-    5 MayRequest(bool),
+    5 MayRequest(bool) may_request,
     6 UserId(String) user_id,
     8 Sequence(u16),
     10 Source(Source),

@@ -6,6 +6,7 @@
 
 mod arbiter;
 mod delegate;
+mod dialect;
 mod field;
 mod packet;
 mod queue;
@@ -15,12 +16,14 @@ mod terms;
 mod tests;
 mod turn;
 
+pub(crate) use dialect::Dialect;
 pub(crate) use field::{Field, Location, NOT_QUEUED, indicator};
 pub(crate) use packet::{Kind, Packet, PacketError};
 pub(crate) use terms::{Claimant, Implicit, Mode, Rank, Role, Seat, Settings};
 
 use crate::identity::McpttId;
 use crate::media::Media;
+use crate::media::rtcp::{self, Report};
 use crate::support::earliest;
 use arbiter::Arbiter;
 use delegate::Delegate;
@@ -64,6 +67,8 @@ pub(crate) enum Event<L> {
     /// A Floor Request. It goes back to [`Floor::request`], with who is behind it.
     Request(L, Packet),
     Burst(Burst),
+    /// What a leg says of the speech that it has been getting.
+    Reception(L, Report),
     /// T4 has run out.
     Inactive,
     BroadcastOver,
@@ -88,6 +93,8 @@ pub(crate) enum Dropped {
     Malformed(PacketError),
     #[error("the message is not one for its sender to send")]
     Misplaced,
+    #[error("not an RTCP packet")]
+    NotRtcp,
 }
 
 impl<L: Leg> Floor<L> {
@@ -256,6 +263,15 @@ impl<L: Leg> Floor<L> {
             (Control::Delegate(delegate), Some(leg)) => delegate.on_speech(&mut self.seats, now, leg),
             (Control::Waived, _) | (_, None) => {}
         }
+    }
+
+    /// Takes an RTCP packet about the speech.
+    pub fn handle_rtcp(&mut self, from: SocketAddr, bytes: &[u8]) -> Result<(), Dropped> {
+        let (leg, seat) = self.seats.reporting_from(from).ok_or(Dropped::Stranger)?;
+        for report in rtcp::read(bytes, seat.clock_rate).ok_or(Dropped::NotRtcp)? {
+            self.seats.report(Event::Reception(leg, report));
+        }
+        Ok(())
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {

@@ -2,9 +2,10 @@
 //! one that speaks out of turn (TS 24.380 §6.3.5).
 
 use super::field::{Field, RevokeCause};
-use super::{Claimant, Event, Kind, Leg, Location, Mode, Output, Packet, Role, Seat, Settings};
+use super::{Claimant, Dialect, Event, Kind, Leg, Location, Mode, Output, Packet, Role, Seat, Settings};
 use crate::media::{Media, Talker};
 use crate::support::Index;
+use bytes::Bytes;
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -28,6 +29,7 @@ pub(super) struct Seats<L> {
     /// Several legs may name one address, and one of them is its [holder](Self::holder).
     by_speech: Index<SocketAddr, L>,
     by_control: Index<SocketAddr, L>,
+    by_rtcp: Index<SocketAddr, L>,
     /// Whose speech is passed on, and what the relay was last told.
     routed: (Option<L>, Talker),
     /// "U: not permitted but sends media"
@@ -65,6 +67,7 @@ impl<L: Leg> Seats<L> {
             places: BTreeMap::new(),
             by_speech: Index::default(),
             by_control: Index::default(),
+            by_rtcp: Index::default(),
             routed: (None, Talker::Nobody),
             intruders: BTreeMap::new(),
             outputs: VecDeque::new(),
@@ -85,6 +88,11 @@ impl<L: Leg> Seats<L> {
 
     pub fn controlling_from(&self, address: SocketAddr) -> Option<L> {
         self.holder(self.by_control.get(&address))
+    }
+
+    pub fn reporting_from(&self, address: SocketAddr) -> Option<(L, Seat)> {
+        let leg = self.holder(self.by_rtcp.get(&address)).or_else(|| self.speaking_from(address))?;
+        Some((leg, *self.get(leg)?))
     }
 
     /// Whether a talker would have anyone to talk to.
@@ -179,20 +187,23 @@ impl<L: Leg> Seats<L> {
     }
 
     pub fn send_as(&mut self, leg: L, packet: &Packet, ssrc: u32) {
-        if let Some(Place { seat: Seat { control: Some(to), header_ssrc, .. }, ready: true, .. }) =
+        if let Some(Place { seat: Seat { control: Some(to), header_ssrc, dialect, .. }, ready: true, .. }) =
             self.places.get(&leg)
         {
-            let bytes = packet.encode_as(header_ssrc.unwrap_or(ssrc));
+            let bytes = dialect.fit(packet).encode_as(header_ssrc.unwrap_or(ssrc));
             self.order(Media::Floor { port: self.port, to: *to, bytes });
         }
     }
 
     /// Sends to all but the owner and `except`.
     pub fn announce(&mut self, packet: &Packet, except: Option<L>) {
-        let common = packet.encode_as(self.ssrc);
+        // Most legs are sent the same bytes as the one before.
+        let mut last: Option<((Dialect, u32), Bytes)> = None;
         for (leg, Place { seat, ready, .. }) in &self.places {
             if let Some(to) = seat.control.filter(|_| *ready && seat.role != Role::Owner && Some(*leg) != except) {
-                let bytes = seat.header_ssrc.map_or_else(|| common.clone(), |ssrc| packet.encode_as(ssrc));
+                let form = (seat.dialect, seat.header_ssrc.unwrap_or(self.ssrc));
+                last.take_if(|(known, _)| *known != form);
+                let bytes = last.get_or_insert_with(|| (form, form.0.fit(packet).encode_as(form.1))).1.clone();
                 self.outputs.push_back(Output::Media(Media::Floor { port: self.port, to, bytes }));
             }
         }
@@ -263,17 +274,25 @@ impl<L: Leg> Seats<L> {
         if old == new {
             return;
         }
-        let indices = [(&mut self.by_speech, old.speech, new.speech), (&mut self.by_control, old.control, new.control)];
+        let indices = [
+            (&mut self.by_speech, old.speech, new.speech),
+            (&mut self.by_control, old.control, new.control),
+            (&mut self.by_rtcp, old.rtcp, new.rtcp),
+        ];
         for (index, old, new) in indices.into_iter().filter(|(_, old, new)| old != new) {
             old.inspect(|address| index.remove(address, &leg));
             new.inspect(|address| index.insert(*address, leg));
         }
         for peer in old.speech.filter(|_| old.speech != new.speech).into_iter().chain(new.speech) {
             let port = self.port;
-            self.order(match self.speaking_from(peer).and_then(|holder| self.get(holder)) {
-                Some(seat) => Media::Admit { port, peer, listens: seat.listens, payload_type: seat.payload_type },
-                None => Media::Dismiss { port, peer },
-            });
+            let Some(seat) = self.speaking_from(peer).and_then(|holder| self.get(holder)).copied() else {
+                self.order(Media::Dismiss { port, peer });
+                continue;
+            };
+            self.order(Media::Admit { port, peer, listens: seat.listens, payload_type: seat.payload_type });
+            if let Some(packing) = seat.packing {
+                self.order(Media::Repack { port, peer, packing });
+            }
         }
         if self.routed.0 == Some(leg) {
             self.reroute();

@@ -1,7 +1,9 @@
 //! What call control tells the floor: of the system, of the call, of each leg and of each requester.
 
+use super::Dialect;
 use super::field::indicator;
 use crate::identity::{AliasId, McpttId};
+use crate::media::Packing;
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -82,6 +84,12 @@ pub(crate) struct Seat {
     pub speech: Option<SocketAddr>,
     pub listens: bool,
     pub payload_type: Option<u8>,
+    pub packing: Option<Packing>,
+    /// Of its RTP timestamps, in hertz.
+    pub clock_rate: u32,
+    /// Where its RTCP comes from, if not from the port of its speech.
+    pub rtcp: Option<SocketAddr>,
+    pub dialect: Dialect,
     /// Absent if it has no floor control, and so can only listen.
     pub control: Option<SocketAddr>,
     pub queueing: bool,

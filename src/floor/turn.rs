@@ -3,7 +3,7 @@
 use super::field::{Field, RevokeCause};
 use super::queue::Bid;
 use super::seats::Seats;
-use super::{Burst, Kind, Leg, Location, Packet, Rank};
+use super::{Burst, Kind, Leg, Packet, Rank};
 use crate::support::earliest;
 use std::time::{Duration, Instant};
 
@@ -102,7 +102,7 @@ impl<L: Leg> Turn<L> {
             .with(seats.indicator())
             .with(Field::Ssrc(self.bid.ssrc))
             .with(shown.and_then(|talker| Some(Field::Alias(talker.alias.as_ref()?.to_string()))))
-            .with(Field::Location(self.bid.location.clone().unwrap_or_else(Location::not_provided)))
+            .with(self.bid.location.clone().map(Field::Location))
     }
 
     pub fn on_speech(&mut self, seats: &Seats<L>, now: Instant) {

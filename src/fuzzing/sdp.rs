@@ -29,6 +29,10 @@ pub fn sdp(input: &[u8]) {
 }
 
 fn rewrite(read: &Sdp<'_>, bytes: &[u8]) {
+    // Of a stream that cannot be read, the lines are not all kept.
+    if read.media.iter().any(|media| media.fault.is_some()) {
+        return;
+    }
     let mut writer = SdpWriter::new();
     writer.lines(&read.session);
     read.media.iter().for_each(|media| writer.lines(&media.lines));

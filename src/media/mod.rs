@@ -1,22 +1,29 @@
 //! How the core and its driver speak of speech and floor control.
 
+pub(crate) mod amr;
+pub(crate) mod format;
+pub(crate) mod rtcp;
+
+pub use amr::{Codec, Packing};
+
 use bytes::Bytes;
 use std::net::SocketAddr;
 
-/// How far above a call's speech port its floor control port is. RTCP has the one in between.
+/// How far above a call's speech port its RTCP port is (RFC 3550 §11), and its floor control port.
+pub(crate) const RTCP_OFFSET: u16 = 1;
 pub(crate) const FLOOR_OFFSET: u16 = 2;
 
 /// Something to do with the media of one call, in the order given.
 ///
-/// A call is named by its speech `port` on `media.address`. Floor control is on `port + 2`.
+/// A call is named by its speech `port` on `media.address`. RTCP is on `port + 1`, and floor control on `port + 2`.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each variant describes its fields")]
 pub enum Media {
-    /// Bind both ports for the next call, or if they are bound forget the last. If that fails, call
+    /// Bind the ports for the next call, or if they are bound forget the last. If that fails, call
     /// [`Core::handle_open_failure`](crate::Core::handle_open_failure) before any other input.
     Open { port: u16 },
-    /// Release both ports.
+    /// Release the ports.
     Close { port: u16 },
     /// Send a datagram from the floor control port.
     Floor { port: u16, to: SocketAddr, bytes: Bytes },
@@ -27,6 +34,10 @@ pub enum Media {
     Dismiss { port: u16, peer: SocketAddr },
     /// From now on, pass on the speech of `talker` alone.
     Route { port: u16, talker: Talker },
+    /// The party just admitted uses the octet-aligned form of AMR or AMR-WB, alone or beside the
+    /// other. Any party of which this is not said uses the bandwidth-efficient form. Speech between
+    /// the two must be [repacked](Codec::repack).
+    Repack { port: u16, peer: SocketAddr, packing: Packing },
 }
 
 /// Whose speech is passed on.

@@ -232,6 +232,7 @@ impl Driver {
     fn take_media(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         match std::task::ready!(self.media.poll(cx)) {
             media::Arrival::Floor(port, from, bytes) => self.core.handle_floor(Instant::now(), port, from, &bytes),
+            media::Arrival::Rtcp(port, from, bytes) => self.core.handle_rtcp(Instant::now(), port, from, &bytes),
             media::Arrival::Speech(port, from) => self.core.handle_speech(Instant::now(), port, from),
         }
         self.carry_out();

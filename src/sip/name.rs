@@ -75,6 +75,7 @@ names! {
     Unsupported "Unsupported",
     Via "Via" "v",
     Warning "Warning",
+    UserAgent "User-Agent",
 }
 
 impl fmt::Display for Name {

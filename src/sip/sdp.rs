@@ -28,25 +28,22 @@ pub(crate) struct Media<'a> {
     formats: &'a str,
     /// Every line, the `m=` line first.
     pub lines: Vec<&'a str>,
+    /// Why it cannot be read.
+    pub fault: Option<&'static str>,
 }
 
 impl<'a> Sdp<'a> {
+    /// A stream that cannot be read counts as refused, and has the [reason](Media::fault).
     pub fn parse(bytes: &'a [u8]) -> Result<Self, ParseError> {
-        let text = str::from_utf8(bytes).map_err(|_| ParseError::Sdp("not UTF-8"))?;
         let mut sdp = Self { session: Vec::with_capacity(8), media: Vec::new() };
-        let has_control = has_bare_cr(text) || has_byte(bytes, |byte| byte == 0);
-        for (count, line) in lines(text).filter(|line| !line.trim_ascii().is_empty()).enumerate() {
-            match (line.as_bytes(), sdp.media.last_mut()) {
+        for (count, (line, fault)) in checked_lines(bytes).enumerate() {
+            match (line.starts_with("m="), sdp.media.last_mut(), fault) {
                 _ if count == MAX_LINES => return Err(ParseError::Sdp("more than 512 lines")),
-                _ if has_control && line.contains(['\r', '\0']) => {
-                    return Err(ParseError::Sdp("control character in a line"));
-                }
-                ([b'm', b'=', ..], _) => {
-                    sdp.media.push(Media::parse(line).ok_or(ParseError::Sdp("malformed m= line"))?)
-                }
-                ([b'a'..=b'z', b'=', ..], Some(media)) => media.lines.push(line),
-                ([b'a'..=b'z', b'=', ..], None) => sdp.session.push(line),
-                _ => return Err(ParseError::Sdp("a line is not type=value")),
+                (true, ..) => sdp.media.push(Media::parse(line, fault)),
+                (false, Some(media), None) => media.lines.push(line),
+                (false, Some(media), Some(_)) => (media.port, media.fault) = (0, fault),
+                (false, None, None) => sdp.session.push(line),
+                (false, None, Some(fault)) => return Err(ParseError::Sdp(fault)),
             }
         }
         match sdp.session.first() {
@@ -73,14 +70,17 @@ impl<'a> Sdp<'a> {
 }
 
 impl<'a> Media<'a> {
-    fn parse(line: &'a str) -> Option<Self> {
-        let (kind, rest) = split_around(&line[2..], b' ')?;
-        let (ports, rest) = split_around(rest, b' ')?;
-        let (protocol, formats) = split_around(rest, b' ')?;
-        let port = number(split_before(ports, b'/').0)?;
+    fn parse(line: &'a str, fault: Option<&'static str>) -> Self {
+        let word =
+            |text: &'a str| split_around(text, b' ').map_or((text, ""), |(word, rest)| (word, rest.trim_ascii()));
+        let (kind, rest) = word(&line[2..]);
+        let (ports, rest) = word(rest);
+        let (protocol, formats) = word(rest);
+        let port = number(split_before(ports, b'/').0).filter(|_| !kind.is_empty() && !formats.is_empty());
+        let fault = fault.or(port.is_none().then_some("malformed m= line"));
         let mut lines = Vec::with_capacity(8);
         lines.push(line);
-        Some(Self { kind, port, protocol, formats, lines })
+        Self { kind, port: port.filter(|_| fault.is_none()).unwrap_or(0), protocol, formats, lines, fault }
     }
 
     pub fn formats(&self) -> impl Iterator<Item = &'a str> + use<'a> {
@@ -97,9 +97,39 @@ impl<'a> Media<'a> {
         self.line_with_port(0)
     }
 
+    /// The grammar wants every part, even of a stream that had none.
     pub fn line_with_port(&self, port: u16) -> String {
-        format!("m={} {port} {} {}", self.kind, self.protocol, self.formats)
+        let or = |part: &'a str, default: &'a str| if part.is_empty() { default } else { part };
+        let protocol = or(self.protocol, "RTP/AVP");
+        let formats = or(self.formats, if protocol.contains("RTP/") { "0" } else { "*" });
+        format!("m={} {port} {protocol} {formats}", or(self.kind, "application"))
     }
+
+    /// The value of `a=name:value`, or nothing for `a=name`.
+    pub fn attribute(&self, name: &str) -> Option<&'a str> {
+        self.lines.iter().find_map(|line| {
+            let rest = line.strip_prefix("a=")?.strip_prefix(name)?.trim_ascii_end();
+            if rest.is_empty() { Some(rest) } else { rest.strip_prefix(':') }
+        })
+    }
+}
+
+/// Each line that is not blank, as far as it is text, and what is wrong with it.
+fn checked_lines(bytes: &[u8]) -> impl Iterator<Item = (&str, Option<&'static str>)> {
+    let clean = str::from_utf8(bytes).ok().filter(|text| !has_bare_cr(text) && !has_byte(bytes, |byte| byte == 0));
+    let flawed = bytes.split(|byte| *byte == b'\n').take(if clean.is_some() { 0 } else { usize::MAX }).map(|line| {
+        let line = line.strip_suffix(b"\r").unwrap_or(line);
+        let text = line.utf8_chunks().next().map_or("", |chunk| chunk.valid());
+        match text.split_once(['\r', '\0']) {
+            Some((start, _)) => (start, Some("control character in a line")),
+            None => (text, (text.len() < line.len()).then_some("not UTF-8")),
+        }
+    });
+    let all = lines(clean.unwrap_or_default()).map(|line| (line, None)).chain(flawed);
+    all.filter(|(line, fault)| fault.is_some() || !line.trim_ascii().is_empty()).map(|(line, fault)| {
+        let is_field = matches!(line.as_bytes(), [b'a'..=b'z', b'=', ..]);
+        (line, fault.or((!is_field).then_some("a line is not type=value")))
+    })
 }
 
 /// What follows `a=name:format`, if that is what `line` is.
@@ -158,9 +188,26 @@ mod tests {
 
     #[test]
     fn broken_descriptions_are_refused() {
-        for text in ["", "s=-\r\n", "v=0\r\nm=audio x RTP/AVP 0", "v=0\r\nm=audio 1", "v=0\r\nhello", "v=0\r\na=b\rc=d"]
-        {
+        for text in ["", "s=-\r\n", "v=0\r\nhello", "v=0\r\na=b\rc=d"] {
             assert!(Sdp::parse(text.as_bytes()).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_broken_stream_is_refused_alone() {
+        let cases: [(&[u8], &str); 6] = [
+            (b"m=audio x RTP/AVP 0", "m=audio 0 RTP/AVP 0"),
+            (b"m=audio 1", "m=audio 0 RTP/AVP 0"),
+            (b"m=message 9 TCP/MSRP", "m=message 0 TCP/MSRP *"),
+            (b"m=video 9 RTP/AVP 99\rX: y", "m=video 0 RTP/AVP 99"),
+            (b"m=video 9 RTP/AVP 99\r\ni=cam\xe9ra", "m=video 0 RTP/AVP 99"),
+            (b"m=video 9 RTP/AVP 99\r\nhello", "m=video 0 RTP/AVP 99"),
+        ];
+        for (stream, refusal) in cases {
+            let text = [b"v=0\r\n", stream, b"\r\nm=audio  4 RTP/AVP 9\r\n"].concat();
+            let [broken, good] = &Sdp::parse(&text).unwrap().media[..] else { panic!("{refusal}") };
+            assert_eq!((broken.port, broken.refusal().as_str(), broken.fault.is_some()), (0, refusal, true));
+            assert_eq!((good.port, good.fault), (4, None));
         }
     }
 }

@@ -43,14 +43,20 @@ impl FloorMessage {
     }
 
     pub fn field(&self, id: u8) -> Option<&[u8]> {
+        self.fields().find_map(|(found, value)| (found == id).then_some(value))
+    }
+
+    pub fn field_ids(&self) -> Vec<u8> {
+        self.fields().map(|(id, _)| id).collect()
+    }
+
+    fn fields(&self) -> impl Iterator<Item = (u8, &[u8])> {
         let mut rest = &self.0[12..];
-        while let [found, length, tail @ ..] = rest {
-            if *found == id {
-                return Some(&tail[..usize::from(*length)]);
-            }
+        std::iter::from_fn(move || {
+            let [id, length, tail @ ..] = rest else { return None };
             rest = &rest[(2 + usize::from(*length)).next_multiple_of(4)..];
-        }
-        None
+            Some((*id, &tail[..usize::from(*length)]))
+        })
     }
 
     pub fn text(&self, id: u8) -> Option<&str> {

@@ -35,9 +35,7 @@ pub fn assert_told(net: &mut Net, who: &str, indication: &str) {
 #[test]
 fn only_some_combinations_of_indications_make_sense() {
     let mut net = fire("", "");
-    for indications in
-        [alert(true), emergency(true) + &peril(true), emergency(false) + &alert(true), peril(true) + &alert(true)]
-    {
+    for indications in [emergency(true) + &peril(true), emergency(false) + &alert(true), peril(true) + &alert(true)] {
         net.ask("bob", group_call("bob", "fire").param(&indications), "403 150");
     }
     // The order and the repetition are those of the MCOP client.

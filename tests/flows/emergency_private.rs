@@ -19,7 +19,7 @@ fn it_needs_the_right_and_the_preconfigured_recipient() {
         net.ask(who, private_call(who, callee).param(&emergency(true)), "403")
             .assert_values(&[("emergency-ind", "false"), ("alert-ind", "false")]);
     }
-    net.ask("alice", private_call("alice", "bob").param(&flag("alert-ind", true)), "403 150");
+    net.ask("alice", private_call("alice", "bob").param(&(peril(true) + &alert(true))), "403 150");
     let invitation =
         net.talk("grace", "bob", private_call("grace", "bob").param(&emergency(true)).part(LOCATION, "<broken"));
     assert_eq!((invitation.header("Resource-Priority"), invitation.part(LOCATION)), ("mcpttp.15", ""));

@@ -160,7 +160,7 @@ fn a_late_entrant_at_the_partner_learns_the_talker_unless_restricted() {
     net.join(&["chief@partner"], "police@partner");
     net.accept("chief@partner", "MESSAGE");
     net.take_invite(&mut party, "chief@partner");
-    assert_eq!(net.hear(&[SAM, "bob", "chief@partner"], "Taken ?").field(19), Some(&[0][..]));
+    assert_eq!(net.hear(&[SAM, "bob", "chief@partner"], "Taken ?").field(19), None);
     net.speak(PAT, &["bob", SAM, "chief@partner"]);
     net.unwatch_floor();
     party.legs.values_mut().for_each(|leg| net.hang_up(leg));

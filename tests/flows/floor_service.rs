@@ -148,7 +148,7 @@ fn a_restricted_talker_is_named_only_in_their_emergency_and_a_location_only_by_r
     net.floor("dave", REQUEST, &[(19, &PLACE)]);
     net.hear(&["dave"], "Granted");
     let taken = net.hear(&["alice", "bob"], "Taken ?");
-    assert_eq!((taken.field(17), taken.field(19)), (None, Some(&[0][..])));
+    assert_eq!((taken.field(17), taken.field(19)), (None, None));
     net.release("dave");
     net.hear(&ALL, "Idle");
     escalate(&mut net, &mut party, "dave", indicate("dave", &emergency(true)));

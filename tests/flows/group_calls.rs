@@ -37,7 +37,9 @@ fn a_call_invites_the_affiliated_members_and_starts_with_the_first_answer() {
         ("mc-org", "Example Fire Service"),
         ("alert-ind", ""),
     ]);
-    let media = "m=audio 20000 RTP/AVP 97\r\ni=speech\r\na=fmtp:97 mode-change-capability=2\r\na=ptime:20\r\na=rtpmap:97 AMR-WB/16000/1\r\n\
+    let media = "m=audio 20000 RTP/AVP 97 98\r\ni=speech\r\n\
+                 a=rtpmap:97 AMR-WB/16000/1\r\na=fmtp:97 octet-align=0;mode-change-capability=2\r\n\
+                 a=rtpmap:98 AMR-WB/16000/1\r\na=fmtp:98 octet-align=1;mode-change-capability=2\r\na=ptime:20\r\n\
                  m=application 20002 udp MCPTT\r\na=fmtp:MCPTT mc_queueing;mc_priority=5\r\n";
     assert!(to_bob.part(SDP).ends_with(&format!("c=IN IP4 127.0.0.1\r\nt=0 0\r\n{media}")), "{to_bob:?}");
     net.respond("dave", &to_dave, Draft::new(180));
@@ -45,6 +47,8 @@ fn a_call_invites_the_affiliated_members_and_starts_with_the_first_answer() {
 
     let mut bob = net.answer("bob", &to_bob);
     let ok = net.expect("alice", "200");
+    let media = "m=audio 20000 RTP/AVP 97\r\ni=speech\r\na=rtpmap:97 AMR-WB/16000/1\r\na=fmtp:97 mode-change-capability=2\r\na=ptime:20\r\n\
+                 m=application 20002 udp MCPTT\r\na=fmtp:MCPTT mc_queueing;mc_priority=5\r\n";
     assert!(
         ok.body().ends_with(&format!("m=video 0 RTP/AVP 96\r\n{media}"))
             && ok.header("Contact") == to_bob.header("Contact")

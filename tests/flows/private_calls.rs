@@ -183,7 +183,7 @@ fn floor_control_is_offered_only_if_wanted_and_answered_only_as_offered() {
         let mut caller = net.confirm("alice", &ok);
         net.hang_up(&mut caller);
         net.accept("bob", "BYE");
-        [invitation.part(SDP), ok.body()].map(|sdp| sdp.split_once("16000/1\r\n").unwrap().1.to_owned())
+        [invitation.part(SDP), ok.body()].map(|sdp| sdp[sdp.find("m=application").unwrap_or(sdp.len())..].to_owned())
     };
     assert_eq!(exchange(&mut net, "", floor), ["", ""]);
     assert_eq!(

@@ -1,7 +1,7 @@
 //! Floor control and speech over real sockets.
 
 use crate::support::floor::{RELEASE, REQUEST, floor_packet, port_in, rtp_packet};
-use crate::support::{Lab, Radio, Server, assert_contains, code, eventually, requests, text};
+use crate::support::{Lab, OPERATOR, Radio, Server, assert_contains, code, eventually, requests, text};
 use std::net::UdpSocket;
 
 const NAMES: [&str; 3] = ["alice", "bob", "dave"];
@@ -71,6 +71,39 @@ fn two_talkers_compete_and_a_third_hears_only_the_winner() {
 }
 
 #[test]
+fn speech_is_repacked_both_ways_and_reports_on_it_are_audited() {
+    let server = lab().start();
+    let mut radios = ["alice", "bob"].map(|name| Radio::new(&server, name, "fire"));
+    let report_port = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let additions =
+        format!("a=fmtp:97 octet-align=1\r\na=rtcp:{}\r\nm=application", report_port.local_addr().unwrap().port());
+    let [alice, bob] = &mut radios;
+    bob.client.sdp = bob.client.sdp.replace("m=application", &additions);
+    let answer = alice.call("fire", std::slice::from_mut(bob));
+    let (efficient, aligned) = ([0xf4, 0xff, 0xff, 0xff, 0xff, 0xff, 0xc0], [0xf0, 0x4c, 0xff, 0xff, 0xff, 0xff, 0xff]);
+
+    let report = |lost: u8| [&[0x81, 201, 0, 7, 1, 1, 1, 1, 2, 2, 2, 2, 0, 0, 0, lost][..], &[0; 16]].concat();
+    report_port.send_to(&report(3), ("127.0.0.1", port_in(&text(&answer), "audio") + 1)).unwrap();
+    alice.speech.send(&report(4)).unwrap();
+    for (talker, said, listener, heard) in [(&*alice, efficient, &*bob, aligned), (&*bob, aligned, &*alice, efficient)]
+    {
+        talker.signal(REQUEST);
+        talker.hear("Granted");
+        assert!(listener.next_floor_message().kind().starts_with("Taken"));
+        talker.say(1, &said);
+        assert_eq!(listener.listen(), rtp_packet(talker.ssrc, 1, &heard));
+        talker.signal(RELEASE);
+        talker.hear("Idle");
+        listener.hear("Idle");
+    }
+    alice.client.follow(&answer, "BYE");
+    bob.client.accept("BYE");
+    let record = eventually("the call is audited", || server.http(OPERATOR).get("/v1/audit")["items"].get(0).cloned());
+    let lost = [0, 1].map(|index| record["participants"][index]["reception"]["packets_lost"].as_u64());
+    assert_eq!(lost, [Some(4), Some(3)]);
+}
+
+#[test]
 fn ports_are_opened_for_a_call_and_given_back_and_those_of_another_program_passed_over() {
     let first = free_range(3, 0);
     let _occupant = UdpSocket::bind(("127.0.0.1", first + 2)).unwrap();
@@ -80,11 +113,11 @@ fn ports_are_opened_for_a_call_and_given_back_and_those_of_another_program_passe
         let answer = alice.call("fire", std::slice::from_mut(&mut bob));
         assert_eq!(port_in(&text(&answer), "audio"), port);
         let is_free = |port: u16| UdpSocket::bind(("127.0.0.1", port)).is_ok();
-        assert!(!is_free(port) && !is_free(port + 2));
+        assert!(!(port..=port + 2).any(is_free));
         alice.client.follow(&answer, "BYE");
         assert_eq!(code(&alice.client.response()), 200);
         bob.client.accept("BYE");
-        eventually("the ports are given back", || (is_free(port) && is_free(port + 2)).then_some(()));
+        eventually("the ports are given back", || (port..=port + 2).all(is_free).then_some(()));
     }
 }
 

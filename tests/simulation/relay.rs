@@ -54,6 +54,7 @@ impl Relays {
                 self.block(port).holders.remove(&peer);
                 self.block(port).parties.insert(peer, listens);
             }
+            Media::Repack { port, peer, .. } => assert!(self.block(port).parties.contains_key(&peer)),
             Media::Dismiss { port, peer } => {
                 self.block(port).holders.remove(&peer);
                 self.block(port).parties.remove(&peer);

@@ -104,6 +104,7 @@ impl Node {
             Media::Open { port } => drop(self.ports.insert(port, BTreeSet::new())),
             Media::Close { port } => drop(self.ports.remove(&port).expect(&closed)),
             Media::Admit { port, peer, .. } => drop(self.ports.get_mut(&port).expect(&closed).insert(peer)),
+            Media::Repack { port, peer, .. } => assert!(self.ports.get(&port).expect(&closed).contains(&peer)),
             Media::Dismiss { port, peer } => drop(self.ports.get_mut(&port).expect(&closed).remove(&peer)),
             Media::Route { port, talker: Talker::Peer(_) | Talker::Anybody } => {
                 assert!(self.ports.contains_key(&port), "{closed}")

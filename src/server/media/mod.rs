@@ -1,15 +1,15 @@
 //! The sockets of calls. Floor control stays on the core's thread, so that a request is answered
 //! without waiting behind speech; speech has a thread of its own, so that the core never waits for it.
 
-mod floor_port;
+mod control_ports;
 mod relay;
 mod switchboard;
 
-use crate::media::{FLOOR_OFFSET, Media};
+use crate::media::Media;
 use crate::service::FloorDrops;
 use crate::support::{Map, Throttle};
 use bytes::Bytes;
-use floor_port::FloorPort;
+use control_ports::ControlPorts;
 use relay::Relay;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -26,6 +26,7 @@ const MAX_ARRIVALS: usize = 4096;
 #[derive(Debug)]
 pub(super) enum Arrival {
     Floor(u16, SocketAddr, Bytes),
+    Rtcp(u16, SocketAddr, Bytes),
     Speech(u16, SocketAddr),
 }
 
@@ -36,7 +37,7 @@ pub(super) struct MediaPorts {
     open: Map<u16, Block>,
     /// The relay and the tasks let go of a socket a moment after we do. If it is wanted again in
     /// that moment it cannot be bound, but it can be taken back.
-    closing: Map<u16, (Weak<mio::net::UdpSocket>, Weak<tokio::net::UdpSocket>)>,
+    closing: Map<u16, (Weak<mio::net::UdpSocket>, Weak<control_ports::Sockets>)>,
     arrivals: (mpsc::Sender<Arrival>, mpsc::Receiver<Arrival>),
     throttle: Throttle,
 }
@@ -44,7 +45,7 @@ pub(super) struct MediaPorts {
 #[derive(Debug)]
 struct Block {
     speech: Arc<mio::net::UdpSocket>,
-    floor: FloorPort,
+    control: ControlPorts,
 }
 
 impl MediaPorts {
@@ -67,7 +68,7 @@ impl MediaPorts {
     }
 
     /// How many packets have been dropped, for each reason.
-    pub fn drops(&self, floor: FloorDrops) -> [(&'static str, u64); 6] {
+    pub fn drops(&self, floor: FloorDrops) -> [(&'static str, u64); 7] {
         let speech = self.relay.counts();
         [
             ("floor_stranger", floor.stranger),
@@ -76,6 +77,7 @@ impl MediaPorts {
             ("speech_malformed", speech.malformed.load(Ordering::Relaxed)),
             ("speech_out_of_turn", speech.out_of_turn.load(Ordering::Relaxed)),
             ("speech_unsent", speech.unsent.load(Ordering::Relaxed)),
+            ("rtcp_unread", floor.rtcp),
         ]
     }
 
@@ -95,15 +97,19 @@ impl MediaPorts {
                 port
             })?,
             Media::Close { port } => {
-                if let Some(Block { speech, floor }) = self.open.remove(&port) {
-                    self.closing.insert(port, (Arc::downgrade(&speech), floor.socket()));
+                if let Some(Block { speech, control }) = self.open.remove(&port) {
+                    self.closing.insert(port, (Arc::downgrade(&speech), control.sockets()));
                 }
                 self.relay.order(order);
             }
             Media::Floor { port, to, bytes } => {
-                self.open.get(&port).into_iter().for_each(|block| block.floor.send(to, &bytes))
+                if let Some(block) = self.open.get(&port) {
+                    block.control.send(to, &bytes);
+                }
             }
-            Media::Admit { .. } | Media::Dismiss { .. } | Media::Route { .. } => self.relay.order(order),
+            Media::Admit { .. } | Media::Repack { .. } | Media::Dismiss { .. } | Media::Route { .. } => {
+                self.relay.order(order)
+            }
         }
         Ok(())
     }
@@ -120,11 +126,11 @@ impl MediaPorts {
 
     fn open(&mut self, port: u16) -> io::Result<()> {
         if !self.open.contains_key(&port) {
-            let (speech, floor) = self.closing.remove(&port).unwrap_or_default();
+            let (speech, control) = self.closing.remove(&port).unwrap_or_default();
             let speech = speech.upgrade().map_or_else(|| self.relay.bind((self.address, port).into()), Ok)?;
-            let floor =
-                floor.upgrade().map_or_else(|| floor_port::bind((self.address, port + FLOOR_OFFSET).into()), Ok)?;
-            self.open.insert(port, Block { speech, floor: FloorPort::start(port, floor, self.arrivals.0.clone()) });
+            let control = control.upgrade().map_or_else(|| control_ports::bind(self.address, port), Ok)?;
+            let control = ControlPorts::start(port, control, self.arrivals.0.clone());
+            self.open.insert(port, Block { speech, control });
         }
         self.relay.open(port, self.open[&port].speech.clone());
         Ok(())

@@ -2,8 +2,9 @@
 
 use super::Arrival;
 use super::switchboard::{SpeechCounts, Switchboard};
-use crate::media::Media;
+use crate::media::{Media, rtcp};
 use crate::support::Map;
+use bytes::Bytes;
 use mio::net::UdpSocket;
 use mio::{Events, Interest, Poll, Registry, Token, Waker};
 use std::collections::VecDeque;
@@ -152,7 +153,11 @@ impl Worker {
             self.counts.stranger.fetch_add(1, Ordering::Relaxed);
         } else if let Some(Call { socket, board, .. }) = self.calls.get_mut(&port) {
             let packet = &mut buffer[..length % BUFFER];
-            if board.switch(Instant::now(), from, packet, &self.counts, |to, copy| socket.send_to(copy, to).is_ok()) {
+            if rtcp::is_rtcp(packet) && board.knows(from) {
+                let _ = self.arrivals.try_send(Arrival::Rtcp(port, from, Bytes::copy_from_slice(packet)));
+            } else if board
+                .switch(Instant::now(), from, packet, &self.counts, |to, copy| socket.send_to(copy, to).is_ok())
+            {
                 // With the core that far behind, the next report will do.
                 let _ = self.arrivals.try_send(Arrival::Speech(port, from));
             }
@@ -170,6 +175,9 @@ impl Worker {
                 Command::Order(Media::Close { port }) => drop(self.calls.remove(&port)),
                 Command::Order(Media::Admit { port, peer, listens, payload_type }) => {
                     self.change(port, |board| board.admit(peer, listens, payload_type))
+                }
+                Command::Order(Media::Repack { port, peer, packing }) => {
+                    self.change(port, |board| board.set_packing(peer, packing))
                 }
                 Command::Order(Media::Dismiss { port, peer }) => self.change(port, |board| board.dismiss(peer)),
                 Command::Order(Media::Route { port, talker }) => {

@@ -1,6 +1,6 @@
 //! Decides where each RTP packet of one call goes. It touches no socket.
 
-use crate::media::Talker;
+use crate::media::{Codec, Packing, Talker};
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 /// How often the core is told that a party is still sending. T1 is this much less exact.
 const REPORT_INTERVAL: Duration = Duration::from_millis(200);
 const HEADER: usize = 12;
+const PADDED: u8 = 0x20;
 const MARKER: u8 = 0x80;
 const FIRST_DYNAMIC_TYPE: u8 = 96;
 
@@ -29,19 +30,34 @@ pub(super) struct Switchboard {
     /// The last talker. Its Floor Release takes another way than its speech, and may have overtaken
     /// packets that are still in the socket.
     finishing: Option<SocketAddr>,
+    /// The packet in hand, in its other form.
+    repacked: Vec<u8>,
 }
 
 #[derive(Debug)]
 struct Party {
     listens: bool,
     payload_type: Option<u8>,
+    packing: Option<Packing>,
     reported: Option<Instant>,
 }
 
 impl Switchboard {
     pub fn admit(&mut self, peer: SocketAddr, listens: bool, payload_type: Option<u8>) {
-        self.parties
-            .insert(peer, Party { listens, payload_type: payload_type.filter(|kind| *kind < MARKER), reported: None });
+        self.parties.insert(
+            peer,
+            Party { listens, payload_type: payload_type.filter(|kind| *kind < MARKER), packing: None, reported: None },
+        );
+    }
+
+    pub fn set_packing(&mut self, peer: SocketAddr, packing: Packing) {
+        if let Some(party) = self.parties.get_mut(&peer) {
+            party.packing = Some(packing);
+        }
+    }
+
+    pub fn knows(&self, peer: SocketAddr) -> bool {
+        self.parties.contains_key(&peer)
     }
 
     pub fn dismiss(&mut self, peer: SocketAddr) {
@@ -86,22 +102,50 @@ impl Switchboard {
         if is_due {
             party.reported = Some(now);
         }
+        let sender = party.packing;
         if self.talker == Talker::Peer(from) || self.talker == Talker::Anybody {
             self.finishing = None;
         } else if self.finishing != Some(from) {
             count(&counts.out_of_turn);
             return is_due;
         }
-        let original = packet[1];
+        let (original, is_dynamic) = (packet[1], packet[1] & !MARKER >= FIRST_DYNAMIC_TYPE);
+        let is_aligned = sender.is_some_and(|packing| packing.is_aligned(original & !MARKER));
+        let mut is_repacked: Option<bool> = None;
         for (peer, party) in self.parties.iter().filter(|(peer, party)| party.listens && **peer != from) {
-            let renumbered = party.payload_type.filter(|_| original & !MARKER >= FIRST_DYNAMIC_TYPE);
-            packet[1] = renumbered.map_or(original, |kind| original & MARKER | kind);
-            if !send(*peer, packet) {
+            let differs = is_dynamic && is_aligned != party.packing.is_some_and(|packing| packing.octet_aligned);
+            let copy = match party.packing.or(sender).filter(|_| differs) {
+                None => &mut *packet,
+                Some(Packing { codec, .. }) => {
+                    if !*is_repacked
+                        .get_or_insert_with(|| repack(codec, packet, payload, is_aligned, &mut self.repacked))
+                    {
+                        continue;
+                    }
+                    &mut self.repacked
+                }
+            };
+            copy[1] = party.payload_type.filter(|_| is_dynamic).map_or(original, |kind| original & MARKER | kind);
+            if !send(*peer, copy) {
                 count(&counts.unsent);
             }
         }
+        if is_repacked == Some(false) {
+            count(&counts.malformed);
+        }
         is_due
     }
+}
+
+/// Writes an RTP packet with its payload in the other form, and without its padding.
+fn repack(codec: Codec, packet: &[u8], payload_length: usize, is_aligned: bool, out: &mut Vec<u8>) -> bool {
+    let (header, payload) = packet.split_at(packet.len() - payload_length);
+    let padding = payload.last().copied().filter(|_| header[0] & PADDED != 0).unwrap_or(0);
+    out.clear();
+    out.extend_from_slice(header);
+    out[0] &= !PADDED;
+    let payload = &payload[..payload.len().saturating_sub(padding.into())];
+    payload_length == 0 || codec.repack(payload, is_aligned, out)
 }
 
 /// Gives `None` unless it is RTP (RFC 3550 §5.1, §A.1). Padding is not checked, for SRTP hides it.
@@ -159,6 +203,32 @@ mod tests {
         assert_eq!(copies(&mut board, &counts, 1, &SPEECH), []);
         let counters = [&counts.unsent, &counts.malformed, &counts.out_of_turn, &counts.stranger];
         assert_eq!(counters.map(|counter| counter.load(Ordering::Relaxed)), [1, 6, 1, 1]);
+    }
+
+    #[test]
+    fn speech_is_repacked_for_those_who_use_the_other_form() {
+        // Comfort noise: 40 bits.
+        let (efficient, aligned) =
+            ([0xf4, 0xff, 0xff, 0xff, 0xff, 0xff, 0xc0], [0xf0, 0x4c, 0xff, 0xff, 0xff, 0xff, 0xff]);
+        let (mut board, counts) = (board(), SpeechCounts::default());
+        board.set_packing(peer(3), Packing { codec: Codec::AmrWb, octet_aligned: true, other_form: Some(98) });
+        let mut heard = |from: u16, first: u8, kind: u8, payload: &[u8]| {
+            let mut copies = Vec::new();
+            board.route(Talker::Peer(peer(from)));
+            let mut packet = [&[first, kind], &SPEECH[2..HEADER], payload].concat();
+            board.switch(Instant::now(), peer(from), &mut packet, &counts, |_, copy| {
+                copies.push((copy[0], copy[1], copy[HEADER..].to_vec()));
+                true
+            });
+            copies
+        };
+        let plain = (0x80, 97, efficient.to_vec());
+        assert_eq!(heard(1, 0x80, 97, &efficient), [plain.clone(), (0x80, 99, aligned.into())]);
+        assert_eq!(heard(3, 0x80, 99, &aligned), [plain.clone(), plain.clone()]);
+        assert_eq!(heard(3, 0x80, 98, &efficient), [plain.clone(), plain.clone()]);
+        assert_eq!(heard(3, 0x80 | PADDED, 99, &[&aligned[..], &[0, 2]].concat()), [plain.clone(), plain]);
+        assert_eq!(heard(3, 0x80, 99, &aligned[..6]), []);
+        assert_eq!(counts.malformed.load(Ordering::Relaxed), 1);
     }
 
     #[test]

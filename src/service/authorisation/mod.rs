@@ -11,11 +11,11 @@ use super::base::{Binding, Change, Client, ClientKey, Context, Kind, Rejection, 
 use crate::body::settings::{self, Settings};
 use crate::body::{Field, McpttInfo};
 use crate::dialog::Publications;
-use crate::directory::User;
+use crate::directory::{ClientType, User};
 use crate::identity::{ClientId, McpttId, PublicId};
 use crate::net::Path;
 use crate::record::RestoreError;
-use crate::sip::{Body, StatusCode};
+use crate::sip::{Body, Message, Name, StatusCode};
 use crate::support::{Token, earliest};
 use reg_event::RegEvents;
 use serde::{Deserialize, Serialize};
@@ -99,6 +99,16 @@ impl Authorisation {
         Ok(())
     }
 
+    /// A client that logged on by a request without its User-Agent may show that in a later one.
+    pub fn note_user_agent(&mut self, cx: &mut Context, key: ClientKey, request: &Message) {
+        let Client { user, profile, binding } = &cx.clients[key];
+        if let Some(known) = client_type(request).filter(|known| *known > binding.client_type.unwrap_or_default()) {
+            let binding = Binding { client_type: Some(known), ..binding.clone() };
+            self.update(cx, key, Client { user: user.clone(), profile: profile.clone(), binding });
+            self.save(cx, key);
+        }
+    }
+
     /// After a reload, a client keeps its profile if it can, and else falls back to the pre-selected one.
     pub fn review(&mut self, cx: &mut Context, key: ClientKey) {
         let Client { user, binding, .. } = &cx.clients[key];
@@ -119,8 +129,14 @@ impl Authorisation {
     }
 
     /// §7.3.3, steps 2 and 3. The token is verified first, so that a stranger cannot learn how
-    /// many clients a user has.
-    fn admit(cx: &Context, info: &McpttInfo, identity: PublicId, path: Path) -> Result<Admitted, Rejection> {
+    /// many clients a user has. `own` is the client's request, which the core may have enclosed in another.
+    fn admit(
+        cx: &Context,
+        own: &Message,
+        info: &McpttInfo,
+        identity: PublicId,
+        path: Path,
+    ) -> Result<Admitted, Rejection> {
         let failed = |reason: String| Rejection::forbidden(Warning::AuthorisationFailed, reason);
         let token = info.text(Field::AccessToken).unwrap_or_default();
         let id = cx.config.keys.verify(token, cx.wall_time(cx.now())).map_err(|error| failed(error.to_string()))?;
@@ -139,6 +155,7 @@ impl Authorisation {
                 identity,
                 path,
                 rank,
+                client_type: client_type(own).or(old.client_type),
                 ..old
             },
             None => Binding {
@@ -150,6 +167,7 @@ impl Authorisation {
                 profile_index: preselected,
                 unknown_index: None,
                 rank,
+                client_type: client_type(own),
             },
         };
         let profile = user
@@ -219,6 +237,10 @@ impl Authorisation {
         let record = ClientRecord { user: client.user.id.clone(), binding: client.binding.clone(), publication };
         cx.journal.put(Kind::Client, client.record_key(), &record);
     }
+}
+
+fn client_type(request: &Message) -> Option<ClientType> {
+    request.header(Name::UserAgent).map(ClientType::of_user_agent)
 }
 
 /// The body of the 200 to a user who is now logged on more than once (§7.3.2, §7.3.3).

@@ -13,7 +13,7 @@ use crate::sip::{Name, Reply, StatusCode};
 impl Authorisation {
     pub fn publish(&mut self, cx: &mut Context, request: &Request<'_>) -> Result<(), Rejection> {
         let seconds = request.message.number(Name::Expires)?.unwrap_or(MAX_EXPIRES).min(MAX_EXPIRES);
-        let mut reply = Reply::ok().header(Name::Expires, seconds);
+        let mut reply = Reply::ok();
         let key = match (seconds, request.info().text(Field::AccessToken)) {
             (1.., Some(_)) => {
                 let key = self.authorise(cx, request)?;
@@ -23,8 +23,10 @@ impl Authorisation {
             (1.., None) => self.change_settings(cx, request)?,
             (0, _) => self.publisher(cx, request)?,
         };
+        self.note_user_agent(cx, key, request.message);
+        let seconds = seconds.min(cx.clients.abilities(&[key]).max_expires.unwrap_or(seconds));
         let tag = cx.token();
-        cx.reply(request.incoming.key, &reply.header(Name::SipETag, tag));
+        cx.reply(request.incoming.key, &reply.header(Name::Expires, seconds).header(Name::SipETag, tag));
         if seconds == 0 {
             self.log_off(cx, key, "it asked to");
         } else {
@@ -49,7 +51,7 @@ impl Authorisation {
             asserted_identities(request.message).min_by_key(|identity| identity.as_str().starts_with("tel:"));
         let identity =
             identity.ok_or_else(|| Rejection::new(StatusCode::Forbidden, "the core has asserted no identity"))?;
-        let mut admitted = Self::admit(cx, request.info(), identity, request.incoming.path)?;
+        let mut admitted = Self::admit(cx, request.message, request.info(), identity, request.incoming.path)?;
         if self.tagged(request)?.is_some_and(|owner| Some(owner) != admitted.existing) {
             return Err(unknown_tag());
         }

@@ -128,7 +128,10 @@ impl Authorisation {
         if previous.is_none() && cx.registrations.of(&identity).count() >= MAX_DEVICES {
             return Err(Rejection::overloaded(format!("{identity} has {MAX_DEVICES} devices")));
         }
-        let admitted = info.map(|info| Self::admit(cx, &info, identity.clone(), request.incoming.path)).transpose()?;
+        let admitted = own
+            .zip(info)
+            .map(|(own, info)| Self::admit(cx, own, &info, identity.clone(), request.incoming.path))
+            .transpose()?;
 
         let claimed = previous.as_ref().is_some_and(|previous| previous.claims_mcptt);
         let registration = Registration {

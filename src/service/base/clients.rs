@@ -2,7 +2,7 @@
 
 use super::{Device, Sender};
 use crate::body::settings::AnswerMode;
-use crate::directory::{Profile, User};
+use crate::directory::{Abilities, ClientType, Profile, User};
 use crate::identity::{ClientId, McpttId, PublicId};
 use crate::net::Path;
 use crate::support::Index;
@@ -39,11 +39,18 @@ pub(crate) struct Binding {
     pub unknown_index: Option<u32>,
     /// Higher for a later authorisation or selection of a profile.
     pub rank: u64,
+    /// As its User-Agent shows it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub client_type: Option<ClientType>,
 }
 
 impl Client {
     pub fn as_sender(&self, client: ClientKey) -> Sender {
         Sender { client, user: self.user.clone(), profile: self.profile.clone() }
+    }
+
+    fn client_type(&self) -> ClientType {
+        self.profile.client_type.or(self.binding.client_type).unwrap_or_default()
     }
 
     /// The key of the records that belong to it. An MCPTT ID has no spaces.
@@ -63,6 +70,11 @@ pub(crate) struct Clients {
 impl Clients {
     pub fn get(&self, key: ClientKey) -> Option<&Client> {
         self.table.get(key)
+    }
+
+    /// What can be asked of every one of these.
+    pub fn abilities(&self, keys: &[ClientKey]) -> &'static Abilities {
+        keys.iter().filter_map(|key| self.get(*key)).map(Client::client_type).max().unwrap_or_default().abilities()
     }
 
     pub fn keys(&self) -> impl Iterator<Item = ClientKey> + use<'_> {

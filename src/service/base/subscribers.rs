@@ -128,7 +128,8 @@ impl Context {
             Topic::Roster(session) => format!("<{};gr={session}>", self.config.contact),
             _ => format!("<{}>", self.config.contact),
         };
-        let key = self.sip.subscriptions().accept(request.incoming, &contact);
+        let max_expires = self.clients.abilities(client.as_slice()).max_expires;
+        let key = self.sip.subscriptions().accept(request.incoming, &contact, max_expires);
         self.subscribers.insert(key, topic, client, filter.unwrap_or_default(), request.incoming.tag);
         Ok(())
     }

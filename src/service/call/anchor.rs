@@ -1,21 +1,22 @@
 //! The server's own end of the media in a group call (TS 24.379 §6.3.3.1.1, §6.3.3.2.1).
 
 use super::Terms;
-use super::media::{FLOOR_FORMAT, Offer, not_acceptable, speech_format};
+use super::media::{FLOOR_FORMAT, Offer, not_acceptable, speech_stream};
 use crate::config::Config;
 use crate::media::FLOOR_OFFSET;
+use crate::media::format::Format;
 use crate::service::base::Rejection;
-use crate::sip::Body;
-use crate::sip::sdp::{self, Media, SdpWriter};
+use crate::sip::sdp::{Media, Sdp, SdpWriter};
+use crate::sip::{Body, number};
 use crate::support::Token;
 
 /// The media of one call, as its originator offered them. There is no transcoding, so whoever
-/// joins must have the same codec.
+/// joins must have the same codec, in a form that the relay can deliver.
 #[derive(Debug)]
 pub(crate) struct Anchor {
     port: u16,
     session: Token,
-    pub codec: String,
+    pub format: Format,
     /// What invitees are offered, less the terms of floor control.
     offer: Body,
     /// The highest floor priority that the originator asked for.
@@ -24,11 +25,17 @@ pub(crate) struct Anchor {
 
 impl Anchor {
     pub fn new(config: &Config, port: u16, session: Token, original: &Offer<'_>) -> Self {
-        let (format, codec) = speech_format(&config.service.speech_codecs, original.speech()).unwrap_or_default();
+        let formats = original.formats(config);
+        let format = Format::preferred(&formats).expect("an offer has a speech format").clone();
+        let other_form = format.other_form_among(&formats).cloned().or_else(|| format.other_form(original.speech()));
+        let offered = match other_form {
+            Some(other) => [&format, &other.with_modes_of(&format)].map(|it| it.with_form(it.is_aligned())).into(),
+            None => vec![format.clone()],
+        };
         let mut writer = begin(config, session, 1);
-        write_speech(&mut writer, port, original.speech(), format);
+        write_speech(&mut writer, port, original.speech(), &offered);
         writer.line(&floor_line(port));
-        Self { port, session, codec: codec.into(), offer: writer.finish(), priority: original.floor_priority() }
+        Self { port, session, format, offer: writer.finish(), priority: original.floor_priority() }
     }
 
     /// `entitlement` is the invitee's highest floor priority, if the group sets any.
@@ -39,14 +46,16 @@ impl Anchor {
     /// The answer to a participant's offer: its streams in their order, and any that we lack refused.
     /// The terms of floor control are [added](with_terms) when it is sent.
     pub fn answer(&self, config: &Config, offer: &Offer<'_>, version: u32) -> Result<Body, Rejection> {
-        let speech = offer.speech();
-        let (format, _) = speech_format(std::slice::from_ref(&self.codec), speech)
-            .ok_or_else(|| not_acceptable("the offer lacks the codec of the call"))?;
+        let (speech, formats) = (offer.speech(), offer.formats(config));
+        let chosen = self.format.choose(&formats);
+        let format =
+            chosen.map_err(|what| not_acceptable(&format!("the offer differs from the call in its {what}")))?;
         let mut writer = begin(config, self.session, version);
         for media in &offer.sdp.media {
             if std::ptr::eq(media, speech) {
-                write_speech(&mut writer, self.port, media, format);
+                write_speech(&mut writer, self.port, media, &[format.with_modes_of(&self.format)]);
                 writer.lines(mirrored_direction(media).as_slice());
+                writer.lines(media.attribute("rtcp-mux").map(|_| "a=rtcp-mux").as_slice());
             } else if offer.floor().is_some_and(|floor| std::ptr::eq(media, floor)) {
                 writer.line(&floor_line(self.port));
             } else {
@@ -56,10 +65,23 @@ impl Anchor {
         Ok(writer.finish())
     }
 
-    /// Whether an invitee's answer takes the speech that it was offered.
-    pub fn is_accepted_by(&self, answer: &[u8]) -> bool {
-        sdp::Sdp::parse(answer)
-            .is_ok_and(|answer| answer.media.iter().any(|media| media.kind == "audio" && media.port != 0))
+    /// Whether an invitee's answer takes the speech that it was offered. It may leave out the rtpmap.
+    pub fn is_accepted_by(&self, config: &Config, answer: &[u8]) -> bool {
+        let (codecs, Ok(answer)) = (&config.service.speech_codecs, Sdp::parse(answer)) else { return false };
+        speech_stream(codecs, &answer).is_some_and(|speech| {
+            let is_bare = speech.attribute("rtpmap").is_none()
+                && speech.formats().next().and_then(number) == Some(self.format.payload_type);
+            is_bare || self.format.choose(&Format::all(codecs, speech)).is_ok()
+        })
+    }
+
+    /// Takes the modes of a call that we have joined at its owner, from the owner's answer.
+    pub fn adopt_modes(&mut self, config: &Config, answer: &[u8]) {
+        let (codecs, Ok(answer)) = (&config.service.speech_codecs, Sdp::parse(answer)) else { return };
+        let formats = speech_stream(codecs, &answer).map(|speech| Format::all(codecs, speech)).unwrap_or_default();
+        if let Ok(theirs) = self.format.choose(&formats) {
+            self.format = self.format.with_modes_of(theirs);
+        }
     }
 }
 
@@ -99,15 +121,15 @@ fn begin(config: &Config, session: Token, version: u32) -> SdpWriter {
     writer
 }
 
-fn write_speech(writer: &mut SdpWriter, port: u16, offered: &Media<'_>, format: &str) {
-    writer.lines(&[&format!("m=audio {port} {} {format}", offered.protocol), "i=speech"]);
-    let describes_format =
-        |line: &str| ["rtpmap", "fmtp"].iter().any(|name| sdp::format_attribute(line, name, format).is_some());
-    let kept = offered
-        .lines
-        .iter()
-        .filter(|line| describes_format(line) || line.starts_with("a=ptime:") || line.starts_with("a=maxptime:"));
-    kept.for_each(|line| writer.line(line));
+fn write_speech(writer: &mut SdpWriter, port: u16, offered: &Media<'_>, formats: &[Format]) {
+    let types: Vec<String> = formats.iter().map(|format| format.payload_type.to_string()).collect();
+    writer.lines(&[&format!("m=audio {port} {} {}", offered.protocol, types.join(" ")), "i=speech"]);
+    for format in formats {
+        format.write(writer);
+    }
+    for line in offered.lines.iter().filter(|line| line.starts_with("a=ptime:") || line.starts_with("a=maxptime:")) {
+        writer.line(line);
+    }
 }
 
 /// RFC 3264 §6.1

@@ -38,6 +38,8 @@ pub(crate) enum FloorNews {
 pub(crate) struct FloorDrops {
     pub stranger: u64,
     pub malformed: u64,
+    /// Datagrams on an RTCP port that are from no party, or are not RTCP.
+    pub rtcp: u64,
 }
 
 #[derive(Debug)]
@@ -152,11 +154,17 @@ impl Floors {
         let Err(dropped) = outcome.unwrap_or(Err(Dropped::Stranger)) else { return };
         match dropped {
             Dropped::Stranger => self.drops.stranger += 1,
-            Dropped::Malformed(_) | Dropped::Misplaced => self.drops.malformed += 1,
+            Dropped::Malformed(_) | Dropped::Misplaced | Dropped::NotRtcp => self.drops.malformed += 1,
         }
         if self.throttle.allows(now) {
             tracing::debug!(%from, port = port.saturating_add(FLOOR_OFFSET), "dropped a floor control packet: {dropped}");
         }
+    }
+
+    pub fn on_rtcp(&mut self, port: u16, from: SocketAddr, bytes: &[u8]) {
+        let key = self.by_port.get(&port).copied();
+        let outcome = key.and_then(|key| self.act(key, |floor| floor.handle_rtcp(from, bytes)));
+        self.drops.rtcp += u64::from(outcome != Some(Ok(())));
     }
 
     pub fn on_speech(&mut self, now: Instant, port: u16, from: SocketAddr) {

@@ -2,6 +2,7 @@
 
 use crate::body::McpttInfo;
 use crate::dialog::SessionKey;
+use crate::directory::Abilities;
 use crate::service::base::{ClientKey, Context, Party, Reach, Rejection, Request, Sender, Warning};
 use crate::sip::{Checked, Content, Name, Reply, StatusCode, sdp};
 use crate::support::Map;
@@ -50,6 +51,11 @@ impl<C: Copy> Legs<C> {
     /// Who speaks on a leg, under the profile that is active now.
     pub fn sender(&self, cx: &Context, session: SessionKey) -> Option<Sender> {
         self.get(session)?.clients.iter().find_map(|key| Some(cx.clients.get(*key)?.as_sender(*key)))
+    }
+
+    /// What can be asked of whichever client is on a leg.
+    pub fn abilities(&self, cx: &Context, session: SessionKey) -> &'static Abilities {
+        cx.clients.abilities(self.get(session).map_or(&[], |leg| &leg.clients))
     }
 
     /// Refuses a new call if the server holds as many legs as it may. Urgent calls have a reserve.

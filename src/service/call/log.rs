@@ -5,6 +5,7 @@ use crate::audit::{Attendance, CallEvent, CallRecord, Moment, Subject, Timed};
 use crate::dialog::SessionKey;
 use crate::floor::Burst;
 use crate::identity::{GroupId, McpttId};
+use crate::media::rtcp::Report;
 use crate::service::base::{Bodies, Context};
 use crate::support::{Text, Token};
 use std::collections::{BTreeMap, BTreeSet};
@@ -82,7 +83,18 @@ impl CallLog {
 
     pub fn join(&mut self, cx: &Context, leg: SessionKey, id: &str) {
         self.involve(cx, id);
-        self.present.entry(leg).or_insert_with(|| Attendance { id: id.into(), joined: cx.moment(), left: None });
+        self.present.entry(leg).or_insert_with(|| Attendance {
+            id: id.into(),
+            joined: cx.moment(),
+            left: None,
+            reception: None,
+        });
+    }
+
+    pub fn note_reception(&mut self, leg: SessionKey, report: Report) {
+        if let Some(attendance) = self.present.get_mut(&leg) {
+            attendance.reception.get_or_insert_default().add(report);
+        }
     }
 
     pub fn leave(&mut self, cx: &mut Context, leg: SessionKey) {

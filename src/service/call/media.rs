@@ -2,9 +2,10 @@
 //! §6.3.3.2.1; TS 24.380 §14).
 
 use crate::config::Config;
+use crate::media::format::Format;
 use crate::service::base::{Bodies, Rejection};
 use crate::sip::sdp::{self, Media, Sdp, SdpWriter};
-use crate::sip::{Body, StatusCode, number};
+use crate::sip::{Body, ParseError, StatusCode, number};
 
 pub(super) const FLOOR_FORMAT: &str = "MCPTT";
 
@@ -26,7 +27,13 @@ impl<'a> Offer<'a> {
 
     pub fn read(config: &Config, bytes: &'a [u8]) -> Result<Self, Rejection> {
         let sdp = Sdp::parse(bytes)?;
-        let speech = sdp.media.iter().position(|media| speech_format(&config.service.speech_codecs, media).is_some());
+        let speech = sdp.media.iter().position(|media| Format::any(&config.service.speech_codecs, media));
+        // The call goes on without a stream that cannot be read, unless it needs that stream.
+        let is_needed =
+            |media: &&Media<'_>| media.lines[0].contains(FLOOR_FORMAT) || (speech.is_none() && media.kind == "audio");
+        if let Some(fault) = sdp.media.iter().filter(is_needed).find_map(|media| media.fault) {
+            return Err(ParseError::Sdp(fault).into());
+        }
         Ok(Self { speech: speech.ok_or_else(|| not_acceptable("the offer has none of service.speech_codecs"))?, sdp })
     }
 
@@ -83,6 +90,10 @@ impl<'a> Offer<'a> {
         Ok(writer.finish())
     }
 
+    pub(super) fn formats(&self, config: &Config) -> Vec<Format> {
+        Format::all(&config.service.speech_codecs, self.speech())
+    }
+
     pub(super) fn speech(&self) -> &Media<'a> {
         &self.sdp.media[self.speech]
     }
@@ -92,22 +103,9 @@ pub(super) fn not_acceptable(reason: &str) -> Rejection {
     Rejection::new(StatusCode::NotAcceptableHere, reason)
 }
 
-/// The first format of an audio stream whose codec is one of `codecs`, and the name of that codec.
-pub(super) fn speech_format<'a>(codecs: &[String], media: &Media<'a>) -> Option<(&'a str, &'a str)> {
-    let accepted = |format: &'a str| {
-        let by_number = [("0", "PCMU"), ("8", "PCMA"), ("9", "G722")]
-            .into_iter()
-            .find_map(|(number, name)| (number == format).then_some(name));
-        let codec = media.format_attribute("rtpmap", format).and_then(|map| map.split('/').next()).or(by_number)?;
-        codecs.iter().any(|known| known.eq_ignore_ascii_case(codec)).then_some((format, codec))
-    };
-    // RTP has 128 payload types.
-    media.formats().take(128).find_map(accepted).filter(|_| media.kind == "audio" && media.port != 0)
-}
-
 /// The speech stream of an offer or an answer. An answer may leave out the rtpmap that it was offered.
 pub(super) fn speech_stream<'s, 'a>(codecs: &[String], sdp: &'s Sdp<'a>) -> Option<&'s Media<'a>> {
-    let known = sdp.media.iter().find(|media| speech_format(codecs, media).is_some());
+    let known = sdp.media.iter().find(|media| Format::any(codecs, media));
     known.or_else(|| sdp.media.iter().find(|media| media.kind == "audio" && media.port != 0))
 }
 
@@ -163,6 +161,9 @@ fn take_like<'s, 'a>(streams: &mut Vec<&'s Media<'a>>, like: &Media<'_>) -> Opti
 }
 
 fn write_stream(writer: &mut SdpWriter, media: &Media<'_>, is_speech: bool) {
+    if media.fault.is_some() {
+        return writer.line(&media.refusal());
+    }
     writer.line(media.lines[0]);
     if is_speech && !media.lines.iter().any(|line| line.starts_with("i=")) {
         writer.line("i=speech");

@@ -18,5 +18,5 @@ pub(super) use floors::{FloorKey, FloorNews, Floors, Holder};
 pub(super) use legs::{INFO_PACKAGE, Legs, warnings_of};
 pub(super) use log::CallLog;
 pub(super) use priority::{Claim, Priority, location, location_body};
-pub(super) use redirection::Redirection;
+pub(super) use redirection::{Redirection, SpeechChange};
 pub(super) use terms::{Proposal, Terms};

@@ -70,8 +70,15 @@ impl fmt::Display for Priority {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Claim {
     None,
-    Emergency { alert: bool },
-    CancelEmergency { alert: bool },
+    /// An alert beside an ordinary call. The standard refuses it, but the MCOP client sends it, and
+    /// an alert must not be lost.
+    Alert,
+    Emergency {
+        alert: bool,
+    },
+    CancelEmergency {
+        alert: bool,
+    },
     ImminentPeril,
     CancelImminentPeril,
 }
@@ -82,7 +89,7 @@ impl Claim {
         match self {
             Self::Emergency { .. } => Priority::Emergency,
             Self::ImminentPeril => Priority::ImminentPeril,
-            Self::None | Self::CancelEmergency { .. } | Self::CancelImminentPeril => Priority::Normal,
+            Self::None | Self::Alert | Self::CancelEmergency { .. } | Self::CancelImminentPeril => Priority::Normal,
         }
     }
 
@@ -91,6 +98,7 @@ impl Claim {
         let info = McpttInfo::new();
         match self {
             Self::None => info,
+            Self::Alert => info.with(Field::Alert, true),
             Self::Emergency { alert } => info.with(Field::Emergency, true).with(Field::Alert, alert),
             Self::CancelEmergency { alert } => {
                 info.with(Field::Emergency, false).with_optional(Field::Alert, alert.then_some(false))
@@ -106,6 +114,7 @@ impl Claim {
         let alert = info.flag(Field::Alert);
         match (info.flag(Field::Emergency), info.flag(Field::ImminentPeril), alert == Some(true)) {
             (None, None, false) => Ok(Self::None),
+            (None, None, true) => Ok(Self::Alert),
             (Some(true), None | Some(false), alert) => Ok(Self::Emergency { alert }),
             (Some(false), None | Some(false), false) => Ok(Self::CancelEmergency { alert: alert.is_some() }),
             (None, Some(true), false) => Ok(Self::ImminentPeril),

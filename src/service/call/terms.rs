@@ -1,10 +1,12 @@
 //! What a leg and the server agree on for speech and floor control (TS 24.380 §14).
 
-use super::media::{FLOOR_FORMAT, Offer, floor_parameters, floor_stream, speech_format, speech_stream};
+use super::media::{FLOOR_FORMAT, Offer, floor_parameters, floor_stream, speech_stream};
 use crate::config::Config;
 use crate::dialog::SessionKey;
-use crate::floor::{Claimant, Floor, Location, Role, Seat};
-use crate::service::base::Bodies;
+use crate::floor::{Claimant, Dialect, Floor, Location, Role, Seat};
+use crate::media::RTCP_OFFSET;
+use crate::media::format::Format;
+use crate::service::base::{Bodies, Context};
 use crate::sip::number;
 use crate::sip::sdp::{Media, Sdp};
 use std::net::{IpAddr, SocketAddr};
@@ -78,33 +80,47 @@ impl Offer<'_> {
 #[derive(Debug, Default)]
 pub(crate) struct Proposal {
     seat: Seat,
+    pub formats: Vec<Format>,
+    pub rtcp_mux: bool,
     has_floor_control: bool,
     terms: Terms,
     location: Option<Location>,
 }
 
 impl Proposal {
-    /// With a `codec`, the leg gets speech under the payload type that it has given that codec.
-    pub fn read(config: &Config, sdp: &[u8], codec: Option<&String>) -> Self {
+    pub fn read(config: &Config, sdp: &[u8]) -> Self {
         let Ok(sdp) = Sdp::parse(sdp) else { return Self::default() };
-        let codecs = codec.map_or(&config.service.speech_codecs[..], std::slice::from_ref);
+        let codecs = &config.service.speech_codecs;
         let speech = speech_stream(codecs, &sdp);
         let address = |media: &Media<'_>| {
             let ip = sdp.address(media).filter(|ip| may_send_to(config, *ip))?;
             Some(SocketAddr::new(ip, media.port))
         };
         let terms = floor_stream(&sdp).map(Terms::read).unwrap_or_default();
+        let formats = speech.map(|media| Format::all(codecs, media)).unwrap_or_default();
+        // RFC 3605
+        let rtcp = |media: &Media<'_>| {
+            let named = media.attribute("rtcp").and_then(|value| number(value.split(' ').next()?));
+            Some(SocketAddr::new(address(media)?.ip(), named.or(media.port.checked_add(RTCP_OFFSET))?))
+        };
         let seat = Seat {
             speech: speech.and_then(address),
             listens: speech.is_some_and(|media| sdp.receives(media)),
-            payload_type: codec.and(speech).and_then(|media| number(speech_format(codecs, media)?.0)),
+            clock_rate: formats.first().map_or(0, Format::clock_rate),
+            rtcp: speech.and_then(rtcp),
             control: floor_stream(&sdp).and_then(address),
             queueing: terms.queueing && config.floor.queue_depth.0 > 0,
             max_priority: terms.priority.unwrap_or(0).min(config.max_floor_priority()),
             header_ssrc: terms.floor_ssrc,
-            role: Role::Client,
+            ..Seat::default()
         };
-        Self { seat, has_floor_control: floor_stream(&sdp).is_some(), terms, location: None }
+        let rtcp_mux = speech.is_some_and(|media| media.attribute("rtcp-mux").is_some());
+        Self { seat, formats, rtcp_mux, has_floor_control: floor_stream(&sdp).is_some(), terms, location: None }
+    }
+
+    /// What a leg's description says as it stands.
+    pub fn of_leg(cx: &mut Context, leg: SessionKey) -> Self {
+        Self::read(&cx.config, cx.sip.sessions().remote_sdp(leg))
     }
 
     pub fn has_floor_control(&self) -> bool {
@@ -124,8 +140,22 @@ impl Proposal {
         self
     }
 
-    pub fn seat(&self, floor: &mut Floor<SessionKey>, now: Instant, leg: SessionKey, role: Role) {
-        floor.seat(now, leg, Seat { role, ..self.seat });
+    /// With the `format` of a call, the leg gets its speech in the form and under the payload type
+    /// that it has given that. With none, it gets what the other party sends.
+    pub fn seat(
+        &self,
+        floor: &mut Floor<SessionKey>,
+        now: Instant,
+        leg: SessionKey,
+        (role, dialect): (Role, Dialect),
+        format: Option<&Format>,
+    ) {
+        let mut seat = Seat { role, dialect, ..self.seat };
+        if let Some(own) = format.map(|format| format.choose(&self.formats).unwrap_or(format)) {
+            (seat.payload_type, seat.packing) = (Some(own.payload_type), own.packing(&self.formats));
+            seat.clock_rate = own.clock_rate();
+        }
+        floor.seat(now, leg, seat);
         self.location.iter().for_each(|location| floor.locate(leg, location.clone()));
     }
 

@@ -7,6 +7,7 @@ use super::affiliation::Affiliations;
 use super::aliases::{self, Aliases};
 use super::authorisation::Authorisation;
 use super::base::{Errand, Rejection, Request, Sender, asserted_identities};
+use super::call::Claim;
 use super::emergency::Signal;
 use super::groups::Groups;
 use super::presence::Publish;
@@ -135,6 +136,7 @@ impl Service {
 
     fn invite(&mut self, request: &Request<'_>) -> Result<(), Rejection> {
         let (sender, session_type) = (request.sender(&self.cx)?, request.info().text(Field::SessionType));
+        self.authorisation.note_user_agent(&mut self.cx, sender.client, request.message);
         match (session_type, session_type.and_then(GroupKind::from_session_type), request.session_identity()) {
             (Some("private" | "first-to-answer"), _, None) => {
                 self.with_private_calls(|calls, cx, around| calls.invite(cx, around, request, &sender))
@@ -151,10 +153,23 @@ impl Service {
     }
 
     fn group_invite(&mut self, request: &Request<'_>, actor: &Actor, kind: GroupKind) -> Result<(), Rejection> {
-        self.with_group_calls(|calls, cx, around| match request.session_identity() {
+        let outcome = self.with_group_calls(|calls, cx, around| match request.session_identity() {
             Some(_) => calls.rejoin(cx, around, request, actor),
             None => calls.invite(cx, around, request, actor, kind),
-        })
+        });
+        // An alert does not depend on the call that it came with.
+        if outcome.is_err() && matches!(Claim::read(request.info()), Ok(Claim::Alert)) {
+            let groups = Groups { affiliations: &self.affiliations, regroups: &self.regroups };
+            if let Ok(signal) = Signal::read(&self.cx, groups, request, actor)
+                && signal.group.owner.is_none()
+            {
+                if let Some((sender, entrance)) = actor.sender.as_ref().zip(signal.entrance.as_ref()) {
+                    self.affiliations.set_implicit(&mut self.cx, sender.client, entrance, true);
+                }
+                self.emergencies.ensure_alert(&mut self.cx, &signal.group.id, actor, signal.location);
+            }
+        }
+        outcome
     }
 
     /// An alert or a cancellation. That for a partner's group is its owner's to carry out.

@@ -127,14 +127,18 @@ impl Emergencies {
         let (before, mut correction) = (self.priority(group), plea.correction());
         let mut info = plea.claim.to_info();
         match plea.claim {
-            Claim::None => return None,
+            Claim::None => return correction,
+            Claim::Alert => {
+                self.ensure_alert(cx, group, actor, plea.location);
+                return None;
+            }
             Claim::ImminentPeril if before == Priority::Emergency => {
                 return Some(McpttInfo::new().with(Field::Emergency, true).with(Field::ImminentPeril, false));
             }
             // A client repeats its indication with each refresh.
             Claim::Emergency { .. } | Claim::ImminentPeril if self.rank(group, actor.id()) == plea.claim.priority() => {
-                if plea.claim == (Claim::Emergency { alert: true }) && !self.alerts.has(group, actor.id()) {
-                    self.raise_alert(cx, group, actor, plea.location);
+                if plea.claim == (Claim::Emergency { alert: true }) {
+                    self.ensure_alert(cx, group, actor, plea.location);
                 }
                 return correction;
             }
@@ -172,6 +176,13 @@ impl Emergencies {
             leg,
         });
         correction
+    }
+
+    /// For an alert that comes with a call, and that the client repeats with each refresh.
+    pub fn ensure_alert(&mut self, cx: &mut Context, group: &GroupId, actor: &Actor, location: Option<Body>) {
+        if !self.alerts.has(group, actor.id()) {
+            self.raise_alert(cx, group, actor, location);
+        }
     }
 
     /// The owner of a regroup does not learn who affiliates to our constituents, so we keep a copy

@@ -33,6 +33,10 @@ impl Plea {
                 let granted = alert && may_raise(actor, group, Right::ActivateEmergencyAlert).is_ok();
                 (Claim::Emergency { alert: granted }, alert && !granted)
             }
+            Claim::Alert => match may_raise(actor, group, Right::ActivateEmergencyAlert) {
+                Ok(()) => (Claim::Alert, false),
+                Err(_) => (Claim::None, true),
+            },
             Claim::ImminentPeril => {
                 may_raise(actor, group, Right::ImminentPerilCall)
                     .map_err(|rejection| rejection.info(&Claim::CancelImminentPeril.to_info()))?;
@@ -57,14 +61,15 @@ impl Plea {
         Ok(Self {
             claim,
             alert_withheld,
-            location: location(bodies).filter(|_| claim.priority() > Priority::Normal),
+            location: location(bodies).filter(|_| claim == Claim::Alert || claim.priority() > Priority::Normal),
             alerter: alerter(actor, &bodies.info),
         })
     }
 
     /// What the requester is told after the 200, if their alert was not granted.
     pub fn correction(&self) -> Option<McpttInfo> {
-        (self.alert_withheld && self.claim.priority() == Priority::Emergency).then(|| self.claim.to_info())
+        let raises = matches!(self.claim, Claim::None | Claim::Emergency { .. });
+        (self.alert_withheld && raises).then(|| self.claim.to_info().with(Field::Alert, false))
     }
 }
 

@@ -1,8 +1,9 @@
 //! Private call forwarding (TS 23.379 §10.7.5; TS 24.379 §6.3.2.5, §11.1.9).
 //!
-//! The server never redirects an INVITE. It ends the call with warning 175, asks the caller's
-//! client to call the target, and keeps a grant by which it will know that call. The grant holds
-//! the chain so far, so the limit and the ban on loops do not depend on what the client reports.
+//! The server ends the call with warning 175, asks the caller's client to call the target, and
+//! keeps a grant by which it will know that call. The grant holds the chain so far, so the limit
+//! and the ban on loops do not depend on what the client reports. For a client that cannot do its
+//! part, the server [follows](Forward::follow) the forwarding itself.
 
 mod policy;
 pub(super) mod settings;
@@ -75,11 +76,22 @@ pub(super) struct Instruction {
 /// A forwarding that has passed every check. Nothing has changed until it is [carried out](Forwarding::carry_out).
 #[derive(Debug)]
 pub(super) struct Forward {
-    caller: McpttId,
+    caller: Sender,
     forwarder: McpttId,
     condition: Condition,
     grant: Grant,
     request: McpttInfo,
+}
+
+impl Attempt {
+    /// Adds to an invitation how the call has come to its callee.
+    pub fn describe(&self, mut info: McpttInfo) -> McpttInfo {
+        if !self.chain.is_empty() {
+            info = info.with(Field::CallForwarding, true).with(Field::ForwardingSequenceNumber, self.chain.len());
+            info.forwarders.clone_from(&self.chain);
+        }
+        info.with_optional(Field::CalledFunctionalAlias, self.alias.as_ref())
+    }
 }
 
 impl Forward {
@@ -87,6 +99,30 @@ impl Forward {
     pub fn rejection(&self) -> Rejection {
         let reason = format!("{} forwards the call to {}", self.forwarder, self.grant.target);
         Rejection::warned(StatusCode::TemporarilyUnavailable, Warning::CallForwarded, reason)
+    }
+
+    /// Whether the caller's client will call the target when it is asked to.
+    pub fn is_left_to_caller(&self, cx: &Context) -> bool {
+        cx.clients.abilities(&[self.caller.client]).follows_forwarding
+    }
+
+    /// Gives the call that the caller's client would make next.
+    pub fn follow(self, cx: &mut Context) -> Result<Attempt, Rejection> {
+        self.audit(cx);
+        let Grant { target, alias, chain, forced, .. } = self.grant;
+        let callee = cx.user(&target);
+        let callee =
+            callee.ok_or_else(|| Rejection::new(StatusCode::NotFound, format!("there is no user {target}")))?;
+        Ok(Attempt { caller: self.caller, callee, alias, chain, forced })
+    }
+
+    fn audit(&self, cx: &mut Context) {
+        let parties = [&self.caller.user.id, &self.forwarder, &self.grant.target];
+        let [caller, by, target] = parties.map(McpttId::clone);
+        cx.audit_for(
+            parties.map(McpttId::as_str),
+            Subject::Forwarding { caller, by, target, condition: self.condition },
+        );
     }
 }
 
@@ -218,20 +254,15 @@ impl Forwarding {
             chain,
             forced: attempt.forced,
         };
-        Ok(Forward { caller: caller.clone(), forwarder: forwarder.id.clone(), condition, grant, request })
+        Ok(Forward { caller: attempt.caller.clone(), forwarder: forwarder.id.clone(), condition, grant, request })
     }
 
     /// Asks the caller to call the target. The first call must have been [ended](Forward::rejection).
     pub fn carry_out(&mut self, cx: &mut Context, forward: Forward) {
-        let Forward { caller, forwarder, condition, grant, request } = forward;
-        let Some(reach) = cx.reach(grant.client) else { return };
-        let subject = Subject::Forwarding {
-            caller: caller.clone(),
-            by: forwarder.clone(),
-            target: grant.target.clone(),
-            condition,
-        };
-        cx.audit_for([&caller, &forwarder, &grant.target].map(McpttId::as_str), subject);
+        let Some(reach) = cx.reach(forward.grant.client) else { return };
+        forward.audit(cx);
+        let Forward { caller, forwarder, grant, request, .. } = forward;
+        let caller = caller.user.id.clone();
         let expires = cx.now() + GRANT_LIFETIME;
         // The outcome is known at the latest when the new call has rung out.
         self.reports_due.insert(

@@ -183,7 +183,8 @@ impl<'a> Admission<'_, 'a> {
         let (groups, actor, standing) = (around.groups(), self.actor, around.emergencies.priority(&group.id));
         // Nothing is cancelled by a first INVITE, so it is read as on a group that is normal.
         let plea = Plea::read(actor, &group, Priority::Normal, &self.request.bodies)?;
-        if group.owner.is_none() {
+        // With an alert the MCOP client asks for emergency bearers. All that we send has the right value.
+        if group.owner.is_none() && !self.request.info().is_set(Field::Alert) {
             check_resource_priority(cx, self.request.message, plea.claim, standing)?;
         }
         let affiliates = kind == GroupKind::Chat || plea.claim != Claim::None;

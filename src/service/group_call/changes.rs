@@ -156,7 +156,7 @@ impl GroupCalls {
         let (offer, standing) = (bodies.parts.get(sdp::MEDIA_TYPE), cx.sip.sessions().remote_sdp(leg));
         let claimed = Claim::read(&bodies.info).map_or(Priority::Normal, Claim::priority);
         let escalates = claimed > std::mem::replace(&mut participant.claimed, claimed).min(call.standing.priority);
-        let proposal = Proposal::read(&cx.config, offer.unwrap_or(standing), Some(&call.anchor.codec));
+        let proposal = Proposal::read(&cx.config, offer.unwrap_or(standing));
         participant.proposal = Some(proposal.reported_in(bodies).in_call(escalates && offer.is_some()).into());
         let Some(offer) = offer.filter(|offer| !sdp::same(offer, standing)) else { return Ok(Content::default()) };
         let version = participant.sdp_version.wrapping_add(1);

@@ -32,11 +32,6 @@ impl Call {
         }
     }
 
-    /// What a leg's description says as it stands.
-    pub fn proposal(&self, cx: &mut Context, leg: SessionKey) -> Proposal {
-        Proposal::read(&cx.config, cx.sip.sessions().remote_sdp(leg), Some(&self.anchor.codec))
-    }
-
     fn role(&self, leg: SessionKey) -> Option<Role> {
         Some(match self.participants.get(&leg)?.member {
             Some(Member::Client(_)) => Role::Client,
@@ -59,6 +54,7 @@ impl GroupCalls {
                 }
             }
             FloorNews::Floor(Event::Burst(burst)) => self.calls[key].log.talk(cx, burst),
+            FloorNews::Floor(Event::Reception(leg, report)) => self.calls[key].log.note_reception(leg, report),
             FloorNews::Floor(Event::Inactive) => {
                 tracing::info!(group, "ended a call in which nobody talked for its hang time");
                 self.end(cx, around, key);
@@ -110,8 +106,9 @@ impl GroupCalls {
         }
         let Some((proposal, role)) = proposal.zip(call.role(leg)) else { return answer };
         let claimant = self.claimant(cx, around, key, leg, None).unwrap_or_default();
+        let dialect = self.legs.abilities(cx, leg).floor;
         let terms = cx.floor(call.floor, |floor, now| {
-            proposal.seat(floor, now, leg, role);
+            proposal.seat(floor, now, leg, (role, dialect), Some(&call.anchor.format));
             proposal.answer(floor, now, leg, claimant)
         });
         if let Some(description) = answer.bodies.iter_mut().find(|body| body.media_type == sdp::MEDIA_TYPE) {
@@ -125,9 +122,9 @@ impl GroupCalls {
     pub(super) fn seat_answerer(&self, cx: &mut Context, key: CallKey, leg: SessionKey) {
         let call = &self.calls[key];
         let Some(role) = call.role(leg).filter(|role| call.starting.is_none() || *role == Role::Owner) else { return };
-        let proposal = call.proposal(cx, leg);
+        let (proposal, dialect) = (Proposal::of_leg(cx, leg), self.legs.abilities(cx, leg).floor);
         cx.floor(call.floor, |floor, now| {
-            proposal.seat(floor, now, leg, role);
+            proposal.seat(floor, now, leg, (role, dialect), Some(&call.anchor.format));
             floor.greet(now, leg);
         });
     }

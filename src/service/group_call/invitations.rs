@@ -156,7 +156,7 @@ impl GroupCalls {
         leg: SessionKey,
         answer: &Checked,
     ) {
-        if !self.calls[key].anchor.is_accepted_by(cx.sip.sessions().remote_sdp(leg)) {
+        if !self.calls[key].anchor.is_accepted_by(&cx.config, cx.sip.sessions().remote_sdp(leg)) {
             return self.dismiss(cx, around, leg, None);
         }
         self.legs.on_answered(cx, leg, answer);

@@ -11,7 +11,7 @@ use crate::identity::{GroupId, McpttId};
 use crate::service::actor::Actor;
 use crate::service::base::{ClientKey, Context, Member, Rejection, Request, Topic, Warning, focus_contact};
 use crate::service::call::media::Offer;
-use crate::service::call::{Anchor, CallLog, Holder, Priority};
+use crate::service::call::{Anchor, CallLog, Holder, Priority, Proposal};
 use crate::service::emergency::Standing;
 use crate::service::groups::GroupView;
 use crate::sip::{Content, Name, StatusCode};
@@ -104,7 +104,7 @@ impl GroupCalls {
         let leg = self.legs.open(cx, key, request, (actor.party(), member.client()), &contact);
         let participant =
             Participant::new(Some(member.clone()), Some(actor.id().clone()), Stage::Calling, self.calls[key].revision);
-        let proposal = Some(self.calls[key].proposal(cx, leg).reported_in(&request.bodies).into());
+        let proposal = Some(Proposal::of_leg(cx, leg).reported_in(&request.bodies).into());
         let (alias, claimed) = (actor.speaker.alias.clone(), plea.claim.priority());
         self.seat(key, leg, Participant { alias, restricted: actor.restricted, proposal, claimed, ..participant });
         let log = &mut self.calls[key].log;

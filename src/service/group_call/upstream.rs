@@ -14,7 +14,7 @@ use crate::identity::{GroupId, McpttId};
 use crate::service::actor::{Actor, Speaker};
 use crate::service::base::{Bodies, Context, Member, Party, Rejection, Request};
 use crate::service::call::media::Offer;
-use crate::service::call::{Legs, Priority, location, warnings_of};
+use crate::service::call::{Legs, Priority, Proposal, location, warnings_of};
 use crate::service::emergency::{Plea, Standing, indications_of, urgent_notice};
 use crate::service::groups::{Audience, GroupView};
 use crate::sip::{Checked, Content, Name, StatusCode};
@@ -82,7 +82,7 @@ impl GroupCalls {
         let key = self.create(cx, group, kind, &offer, standing)?;
         let answer = self.calls[key].anchor.answer(&cx.config, &offer, 1).inspect_err(|_| self.end(cx, around, key))?;
         let leg = self.legs.open(cx, key, request, (party, None), &self.calls[key].contact);
-        let proposal = Some(self.calls[key].proposal(cx, leg).into());
+        let proposal = Some(Proposal::of_leg(cx, leg).into());
         self.seat(key, leg, Participant { proposal, ..Participant::new(None, None, Stage::Calling, 0) });
         let identity = cx.sip.sessions().remote_target(leg).into();
         let mut answer = Content::default().body(answer);
@@ -164,6 +164,11 @@ impl GroupCalls {
         }
         let introduction = bodies.map(|_| call.introduction().to_body());
         if let Some((starting, upstream)) = call.starting.as_mut().zip(call.upstream.as_mut()) {
+            call.anchor.adopt_modes(&cx.config, cx.sip.sessions().remote_sdp(upstream.leg));
+            let offer = Offer::read(&cx.config, cx.sip.sessions().remote_sdp(starting.caller));
+            if let Ok(description) = offer.and_then(|offer| call.anchor.answer(&cx.config, &offer, 1)) {
+                starting.answer.bodies = vec![description];
+            }
             starting.answer.headers.extend(&warnings_of(answer).headers);
             starting.answer.bodies.extend(introduction);
             (upstream.is_up, upstream.identity) = (true, cx.sip.sessions().remote_target(upstream.leg).into());

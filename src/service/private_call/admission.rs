@@ -3,14 +3,15 @@
 
 use super::Around;
 use super::emergency::{self, Escalation};
+use super::routing::{self, Commencement, Invitee, Route};
 use crate::body::settings::AnswerMode;
 use crate::body::{Field, McpttInfo};
 use crate::directory::{ANONYMOUS, Right, Target, User};
 use crate::identity::{AliasId, McpttId};
-use crate::service::base::{Context, Reach, Rejection, Request, Sender, Warning, require};
-use crate::service::call::Claim;
+use crate::service::base::{Context, Rejection, Request, Sender, Warning, require};
 use crate::service::call::media::Offer;
-use crate::service::forwarding::{Attempt, Grant, Instruction, Situation, read_target};
+use crate::service::call::{Claim, Priority};
+use crate::service::forwarding::{Attempt, Grant, read_target};
 use crate::sip::{Name, StatusCode};
 
 /// How many users one first-to-answer call may invite.
@@ -21,8 +22,10 @@ const MAX_TARGETS: usize = 1000;
 pub(super) struct Admitted<'a> {
     pub action: Action,
     pub offer: Offer<'a>,
-    /// The mcptt-info of each invitation, less its recipient.
+    /// The mcptt-info of each invitation, less its recipient and the way that the call has come to them.
     pub info: McpttInfo,
+    /// What the caller has chosen, if anything.
+    pub commencement: Option<Commencement>,
     pub escalation: Option<Escalation>,
     /// The forwarding grant and the transfer that it uses up.
     pub grant: Option<u64>,
@@ -33,34 +36,8 @@ pub(super) struct Admitted<'a> {
 pub(super) enum Action {
     /// Tell the caller who holds the alias that they called.
     Redirect(McpttId),
-    Forward(Attempt, Instruction),
-    /// Invite one user, on each of their clients.
-    Invite(Attempt, Vec<Invitee>),
+    Call(Attempt, Route),
     InviteAll(Vec<Invitee>),
-}
-
-#[derive(Debug)]
-pub(super) struct Invitee {
-    pub reach: Reach,
-    pub commencement: Commencement,
-}
-
-/// How the callee is asked to answer (RFC 5373).
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Commencement {
-    Asked(AnswerMode),
-    Forced(AnswerMode),
-}
-
-impl Commencement {
-    /// Exactly these words: the MCOP client answers by itself only to `Auto`.
-    pub fn header(self) -> (Name, &'static str) {
-        let (name, mode) = match self {
-            Self::Asked(mode) => (Name::AnswerMode, mode),
-            Self::Forced(mode) => (Name::PrivAnswerMode, mode),
-        };
-        (name, mode.header())
-    }
 }
 
 pub(super) struct Admission<'r, 'a> {
@@ -116,16 +93,13 @@ impl<'a> Admission<'_, 'a> {
         self.request.require_feature_tags()?;
         let escalation = self.escalation(&[&callee])?;
 
-        let mut invitation = self.invitation(alias.as_ref(), escalation.as_ref());
+        let mut invitation = self.invitation(None, escalation.as_ref());
         if transfer.is_some() {
             invitation =
                 invitation.copying(info, &[Field::CallTransfer, Field::TransferAnnounced, Field::ReplacesHeaderValue]);
         }
-        if let Some(grant) = &grant {
-            invitation =
-                invitation.with(Field::CallForwarding, true).with(Field::ForwardingSequenceNumber, grant.chain.len());
-            invitation.forwarders.clone_from(&grant.chain);
-        }
+        let commencement =
+            if forced { Some(Commencement::Forced(AnswerMode::Automatic)) } else { asked.map(Commencement::Asked) };
         let action = match &target {
             Target::Alias(alias) => {
                 let holder = self.around.aliases.resolve(&target, |holder| *holder == caller.user.id)?;
@@ -141,19 +115,16 @@ impl<'a> Admission<'_, 'a> {
                     self.check_aliases(alias, &callee.id)?;
                 }
                 let chain = grant.map(|grant| grant.chain).unwrap_or_default();
-                let commencement = if forced {
-                    Some(Commencement::Forced(AnswerMode::Automatic))
-                } else {
-                    asked.map(Commencement::Asked)
-                };
-                self.terminate(
-                    Attempt { caller: caller.clone(), callee, alias, chain, forced },
-                    commencement,
-                    redirected,
-                )?
+                let route = routing::route(self.cx, self.around.forwarding, &callee, commencement)?;
+                // The callee's own rules apply before their forwarding does, but not to a call that
+                // was forwarded or transferred to them.
+                if !redirected {
+                    self.check_callee(&callee)?;
+                }
+                Action::Call(Attempt { caller: caller.clone(), callee, alias, chain, forced }, route)
             }
         };
-        Ok(Admitted { action, offer, info: invitation, escalation, grant: grant_serial, transfer })
+        Ok(Admitted { action, offer, info: invitation, commencement, escalation, grant: grant_serial, transfer })
     }
 
     /// Those who cannot be called are left out. Nobody's forwarding applies.
@@ -186,8 +157,8 @@ impl<'a> Admission<'_, 'a> {
 
         let users =
             users.into_iter().filter_map(|user| self.cx.user(user)).filter(|user| self.check_callee(user).is_ok());
-        let invitees: Vec<Invitee> =
-            users.flat_map(|user| self.invitees(&user, Some(Commencement::Forced(AnswerMode::Manual)))).collect();
+        let commencement = Some(Commencement::Forced(AnswerMode::Manual));
+        let invitees: Vec<Invitee> = users.flat_map(|user| routing::invitees(self.cx, &user, commencement)).collect();
         if invitees.is_empty() {
             return Err(Rejection::new(
                 StatusCode::TemporarilyUnavailable,
@@ -195,40 +166,15 @@ impl<'a> Admission<'_, 'a> {
             ));
         }
         let info = self.invitation(alias, escalation.as_ref());
-        Ok(Admitted { action: Action::InviteAll(invitees), offer, info, escalation, grant: None, transfer: None })
-    }
-
-    /// The callee's side. Their own rules apply before their forwarding does, but not to a call
-    /// that was forwarded or transferred to them.
-    fn terminate(
-        &self,
-        attempt: Attempt,
-        commencement: Option<Commencement>,
-        redirected: bool,
-    ) -> Result<Action, Rejection> {
-        let callee = attempt.callee.clone();
-        let logged_on = !self.cx.clients.of_user(&callee.id).is_empty();
-        let situation = if logged_on { Situation::LoggedOn } else { Situation::LoggedOff };
-        let action =
-            match (self.around.forwarding.decide(self.cx, &callee, situation), self.invitees(&callee, commencement)) {
-                (Some(instruction), _) => Action::Forward(attempt, instruction),
-                (None, _) if !logged_on => {
-                    return Err(Rejection::new(StatusCode::NotFound, format!("{callee} is not logged on")));
-                }
-                (None, invitees) if invitees.is_empty() => {
-                    let reason = format!("{callee} has published no answer mode");
-                    return Err(Rejection::warned(
-                        StatusCode::TemporarilyUnavailable,
-                        Warning::NoServiceSettings,
-                        reason,
-                    ));
-                }
-                (None, invitees) => Action::Invite(attempt, invitees),
-            };
-        if !redirected {
-            self.check_callee(&callee)?;
-        }
-        Ok(action)
+        Ok(Admitted {
+            action: Action::InviteAll(invitees),
+            offer,
+            info,
+            commencement,
+            escalation,
+            grant: None,
+            transfer: None,
+        })
     }
 
     /// The entries of the resource list. Some clients have none, and use `mcptt-request-uri`.
@@ -254,13 +200,15 @@ impl<'a> Admission<'_, 'a> {
     fn escalation(&self, callees: &[&McpttId]) -> Result<Option<Escalation>, Rejection> {
         match Claim::read(self.request.info())? {
             Claim::Emergency { alert } => emergency::escalate(self.caller, callees, alert).map(Some),
+            Claim::Alert => Ok(Some(emergency::alert(self.caller, Priority::Normal))),
             _ => Ok(None),
         }
     }
 
     /// Nothing that the client says of itself is passed on unchecked.
     fn invitation(&self, called_alias: Option<&AliasId>, escalation: Option<&Escalation>) -> McpttInfo {
-        let user = Some(&self.caller.user).filter(|user| escalation.is_some() || !user.restricted);
+        let user =
+            Some(&self.caller.user).filter(|user| escalation.is_some_and(Escalation::is_raised) || !user.restricted);
         escalation
             .map_or_else(McpttInfo::new, |escalation| escalation.indications.clone())
             .copying(self.request.info(), &[Field::SessionType])
@@ -319,15 +267,6 @@ impl<'a> Admission<'_, 'a> {
             ));
         }
         Ok(())
-    }
-
-    /// The ways to a user's clients that have an answer mode, which counts unless the caller chose one.
-    fn invitees(&self, user: &User, chosen: Option<Commencement>) -> Vec<Invitee> {
-        let invitee = |reach: Reach| {
-            let own = self.cx.answer_mode(&reach)?;
-            Some(Invitee { reach, commencement: chosen.unwrap_or(Commencement::Asked(own)) })
-        };
-        self.cx.reaches_of(&user.id).into_iter().filter_map(invitee).collect()
     }
 }
 

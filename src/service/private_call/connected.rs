@@ -59,7 +59,7 @@ impl Connected {
         }
         let (to, mut content) = (self.other(from), Content::default());
         let escalates = escalation.as_ref().is_some_and(|escalation| escalation.priority > self.priority);
-        let proposal = offer.filter(|_| anchored.is_some()).map(|offer| Proposal::read(&cx.config, offer, None));
+        let proposal = offer.filter(|_| anchored.is_some()).map(|offer| Proposal::read(&cx.config, offer));
         let proposal = proposal.map(|proposal| proposal.reported_in(&bodies).in_call(escalates));
         if let Some(offer) = new_offer {
             let offer = Offer::read(&cx.config, offer)?;
@@ -68,7 +68,12 @@ impl Connected {
             content.bodies.push(redirected.unwrap_or(passed_on));
         }
         if let (Some(escalation), Some((sender, recipient))) = (&escalation, legs.get(from).zip(legs.get(to))) {
-            let info = escalation.indications.clone().with(Field::SessionType, "private");
+            let called = cx.clients.abilities(&recipient.clients).needs_called_party.then(|| recipient.party.id());
+            let info = escalation
+                .indications
+                .clone()
+                .with(Field::SessionType, "private")
+                .with_optional(Field::CalledPartyId, called);
             content.bodies.push(
                 info.with(Field::RequestUri, recipient.party.id())
                     .with(Field::CallingUserId, sender.party.id())
@@ -129,7 +134,7 @@ impl Connected {
                         let exchange = (self.legs, self.index(requester));
                         *answer = anchored.agree(cx, Parties { legs, aliases }, exchange, &proposal, answer);
                     }
-                    (Some(anchored), None) => anchored.seat_answerer(cx, by),
+                    (Some(anchored), None) => anchored.seat_answerer(cx, legs, by),
                     (None, _) => {}
                 }
                 let content = Content { bodies: answer.into_iter().collect(), ..Content::default() };
@@ -170,6 +175,7 @@ impl Connected {
             // A client in an emergency call repeats the indication with each refresh.
             (Claim::Emergency { alert }, Priority::Emergency) if !alert || self.alerted => Ok(None),
             (Claim::Emergency { alert }, _) => emergency::escalate(&sender, &[&other.id], alert).map(Some),
+            (Claim::Alert, priority) if !self.alerted => Ok(Some(emergency::alert(&sender, priority))),
             (Claim::CancelEmergency { alert }, Priority::Emergency) => {
                 emergency::cancel(&cx.config, &sender, request, alert && self.alerted).map(Some)
             }

@@ -8,7 +8,7 @@ use crate::service::base::{Rejection, Sender, require};
 use crate::service::call::Priority;
 use crate::sip::{Checked, StatusCode};
 
-/// An authorised change of priority.
+/// An authorised change of priority, or an alert.
 #[derive(Debug)]
 pub(super) struct Escalation {
     pub priority: Priority,
@@ -16,6 +16,13 @@ pub(super) struct Escalation {
     pub indications: McpttInfo,
     /// What the requester is told after the 200, if a part of the request was not granted.
     pub correction: Option<McpttInfo>,
+}
+
+impl Escalation {
+    /// Whether it raises an emergency or an alert, in which even a restricted user is named.
+    pub fn is_raised(&self) -> bool {
+        self.indications.calls_for_help()
+    }
 }
 
 pub(super) fn escalate(sender: &Sender, callees: &[&McpttId], alert: bool) -> Result<Escalation, Rejection> {
@@ -34,6 +41,13 @@ pub(super) fn escalate(sender: &Sender, callees: &[&McpttId], alert: bool) -> Re
             .with_optional(Field::Organisation, sender.user.organisation.as_ref().filter(|_| granted)),
         correction: (alert && !granted).then(|| indications(true, false)),
     })
+}
+
+/// An alert that leaves the call at its `priority`.
+pub(super) fn alert(sender: &Sender, priority: Priority) -> Escalation {
+    let granted = sender.profile.allows(Right::ActivateEmergencyAlert);
+    let indications = McpttInfo::new().with(Field::Alert, granted);
+    Escalation { priority, correction: (!granted).then(|| indications.clone()), indications }
 }
 
 pub(super) fn cancel(

@@ -8,10 +8,11 @@ use crate::dialog::SessionKey;
 use crate::directory::Right;
 use crate::floor::{Claimant, Event, Floor, Mode, Packet, Rank, Role};
 use crate::identity::{AliasId, McpttId};
+use crate::media::format::Format;
 use crate::service::aliases::Aliases;
 use crate::service::base::{Context, Rejection};
 use crate::service::call::media::Offer;
-use crate::service::call::{FloorKey, FloorNews, Holder, Legs, Proposal, Redirection, Terms, claimant};
+use crate::service::call::{FloorKey, FloorNews, Holder, Legs, Proposal, Redirection, SpeechChange, Terms, claimant};
 use crate::sip::Body;
 use crate::support::Token;
 use slotmap::{Key, KeyData};
@@ -25,6 +26,8 @@ pub(super) struct Anchored {
     pub floor: FloorKey,
     /// What each party has been given.
     descriptions: [Redirection; 2],
+    /// The speech, if the parties use it in different forms and the relay must repack it.
+    repacked: Option<Format>,
     /// The alias that the caller calls as.
     alias: Option<AliasId>,
     /// Who has made the call an emergency.
@@ -49,6 +52,7 @@ impl PrivateCalls {
                 call.anchored.iter().for_each(|anchored| anchored.on_request(cx, parties, leg, &request));
             }
             FloorNews::Floor(Event::Burst(burst)) => call.log.talk(cx, burst),
+            FloorNews::Floor(Event::Reception(leg, report)) => call.log.note_reception(leg, report),
             FloorNews::Floor(Event::Inactive | Event::BroadcastOver) => {
                 tracing::info!(caller, "ended a private call in which nobody talked for its hang time");
                 self.end(cx, key, None);
@@ -72,12 +76,17 @@ impl Anchored {
         let floor = Floor::arbitrated(settings, mode(initiator.as_ref()), port, random as u32);
         let floor = cx.floors.add(Holder::Private(call.data()), port, floor);
         let descriptions = [CALLER, CALLEE].map(|_| Redirection::new(port, (random >> 32) as u32));
-        Self { floor, descriptions, alias, initiator }
+        Self { floor, descriptions, repacked: None, alias, initiator }
     }
 
     /// One party's `offer`, which is `passed_on` to the other.
     pub fn offer(&mut self, cx: &Context, to: usize, offer: &Offer<'_>, passed_on: &Body) -> Body {
-        self.descriptions[to].apply(&cx.config, passed_on, Terms::offer(&cx.config, offer.floor_priority(), None))
+        self.descriptions[to].apply(
+            &cx.config,
+            passed_on,
+            Terms::offer(&cx.config, offer.floor_priority(), None),
+            SpeechChange::Offer,
+        )
     }
 
     /// Completes an exchange in which the party `offerer` made the `proposal`, and the other has
@@ -91,20 +100,23 @@ impl Anchored {
         answer: &Body,
     ) -> Body {
         let (leg, claimant) = (legs[offerer], self.claimant(cx, parties, legs[offerer], None).unwrap_or_default());
-        let has_floor_control = Proposal::read(&cx.config, &answer.bytes, None).has_floor_control();
+        let (answered, dialect) = (Proposal::read(&cx.config, &answer.bytes), parties.legs.abilities(cx, leg).floor);
+        self.repacked = answered.formats.first().and_then(|first| first.bridge(&answered.formats, &proposal.formats));
         cx.floor(self.floor, |floor, now| {
-            proposal.seat(floor, now, leg, Role::Client);
-            floor.waive(now, !has_floor_control);
+            proposal.seat(floor, now, leg, (Role::Client, dialect), self.repacked.as_ref());
+            floor.waive(now, !answered.has_floor_control());
         });
         let terms = cx.floor(self.floor, |floor, now| proposal.answer(floor, now, leg, claimant));
-        self.seat_answerer(cx, legs[1 - offerer]);
-        self.descriptions[offerer].apply(&cx.config, answer, terms.unwrap_or_default())
+        self.seat_answerer(cx, parties.legs, legs[1 - offerer]);
+        let change = SpeechChange::Answer { format: self.repacked.as_ref(), rtcp_mux: proposal.rtcp_mux };
+        self.descriptions[offerer].apply(&cx.config, answer, terms.unwrap_or_default(), change)
     }
 
-    pub fn seat_answerer(&self, cx: &mut Context, leg: SessionKey) {
-        let proposal = Proposal::read(&cx.config, cx.sip.sessions().remote_sdp(leg), None);
+    pub fn seat_answerer(&self, cx: &mut Context, legs: &Legs<CallKey>, leg: SessionKey) {
+        let proposal = Proposal::of_leg(cx, leg);
+        let dialect = legs.abilities(cx, leg).floor;
         cx.floor(self.floor, |floor, now| {
-            proposal.seat(floor, now, leg, Role::Client);
+            proposal.seat(floor, now, leg, (Role::Client, dialect), self.repacked.as_ref());
             floor.greet(now, leg);
         });
     }

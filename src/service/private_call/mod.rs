@@ -8,12 +8,13 @@ mod connected;
 mod emergency;
 mod floor;
 mod outcome;
+mod routing;
 mod start;
 
 use super::aliases::Aliases;
 use super::base::{Change, ClientKey, Context, Rejection, Request, Sender, Warning, focus_contact};
-use super::call::{CallLog, Legs, Proposal, warnings_of};
-use super::forwarding::{self, Attempt, Forwarding, Instruction, Situation};
+use super::call::{CallLog, Legs, Priority, Proposal, warnings_of};
+use super::forwarding::{self, Attempt, Forward, Forwarding, Instruction, Situation};
 use super::relay::Relays;
 use crate::body::{Field, McpttInfo};
 use crate::dialog::{SessionEvent, SessionKey};
@@ -24,8 +25,9 @@ use admission::{Action, Admission, Admitted};
 use connected::Connected;
 use emergency::Escalation;
 use floor::Anchored;
+use routing::Route;
 use slotmap::SlotMap;
-use start::Invitation;
+use start::{Invitation, Origin};
 use std::time::Instant;
 
 slotmap::new_key_type! {
@@ -69,6 +71,7 @@ enum State {
 #[derive(Debug)]
 struct Inviting {
     caller: SessionKey,
+    invitation: Invitation,
     invited: Vec<SessionKey>,
     /// Absent in a first-to-answer call, which is never forwarded.
     attempt: Option<Attempt>,
@@ -101,35 +104,36 @@ impl PrivateCalls {
     ) -> Result<(), Rejection> {
         let admission = Admission { cx, around, request, caller };
         let first_to_answer = request.info().text(Field::SessionType) == Some("first-to-answer");
-        let Admitted { action, offer, info, escalation, grant, transfer } =
+        let Admitted { action, offer, info, commencement, escalation, grant, transfer } =
             if first_to_answer { admission.first_to_answer()? } else { admission.private()? };
-        self.check_limits(cx, caller, escalation.is_some())?;
+        let priority = escalation.as_ref().map_or(Priority::Normal, |escalation| escalation.priority);
+        self.check_limits(cx, caller, escalation.as_ref().is_some_and(Escalation::is_raised))?;
         let identity = cx.token();
         let (user, contact) = (&caller.user.id, focus_contact(&cx.config, identity));
+        let origin = Origin { request, caller, identity, contact, offer, info, commencement, escalation };
         match action {
             // §11.1.1.4.2: the client takes the ID from the body, and calls again.
             Action::Redirect(holder) => {
                 let content = Content::default()
-                    .header(Name::Contact, contact)
+                    .header(Name::Contact, origin.contact)
                     .body(McpttInfo::new().with(Field::RequestUri, holder).to_body());
                 cx.reply(request.incoming.key, &Reply::with(StatusCode::MultipleChoices, content));
             }
-            Action::Forward(attempt, instruction) => {
+            Action::Call(attempt, Route::Forward(instruction)) => {
                 let forward = Forwarding::prepare(cx, around.aliases, &attempt, instruction)?;
-                cx.refuse(request.incoming.key, user.as_str(), forward.rejection());
-                around.forwarding.carry_out(cx, forward);
+                if forward.is_left_to_caller(cx) {
+                    cx.refuse(request.incoming.key, user.as_str(), forward.rejection());
+                    around.forwarding.carry_out(cx, forward);
+                } else {
+                    let (attempt, invitees) = routing::follow(cx, around, forward, commencement, priority)?;
+                    let key = self.start(cx, around, origin, Some(attempt), invitees)?;
+                    self.tell_of_forwarding(cx, key);
+                }
             }
-            Action::Invite(attempt, invitees) => {
-                let invitation = Invitation { request, caller, identity, contact, offer, info, escalation };
-                self.start(cx, around, invitation, Some(attempt), invitees)?;
+            Action::Call(attempt, Route::Ring(invitees)) => {
+                _ = self.start(cx, around, origin, Some(attempt), invitees)?
             }
-            Action::InviteAll(invitees) => self.start(
-                cx,
-                around,
-                Invitation { request, caller, identity, contact, offer, info, escalation },
-                None,
-                invitees,
-            )?,
+            Action::InviteAll(invitees) => _ = self.start(cx, around, origin, None, invitees)?,
         }
         grant.inspect(|grant| around.forwarding.use_grant(user, *grant));
         transfer.inspect(|transfer| around.relays.use_transfer(user, *transfer));
@@ -153,7 +157,11 @@ impl PrivateCalls {
                     let State::Inviting(inviting) = &self.calls[key].state else { return None };
                     let attempt = inviting.attempt.as_ref().filter(|attempt| {
                         let user = &attempt.caller.user;
-                        let shown = if inviting.escalation.is_some() { user.id.as_str() } else { user.shown_id() };
+                        let shown = if inviting.escalation.as_ref().is_some_and(Escalation::is_raised) {
+                            user.id.as_str()
+                        } else {
+                            user.shown_id()
+                        };
                         shown == caller.as_str() && attempt.callee.id == forwarder.user.id
                     })?;
                     inviting.manual.then_some((key, attempt))
@@ -171,8 +179,7 @@ impl PrivateCalls {
         let forward = instruction.and_then(|instruction| Forwarding::prepare(cx, around.aliases, attempt, instruction));
         let forward = forward.inspect_err(|rejection| self.fail(cx, key, rejection.clone()))?;
         cx.reply(request.incoming.key, &Reply::ok());
-        self.fail(cx, key, forward.rejection());
-        around.forwarding.carry_out(cx, forward);
+        self.carry_out(cx, around, key, forward);
         Ok(())
     }
 
@@ -202,7 +209,7 @@ impl PrivateCalls {
                 call.on_change_ended(cx, &mut self.legs, around.aliases, (log, anchored), leg, &outcome)
             }
             (State::Connected(call), SessionEvent::MediaMoved) => match anchored {
-                Some(anchored) => anchored.seat_answerer(cx, leg),
+                Some(anchored) => anchored.seat_answerer(cx, &self.legs, leg),
                 None => call.on_media_moved(cx, leg),
             },
             (State::Inviting(_) | State::Connected(_), _) => {}
@@ -266,12 +273,18 @@ impl PrivateCalls {
     fn forward(&mut self, cx: &mut Context, around: &mut Around<'_>, key: CallKey, instruction: Instruction) {
         let State::Inviting(inviting) = &self.calls[key].state else { return };
         match inviting.attempt.as_ref().map(|attempt| Forwarding::prepare(cx, around.aliases, attempt, instruction)) {
-            Some(Ok(forward)) => {
-                self.fail(cx, key, forward.rejection());
-                around.forwarding.carry_out(cx, forward);
-            }
+            Some(Ok(forward)) => self.carry_out(cx, around, key, forward),
             Some(Err(rejection)) => self.fail(cx, key, rejection),
             None => {}
+        }
+    }
+
+    fn carry_out(&mut self, cx: &mut Context, around: &mut Around<'_>, key: CallKey, forward: Forward) {
+        if forward.is_left_to_caller(cx) {
+            self.fail(cx, key, forward.rejection());
+            around.forwarding.carry_out(cx, forward);
+        } else {
+            self.redirect(cx, around, key, forward);
         }
     }
 

@@ -1,28 +1,40 @@
 //! Starting a private call that has been admitted: its legs, its media and its invitations.
 
-use super::admission::{Commencement, Invitee};
 use super::emergency::Escalation;
 use super::floor::{Anchored, CALLEE};
-use super::{Around, Call, Inviting, PrivateCalls, State, connected};
+use super::routing::{self, Commencement, Invitee};
+use super::{Around, Call, CallKey, Inviting, PrivateCalls, State, connected};
 use crate::body::settings::AnswerMode;
 use crate::body::{Field, McpttInfo};
 use crate::identity::AliasId;
 use crate::service::base::{Context, Party, Rejection, Request, Sender};
 use crate::service::call::media::Offer;
-use crate::service::call::{CallLog, Priority, Proposal, location};
-use crate::service::forwarding::Attempt;
-use crate::sip::{Body, Content, Name};
+use crate::service::call::{CallLog, Legs, Priority, Proposal, location};
+use crate::service::forwarding::{Attempt, Forward};
+use crate::sip::{Body, Content, Name, StatusCode};
 use crate::support::{Alarm, Token};
 
-/// What every INVITE of one call is made from.
-pub(super) struct Invitation<'r, 'a> {
+/// What the caller has asked for, and may have.
+pub(super) struct Origin<'r, 'a> {
     pub request: &'r Request<'a>,
     pub caller: &'r Sender,
     pub identity: Token,
     pub contact: String,
     pub offer: Offer<'a>,
     pub info: McpttInfo,
+    pub commencement: Option<Commencement>,
     pub escalation: Option<Escalation>,
+}
+
+/// What every INVITE of one call is made from.
+#[derive(Debug)]
+pub(super) struct Invitation {
+    contact: String,
+    offer: Body,
+    info: McpttInfo,
+    commencement: Option<Commencement>,
+    supports_100rel: bool,
+    location: Option<Body>,
 }
 
 impl PrivateCalls {
@@ -30,70 +42,112 @@ impl PrivateCalls {
         &mut self,
         cx: &mut Context,
         around: &Around<'_>,
-        invitation: Invitation<'_, '_>,
+        origin: Origin<'_, '_>,
         attempt: Option<Attempt>,
         invitees: Vec<Invitee>,
-    ) -> Result<(), Rejection> {
-        let priority = invitation.escalation.as_ref().map_or(Priority::Normal, |escalation| escalation.priority);
-        let port = invitation.offer.has_floor_control().then(|| cx.floors.take_port(cx.sip.now(), priority));
-        let port = port.transpose()?;
-        let manual = invitees.iter().any(|invitee| invitee.commencement == Commencement::Asked(AnswerMode::Manual));
-        let give_up = cx.now() + cx.config.service.ring_timeout.get_ref().0;
-        let no_answer = attempt
-            .as_ref()
-            .filter(|_| manual)
-            .and_then(|attempt| around.forwarding.no_answer_timeout(cx, &attempt.callee));
-        let caller = invitation.caller.user.id.clone();
-        self.load.add(caller.clone());
-        let log = invitation.log(cx, attempt.as_ref());
-        self.calls.insert_with_key(|key| {
-            let session = self.legs.open(
-                cx,
-                key,
-                invitation.request,
-                (Party::User(invitation.caller.user.clone()), Some(invitation.caller.client)),
-                &invitation.contact,
-            );
-            let alias = invitation.info.text(Field::FunctionalAlias).and_then(AliasId::parse);
-            let initiator = Some(caller.clone()).filter(|_| priority == Priority::Emergency);
-            let mut anchored = port.map(|port| Box::new(Anchored::new(cx, key, port, alias, initiator)));
-            let mut offer = invitation.offer.pass_on(None);
-            let proposal = anchored.as_mut().map(|anchored| {
-                offer = anchored.offer(cx, CALLEE, &invitation.offer, &offer);
-                Proposal::read(&cx.config, cx.sip.sessions().remote_sdp(session), None)
-                    .reported_in(&invitation.request.bodies)
-            });
-            let invited = invitees.into_iter().map(|invitee| {
-                let content = invitation.content(cx, &invitee, offer.clone());
-                self.legs.invite(cx, key, invitee.reach, &invitation.contact, content)
-            });
-            let (invited, escalation) = (invited.collect(), invitation.escalation);
+    ) -> Result<CallKey, Rejection> {
+        let priority = origin.escalation.as_ref().map_or(Priority::Normal, |escalation| escalation.priority);
+        let port = origin.offer.has_floor_control().then(|| cx.floors.take_port(cx.sip.now(), priority)).transpose()?;
+        let log = origin.log(cx, attempt.is_some());
+        let Origin { request, caller, contact, offer, info, commencement, escalation, .. } = origin;
+        self.load.add(caller.user.id.clone());
+        let key = self.calls.insert_with_key(|key| {
+            let party = (Party::User(caller.user.clone()), Some(caller.client));
+            let leg = self.legs.open(cx, key, request, party, &contact);
+            let (mut passed_on, mut anchored, mut proposal) = (offer.pass_on(None), None, None);
+            if let Some(port) = port {
+                let alias = info.text(Field::FunctionalAlias).and_then(AliasId::parse);
+                let initiator = Some(caller.user.id.clone()).filter(|_| priority == Priority::Emergency);
+                let anchored = anchored.insert(Box::new(Anchored::new(cx, key, port, alias, initiator)));
+                passed_on = anchored.offer(cx, CALLEE, &offer, &passed_on);
+                proposal = Some(Proposal::of_leg(cx, leg).reported_in(&request.bodies));
+            }
+            let invitation = Invitation {
+                contact,
+                offer: passed_on,
+                info,
+                commencement,
+                supports_100rel: [Name::Supported, Name::Require]
+                    .iter()
+                    .any(|name| request.message.lists(*name, "100rel")),
+                location: escalation.as_ref().and_then(|_| location(&request.bodies)),
+            };
             let inviting = Inviting {
-                caller: session,
-                invited,
-                attempt,
-                manual,
+                caller: leg,
+                invitation,
+                invited: Vec::new(),
+                attempt: None,
+                manual: false,
                 escalation,
                 last_progress: 0,
                 declined: None,
-                give_up,
+                give_up: cx.now(),
                 proposal,
             };
-            let mut alarm = Alarm::default();
-            self.timers.set(key, &mut alarm, Some(no_answer.map_or(give_up, |timeout| cx.now() + timeout)));
-            Call { parties: vec![caller], state: State::Inviting(Box::new(inviting)), alarm, log, anchored }
+            let (parties, state) = (vec![caller.user.id.clone()], State::Inviting(Box::new(inviting)));
+            Call { parties, state, alarm: Alarm::default(), log, anchored }
         });
-        Ok(())
+        self.ring(cx, around, key, attempt, invitees);
+        Ok(key)
+    }
+
+    /// Holds the caller's INVITE, and rings the target of a forwarding in place of the forwarder.
+    pub(super) fn redirect(&mut self, cx: &mut Context, around: &Around<'_>, key: CallKey, forward: Forward) {
+        let State::Inviting(inviting) = &mut self.calls[key].state else { return };
+        let priority = inviting.escalation.as_ref().map_or(Priority::Normal, |escalation| escalation.priority);
+        match routing::follow(cx, around, forward, inviting.invitation.commencement, priority) {
+            Ok((attempt, invitees)) => {
+                for leg in inviting.invited.drain(..) {
+                    self.legs.release(cx, leg, None);
+                }
+                self.ring(cx, around, key, Some(attempt), invitees);
+                self.tell_of_forwarding(cx, key);
+            }
+            Err(rejection) => self.fail(cx, key, rejection),
+        }
+    }
+
+    pub(super) fn tell_of_forwarding(&mut self, cx: &mut Context, key: CallKey) {
+        if let State::Inviting(inviting) = &self.calls[key].state {
+            Legs::<CallKey>::progress(cx, inviting.caller, StatusCode::CallIsBeingForwarded, Content::default());
+        }
+    }
+
+    fn ring(
+        &mut self,
+        cx: &mut Context,
+        around: &Around<'_>,
+        key: CallKey,
+        attempt: Option<Attempt>,
+        invitees: Vec<Invitee>,
+    ) {
+        let Call { state: State::Inviting(inviting), alarm, log, .. } = &mut self.calls[key] else { return };
+        inviting.manual =
+            invitees.iter().any(|invitee| invitee.commencement == Commencement::Asked(AnswerMode::Manual));
+        inviting.give_up = cx.now() + cx.config.service.ring_timeout.get_ref().0;
+        (inviting.attempt, inviting.last_progress, inviting.declined) = (attempt, 0, None);
+        for invitee in invitees {
+            let content = inviting.content(cx, &invitee);
+            inviting.invited.push(self.legs.invite(cx, key, invitee.reach, &inviting.invitation.contact, content));
+        }
+        let mut deadline = inviting.give_up;
+        if let Some(Attempt { callee, .. }) = &inviting.attempt {
+            log.set_callee(cx, &callee.id);
+            if inviting.manual
+                && let Some(timeout) = around.forwarding.no_answer_timeout(cx, callee)
+            {
+                deadline = cx.now() + timeout;
+            }
+        }
+        self.timers.set(key, alarm, Some(deadline));
     }
 }
 
-impl Invitation<'_, '_> {
-    fn log(&self, cx: &mut Context, attempt: Option<&Attempt>) -> CallLog {
-        let (caller, callee) = (&self.caller.user.id, attempt.map(|attempt| &attempt.callee.id));
-        let mut log =
-            CallLog::new(cx, self.identity, if callee.is_some() { "private" } else { "first-to-answer" }, None);
+impl Origin<'_, '_> {
+    fn log(&self, cx: &mut Context, has_one_callee: bool) -> CallLog {
+        let caller = &self.caller.user.id;
+        let mut log = CallLog::new(cx, self.identity, if has_one_callee { "private" } else { "first-to-answer" }, None);
         log.set_caller(cx, caller);
-        callee.inspect(|callee| log.set_callee(cx, callee));
         log.locate(cx, caller.as_str(), &self.request.bodies);
         if let Some(escalation) = &self.escalation {
             log.set_priority(cx, escalation.priority);
@@ -103,18 +157,27 @@ impl Invitation<'_, '_> {
         }
         log
     }
+}
 
-    fn content(&self, cx: &Context, invitee: &Invitee, offer: Body) -> Content {
+impl Inviting {
+    fn content(&self, cx: &Context, invitee: &Invitee) -> Content {
+        let Invitation { offer, info, supports_100rel, location, .. } = &self.invitation;
+        let mut info = info.clone().with(Field::RequestUri, invitee.reach.party.id());
+        if cx.clients.abilities(&invitee.reach.clients).needs_called_party {
+            info = info.with(Field::CalledPartyId, invitee.reach.party.id());
+        }
+        if let Some(attempt) = &self.attempt {
+            info = attempt.describe(info);
+        }
         let (name, mode) = invitee.commencement.header();
-        let info = self.info.clone().with(Field::RequestUri, invitee.reach.party.id());
-        let mut content = Content::default().header(name, mode).body(offer).body(info.to_body());
-        if [Name::Supported, Name::Require].into_iter().any(|header| self.request.message.lists(header, "100rel")) {
+        let mut content = Content::default().header(name, mode).body(offer.clone()).body(info.to_body());
+        if *supports_100rel {
             content.headers.push(Name::Supported, "100rel");
         }
         if let Some(escalation) = &self.escalation {
             content.headers.push(Name::ResourcePriority, escalation.priority.header(&cx.config));
-            content.bodies.extend(location(&self.request.bodies));
         }
+        content.bodies.extend(location.clone());
         content
     }
 }

@@ -1,7 +1,7 @@
 //! The media side of the simulation: each server's ports, and each client's floor control and speech.
 
 use super::{FloorMessage, Net, RELEASE, REQUEST, floor_packet};
-use mcptt::{Media, Talker};
+use mcptt::{Media, Packing, Talker};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::{IpAddr, SocketAddr};
@@ -17,6 +17,7 @@ type BlockKey = (usize, u16);
 pub struct Block {
     /// Whether each listens, and under what payload type.
     pub parties: BTreeMap<SocketAddr, (bool, Option<u8>)>,
+    pub packings: BTreeMap<SocketAddr, Packing>,
     talker: Talker,
 }
 
@@ -55,6 +56,12 @@ impl Net {
         let (node, port) = self.block_of(who);
         self.nodes[node].core.handle_floor(self.now, port, from, bytes);
         self.settle();
+    }
+
+    /// Sends an RTCP packet to the client's latest call, from one of its ports.
+    pub fn rtcp(&mut self, who: &str, from_port: u16, bytes: &[u8]) {
+        let (node, port) = self.block_of(who);
+        self.nodes[node].core.handle_rtcp(self.now, port, (media_address(who), from_port).into(), bytes);
     }
 
     pub fn press(&mut self, who: &str) {
@@ -171,7 +178,11 @@ impl Net {
             Media::Open { port } => drop(blocks.insert((node, port), Block::default())),
             Media::Close { port } => drop(blocks.remove(&(node, port)).unwrap()),
             Media::Admit { port, peer, listens, payload_type } => {
+                blocks.get_mut(&(node, port)).unwrap().packings.remove(&peer);
                 blocks.get_mut(&(node, port)).unwrap().parties.insert(peer, (listens, payload_type));
+            }
+            Media::Repack { port, peer, packing } => {
+                _ = blocks.get_mut(&(node, port)).unwrap().packings.insert(peer, packing)
             }
             Media::Dismiss { port, peer } => _ = blocks.get_mut(&(node, port)).unwrap().parties.remove(&peer),
             Media::Route { port, talker } => blocks.get_mut(&(node, port)).unwrap().talker = talker,

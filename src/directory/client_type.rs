@@ -1,0 +1,62 @@
+//! What differs from one kind of client to another. Procedures ask this table, and name no client.
+
+use super::ANONYMOUS;
+use crate::floor::{Dialect, Kind};
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum ClientType {
+    #[default]
+    Standard,
+    /// One that follows Release 13 or 14 strictly, as the MCOP SDK does.
+    Legacy,
+}
+
+#[derive(Debug)]
+pub(crate) struct Abilities {
+    pub floor: Dialect,
+    /// Whether it calls the target when its call is forwarded. If not, the server does that for it.
+    pub follows_forwarding: bool,
+    /// Whether it reads who calls it in private only if `mcptt-called-party-id` is there too.
+    pub needs_called_party: bool,
+    /// The most seconds that it can wait to refresh its settings or a subscription.
+    pub max_expires: Option<u32>,
+}
+
+/// How the User-Agent of each known client starts.
+const USER_AGENTS: [(&str, ClientType); 1] = [("MCOP CLIENT", ClientType::Legacy)];
+
+impl ClientType {
+    pub fn of_user_agent(value: &str) -> Self {
+        USER_AGENTS.into_iter().find(|(start, _)| value.starts_with(start)).map_or(Self::Standard, |(_, known)| known)
+    }
+
+    pub fn abilities(self) -> &'static Abilities {
+        match self {
+            Self::Standard => &Abilities {
+                floor: Dialect { known_fields: &[], unnamed_talker: None },
+                follows_forwarding: true,
+                needs_called_party: false,
+                max_expires: None,
+            },
+            Self::Legacy => &Abilities {
+                floor: Dialect {
+                    known_fields: &[
+                        (Kind::Granted, &[0, 1, 11, 13, 14]),
+                        (Kind::Taken, &[4, 5, 8, 11, 13, 14]),
+                        (Kind::Deny, &[2, 11]),
+                        (Kind::Revoke, &[2, 11]),
+                        (Kind::Idle, &[8, 11, 13]),
+                        (Kind::QueuePositionInfo, &[3, 11, 13]),
+                    ],
+                    unnamed_talker: Some(ANONYMOUS),
+                },
+                follows_forwarding: false,
+                needs_called_party: true,
+                // Its timers have 31 bits of milliseconds, and one that overflows stops all the others.
+                max_expires: Some(2_000_000),
+            },
+        }
+    }
+}

@@ -32,39 +32,38 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs, missing_debug_implementations)]
 
-pub mod body;
-#[doc(hidden)]
-pub mod cli;
-#[cfg(fuzzing)]
-#[doc(hidden)]
-pub mod fuzzing;
+// Each imports only those above it, and those before `config` do no I/O.
+mod support;
+
 pub mod sip;
 
-mod audit;
-mod capture;
-mod config;
-mod dialog;
-mod directory;
-mod engine;
-mod floor;
-mod identity;
-mod media;
-mod net;
-mod record;
-mod server;
-mod service;
-mod spool;
-mod store;
-mod support;
-mod token;
-mod transaction;
-mod transport;
+pub mod body;
 
-pub use audit::AuditRecord;
+mod media;
+
+mod directory;
+
+mod service;
+
+mod config;
+
+mod runtime;
+
+mod capture;
+
+#[doc(hidden)]
+pub mod cli;
+
+#[cfg(fuzzing)]
+#[doc(hidden)]
+#[path = "../fuzz/checks/mod.rs"]
+pub mod fuzzing;
+
 pub use config::{Config, ConfigError};
-pub use engine::{Core, Counts, Output};
+pub use directory::token::TokenError;
 pub use media::{Codec, Media, Packing, Talker};
-pub use net::{Endpoint, Flow, Lookup, Transmit, Transport};
-pub use record::{Receipt, Record, RestoreError, Write};
-pub use server::{ServeError, Server};
-pub use token::TokenError;
+pub use runtime::{ServeError, Server};
+pub use service::audit::AuditRecord;
+pub use service::core::{Core, Counts, Output};
+pub use service::record::{Receipt, Record, RestoreError, Write};
+pub use sip::flow::{Endpoint, Flow, Lookup, Transmit, Transport};

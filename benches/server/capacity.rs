@@ -22,7 +22,9 @@ fn held_calls() -> bool {
     let server = lab.start();
     let [mut alice, mut bob] = ["alice", "bob"].map(|user| server.user(user, Tcp));
     let before = usage::kibibytes(server.id(), "VmRSS");
-    (0..HELD_CALLS).for_each(|_| assert_eq!(code(&alice.establish(&mut bob)), 200));
+    for _ in 0..HELD_CALLS {
+        assert_eq!(code(&alice.establish(&mut bob)), 200);
+    }
     let each = (usage::kibibytes(server.id(), "VmRSS") - before) * 1024 / u64::from(HELD_CALLS);
     println!("{HELD_CALLS} calls held: {each} bytes each");
     each < MAX_BYTES_A_CALL

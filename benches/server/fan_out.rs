@@ -73,9 +73,13 @@ impl Crowd {
         let (invite, began) = (self.caller.write(&requests::group_call("crowd")), settle());
         self.caller.send(invite);
         let (invitations, ended) = collect(&mut self.members, self.size);
-        invitations.iter().for_each(|invitation| self.members.respond(invitation, "603 Decline"));
+        for invitation in invitations.iter() {
+            self.members.respond(invitation, "603 Decline");
+        }
         assert_eq!(code(&self.caller.response()), 480);
-        (0..self.size).for_each(|_| drop(self.members.request("ACK")));
+        for _ in 0..self.size {
+            self.members.request("ACK");
+        }
         ended - began
     }
 
@@ -89,12 +93,16 @@ impl Crowd {
             self.in_danger.succeed(&requests::alert("lounge", true));
             (answered, Instant::now(), notices.join().unwrap())
         });
-        notices.iter().for_each(|notice| self.members.respond(notice, "200 OK"));
+        for notice in notices.iter() {
+            self.members.respond(notice, "200 OK");
+        }
         self.in_danger.accept("MESSAGE");
         self.in_danger.succeed(&requests::alert("lounge", false));
         self.in_danger.accept("MESSAGE");
         self.dispatcher.succeed(&requests::group_regroup("flood", &[]));
-        collect(&mut self.members, self.size).0.iter().for_each(|notice| self.members.respond(notice, "200 OK"));
+        for notice in &collect(&mut self.members, self.size).0 {
+            self.members.respond(notice, "200 OK");
+        }
         [answered - began, ended - began, alerted - answered]
     }
 }

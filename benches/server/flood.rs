@@ -37,7 +37,7 @@ pub fn run() -> bool {
             "    {} of {} calls completed, {} shed; {} resent",
             calls.completed, calls.started, calls.shed, outcome.resent
         );
-        println!("    {} of {} calls for help served", urgent.completed, urgent.started);
+        println!("    {} of {} priority requests served", urgent.completed, urgent.started);
         println!("    added to set-up: {}", outcome.delays(Kind::Ordinary));
         urgent.completed == urgent.started && calls.completed >= calls.started * MIN_PERCENT / 100
     });

@@ -66,7 +66,9 @@ impl Call {
         caller.call(&format!("g{number}"), others);
         caller.signal(REQUEST);
         caller.hear("Granted");
-        members.iter().for_each(|member| member.speech.set_nonblocking(true).unwrap());
+        for member in members.iter() {
+            member.speech.set_nonblocking(true).unwrap();
+        }
         Self { members, talker: Mutex::new(Some(0)) }
     }
 
@@ -108,8 +110,9 @@ fn talk(calls: &[Call], began: Instant) -> (usize, usize) {
         for (call, sent) in calls.iter().zip(&mut sent).skip(tick % PHASES).step_by(PHASES) {
             if let Some(talker) = *call.talker.lock().unwrap() {
                 let due = tick / PHASES + 1;
-                (std::mem::replace(sent, due)..due)
-                    .for_each(|number| drop(call.members[talker].say(number as u16, &FRAME)));
+                for number in std::mem::replace(sent, due)..due {
+                    call.members[talker].say(number as u16, &FRAME);
+                }
             }
         }
         heard += turns

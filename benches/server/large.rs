@@ -36,6 +36,8 @@ pub fn log_on_all(core: &mut Client, config: &Config) {
             core.begin(&requests::log_on(&name, &token.unwrap()));
             core.begin(&requests::affiliate(&name, &[&format!("g{:05}", user / (USERS / GROUPS))]));
         }
-        (0..200).for_each(|_| assert_eq!(support::code(&core.response()), 200));
+        for _ in 0..200 {
+            assert_eq!(support::code(&core.response()), 200);
+        }
     }
 }

@@ -32,7 +32,9 @@ fn transactions(key: &str, limit: usize, users: &[&str], megabytes: u64) -> bool
             // An OPTIONS would be answered past the limit too.
             core.begin(&if number + 1 == limit { log_on.clone() } else { requests::options() });
         }
-        numbers.for_each(|_| assert!(core.receive_bytes().starts_with(b"SIP/2.0 200 ")));
+        for _ in numbers {
+            assert!(core.receive_bytes().starts_with(b"SIP/2.0 200 "));
+        }
     });
     is_linear & is_refusal(&core.ask(&log_on))
 }
@@ -42,7 +44,9 @@ fn call_legs() -> bool {
     let server = lab.start();
     let [mut alice, mut bob] = ["alice", "bob"].map(|user| server.user(user, Tcp));
     let is_linear = fill(&server, "call_legs", (500_000, 2000), |legs| {
-        legs.step_by(2).for_each(|_| assert_eq!(code(&alice.establish(&mut bob)), 200));
+        for _ in legs.step_by(2) {
+            assert_eq!(code(&alice.establish(&mut bob)), 200);
+        }
     });
     is_linear & is_refusal(&alice.ask(&requests::call("bob", 0)))
 }
@@ -56,8 +60,12 @@ fn registrations() -> bool {
         core.send(core.write(&request).replacen("To: <sip:mcptt@", &format!("To: <sip:radio{number}@"), 1));
     };
     let is_linear = fill(&server, "registrations", (limit, 1500), |numbers| {
-        numbers.clone().for_each(|number| register(&mut core, number));
-        numbers.for_each(|_| assert_eq!(code(&core.response()), 200));
+        for number in numbers.clone() {
+            register(&mut core, number);
+        }
+        for _ in numbers {
+            assert_eq!(code(&core.response()), 200);
+        }
     });
     register(&mut core, limit);
     is_linear & is_refusal(&core.response())
@@ -81,9 +89,15 @@ fn subscriptions() -> bool {
             core.user = names[numbers.start / EACH].clone();
             core.log_on();
         }
-        numbers.clone().for_each(|number| core.begin(&requests::subscribe(&format!("group{}", number % EACH))));
-        numbers.clone().for_each(|_| assert_eq!(code(&core.response()), 200));
-        numbers.for_each(|_| drop(core.accept("NOTIFY")));
+        for number in numbers.clone() {
+            core.begin(&requests::subscribe(&format!("group{}", number % EACH)));
+        }
+        for _ in numbers.clone() {
+            assert_eq!(code(&core.response()), 200);
+        }
+        for _ in numbers {
+            core.accept("NOTIFY");
+        }
     });
     is_linear & is_refusal(&server.user("bob", Tcp).ask(&requests::subscribe("bob")))
 }

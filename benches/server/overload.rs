@@ -1,4 +1,4 @@
-//! Three times what the server can serve, with calls for help among it, and the recovery afterwards.
+//! Three times what the server can serve, with priority requests among it, and the recovery afterwards.
 
 use crate::load::{Kind, Phase};
 use crate::rate::{climb, offer};
@@ -41,9 +41,9 @@ fn storm(best: usize, time: Duration) -> (f64, bool) {
     println!("{unanswered} messages went unanswered at first");
     println!("{} messages resent, and {} calls that could not be ended", outcome.resent, outcome.stuck);
     println!("{} emergency calls and alerts: {} served", urgent.started, urgent.completed);
-    [Kind::Ordinary, Kind::Emergency, Kind::Alert]
-        .iter()
-        .for_each(|kind| println!("{kind:?}: {}", outcome.delays(*kind)));
+    for kind in [Kind::Ordinary, Kind::Emergency, Kind::Alert].iter() {
+        println!("{kind:?}: {}", outcome.delays(*kind));
+    }
     let (megabytes, end) = (subject.megabytes("VmHWM"), (time + CALM_TIME).as_secs() as usize);
     let (asked, served) = outcome.rates((time + MAX_RECOVERY).as_secs() as usize..end);
     println!("at most {megabytes} MB; the last call was shed {recovery:.0?} after the load fell");

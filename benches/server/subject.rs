@@ -59,7 +59,9 @@ impl Subject {
         fs::write(lab.path("users.toml"), directory(users)).unwrap();
         let (server, config) = (lab.start(), Config::load(lab.path("lab.toml")).unwrap());
         let mut core = server.client("", Udp);
-        (0..users).step_by(BATCH).for_each(|first| log_on(&mut core, &config, first..first + BATCH));
+        for first in (0..users).step_by(BATCH) {
+            log_on(&mut core, &config, first..first + BATCH);
+        }
         Self { address: server.address(Udp), socket: core.socket(), users, program: Program::Mcptt(server), _lab: lab }
     }
 
@@ -121,13 +123,17 @@ fn groups_of(number: usize) -> impl Iterator<Item = String> {
 fn directory(users: usize) -> String {
     let id = |number: usize| requests::id(&user(number));
     let mut text = String::from("[profile.loaded]\nextends = \"responder\"\nallow = [\"emergency-private-call\"]\n");
-    (0..users).for_each(|number| writeln!(text, "[[user]]\nid = {:?}\nprofiles = [\"loaded\"]", id(number)).unwrap());
+    for number in 0..users {
+        writeln!(text, "[[user]]\nid = {:?}\nprofiles = [\"loaded\"]", id(number)).unwrap();
+    }
     let mut add = |name: &str, members: &[String]| {
         writeln!(text, "[[group]]\nid = {:?}\nmembers = {members:?}", requests::id(name)).unwrap()
     };
     for first in (0..users).step_by(GROUP_SIZE) {
         let members: Vec<String> = (first..first + GROUP_SIZE).map(id).collect();
-        groups_of(first).for_each(|group| add(&group, &members));
+        for group in groups_of(first) {
+            add(&group, &members);
+        }
     }
     add("solo", &[id(IN_DANGER)]);
     text
@@ -141,7 +147,9 @@ fn log_on(core: &mut Client, config: &Config, numbers: std::ops::Range<usize>) {
         core.begin(&requests::log_on(&name, &token.unwrap()));
         core.begin(&requests::affiliate(&name, &groups.iter().map(String::as_str).collect::<Vec<_>>()));
     }
-    (0..2 * numbers.len()).for_each(|_| assert_eq!(code(&core.response()), 200));
+    for _ in 0..2 * numbers.len() {
+        assert_eq!(code(&core.response()), 200);
+    }
 }
 
 pub fn free_address() -> SocketAddr {

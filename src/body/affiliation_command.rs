@@ -21,7 +21,11 @@ pub(crate) fn rewrite(document: &Document<'_>) -> Result<Body, BodyError> {
     }
     let xml = Writer::document("command-list", &[("xmlns", "urn:3gpp:ns:affiliationCommand:1.0")], |writer| {
         for (command, groups) in commands.iter().filter(|(_, groups)| !groups.is_empty()) {
-            writer.element(command, &[], |writer| groups.iter().for_each(|group| writer.text("group", group)));
+            writer.element(command, &[], |writer| {
+                for group in groups.iter() {
+                    writer.text("group", group);
+                }
+            });
         }
     });
     Ok(Body::new(MEDIA_TYPE, xml))

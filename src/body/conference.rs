@@ -26,7 +26,9 @@ pub(crate) fn write(group: &str, display_name: Option<&str>, version: u32, parti
             writer.element("conference-description", &[], |writer| writer.text("display-text", name));
         }
         writer.element("users", &[], |writer| {
-            participants.iter().for_each(|participant| write_user(writer, participant))
+            for participant in participants.iter() {
+                write_user(writer, participant);
+            }
         });
     });
     Body::new(MEDIA_TYPE, xml)

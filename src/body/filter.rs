@@ -2,7 +2,7 @@
 //! on the names that they mention.
 
 use super::reader::{BodyError, Document};
-use crate::identity::ClientId;
+use crate::body::identity::ClientId;
 use serde::{Deserialize, Serialize};
 
 pub(crate) const MEDIA_TYPE: &str = "application/simple-filter+xml";

@@ -2,7 +2,7 @@
 
 use super::reader::{BodyError, Element, boolean};
 use super::writer::Writer;
-use crate::identity::McpttId;
+use crate::body::identity::McpttId;
 use crate::sip::number;
 
 /// More than any limit on forwardings allows; a longer list from a client is cut.
@@ -34,7 +34,9 @@ pub(super) fn write_forwarders(writer: &mut Writer, forwarders: &[Forwarder]) {
             forwarders.iter().zip(1_u32..).filter(|(forwarder, _)| forwarder.immediate == immediate).peekable();
         if entries.peek().is_some() {
             writer.element(list, &[], |writer| {
-                entries.for_each(|(forwarder, sequence)| write_entry(writer, forwarder, sequence))
+                for (forwarder, sequence) in entries {
+                    write_entry(writer, forwarder, sequence);
+                }
             });
         }
     }

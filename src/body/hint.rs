@@ -1,6 +1,6 @@
 //! What can be told of mcptt-info without reading it as XML. An overloaded server asks this of every request.
 
-use super::info::CALLS_FOR_HELP;
+use super::info::PRIORITY_INDICATIONS;
 use super::reader::boolean;
 use memchr::memmem::Finder;
 use memchr::{memchr, memrchr};
@@ -11,10 +11,10 @@ const ENDING: &str = "-ind";
 const REACH: usize = 160;
 
 /// Whether any document among these bytes could claim an emergency, an alert or imminent peril. In doubt, it could.
-pub(crate) fn may_call_for_help(bytes: &[u8]) -> bool {
+pub(crate) fn may_claim_priority(bytes: &[u8]) -> bool {
     static FINDER: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new(ENDING));
     FINDER.find_iter(bytes).map(|at| bytes.split_at(at + ENDING.len())).any(|(before, after)| {
-        CALLS_FOR_HELP.into_iter().any(|field| before.ends_with(field.name().as_bytes()))
+        PRIORITY_INDICATIONS.into_iter().any(|field| before.ends_with(field.name().as_bytes()))
             && !is_in_end_tag(&before[before.len().saturating_sub(REACH)..])
             && !is_false(&after[..after.len().min(REACH)])
     })
@@ -49,11 +49,11 @@ mod tests {
 
     fn verdicts(params: &str) -> (bool, bool) {
         let xml = format!("<mcpttinfo xmlns:m='m'><mcptt-Params>{params}</mcptt-Params></mcpttinfo>");
-        (may_call_for_help(xml.as_bytes()), McpttInfo::parse(xml.as_bytes()).unwrap().calls_for_help())
+        (may_claim_priority(xml.as_bytes()), McpttInfo::parse(xml.as_bytes()).unwrap().claims_priority())
     }
 
     #[test]
-    fn a_plain_denial_is_no_call_for_help() {
+    fn a_plain_denial_is_no_priority_request() {
         for params in [
             "<broadcast-ind>true</broadcast-ind>",
             "<alert-ind>false</alert-ind><emergency-ind> 0 </emergency-ind>",
@@ -64,7 +64,7 @@ mod tests {
     }
 
     #[test]
-    fn no_way_of_writing_a_call_for_help_is_missed() {
+    fn no_way_of_writing_a_priority_request_is_missed() {
         for params in [
             "<alert-ind>false</alert-ind><emergency-ind>1</emergency-ind><broadcast-ind>false</broadcast-ind>",
             "<m:imminentperil-ind type='Normal'><mcpttBoolean>true</mcpttBoolean></m:imminentperil-ind>",

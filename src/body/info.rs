@@ -9,7 +9,7 @@ use std::fmt::{self, Display};
 
 const NAMESPACE: &str = "urn:3gpp:ns:mcpttInfo:1.0";
 const OUR_NAMESPACE: &str = "urn:mcptt-rs:ns:ext:1.0";
-pub(super) const CALLS_FOR_HELP: [Field; 3] = [Field::Emergency, Field::Alert, Field::ImminentPeril];
+pub(super) const PRIORITY_INDICATIONS: [Field; 3] = [Field::Emergency, Field::Alert, Field::ImminentPeril];
 
 /// An mcptt-info document. A value that the schema would not allow counts as absent.
 #[derive(Clone, Default, PartialEq, Eq)]
@@ -61,12 +61,18 @@ impl McpttInfo {
         let namespaces = [("xmlns", NAMESPACE), ("xmlns:x", OUR_NAMESPACE)];
         Writer::document("mcpttinfo", &namespaces[..1 + usize::from(has_ours)], |writer| {
             writer.element("mcptt-Params", &[], |writer| {
-                plain.iter().for_each(|(field, value)| field.write(writer, value));
+                for (field, value) in plain.iter() {
+                    field.write(writer, value);
+                }
                 if structured || !extensions.is_empty() {
                     writer.element("anyExt", &[], |writer| {
-                        extensions.iter().for_each(|(field, value)| field.write(writer, value));
+                        for (field, value) in extensions.iter() {
+                            field.write(writer, value);
+                        }
                         forwarding::write_forwarders(writer, &self.forwarders);
-                        self.forwarding_settings.iter().for_each(|settings| settings.write_response(writer));
+                        if let Some(settings) = &self.forwarding_settings {
+                            settings.write_response(writer);
+                        }
                     });
                 }
             });
@@ -101,8 +107,8 @@ impl McpttInfo {
     }
 
     /// Whether it claims an emergency, an alert or imminent peril.
-    pub(crate) fn calls_for_help(&self) -> bool {
-        CALLS_FOR_HELP.into_iter().any(|field| self.is_set(field))
+    pub(crate) fn claims_priority(&self) -> bool {
+        PRIORITY_INDICATIONS.into_iter().any(|field| self.is_set(field))
     }
 
     pub(crate) fn is_set(&self, field: Field) -> bool {

@@ -17,6 +17,7 @@ mod field;
 pub(crate) mod filter;
 mod forwarding;
 mod hint;
+pub(crate) mod identity;
 mod info;
 pub(crate) mod presence;
 mod reader;
@@ -32,5 +33,5 @@ pub use reader::BodyError;
 pub use regroup::{RegroupAction, RegroupDocument};
 
 pub(crate) use forwarding::{Forwarder, SettingsElement};
-pub(crate) use hint::may_call_for_help;
+pub(crate) use hint::may_claim_priority;
 pub(crate) use reader::{Document, XmlLimits};

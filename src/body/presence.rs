@@ -108,12 +108,12 @@ impl GroupData<'_> {
         document(group, AFFILIATION, |writer| {
             for (user, (clients, aliases)) in &self.members {
                 tuple(writer, user, |writer| {
-                    clients.iter().for_each(|client| {
-                        writer.empty("mcpttPI10:affiliation", &[("client", client), ("expires", &expires)])
-                    });
-                    aliases
-                        .iter()
-                        .for_each(|alias| writer.empty("mcpttPI10:functionalAlias", &[("functionalAliasID", alias)]));
+                    for client in clients.iter() {
+                        writer.empty("mcpttPI10:affiliation", &[("client", client), ("expires", &expires)]);
+                    }
+                    for alias in aliases.iter() {
+                        writer.empty("mcpttPI10:functionalAlias", &[("functionalAliasID", alias)]);
+                    }
                 });
             }
             if let Some((status, by)) = self.status {

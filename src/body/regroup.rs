@@ -63,7 +63,11 @@ impl RegroupDocument {
                     [("groups-for-regroup", "group", &self.groups), ("users-for-regroup", "user", &self.users)]
                 {
                     if let Some(ids) = ids {
-                        writer.element(list, &[], |writer| ids.iter().for_each(|id| writer.text(item, id)));
+                        writer.element(list, &[], |writer| {
+                            for id in ids.iter() {
+                                writer.text(item, id);
+                            }
+                        });
                     }
                 }
                 writer.text("regroup-action", if self.action == RegroupAction::Create { "create" } else { "remove" });

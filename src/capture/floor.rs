@@ -1,8 +1,8 @@
 //! What a floor control message means, in the words of TS 24.380.
 
 use super::text::line;
-use crate::floor::{Kind, NOT_QUEUED, Packet, indicator};
-use crate::identity::short_name;
+use crate::body::identity::short_name;
+use crate::media::floor::{Kind, NOT_QUEUED, Packet, indicator};
 
 const CALL_TYPES: [(u16, &str); 3] = [
     (indicator::EMERGENCY, "emergency"),

@@ -2,8 +2,8 @@
 
 use super::content::{Content, Status};
 use super::text::line;
+use crate::body::identity::{domain, short_name};
 use crate::body::{Field, RegroupAction};
-use crate::identity::{domain, short_name};
 use crate::sip::{Message, Method, Name};
 
 /// How many IDs of a list are named.

@@ -8,8 +8,8 @@ mod serve;
 mod state;
 mod trace;
 
+use crate::body::identity::{domain, short_name};
 use crate::config::{Config, ConfigError};
-use crate::identity::{domain, short_name};
 use clap::{CommandFactory, Parser, Subcommand};
 use logging::LogFormat;
 use std::io::{self, Write};

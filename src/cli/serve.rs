@@ -33,7 +33,9 @@ pub(super) fn run(out: &mut impl Write, file: Option<&Path>) -> Result<(), Failu
             "the limit on open files is below what limits.tcp_connections and media.ports need"
         );
     }
-    config.notes().filter(|_| file.is_some()).for_each(|note| tracing::warn!("{note}"));
+    for note in config.notes().filter(|_| file.is_some()) {
+        tracing::warn!("{note}");
+    }
     let server = Server::bind(config)?;
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let (stop, hurry) = signals(server.reloader())?;

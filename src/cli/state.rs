@@ -2,9 +2,9 @@
 
 use super::Failure;
 use crate::config::{Catalogue, Config, State};
-use crate::engine::Core;
-use crate::record::{Record, RestoreError};
-use crate::store::{Candidate, Postgres, Sqlite, Store, StoreError, archive};
+use crate::runtime::store::{Candidate, Postgres, Sqlite, Store, StoreError, archive};
+use crate::service::core::Core;
+use crate::service::record::{Record, RestoreError};
 use std::fmt::Display;
 use std::fs::File;
 use std::io::{BufReader, BufWriter, Read, Write};
@@ -86,7 +86,9 @@ fn import(file: &Path, config: &Config, replace: bool) -> Result<usize, Failure>
     if !old.is_empty() && !replace {
         return Err(unusable(config, "it has state already; give --replace to delete that"));
     }
-    old.iter_mut().for_each(|record| record.value = None);
+    for record in old.iter_mut() {
+        record.value = None;
+    }
     store.write(&mut old.iter().chain(&records)).map_err(|cause| unusable(config, cause))?;
     Ok(records.len())
 }

@@ -7,7 +7,7 @@ use super::entry::Entry;
 use super::parts::Part;
 use super::problem::{Flaw, Problems};
 use crate::directory::{Directory, User};
-use crate::record::{Record, RestoreError};
+use crate::service::record::{Record, RestoreError};
 use serde_json::Value;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -109,7 +109,9 @@ impl Catalogue {
         changes.sort_by_key(|(key, _)| Some(*key) == latest);
         let mut entries = Entries::of(files);
         entries.withdraw(&changes.iter().map(|(key, _)| (key.kind, key.id.as_str())).collect());
-        changes.iter().zip(files.len()..).for_each(|((_, change), number)| entries.add(number, &change.part.tables));
+        for ((_, change), number) in changes.iter().zip(files.len()..) {
+            entries.add(number, &change.part.tables);
+        }
 
         let mut problems = Problems::default();
         let mut directory = entries.build(self.base.directory.partners.clone(), &mut problems);

@@ -5,9 +5,9 @@
 use super::advise;
 use super::parts::{Part, Tables};
 use super::problem::Origin;
-use crate::audit::Moment;
-use crate::identity::McpttId;
-use crate::record::{Record, RestoreError};
+use crate::body::identity::McpttId;
+use crate::service::audit::Moment;
+use crate::service::record::{Record, RestoreError};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use std::fmt;

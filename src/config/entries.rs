@@ -6,8 +6,8 @@ use super::parts::{Part, Tables};
 use super::problem::{Flaw, Problems};
 use super::profiles::{self, ProfileEntry};
 use super::values::{Count, Label};
+use crate::body::identity::{AliasId, McpttId, domain};
 use crate::directory::{Directory, FunctionalAlias, Partner, Profile, User};
-use crate::identity::{AliasId, McpttId, domain};
 use crate::support::{Map, Set};
 use serde::{Deserialize, Serialize};
 use std::borrow::Borrow;
@@ -168,7 +168,9 @@ pub(super) struct Entries<'a> {
 impl<'a> Entries<'a> {
     pub fn of(parts: &'a [Part]) -> Self {
         let mut entries = Self::default();
-        parts.iter().enumerate().for_each(|(number, part)| entries.add(number, &part.tables));
+        for (number, part) in parts.iter().enumerate() {
+            entries.add(number, &part.tables);
+        }
         entries
     }
 
@@ -212,7 +214,9 @@ impl<'a> Entries<'a> {
         // Of two entries with one ID, that of the later part is at fault.
         let mut ids: Vec<_> = users.chain(groups).chain(aliases).collect();
         ids.sort_by_key(|(part, ..)| *part);
-        ids.into_iter().for_each(|(part, table, span, id)| references.define(part, table, span, id));
+        for (part, table, span, id) in ids {
+            references.define(part, table, span, id);
+        }
         let profiles = profiles::build(&self.profiles, &mut references);
 
         let mut directory = Directory::default();

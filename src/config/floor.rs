@@ -2,7 +2,7 @@
 
 use super::problem::{Origin, Problems, Remark};
 use super::values::{Count, Time, TimeOrNever, replace};
-use crate::floor::Settings;
+use crate::media::floor::Settings;
 use serde::Deserialize;
 use std::time::Duration;
 use toml::Spanned;

@@ -2,8 +2,8 @@
 
 use super::entries::{List, References, Table};
 use super::values::{Count, Label, Time, TimeOrNever};
+use crate::body::identity::{GroupId, McpttId};
 use crate::directory::{Group, GroupKind, RequiredAction};
-use crate::identity::{GroupId, McpttId};
 use crate::support::Set;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;

@@ -13,6 +13,7 @@ mod parts;
 mod problem;
 mod profiles;
 mod sections;
+mod settings;
 mod slices;
 mod state;
 mod text;
@@ -29,11 +30,11 @@ pub(crate) use operations::{Audit, Fixed, Hep, Pcap};
 pub(crate) use problem::Flaw;
 pub(crate) use sections::Limits;
 
+use crate::body::identity::{McpttId, PublicId};
+use crate::directory::token::{Keys, TokenError};
 use crate::directory::{Directory, Partner};
-use crate::identity::{McpttId, PublicId};
-use crate::net::Endpoint;
 use crate::sip::BodyLimits;
-use crate::token::{Keys, TokenError};
+use crate::sip::flow::Endpoint;
 use entries::{AliasEntry, UserEntry};
 use groups::GroupEntry;
 use parts::{Part, Reading, Tables};
@@ -163,10 +164,6 @@ impl Config {
         general.chain(self.remarks.iter().map(Remark::to_string))
     }
 
-    pub(crate) fn max_floor_priority(&self) -> u8 {
-        self.service.max_floor_priority.0 as u8
-    }
-
     pub(crate) fn body_limits(&self) -> BodyLimits {
         BodyLimits { parts: self.limits.body_parts.0, depth: self.limits.body_depth.0 }
     }
@@ -265,7 +262,9 @@ impl File {
                 problems.at(listener, format!("{endpoint} is listed twice; remove one"));
             }
         }
-        self.admin.iter().for_each(|admin| admin.check(problems));
+        if let Some(admin) = &self.admin {
+            admin.check(problems);
+        }
         for (index, partner) in self.partner.iter().enumerate() {
             if self.partner[..index].iter().any(|earlier| earlier.domain.get_ref().0 == partner.domain.get_ref().0) {
                 problems.at(&partner.domain, "another [[partner]] has this domain; remove one");

@@ -6,8 +6,8 @@ use super::problem::{Flaw, Origin, Problems, Remark};
 use super::profiles::ProfileEntries;
 use super::slices::Sliced;
 use super::{Floor, advise, documents, sections, text};
+use crate::body::identity::McpttId;
 use crate::directory::{Directory, Partner};
-use crate::identity::McpttId;
 use crate::support::Set;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -110,8 +110,12 @@ impl Tables {
         self.user.shrink_to_fit();
         self.group.shrink_to_fit();
         // A short list is copied, for the allocator would leave one that is shrunk where it is.
-        self.user.iter_mut().for_each(|user| user.profiles = user.profiles.clone());
-        self.group.iter_mut().for_each(|group| group.members = group.members.clone());
+        for user in &mut self.user {
+            user.profiles = user.profiles.clone();
+        }
+        for group in &mut self.group {
+            group.members = group.members.clone();
+        }
         let members = self.group.iter_mut().flat_map(|group| group.members.iter_mut().flatten());
         for id in self.user.iter_mut().map(|user| &mut user.id).chain(members).map(Spanned::get_mut) {
             match known.get(id) {

@@ -3,8 +3,8 @@
 use super::entries::{List, References, Table};
 use super::problem::{Flaw, Problems};
 use super::values::{Count, Label, Time};
+use crate::body::identity::{AliasId, GroupId, McpttId};
 use crate::directory::{AliasLimits, ClientType, Condition, ForwardingPolicy, Profile, Right, Target};
-use crate::identity::{AliasId, GroupId, McpttId};
 use serde::{Deserialize, Serialize};
 use std::borrow::Borrow;
 use std::collections::BTreeMap;

@@ -3,8 +3,8 @@
 use super::values::{
     Advertised, Count, Host, Listener, NameServer, Network, Ports, ResourcePriority, Secret, SipUri, Time,
 };
+use crate::body::identity::PublicId;
 use crate::body::settings::AnswerMode;
-use crate::identity::PublicId;
 use serde::Deserialize;
 use std::net::{IpAddr, Ipv4Addr};
 use std::path::PathBuf;

@@ -1,6 +1,6 @@
 //! Values that are written as strings. Each error says how to write it.
 
-use crate::net::Endpoint;
+use crate::sip::flow::Endpoint;
 use crate::sip::{Uri, ip_literal};
 use ipnet::IpNet;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
@@ -92,7 +92,7 @@ string_value!(
     "a sip: URI for UDP or TCP; write it as \"sip:scscf.ims.example.org;transport=tcp\"",
     |text| {
         let uri = Uri::parse(text).ok().filter(|uri| uri.scheme() == crate::sip::Scheme::Sip)?;
-        let known = uri.param("transport").is_none_or(|name| crate::net::Transport::from_name(name).is_some());
+        let known = uri.param("transport").is_none_or(|name| crate::sip::flow::Transport::from_name(name).is_some());
         (known && uri.without_headers() == text).then(|| text.to_owned())
     }
 );
@@ -155,5 +155,7 @@ impl<const MIN: usize, const MAX: usize> TryFrom<i64> for Count<MIN, MAX> {
 
 /// Changes a setting if a value is given.
 pub(super) fn replace<T>(setting: &mut T, given: Option<T>) {
-    given.into_iter().for_each(|given| *setting = given);
+    if let Some(given) = given {
+        *setting = given;
+    }
 }

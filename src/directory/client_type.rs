@@ -1,7 +1,7 @@
 //! What differs from one kind of client to another. Procedures ask this table, and name no client.
 
 use super::ANONYMOUS;
-use crate::floor::{Dialect, Kind};
+use crate::media::floor::{Dialect, Kind};
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -1,6 +1,6 @@
 //! Groups (TS 24.481 §7.2).
 
-use crate::identity::McpttId;
+use crate::body::identity::McpttId;
 use crate::support::{Map, Set};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;

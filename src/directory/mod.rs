@@ -6,14 +6,17 @@ mod client_type;
 mod group;
 mod profile;
 mod rights;
+pub(crate) mod settings;
+pub(crate) mod token;
 
 pub(crate) use client_type::{Abilities, ClientType};
 pub(crate) use group::{Group, GroupKind, RequiredAction};
 pub(crate) use profile::{AliasLimits, Condition, ForwardingPolicy, Profile, Target};
 pub(crate) use rights::{Right, Rights};
+pub(crate) use settings::Settings;
 
-use crate::identity::{AliasId, GroupId, McpttId, PublicId, domain, short_name};
-use crate::net::Endpoint;
+use crate::body::identity::{AliasId, GroupId, McpttId, PublicId, domain, short_name};
+use crate::sip::flow::Endpoint;
 use crate::support::{Index, Map, Set};
 use std::fmt;
 use std::sync::Arc;

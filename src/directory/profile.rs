@@ -1,7 +1,7 @@
 //! User profiles (TS 24.484 §8.3, TS 23.379 annex A.3).
 
 use super::{ClientType, Right, Rights};
-use crate::identity::{AliasId, GroupId, McpttId};
+use crate::body::identity::{AliasId, GroupId, McpttId};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -34,7 +34,7 @@ pub(crate) struct Profile {
     pub chat_calls: bool,
     /// Without it, each client is judged by its User-Agent.
     pub client_type: Option<ClientType>,
-    /// The dedicated group for each kind of call for help. Without one, any group will do.
+    /// The dedicated group for each kind of priority request. Without one, any group will do.
     pub emergency_group: Option<GroupId>,
     pub imminent_peril_group: Option<GroupId>,
     pub alert_group: Option<GroupId>,

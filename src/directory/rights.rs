@@ -93,6 +93,8 @@ impl Rights {
 
 impl Extend<Right> for Rights {
     fn extend<I: IntoIterator<Item = Right>>(&mut self, rights: I) {
-        rights.into_iter().for_each(|right| self.0 |= 1 << right as u32);
+        for right in rights {
+            self.0 |= 1 << right as u32;
+        }
     }
 }

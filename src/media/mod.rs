@@ -1,54 +1,36 @@
-//! How the core and its driver speak of speech and floor control.
+//! Speech and floor control: what is offered and answered, the packets, and who may talk.
 
 pub(crate) mod amr;
+mod anchor;
+pub(crate) mod floor;
 pub(crate) mod format;
+pub(crate) mod offer;
+mod order;
+mod redirection;
 pub(crate) mod rtcp;
+mod terms;
 
 pub use amr::{Codec, Packing};
+pub use order::{Media, Talker};
 
-use bytes::Bytes;
-use std::net::SocketAddr;
+pub(crate) use anchor::{Anchor, with_terms};
+pub(crate) use offer::{Offer, OfferError};
+pub(crate) use order::{FLOOR_OFFSET, RTCP_OFFSET};
+pub(crate) use redirection::{Redirection, SpeechChange};
+pub(crate) use terms::{Proposal, Terms};
 
-/// How far above a call's speech port its RTCP port is (RFC 3550 §11), and its floor control port.
-pub(crate) const RTCP_OFFSET: u16 = 1;
-pub(crate) const FLOOR_OFFSET: u16 = 2;
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
 
-/// Something to do with the media of one call, in the order given.
-///
-/// A call is named by its speech `port` on `media.address`. RTCP is on `port + 1`, and floor control on `port + 2`.
-#[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "each variant describes its fields")]
-pub enum Media {
-    /// Bind the ports for the next call, or if they are bound forget the last. If that fails, call
-    /// [`Core::handle_open_failure`](crate::Core::handle_open_failure) before any other input.
-    Open { port: u16 },
-    /// Release the ports.
-    Close { port: u16 },
-    /// Send a datagram from the floor control port.
-    Floor { port: u16, to: SocketAddr, bytes: Bytes },
-    /// Know `peer` as a party, or change what is known of it. If it `listens` it gets the speech of
-    /// the others, with `payload_type` in place of a dynamic one.
-    Admit { port: u16, peer: SocketAddr, listens: bool, payload_type: Option<u8> },
-    /// Forget a party.
-    Dismiss { port: u16, peer: SocketAddr },
-    /// From now on, pass on the speech of `talker` alone.
-    Route { port: u16, talker: Talker },
-    /// The party just admitted uses the octet-aligned form of AMR or AMR-WB, alone or beside the
-    /// other. Any party of which this is not said uses the bandwidth-efficient form. Speech between
-    /// the two must be [repacked](Codec::repack).
-    Repack { port: u16, peer: SocketAddr, packing: Packing },
-}
-
-/// Whose speech is passed on.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Talker {
-    /// As it is when the ports are opened.
-    #[default]
-    Nobody,
-    /// The party at this address.
-    Peer(SocketAddr),
-    /// Any party, in a private call whose floor control was refused.
-    Anybody,
+/// What the server's descriptions are made from.
+#[derive(Debug, Clone)]
+pub(crate) struct Settings {
+    pub address: IpAddr,
+    /// What SDP names, on a host behind NAT.
+    pub advertise: Option<IpAddr>,
+    pub ports: RangeInclusive<u16>,
+    pub speech_codecs: Vec<String>,
+    pub max_floor_priority: u8,
+    /// Whether requests for the floor can be queued.
+    pub queueing: bool,
 }

@@ -2,9 +2,9 @@
 
 use super::aliases::Aliases;
 use super::base::{Member, Party, Rejection, Request, Sender, Warning, require};
+use crate::body::identity::{AliasId, McpttId, domain};
 use crate::body::{Field, McpttInfo};
 use crate::directory::{ANONYMOUS, Partner, Right};
-use crate::identity::{AliasId, McpttId, domain};
 use crate::sip::{Name, StatusCode};
 use serde::{Deserialize, Serialize};
 
@@ -82,11 +82,15 @@ impl Actor {
     }
 
     pub fn member(&self) -> Member {
-        self.sender.as_ref().map_or_else(|| Member::Guest(self.id().clone()), |sender| Member::Client(sender.client))
+        self.sender
+            .as_ref()
+            .map_or_else(|| Member::RemoteUser(self.id().clone()), |sender| Member::Client(sender.client))
     }
 
     pub fn party(&self) -> Party {
-        self.sender.as_ref().map_or_else(|| Party::Guest(self.id().clone()), |sender| Party::User(sender.user.clone()))
+        self.sender
+            .as_ref()
+            .map_or_else(|| Party::RemoteUser(self.id().clone()), |sender| Party::User(sender.user.clone()))
     }
 
     pub fn require(&self, right: Right, warning: impl Into<Option<Warning>>) -> Result<(), Rejection> {

@@ -4,11 +4,11 @@ use super::base::{
     Change, ClientKey, Context, Kind, Rejection, Request, Saved, Sender, Subscriber, Topic, UnixTime, Warning, require,
 };
 use super::presence::{Effect, Publish};
+use crate::body::identity::{AliasId, ClientId, McpttId};
 use crate::body::{Field, McpttInfo, presence};
-use crate::dialog::Publications;
 use crate::directory::{Right, Target};
-use crate::identity::{AliasId, ClientId, McpttId};
-use crate::record::RestoreError;
+use crate::service::record::RestoreError;
+use crate::sip::dialog::Publications;
 use crate::sip::{Body, StatusCode};
 use crate::support::{Map, Token};
 use serde::{Deserialize, Serialize};
@@ -81,7 +81,7 @@ impl Aliases {
     }
 
     /// §9A.2.2.2.3. An alias that is refused shows only by its absence from the NOTIFY.
-    pub fn publish(&mut self, cx: &mut Context, publish: &Publish<'_>) -> Result<(), Rejection> {
+    pub fn publish(&mut self, cx: &mut Context<'_>, publish: &Publish<'_>) -> Result<(), Rejection> {
         let sender = publish.sender(cx, &self.publications)?;
         let user = &sender.user.id;
         if publish.request.served_user(&sender).as_ref() != Some(user) {
@@ -103,7 +103,9 @@ impl Aliases {
             let wanted = if list.is_empty() { &[] } else { &wanted[..] };
             self.retain(cx, user, |alias| wanted.contains(alias));
             let take_over = publish.document.as_ref().is_some_and(|document| document.take_over);
-            wanted.iter().for_each(|alias| self.activate(cx, &sender, alias, take_over));
+            for alias in wanted.iter() {
+                self.activate(cx, &sender, alias, take_over);
+            }
             cx.touch(&Topic::Aliases(user.clone()), publish.id());
         }
         self.save(cx, user);
@@ -111,12 +113,12 @@ impl Aliases {
     }
 
     /// §9A.2.2.2.4: the aliases of a user, or the holders of an alias.
-    pub fn subscribe(cx: &mut Context, request: &Request<'_>, sender: &Sender) -> Result<(), Rejection> {
+    pub fn subscribe(cx: &mut Context<'_>, request: &Request<'_>, sender: &Sender) -> Result<(), Rejection> {
         let alias = request
             .info()
             .text(Field::RequestUri)
             .and_then(AliasId::parse)
-            .filter(|alias| cx.config.directory.aliases.contains_key(alias));
+            .filter(|alias| cx.directory().aliases.contains_key(alias));
         let topic = alias
             .map(Topic::AliasHolders)
             .or_else(|| Some(Topic::Aliases(cx.user(&request.served_user(sender)?)?.id.clone())));
@@ -130,8 +132,8 @@ impl Aliases {
     }
 
     /// The body of a NOTIFY about a user.
-    pub fn status(&self, cx: &Context, user: &McpttId, to: &Subscriber, cause: Option<&str>) -> Body {
-        let clients = cx.clients.of_user(user).iter().map(|key| &cx.clients[*key].binding.id);
+    pub fn status(&self, cx: &Context<'_>, user: &McpttId, to: &Subscriber, cause: Option<&str>) -> Body {
+        let clients = cx.clients().of_user(user).iter().map(|key| &cx.clients()[*key].binding.id);
         let clients: Vec<&str> = clients
             .filter(|id| to.filter.client.as_ref().is_none_or(|only| only == *id))
             .map(ClientId::as_str)
@@ -148,7 +150,7 @@ impl Aliases {
     }
 
     /// After a log-off or a change of profile, a user keeps what some active profile still permits.
-    pub fn review(&mut self, cx: &mut Context, user: &McpttId, departed: Option<ClientKey>) {
+    pub fn review(&mut self, cx: &mut Context<'_>, user: &McpttId, departed: Option<ClientKey>) {
         let published = departed.filter(|client| self.publications.get(*client).is_some());
         if let Some(client) = published {
             self.publications.remove(client);
@@ -161,9 +163,8 @@ impl Aliases {
     }
 
     /// After a reload, an alias must also still exist and list the user.
-    pub fn on_reconfigured(&mut self, cx: &mut Context, user: &McpttId) {
-        let lists_user =
-            |id: &AliasId| cx.config.directory.aliases.get(id).is_some_and(|alias| alias.users.contains(user));
+    pub fn on_reconfigured(&mut self, cx: &mut Context<'_>, user: &McpttId) {
+        let lists_user = |id: &AliasId| cx.directory().aliases.get(id).is_some_and(|alias| alias.users.contains(user));
         let is_lost = |id: &&AliasId| !lists_user(id) || !permitted(cx, user).contains(id);
         let lost: Vec<AliasId> = self.of_user(user).filter(is_lost).cloned().collect();
         if !lost.is_empty() {
@@ -172,18 +173,18 @@ impl Aliases {
         }
     }
 
-    pub fn restore(&mut self, cx: &mut Context, saved: &mut Saved) -> Result<(), RestoreError> {
+    pub fn restore(&mut self, cx: &mut Context<'_>, saved: &mut Saved) -> Result<(), RestoreError> {
         for (_, Record { user, active, publications }) in saved.take(Kind::Alias)? {
             let permitted = permitted(cx, &user);
             for (alias, activation) in active {
                 if permitted.contains(&alias)
-                    && cx.config.directory.aliases.get(&alias).is_some_and(|alias| alias.users.contains(&user))
+                    && cx.directory().aliases.get(&alias).is_some_and(|alias| alias.users.contains(&user))
                 {
                     self.hold(&user, alias, activation);
                 }
             }
             for (id, tag, expires) in publications {
-                if let Some(client) = cx.clients.find(&user, id.as_str()) {
+                if let Some(client) = cx.clients().find(&user, id.as_str()) {
                     self.publications.put(client, tag, cx.instant(expires));
                 }
             }
@@ -193,9 +194,9 @@ impl Aliases {
     }
 
     /// §9A.2.2.3.3
-    fn activate(&mut self, cx: &mut Context, sender: &Sender, id: &AliasId, take_over: bool) {
+    fn activate(&mut self, cx: &mut Context<'_>, sender: &Sender, id: &AliasId, take_over: bool) {
         let user = &sender.user.id;
-        let Some(alias) = cx.config.directory.aliases.get(id).filter(|alias| alias.users.contains(user)) else {
+        let Some(alias) = cx.directory().aliases.get(id).filter(|alias| alias.users.contains(user)) else {
             return;
         };
         if self.of_user(user).any(|active| active == id) {
@@ -206,14 +207,17 @@ impl Aliases {
             let Some(oldest) = self.holders(id).next().filter(|_| entitled).cloned() else { return };
             if !take_over {
                 let possible = &mut self.by_user.entry(user.clone()).or_default().may_take_over;
-                return possible.extend((!possible.contains(id)).then(|| id.clone()));
+                if !possible.contains(id) {
+                    possible.push(id.clone());
+                }
+                return;
             }
             self.retain(cx, &oldest, |alias| alias != id);
             self.save(cx, &oldest);
         }
         self.hold(user, id.clone(), self.last_activation + 1);
         cx.touch(&Topic::AliasHolders(id.clone()), None);
-        cx.changes.push_back(Change::Aliases(user.clone()));
+        cx.report(Change::Aliases(user.clone()));
     }
 
     fn hold(&mut self, user: &McpttId, alias: AliasId, activation: u64) {
@@ -223,43 +227,45 @@ impl Aliases {
     }
 
     /// Deactivates the user's other aliases, and withdraws any offer of a take-over.
-    fn retain(&mut self, cx: &mut Context, user: &McpttId, keep: impl Fn(&AliasId) -> bool) {
+    fn retain(&mut self, cx: &mut Context<'_>, user: &McpttId, keep: impl Fn(&AliasId) -> bool) {
         let Some(mut roles) = self.by_user.remove(user) else { return };
         let mut changed = !std::mem::take(&mut roles.may_take_over).is_empty();
         for (alias, activation) in roles.active.extract_if(.., |alias, _| !keep(alias)) {
-            self.holders.get_mut(&alias).map(|holders| holders.remove(&activation));
+            if let Some(holders) = self.holders.get_mut(&alias) {
+                holders.remove(&activation);
+            }
             cx.touch(&Topic::AliasHolders(alias), None);
             changed = true;
         }
         if changed {
             cx.touch(&Topic::Aliases(user.clone()), None);
-            cx.changes.push_back(Change::Aliases(user.clone()));
+            cx.report(Change::Aliases(user.clone()));
         }
         if !roles.active.is_empty() {
             self.by_user.insert(user.clone(), roles);
         }
     }
 
-    fn save(&self, cx: &mut Context, user: &McpttId) {
+    fn save(&self, cx: &mut Context<'_>, user: &McpttId) {
         let publication = |key: &ClientKey| {
             self.publications
                 .get(*key)
-                .map(|(tag, expires)| (cx.clients[*key].binding.id.clone(), tag, cx.unix_time(expires)))
+                .map(|(tag, expires)| (cx.clients()[*key].binding.id.clone(), tag, cx.unix_time(expires)))
         };
         let record = Record {
             user: user.clone(),
             active: self.by_user.get(user).map(|roles| roles.active.clone()).unwrap_or_default(),
-            publications: cx.clients.of_user(user).iter().filter_map(publication).collect(),
+            publications: cx.clients().of_user(user).iter().filter_map(publication).collect(),
         };
         if record.active.is_empty() && record.publications.is_empty() {
-            cx.journal.delete(Kind::Alias, user.as_str());
+            cx.journal().delete(Kind::Alias, user.as_str());
         } else {
-            cx.journal.put(Kind::Alias, user.as_str(), &record);
+            cx.journal().put(Kind::Alias, user.as_str(), &record);
         }
     }
 }
 
 /// The aliases that the active profiles of a user's clients list.
-fn permitted(cx: &Context, user: &McpttId) -> Vec<AliasId> {
-    cx.clients.of_user(user).iter().flat_map(|key| &cx.clients[*key].profile.functional_aliases).cloned().collect()
+fn permitted(cx: &Context<'_>, user: &McpttId) -> Vec<AliasId> {
+    cx.clients().of_user(user).iter().flat_map(|key| &cx.clients()[*key].profile.functional_aliases).cloned().collect()
 }

@@ -3,17 +3,17 @@
 use super::aliases::Aliases;
 use super::base::{Context, Member, Rejection, Request, Sender, Topic};
 use super::emergency::Emergencies;
-use super::groups::{GroupView, Groups};
+use super::groups::Groups;
 use super::presence::is_removal;
 use crate::body::filter::{Filter, GroupDatum};
+use crate::body::identity::{AliasId, ClientId, GroupId};
 use crate::body::presence::{self, GroupData};
-use crate::dialog::MAX_EXPIRES;
-use crate::identity::{AliasId, ClientId, GroupId, McpttId};
+use crate::sip::dialog::MAX_EXPIRES;
 use crate::sip::{Body, StatusCode};
 
 /// The right is granted user by user, to members and others alike. Subscribing affiliates nobody.
 pub(super) fn subscribe(
-    cx: &mut Context,
+    cx: &mut Context<'_>,
     groups: Groups<'_>,
     request: &Request<'_>,
     sender: &Sender,
@@ -23,20 +23,13 @@ pub(super) fn subscribe(
     let group = group.ok_or_else(|| {
         Rejection::new(StatusCode::Forbidden, "mcptt-request-uri names no user or group of this system")
     })?;
-    if !may_list(cx, groups, &group, &sender.user.id) {
+    if !groups.may_list(cx, &group, &sender.user.id) {
         return Err(Rejection::new(
             StatusCode::Forbidden,
             format!("{} is not in may_list of {}", sender.user, group.id),
         ));
     }
     cx.subscribe(request, Some(sender.client), Topic::Group(group.id), presence::MEDIA_TYPE)
-}
-
-/// Of a regroup, also whoever may list all of its constituents.
-pub(super) fn may_list(cx: &Context, groups: Groups<'_>, group: &GroupView, user: &McpttId) -> bool {
-    let constituents = groups.regroups.get(&group.id).map_or(&[][..], |regroup| regroup.constituents());
-    let allows = |id: &GroupId| cx.config.directory.groups.get(id).is_some_and(|group| group.may_list.contains(user));
-    group.config.may_list.contains(user) || (!constituents.is_empty() && constituents.iter().all(allows))
 }
 
 /// Where the data come from.
@@ -50,7 +43,7 @@ pub(super) struct Sources<'a> {
 
 impl Sources<'_> {
     /// The body of a NOTIFY.
-    pub fn status(&self, cx: &Context, id: &GroupId, filter: &Filter) -> Body {
+    pub fn status(&self, cx: &Context<'_>, id: &GroupId, filter: &Filter) -> Body {
         let members = self
             .groups
             .find(cx, id)
@@ -64,11 +57,11 @@ impl Sources<'_> {
                 .entry(user.as_str())
                 .or_insert_with(|| (Vec::new(), self.aliases.of_user(user).map(AliasId::as_str).collect()));
             match member {
-                Member::Client(client) => clients.push(cx.clients[*client].binding.id.as_str()),
+                Member::Client(client) => clients.push(cx.clients()[*client].binding.id.as_str()),
                 _ => clients.extend(
                     through
                         .iter()
-                        .flat_map(|group| self.groups.affiliations.guests.clients(group, user))
+                        .flat_map(|group| self.groups.affiliations.remote_members.clients(group, user))
                         .map(ClientId::as_str),
                 ),
             }

@@ -4,8 +4,8 @@ use super::actor::Actor;
 use super::affiliation::Affiliations;
 use super::base::{ClientKey, Context, Member, Party, Reach};
 use super::regroup::{Regroup, Regroups};
+use crate::body::identity::{GroupId, McpttId, domain};
 use crate::directory::Group;
-use crate::identity::{GroupId, McpttId, domain};
 use std::sync::Arc;
 
 /// A group or a regroup that can be called or alerted.
@@ -21,8 +21,8 @@ pub(super) struct GroupView {
 }
 
 impl GroupView {
-    pub fn reach_owner(&self, cx: &Context) -> Option<Reach> {
-        cx.reach_partner(cx.config.directory.partner(self.owner.as_ref()?)?, Party::Group(self.id.clone()))
+    pub fn reach_owner(&self, cx: &Context<'_>) -> Option<Reach> {
+        cx.reach_partner(cx.directory().partner(self.owner.as_ref()?)?, Party::Group(self.id.clone()))
     }
 }
 
@@ -41,8 +41,8 @@ pub(super) struct Groups<'a> {
 }
 
 impl Groups<'_> {
-    pub fn find(&self, cx: &Context, id: &GroupId) -> Option<GroupView> {
-        let directory = &cx.config.directory;
+    pub fn find(&self, cx: &Context<'_>, id: &GroupId) -> Option<GroupView> {
+        let directory = cx.directory();
         let (config, is_regroup, owner) = match (directory.groups.get(id), self.regroups.get(id)) {
             (Some(group), _) => (Some(group), false, None),
             (None, Some(regroup)) if regroup.owner.is_some() => (None, true, regroup.owner.clone()),
@@ -66,17 +66,21 @@ impl Groups<'_> {
     }
 
     /// Everyone whom the owner must reach. Of a partner's group we know only our own clients.
-    pub fn members(&self, cx: &Context, group: &GroupView) -> Vec<Member> {
+    pub fn members(&self, cx: &Context<'_>, group: &GroupView) -> Vec<Member> {
         match self.regroup(group) {
             Some(regroup) => regroup.members(cx, self.affiliations),
             None => {
-                let guests = self.affiliations.guests.of_group(&group.id).map(|(user, _)| Member::Guest(user.clone()));
-                self.affiliations.of_group(&group.id).map(Member::Client).chain(guests).collect()
+                let remote_members = self
+                    .affiliations
+                    .remote_members
+                    .of_group(&group.id)
+                    .map(|(user, _)| Member::RemoteUser(user.clone()));
+                self.affiliations.of_group(&group.id).map(Member::Client).chain(remote_members).collect()
             }
         }
     }
 
-    pub fn is_affiliated(&self, cx: &Context, group: &GroupView, member: &Member) -> bool {
+    pub fn is_affiliated(&self, cx: &Context<'_>, group: &GroupView, member: &Member) -> bool {
         let regroup = self.regroup(group);
         let through = regroup.map_or(std::slice::from_ref(&group.id), Regroup::constituents);
         let is_listed = || regroup.zip(member.user(cx)).is_some_and(|(regroup, user)| regroup.lists(user));
@@ -85,14 +89,13 @@ impl Groups<'_> {
                 self.affiliations.of_client(*client).iter().any(|own| through.contains(own)) || is_listed()
             }
             // A partner vouches for the members of the constituents that it hosts.
-            Member::Guest(user) => {
+            Member::RemoteUser(user) => {
                 let vouched = |group: &GroupId| {
-                    cx.config
-                        .directory
-                        .home_of(group.as_str())
-                        .is_some_and(|home| *home.domain == *domain(user.as_str()))
+                    cx.directory().home_of(group.as_str()).is_some_and(|home| *home.domain == *domain(user.as_str()))
                 };
-                through.iter().any(|group| !self.affiliations.guests.clients(group, user).is_empty() || vouched(group))
+                through
+                    .iter()
+                    .any(|group| !self.affiliations.remote_members.clients(group, user).is_empty() || vouched(group))
                     || is_listed()
             }
             Member::Constituent(constituent) => through.contains(constituent),
@@ -100,14 +103,21 @@ impl Groups<'_> {
     }
 
     /// Whether the actor is affiliated, or could be.
-    pub fn is_member(&self, cx: &Context, group: &GroupView, actor: &Actor) -> bool {
+    pub fn is_member(&self, cx: &Context<'_>, group: &GroupView, actor: &Actor) -> bool {
         self.entrance(cx, group, actor.id()).is_some() || self.is_affiliated(cx, group, &actor.member())
     }
 
+    /// Whether a user may see who is affiliated. Of a regroup, also whoever may list all of its constituents.
+    pub fn may_list(&self, cx: &Context<'_>, group: &GroupView, user: &McpttId) -> bool {
+        let allows = |id: &GroupId| cx.directory().groups.get(id).is_some_and(|group| group.may_list.contains(user));
+        group.config.may_list.contains(user)
+            || (!group.constituents.is_empty() && group.constituents.iter().all(allows))
+    }
+
     /// The group to which a member can be affiliated implicitly: itself, or one of its constituents.
-    pub fn entrance(&self, cx: &Context, group: &GroupView, user: &McpttId) -> Option<GroupId> {
+    pub fn entrance(&self, cx: &Context<'_>, group: &GroupView, user: &McpttId) -> Option<GroupId> {
         let lists_user =
-            |id: &&GroupId| cx.config.directory.groups.get(*id).is_some_and(|group| group.members.contains(user));
+            |id: &&GroupId| cx.directory().groups.get(*id).is_some_and(|group| group.members.contains(user));
         match self.regroup(group) {
             Some(regroup) => regroup.constituents().iter().find(lists_user).cloned(),
             None => Some(&group.id).filter(|id| group.owner.is_some() || lists_user(id)).cloned(),
@@ -115,9 +125,9 @@ impl Groups<'_> {
     }
 
     /// Our clients whom a request from the group's owner is for.
-    pub fn audience(&self, cx: &Context, group: &GroupView, audience: &Audience) -> Vec<ClientKey> {
+    pub fn audience(&self, cx: &Context<'_>, group: &GroupView, audience: &Audience) -> Vec<ClientKey> {
         let candidates = match audience {
-            Audience::User(user) => cx.clients.of_user(user).to_vec(),
+            Audience::User(user) => cx.clients().of_user(user).to_vec(),
             Audience::Constituent(_) => self.members(cx, group).iter().filter_map(Member::client).collect(),
         };
         candidates.into_iter().filter(|client| self.is_in_audience(cx, group, audience, *client)).collect()
@@ -126,7 +136,7 @@ impl Groups<'_> {
     /// A client in several constituents is in the audience of just one. If one of them is the
     /// owner's, it is in none, for the owner then addresses its user by name. A third system's
     /// constituent counts as the first of ours.
-    pub fn is_in_audience(&self, cx: &Context, group: &GroupView, audience: &Audience, client: ClientKey) -> bool {
+    pub fn is_in_audience(&self, cx: &Context<'_>, group: &GroupView, audience: &Audience, client: ClientKey) -> bool {
         let constituent = match audience {
             Audience::User(user) => {
                 // The owner acts on an affiliation before we have fetched its verdict.
@@ -139,7 +149,7 @@ impl Groups<'_> {
         };
         let all = self.regroup(group).map_or(&[][..], Regroup::constituents);
         let own: Vec<&GroupId> = all.iter().filter(|id| self.affiliations.of_client(client).contains(id)).collect();
-        let is_ours = |id: &&GroupId| cx.config.directory.groups.contains_key(*id);
+        let is_ours = |id: &&GroupId| cx.directory().groups.contains_key(*id);
         let by_name = own.iter().any(|id| !is_ours(id) && group.owner.as_deref() == Some(domain(id.as_str())));
         !own.is_empty() && !by_name && own.iter().copied().chain(all).find(is_ours) == Some(constituent)
     }

@@ -1,41 +1,44 @@
 //! The MCPTT service: participating and controlling function in one (TS 24.379).
 //!
-//! Each procedure has its own module, type and state. This one holds them, hands each event to
+//! [`core::Core`] is the way in. Each procedure has its own module, type and state. This one holds them, hands each event to
 //! the one that it concerns, and carries a [change](base::Change) by one to the others.
 
 mod actor;
+mod admin;
 mod affiliation;
 mod aliases;
+pub(crate) mod audit;
 mod authorisation;
 mod base;
 mod call;
+pub(crate) mod core;
 mod dispatch;
 mod emergency;
 mod forwarding;
 mod group_call;
 mod group_data;
 mod groups;
-mod overview;
 mod presence;
 mod private_call;
 mod reactions;
+pub(crate) mod record;
 mod regroup;
 mod relay;
 mod review;
 
-pub(crate) use overview::{Denial, Listing, Query};
+pub(crate) use admin::{Admin, Denial, Listing, Query};
 
-use crate::audit::AuditRecord;
 use crate::body::{self, McpttInfo, RegroupDocument};
-use crate::config::Config;
-use crate::dialog::{Capabilities, Event, SubscriptionKey, UserAgent};
-use crate::record::{Receipt, Record, RestoreError, Write};
+use crate::directory::Settings;
+use crate::service::record::{Receipt, Record, RestoreError};
+use crate::sip::Stack;
+use crate::sip::dialog::{Capabilities, Event, SubscriptionKey};
 use crate::support::earliest;
 use affiliation::Affiliations;
 use aliases::Aliases;
 use authorisation::Authorisation;
-use base::{ClientKey, Context, Saved, Topic};
-use call::{Floors, Holder};
+use base::Holder;
+use base::{ClientKey, Context, Saved, Shared, Topic};
 use emergency::Emergencies;
 use forwarding::Forwarding;
 use group_call::GroupCalls;
@@ -43,12 +46,9 @@ use groups::Groups;
 use private_call::PrivateCalls;
 use regroup::Regroups;
 use relay::Relays;
-use std::sync::Arc;
-use std::time::{Instant, SystemTime};
+use std::time::Instant;
 
-pub(crate) use call::FloorDrops;
-#[cfg(fuzzing)]
-pub(crate) use call::media::Offer;
+pub(crate) use base::FloorDrops;
 
 const EVENTS: &str = "presence, poc-settings, conference";
 
@@ -85,8 +85,14 @@ const SLICE: usize = 64;
 const SLICE_BYTES: usize = 256 << 10;
 
 #[derive(Debug)]
-pub(crate) struct Service {
-    cx: Context,
+struct Service {
+    settings: Settings,
+    shared: Shared,
+    procedures: Procedures,
+}
+
+#[derive(Debug, Default)]
+struct Procedures {
     authorisation: Authorisation,
     affiliations: Affiliations,
     aliases: Aliases,
@@ -101,24 +107,36 @@ pub(crate) struct Service {
 }
 
 impl Service {
-    pub fn new(config: Arc<Config>, sip: UserAgent, wall_time: SystemTime) -> Self {
-        Self {
-            group_calls: GroupCalls::default(),
-            emergencies: Emergencies::default(),
-            cx: Context::new(config, sip, wall_time),
-            authorisation: Authorisation::default(),
-            affiliations: Affiliations::default(),
-            aliases: Aliases::default(),
-            regroups: Regroups::default(),
-            private_calls: PrivateCalls::default(),
-            forwarding: Forwarding::default(),
-            relays: Relays::default(),
-            unreviewed: Vec::new(),
+    /// Does something, and then all that follows from it. A fan-out that is in progress goes on with
+    /// the timer, so that it adds nothing to other requests.
+    fn step<T>(&mut self, sip: &mut Stack, act: impl FnOnce(&mut Procedures, &mut Context<'_>) -> T) -> T {
+        let was_idle = !self.is_fanning_out(sip);
+        let mut context = self.shared.lend(&self.settings, sip);
+        let outcome = act(&mut self.procedures, &mut context);
+        self.procedures.run(&mut context);
+        if was_idle {
+            self.send_slice(sip);
+        }
+        outcome
+    }
+
+    fn send_slice(&mut self, sip: &mut Stack) {
+        if self.is_fanning_out(sip) {
+            self.procedures.send_slice(&mut self.shared.lend(&self.settings, sip));
         }
     }
 
-    pub fn restore(&mut self, records: impl IntoIterator<Item = Record>) -> Result<(), RestoreError> {
-        let (cx, saved) = (&mut self.cx, &mut Saved::new(records));
+    fn is_fanning_out(&self, sip: &Stack) -> bool {
+        self.procedures.group_calls.has_work(sip.is_overloaded())
+            || self.shared.has_notices_ready(sip.is_overloaded())
+            || has_notifications_ready(sip)
+            || !self.procedures.unreviewed.is_empty()
+    }
+}
+
+impl Procedures {
+    fn restore(&mut self, cx: &mut Context<'_>, records: impl IntoIterator<Item = Record>) -> Result<(), RestoreError> {
+        let saved = &mut Saved::new(records);
         self.authorisation.restore(cx, saved)?;
         let losers = self.affiliations.restore(cx, saved)?;
         self.aliases.restore(cx, saved)?;
@@ -128,57 +146,37 @@ impl Service {
         self.emergencies.review(cx, |group| self.regroups.get(group).is_some());
         self.forwarding.settings.restore(saved)?;
         cx.restore_subscriptions(saved)?;
-        losers.into_iter().for_each(|user| cx.touch(&Topic::Affiliations(user), None));
-        self.cx.clients.keys().collect::<Vec<_>>().into_iter().for_each(|client| self.review_subscriptions(client));
+        for user in losers {
+            cx.touch(&Topic::Affiliations(user), None);
+        }
+        for client in cx.clients().keys().collect::<Vec<_>>() {
+            self.review_subscriptions(cx, client);
+        }
         Ok(())
     }
 
-    pub fn config(&self) -> &Config {
-        &self.cx.config
-    }
-
-    pub fn sip(&mut self) -> &mut UserAgent {
-        &mut self.cx.sip
-    }
-
-    pub fn floors(&mut self) -> &mut Floors {
-        &mut self.cx.floors
-    }
-
-    pub fn floor_drops(&self) -> FloorDrops {
-        self.cx.floors.drops()
-    }
-
-    pub fn set_behind(&mut self, is_behind: bool) {
-        self.cx.is_behind = is_behind;
-    }
-
-    pub fn set_wall_clock(&mut self, now: Instant, wall_time: SystemTime) {
-        self.cx.wall_clock = (now, wall_time);
-    }
-
     /// Acts on all that the last input has caused.
-    pub fn run(&mut self) {
-        self.run_changes();
-        while let Some(event) = self.cx.sip.poll_event() {
-            self.on_event(event);
-            self.run_changes();
+    fn run(&mut self, cx: &mut Context<'_>) {
+        self.run_changes(cx);
+        while let Some(event) = cx.sip_mut().poll_event() {
+            self.on_event(cx, event);
+            self.run_changes(cx);
         }
     }
 
-    fn run_changes(&mut self) {
+    fn run_changes(&mut self, cx: &mut Context<'_>) {
         loop {
             if let Some(announcement) = self.emergencies.poll_announcement() {
-                self.with_group_calls(|calls, cx, around| calls.on_announcement(cx, around, announcement));
-            } else if let Some(change) = self.cx.changes.pop_front() {
-                self.on_change(change);
-            } else if let Some((holder, news)) = self.cx.floors.poll_news() {
+                self.with_group_calls(cx, |calls, cx, related| calls.on_announcement(cx, related, announcement));
+            } else if let Some(change) = cx.poll_change() {
+                self.on_change(cx, change);
+            } else if let Some((holder, news)) = cx.floors_mut().poll_event() {
                 match holder {
                     Holder::Group(key) => {
-                        self.with_group_calls(|calls, cx, around| calls.on_floor(cx, around, key, news))
+                        self.with_group_calls(cx, |calls, cx, related| calls.on_floor(cx, related, key, news))
                     }
                     Holder::Private(key) => {
-                        self.with_private_calls(|calls, cx, around| calls.on_floor(cx, around, key, news))
+                        self.with_private_calls(cx, |calls, cx, related| calls.on_floor(cx, related, key, news))
                     }
                 }
             } else {
@@ -187,62 +185,48 @@ impl Service {
         }
     }
 
-    pub fn is_fanning_out(&self) -> bool {
-        self.group_calls.has_work(self.cx.sip.is_overloaded())
-            || self.cx.has_notices_ready()
-            || self.has_notifications_ready()
-            || !self.unreviewed.is_empty()
-    }
-
     /// Sends one slice of whatever waits to be sent to many.
-    pub fn send_slice(&mut self) {
-        if !self.is_fanning_out() {
-            return;
-        }
-        self.review_slice();
-        self.cx.send_notices(SLICE);
-        self.with_group_calls(|calls, cx, around| calls.work(cx, around, SLICE));
-        self.run();
+    fn send_slice(&mut self, cx: &mut Context<'_>) {
+        self.review_slice(cx);
+        cx.send_notices(SLICE);
+        self.with_group_calls(cx, |calls, cx, related| calls.work(cx, related, SLICE));
+        self.run(cx);
         let mut bytes = 0;
         for _ in 0..SLICE {
-            let may_go_on = bytes < SLICE_BYTES && self.has_notifications_ready();
-            let Some(key) = may_go_on.then(|| self.cx.sip.subscriptions().next_due()).flatten() else { break };
-            bytes += self.notify(key);
+            let may_go_on = bytes < SLICE_BYTES && has_notifications_ready(cx.sip());
+            let Some(key) = may_go_on.then(|| cx.sip_mut().subscriptions().next_due()).flatten() else { break };
+            bytes += self.notify(cx, key);
         }
-        self.run();
+        self.run(cx);
     }
 
-    pub fn on_written(&mut self, receipt: Receipt, stored: bool) {
-        self.regroups.on_written(&mut self.cx, (&self.affiliations, &self.emergencies), receipt, stored);
-        self.forwarding.settings.on_written(&mut self.cx, receipt, stored);
+    fn on_written(&mut self, cx: &mut Context<'_>, receipt: Receipt, stored: bool) {
+        self.regroups.on_written(cx, &self.affiliations, |id| self.emergencies.has_emergency(id), receipt, stored);
+        self.forwarding.settings.on_written(cx, receipt, stored);
     }
 
-    /// What the stack has to say comes first, so that no timer here acts on a leg that is gone.
-    pub fn handle_timeout(&mut self) {
-        self.cx.sip.handle_timeout();
-        self.run();
-        self.authorisation.handle_timeout(&mut self.cx);
-        self.run();
-        self.cx.floors.handle_timeout(self.cx.sip.now());
-        self.run();
-        self.with_private_calls(PrivateCalls::handle_timeout);
-        self.with_group_calls(GroupCalls::handle_timeout);
-        self.emergencies.handle_timeout(&mut self.cx);
-        self.regroups.handle_timeout(&mut self.cx);
-        self.affiliations.handle_timeout(&mut self.cx);
-        self.forwarding.handle_timeout(self.cx.now());
-        self.relays.handle_timeout(self.cx.now());
-        self.cx.repeat_deliveries();
-        self.run();
-        self.send_slice();
+    fn handle_timeout(&mut self, cx: &mut Context<'_>) {
+        // What the stack has to say comes first, so that no timer here acts on a leg that is gone.
+        self.run(cx);
+        self.authorisation.handle_timeout(cx);
+        self.run(cx);
+        let now = cx.now();
+        cx.floors_mut().handle_timeout(now);
+        self.run(cx);
+        self.with_private_calls(cx, PrivateCalls::handle_timeout);
+        self.with_group_calls(cx, GroupCalls::handle_timeout);
+        self.emergencies.handle_timeout(cx);
+        self.regroups.handle_timeout(cx);
+        self.affiliations.handle_timeout(cx);
+        self.forwarding.handle_timeout(cx.now());
+        self.relays.handle_timeout(cx.now());
+        cx.repeat_deliveries();
+        self.run(cx);
     }
 
-    pub fn deadline(&self) -> Option<Instant> {
+    fn deadline(&self) -> Option<Instant> {
         earliest([
-            self.is_fanning_out().then(|| self.cx.now()),
-            self.cx.sip.deadline(),
-            self.authorisation.deadline(&self.cx),
-            self.cx.floors.deadline(),
+            self.authorisation.deadline(),
             self.private_calls.deadline(),
             self.group_calls.deadline(),
             self.emergencies.deadline(),
@@ -250,73 +234,46 @@ impl Service {
             self.affiliations.deadline(),
             self.forwarding.deadline(),
             self.relays.deadline(),
-            self.cx.courier.deadline(),
         ])
     }
 
-    pub fn poll_write(&mut self) -> Option<Write> {
-        self.cx.journal.poll()
-    }
-
-    pub fn poll_audit(&mut self) -> Option<AuditRecord> {
-        self.cx.audited.pop_front()
-    }
-
     /// Ends the call with this ID, or with `None` all.
-    pub fn end_calls(&mut self, id: Option<&str>) {
+    fn end_calls(&mut self, cx: &mut Context<'_>, id: Option<&str>) {
         let fits = |log: &call::CallLog| id.is_none_or(|id| log.id() == id);
-        self.private_calls.terminate(&mut self.cx, fits);
-        self.with_group_calls(|calls, cx, around| calls.terminate(cx, around, fits));
-    }
-
-    pub fn counts(&self) -> crate::Counts {
-        let (transactions, call_legs, subscriptions) = self.cx.sip.counts();
-        let (clients, registrations) = (self.cx.clients.len(), self.cx.registrations.len());
-        crate::Counts {
-            transactions,
-            call_legs,
-            calls: self.private_calls.len() + self.group_calls.len(),
-            subscriptions,
-            clients,
-            registrations,
-            regroups: self.regroups.len(),
-        }
+        self.private_calls.terminate(cx, fits);
+        self.with_group_calls(cx, |calls, cx, related| calls.terminate(cx, related, fits));
     }
 
     /// Each label and key is known to one procedure alone, and the others pass it over.
-    fn on_event(&mut self, event: Event) {
+    fn on_event(&mut self, cx: &mut Context<'_>, event: Event) {
         match event {
-            Event::Request(incoming) => self.on_request(incoming),
+            Event::Request(incoming) => self.on_request(cx, incoming),
             Event::Outcome(label, outcome) => {
-                self.cx.on_delivery(label, &outcome);
-                self.relays.on_outcome(&mut self.cx, label, &outcome);
-                self.regroups.on_outcome(&mut self.cx, label, &outcome);
-                self.affiliations.on_outcome(&mut self.cx, label, &outcome);
+                cx.on_delivery(label, &outcome);
+                self.relays.on_outcome(cx, label, &outcome);
+                self.regroups.on_outcome(cx, label, &outcome);
+                self.affiliations.on_outcome(cx, label, &outcome);
             }
             Event::Session(leg, event) if self.private_calls.owns(leg) => {
-                self.with_private_calls(|calls, cx, around| calls.on_session(cx, around, leg, event))
+                self.with_private_calls(cx, |calls, cx, related| calls.on_session(cx, related, leg, event))
             }
             Event::Session(leg, event) => {
-                self.with_group_calls(|calls, cx, around| calls.on_session(cx, around, leg, event))
+                self.with_group_calls(cx, |calls, cx, related| calls.on_session(cx, related, leg, event))
             }
-            Event::Subscription(key, event) => self.cx.on_subscription(key, event),
+            Event::Subscription(key, event) => cx.on_subscription(key, event),
             Event::Watch(key, event) => {
-                self.affiliations.on_watch(&mut self.cx, key, &event);
-                self.authorisation.on_reg_event(&mut self.cx, key, event);
+                self.affiliations.on_watch(cx, key, &event);
+                self.authorisation.on_reg_event(cx, key, event);
             }
         }
     }
 
-    fn has_notifications_ready(&self) -> bool {
-        self.cx.sip.has_notifications_due() && !self.cx.sip.is_overloaded()
-    }
-
     /// Sends a subscriber the present state of its topic, and gives its size.
-    fn notify(&mut self, key: SubscriptionKey) -> usize {
-        let cause = self.cx.begin_notify(key);
-        let (cx, cause) = (&self.cx, cause.as_deref());
-        let Some(subscriber) = cx.subscribers.get(key) else { return 0 };
-        let is_barred = |client| cx.clients.get(client).is_some() && !self.may_watch(client, &subscriber.topic);
+    fn notify(&mut self, cx: &mut Context<'_>, key: SubscriptionKey) -> usize {
+        let cause = cx.begin_notify(key);
+        let cause = cause.as_deref();
+        let Some(subscriber) = cx.subscriber(key) else { return 0 };
+        let is_barred = |client| cx.clients().get(client).is_some() && !self.may_watch(cx, client, &subscriber.topic);
         let bodies = match &subscriber.topic {
             // The last NOTIFY to one who has lost the right.
             _ if subscriber.client.is_some_and(is_barred) => Vec::new(),
@@ -344,31 +301,36 @@ impl Service {
             Topic::Roster(identity) => {
                 self.group_calls.roster(cx, &self.aliases, &self.emergencies, *identity, subscriber)
             }
-            Topic::Guest(group, user) => vec![self.affiliations.guests.status(cx, group, user)],
+            Topic::RemoteUser(group, user) => vec![self.affiliations.remote_members.status(cx, group, user)],
         };
         let size = bodies.iter().map(|body| body.bytes.len()).sum();
-        self.cx.notify(key, bodies);
+        cx.notify(key, bodies);
         size
     }
 
     fn with_private_calls<T>(
         &mut self,
-        act: impl FnOnce(&mut PrivateCalls, &mut Context, &mut private_call::Around<'_>) -> T,
+        cx: &mut Context<'_>,
+        act: impl FnOnce(&mut PrivateCalls, &mut Context<'_>, &mut private_call::Related<'_>) -> T,
     ) -> T {
-        let mut around =
-            private_call::Around { aliases: &self.aliases, forwarding: &mut self.forwarding, relays: &mut self.relays };
-        act(&mut self.private_calls, &mut self.cx, &mut around)
+        let mut related = private_call::Related {
+            aliases: &self.aliases,
+            forwarding: &mut self.forwarding,
+            relays: &mut self.relays,
+        };
+        act(&mut self.private_calls, cx, &mut related)
     }
 
     fn with_group_calls<T>(
         &mut self,
-        act: impl FnOnce(&mut GroupCalls, &mut Context, &mut group_call::Around<'_>) -> T,
+        cx: &mut Context<'_>,
+        act: impl FnOnce(&mut GroupCalls, &mut Context<'_>, &mut group_call::Related<'_>) -> T,
     ) -> T {
         let Self { affiliations, regroups, emergencies, aliases, .. } = self;
-        act(
-            &mut self.group_calls,
-            &mut self.cx,
-            &mut group_call::Around { affiliations, regroups, emergencies, aliases },
-        )
+        act(&mut self.group_calls, cx, &mut group_call::Related { affiliations, regroups, emergencies, aliases })
     }
+}
+
+fn has_notifications_ready(sip: &Stack) -> bool {
+    sip.has_notifications_due() && !sip.is_overloaded()
 }

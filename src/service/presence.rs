@@ -3,9 +3,9 @@
 
 use super::base::{ClientKey, Context, Rejection, Request, Sender};
 use crate::body::Field;
+use crate::body::identity::McpttId;
 use crate::body::presence::{self, Publication};
-use crate::dialog::{MAX_EXPIRES, Publications};
-use crate::identity::McpttId;
+use crate::sip::dialog::{MAX_EXPIRES, Publications};
 use crate::sip::{Name, Reply, StatusCode};
 
 /// A PUBLISH that is about to replace a set of groups or aliases.
@@ -43,14 +43,14 @@ impl<'a> Publish<'a> {
     }
 
     /// Of a user's own publication, the tuple or the entity tag may be all that names the client.
-    pub fn sender(&self, cx: &Context, publications: &Publications<ClientKey>) -> Result<Sender, Rejection> {
+    pub fn sender(&self, cx: &Context<'_>, publications: &Publications<ClientKey>) -> Result<Sender, Rejection> {
         let sender = self.request.sender(cx);
         let about_another =
             sender.as_ref().is_ok_and(|sender| self.request.served_user(sender).as_ref() != Some(&sender.user.id));
         if about_another || self.request.info().text(Field::ClientId).is_some() {
             return sender;
         }
-        let tagged = self.tagged(publications).map(|client| cx.clients[client].binding.id.as_str());
+        let tagged = self.tagged(publications).map(|client| cx.clients()[client].binding.id.as_str());
         Sender::of(cx, self.request.incoming, self.client_id().or(tagged))
     }
 
@@ -76,7 +76,7 @@ impl<'a> Publish<'a> {
     }
 
     /// Sends the 200, which says nothing of any group or alias, and renews the entity tag.
-    pub fn accept(&self, cx: &mut Context, client: Option<ClientKey>, publications: &mut Publications<ClientKey>) {
+    pub fn accept(&self, cx: &mut Context<'_>, client: Option<ClientKey>, publications: &mut Publications<ClientKey>) {
         let seconds = if matches!(is_removal(self.request), Ok(true)) { 0 } else { MAX_EXPIRES };
         let tag = cx.token();
         cx.reply(self.request.incoming.key, &Reply::ok().header(Name::Expires, seconds).header(Name::SipETag, tag));

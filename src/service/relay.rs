@@ -4,13 +4,13 @@
 use super::aliases::Aliases;
 use super::base::{Context, Expiring, Party, Reach, Rejection, Relayed, Request, Sender, Warning, require};
 use super::forwarding::read_target;
+use crate::body::identity::McpttId;
 use crate::body::{Field, McpttInfo, affiliation_command};
-use crate::dialog::Outcome;
 use crate::directory::Right;
-use crate::identity::McpttId;
+use crate::sip::dialog::Outcome;
+use crate::sip::transaction::ServerKey;
 use crate::sip::{Content, Reply, StatusCode};
 use crate::support::{Map, Token};
-use crate::transaction::ServerKey;
 use std::time::{Duration, Instant};
 
 /// The standard gives a stored transfer no lifetime.
@@ -50,7 +50,7 @@ struct Pending {
 impl Relays {
     pub fn request(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<'_>,
         aliases: &Aliases,
         kind: Relayed,
         request: &Request<'_>,
@@ -107,7 +107,7 @@ impl Relays {
     }
 
     /// §9.2.1.4: advice to change affiliations, which the recipient's client then publishes.
-    pub fn recommend(&mut self, cx: &mut Context, request: &Request<'_>, sender: &Sender) -> Result<(), Rejection> {
+    pub fn recommend(&mut self, cx: &mut Context<'_>, request: &Request<'_>, sender: &Sender) -> Result<(), Rejection> {
         require(sender, Right::RecommendAffiliation, None)?;
         request.require_feature_tags()?;
         let recipient = request.info().text(Field::RequestUri).and_then(McpttId::parse);
@@ -124,7 +124,7 @@ impl Relays {
     /// Sends a MESSAGE by each of some ways to one party, and will answer `request` as it does.
     pub fn pass_on(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<'_>,
         request: &Request<'_>,
         sender: &Sender,
         reaches: &[Reach],
@@ -137,7 +137,9 @@ impl Relays {
             info.with(Field::RequestUri, recipient.id()).with(Field::CallingUserId, &sender.user.id).to_body(),
         );
         let (label, sender) = (cx.token(), sender.user.id.clone());
-        reaches.iter().for_each(|reach| cx.message(reach, content.clone(), Some(label)));
+        for reach in reaches.iter() {
+            cx.message(reach, content.clone(), Some(label));
+        }
         self.pending.insert(
             label,
             Pending { request: request.incoming.key, sender, recipient, unanswered: reaches.len(), transfer: None },
@@ -147,7 +149,7 @@ impl Relays {
 
     fn deliver(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<'_>,
         request: &Request<'_>,
         sender: &Sender,
         recipient: &McpttId,
@@ -160,14 +162,16 @@ impl Relays {
     }
 
     /// One client's 2xx is enough. If all refuse, the last refusal is passed on.
-    pub fn on_outcome(&mut self, cx: &mut Context, label: Token, outcome: &Outcome) {
+    pub fn on_outcome(&mut self, cx: &mut Context<'_>, label: Token, outcome: &Outcome) {
         let Some(mut pending) = self.pending.remove(&label) else { return };
         pending.unanswered -= 1;
         match (outcome.code(), pending.unanswered) {
             (..300, _) => cx.reply(pending.request, &Reply::ok()),
             (_, 1..) => drop(self.pending.insert(label, pending)),
             (_, 0) => {
-                pending.transfer.inspect(|(serial, user)| self.transfers.remove(user, *serial));
+                if let Some((serial, user)) = &pending.transfer {
+                    self.transfers.remove(user, *serial);
+                }
                 cx.refuse(pending.request, pending.sender.as_str(), Rejection::relayed(outcome, &pending.recipient));
             }
         }

@@ -3,64 +3,61 @@
 //! Every new request is judged by it at once. There may be a hundred thousand clients, so what they
 //! hold already is reviewed in slices, and a client that sends a request has its turn first.
 
-use super::base::{ClientKey, Topic, asserted_identities};
+use super::Procedures;
+use super::base::{ClientKey, Context, Topic, asserted_identities};
 use super::groups::Groups;
-use super::{Service, group_data};
-use crate::config::Config;
 use crate::directory::Right;
-use crate::transaction::Incoming;
-use std::sync::Arc;
+use crate::sip::transaction::Incoming;
 
 /// Most clients need only a look, so a slice of them is longer than one of messages.
 const CLIENTS_PER_SLICE: usize = 256;
 
-impl Service {
-    pub fn reconfigure(&mut self, config: Arc<Config>) {
-        self.cx.set_config(config);
-        self.unreviewed = self.cx.clients.keys().collect();
-        self.affiliations.guests.review(&mut self.cx);
-        self.emergencies.review(&mut self.cx, |group| self.regroups.get(group).is_some());
-        self.with_group_calls(|calls, cx, around| calls.review(cx, around));
+impl Procedures {
+    pub fn reconfigure(&mut self, cx: &mut Context<'_>) {
+        self.unreviewed = cx.clients().keys().collect();
+        self.affiliations.remote_members.review(cx);
+        self.emergencies.review(cx, |group| self.regroups.get(group).is_some());
+        self.with_group_calls(cx, |calls, cx, related| calls.review(cx, related));
     }
 
-    pub fn is_reviewing(&self) -> bool {
-        !self.unreviewed.is_empty()
-    }
-
-    pub(super) fn review_slice(&mut self) {
+    pub(super) fn review_slice(&mut self, cx: &mut Context<'_>) {
         let rest = self.unreviewed.len().saturating_sub(CLIENTS_PER_SLICE);
-        self.unreviewed.split_off(rest).into_iter().for_each(|client| self.review(client));
+        for client in self.unreviewed.split_off(rest) {
+            self.review(cx, client);
+        }
     }
 
-    pub(super) fn review_sender(&mut self, incoming: &Incoming) {
+    pub(super) fn review_sender(&mut self, cx: &mut Context<'_>, incoming: &Incoming) {
         if !self.unreviewed.is_empty() {
-            let clients = asserted_identities(&incoming.message).flat_map(|identity| self.cx.clients_at(&identity));
-            clients.collect::<Vec<_>>().into_iter().for_each(|client| self.review(client));
+            let clients = asserted_identities(&incoming.message).flat_map(|identity| cx.clients_at(&identity));
+            for client in clients.collect::<Vec<_>>() {
+                self.review(cx, client);
+            }
         }
     }
 
     /// Reviewing a client twice changes nothing.
-    fn review(&mut self, key: ClientKey) {
-        let Some(before) = self.cx.clients.get(key).map(|client| client.profile.clone()) else { return };
-        self.authorisation.review(&mut self.cx, key);
-        if let Some(user) = self.cx.clients.get(key).map(|client| client.user.id.clone()) {
-            self.affiliations.review(&mut self.cx, key, &before);
-            self.aliases.on_reconfigured(&mut self.cx, &user);
-            self.review_subscriptions(key);
+    fn review(&mut self, cx: &mut Context<'_>, key: ClientKey) {
+        let Some(before) = cx.clients().get(key).map(|client| client.profile.clone()) else { return };
+        self.authorisation.review(cx, key);
+        if let Some(user) = cx.clients().get(key).map(|client| client.user.id.clone()) {
+            self.affiliations.review(cx, key, &before);
+            self.aliases.on_reconfigured(cx, &user);
+            self.review_subscriptions(cx, key);
         }
-        self.run_changes();
+        self.run_changes(cx);
     }
 
-    pub(super) fn review_subscriptions(&mut self, key: ClientKey) {
-        for topic in self.cx.topics_of(key).filter(|topic| !self.may_watch(key, topic)).cloned().collect::<Vec<_>>() {
-            self.cx.end_subscriptions_of(key, Some(&topic));
+    pub(super) fn review_subscriptions(&mut self, cx: &mut Context<'_>, key: ClientKey) {
+        for topic in cx.topics_of(key).filter(|topic| !self.may_watch(cx, key, topic)).cloned().collect::<Vec<_>>() {
+            cx.end_subscriptions_of(key, Some(&topic));
         }
     }
 
     /// Whether a SUBSCRIBE that was accepted would still be.
-    pub(super) fn may_watch(&self, key: ClientKey, topic: &Topic) -> bool {
-        let (cx, groups) = (&self.cx, Groups { affiliations: &self.affiliations, regroups: &self.regroups });
-        let (own, profile, directory) = (&cx.clients[key].user.id, &cx.clients[key].profile, &cx.config.directory);
+    pub(super) fn may_watch(&self, cx: &Context<'_>, key: ClientKey, topic: &Topic) -> bool {
+        let groups = Groups { affiliations: &self.affiliations, regroups: &self.regroups };
+        let (own, profile, directory) = (&cx.clients()[key].user.id, &cx.clients()[key].profile, cx.directory());
         match topic {
             Topic::Affiliations(user) | Topic::Aliases(user) if user == own => true,
             Topic::Affiliations(user) => {
@@ -71,9 +68,9 @@ impl Service {
             Topic::AliasHolders(alias) => {
                 directory.aliases.contains_key(alias) && profile.allows(Right::QueryFunctionalAlias)
             }
-            Topic::Group(id) => groups.find(cx, id).is_some_and(|group| group_data::may_list(cx, groups, &group, own)),
+            Topic::Group(id) => groups.find(cx, id).is_some_and(|group| groups.may_list(cx, &group, own)),
             // A roster ends with the leg.
-            Topic::Settings(_) | Topic::Roster(_) | Topic::Guest(..) => true,
+            Topic::Settings(_) | Topic::Roster(_) | Topic::RemoteUser(..) => true,
         }
     }
 }

@@ -1,4 +1,4 @@
-//! SIP syntax (RFC 3261 §7, §19, §25): messages, URIs, header values, multipart bodies and SDP.
+//! SIP (RFC 3261), with no MCPTT in it: messages, and beneath the surface their transactions and dialogs.
 //!
 //! A [`Message`] keeps the bytes that it was read from and an index of its header fields. Header
 //! values are parsed when they are asked for, into views that borrow from the message.
@@ -20,41 +20,16 @@
 //! # Ok::<(), mcptt::sip::ParseError>(())
 //! ```
 
-mod address;
-mod body;
-mod checked;
-mod convert;
-mod error;
-mod framing;
-mod lexical;
+pub(crate) mod dialog;
+pub(crate) mod flow;
 mod message;
-mod method;
-mod name;
-mod parse;
-pub(crate) mod sdp;
-mod span;
-mod status;
-mod uri;
-mod value;
-mod via;
-mod write;
+mod stack;
+pub(crate) mod transaction;
 
-pub use address::Address;
-pub use error::ParseError;
-pub use lexical::Params;
-pub use message::Message;
-pub use method::Method;
-pub use name::Name;
-pub use rsip::StatusCode;
-pub use uri::{Scheme, Uri};
-pub use value::CSeq;
-pub use via::Via;
+pub use message::{Address, CSeq, Message, Method, Name, Params, ParseError, Scheme, StatusCode, Uri, Via};
 
-pub(crate) use body::{Body, BodyLimits, Parts};
-pub(crate) use checked::Checked;
-pub(crate) use framing::{Frame, Framer};
-pub(crate) use lexical::number;
-pub(crate) use parse::MessageLimits;
-pub(crate) use uri::ip_literal;
-pub(crate) use value::Value;
-pub(crate) use write::{Content, Headers, KeptReply, Reply};
+pub(crate) use message::{
+    Body, BodyLimits, Checked, Content, Frame, Framer, Headers, KeptReply, MessageLimits, Parts, Reply, Value,
+    ip_literal, number, sdp,
+};
+pub(crate) use stack::{Settings, Stack};

@@ -4,6 +4,7 @@ mod counter;
 mod index;
 mod page;
 mod random;
+pub(crate) mod recent;
 mod scan;
 mod text;
 mod throttle;

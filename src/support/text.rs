@@ -33,7 +33,9 @@ impl Text for str {
 
 impl<T: Text> Text for Option<T> {
     fn append_to(&self, out: &mut String) {
-        self.iter().for_each(|text| text.append_to(out));
+        for text in self.iter() {
+            text.append_to(out);
+        }
     }
 
     fn room(&self) -> usize {

@@ -53,7 +53,9 @@ fn a_message_that_the_parser_refuses_is_listed_with_the_reason() {
     let outcome = json(&snapped);
     let reasons = ["missing CSeq", "malformed start line", "the body is shorter than Content-Length"];
     assert_eq!(outcome.rows().len(), reasons.len());
-    outcome.column("problems").iter().zip(reasons).for_each(|(problems, reason)| assert_contains(problems, reason));
+    for (problems, reason) in outcome.column("problems").iter().zip(reasons) {
+        assert_contains(problems, reason);
+    }
     assert_contains(&outcome.errors, "1 packets were cut by the snapshot length");
 }
 

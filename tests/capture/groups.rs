@@ -30,7 +30,9 @@ fn oblige(net: &mut Net, clients: &[&str]) {
 #[track_caller]
 fn assert_labels(capture: &[u8], expected: &[&str]) {
     let labels = json(capture).column("label");
-    expected.iter().for_each(|label| assert!(labels.contains(&label.to_string()), "{label} is not in {labels:#?}"));
+    for label in expected.iter() {
+        assert!(labels.contains(&label.to_string()), "{label} is not in {labels:#?}");
+    }
 }
 
 #[test]
@@ -53,7 +55,9 @@ fn a_group_call_is_one_flow_with_its_roster_and_the_next_call_is_another() {
         let cancelled = net.expect("alice", "200");
         net.confirm("alice", &cancelled);
         oblige(&mut net, &["bob", "dave"]);
-        [&mut alice, &mut bob].into_iter().for_each(|dialog| drop(net.within(dialog, Draft::new("BYE"))));
+        for dialog in [&mut alice, &mut bob] {
+            net.within(dialog, Draft::new("BYE"));
+        }
         oblige(&mut net, &["alice", "bob", "dave"]);
     }
     let calls = capture_from(&net, start);

@@ -123,7 +123,9 @@ fn memory_does_not_grow_with_media() {
     let media = (0..1000).map(|port| udp((([192, 0, 2, 1], port).into(), v4().1), [0x80; 1000])).collect::<Vec<_>>();
     let (mut input, media) = (child.stdin.take().unwrap(), pcap(RAW, &media).split_off(24));
     input.write_all(&pcap(RAW, &[options(v4())])).unwrap();
-    (0..150).for_each(|_| input.write_all(&media).unwrap());
+    for _ in 0..150 {
+        input.write_all(&media).unwrap();
+    }
     input.write_all(&pcap(RAW, &[options(v6())])[24..]).unwrap();
     drop(input);
     let output = child.wait_with_output().unwrap();

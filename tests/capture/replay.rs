@@ -155,7 +155,9 @@ fn the_state_of_a_service_under_way_is_inferred_and_stated() {
     net.end(earlier);
     net.ask("alice", flows::settings("alice", "manual", 1).set("SIP-If-Match", tag), "200");
     net.ask("alice", flows::regroup("alice", "flood", &["fire", "medic"]), "200");
-    ["bob", "scscf"].iter().for_each(|member| drop(net.accept(member, "MESSAGE")));
+    for member in ["bob", "scscf"].iter() {
+        net.accept(member, "MESSAGE");
+    }
     net.ask("dave", flows::private_call("dave", "bob"), "404 141");
     net.talk("alice", "bob", flows::private_call("alice", "bob"));
     let out = assert_same(replay(&capture_from(&net, start), LAB, &[]));

@@ -14,7 +14,9 @@ fn busy_day() -> Vec<u8> {
     net.accept("bob", "MESSAGE");
     let start = net.history.len();
     net.ask("alice", flows::regroup("alice", "flood", &["fire", "medic"]), "200");
-    ["bob", "carol"].iter().for_each(|member| drop(net.accept(member, "MESSAGE")));
+    for member in ["bob", "carol"].iter() {
+        net.accept(member, "MESSAGE");
+    }
     net.ask("dave", flows::regroup("dave", "storm", &["fire"]), "403 160");
 
     let (invite, invitation) = net.ring("alice", "bob", flows::private_call("alice", "bob"));

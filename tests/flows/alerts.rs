@@ -138,7 +138,9 @@ fn an_alert_on_a_regroup_is_withdrawn_when_the_regroup_ends() {
     net.ask("alice", regroup("alice", "flood", &["fire"]), "200");
     expect_notices(&mut net, &["alice", "bob", "dave"], "create", "flood");
     net.ask("bob", signal("bob", "flood", &alert(true)), "200");
-    ["alice", "bob", "dave"].iter().for_each(|who| drop(net.accept(who, "MESSAGE")));
+    for who in ["alice", "bob", "dave"].iter() {
+        net.accept(who, "MESSAGE");
+    }
     net.ask("alice", cancel_regroup("alice", "flood"), "200");
     assert!(net.drain("bob").iter().any(|message| message.value("alert-ind") == "false"));
     net.wind_up();

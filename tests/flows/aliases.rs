@@ -79,7 +79,9 @@ fn a_take_over_needs_both_rights_and_must_be_asked_for() {
     for (patch, entitled) in [(alias.to_owned() + &profile, true), (alias.into(), false), (profile, false)] {
         let mut net = crew(&patch);
         net.ask("carol", activate("carol", DUTY), "200");
-        ["carol", "dave"].iter().for_each(|who| drop(net.subscribe(who, watch(who, who))));
+        for who in ["carol", "dave"].iter() {
+            net.subscribe(who, watch(who, who));
+        }
         net.ask("dave", activate("dave", DUTY), "200");
         assert_eq!(statuses(&net.accept("dave", "NOTIFY")), Vec::from_iter(entitled.then_some("take-over-possible")));
         net.ask("dave", activate("dave", DUTY).replace("</status>", "<p:take-over>true</p:take-over></status>"), "200");
@@ -139,7 +141,9 @@ fn a_call_to_an_alias_is_redirected_to_a_holder() {
 #[test]
 fn first_to_answer_invites_every_holder() {
     let mut net = crew("functional_alias = [{ id = '@duty-officer', max_activations = 2 }]");
-    ["carol", "dave"].iter().for_each(|who| drop(net.ask(who, activate(who, DUTY), "200")));
+    for who in ["carol", "dave"].iter() {
+        net.ask(who, activate(who, DUTY), "200");
+    }
     let (_, first) = net.ring("bob", "carol", invite("bob", "first-to-answer").part(LIST, list(DUTY)));
     let second = net.expect("dave", "INVITE");
     second.assert_values(&[("called-functional-alias-URI", "@duty-officer")]);

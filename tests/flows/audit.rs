@@ -73,7 +73,9 @@ fn a_long_call_is_told_in_several_records_and_nothing_is_left_out() {
     net.send("bob", invite("bob", "chat").param(&uri("mcptt-request-uri", "lounge")));
     let ok = net.expect("bob", "200");
     let mut leg = net.confirm("bob", &ok);
-    (0..1100).for_each(|_| drop(net.ask_within(&mut leg, located(indicate("bob", "")), "200")));
+    for _ in 0..1100 {
+        net.ask_within(&mut leg, located(indicate("bob", "")), "200");
+    }
     net.hang_up(&mut leg);
     let [first, last] = &net.audit("call")[..] else { panic!("not two records") };
     assert_eq!((&first["call"], &first["end"], &last["end"]), (&last["call"], &Value::Null, &json!(at(0))));

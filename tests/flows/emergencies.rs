@@ -174,7 +174,9 @@ fn an_emergency_ends_at_its_time_limit_from_the_first_request() {
     expect_news(&mut net, &mut party, &["alice", "dave"], "mcpttp.15", &[]);
     net.advance(secs(15));
     net.ask_within(party.leg("dave"), indicate("dave", &emergency(true)), "200");
-    ["alice", "bob", "erin"].iter().for_each(|who| drop(net.accept(who, "MESSAGE")));
+    for who in ["alice", "bob", "erin"].iter() {
+        net.accept(who, "MESSAGE");
+    }
     net.advance(secs(5));
     expect_news(&mut net, &mut party, &["alice", "bob", "dave"], "mcpttp.0", &[("emergency-ind", "false")]);
     net.disperse(party);
@@ -238,7 +240,9 @@ fn an_initiator_who_calls_a_chat_group_again_reaches_its_members() {
     let mut net = fire("kind = 'chat'", "");
     let ok = net.ask("bob", chat("bob", "fire").param(&emergency(true)), "200");
     let mut party = Party { legs: [("bob".into(), net.confirm("bob", &ok))].into(), invitation: None, answer: ok };
-    ["alice", "dave"].iter().for_each(|who| drop(net.take_invite(&mut party, who)));
+    for who in ["alice", "dave"].iter() {
+        net.take_invite(&mut party, who);
+    }
     net.disperse(party);
     net.ask("bob", chat("bob", "fire").param(&emergency(true)), "200");
     assert_told(&mut net, "dave", "emergency-ind");
@@ -258,9 +262,9 @@ fn a_part_that_is_not_granted_is_corrected_by_info() {
     net.ask_within(party.leg("dave"), indicate("dave", &peril(true)), "200 149");
     net.accept("dave", "INFO").assert_values(&[("emergency-ind", "true"), ("imminentperil-ind", "false")]);
     net.ask_within(party.leg("bob"), indicate("bob", &(emergency(true) + &alert(true))), "200");
-    ["alice", "dave", "erin"]
-        .iter()
-        .for_each(|who| drop(net.accept(who, "MESSAGE").assert_values(&[("alert-ind", "true")]).clone()));
+    for who in ["alice", "dave", "erin"].iter() {
+        net.accept(who, "MESSAGE").assert_values(&[("alert-ind", "true")]);
+    }
 
     let cancel = emergency(false) + &alert(false) + &uri("originated-by", "bob");
     net.ask_within(party.leg("alice"), indicate("alice", &cancel), "200 149");

@@ -1,4 +1,4 @@
-//! Calls for help where there is no room: who gives way, and what is left if nobody does (TS 22.179 §6.8.7, §6.8.8).
+//! Priority requests where there is no room: who gives way, and what is left if nobody does (TS 22.179 §6.8.7, §6.8.8).
 
 use crate::emergencies::assert_told;
 use crate::group_calls::fire;
@@ -39,13 +39,15 @@ fn an_initiator_takes_a_place_in_a_full_call() {
     net.ask("dave", group_call("dave", "fire"), "486 122");
     net.enter(&mut party, "dave", group_call("dave", "fire").param(&emergency(true)), "200 123");
     net.expect_bye(&mut party, &["bob"]);
-    ["alice", "bob"].iter().for_each(|who| drop(net.accept(who, "MESSAGE")));
+    for who in ["alice", "bob"].iter() {
+        net.accept(who, "MESSAGE");
+    }
 
     // There is no room among equals, but the others still learn of it.
     net.ask("bob", group_call("bob", "fire").param(&emergency(true)), "486 122");
-    ["alice", "dave"]
-        .iter()
-        .for_each(|who| drop(net.accept(who, "MESSAGE").assert_values(&[("mcptt-calling-user-id", "@bob")]).clone()));
+    for who in ["alice", "dave"].iter() {
+        net.accept(who, "MESSAGE").assert_values(&[("mcptt-calling-user-id", "@bob")]);
+    }
     net.disperse(party);
     net.finish();
 }
@@ -77,7 +79,7 @@ fn an_emergency_takes_the_ports_of_a_lesser_call_and_is_announced_even_with_none
 }
 
 #[test]
-fn a_server_that_has_fallen_behind_serves_only_calls_in_progress_and_calls_for_help() {
+fn a_server_that_has_fallen_behind_serves_only_calls_in_progress_and_priority_requests() {
     let mut net = fire("", "");
     let call = net.call("alice", "bob");
     net.nodes[0].core.set_behind(true);
@@ -88,7 +90,9 @@ fn a_server_that_has_fallen_behind_serves_only_calls_in_progress_and_calls_for_h
     let of_type = |kind| signal("bob", "fire", &alert(true)).extension(&format!("<request-type>{kind}</request-type>"));
     net.ask("bob", of_type("private-call-call-back-request"), "500");
     net.ask("bob", of_type("of-a-later-release"), "200");
-    ["alice", "bob", "dave"].iter().for_each(|who| drop(net.accept(who, "MESSAGE")));
+    for who in ["alice", "bob", "dave"].iter() {
+        net.accept(who, "MESSAGE");
+    }
     let party = net.gather("bob", group_call("bob", "fire").param(&emergency(true)), &["alice", "dave"]);
     net.disperse(party);
     net.nodes[0].core.set_behind(false);

@@ -181,7 +181,9 @@ fn silence_ends_a_turn_and_then_the_call() {
     net.advance(secs(29));
     net.take_floor("bob", &["alice", "dave"]);
     net.advance(secs(4 + 29));
-    (0..10).for_each(|_| drop(net.hear(&ALL, "Idle")));
+    for _ in 0..10 {
+        net.hear(&ALL, "Idle");
+    }
     net.expect_silence();
     net.advance(secs(1));
     net.expect_bye(&mut party, &ALL);
@@ -212,7 +214,9 @@ fn the_hang_timer_waits_for_a_leg_with_floor_control_and_starts_again_with_an_em
     net.advance(secs(29));
     net.expect_silence();
     net.advance(secs(1));
-    ALL.iter().for_each(|who| drop(net.accept(who, "BYE")));
+    for who in ALL.iter() {
+        net.accept(who, "BYE");
+    }
     net.finish();
 }
 

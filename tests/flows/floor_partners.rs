@@ -60,7 +60,9 @@ fn members_of_a_constituent_compete() -> Vec<FloorMessage> {
 
     let upgrade = with_terms(indicate(PAT, &emergency(true)), "mc_implicit_request");
     net.ask_within(party.leg(PAT), upgrade, "200");
-    ["bob", SAM].iter().for_each(|who| drop(net.take_invite(&mut party, who)));
+    for who in ["bob", SAM].iter() {
+        net.take_invite(&mut party, who);
+    }
     net.hear(&[SAM], "Revoke 4");
     net.leave(&mut party, SAM);
     net.hear(&[PAT], "Granted");
@@ -104,11 +106,15 @@ fn whatever_is_done_in_either_system_one_talks_at_most_and_all_hear_them() {
         }
         let (audible, listeners): (Vec<&str>, Vec<&str>) = CREW.into_iter().partition(|who| net.is_audible(who));
         assert!(audible.len() <= 1, "{audible:?} talk at once");
-        audible.iter().for_each(|talker| net.speak(talker, &listeners));
+        for talker in audible.iter() {
+            net.speak(talker, &listeners);
+        }
         talkers.extend(audible);
     }
     assert_eq!(talkers, CREW.into());
-    party.legs.values_mut().for_each(|leg| net.hang_up(leg));
+    for leg in party.legs.values_mut() {
+        net.hang_up(leg);
+    }
     net.finish();
 }
 
@@ -163,7 +169,9 @@ fn a_late_entrant_at_the_partner_learns_the_talker_unless_restricted() {
     assert_eq!(net.hear(&[SAM, "bob", "chief@partner"], "Taken ?").field(19), None);
     net.speak(PAT, &["bob", SAM, "chief@partner"]);
     net.unwatch_floor();
-    party.legs.values_mut().for_each(|leg| net.hang_up(leg));
+    for leg in party.legs.values_mut() {
+        net.hang_up(leg);
+    }
     net.finish();
 }
 

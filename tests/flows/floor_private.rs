@@ -54,7 +54,9 @@ fn it_has_a_hang_timer_only_if_one_is_set() {
     net.advance(secs(7));
     net.expect_silence();
     net.advance(secs(1));
-    BOTH.iter().for_each(|who| drop(net.accept(who, "BYE")));
+    for who in BOTH.iter() {
+        net.accept(who, "BYE");
+    }
     net.finish();
 }
 

@@ -11,7 +11,9 @@ pub const PLACE: [u8; 7] = [6, 0x45, 0x7c, 0xcc, 0x01, 0xa1, 0xb3];
 #[track_caller]
 fn escalate(net: &mut Net, party: &mut Party, who: &str, draft: Draft) -> Msg {
     let ok = net.ask_within(party.leg(who), draft, "200");
-    ALL.iter().filter(|other| **other != who).for_each(|other| drop(net.take_invite(party, other)));
+    for other in ALL.iter().filter(|other| **other != who) {
+        net.take_invite(party, other);
+    }
     ok
 }
 
@@ -189,7 +191,9 @@ fn group_and_private_calls_share_the_ports_and_an_emergency_takes_those_of_eithe
     net.talk("bob", "dave", private_call("bob", "dave").replace("m=application 40002", "m=application 0"));
 
     let mut party = net.gather("bob", group_call("bob", "fire").param(&peril(true)), &["alice", "dave"]);
-    ["carol", "erin"].iter().for_each(|who| drop(net.accept(who, "BYE")));
+    for who in ["carol", "erin"].iter() {
+        net.accept(who, "BYE");
+    }
     assert_eq!(net.audit("call")[1]["events"][0]["user"], id("carol"));
     net.take_floor_after_idle("bob", &["alice", "dave"]);
     net.speak("bob", &["alice", "dave"]);

@@ -104,11 +104,17 @@ fn the_right_to_call_the_forwarder_counts_and_the_right_to_call_the_target_does_
 fn a_grant_is_for_one_caller_one_target_one_call_and_one_minute() {
     let mut net = crew("");
     net.ask("alice", forwarded_call("alice", "carol"), "403 173");
-    (0..3).for_each(|_| drop(is_forwarded(&mut net, "alice", private_call("alice", "frank"), "carol", "no-answer")));
+    for _ in 0..3 {
+        is_forwarded(&mut net, "alice", private_call("alice", "frank"), "carol", "no-answer");
+    }
     net.ask("bob", forwarded_call("bob", "carol"), "403 173");
     net.ask("alice", forwarded_call("alice", "dave"), "403 173");
-    (0..3).for_each(|_| drop(net.ask("alice", forwarded_call("alice", "carol").without_part(SDP), "488")));
-    (0..3).for_each(|_| drop(net.talk("alice", "carol", forwarded_call("alice", "carol"))));
+    for _ in 0..3 {
+        net.ask("alice", forwarded_call("alice", "carol").without_part(SDP), "488");
+    }
+    for _ in 0..3 {
+        net.talk("alice", "carol", forwarded_call("alice", "carol"));
+    }
     net.ask("alice", forwarded_call("alice", "carol"), "403 173");
     is_forwarded(&mut net, "alice", private_call("alice", "frank"), "carol", "no-answer");
     net.advance(secs(60));

@@ -126,10 +126,14 @@ fn a_call_that_nobody_takes_fails() {
 
     let invite = net.send("alice", group_call("alice", "fire"));
     let invitations = ["bob", "dave"].map(|who| (who, net.expect(who, "INVITE")));
-    invitations.iter().for_each(|(who, invitation)| drop(net.respond(who, invitation, Draft::new(180))));
+    for (who, invitation) in invitations.iter() {
+        net.respond(who, invitation, Draft::new(180));
+    }
     net.ask("alice", follow_up("CANCEL", &invite), "200");
     net.conclude("alice", &invite, "487");
-    invitations.iter().for_each(|(who, invitation)| net.expect_cancel(who, invitation));
+    for (who, invitation) in invitations.iter() {
+        net.expect_cancel(who, invitation);
+    }
     net.finish();
 }
 
@@ -287,7 +291,9 @@ fn ports_are_reserved_for_each_call_and_given_back() {
         net.gather("carol", chat("carol", "lounge"), &[]),
     );
     assert_eq!([port(&first), port(&second)], ["30002", "30006"]);
-    ["carol", "erin"].iter().for_each(|who| drop(net.ask(who, affiliate(who, &["medic", "lounge"]), "200")));
+    for who in ["carol", "erin"].iter() {
+        net.ask(who, affiliate(who, &["medic", "lounge"]), "200");
+    }
     assert_eq!(net.ask("carol", group_call("carol", "medic"), "500").header("Retry-After"), "5");
     net.disperse(first);
     let third = net.gather("carol", group_call("carol", "medic"), &["erin"]);

@@ -27,7 +27,9 @@ fn assert_at_limit(net: &mut Net, who: &str, draft: Draft, key: &str) {
 /// Leaves this many transactions for 32 seconds.
 #[track_caller]
 fn occupy(net: &mut Net, who: &str, transactions: usize) {
-    (0..transactions).for_each(|_| drop(net.ask(who, Draft::new("OPTIONS"), "200")));
+    for _ in 0..transactions {
+        net.ask(who, Draft::new("OPTIONS"), "200");
+    }
 }
 
 fn publish(who: &str) -> Draft {
@@ -84,7 +86,7 @@ fn the_cores_registers_count_against_no_user() {
 }
 
 #[test]
-fn the_reserve_of_transactions_serves_calls_in_progress_and_calls_for_help_and_has_an_end() {
+fn the_reserve_of_transactions_serves_calls_in_progress_and_priority_requests_and_has_an_end() {
     for key in ["transactions", "transactions_per_user"] {
         let mut net = crew(&format!("limits.{key} = 8"));
         let call = net.call("alice", "bob");
@@ -92,7 +94,9 @@ fn the_reserve_of_transactions_serves_calls_in_progress_and_calls_for_help_and_h
         net.ask("alice", private_call("alice", "carol"), "500");
         net.end(call);
         let mut call = net.call_with("alice", "carol", private_call("alice", "carol").param(&emergency(true)));
-        (10..8 + 8 / 4 + 16).for_each(|_| drop(net.ask_within(&mut call.caller, Draft::new("OPTIONS"), "200")));
+        for _ in 10..8 + 8 / 4 + 16 {
+            net.ask_within(&mut call.caller, Draft::new("OPTIONS"), "200");
+        }
         assert_eq!(net.ask("alice", Draft::new("OPTIONS"), "500").header("Retry-After"), "5");
         net.advance(64 * T1);
         net.end(call);
@@ -128,7 +132,7 @@ fn past_the_limit_on_transactions_an_emergency_reaches_its_group() {
 }
 
 #[test]
-fn a_call_past_the_limit_on_legs_is_refused_unless_it_is_for_help_and_within_the_reserve() {
+fn a_call_past_the_limit_on_legs_is_refused_unless_it_is_a_priority_request_and_within_the_reserve() {
     let mut net = crew("limits.call_legs = 8");
     let mut calls: Vec<_> = (0..4).map(|_| net.call("bob", "carol")).collect();
     assert_at_limit(&mut net, "alice", private_call("alice", "dave"), "call_legs");
@@ -136,7 +140,9 @@ fn a_call_past_the_limit_on_legs_is_refused_unless_it_is_for_help_and_within_the
     let urgent = || private_call("alice", "dave").param(&emergency(true));
     calls.extend((0..(8 / 4 + 16) / 2).map(|_| net.call_with("alice", "dave", urgent())));
     assert_at_limit(&mut net, "alice", urgent(), "call_legs");
-    calls.into_iter().for_each(|call| drop(net.end(call)));
+    for call in calls {
+        net.end(call);
+    }
     net.talk("alice", "dave", private_call("alice", "dave"));
     net.finish();
 }
@@ -160,7 +166,9 @@ fn a_users_private_call_past_the_limit_is_refused_but_for_one_in_an_emergency() 
     let urgent = || private_call("alice", "dave").param(&emergency(true));
     calls.push(net.call_with("alice", "dave", urgent()));
     net.ask("alice", urgent(), "486 124");
-    calls.into_iter().for_each(|call| drop(net.end(call)));
+    for call in calls {
+        net.end(call);
+    }
     net.finish();
 }
 
@@ -197,7 +205,9 @@ fn a_subscription_past_a_limit_is_refused_until_another_ends() {
 #[test]
 fn a_fifth_subscription_to_one_thing_ends_the_oldest() {
     let mut net = crew("");
-    (0..4).for_each(|_| drop(net.subscribe("bob", subscribe("bob", "presence", "bob"))));
+    for _ in 0..4 {
+        net.subscribe("bob", subscribe("bob", "presence", "bob"));
+    }
     net.ask("bob", subscribe("bob", "presence", "bob"), "200");
     assert_eq!(net.accept("bob", "NOTIFY").header("Subscription-State"), "terminated;reason=rejected");
     net.accept("bob", "NOTIFY");
@@ -221,7 +231,9 @@ fn a_regroup_past_a_limit_is_refused_also_after_a_restart_until_another_ends() {
 #[test]
 fn a_registration_past_the_limit_is_refused_and_a_refresh_is_not() {
     let mut net = Net::with("limits.registrations = 2");
-    ["bob", "carol"].iter().for_each(|who| drop(net.ask("core", third_party_register(who, None), "200")));
+    for who in ["bob", "carol"].iter() {
+        net.ask("core", third_party_register(who, None), "200");
+    }
     assert_at_limit(&mut net, "core", third_party_register("dave", None), "registrations");
     net.ask("core", third_party_register("bob", None), "200");
     net.finish();

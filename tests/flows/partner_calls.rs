@@ -121,7 +121,9 @@ fn a_call_on_the_regroup_reaches_everyone_whichever_side_starts_it() {
     assert!(net.between_servers.iter().all(|message| !message.text.contains("pat@") && !message.text.contains("sam@")));
     net.leave(&mut party, "bob");
     net.expect_silence();
-    [PAT, SAM].iter().for_each(|who| net.leave(&mut party, who));
+    for who in [PAT, SAM].iter() {
+        net.leave(&mut party, who);
+    }
 
     let mut party = net.gather(PAT, group_call(PAT, "flood"), &["bob", SAM]);
     party.invited().assert_values(&[("mcptt-calling-user-id", &id(PAT)), ("mcptt-calling-group-id", "@flood")]);
@@ -194,7 +196,9 @@ fn at_the_partner_latecomers_are_brought_in_and_those_who_left_are_not() {
     };
     late(&mut net, "chief@partner");
     net.take_invite(&mut party, "chief@partner");
-    [PAT, SAM, "chief@partner"].iter().for_each(|who| net.leave(&mut party, who));
+    for who in [PAT, SAM, "chief@partner"].iter() {
+        net.leave(&mut party, who);
+    }
     net.advance(secs(16));
     net.expect_silence();
 
@@ -244,9 +248,9 @@ fn an_owner_that_missed_a_deaffiliation_is_put_right_by_its_next_invitation() {
     net.ask(PAT, affiliate(PAT, &[]), "200");
     net.restart_node(1);
     net.nodes[1].cut_off = false;
-    let has_guest = |net: &Net| net.nodes[0].store.keys().any(|(kind, _)| kind == "guest");
-    assert!(has_guest(&net));
+    let has_remote_member = |net: &Net| net.nodes[0].store.keys().any(|(kind, _)| kind == "guest");
+    assert!(has_remote_member(&net));
     net.ask("bob", group_call("bob", "fire"), "480");
-    assert!(!has_guest(&net));
+    assert!(!has_remote_member(&net));
     net.finish();
 }

@@ -35,15 +35,19 @@ fn an_emergency_at_the_partner_is_the_whole_regroups() {
 
     net.ask("chief@partner", signal("chief@partner", "flood", &emergency(false)), "200");
     net.accept("chief@partner", "MESSAGE").assert_values(&[("emergency-ind-rcvd", "true")]);
-    ["bob", PAT, SAM]
-        .iter()
-        .for_each(|who| drop(net.take_invite(&mut party, who).assert_values(&[("emergency-ind", "false")]).clone()));
-    [PAT, SAM].iter().for_each(|who| net.leave(&mut party, who));
+    for who in ["bob", PAT, SAM].iter() {
+        net.take_invite(&mut party, who).assert_values(&[("emergency-ind", "false")]);
+    }
+    for who in [PAT, SAM].iter() {
+        net.leave(&mut party, who);
+    }
     net.accept("bob", "BYE");
 
     let mut party = net.gather(SAM, group_call(SAM, "flood").param(&emergency(true)), &["bob", PAT, "chief@partner"]);
     party.invited().assert_values(&[("emergency-ind", "true")]);
-    [PAT, "chief@partner"].iter().for_each(|who| net.leave(&mut party, who));
+    for who in [PAT, "chief@partner"].iter() {
+        net.leave(&mut party, who);
+    }
     net.disperse(party);
     net.finish();
 }
@@ -102,16 +106,18 @@ fn an_alert_crosses_with_its_location_its_receipt_and_its_cancellation() {
             REPORT
         )
     };
-    ["bob", SAM].iter().for_each(|who| check(net.accept(who, "MESSAGE")));
+    for who in ["bob", SAM].iter() {
+        check(net.accept(who, "MESSAGE"));
+    }
     net.ask("chief@partner", affiliate("chief@partner", &["police@partner"]), "200");
     let mut told = [net.accept("chief@partner", "MESSAGE"), net.accept("chief@partner", "MESSAGE")];
     told.sort_by_key(|message| message.value("regroup-action"));
     check(told[0].clone());
 
     net.ask("bob", signal("bob", "flood", &(alert(false) + &uri("originated-by", PAT))), "200");
-    ["bob", PAT, SAM, "chief@partner"]
-        .iter()
-        .for_each(|who| drop(net.accept(who, "MESSAGE").assert_values(&[("alert-ind", "false")]).clone()));
+    for who in ["bob", PAT, SAM, "chief@partner"].iter() {
+        net.accept(who, "MESSAGE").assert_values(&[("alert-ind", "false")]);
+    }
     assert!(net.nodes.iter().all(|node| node.store.keys().all(|(kind, _)| kind != "alert")));
     net.finish();
 }
@@ -134,7 +140,9 @@ fn a_cancelled_alert_does_not_come_back_at_the_partner() {
     let mut party = net.gather("bob", call, &["dave", PAT]);
     net.leave(&mut party, PAT);
     net.ask("bob", signal("bob", "flood", &alert(false)), "200");
-    ["bob", "dave", PAT].iter().for_each(|who| drop(net.accept(who, "MESSAGE")));
+    for who in ["bob", "dave", PAT].iter() {
+        net.accept(who, "MESSAGE");
+    }
     net.advance(secs(16));
     assert!(net.nodes[1].store.keys().all(|(kind, _)| kind != "alert"));
     net.wind_up();

@@ -157,7 +157,9 @@ fn a_silent_partner_fails_the_regroup_in_time_and_delays_nothing_else() {
     // The ID and our own groups are free at once, though the silent partner is still owed a removal.
     net.ask("alice", regroup("alice", "flood", &["fire"]), "200");
     net.ask("alice", cancel_regroup("alice", "flood"), "200");
-    ["create", "remove"].iter().for_each(|action| drop(expect_notices(&mut net, &["bob"], action, "flood")));
+    for action in ["create", "remove"].iter() {
+        expect_notices(&mut net, &["bob"], action, "flood");
+    }
     net.advance(secs(300));
     net.nodes[2].cut_off = false;
     net.advance(secs(70));
@@ -187,7 +189,9 @@ fn a_partner_that_answers_too_late_is_rolled_back() {
             .value("regroup-action"),
         "remove"
     );
-    ["pat@partner", "sam@third"].iter().for_each(|who| net.phone(who).obliging = false);
+    for who in ["pat@partner", "sam@third"].iter() {
+        net.phone(who).obliging = false;
+    }
     assert_all_free(&mut net);
     net.finish();
 }
@@ -196,15 +200,23 @@ fn a_partner_that_answers_too_late_is_rolled_back() {
 fn of_two_systems_that_regroup_each_others_groups_at_most_one_wins() {
     for first_wins in [false, true] {
         let mut net = systems("", "");
-        MEMBERS.iter().for_each(|who| net.phone(who).obliging = true);
-        net.nodes.iter_mut().for_each(|node| node.held = Some(Vec::new()));
+        for who in MEMBERS.iter() {
+            net.phone(who).obliging = true;
+        }
+        for node in &mut net.nodes {
+            node.held = Some(Vec::new());
+        }
         net.send("alice", regroup("alice", "flood", &["fire", "police@partner"]));
         if first_wins {
             net.finish_writes();
         }
         net.send("chief@partner", theirs("chief@partner", "riot@partner", &["police@partner", "fire"]));
-        (0..4).for_each(|_| net.finish_writes());
-        net.nodes.iter_mut().for_each(|node| node.held = None);
+        for _ in 0..4 {
+            net.finish_writes();
+        }
+        for node in &mut net.nodes {
+            node.held = None;
+        }
         net.advance(secs(5));
         let outcomes = ["alice", "chief@partner"].map(|who| net.drain(who)[0].kind());
         let winners = outcomes.iter().filter(|outcome| *outcome == "200").count();
@@ -238,17 +250,27 @@ fn a_partner_that_lost_a_race_for_our_group_still_learns_of_the_regroup() {
 fn after_a_restart_at_any_step_both_systems_agree() {
     for (cancelling, restarted, writes) in (0..16).map(|case| (case & 1 == 1, case >> 1 & 1, case >> 2)) {
         let mut net = systems("", "");
-        MEMBERS.iter().for_each(|who| net.phone(who).obliging = true);
+        for who in MEMBERS.iter() {
+            net.phone(who).obliging = true;
+        }
         let formation = regroup("alice", "flood", &["fire", "police@partner"]);
         if cancelling {
             net.ask("alice", formation.clone(), "200");
         }
-        net.nodes.iter_mut().for_each(|node| node.held = Some(Vec::new()));
+        for node in &mut net.nodes {
+            node.held = Some(Vec::new());
+        }
         net.send("alice", if cancelling { cancel_regroup("alice", "flood") } else { formation });
-        (0..writes).for_each(|_| net.finish_writes());
+        for _ in 0..writes {
+            net.finish_writes();
+        }
         net.restart_node(restarted);
-        (0..3).for_each(|_| net.finish_writes());
-        net.nodes.iter_mut().for_each(|node| node.held = None);
+        for _ in 0..3 {
+            net.finish_writes();
+        }
+        for node in &mut net.nodes {
+            node.held = None;
+        }
         net.advance(secs(70));
         let (counts, answer) = (regroups(&net), net.drain("alice").first().map(Msg::kind));
         assert_eq!(counts[0], counts[1], "{cancelling} {restarted} {writes}");

@@ -219,9 +219,9 @@ fn a_call_ends_at_the_maximum_duration_of_its_kind() {
     net.call_with("carol", "grace", private_call("carol", "grace").replace("m=application 40002", "m=application 0"));
     for pair in [["carol", "grace"], ["alice", "bob"]] {
         net.advance(secs(50));
-        pair.iter().for_each(|who| {
-            drop(net.accept(who, "BYE").assert_values(&[("release-reason", "private-call-expiry")]).clone())
-        });
+        for who in pair.iter() {
+            drop(net.accept(who, "BYE").assert_values(&[("release-reason", "private-call-expiry")]).clone());
+        }
         net.expect_silence();
     }
     net.finish();

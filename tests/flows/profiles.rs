@@ -44,7 +44,9 @@ fn a_new_profile_clears_what_came_with_the_old() {
     net.ask("alice", regroup("alice", "flood", &["lounge"]), "200");
     net.ask("alice", regroup("alice", "storm", &["medic"]), "200");
     net.ask("alice", regroup_users("alice", "chiefs", &["carol"]), "200");
-    (0..2).for_each(|_| drop(net.accept("carol", "MESSAGE")));
+    for _ in 0..2 {
+        net.accept("carol", "MESSAGE");
+    }
     net.subscribe("carol", subscribe("carol", "presence", "carol"));
     net.ask("carol", private_call("carol", "frank").replace("frank", "dave"), "404");
     crate::forwarding::set(&mut net, "bob", &[("target-mcptt-id", "@alice"), ("immediate", "true")]);

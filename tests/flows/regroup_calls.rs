@@ -126,7 +126,9 @@ fn a_user_in_several_regroups_can_call_on_each() {
         net.gather("grace", group_call("grace", "chiefs"), &["bob"]),
         net.gather("bob", group_call("bob", "flood"), &["carol"]),
     ];
-    parties.into_iter().for_each(|party| net.disperse(party));
+    for party in parties {
+        net.disperse(party);
+    }
     net.finish();
 }
 
@@ -137,7 +139,9 @@ fn a_regroup_in_an_emergency_cannot_be_cancelled() {
     net.disperse(party);
     net.ask("alice", cancel_regroup("alice", "flood"), "403 169");
     net.ask("alice", signal("alice", "flood", &emergency(false)), "200");
-    ["alice", "bob", "carol"].iter().for_each(|who| drop(net.accept(who, "MESSAGE")));
+    for who in ["alice", "bob", "carol"].iter() {
+        net.accept(who, "MESSAGE");
+    }
     net.ask("alice", cancel_regroup("alice", "flood"), "200");
     net.accept("bob", "MESSAGE").assert_values(&[("alert-ind", "false")]);
     expect_notices(&mut net, &["bob", "carol"], "remove", "flood");

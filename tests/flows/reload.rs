@@ -33,7 +33,9 @@ fn a_reload_that_changes_nothing_sends_nothing_and_keeps_calls() {
     net.expect_silence();
     assert_eq!((net.counts().calls, &net.nodes[0].store), (2, &store));
     net.end(call);
-    legs[..2].iter_mut().for_each(|leg| net.hang_up(leg));
+    for leg in legs[..2].iter_mut() {
+        net.hang_up(leg);
+    }
     net.accept("dave", "BYE");
     net.finish();
 }
@@ -81,7 +83,9 @@ fn a_disabled_group_loses_its_call() {
     let mut net = crew();
     fire_call(&mut net, &["bob", "dave"]);
     net.reload(&["group = [{ id = '@fire', disabled = true }]"]);
-    ["alice", "bob", "dave"].iter().for_each(|who| drop(net.accept(who, "BYE")));
+    for who in ["alice", "bob", "dave"].iter() {
+        net.accept(who, "BYE");
+    }
     net.finish();
 }
 
@@ -117,7 +121,9 @@ fn a_client_is_judged_by_the_new_configuration_before_its_turn_in_the_review() {
     let crowd = format!("user = [{}]", users.join(","));
     let mut net = Net::with(&crowd);
     net.log_on(&["bob", "alice"]);
-    names.iter().for_each(|name| drop(net.log_on(&[name])));
+    for name in names.iter() {
+        net.log_on(&[name]);
+    }
     let now = net.now;
     net.nodes[0]
         .core
@@ -161,7 +167,9 @@ fn members_learn_of_a_temporary_group_beyond_their_limit_and_lose_its_call_with_
     let ok = net.expect("bob", "200");
     net.confirm("bob", &ok);
     net.reload(&[limit]);
-    ["alice", "bob"].iter().for_each(|who| drop(net.accept(who, "BYE")));
+    for who in ["alice", "bob"].iter() {
+        net.accept(who, "BYE");
+    }
     assert_eq!(net.accept("bob", "NOTIFY").groups(), ids(&["lounge"]));
     net.finish();
 }

@@ -125,7 +125,9 @@ fn many_joins_with_many_subscribers_cost_few_notifies() {
         (last("conference").attributes("user", "entity").len(), last("presence").attributes("tuple", "id").len()),
         (100, 100)
     );
-    legs.iter_mut().for_each(|leg| drop(net.within(leg, Draft::new("BYE"))));
+    for leg in legs.iter_mut() {
+        net.within(leg, Draft::new("BYE"));
+    }
     net.finish();
 }
 

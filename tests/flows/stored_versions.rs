@@ -48,6 +48,8 @@ fn each_kind_of_record_of_version_1_takes_effect() {
     expect_notices(&mut net, &["bob", "sam@third"], "remove", "flood");
     assert_eq!(net.accept("bob", "NOTIFY").groups(), ids(&["fire"]));
     net.ask("pat@partner", affiliate("pat@partner", &["fire"]), "200");
-    ["dave", "erin"].into_iter().for_each(|who| drop(net.ask(who, log_off(who), "200")));
+    for who in ["dave", "erin"] {
+        net.ask(who, log_off(who), "200");
+    }
     net.finish();
 }

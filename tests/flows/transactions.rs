@@ -96,7 +96,9 @@ fn bad_syntax_gets_400_with_the_reason_or_is_dropped() {
 fn a_flood_of_junk_is_logged_at_a_bounded_rate() {
     let mut net = Net::lab();
     let flow = net.flow("stranger");
-    (0..1000).for_each(|_| drop(net.inject(flow, "junk")));
+    for _ in 0..1000 {
+        net.inject(flow, "junk");
+    }
     net.advance(secs(1));
     net.inject(flow, "junk");
     assert_eq!((net.log("dropped a message").len(), net.log("lines=950").len()), (51, 1));

@@ -92,7 +92,9 @@ fn a_user_has_a_profile_for_each_document_and_toml_files_refer_to_one_another() 
         (".a.toml", b"not read"),
     ]);
     let server = lab.start();
-    ["zoe", "zed"].iter().for_each(|user| drop(server.user(user, Udp)));
+    for user in ["zoe", "zed"].iter() {
+        server.user(user, Udp);
+    }
     assert_eq!(server.http(OPERATOR).column("/v1/clients", "profile_index"), [0, 1]);
 }
 

@@ -30,7 +30,11 @@ fn two_talkers_compete_and_a_third_hears_only_the_winner() {
     caller.call("fire", members);
     let [alice, bob, dave] = &radios;
 
-    std::thread::scope(|scope| [alice, bob].into_iter().for_each(|radio| drop(scope.spawn(|| radio.signal(REQUEST)))));
+    std::thread::scope(|scope| {
+        for radio in [alice, bob] {
+            scope.spawn(|| radio.signal(REQUEST));
+        }
+    });
     let ((winner, name), loser) = match dave.next_floor_message().kind().as_str() {
         "Taken alice" => ((alice, "alice"), bob),
         "Taken bob" => ((bob, "bob"), alice),
@@ -57,7 +61,9 @@ fn two_talkers_compete_and_a_third_hears_only_the_winner() {
     // The last words are not lost, though the Floor Release is hard on their heels.
     let last = winner.say(50, b"over");
     winner.signal(RELEASE);
-    radios.iter().for_each(|radio| radio.hear("Idle"));
+    for radio in radios.iter() {
+        radio.hear("Idle");
+    }
     assert_eq!(dave.listen(), last);
     loser.signal(REQUEST);
     loser.hear("Granted");

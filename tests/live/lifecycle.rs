@@ -78,7 +78,9 @@ fn calls_are_ended_and_recorded_when_their_time_is_up_or_at_ctrl_c() {
         let [mut alice, mut bob] = ["alice", "bob"].map(|user| server.user(user, Udp));
         alice.establish(&mut bob);
         signal(name, server.id());
-        [&mut alice, &mut bob].into_iter().for_each(|party| drop(party.accept("BYE")));
+        for party in [&mut alice, &mut bob] {
+            party.accept("BYE");
+        }
         assert!(server.wait().success());
         let server = lab.start();
         assert_eq!(server.http(OPERATOR).column("/v1/audit", "callee"), ["~bob"]);
@@ -102,7 +104,9 @@ fn the_advertised_address_is_in_via() {
 fn the_advertised_media_address_is_in_sdp() {
     let server = Lab::new().with("media.advertise", "127.0.0.9").start();
     let [mut bob, mut dave] = ["bob", "dave"].map(|user| server.user(user, Udp));
-    [&mut bob, &mut dave].into_iter().for_each(|member| member.affiliate("fire"));
+    for member in [&mut bob, &mut dave] {
+        member.affiliate("fire");
+    }
     bob.begin(&requests::group_call("fire"));
     assert_contains(&text(&dave.accept("INVITE")), "c=IN IP4 127.0.0.9");
     assert_contains(&text(&bob.response()), "c=IN IP4 127.0.0.9");
@@ -112,7 +116,9 @@ fn the_advertised_media_address_is_in_sdp() {
 fn completions_name_the_commands() {
     for shell in ["bash", "zsh", "fish"] {
         let script = String::from_utf8(mcptt(&["completions", shell]).output().unwrap().stdout).unwrap();
-        ["serve", "replay", "config"].iter().for_each(|word| assert_contains(&script, word));
+        for word in ["serve", "replay", "config"].iter() {
+            assert_contains(&script, word);
+        }
     }
 }
 

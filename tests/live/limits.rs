@@ -276,12 +276,18 @@ fn a_message_one_byte_too_long_for_the_send_queue_is_not_sent() {
 fn a_peer_that_does_not_read_loses_only_what_is_past_its_queue() {
     capped(Lab::new(), 256, |server| {
         let (mut alice, request) = (server.client("alice", Tcp), bulky(MEBIBYTE / 2 - 2000));
-        (0..64).for_each(|_| alice.begin(&request));
-        (0..64).for_each(|_| assert!(alice.receive_bytes().starts_with(OK.as_bytes())));
+        for _ in 0..64 {
+            alice.begin(&request);
+        }
+        for _ in 0..64 {
+            assert!(alice.receive_bytes().starts_with(OK.as_bytes()));
+        }
         assert!(!server.log().contains("its queue is full"));
         // The system's buffers take some too, and less of a connection that has never been read.
         let mut deaf = server.client("bob", Tcp);
-        (0..88).for_each(|_| deaf.begin(&request));
+        for _ in 0..88 {
+            deaf.begin(&request);
+        }
         server.await_log("could not send a message: the peer is not reading, and its queue is full");
     });
 }
@@ -324,7 +330,9 @@ fn a_regroup_past_a_thousand_for_one_user_or_ten_thousand_in_all_gets_500() {
     capped(names.iter().fold(Lab::new(), |lab, name| lab.with_user(name, "dispatcher")), 128, |server| {
         for name in &names {
             let mut chief = server.user(name, Tcp);
-            (0..1000).for_each(|number| chief.succeed(&regroup("create", &format!("{name}-{number}"))));
+            for number in 0..1000 {
+                chief.succeed(&regroup("create", &format!("{name}-{number}")));
+            }
             let key = if *name == names[9] { "regroups" } else { "regroups_per_user" };
             assert_at_limit(&chief.ask(&regroup("create", "more")), key);
         }

@@ -63,7 +63,11 @@ fn datagrams_that_come_too_fast_are_shed_from_the_servers_own_port() {
     let (mut bob, mut log_ons) = (server.client("bob", Udp), batches(&server, Udp).flatten());
     bob.socket().connect(server.address(Udp)).unwrap();
     // Two are sent for each that is answered, so the queue grows whatever the server's speed.
-    let mut send_two = |bob: &mut Client| (0..2).for_each(|_| bob.send(log_ons.next().expect("one is shed")));
+    let mut send_two = |bob: &mut Client| {
+        for _ in 0..2 {
+            bob.send(log_ons.next().expect("one is shed"));
+        }
+    };
     send_two(&mut bob);
     while !is_shed(&bob.response()) {
         send_two(&mut bob);
@@ -81,7 +85,11 @@ fn a_source_that_floods_has_none_of_the_others_requests_shed() {
     std::thread::scope(|scope| {
         scope.spawn(|| flood(&server, stream, &stop, String::new));
         while !is_shed(&flooder.response()) {}
-        callers.into_iter().for_each(|mut alice| (0..3).for_each(|_| alice.call(&mut dave)));
+        for mut alice in callers {
+            for _ in 0..3 {
+                alice.call(&mut dave);
+            }
+        }
         stop.store(true, Relaxed);
     });
     assert_eq!(server.http(OPERATOR).metric("mcptt_calls"), 0.0);

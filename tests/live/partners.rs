@@ -64,7 +64,9 @@ fn two_servers_regroup_call_and_cancel() {
 
     for (first_is_bob, calling_user) in [(true, "sip:bob@mcptt.example.org"), (false, "sip:pat@partner.example.org")] {
         alice.succeed(&flood);
-        [&mut bob, &mut pat].into_iter().for_each(|member| expect_notice(member, "create", "sip:flood@"));
+        for member in [&mut bob, &mut pat] {
+            expect_notice(member, "create", "sip:flood@");
+        }
         let (caller, callee) = if first_is_bob { (&mut bob, &mut pat) } else { (&mut pat, &mut bob) };
         set_up(caller, callee, calling_user);
 

@@ -43,7 +43,9 @@ fn regroups(server: &Server) -> Vec<Value> {
 
 fn turn<const N: usize>(clients: [&mut Client; N], server: &Server) {
     server.await_ready();
-    clients.into_iter().for_each(|client| client.turn_to(server));
+    for client in clients {
+        client.turn_to(server);
+    }
 }
 
 #[test]
@@ -53,7 +55,9 @@ fn the_standby_has_everything_when_the_active_is_killed() {
     let (active, standby) = pair(&Lab::on(&cluster));
     let [mut alice, mut bob, mut carol, mut dave, mut erin] =
         ["alice", "bob", "carol", "dave", "erin"].map(|user| active.user(user, Udp));
-    [&mut carol, &mut erin].into_iter().for_each(|client| client.affiliate("medic"));
+    for client in [&mut carol, &mut erin] {
+        client.affiliate("medic");
+    }
     carol.begin(&emergency_call("medic"));
     erin.accept("INVITE");
     let answer = carol.response();
@@ -130,7 +134,9 @@ fn the_active_outlasts_the_database_and_catches_up() {
     assert_eq!(code(&alice.ask(&regroup("create", "refused"))), 500);
     let [mut carol, mut dave, mut erin] = ["carol", "dave", "erin"].map(|user| active.user(user, Udp));
     alice.call(&mut dave);
-    [&mut carol, &mut erin].into_iter().for_each(|client| client.affiliate("medic"));
+    for client in [&mut carol, &mut erin] {
+        client.affiliate("medic");
+    }
     carol.begin(&emergency_call("medic"));
     erin.accept("INVITE");
     assert_eq!(code(&carol.response()), 200);
@@ -175,7 +181,9 @@ fn an_active_that_was_cut_off_serves_until_it_learns_of_the_next() {
     alice.establish(&mut bob);
 
     cluster.sql("ALTER ROLE cut LOGIN");
-    [alice, bob].iter_mut().for_each(|client| drop(client.accept("BYE")));
+    for client in [alice, bob].iter_mut() {
+        client.accept("BYE");
+    }
     first.await_log("standing by");
     assert_standby(&first);
     assert_eq!(cluster.sql("SELECT count(*) FROM mcptt_record WHERE value LIKE '%dave%' OR kind = 'regroup'"), "0");

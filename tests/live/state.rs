@@ -83,7 +83,9 @@ fn whatever_was_acknowledged_survives_sigkill() {
         }
         alice.call(&mut bob);
         let answered = [changes, created, removed].into_iter().flatten().map(|sent| sent.is_acknowledged(&answers));
-        answered.for_each(|yes| *(if yes { &mut acknowledged } else { &mut cut_off }) += 1);
+        for yes in answered {
+            *(if yes { &mut acknowledged } else { &mut cut_off }) += 1;
+        }
     }
     assert!(acknowledged > 0 && cut_off > 0, "{acknowledged} were acknowledged, and {cut_off} cut off");
 }

@@ -34,7 +34,9 @@ fn capture_files_are_bounded_in_size_and_number() {
     let lab = Lab::new().with("pcap.file", "sip.pcap").with("pcap.file_bytes", 8192).with("pcap.files", 3);
     let mut server = lab.start();
     let [mut alice, mut bob] = ["alice", "bob"].map(|user| server.user(user, Udp));
-    (0..10).for_each(|_| alice.call(&mut bob));
+    for _ in 0..10 {
+        alice.call(&mut bob);
+    }
     assert!(server.terminate().success());
     for file in ["sip.pcap", "sip.pcap.1", "sip.pcap.2"].map(|name| lab.path(name)) {
         assert!(file.metadata().unwrap().len() <= 8192);

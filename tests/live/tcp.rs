@@ -131,7 +131,9 @@ fn a_peer_that_never_reads_holds_up_nobody_else() {
     // A response repeats each Via, so these fill the system's buffers and then the queue.
     let bulky = options().field("Via", &format!("SIP/2.0/TCP 127.0.0.1;branch={}", "x".repeat(30_000)));
     eventually("the queue is full", || {
-        (0..10).for_each(|_| deaf.begin(&bulky));
+        for _ in 0..10 {
+            deaf.begin(&bulky);
+        }
         server.log().contains("the peer is not reading").then_some(())
     });
     alice.call(&mut bob);

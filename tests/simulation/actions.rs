@@ -102,7 +102,7 @@ const PROCEDURES: &[Procedure] = &[
     ("group call", 10, By::Anyone, |it| Some(it.group_call())),
     ("chat call", 2, By::Anyone, |it| Some(it.with_terms(chat(it.who, "lounge")))),
     ("broadcast", 1, By::Anyone, |it| Some(it.group_call().param(&plain("broadcast-ind", true)))),
-    ("call for help", 3, By::Anyone, |it| {
+    ("priority request", 3, By::Anyone, |it| {
         let call = it.group_call().param(&it.indication());
         Some(if it.dice.one_in(5) { call.replace("AMR-WB", "PCMU") } else { call })
     }),
@@ -208,9 +208,13 @@ pub fn follow(client: &mut Client, message: &Msg, dice: &mut Dice) {
 /// Leaves every call.
 pub fn wind_up(client: &mut Client) {
     client.is_done = true;
-    std::mem::take(&mut client.ringing).iter().for_each(|invite| client.respond(invite, 603));
+    for invite in std::mem::take(&mut client.ringing).iter() {
+        client.respond(invite, 603);
+    }
     for call in client.calls.keys().cloned().collect::<Vec<_>>() {
-        client.hang_up(&call).into_iter().for_each(|bye| client.send(bye));
+        if let Some(bye) = client.hang_up(&call) {
+            client.send(bye);
+        }
     }
 }
 

@@ -137,8 +137,8 @@ impl Relays {
     /// While nothing is lost, that holds for a call across both systems too.
     pub fn check_floors_across_systems(&mut self) {
         for (port, block) in self.blocks.iter().filter(|(port, block)| block.is_arbitrated(**port)) {
-            let abroad = block.parties.keys().filter(|peer| self.is_party(peer.port(), local(*port)));
-            for peer in abroad.copied().collect::<Vec<_>>() {
+            let remote = block.parties.keys().filter(|peer| self.is_party(peer.port(), local(*port)));
+            for peer in remote.copied().collect::<Vec<_>>() {
                 let Some(client) = self.client_talking(&self.blocks[&peer.port()]) else { continue };
                 assert_eq!(
                     block.talker,

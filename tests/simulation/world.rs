@@ -61,12 +61,16 @@ impl World {
         self.muster();
         self.storm();
         self.network.is_faulty = false;
-        self.nodes.iter_mut().for_each(|node| (node.cut_off, node.store_fails) = (false, false));
+        for node in &mut self.nodes {
+            (node.cut_off, node.store_fails) = (false, false);
+        }
         if !self.is_garbled {
             self.talk_in_peace();
         }
         // A call whose BYE was lost lasts until its session timer finds that out.
-        [40, 400, 4000].into_iter().for_each(|time| self.each(secs(time), wind_up));
+        for time in [40, 400, 4000] {
+            self.each(secs(time), wind_up);
+        }
         for node in &self.nodes {
             assert_eq!((node.core.counts().calls, node.core.counts().call_legs), (0, 0), "{} has calls", node.system);
         }
@@ -144,14 +148,18 @@ impl World {
     /// All that was acknowledged is still there. Once every regroup is cancelled and everyone has
     /// logged off, nothing may be left.
     fn clear_away(&mut self) {
-        self.nodes.iter().enumerate().for_each(|(server, node)| self.witness.ledger.check_store(server, node));
+        for (server, node) in self.nodes.iter().enumerate() {
+            self.witness.ledger.check_store(server, node);
+        }
         // A crash may have kept a de-affiliation from a partner, who learns of it only on the next use.
         self.muster();
         self.witness.ledger.reported.clear();
         self.each(secs(60), |client| {
             client.send(forwarding_settings(client.name, &[]));
             if DISPATCHERS.contains(&client.name) {
-                REGROUPS.iter().for_each(|(name, _)| client.send(cancel_regroup(client.name, name)));
+                for (name, _) in REGROUPS.iter() {
+                    client.send(cancel_regroup(client.name, name));
+                }
             }
         });
         self.witness.ledger.check_reports();
@@ -190,8 +198,12 @@ impl World {
     /// Does all that falls due, one thing at a time.
     fn pass(&mut self, time: Duration) {
         let end = self.now + time;
-        (0..2).for_each(|server| self.carry_out(server));
-        (0..CLIENTS.len()).for_each(|client| self.send_for(client));
+        for server in 0..2 {
+            self.carry_out(server);
+        }
+        for client in 0..CLIENTS.len() {
+            self.send_for(client);
+        }
         for _ in 0..10_000_000 {
             let timers = (0..2).map(|at| Some((self.nodes[at].core.poll_timeout()? - self.start, Due::Timer(at))));
             let writes = (0..2).map(|at| Some((self.disks[at].front()?.0, Due::Write(at))));
@@ -211,9 +223,15 @@ impl World {
     fn step(&mut self, due: Due) {
         let now = self.start + self.now;
         match due {
-            Due::Arrival => self.network.receive(self.now).into_iter().for_each(|packet| self.deliver(packet)),
+            Due::Arrival => {
+                if let Some(packet) = self.network.receive(self.now) {
+                    self.deliver(packet);
+                }
+            }
             Due::Write(server) => {
-                self.disks[server].pop_front().into_iter().for_each(|(_, write)| self.nodes[server].apply(now, write));
+                if let Some((_, write)) = self.disks[server].pop_front() {
+                    self.nodes[server].apply(now, write);
+                }
                 self.carry_out(server);
             }
             Due::Timer(server) => {
@@ -281,7 +299,11 @@ impl World {
                     }
                     self.send_from_server(Packet::new(flow.local, flow.remote, transmit.bytes()));
                 }
-                Output::Media(order) => self.relays.obey(order).into_iter().for_each(|it| self.send_from_server(it)),
+                Output::Media(order) => {
+                    if let Some(it) = self.relays.obey(order) {
+                        self.send_from_server(it);
+                    }
+                }
                 Output::Write(write) => self.disks[server].push_back((self.now + self.dice.delay() / 4, write)),
                 Output::Lookup(lookup) => {
                     self.nodes[server].core.handle_resolved(self.start + self.now, lookup, Vec::new(), secs(5))

@@ -25,7 +25,7 @@ const TICK: Duration = Duration::from_millis(1);
 /// So many calls are started, and then many times as many messages read, in turn.
 const BURST: usize = 64;
 
-/// So many calls a second, and so many calls for help on top of them: emergency calls and alerts by turns.
+/// So many calls a second, and so many priority requests on top of them: emergency calls and alerts by turns.
 #[derive(Debug, Clone, Copy)]
 pub struct Phase {
     pub rate: usize,
@@ -133,7 +133,7 @@ impl Generator {
     pub fn run(&mut self, phases: &[Phase]) -> Outcome {
         (self.began, self.now) = (Instant::now(), Instant::now());
         for Phase { rate, urgent, time } in phases {
-            let (began, mut ordinary, mut calls_for_help) = (self.now, 0, 0);
+            let (began, mut ordinary, mut priority_requests) = (self.now, 0, 0);
             while self.now - began < *time {
                 let due = |rate: usize| rate * (self.now - began).as_millis() as usize / 1000;
                 let (ordinary_due, urgent_due) = (due(*rate), due(*urgent));
@@ -141,7 +141,7 @@ impl Generator {
                     self.start(Kind::Ordinary);
                     ordinary += 1;
                 }
-                for count in std::mem::replace(&mut calls_for_help, urgent_due)..urgent_due {
+                for count in std::mem::replace(&mut priority_requests, urgent_due)..urgent_due {
                     self.start([Kind::Emergency, Kind::Alert][count % 2]);
                 }
                 let pause = TICK.max(Duration::from_secs(1) / (4 * (rate + urgent)) as u32);

@@ -81,7 +81,9 @@ impl Wire {
             field(Name::Via),
             if is_accepted { method } else { "" },
         ]);
-        response.values(Name::RecordRoute).for_each(|route| text.extend(["\r\nRoute: ", route]));
+        for route in response.values(Name::RecordRoute) {
+            text.extend(["\r\nRoute: ", route]);
+        }
         text.extend(["\r\nMax-Forwards: 70\r\nFrom: ", field(Name::From), "\r\nTo: ", field(Name::To)]);
         text.extend(["\r\nCall-ID: ", field(Name::CallId), "\r\nCSeq: ", if method == "BYE" { "2 " } else { "1 " }]);
         text.extend([method, "\r\nContent-Length: 0\r\n\r\n"]);

@@ -33,7 +33,9 @@ static TOKENS: LazyLock<[String; 8]> = LazyLock::new(|| {
 /// What the opening leaves. To restore it takes a fraction of the time that it takes to play it.
 static STORES: LazyLock<[Store; 2]> = LazyLock::new(|| {
     let mut world = World::from(Default::default(), 0);
-    script::steps(OPENING.as_bytes()).for_each(|step| world.play(&Step::read(step)));
+    for step in script::steps(OPENING.as_bytes()) {
+        world.play(&Step::read(step));
+    }
     assert_eq!(world.nodes.each_ref().map(|node| node.core.counts().clients), [3, 2]);
     world.nodes.map(|node| node.store)
 });
@@ -103,10 +105,11 @@ impl World {
                     ("tcp", Transport::Udp) => client.transport = Transport::Tcp,
                     ("tcp", _) => client.transport = Transport::Udp,
                     ("raw", _) => self.send(index, step.rest),
-                    _ => client
-                        .act(verb, arguments, &edits)
-                        .into_iter()
-                        .for_each(|draft| self.send(index, draft.write())),
+                    _ => {
+                        for draft in client.act(verb, arguments, &edits) {
+                            self.send(index, draft.write());
+                        }
+                    }
                 }
             }
             _ => {}
@@ -118,20 +121,26 @@ impl World {
     /// are removed as well, nothing may be left, not even a timer.
     pub fn wind_up(mut self) {
         self.link = None;
-        self.clients.iter_mut().for_each(|client| client.is_manual = true);
+        for client in &mut self.clients {
+            client.is_manual = true;
+        }
         for node in &mut self.nodes {
             node.core.set_behind(false);
             node.finish_writes(self.now, true);
             node.held = None;
         }
         self.settle();
-        self.nodes.iter().for_each(|node| node.assert_restorable(self.now));
+        for node in &self.nodes {
+            node.assert_restorable(self.now);
+        }
         let limit = self.now + CALLS_END_WITHIN;
         while self.now < limit && self.nodes.iter().any(Node::has_calls) {
             self.wait(MAX_WAIT);
         }
         self.nodes.iter().for_each(Node::assert_no_calls);
-        self.nodes.iter_mut().for_each(|node| node.remove_directory(self.now));
+        for node in &mut self.nodes {
+            node.remove_directory(self.now);
+        }
         self.wait(ALL_ENDS_WITHIN);
         self.nodes.iter().for_each(Node::assert_empty);
         assert_eq!(self.next_timer(), None);

@@ -3,7 +3,7 @@
 
 use super::hop::Hop;
 use super::layer::{ETHERNET, Layer, u16_at};
-use crate::net::Transport;
+use crate::sip::flow::Transport;
 use etherparse::IpNumber;
 use memchr::memmem;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};

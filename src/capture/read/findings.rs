@@ -4,8 +4,8 @@ use super::hop::{Hop, Moment};
 use super::message::Captured;
 use super::summary::Summary;
 use super::unread::UnreadCounts;
-use crate::capture::recent::{Recent, digest};
-use crate::floor::Packet;
+use crate::media::floor::Packet;
+use crate::support::recent::{Recent, digest};
 use bytes::Bytes;
 use std::net::SocketAddr;
 

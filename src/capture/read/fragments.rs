@@ -3,8 +3,8 @@
 use super::findings::Findings;
 use super::hop::Moment;
 use super::start_line;
-use crate::capture::recent::{Digest, Recent, digest};
 use crate::support::Map;
+use crate::support::recent::{Digest, Recent, digest};
 use etherparse::defrag::IpDefragBuf;
 use etherparse::{IpFragOffset, IpNumber, Ipv6ExtensionSlice, LaxIpSlice};
 use std::time::Duration;

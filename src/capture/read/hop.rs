@@ -1,7 +1,7 @@
 //! When a packet passed, and between which sockets.
 
-use crate::capture::recent::Digest;
-use crate::net::Transport;
+use crate::sip::flow::Transport;
+use crate::support::recent::Digest;
 use std::net::SocketAddr;
 use std::time::Duration;
 

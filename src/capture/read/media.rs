@@ -3,8 +3,8 @@
 use super::findings::{CapturedFloor, Event, Findings};
 use super::hop::{Hop, Moment};
 use super::unread::Unread;
-use crate::capture::recent::{Recent, digest};
-use crate::floor::Packet;
+use crate::media::floor::Packet;
+use crate::support::recent::{Recent, digest};
 use bytes::Bytes;
 use std::time::Duration;
 

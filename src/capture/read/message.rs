@@ -1,8 +1,8 @@
 //! One SIP message in a capture, sound or not.
 
 use super::hop::{Hop, Moment};
-use crate::capture::recent::{Digest, digest};
 use crate::sip::{Checked, Message, MessageLimits, Method, Name, ParseError};
+use crate::support::recent::{Digest, digest};
 use bytes::Bytes;
 
 #[derive(Debug)]

@@ -5,20 +5,20 @@
 //! them as it would after a restart.
 
 use super::server::{Direction, Server};
+use crate::body::identity::{ClientId, McpttId, PublicId, short_name};
 use crate::body::{Field, RegroupAction};
 use crate::capture::content::{Content, Status};
 use crate::capture::label::names;
 use crate::capture::read::{Captured, Source};
-use crate::capture::recent::{Recent, digest};
 use crate::capture::text::line;
 use crate::config::Config;
-use crate::dialog::Route;
-use crate::identity::{ClientId, McpttId, PublicId, short_name};
-use crate::net::{Flow, Path};
-use crate::record::Record;
+use crate::directory::token::claimed_user;
+use crate::service::record::Record;
+use crate::sip::dialog::Route;
+use crate::sip::flow::{Flow, Path};
 use crate::sip::{Method, Name};
+use crate::support::recent::{Recent, digest};
 use crate::support::{Map, Set, Token};
-use crate::token::claimed_user;
 use serde_json::json;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;

@@ -3,14 +3,14 @@
 use super::outbox::{Cause, Outbox};
 use super::reasons::Reasons;
 use crate::capture::read::Moment;
-use crate::capture::recent::{Recent, digest};
 use crate::capture::trace::FlowId;
 use crate::config::Config;
-use crate::engine::{Core, Output};
-use crate::net::{Endpoint, Flow, Lookup, Transmit};
-use crate::record::{Record, RestoreError};
+use crate::service::core::{Core, Output};
+use crate::service::record::{Record, RestoreError};
+use crate::sip::flow::{Endpoint, Flow, Lookup, Transmit};
 use crate::sip::{Message, Name};
 use crate::support::Set;
+use crate::support::recent::{Recent, digest};
 use bytes::Bytes;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};

@@ -2,8 +2,8 @@
 //!
 //! Clients repeat these values back, so their recorded messages are rewritten before the core gets them.
 
-use crate::capture::recent::{Recent, digest};
 use crate::sip::{Message, Name};
+use crate::support::recent::{Recent, digest};
 use bytes::Bytes;
 use std::ops::Range;
 

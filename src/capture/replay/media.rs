@@ -1,9 +1,9 @@
 //! Which call of the core the media ports of the recorded server stand for.
 
 use crate::capture::content::Content;
-use crate::capture::recent::{Recent, digest};
 use crate::media::FLOOR_OFFSET;
 use crate::sip::{Message, Name};
+use crate::support::recent::{Recent, digest};
 use std::net::SocketAddr;
 
 const MAX_REMEMBERED: usize = 200_000;

@@ -17,7 +17,7 @@ mod server;
 use super::read::{Source, Summary};
 use super::text::{Secrets, count};
 use crate::config::Config;
-use crate::record::Record;
+use crate::service::record::Record;
 use assume::Assumptions;
 use driver::Driver;
 use report::Report;

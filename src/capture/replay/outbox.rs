@@ -2,10 +2,10 @@
 
 use super::compare::normalised;
 use crate::capture::read::{Captured, Moment};
-use crate::capture::recent::{Digest, digest};
 use crate::capture::trace::FlowId;
-use crate::net::Transmit;
+use crate::sip::flow::Transmit;
 use crate::sip::{Message, Method, Name};
+use crate::support::recent::{Digest, digest};
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::ops::RangeInclusive;

@@ -1,7 +1,7 @@
 //! The core's reasons, in its own words: what it would have written to its log.
 
+use crate::body::identity::short_name;
 use crate::capture::text::line;
-use crate::identity::short_name;
 use std::fmt::Debug;
 use std::sync::mpsc::{Receiver, Sender, channel};
 use tracing::field::{Field, Visit};

@@ -2,14 +2,14 @@
 
 use super::driver::Decision;
 use super::outbox::Sent;
+use crate::body::identity::short_name;
 use crate::capture::content::Content;
 use crate::capture::label::label;
 use crate::capture::read::{Captured, Keys};
-use crate::capture::recent::{Recent, digest};
 use crate::capture::text::{self, Secrets, count, line};
 use crate::capture::trace::{FlowId, Row, title};
-use crate::identity::short_name;
 use crate::sip::{Message, Name};
+use crate::support::recent::{Recent, digest};
 use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::sync::Arc;

@@ -9,10 +9,10 @@ use super::report::{Difference, Report};
 use super::server::{Direction, Server};
 use crate::capture::content::Content;
 use crate::capture::read::{Captured, CapturedFloor, Event, Keys, Summary};
-use crate::capture::recent::{Recent, digest};
 use crate::capture::trace::{Row, Tracker};
-use crate::net::Endpoint;
+use crate::sip::flow::Endpoint;
 use crate::sip::{Message, Method, Name};
+use crate::support::recent::{Recent, digest};
 use std::io::{self, Write};
 use std::time::Duration;
 
@@ -118,7 +118,9 @@ impl<'a, W: Write> Run<'a, W> {
         self.advance(at.time.saturating_sub(JITTER))?;
         self.driver.media(*at, |core, now| {
             core.start_floor_timers(now, port);
-            received.inspect(|port| core.handle_floor(now, *port, hop.source, bytes));
+            if let Some(port) = &received {
+                core.handle_floor(now, *port, hop.source, bytes);
+            }
         });
         Ok(())
     }

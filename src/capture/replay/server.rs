@@ -2,10 +2,10 @@
 
 use crate::capture::content::Content;
 use crate::capture::read::{Captured, Hop, Source, Summary};
-use crate::capture::recent::{Recent, digest};
 use crate::config::Config;
-use crate::net::{DEFAULT_PORT, Endpoint, Flow, Transport};
+use crate::sip::flow::{DEFAULT_PORT, Endpoint, Flow, Transport};
 use crate::sip::{Method, Name, ip_literal};
+use crate::support::recent::{Recent, digest};
 use std::collections::BTreeMap;
 use std::io;
 use std::net::SocketAddr;

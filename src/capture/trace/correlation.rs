@@ -4,12 +4,12 @@
 //! has its ID, a group call its group, a private or forwarded call its two users.
 
 use super::parties::Origin;
+use crate::body::identity::short_name;
 use crate::body::{Field, RegroupAction};
 use crate::capture::content::Content;
 use crate::capture::read::Keys;
-use crate::capture::recent::{Digest, Recent, digest};
-use crate::identity::short_name;
 use crate::sip::{Method, Name};
+use crate::support::recent::{Digest, Recent, digest};
 use std::collections::VecDeque;
 use std::time::Duration;
 

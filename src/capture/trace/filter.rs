@@ -4,9 +4,9 @@ use super::correlation::FlowId;
 use super::problems::{Kind, Problem};
 use super::tracker::{Row, Tracker};
 use crate::body::Field;
+use crate::body::identity::short_name;
 use crate::capture::content::{Content, Status};
 use crate::capture::read::{Captured, Source};
-use crate::identity::short_name;
 use crate::sip::Name;
 use std::io;
 

@@ -6,7 +6,7 @@ use super::tracker::Row;
 use crate::capture::content::Content;
 use crate::capture::read::Captured;
 use crate::capture::text::line;
-use crate::net::Transport;
+use crate::sip::flow::Transport;
 use serde::Serialize;
 use std::collections::VecDeque;
 use std::io::{self, Write};

@@ -18,14 +18,15 @@ pub(super) use flows::title;
 pub(super) use tracker::{Row, Tracker};
 
 use super::content::Content;
-use super::pcap::PcapWriter;
 use super::read::{CapturedFloor, Event, Source, Summary};
 use super::terminal;
 use super::text::{Secrets, count};
+use crate::runtime::PcapWriter;
 use filter::Selection;
 use flows::Flows;
 use json::JsonLines;
 use std::io::{self, Write};
+use std::time::SystemTime;
 
 /// Where the chosen flows go. Any of these can be had from one reading.
 #[derive(Debug)]
@@ -79,7 +80,9 @@ pub(crate) fn trace<Out: Write, File: Write>(
         if trace.selection.has(row.flow) {
             chosen += 1;
             if let Some(capture) = &mut capture {
-                capture.message(captured)?;
+                // In packets of its own, for the original TCP segments may hold other people's messages too.
+                let (time, hop) = (SystemTime::UNIX_EPOCH + captured.at.time, &captured.hop);
+                capture.payload(time, hop.transport, hop.source, hop.destination, &captured.bytes)?;
             }
             if let Some((lines, _)) = &mut trace.json {
                 lines.add(&row, captured, content.as_ref())?;

@@ -4,12 +4,12 @@
 //! the two is learnt from the messages that show both.
 
 use crate::body::Field;
+use crate::body::identity::{domain, short_name};
 use crate::capture::content::Content;
-use crate::capture::recent::{Recent, digest};
 use crate::capture::text::line;
-use crate::identity::{domain, short_name};
+use crate::directory::token::claimed_user;
 use crate::sip::{Method, Name};
-use crate::token::claimed_user;
+use crate::support::recent::{Recent, digest};
 use std::sync::Arc;
 
 const MAX_USERS: usize = 50_000;

@@ -3,9 +3,9 @@
 use super::correlation::FlowId;
 use crate::capture::content::Content;
 use crate::capture::read::{Captured, Keys};
-use crate::capture::recent::{Digest, Recent, digest};
 use crate::capture::text::line;
 use crate::support::Map;
+use crate::support::recent::{Digest, Recent, digest};
 use serde::Serialize;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;

@@ -6,8 +6,8 @@
 use super::tracker::{Row, SERVER};
 use crate::capture::content::Content;
 use crate::capture::read::{Captured, Hop, Keys};
-use crate::capture::recent::{Digest, Recent, digest};
 use crate::sip::{Message, Name, Via};
+use crate::support::recent::{Digest, Recent, digest};
 use std::net::SocketAddr;
 use std::sync::Arc;
 

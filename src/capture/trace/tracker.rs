@@ -6,8 +6,8 @@ use super::problems::{LateProblem, Problem, ProblemFinder};
 use crate::capture::content::Content;
 use crate::capture::floor::floor_label;
 use crate::capture::read::{Captured, CapturedFloor, Hop, Moment};
-use crate::capture::recent::{Digest, Recent, digest};
 use crate::capture::text::line;
+use crate::support::recent::{Digest, Recent, digest};
 use std::sync::Arc;
 
 /// A Call-ID that is silent while this many others pass may be forgotten, and begins a new flow.

@@ -7,7 +7,7 @@ mod story;
 mod talk;
 
 use super::Failure;
-use crate::capture::PcapWriter;
+use crate::runtime::PcapWriter;
 use crate::{Config, Endpoint, Server, Transport};
 use stage::Stage;
 use std::fs::File;

@@ -1,7 +1,7 @@
 //! The media side of a demo client: a socket for speech, and one for floor control.
 
 use crate::cli::Failure;
-use crate::floor::{Field, Kind, Packet};
+use crate::media::floor::{Field, Kind, Packet};
 use crate::sip::sdp::{self, Sdp};
 use crate::sip::{Body, BodyLimits, Message, Parts};
 use std::io;

@@ -1,9 +1,10 @@
 //! The demo's clients: sockets, just enough SIP to hold a dialog, and the ladder of what passes.
 
 use super::radio::Radio;
-use crate::capture::{Ladder, PcapWriter, label};
+use crate::capture::{Ladder, label};
 use crate::cli::Failure;
 use crate::config::Config;
+use crate::runtime::PcapWriter;
 use crate::sip::{Content, Headers, Message, Method, Name, Reply, StatusCode};
 use crate::support::{Map, Set};
 use std::fs::File;

@@ -3,7 +3,7 @@
 use super::requests;
 use super::stage::{Outcome, Stage};
 use crate::cli::Failure;
-use crate::floor::Kind;
+use crate::media::floor::Kind;
 use crate::sip::{Content, Message, Method, StatusCode};
 use std::time::{Duration, SystemTime};
 

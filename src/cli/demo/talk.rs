@@ -4,7 +4,7 @@ use super::radio::Channel;
 use super::stage::{Outcome, SERVER, Stage};
 use crate::capture::floor_label;
 use crate::cli::Failure;
-use crate::floor::{Kind, Packet};
+use crate::media::floor::{Kind, Packet};
 
 impl Stage<'_> {
     pub fn signal(&mut self, who: &'static str, kind: Kind) -> Outcome {

@@ -7,8 +7,8 @@ mod population;
 mod scenario;
 
 use super::{Failure, TOKEN_LIFETIME};
-use crate::identity::McpttId;
-use crate::token::Keys;
+use crate::body::identity::McpttId;
+use crate::directory::token::Keys;
 use folder::Folder;
 use load::Load;
 use population::{Population, User};

@@ -35,16 +35,16 @@ impl Population {
     }
 
     pub fn groups(self) -> impl ExactSizeIterator<Item = Group> {
-        (0..self.seats().div_ceil(GROUP_SIZE)).map(Group)
+        (0..self.group_members().div_ceil(GROUP_SIZE)).map(Group)
     }
 
     /// With an odd number of users, the last group is half full.
     pub fn full_groups(self) -> u32 {
-        self.seats() / GROUP_SIZE
+        self.group_members() / GROUP_SIZE
     }
 
     pub fn members(self, Group(group): Group) -> impl Iterator<Item = User> {
-        (group * GROUP_SIZE..self.seats().min((group + 1) * GROUP_SIZE)).map(move |seat| self.user(seat))
+        (group * GROUP_SIZE..self.group_members().min((group + 1) * GROUP_SIZE)).map(move |index| self.user(index))
     }
 
     /// The member who calls the group, and raises its alerts.
@@ -67,7 +67,7 @@ impl Population {
         std::array::from_fn(|index| (User(self.answering() + index as u32), User(index as u32)))
     }
 
-    fn seats(self) -> u32 {
+    fn group_members(self) -> u32 {
         self.0 * GROUPS_PER_USER
     }
 }

@@ -48,7 +48,7 @@ const RIGHTS_OF_USERS: &[(&str, &str)] = &[
 ];
 
 /// The rights that a group has for all its members or for none, and which it is if some have them.
-/// A call for help must get through, and a roster should not leak.
+/// A priority request must get through, and a roster should not leak.
 const RIGHTS_OF_ALL: &[(&str, &str, bool)] = &[
     ("emergency_calls", "allow-MCPTT-emergency-call", true),
     ("imminent_peril_calls", "allow-imminent-peril-call", true),

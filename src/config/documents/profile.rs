@@ -2,9 +2,9 @@
 
 use super::element::Element;
 use super::sheet::{Form, Sheet};
+use crate::body::identity::{GroupId, McpttId};
 use crate::config::problem::Remark;
 use crate::directory::Right;
-use crate::identity::{GroupId, McpttId};
 use toml::Value;
 
 pub(super) const NAMESPACE: &str = "urn:3gpp:mcptt:user-profile:1.0";
@@ -28,7 +28,7 @@ const LISTS: &[(&str, &str)] = &[
     ("functional_aliases", "OnNetwork/FunctionalAliasList/entry/uri-entry"),
 ];
 
-/// The entries that are the only target of a call for help, if their `entry-info` says so.
+/// The entries that are the only target of a priority request, if their `entry-info` says so.
 const DEDICATED: &[(&str, &str)] = &[
     ("emergency_recipient", "Common/PrivateCall/EmergencyCall/MCPTTPrivateRecipient/entry"),
     ("emergency_group", "Common/MCPTT-group-call/EmergencyCall/MCPTTGroupInitiation/entry"),
@@ -59,7 +59,9 @@ pub(super) fn translate(root: Element<'_>, sheet: &mut Sheet) -> Result<(), Rema
     sheet.set(root, "index", index);
     sheet.copy(root, SETTINGS)?;
     sheet.list(root, "allow", rights(root)?);
-    LISTS.iter().for_each(|(key, path)| sheet.texts(root, key, path));
+    for (key, path) in LISTS.iter() {
+        sheet.texts(root, key, path);
+    }
     sheet.list(root, "implicit_affiliations", implicit_affiliations(root));
     for (key, entry) in DEDICATED.iter().filter_map(|(key, path)| Some((key, root.find(path)?))) {
         if matches!(entry.attribute("entry-info"), Some("DedicatedGroup" | "UsePreConfigured")) {

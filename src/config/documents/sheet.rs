@@ -38,7 +38,9 @@ impl Sheet {
 
     pub fn list<'a>(&mut self, from: Element<'_>, key: &str, items: impl IntoIterator<Item = (Element<'a>, String)>) {
         self.line(from, format_args!("{key} = ["));
-        items.into_iter().for_each(|(from, item)| self.line(from, format_args!("{},", Value::from(item))));
+        for (from, item) in items {
+            self.line(from, format_args!("{},", Value::from(item)));
+        }
         self.line(from, "]");
     }
 
@@ -60,7 +62,9 @@ impl Sheet {
                     .filter(|time| !time.is_zero())
                     .map(|time| humantime::format_duration(time).to_string().into()),
             };
-            value.into_iter().for_each(|value| self.set(element, key, value));
+            if let Some(value) = value {
+                self.set(element, key, value);
+            }
         }
         Ok(())
     }

@@ -2,29 +2,29 @@
 //!
 //! Affiliation to a regroup is not kept here: it follows from these (see [`super::regroup`]).
 
-mod abroad;
 mod absent;
-mod guests;
+mod remote_groups;
+mod remote_members;
 
 use super::base::{
     Change, Client, ClientKey, Context, Kind, Rejection, Request, Saved, Sender, Subscriber, Topic, UnixTime, require,
 };
 use super::presence::{Effect, Publish};
+use crate::body::identity::{GroupId, McpttId, short_name};
 use crate::body::presence::{self, ClientStatus};
-use crate::dialog::{MAX_EXPIRES, Outcome, Publications, WatchEvent, WatchKey};
 use crate::directory::{Profile, Right};
-use crate::identity::{GroupId, McpttId, short_name};
-use crate::record::RestoreError;
+use crate::service::record::RestoreError;
+use crate::sip::dialog::{MAX_EXPIRES, Outcome, Publications, WatchEvent, WatchKey};
 use crate::sip::{Body, StatusCode};
 use crate::support::{Map, Set, Token};
-use abroad::{Abroad, Verdict};
-pub(super) use guests::Guests;
+use remote_groups::{RemoteGroups, Verdict};
+pub(super) use remote_members::RemoteMembers;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 use std::time::Instant;
 
 /// We cannot tell which of a partner's groups exist, so a client may ask for only so many.
-const MAX_ABROAD: usize = 256;
+const MAX_REMOTE_GROUPS: usize = 256;
 
 #[derive(Debug, Default)]
 pub(super) struct Affiliations {
@@ -32,8 +32,8 @@ pub(super) struct Affiliations {
     by_group: Map<GroupId, BTreeSet<ClientKey>>,
     /// They are granted for 68 years, so nothing watches them expire.
     publications: Publications<ClientKey>,
-    abroad: Abroad,
-    pub guests: Guests,
+    remote_groups: RemoteGroups,
+    pub remote_members: RemoteMembers,
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -73,7 +73,7 @@ impl Affiliations {
     }
 
     /// §9.2.2.2.3
-    pub fn publish(&mut self, cx: &mut Context, publish: &Publish<'_>) -> Result<(), Rejection> {
+    pub fn publish(&mut self, cx: &mut Context<'_>, publish: &Publish<'_>) -> Result<(), Rejection> {
         let sender = publish.sender(cx, &self.publications)?;
         let user = publish
             .request
@@ -83,8 +83,8 @@ impl Affiliations {
             Some(sender.client)
         } else {
             require(&sender, Right::AffiliateOtherUsers, None)?;
-            match (publish.client_id(), cx.clients.of_user(&user)) {
-                (Some(id), _) => cx.clients.find(&user, id),
+            match (publish.client_id(), cx.clients().of_user(&user)) {
+                (Some(id), _) => cx.clients().find(&user, id),
                 (None, [only]) => Some(*only),
                 (None, clients) => publish.tagged(&self.publications).filter(|tagged| clients.contains(tagged)),
             }
@@ -102,7 +102,7 @@ impl Affiliations {
     }
 
     /// §9.2.2.2.4
-    pub fn subscribe(cx: &mut Context, request: &Request<'_>, sender: &Sender) -> Result<(), Rejection> {
+    pub fn subscribe(cx: &mut Context<'_>, request: &Request<'_>, sender: &Sender) -> Result<(), Rejection> {
         let user = request.served_user(sender).and_then(|id| cx.user(&id));
         let user =
             user.ok_or_else(|| Rejection::new(StatusCode::Forbidden, "mcptt-request-uri names no user or group"))?;
@@ -115,15 +115,16 @@ impl Affiliations {
     /// The body of a NOTIFY (§9.2.2.2.5). `regroups` gives those that a client is in.
     pub fn status(
         &self,
-        cx: &Context,
+        cx: &Context<'_>,
         user: &McpttId,
         to: &Subscriber,
         cause: Option<&str>,
         regroups: impl Fn(ClientKey) -> Vec<GroupId>,
     ) -> Body {
-        let shown = |key: &ClientKey| to.filter.client.as_ref().is_none_or(|only| *only == cx.clients[*key].binding.id);
+        let shown =
+            |key: &ClientKey| to.filter.client.as_ref().is_none_or(|only| *only == cx.clients()[*key].binding.id);
         let clients: Vec<(ClientKey, Vec<GroupId>)> =
-            cx.clients.of_user(user).iter().copied().filter(shown).map(|key| (key, regroups(key))).collect();
+            cx.clients().of_user(user).iter().copied().filter(shown).map(|key| (key, regroups(key))).collect();
         let tuples = clients.iter().map(|(key, regroups)| {
             let affiliated = self.of_client(*key).iter().chain(regroups).map(|group| (group.as_str(), "affiliated"));
             let affiliating = self
@@ -134,7 +135,7 @@ impl Affiliations {
                 .map(|group| (group.as_str(), "affiliating"));
             let expires = self.publications.get(*key).map_or(cx.after_seconds(MAX_EXPIRES), |(_, expires)| expires);
             ClientStatus {
-                client: cx.clients[*key].binding.id.as_str(),
+                client: cx.clients()[*key].binding.id.as_str(),
                 groups: affiliated.chain(affiliating).collect(),
                 expires: cx.wall_time(expires),
             }
@@ -143,39 +144,40 @@ impl Affiliations {
     }
 
     /// Whether one more affiliation would be within N2.
-    pub fn has_room(&self, cx: &Context, client: ClientKey, group: &GroupId) -> bool {
+    pub fn has_room(&self, cx: &Context<'_>, client: ClientKey, group: &GroupId) -> bool {
         let counted = self.counted(cx, client, |_| true);
-        counted.contains(group) || cx.clients[client].profile.max_affiliations.is_none_or(|limit| counted.len() < limit)
+        counted.contains(group)
+            || cx.clients()[client].profile.max_affiliations.is_none_or(|limit| counted.len() < limit)
     }
 
     /// §9.2.2.2.12: affiliation by a call or an alert, or its undoing. N2 is for the caller to judge.
-    pub fn set_implicit(&mut self, cx: &mut Context, client: ClientKey, group: &GroupId, affiliated: bool) {
+    pub fn set_implicit(&mut self, cx: &mut Context<'_>, client: ClientKey, group: &GroupId, affiliated: bool) {
         let others = self.wanted(client).filter(|other| *other != group);
         let wanted = others.chain(affiliated.then_some(group)).cloned().collect();
-        if cx.clients.get(client).is_some() && self.want(cx, client, wanted) {
+        if cx.clients().get(client).is_some() && self.want(cx, client, wanted) {
             self.save(cx, client);
         }
     }
 
     /// §9.2.2.2.15: adds the groups that the client's profile names.
-    pub fn on_authorised(&mut self, cx: &mut Context, client: ClientKey) {
-        let wanted = self.wanted(client).chain(&cx.clients[client].profile.implicit_affiliations).cloned().collect();
+    pub fn on_authorised(&mut self, cx: &mut Context<'_>, client: ClientKey) {
+        let wanted = self.wanted(client).chain(&cx.clients()[client].profile.implicit_affiliations).cloned().collect();
         if self.request(cx, client, wanted) {
             self.save(cx, client);
         }
     }
 
     /// TS 23.379 §10.1: what came with the old profile goes. Only the net result is announced.
-    pub fn on_profile_changed(&mut self, cx: &mut Context, client: ClientKey) {
-        self.request(cx, client, cx.clients[client].profile.implicit_affiliations.clone());
+    pub fn on_profile_changed(&mut self, cx: &mut Context<'_>, client: ClientKey) {
+        self.request(cx, client, cx.clients()[client].profile.implicit_affiliations.clone());
         self.save(cx, client);
     }
 
     /// After a reload, a client loses the groups that it is no member of, and gains those that its
     /// profile did not name `before`, and new temporary ones.
-    pub fn review(&mut self, cx: &mut Context, client: ClientKey, before: &Profile) {
-        let implicit = cx.clients[client].profile.implicit_affiliations.iter();
-        let temporary = cx.config.directory.temporary.get(&cx.clients[client].user.id).iter();
+    pub fn review(&mut self, cx: &mut Context<'_>, client: ClientKey, before: &Profile) {
+        let implicit = cx.clients()[client].profile.implicit_affiliations.iter();
+        let temporary = cx.directory().temporary.get(&cx.clients()[client].user.id).iter();
         let added = implicit
             .filter(|group| !before.implicit_affiliations.contains(group))
             .chain(temporary.filter(|group| !self.of_client(client).contains(group)));
@@ -188,63 +190,67 @@ impl Affiliations {
         }
     }
 
-    pub fn on_logged_off(&mut self, cx: &mut Context, key: ClientKey, client: &Client) {
+    pub fn on_logged_off(&mut self, cx: &mut Context<'_>, key: ClientKey, client: &Client) {
         if self.replace(cx, key, &client.user.id, Groups::default()) || self.publications.get(key).is_some() {
-            cx.journal.delete(Kind::Affiliation, client.record_key());
+            cx.journal().delete(Kind::Affiliation, client.record_key());
         }
         self.publications.remove(key);
         cx.touch(&Topic::Affiliations(client.user.id.clone()), None);
     }
 
-    pub fn on_outcome(&mut self, cx: &mut Context, label: Token, outcome: &Outcome) {
-        let verdict = self.abroad.on_outcome(cx, label, outcome);
-        verdict.into_iter().for_each(|verdict| self.apply(cx, &verdict));
+    pub fn on_outcome(&mut self, cx: &mut Context<'_>, label: Token, outcome: &Outcome) {
+        if let Some(verdict) = self.remote_groups.on_outcome(cx, label, outcome) {
+            self.apply(cx, &verdict);
+        }
     }
 
-    pub fn on_watch(&mut self, cx: &mut Context, key: WatchKey, event: &WatchEvent) {
-        let verdict = self.abroad.on_watch(cx, key, event);
-        verdict.into_iter().for_each(|verdict| self.apply(cx, &verdict));
+    pub fn on_watch(&mut self, cx: &mut Context<'_>, key: WatchKey, event: &WatchEvent) {
+        if let Some(verdict) = self.remote_groups.on_watch(cx, key, event) {
+            self.apply(cx, &verdict);
+        }
     }
 
     /// A partner takes a user to be affiliated to one of these groups, wrongly. A crash or a broken
     /// link has kept the de-affiliation from it.
-    pub fn correct_owner<'g>(&mut self, cx: &Context, user: &McpttId, groups: impl Iterator<Item = &'g GroupId>) {
-        let theirs = groups.filter(|group| cx.config.directory.home_of(group.as_str()).is_some());
-        theirs.take(MAX_ABROAD).for_each(|group| self.abroad.disclaim(cx, user, group));
+    pub fn correct_owner<'g>(&mut self, cx: &Context<'_>, user: &McpttId, groups: impl Iterator<Item = &'g GroupId>) {
+        let theirs = groups.filter(|group| cx.directory().home_of(group.as_str()).is_some());
+        for group in theirs.take(MAX_REMOTE_GROUPS) {
+            self.remote_groups.disclaim(cx, user, group);
+        }
     }
 
-    pub fn handle_timeout(&mut self, cx: &mut Context) {
-        self.abroad.handle_timeout(cx);
+    pub fn handle_timeout(&mut self, cx: &mut Context<'_>) {
+        self.remote_groups.handle_timeout(cx);
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.abroad.deadline()
+        self.remote_groups.deadline()
     }
 
     /// A membership that has left the configuration takes its affiliation with it. Partners are
     /// told again what our clients want, for we cannot know what they last heard.
     /// Gives the users who have lost an affiliation to the configuration meanwhile.
-    pub fn restore(&mut self, cx: &mut Context, saved: &mut Saved) -> Result<Vec<McpttId>, RestoreError> {
+    pub fn restore(&mut self, cx: &mut Context<'_>, saved: &mut Saved) -> Result<Vec<McpttId>, RestoreError> {
         let mut losers = Vec::new();
         for (record_key, Record { mut groups, publication }) in saved.take(Kind::Affiliation)? {
-            let Some(client) = cx.clients.find_by_record_key(&record_key) else {
-                cx.journal.delete(Kind::Affiliation, record_key);
+            let Some(client) = cx.clients().find_by_record_key(&record_key) else {
+                cx.journal().delete(Kind::Affiliation, record_key);
                 continue;
             };
             let count = groups.all().count();
             groups.affiliated.retain(|group| is_possible(cx, client, group));
-            groups.affiliating.retain(|group| cx.config.directory.home_of(group.as_str()).is_some());
+            groups.affiliating.retain(|group| cx.directory().home_of(group.as_str()).is_some());
             self.index(client, groups.clone());
-            self.tell_owners(cx, &cx.clients[client].user.id.clone(), groups.all());
+            self.tell_owners(cx, &cx.clients()[client].user.id.clone(), groups.all());
             if let Some((tag, expires)) = publication {
                 self.publications.put(client, tag, cx.instant(expires));
             }
             if groups.all().count() < count {
                 self.save(cx, client);
-                losers.push(cx.clients[client].user.id.clone());
+                losers.push(cx.clients()[client].user.id.clone());
             }
         }
-        self.guests.restore(cx, saved).map(|()| losers)
+        self.remote_members.restore(cx, saved).map(|()| losers)
     }
 
     fn wanted(&self, client: ClientKey) -> impl Iterator<Item = &GroupId> {
@@ -252,11 +258,11 @@ impl Affiliations {
     }
 
     /// The distinct groups of some of the clients of the same user.
-    fn counted(&self, cx: &Context, client: ClientKey, counts: impl Fn(ClientKey) -> bool) -> Set<GroupId> {
-        let clients = cx.clients.of_user(&cx.clients[client].user.id).iter().filter(|other| counts(**other));
+    fn counted(&self, cx: &Context<'_>, client: ClientKey, counts: impl Fn(ClientKey) -> bool) -> Set<GroupId> {
+        let clients = cx.clients().of_user(&cx.clients()[client].user.id).iter().filter(|other| counts(**other));
         clients
             .flat_map(|other| self.wanted(*other))
-            .filter(|group| !cx.config.directory.is_temporary(group))
+            .filter(|group| !cx.directory().is_temporary(group))
             .cloned()
             .collect()
     }
@@ -266,37 +272,39 @@ impl Affiliations {
     /// N2 counts the distinct groups of all the user's clients. An excess is trimmed, not refused:
     /// existing affiliations are kept, then new ones in the order given. The user's temporary groups
     /// are always in the set, and do not count.
-    fn request(&mut self, cx: &mut Context, client: ClientKey, mut wanted: Vec<GroupId>) -> bool {
+    fn request(&mut self, cx: &mut Context<'_>, client: ClientKey, mut wanted: Vec<GroupId>) -> bool {
         let (held, mut seen): (Set<&GroupId>, Set<GroupId>) = (self.wanted(client).collect(), Set::default());
-        let temporary = cx.config.directory.temporary.get(&cx.clients[client].user.id);
+        let temporary = cx.directory().temporary.get(&cx.clients()[client].user.id);
         seen.extend(temporary.iter().cloned());
         wanted.retain(|group| is_possible(cx, client, group) && seen.insert(group.clone()));
         wanted.sort_by_cached_key(|group| !held.contains(group));
-        let mut abroad = 0..MAX_ABROAD;
-        wanted.retain(|group| cx.config.directory.groups.contains_key(group) || abroad.next().is_some());
-        let limit = cx.clients[client].profile.max_affiliations.unwrap_or(usize::MAX);
+        let mut remote_groups = 0..MAX_REMOTE_GROUPS;
+        wanted.retain(|group| cx.directory().groups.contains_key(group) || remote_groups.next().is_some());
+        let limit = cx.clients()[client].profile.max_affiliations.unwrap_or(usize::MAX);
         let mut counted = self.counted(cx, client, |other| other != client);
         wanted.retain(|group| {
             let fits = held.contains(group) || counted.contains(group) || counted.len() < limit;
-            counted.extend(fits.then(|| group.clone()));
+            if fits {
+                counted.insert(group.clone());
+            }
             let outcome = if fits { "is granted" } else { "is over max_affiliations with" };
-            tracing::debug!("{} {outcome} {}", cx.clients[client].user, short_name(group.as_str()));
+            tracing::debug!("{} {outcome} {}", cx.clients()[client].user, short_name(group.as_str()));
             fits
         });
         wanted.extend_from_slice(temporary);
         self.want(cx, client, wanted)
     }
 
-    fn want(&mut self, cx: &mut Context, client: ClientKey, wanted: Vec<GroupId>) -> bool {
+    fn want(&mut self, cx: &mut Context<'_>, client: ClientKey, wanted: Vec<GroupId>) -> bool {
         let is_settled =
-            |group: &GroupId| cx.config.directory.groups.contains_key(group) || self.of_client(client).contains(group);
+            |group: &GroupId| cx.directory().groups.contains_key(group) || self.of_client(client).contains(group);
         let (affiliated, affiliating) = wanted.into_iter().partition(is_settled);
-        self.replace(cx, client, &cx.clients[client].user.id.clone(), Groups { affiliated, affiliating })
+        self.replace(cx, client, &cx.clients()[client].user.id.clone(), Groups { affiliated, affiliating })
     }
 
     /// What a partner has said of one user and one of its groups.
-    fn apply(&mut self, cx: &mut Context, Verdict { user, group, clients }: &Verdict) {
-        for client in cx.clients.of_user(user).to_vec() {
+    fn apply(&mut self, cx: &mut Context<'_>, Verdict { user, group, clients }: &Verdict) {
+        for client in cx.clients().of_user(user).to_vec() {
             let Some(mut groups) =
                 self.by_client.get(&client).filter(|groups| groups.all().any(|wanted| wanted == group)).cloned()
             else {
@@ -304,9 +312,9 @@ impl Affiliations {
             };
             groups.affiliating.retain(|other| other != group);
             groups.affiliated.retain(|other| other != group);
-            groups
-                .affiliated
-                .extend(clients.iter().any(|id| id == cx.clients[client].binding.id.as_str()).then(|| group.clone()));
+            if clients.iter().any(|id| id == cx.clients()[client].binding.id.as_str()) {
+                groups.affiliated.push(group.clone());
+            }
             if self.replace(cx, client, user, groups) {
                 self.save(cx, client);
             }
@@ -314,7 +322,7 @@ impl Affiliations {
     }
 
     /// Gives whether anything changed, and tells all whom that concerns.
-    fn replace(&mut self, cx: &mut Context, client: ClientKey, user: &McpttId, after: Groups) -> bool {
+    fn replace(&mut self, cx: &mut Context<'_>, client: ClientKey, user: &McpttId, after: Groups) -> bool {
         let before = self.index(client, after.clone());
         let differ = |a: &[GroupId], b: &[GroupId]| BTreeSet::from_iter(a) != BTreeSet::from_iter(b);
         let (affiliated, affiliating) =
@@ -329,7 +337,7 @@ impl Affiliations {
             BTreeSet::from_iter(before.all()).symmetric_difference(&after.all().collect()).copied(),
         );
         if affiliated {
-            cx.changes.push_back(Change::Affiliations {
+            cx.report(Change::Affiliations {
                 client,
                 user: user.clone(),
                 before: before.affiliated,
@@ -339,12 +347,12 @@ impl Affiliations {
         true
     }
 
-    fn tell_owners<'a>(&mut self, cx: &Context, user: &McpttId, groups: impl Iterator<Item = &'a GroupId>) {
-        for group in groups.filter(|group| cx.config.directory.home_of(group.as_str()).is_some()) {
+    fn tell_owners<'a>(&mut self, cx: &Context<'_>, user: &McpttId, groups: impl Iterator<Item = &'a GroupId>) {
+        for group in groups.filter(|group| cx.directory().home_of(group.as_str()).is_some()) {
             let wanting =
-                cx.clients.of_user(user).iter().filter(|client| self.wanted(**client).any(|wanted| wanted == group));
-            let clients = wanting.map(|client| cx.clients[*client].binding.id.clone()).collect();
-            self.abroad.update(cx, user, group, clients);
+                cx.clients().of_user(user).iter().filter(|client| self.wanted(**client).any(|wanted| wanted == group));
+            let clients = wanting.map(|client| cx.clients()[*client].binding.id.clone()).collect();
+            self.remote_groups.update(cx, user, group, clients);
         }
     }
 
@@ -369,12 +377,12 @@ impl Affiliations {
         before
     }
 
-    fn save(&self, cx: &mut Context, client: ClientKey) {
+    fn save(&self, cx: &mut Context<'_>, client: ClientKey) {
         let publication = self.publications.get(client).map(|(tag, expires)| (tag, cx.unix_time(expires)));
-        let key = cx.clients[client].record_key();
+        let key = cx.clients()[client].record_key();
         match (self.by_client.get(&client), publication) {
-            (None, None) => cx.journal.delete(Kind::Affiliation, key),
-            (groups, _) => cx.journal.put(
+            (None, None) => cx.journal().delete(Kind::Affiliation, key),
+            (groups, _) => cx.journal().put(
                 Kind::Affiliation,
                 key,
                 &Record { groups: groups.cloned().unwrap_or_default(), publication },
@@ -384,11 +392,11 @@ impl Affiliations {
 }
 
 /// Membership of a partner's group is for the partner to judge.
-fn is_possible(cx: &Context, client: ClientKey, group: &GroupId) -> bool {
-    let user = &cx.clients[client].user;
-    let (possible, obstacle) = match cx.config.directory.groups.get(group) {
+fn is_possible(cx: &Context<'_>, client: ClientKey, group: &GroupId) -> bool {
+    let user = &cx.clients()[client].user;
+    let (possible, obstacle) = match cx.directory().groups.get(group) {
         Some(group) => (group.members.contains(&user.id), "not a member"),
-        None => (cx.config.directory.home_of(group.as_str()).is_some(), "no such group"),
+        None => (cx.directory().home_of(group.as_str()).is_some(), "no such group"),
     };
     if !possible {
         tracing::debug!("{user} is not affiliated to {}: {obstacle}", short_name(group.as_str()));

@@ -8,15 +8,15 @@ mod reg_event;
 mod register;
 
 use super::base::{Binding, Change, Client, ClientKey, Context, Kind, Rejection, Saved, Topic, UnixTime, Warning};
+use crate::body::identity::{ClientId, McpttId, PublicId};
 use crate::body::settings::{self, Settings};
 use crate::body::{Field, McpttInfo};
-use crate::dialog::Publications;
 use crate::directory::{ClientType, User};
-use crate::identity::{ClientId, McpttId, PublicId};
-use crate::net::Path;
-use crate::record::RestoreError;
+use crate::service::record::RestoreError;
+use crate::sip::dialog::Publications;
+use crate::sip::flow::Path;
 use crate::sip::{Body, Message, Name, StatusCode};
-use crate::support::{Token, earliest};
+use crate::support::Token;
 use reg_event::RegEvents;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -44,9 +44,9 @@ struct ClientRecord {
 
 impl Authorisation {
     /// The body of a poc-settings NOTIFY (§7.3.6).
-    pub fn settings_of(cx: &Context, user: &McpttId) -> Body {
-        settings::write(cx.clients.of_user(user).iter().map(|key| {
-            let binding = &cx.clients[*key].binding;
+    pub fn settings_of(cx: &Context<'_>, user: &McpttId) -> Body {
+        settings::write(cx.clients().of_user(user).iter().map(|key| {
+            let binding = &cx.clients()[*key].binding;
             (
                 binding.id.as_str(),
                 Settings { answer_mode: binding.answer_mode, profile_index: Some(binding.profile_index) },
@@ -54,12 +54,13 @@ impl Authorisation {
         }))
     }
 
-    pub fn handle_timeout(&mut self, cx: &mut Context) {
-        while let Some((identity, device)) = cx.registrations.pop_expired(cx.now()) {
+    pub fn handle_timeout(&mut self, cx: &mut Context<'_>) {
+        let now = cx.now();
+        while let Some((identity, device)) = cx.registrations_mut().pop_expired(now) {
             self.deregister(cx, &identity, Some(&device), "its registration expired");
         }
         while let Some(key) = self.settings.pop_expired(cx.now()) {
-            let Client { user, profile, binding } = &cx.clients[key];
+            let Client { user, profile, binding } = &cx.clients()[key];
             if binding.registered_as.is_none() {
                 self.log_off(cx, key, "its publication expired");
             } else {
@@ -70,16 +71,16 @@ impl Authorisation {
         }
     }
 
-    pub fn deadline(&self, cx: &Context) -> Option<Instant> {
-        earliest([self.settings.deadline(), cx.registrations.deadline()])
+    pub fn deadline(&self) -> Option<Instant> {
+        self.settings.deadline()
     }
 
     /// A client whose user or profiles have left the configuration must log on again.
-    pub fn restore(&mut self, cx: &mut Context, saved: &mut Saved) -> Result<(), RestoreError> {
+    pub fn restore(&mut self, cx: &mut Context<'_>, saved: &mut Saved) -> Result<(), RestoreError> {
         register::restore(cx, saved)?;
         for (record_key, ClientRecord { user, mut binding, publication }) in saved.take(Kind::Client)? {
             let anchored = match &binding.registered_as {
-                Some(device) => cx.registrations.get(&binding.identity, device).is_some(),
+                Some(device) => cx.registrations().get(&binding.identity, device).is_some(),
                 None => publication.is_some(),
             };
             let client = cx.user(&user).filter(|_| anchored).and_then(|user| {
@@ -88,10 +89,10 @@ impl Authorisation {
                 Some(Client { profile: user.profile(binding.profile_index)?.clone(), user, binding })
             });
             let Some(client) = client else {
-                cx.journal.delete(Kind::Client, record_key);
+                cx.journal().delete(Kind::Client, record_key);
                 continue;
             };
-            let key = cx.clients.insert(client);
+            let key = cx.clients_mut().insert(client);
             if let Some((tag, expires)) = publication {
                 self.settings.put(key, tag, cx.instant(expires));
             }
@@ -100,8 +101,8 @@ impl Authorisation {
     }
 
     /// A client that logged on by a request without its User-Agent may show that in a later one.
-    pub fn note_user_agent(&mut self, cx: &mut Context, key: ClientKey, request: &Message) {
-        let Client { user, profile, binding } = &cx.clients[key];
+    pub fn note_user_agent(&mut self, cx: &mut Context<'_>, key: ClientKey, request: &Message) {
+        let Client { user, profile, binding } = &cx.clients()[key];
         if let Some(known) = client_type(request).filter(|known| *known > binding.client_type.unwrap_or_default()) {
             let binding = Binding { client_type: Some(known), ..binding.clone() };
             self.update(cx, key, Client { user: user.clone(), profile: profile.clone(), binding });
@@ -110,8 +111,8 @@ impl Authorisation {
     }
 
     /// After a reload, a client keeps its profile if it can, and else falls back to the pre-selected one.
-    pub fn review(&mut self, cx: &mut Context, key: ClientKey) {
-        let Client { user, binding, .. } = &cx.clients[key];
+    pub fn review(&mut self, cx: &mut Context<'_>, key: ClientKey) {
+        let Client { user, binding, .. } = &cx.clients()[key];
         let active = binding.profile_index;
         let found = cx.user(&user.id).and_then(|user| {
             let index = user.profile(active).map(|_| active).or_else(|| user.preselected())?;
@@ -119,7 +120,7 @@ impl Authorisation {
         });
         match found {
             None => self.log_off(cx, key, "its user is removed or disabled"),
-            Some((profile, user, index)) if index == active => cx.clients.refresh(key, user, profile),
+            Some((profile, user, index)) if index == active => cx.clients_mut().refresh(key, user, profile),
             Some((profile, user, profile_index)) => {
                 let binding = Binding { profile_index, ..binding.clone() };
                 self.update(cx, key, Client { user, profile, binding });
@@ -131,7 +132,7 @@ impl Authorisation {
     /// §7.3.3, steps 2 and 3. The token is verified first, so that a stranger cannot learn how
     /// many clients a user has. `own` is the client's request, which the core may have enclosed in another.
     fn admit(
-        cx: &Context,
+        cx: &Context<'_>,
         own: &Message,
         info: &McpttInfo,
         identity: PublicId,
@@ -139,7 +140,7 @@ impl Authorisation {
     ) -> Result<Admitted, Rejection> {
         let failed = |reason: String| Rejection::forbidden(Warning::AuthorisationFailed, reason);
         let token = info.text(Field::AccessToken).unwrap_or_default();
-        let id = cx.config.keys.verify(token, cx.wall_time(cx.now())).map_err(|error| failed(error.to_string()))?;
+        let id = cx.settings().keys.verify(token, cx.wall_time(cx.now())).map_err(|error| failed(error.to_string()))?;
         let user = cx.user(&id).ok_or_else(|| failed(format!("the token is for {id}, who is not configured")))?;
         let preselected = user.preselected().ok_or_else(|| failed(format!("{user} has no enabled profile")))?;
         let client_id = info
@@ -147,9 +148,9 @@ impl Authorisation {
             .and_then(ClientId::parse)
             .ok_or_else(|| failed("the token comes without a client ID".into()))?;
 
-        let existing = cx.clients.find(&user.id, client_id.as_str());
-        let rank = cx.clients.next_rank();
-        let binding = match existing.map(|key| cx.clients[key].binding.clone()) {
+        let existing = cx.clients().find(&user.id, client_id.as_str());
+        let rank = cx.clients().next_rank();
+        let binding = match existing.map(|key| cx.clients()[key].binding.clone()) {
             Some(old) => Binding {
                 registered_as: old.registered_as.filter(|_| old.identity == identity),
                 identity,
@@ -174,8 +175,8 @@ impl Authorisation {
             .profile(binding.profile_index)
             .ok_or_else(|| failed(format!("{user} has no enabled profile")))?
             .clone();
-        let limit = profile.max_clients.unwrap_or(cx.config.service.max_clients.0);
-        if existing.is_none() && cx.clients.of_user(&user.id).len() >= limit {
+        let limit = profile.max_clients.unwrap_or(cx.settings().service.max_clients);
+        if existing.is_none() && cx.clients().of_user(&user.id).len() >= limit {
             return Err(Rejection::warned(
                 StatusCode::BusyHere,
                 Warning::TooManyAuthorisations,
@@ -186,11 +187,11 @@ impl Authorisation {
     }
 
     /// §7.3.3, step 4. The caller [saves](Self::save) the client.
-    fn bind(&mut self, cx: &mut Context, Admitted { client, existing }: Admitted) -> ClientKey {
+    fn bind(&mut self, cx: &mut Context<'_>, Admitted { client, existing }: Admitted) -> ClientKey {
         let (identity, id) = (&client.binding.identity, &client.binding.id);
-        let at_identity = cx.clients.at_identity(identity).iter().copied();
+        let at_identity = cx.clients().at_identity(identity).iter().copied();
         if let Some(predecessor) =
-            at_identity.filter(|key| Some(*key) != existing).find(|key| cx.clients[*key].binding.id == *id)
+            at_identity.filter(|key| Some(*key) != existing).find(|key| cx.clients()[*key].binding.id == *id)
         {
             self.log_off(cx, predecessor, "another user logged on at the device");
         }
@@ -202,40 +203,43 @@ impl Authorisation {
             None => {
                 tracing::debug!(user = client.user.id.as_str(), client = id.as_str(), "logged on");
                 cx.touch(&Topic::Settings(client.user.id.clone()), None);
-                cx.clients.insert(client)
+                cx.clients_mut().insert(client)
             }
         };
-        cx.changes.push_back(Change::Authorised { client: key, first: existing.is_none() });
+        cx.report(Change::Authorised { client: key, first: existing.is_none() });
         key
     }
 
-    fn update(&mut self, cx: &mut Context, key: ClientKey, client: Client) {
-        let (old, new) = (&cx.clients[key].binding, &client.binding);
-        if old.profile_index != new.profile_index {
-            cx.changes.push_back(Change::ProfileChanged(key));
+    fn update(&mut self, cx: &mut Context<'_>, key: ClientKey, client: Client) {
+        let (old, new) = (&cx.clients()[key].binding, &client.binding);
+        let (profile_changes, mode_changes) =
+            (old.profile_index != new.profile_index, old.answer_mode != new.answer_mode);
+        if profile_changes {
+            cx.report(Change::ProfileChanged(key));
         }
-        if (old.profile_index, old.answer_mode) != (new.profile_index, new.answer_mode) {
+        if profile_changes || mode_changes {
             cx.touch(&Topic::Settings(client.user.id.clone()), None);
         }
-        cx.clients.replace(key, client);
+        cx.clients_mut().replace(key, client);
     }
 
     /// §7.3.5
-    fn log_off(&mut self, cx: &mut Context, key: ClientKey, why: &str) {
-        let Some(client) = cx.clients.remove(key) else { return };
+    fn log_off(&mut self, cx: &mut Context<'_>, key: ClientKey, why: &str) {
+        let Some(client) = cx.clients_mut().remove(key) else { return };
         tracing::debug!(user = client.user.id.as_str(), client = client.binding.id.as_str(), "logged off: {why}");
         self.settings.remove(key);
-        cx.journal.delete(Kind::Client, client.record_key());
+        cx.journal().delete(Kind::Client, client.record_key());
         cx.touch(&Topic::Settings(client.user.id.clone()), None);
         cx.end_subscriptions_of(key, None);
-        cx.changes.push_back(Change::LoggedOff(key, Box::new(client)));
+        cx.report(Change::LoggedOff(key, Box::new(client)));
     }
 
-    fn save(&self, cx: &mut Context, key: ClientKey) {
-        let client = &cx.clients[key];
+    fn save(&self, cx: &mut Context<'_>, key: ClientKey) {
+        let client = &cx.clients()[key];
         let publication = self.settings.get(key).map(|(tag, expires)| (tag, cx.unix_time(expires)));
         let record = ClientRecord { user: client.user.id.clone(), binding: client.binding.clone(), publication };
-        cx.journal.put(Kind::Client, client.record_key(), &record);
+        let record_key = client.record_key();
+        cx.journal().put(Kind::Client, record_key, &record);
     }
 }
 
@@ -244,6 +248,6 @@ fn client_type(request: &Message) -> Option<ClientType> {
 }
 
 /// The body of the 200 to a user who is now logged on more than once (§7.3.2, §7.3.3).
-fn multiple_devices(cx: &Context, user: &Arc<User>) -> Option<Body> {
-    (cx.clients.of_user(&user.id).len() > 1).then(|| McpttInfo::new().with(Field::MultipleDevices, true).to_body())
+fn multiple_devices(cx: &Context<'_>, user: &Arc<User>) -> Option<Body> {
+    (cx.clients().of_user(&user.id).len() > 1).then(|| McpttInfo::new().with(Field::MultipleDevices, true).to_body())
 }

@@ -4,27 +4,27 @@
 use super::{Authorisation, multiple_devices};
 use crate::body::Field;
 use crate::body::settings::{self, Settings};
-use crate::dialog::MAX_EXPIRES;
 use crate::service::base::{
     Client, ClientKey, Context, Rejection, Request, Sender, Topic, Warning, asserted_identities,
 };
+use crate::sip::dialog::MAX_EXPIRES;
 use crate::sip::{Name, Reply, StatusCode};
 
 impl Authorisation {
-    pub fn publish(&mut self, cx: &mut Context, request: &Request<'_>) -> Result<(), Rejection> {
+    pub fn publish(&mut self, cx: &mut Context<'_>, request: &Request<'_>) -> Result<(), Rejection> {
         let seconds = request.message.number(Name::Expires)?.unwrap_or(MAX_EXPIRES).min(MAX_EXPIRES);
         let mut reply = Reply::ok();
         let key = match (seconds, request.info().text(Field::AccessToken)) {
             (1.., Some(_)) => {
                 let key = self.authorise(cx, request)?;
-                reply.content.bodies.extend(multiple_devices(cx, &cx.clients[key].user));
+                reply.content.bodies.extend(multiple_devices(cx, &cx.clients()[key].user));
                 key
             }
             (1.., None) => self.change_settings(cx, request)?,
             (0, _) => self.publisher(cx, request)?,
         };
         self.note_user_agent(cx, key, request.message);
-        let seconds = seconds.min(cx.clients.abilities(&[key]).max_expires.unwrap_or(seconds));
+        let seconds = seconds.min(cx.clients().abilities(&[key]).max_expires.unwrap_or(seconds));
         let tag = cx.token();
         cx.reply(request.incoming.key, &reply.header(Name::Expires, seconds).header(Name::SipETag, tag));
         if seconds == 0 {
@@ -36,7 +36,7 @@ impl Authorisation {
         Ok(())
     }
 
-    pub fn subscribe(cx: &mut Context, request: &Request<'_>) -> Result<(), Rejection> {
+    pub fn subscribe(cx: &mut Context<'_>, request: &Request<'_>) -> Result<(), Rejection> {
         let sender = request.sender(cx)?;
         if request.served_user(&sender).as_ref() != Some(&sender.user.id) {
             return Err(Rejection::new(StatusCode::Forbidden, "users see only their own service settings"));
@@ -45,7 +45,7 @@ impl Authorisation {
     }
 
     /// §7.3.3
-    fn authorise(&mut self, cx: &mut Context, request: &Request<'_>) -> Result<ClientKey, Rejection> {
+    fn authorise(&mut self, cx: &mut Context<'_>, request: &Request<'_>) -> Result<ClientKey, Rejection> {
         let settings = read_settings(request, request.info().text(Field::ClientId).unwrap_or_default())?;
         let identity =
             asserted_identities(request.message).min_by_key(|identity| identity.as_str().starts_with("tel:"));
@@ -72,9 +72,9 @@ impl Authorisation {
     }
 
     /// §7.3.4. The index is checked before the 200, so that a failure can be reported.
-    fn change_settings(&mut self, cx: &mut Context, request: &Request<'_>) -> Result<ClientKey, Rejection> {
+    fn change_settings(&mut self, cx: &mut Context<'_>, request: &Request<'_>) -> Result<ClientKey, Rejection> {
         let key = self.publisher(cx, request)?;
-        let Client { user, profile, binding } = &cx.clients[key];
+        let Client { user, profile, binding } = &cx.clients()[key];
         let Some(settings) = read_settings(request, binding.id.as_str())? else {
             return match request.message.header(Name::SipIfMatch) {
                 Some(_) => Ok(key),
@@ -89,18 +89,18 @@ impl Authorisation {
             )
         })?;
         if client.binding.profile_index != binding.profile_index {
-            client.binding.rank = cx.clients.next_rank();
+            client.binding.rank = cx.clients().next_rank();
         }
         self.update(cx, key, client);
         Ok(key)
     }
 
     /// The client that a PUBLISH without a token speaks for.
-    fn publisher(&self, cx: &Context, request: &Request<'_>) -> Result<ClientKey, Rejection> {
+    fn publisher(&self, cx: &Context<'_>, request: &Request<'_>) -> Result<ClientKey, Rejection> {
         let named = request.info().text(Field::ClientId);
         let tagged = self.tagged(request);
         let owner = tagged.as_ref().ok().copied().flatten();
-        let sender = Sender::of(cx, request.incoming, named.or(owner.map(|key| cx.clients[key].binding.id.as_str())));
+        let sender = Sender::of(cx, request.incoming, named.or(owner.map(|key| cx.clients()[key].binding.id.as_str())));
         let sender = sender.ok().filter(|sender| request.served_user(sender).as_ref() == Some(&sender.user.id));
         let is_change = request.bodies.parts.get(settings::MEDIA_TYPE).is_some()
             && request.message.number(Name::Expires)? != Some(0);

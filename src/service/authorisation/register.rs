@@ -1,13 +1,13 @@
 //! Third-party REGISTER (TS 24.229 §5.4.1.7, TS 24.379 §7.3.2).
 
 use super::{Authorisation, multiple_devices};
+use crate::body::identity::PublicId;
 use crate::body::{Field, McpttInfo};
-use crate::dialog::{MAX_EXPIRES, Route};
-use crate::identity::PublicId;
-use crate::record::RestoreError;
 use crate::service::base::{
     Bodies, Change, Context, Device, Kind, Registration, Rejection, Request, Saved, UnixTime, has_mcptt_tags,
 };
+use crate::service::record::RestoreError;
+use crate::sip::dialog::{MAX_EXPIRES, Route};
 use crate::sip::{Address, Message, Method, Name, ParseError, Reply, number};
 use serde::{Deserialize, Serialize};
 
@@ -30,7 +30,7 @@ struct Enclosed {
 }
 
 impl Authorisation {
-    pub fn register(&mut self, cx: &mut Context, request: &Request<'_>) -> Result<(), Rejection> {
+    pub fn register(&mut self, cx: &mut Context<'_>, request: &Request<'_>) -> Result<(), Rejection> {
         let message = request.message;
         let identity =
             PublicId::parse(message.address(Name::To)?.uri().as_str()).ok_or(ParseError::Malformed(Name::To))?;
@@ -62,33 +62,35 @@ impl Authorisation {
     }
 
     /// Ends the registration of one device, or with `None` of all, and logs off what lived by it.
-    pub(super) fn deregister(&mut self, cx: &mut Context, identity: &PublicId, device: Option<&Device>, why: &str) {
+    pub(super) fn deregister(&mut self, cx: &mut Context<'_>, identity: &PublicId, device: Option<&Device>, why: &str) {
         let ended: Vec<Device> = cx
-            .registrations
+            .registrations()
             .of(identity)
             .map(|known| known.device.clone())
             .filter(|known| device.is_none_or(|device| device == known))
             .collect();
         let mut set = vec![identity.clone()];
         for device in &ended {
-            if let Some(registration) = cx.registrations.remove(identity, device) {
-                cx.journal.delete(Kind::Registration, registration.record_key());
+            if let Some(registration) = cx.registrations_mut().remove(identity, device) {
+                cx.journal().delete(Kind::Registration, registration.record_key());
                 set.extend(registration.associated);
             }
         }
-        set.iter().for_each(|member| self.log_off_device(cx, member, (member == identity).then_some(&ended[..]), why));
+        for member in set.iter() {
+            self.log_off_device(cx, member, (member == identity).then_some(&ended[..]), why);
+        }
         self.reg_events.release(cx, identity);
     }
 
     /// A client that logged on by PUBLISH is not known to be one device or another, so it stays
     /// until no registration of its identity claims MCPTT.
-    fn log_off_device(&mut self, cx: &mut Context, identity: &PublicId, ended: Option<&[Device]>, why: &str) {
+    fn log_off_device(&mut self, cx: &mut Context<'_>, identity: &PublicId, ended: Option<&[Device]>, why: &str) {
         let remaining = cx
-            .registrations
+            .registrations()
             .covering(identity)
             .any(|registration| registration.claims_mcptt || registration.contact.is_none());
-        for key in cx.clients.at_identity(identity).to_vec() {
-            let gone = match &cx.clients[key].binding.registered_as {
+        for key in cx.clients().at_identity(identity).to_vec() {
+            let gone = match &cx.clients()[key].binding.registered_as {
                 Some(device) => ended.is_some_and(|ended| ended.contains(device)),
                 None => !remaining,
             };
@@ -101,7 +103,7 @@ impl Authorisation {
     /// Creates or refreshes a registration. Gives the body of the 200, if it has one.
     fn renew(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<'_>,
         request: &Request<'_>,
         identity: PublicId,
         device: Device,
@@ -121,11 +123,11 @@ impl Authorisation {
         if !contact.uri().is_sip() {
             return Err(ParseError::Malformed(Name::Contact).into());
         }
-        let previous = cx.registrations.get(&identity, &device).cloned();
-        if previous.is_none() && cx.registrations.len() >= cx.config.limits.registrations.0 {
+        let previous = cx.registrations().get(&identity, &device).cloned();
+        if previous.is_none() && cx.registrations().len() >= cx.settings().limits.registrations {
             return Err(Rejection::at_limit("registrations"));
         }
-        if previous.is_none() && cx.registrations.of(&identity).count() >= MAX_DEVICES {
+        if previous.is_none() && cx.registrations().of(&identity).count() >= MAX_DEVICES {
             return Err(Rejection::overloaded(format!("{identity} has {MAX_DEVICES} devices")));
         }
         let admitted = own
@@ -149,9 +151,9 @@ impl Authorisation {
         let lost_tags = claimed && !registration.claims_mcptt;
         let expires = cx.after_seconds(seconds);
         let record = RegistrationRecord { registration, expires: cx.unix_time(expires) };
-        cx.journal.put(Kind::Registration, record.registration.record_key(), &record);
+        cx.journal().put(Kind::Registration, record.registration.record_key(), &record);
         self.reg_events.watch(cx, &record.registration, seconds);
-        cx.registrations.put(record.registration, expires);
+        cx.registrations_mut().put(record.registration, expires);
 
         if lost_tags {
             self.log_off_device(
@@ -161,17 +163,14 @@ impl Authorisation {
                 "it registered without the MCPTT tags",
             );
         }
-        let reachable = cx
-            .clients
-            .at_identity(&identity)
-            .iter()
-            .map(|client| Change::Available(cx.clients[*client].user.id.clone()));
-        cx.changes.extend(reachable);
+        for client in cx.clients().at_identity(&identity).to_vec() {
+            cx.report(Change::Available(cx.clients()[client].user.id.clone()));
+        }
         let Some(mut admitted) = admitted else { return Ok(None) };
         admitted.client.binding.registered_as = Some(device);
         let key = self.bind(cx, admitted);
         self.save(cx, key);
-        Ok(multiple_devices(cx, &cx.clients[key].user))
+        Ok(multiple_devices(cx, &cx.clients()[key].user))
     }
 }
 
@@ -212,9 +211,10 @@ fn contact_of(register: &Message) -> Result<Option<Address<'_>>, ParseError> {
     }
 }
 
-pub(super) fn restore(cx: &mut Context, saved: &mut Saved) -> Result<(), RestoreError> {
+pub(super) fn restore(cx: &mut Context<'_>, saved: &mut Saved) -> Result<(), RestoreError> {
     for (_, RegistrationRecord { registration, expires }) in saved.take(Kind::Registration)? {
-        cx.registrations.put(registration, cx.instant(expires));
+        let expires = cx.instant(expires);
+        cx.registrations_mut().put(registration, expires);
     }
     Ok(())
 }

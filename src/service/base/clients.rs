@@ -1,10 +1,10 @@
 //! The clients that are logged on: each binds an MCPTT ID and a client ID to an IMS identity.
 
 use super::{Device, Sender};
+use crate::body::identity::{ClientId, McpttId, PublicId};
 use crate::body::settings::AnswerMode;
 use crate::directory::{Abilities, ClientType, Profile, User};
-use crate::identity::{ClientId, McpttId, PublicId};
-use crate::net::Path;
+use crate::sip::flow::Path;
 use crate::support::Index;
 use serde::{Deserialize, Serialize};
 use slotmap::SlotMap;

@@ -1,118 +1,102 @@
-//! What a procedure is handed: the stack, the directory, the clients, and the ways to act on them.
+//! What a procedure may read and do. State that it does not own it reaches only through these.
 
 use super::clients::Clients;
-use super::courier::Courier;
 use super::journal::Journal;
-use super::notices::Notices;
 use super::registrations::Registrations;
-use super::subscribers::Subscribers;
-use super::{Client, ClientKey, Member, Notice, Reach, Rejection, UnixTime};
-use crate::audit::AuditRecord;
-use crate::config::Config;
-use crate::dialog::{MAX_EXPIRES, Route, SessionKey, UserAgent};
-use crate::directory::User;
-use crate::floor::Floor;
-use crate::identity::{GroupId, McpttId, PublicId};
-use crate::service::call::{FloorKey, Floors};
-use crate::sip::{Content, Headers, Method, Name, Reply};
+use super::{
+    Change, ClientKey, Context, FloorKey, Floors, ICSI_TAG, MEDIA_TAG, Member, Notice, Reach, Rejection, UnixTime,
+};
+use crate::body::identity::{McpttId, PublicId};
+use crate::directory::{Directory, Settings, User};
+use crate::media::{
+    self,
+    floor::{Burst, Floor, Rank},
+};
+use crate::sip::dialog::{MAX_EXPIRES, SessionKey, Sessions, Watches};
+use crate::sip::transaction::ServerKey;
+use crate::sip::{Content, Headers, Method, Name, Reply, Stack};
 use crate::support::{Text, Token};
-use crate::transaction::ServerKey;
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
-
-pub(super) const ICSI: &str = "urn:urn-7:3gpp-service.ims.icsi.mcptt";
-const MEDIA_TAG: &str = "+g.3gpp.mcptt";
-const ICSI_TAG: &str = "+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt\"";
 
 /// With this many notices waiting, the server counts as overloaded.
 const MAX_BACKLOG: usize = 1_000_000;
 
-/// What one procedure tells the others. Each has already happened.
-#[derive(Debug)]
-pub(crate) enum Change {
-    /// A client was authorised, for the `first` time or again.
-    Authorised {
-        client: ClientKey,
-        first: bool,
-    },
-    LoggedOff(ClientKey, Box<Client>),
-    ProfileChanged(ClientKey),
-    /// The configured groups to which a client is affiliated.
-    Affiliations {
-        client: ClientKey,
-        user: McpttId,
-        before: Vec<GroupId>,
-        after: Vec<GroupId>,
-    },
-    /// A partner's user has affiliated to one of our groups, or has left it.
-    Guest {
-        user: McpttId,
-        group: GroupId,
-        affiliated: bool,
-    },
-    /// A member of a group or a regroup has affiliated, or has shown that it missed the news.
-    Joined(Member, GroupId),
-    Left(Member, GroupId),
-    RegroupEnded(GroupId),
-    /// The functional aliases that a user has active.
-    Aliases(McpttId),
-    /// A user who was busy or out of reach may now be able to take a call.
-    Available(McpttId),
-}
-
-#[derive(Debug)]
-pub(crate) struct Context {
-    pub config: Arc<Config>,
-    pub sip: UserAgent,
-    pub clients: Clients,
-    pub registrations: Registrations,
-    pub subscribers: Subscribers,
-    pub journal: Journal,
-    pub floors: Floors,
-    pub changes: VecDeque<Change>,
-    pub audited: VecDeque<AuditRecord>,
-    /// A moment by both clocks.
-    pub wall_clock: (Instant, SystemTime),
-    /// Whether input comes faster than the driver can hand it over.
-    pub is_behind: bool,
-    notices: Notices,
-    pub courier: Courier,
-    /// The header fields of every request that starts something.
-    initial_headers: Headers,
-    /// `core.entry`, as a Route URI.
-    pub(super) entry: Option<Arc<str>>,
-}
-
-impl Context {
-    pub fn new(config: Arc<Config>, sip: UserAgent, wall_time: SystemTime) -> Self {
-        let mut initial_headers = Headers::default();
-        initial_headers.push(Name::PAssertedIdentity, format_args!("<{}>", config.psi[0]));
-        initial_headers.push(Name::PAssertedService, ICSI);
-        for tag in [MEDIA_TAG, ICSI_TAG] {
-            initial_headers.push(Name::AcceptContact, format_args!("*;{tag};require;explicit"));
-        }
-        Self {
-            entry: entry_route(&config),
-            floors: Floors::new(&config),
-            config,
-            wall_clock: (sip.now(), wall_time),
-            sip,
-            clients: Clients::default(),
-            registrations: Registrations::default(),
-            subscribers: Subscribers::default(),
-            journal: Journal::default(),
-            changes: VecDeque::new(),
-            audited: VecDeque::new(),
-            is_behind: false,
-            notices: Notices::default(),
-            courier: Courier::default(),
-            initial_headers,
-        }
+impl<'a> Context<'a> {
+    pub fn settings(&self) -> &'a Settings {
+        self.settings
     }
 
-    pub fn set_config(&mut self, config: Arc<Config>) {
-        (self.entry, self.config) = (entry_route(&config), config);
+    pub fn directory(&self) -> &'a Directory {
+        &self.settings.directory
+    }
+
+    pub fn media(&self) -> &'a media::Settings {
+        &self.settings.media
+    }
+
+    pub fn clients(&self) -> &Clients {
+        &self.shared.clients
+    }
+
+    pub fn registrations(&self) -> &Registrations {
+        &self.shared.registrations
+    }
+
+    /// For service authorisation, which alone logs clients on and off.
+    pub fn clients_mut(&mut self) -> &mut Clients {
+        &mut self.shared.clients
+    }
+
+    pub fn registrations_mut(&mut self) -> &mut Registrations {
+        &mut self.shared.registrations
+    }
+
+    pub fn journal(&mut self) -> &mut Journal {
+        &mut self.shared.journal
+    }
+
+    pub fn floors(&self) -> &Floors {
+        &self.shared.floors
+    }
+
+    pub fn floors_mut(&mut self) -> &mut Floors {
+        &mut self.shared.floors
+    }
+
+    /// Tells the other procedures, once this one has finished.
+    pub fn report(&mut self, change: Change) {
+        self.shared.changes.push_back(change);
+    }
+
+    pub fn poll_change(&mut self) -> Option<Change> {
+        self.shared.changes.pop_front()
+    }
+
+    pub fn sip(&self) -> &Stack {
+        self.sip
+    }
+
+    /// For the dispatch of events. Procedures act through the narrower methods.
+    pub fn sip_mut(&mut self) -> &mut Stack {
+        self.sip
+    }
+
+    pub fn sessions(&mut self) -> Sessions<'_> {
+        self.sip.sessions()
+    }
+
+    pub fn watches(&mut self) -> Watches<'_> {
+        self.sip.watches()
+    }
+
+    pub fn remote_sdp(&self, leg: SessionKey) -> &[u8] {
+        self.sip.remote_sdp(leg)
+    }
+
+    /// Sends a PUBLISH, whose outcome is reported under `label`.
+    pub fn publish(&mut self, to: &Reach, content: &Content, label: Token) {
+        self.sip.send(Method::Publish, to.addressing(self.settings), content, Some(label));
     }
 
     pub fn now(&self) -> Instant {
@@ -122,7 +106,17 @@ impl Context {
     /// Acts on a call's floor, unless a call of higher priority has taken it.
     pub fn floor<T>(&mut self, key: FloorKey, act: impl FnOnce(&mut Floor<SessionKey>, Instant) -> T) -> Option<T> {
         let now = self.now();
-        self.floors.act(key, |floor| act(floor, now))
+        self.shared.floors.act(key, |floor| act(floor, now))
+    }
+
+    /// The speech port of a block for a new call, which may take it from one of lower rank.
+    pub fn take_port(&mut self, rank: Rank) -> Result<u16, Rejection> {
+        self.shared.floors.take_port(self.sip.now(), rank)
+    }
+
+    /// Gives the bursts that the call has not yet been told of.
+    pub fn close_floor(&mut self, key: FloorKey) -> Vec<Burst> {
+        self.shared.floors.close(self.sip.now(), key)
     }
 
     pub fn after_seconds(&self, seconds: u32) -> Instant {
@@ -130,7 +124,7 @@ impl Context {
     }
 
     pub fn wall_time(&self, at: Instant) -> SystemTime {
-        let (then, wall_time) = self.wall_clock;
+        let (then, wall_time) = self.shared.wall_clock;
         wall_time + at.saturating_duration_since(then) - then.saturating_duration_since(at)
     }
 
@@ -145,46 +139,47 @@ impl Context {
     }
 
     pub fn token(&mut self) -> Token {
-        self.sip.transactions().random().token()
+        self.sip.token()
     }
 
     pub fn user(&self, id: &McpttId) -> Option<Arc<User>> {
-        self.config.directory.users.get(id).cloned()
+        self.settings.directory.users.get(id).cloned()
     }
 
     pub fn is_overloaded(&self) -> bool {
-        self.is_behind || self.sip.is_overloaded() || self.notices.backlog() > MAX_BACKLOG
+        self.shared.is_behind || self.sip.is_overloaded() || self.shared.notices.backlog() > MAX_BACKLOG
     }
 
     pub fn reply(&mut self, request: ServerKey, reply: &Reply) {
-        self.sip.transactions().respond(request, reply);
+        self.sip.respond(request, reply);
     }
 
     pub fn refuse(&mut self, request: ServerKey, user: &str, rejection: Rejection) {
         let reply =
-            rejection.report(self.sip.transactions().call_id(request).unwrap_or_default(), user, &self.config.host);
+            rejection.report(self.sip.transactions().call_id(request).unwrap_or_default(), user, &self.settings.host);
         self.reply(request, &reply);
     }
 
     /// The clients bound to an identity, or else to another of its implicit registration set.
     pub fn clients_at(&self, identity: &PublicId) -> Vec<ClientKey> {
-        let bound = self.clients.at_identity(identity);
+        let bound = self.shared.clients.at_identity(identity);
         if !bound.is_empty() {
             return bound.to_vec();
         }
         let set = self
+            .shared
             .registrations
             .covering(identity)
             .flat_map(|registration| registration.associated.iter().chain([&registration.identity]));
-        set.flat_map(|member| self.clients.at_identity(member)).copied().collect()
+        set.flat_map(|member| self.shared.clients.at_identity(member)).copied().collect()
     }
 
     /// Adds what each request to a user carries (TS 24.379 §6.3.2.2.3, TS 24.229 §5.7.3).
     pub fn initial(&mut self, content: Content) -> Content {
         let mut headers = Headers::with_capacity(512);
-        headers.extend(&self.initial_headers);
+        headers.extend(&self.shared.initial_headers);
         let icid = self.token();
-        headers.push(Name::PChargingVector, ("icid-value=", icid, ";orig-ioi=", &self.config.host));
+        headers.push(Name::PChargingVector, ("icid-value=", icid, ";orig-ioi=", &self.settings.host));
         headers.extend(&content.headers);
         Content { headers, ..content }
     }
@@ -192,30 +187,22 @@ impl Context {
     /// Sends a MESSAGE now. With a `label`, its outcome is reported.
     pub fn message(&mut self, to: &Reach, content: Content, label: Option<Token>) {
         let content = self.initial(content);
-        self.sip.send(Method::Message, to.addressing(&self.config), &content, label);
+        self.sip.send(Method::Message, to.addressing(self.settings), &content, label);
     }
 
     /// Sends a MESSAGE to each recipient, as soon as its turn comes.
     pub fn announce(&mut self, recipients: Vec<Member>, notice: Notice) {
-        self.notices.push(recipients, notice);
-    }
-
-    pub fn has_notices_ready(&self) -> bool {
-        self.notices.is_ready(self.sip.is_overloaded())
+        self.shared.notices.push(recipients, notice);
     }
 
     pub fn send_notices(&mut self, count: usize) {
-        let mut notices = std::mem::take(&mut self.notices);
+        let mut notices = std::mem::take(&mut self.shared.notices);
         notices.send(self, count);
-        self.notices = notices;
+        self.shared.notices = notices;
     }
 }
 
-fn entry_route(config: &Config) -> Option<Arc<str>> {
-    Some(Route::loose(&crate::sip::Uri::parse(&config.core.entry.as_ref()?.0).ok()?))
-}
-
 /// Our Contact in a call: its session identity (TS 24.379 §4.5), which says nothing of who is in it.
-pub(crate) fn focus_contact(config: &Config, session: Token) -> String {
-    (("<", &config.contact, ";gr=", session, ">;"), MEDIA_TAG, ";", ICSI_TAG, ";isfocus").joined()
+pub(crate) fn focus_contact(settings: &Settings, session: Token) -> String {
+    (("<", &settings.contact, ";gr=", session, ">;"), MEDIA_TAG, ";", ICSI_TAG, ";isfocus").joined()
 }

@@ -1,6 +1,6 @@
 //! Short-lived permissions that belong to a user, such as to make a forwarded or transferred call.
 
-use crate::identity::McpttId;
+use crate::body::identity::McpttId;
 use crate::support::{Alarm, Index, Timers};
 use std::time::Instant;
 

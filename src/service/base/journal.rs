@@ -1,6 +1,6 @@
 //! The service's side of the store: records out, and records back after a restart.
 
-use crate::record::{Receipt, Record, RestoreError, Write};
+use crate::service::record::{Receipt, Record, RestoreError, Write};
 use crate::support::Map;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -18,7 +18,7 @@ pub(crate) enum Kind {
     Regroup,
     Cancelled,
     Delegation,
-    Guest,
+    RemoteUser,
     Emergency,
     Alert,
 }
@@ -35,7 +35,7 @@ impl Kind {
             Self::Regroup => "regroup",
             Self::Cancelled => "cancelled",
             Self::Delegation => "delegation",
-            Self::Guest => "guest",
+            Self::RemoteUser => "guest",
             Self::Emergency => "emergency",
             Self::Alert => "alert",
         }

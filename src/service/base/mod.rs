@@ -2,13 +2,16 @@
 //! tell many clients, and how to keep state.
 
 mod audit;
+mod change;
 mod clients;
 mod context;
-mod courier;
-mod errand;
 mod expiring;
+mod floors;
 mod journal;
+mod message_kind;
 mod notices;
+mod partner_notices;
+mod ports;
 mod reach;
 mod registrations;
 mod rejection;
@@ -17,11 +20,14 @@ mod retry;
 mod subscribers;
 mod warning;
 
+pub(super) use change::Change;
 pub(super) use clients::{Binding, Client, ClientKey};
-pub(super) use context::{Change, Context, focus_contact};
-pub(super) use errand::{Errand, Relayed};
+pub(super) use context::focus_contact;
 pub(super) use expiring::Expiring;
+pub(crate) use floors::FloorDrops;
+pub(super) use floors::{FloorEvent, FloorKey, Floors, Holder};
 pub(super) use journal::{Kind, Saved, UnixTime};
+pub(super) use message_kind::{MessageKind, Relayed};
 pub(super) use notices::Notice;
 pub(super) use reach::{Member, Party, Reach};
 pub(super) use registrations::{Device, Registration};
@@ -30,3 +36,128 @@ pub(super) use request::{Bodies, Request, Sender, asserted_identities, has_mcptt
 pub(super) use retry::Retry;
 pub(super) use subscribers::{Subscriber, Topic};
 pub(super) use warning::Warning;
+
+use super::audit::AuditRecord;
+use super::record::Write;
+use crate::directory::Settings;
+use crate::sip::dialog::Route;
+use crate::sip::{Headers, Name, Stack, Uri};
+use crate::support::earliest;
+use clients::Clients;
+use journal::Journal;
+use notices::Notices;
+use partner_notices::PartnerNotices;
+use registrations::Registrations;
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Instant, SystemTime};
+use subscribers::Subscribers;
+
+const ICSI: &str = "urn:urn-7:3gpp-service.ims.icsi.mcptt";
+const MEDIA_TAG: &str = "+g.3gpp.mcptt";
+const ICSI_TAG: &str = "+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt\"";
+
+/// What a procedure is lent while it handles one event.
+#[derive(Debug)]
+pub(super) struct Context<'a> {
+    settings: &'a Settings,
+    sip: &'a mut Stack,
+    shared: &'a mut Shared,
+}
+
+/// The state that belongs to no one procedure.
+#[derive(Debug)]
+pub(super) struct Shared {
+    clients: Clients,
+    registrations: Registrations,
+    subscribers: Subscribers,
+    journal: Journal,
+    floors: Floors,
+    changes: VecDeque<Change>,
+    audited: VecDeque<AuditRecord>,
+    /// A moment by both clocks.
+    wall_clock: (Instant, SystemTime),
+    /// Whether input comes faster than the driver can hand it over.
+    is_behind: bool,
+    notices: Notices,
+    partner_notices: PartnerNotices,
+    /// The header fields of every request that starts something.
+    initial_headers: Headers,
+    /// `core.entry`, as a Route URI.
+    entry: Option<Arc<str>>,
+}
+
+impl Shared {
+    pub fn new(settings: &Settings, now: Instant, wall_time: SystemTime) -> Self {
+        let mut initial_headers = Headers::default();
+        initial_headers.push(Name::PAssertedIdentity, format_args!("<{}>", settings.psi[0]));
+        initial_headers.push(Name::PAssertedService, ICSI);
+        for tag in [MEDIA_TAG, ICSI_TAG] {
+            initial_headers.push(Name::AcceptContact, format_args!("*;{tag};require;explicit"));
+        }
+        Self {
+            clients: Clients::default(),
+            registrations: Registrations::default(),
+            subscribers: Subscribers::default(),
+            journal: Journal::default(),
+            floors: Floors::new(&settings.media),
+            changes: VecDeque::new(),
+            audited: VecDeque::new(),
+            wall_clock: (now, wall_time),
+            is_behind: false,
+            notices: Notices::default(),
+            partner_notices: PartnerNotices::default(),
+            initial_headers,
+            entry: entry_route(settings),
+        }
+    }
+
+    pub fn lend<'a>(&'a mut self, settings: &'a Settings, sip: &'a mut Stack) -> Context<'a> {
+        Context { settings, sip, shared: self }
+    }
+
+    pub fn reconfigure(&mut self, settings: &Settings) {
+        self.entry = entry_route(settings);
+    }
+
+    pub fn set_behind(&mut self, is_behind: bool) {
+        self.is_behind = is_behind;
+    }
+
+    pub fn set_wall_clock(&mut self, now: Instant, wall_time: SystemTime) {
+        self.wall_clock = (now, wall_time);
+    }
+
+    pub fn floors_mut(&mut self) -> &mut Floors {
+        &mut self.floors
+    }
+
+    pub fn floor_drops(&self) -> FloorDrops {
+        self.floors.drops()
+    }
+
+    /// How many clients and registrations there are.
+    pub fn counts(&self) -> (usize, usize) {
+        (self.clients.len(), self.registrations.len())
+    }
+
+    pub fn has_notices_ready(&self, is_overloaded: bool) -> bool {
+        self.notices.is_ready(is_overloaded)
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        earliest([self.registrations.deadline(), self.floors.deadline(), self.partner_notices.deadline()])
+    }
+
+    pub fn poll_write(&mut self) -> Option<Write> {
+        self.journal.poll()
+    }
+
+    pub fn poll_audit(&mut self) -> Option<AuditRecord> {
+        self.audited.pop_front()
+    }
+}
+
+fn entry_route(settings: &Settings) -> Option<Arc<str>> {
+    Some(Route::loose(&Uri::parse(settings.core.entry.as_ref()?).ok()?))
+}

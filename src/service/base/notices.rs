@@ -1,10 +1,10 @@
 //! One MESSAGE to many. They are sent in slices, so that a large fan-out delays nothing else.
 
 use super::{Context, Member};
+use crate::body::identity::{McpttId, PublicId};
 use crate::body::{Field, McpttInfo, RegroupDocument};
-use crate::dialog::Route;
-use crate::identity::{McpttId, PublicId};
 use crate::sip::Content;
+use crate::sip::dialog::Route;
 use crate::support::Set;
 use std::collections::VecDeque;
 
@@ -62,9 +62,9 @@ impl Notices {
     }
 
     /// Sends up to `count` MESSAGEs.
-    pub(super) fn send(&mut self, cx: &mut Context, count: usize) {
+    pub(super) fn send(&mut self, cx: &mut Context<'_>, count: usize) {
         for _ in 0..count {
-            if !self.is_ready(cx.sip.is_overloaded()) {
+            if !self.is_ready(cx.sip().is_overloaded()) {
                 return;
             }
             let queue = if self.urgent.is_empty() { &mut self.ordinary } else { &mut self.urgent };
@@ -78,11 +78,11 @@ impl Notices {
 
 impl FanOut {
     /// Gives the number of recipients that are left.
-    fn send_next(&mut self, cx: &mut Context) -> usize {
+    fn send_next(&mut self, cx: &mut Context<'_>) -> usize {
         if let Some((reach, member)) =
             self.recipients.next().and_then(|member| Some((cx.reach_member(&member)?, member)))
         {
-            let shared = reach.party.user().filter(|user| cx.clients.of_user(&user.id).len() > 1);
+            let shared = reach.party.user().filter(|user| cx.clients().of_user(&user.id).len() > 1);
             if shared
                 .is_none_or(|user| self.told.insert((user.id.clone(), reach.identity.clone(), reach.route.clone())))
             {
@@ -93,7 +93,7 @@ impl FanOut {
                     content.bodies.push(document.to_body());
                 }
                 if self.notice.urgent && member.client().is_none() {
-                    cx.entrust(member, content);
+                    cx.send_reliably(member, content);
                 } else {
                     cx.message(&reach, content, None);
                 }

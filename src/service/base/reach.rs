@@ -2,12 +2,12 @@
 
 use super::request::asserted_identities;
 use super::{Client, ClientKey, Context};
+use crate::body::identity::{GroupId, McpttId, PublicId, domain, short_name};
 use crate::body::settings::AnswerMode;
-use crate::config::Config;
-use crate::dialog::{Addressing, Route};
+use crate::directory::Settings;
 use crate::directory::{Partner, User};
-use crate::identity::{GroupId, McpttId, PublicId, domain, short_name};
-use crate::transaction::Incoming;
+use crate::sip::dialog::{Addressing, Route};
+use crate::sip::transaction::Incoming;
 use std::fmt;
 use std::sync::Arc;
 
@@ -16,7 +16,7 @@ use std::sync::Arc;
 pub(crate) enum Member {
     Client(ClientKey),
     /// A user whom a partner serves.
-    Guest(McpttId),
+    RemoteUser(McpttId),
     /// A partner's group in a regroup of ours. Who is behind it, we never learn.
     Constituent(GroupId),
 }
@@ -30,10 +30,10 @@ impl Member {
         if let Self::Client(client) = self { Some(*client) } else { None }
     }
 
-    pub fn user<'a>(&'a self, cx: &'a Context) -> Option<&'a McpttId> {
+    pub fn user<'a>(&'a self, cx: &'a Context<'_>) -> Option<&'a McpttId> {
         match self {
-            Self::Client(client) => cx.clients.get(*client).map(|client| &client.user.id),
-            Self::Guest(user) => Some(user),
+            Self::Client(client) => cx.clients().get(*client).map(|client| &client.user.id),
+            Self::RemoteUser(user) => Some(user),
             Self::Constituent(_) => None,
         }
     }
@@ -43,7 +43,7 @@ impl Member {
 #[derive(Debug, Clone)]
 pub(crate) enum Party {
     User(Arc<User>),
-    Guest(McpttId),
+    RemoteUser(McpttId),
     /// A group that a partner has in its care.
     Group(GroupId),
 }
@@ -52,7 +52,7 @@ impl Party {
     pub fn id(&self) -> &str {
         match self {
             Self::User(user) => user.id.as_str(),
-            Self::Guest(user) => user.as_str(),
+            Self::RemoteUser(user) => user.as_str(),
             Self::Group(group) => group.as_str(),
         }
     }
@@ -80,34 +80,38 @@ pub(crate) struct Reach {
 
 impl Reach {
     /// The request is from our PSI; the body alone names the user behind it.
-    pub fn addressing<'a>(&'a self, config: &'a Config) -> Addressing<'a> {
-        Addressing { from: config.psi[0].as_str(), to: self.identity.as_str(), route: &self.route }
+    pub fn addressing<'a>(&'a self, settings: &'a Settings) -> Addressing<'a> {
+        Addressing { from: settings.psi[0].as_str(), to: self.identity.as_str(), route: &self.route }
     }
 }
 
-impl Context {
+impl Context<'_> {
     /// The way to a client: its S-CSCF, else the configured entry point, else where it logged on from.
     pub fn reach(&self, key: ClientKey) -> Option<Reach> {
-        let Client { user, binding, .. } = self.clients.get(key)?;
-        let registered =
-            self.registrations.covering(&binding.identity).rev().find_map(|registration| registration.proxy.clone());
-        let route = registered.or_else(|| self.entry.clone()).map_or(Route::Direct(binding.path), Route::Proxy);
+        let Client { user, binding, .. } = self.shared.clients.get(key)?;
+        let registered = self
+            .shared
+            .registrations
+            .covering(&binding.identity)
+            .rev()
+            .find_map(|registration| registration.proxy.clone());
+        let route = registered.or_else(|| self.shared.entry.clone()).map_or(Route::Direct(binding.path), Route::Proxy);
         Some(Reach { party: Party::User(user.clone()), identity: binding.identity.clone(), route, clients: vec![key] })
     }
 
     /// The way to a partner: its own address, else through the core.
     pub fn reach_partner(&self, partner: &Partner, party: Party) -> Option<Reach> {
-        let route = partner.address.map(Route::Server).or_else(|| self.entry.clone().map(Route::Proxy))?;
+        let route = partner.address.map(Route::Server).or_else(|| self.shared.entry.clone().map(Route::Proxy))?;
         Some(Reach { party, identity: partner.psi.clone(), route, clients: Vec::new() })
     }
 
     pub fn reach_member(&self, member: &Member) -> Option<Reach> {
         let party = match member {
             Member::Client(client) => return self.reach(*client),
-            Member::Guest(user) => Party::Guest(user.clone()),
+            Member::RemoteUser(user) => Party::RemoteUser(user.clone()),
             Member::Constituent(group) => Party::Group(group.clone()),
         };
-        self.reach_partner(self.config.directory.home_of(party.id())?, party)
+        self.reach_partner(self.settings.directory.home_of(party.id())?, party)
     }
 
     /// The ways to some clients of one user, each way once.
@@ -123,26 +127,27 @@ impl Context {
     }
 
     pub fn reaches_of(&self, user: &McpttId) -> Vec<Reach> {
-        self.reaches(self.clients.of_user(user))
+        self.reaches(self.shared.clients.of_user(user))
     }
 
     /// The answer mode of the latest client there that has published one, or else the assumed one.
     pub fn answer_mode(&self, reach: &Reach) -> Option<AnswerMode> {
-        let bindings = reach.clients.iter().filter_map(|key| self.clients.get(*key)).map(|client| &client.binding);
+        let bindings =
+            reach.clients.iter().filter_map(|key| self.shared.clients.get(*key)).map(|client| &client.binding);
         let latest = bindings.filter(|binding| binding.answer_mode.is_some()).max_by_key(|binding| binding.rank);
-        latest.and_then(|binding| binding.answer_mode).or(self.config.service.assume_answer_mode)
+        latest.and_then(|binding| binding.answer_mode).or(self.settings.service.assume_answer_mode)
     }
 
     /// The partner that sent a request. From its own address it may use any identity of its
     /// domain, for it may have one for each of its functions; the core must assert its very PSI.
     pub fn partner_behind(&self, request: &Incoming) -> Option<&Partner> {
         let flow = request.path.flow;
-        self.config.directory.partners.iter().find(|partner| {
+        self.settings.directory.partners.iter().find(|partner| {
             // A connection does not come from the port that its owner listens on.
             let at_home = partner.address.is_some_and(|at| {
                 at.address == flow.remote || (flow.transport.is_reliable() && at.address.ip() == flow.remote.ip())
             });
-            let believed = at_home || self.config.trusts(flow.remote.ip());
+            let believed = at_home || self.settings.trusts(flow.remote.ip());
             let is_its = |identity: PublicId| {
                 identity == partner.psi || (at_home && domain(identity.as_str()) == &*partner.domain)
             };

@@ -1,6 +1,6 @@
 //! What the core has told us of IMS registrations (TS 24.229 §5.4.1.7): above all, the way to each user.
 
-use crate::identity::PublicId;
+use crate::body::identity::PublicId;
 use crate::support::{Alarm, Index, Timers};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -58,7 +58,9 @@ impl Registrations {
     pub fn put(&mut self, registration: Registration, expires: Instant) {
         let key = (registration.identity.clone(), registration.device.clone());
         self.remove(&key.0, &key.1);
-        registration.associated.iter().for_each(|other| self.by_associated.insert(other.clone(), key.clone()));
+        for other in &registration.associated {
+            self.by_associated.insert(other.clone(), key.clone());
+        }
         let mut alarm = Alarm::default();
         self.timers.set(key.clone(), &mut alarm, Some(expires));
         self.by_identity.insert(key.0, (registration, alarm));
@@ -69,7 +71,9 @@ impl Registrations {
         let (registration, mut alarm) =
             self.by_identity.extract(identity, |(known, _)| known.device == *device).pop()?;
         let key = (identity.clone(), device.clone());
-        registration.associated.iter().for_each(|other| self.by_associated.remove(other, &key));
+        for other in &registration.associated {
+            self.by_associated.remove(other, &key);
+        }
         self.timers.set(key, &mut alarm, None);
         self.len -= 1;
         Some(registration)

@@ -2,11 +2,12 @@
 
 use super::{Sender, Warning};
 use crate::body::{BodyError, Field, McpttInfo};
-use crate::dialog::Outcome;
 use crate::directory::Right;
+use crate::media::OfferError;
+use crate::sip::dialog::Outcome;
+use crate::sip::transaction::clip;
 use crate::sip::{Name, ParseError, Reply, StatusCode};
 use crate::support::Text;
-use crate::transaction::clip;
 use std::fmt::Display;
 
 #[derive(Debug, Clone)]
@@ -133,6 +134,15 @@ impl Rejection {
 impl From<ParseError> for Rejection {
     fn from(fault: ParseError) -> Self {
         Self::malformed(fault)
+    }
+}
+
+impl From<OfferError> for Rejection {
+    fn from(fault: OfferError) -> Self {
+        match fault {
+            OfferError::Malformed(fault) => fault.into(),
+            OfferError::NotAcceptable(reason) => Self::new(StatusCode::NotAcceptableHere, reason),
+        }
     }
 }
 

@@ -1,12 +1,13 @@
 //! A request from a client: its bodies, its feature tags and who sent it.
 
-use super::{ClientKey, Context, Errand, Rejection, Warning};
+use super::{ClientKey, Context, MessageKind, Rejection, Warning};
+use crate::body::identity::{GroupId, McpttId, PublicId};
 use crate::body::{Document, Field, McpttInfo, XmlLimits, resource_lists};
 use crate::directory::{Profile, User};
-use crate::identity::{GroupId, McpttId, PublicId};
-use crate::sip::{Address, Checked, Method, Name, Params, Parts, StatusCode, Value};
+use crate::media::Offer;
+use crate::sip::transaction::Incoming;
+use crate::sip::{Address, Checked, Method, Name, Params, Parts, StatusCode, Value, sdp};
 use crate::support::Token;
-use crate::transaction::Incoming;
 use std::sync::Arc;
 
 const SIGNATURE: &str = "application/vnd.3gpp.mcptt-signed+xml";
@@ -22,17 +23,17 @@ pub(crate) struct Bodies<'a> {
 }
 
 impl<'a> Bodies<'a> {
-    pub fn read(cx: &Context, message: &'a crate::sip::Message) -> Result<Self, Rejection> {
-        let limits = XmlLimits { depth: cx.config.limits.xml_depth.0 };
-        let (parts, framing) = Parts::salvage(message, cx.config.body_limits());
+    pub fn read(cx: &Context<'_>, message: &'a crate::sip::Message) -> Result<Self, Rejection> {
+        let limits = XmlLimits { depth: cx.settings().limits.xml_depth };
+        let (parts, framing) = Parts::salvage(message, cx.settings().sip.body);
         let mut bodies = Self { parts, info: McpttInfo::new(), limits, is_urgent: false };
         if let Some(document) =
             bodies.document(McpttInfo::MEDIA_TYPE).map_err(|fault| framing.err().map_or(fault, Rejection::from))?
         {
             bodies.info = McpttInfo::read(&document)?;
         }
-        bodies.is_urgent = bodies.calls_for_help(message.method());
-        // A call for help is not refused for a flaw in another part; the core vouches for its sender.
+        bodies.is_urgent = bodies.claims_priority(message.method());
+        // A priority request is not refused for a flaw in another part; the core vouches for its sender.
         if bodies.is_urgent() {
             return Ok(bodies);
         }
@@ -50,6 +51,11 @@ impl<'a> Bodies<'a> {
     /// The XML body of this type, if there is one.
     pub fn document(&self, media_type: &str) -> Result<Option<Document<'a>>, Rejection> {
         Ok(self.parts.get(media_type).map(|bytes| Document::parse(bytes, self.limits)).transpose()?)
+    }
+
+    pub fn offer(&self, cx: &Context<'_>) -> Result<Offer<'a>, Rejection> {
+        let missing = || Rejection::new(StatusCode::NotAcceptableHere, "the INVITE has no SDP offer");
+        Ok(Offer::read(cx.media(), self.parts.get(sdp::MEDIA_TYPE).ok_or_else(missing)?)?)
     }
 
     /// The entries of the resource list, if there is one.
@@ -74,15 +80,15 @@ impl<'a> Bodies<'a> {
     }
 
     /// What it is about, if it is a MESSAGE.
-    pub fn errand(&self) -> Errand {
-        Errand::of(&self.parts, &self.info)
+    pub fn message_kind(&self) -> MessageKind {
+        MessageKind::of(&self.parts, &self.info)
     }
 
     /// An indication counts for nothing in a request that asks for something else.
-    fn calls_for_help(&self, method: Option<Method>) -> bool {
-        self.info.calls_for_help()
+    fn claims_priority(&self, method: Option<Method>) -> bool {
+        self.info.claims_priority()
             && match method {
-                Some(Method::Message) => self.errand() == Errand::Indications,
+                Some(Method::Message) => self.message_kind() == MessageKind::Indications,
                 Some(Method::Register | Method::Publish | Method::Subscribe) => false,
                 _ => true,
             }
@@ -106,7 +112,7 @@ pub(crate) struct Sender {
 }
 
 impl<'a> Request<'a> {
-    pub fn read(cx: &Context, incoming: &'a Incoming) -> Result<Self, Rejection> {
+    pub fn read(cx: &Context<'_>, incoming: &'a Incoming) -> Result<Self, Rejection> {
         Ok(Self { incoming, message: &incoming.message, bodies: Bodies::read(cx, &incoming.message)? })
     }
 
@@ -114,7 +120,7 @@ impl<'a> Request<'a> {
         &self.bodies.info
     }
 
-    pub fn sender(&self, cx: &Context) -> Result<Sender, Rejection> {
+    pub fn sender(&self, cx: &Context<'_>) -> Result<Sender, Rejection> {
         let named = Sender::of(cx, self.incoming, self.info().text(Field::ClientId));
         // Nor is it refused for a wrong client ID, if the identity leaves no doubt of the user.
         named
@@ -152,12 +158,12 @@ impl<'a> Request<'a> {
 impl Sender {
     /// The user who is bound to an asserted identity (TS 24.379 §7.3). Nothing in a body can name
     /// another. Without a client ID it is the client that the request came from, else the latest.
-    pub fn of(cx: &Context, request: &Incoming, client_id: Option<&str>) -> Result<Self, Rejection> {
+    pub fn of(cx: &Context<'_>, request: &Incoming, client_id: Option<&str>) -> Result<Self, Rejection> {
         let unknown = |reason: &str| Rejection::warned(StatusCode::NotFound, Warning::UserUnknown, reason);
         let mut bound = asserted_identities(&request.message).flat_map(|identity| cx.clients_at(&identity));
         let mut named = bound
             .by_ref()
-            .map(|key| (key, &cx.clients[key]))
+            .map(|key| (key, &cx.clients()[key]))
             .filter(|(_, client)| client_id.is_none_or(|id| client.binding.id.as_str() == id));
         let mut best = named.next().ok_or_else(|| unknown("no such client is logged on at the asserted identity"))?;
         let rank = |client: &super::Client| (client.binding.path.flow == request.path.flow, client.binding.rank);
@@ -190,7 +196,7 @@ fn has_media_tag(params: &Params<'_>) -> bool {
 }
 
 fn has_icsi_tag(params: &Params<'_>) -> bool {
-    let spellings = ["urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt", super::context::ICSI];
+    let spellings = ["urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt", super::ICSI];
     let services = params.get("+g.3gpp.icsi-ref").unwrap_or_default().split(',');
     services.map(str::trim_ascii).any(|service| spellings.iter().any(|spelling| service.eq_ignore_ascii_case(spelling)))
 }

@@ -2,9 +2,9 @@
 
 use super::{ClientKey, Context, Kind, Rejection, Request, Saved, UnixTime};
 use crate::body::filter::{self, Filter};
-use crate::dialog::{SavedSubscription, SubscriptionEvent, SubscriptionKey, accepts};
-use crate::identity::{AliasId, GroupId, McpttId};
-use crate::record::RestoreError;
+use crate::body::identity::{AliasId, GroupId, McpttId};
+use crate::service::record::RestoreError;
+use crate::sip::dialog::{SavedSubscription, SubscriptionEvent, SubscriptionKey, accepts};
 use crate::sip::{Body, Content, Name, StatusCode};
 use crate::support::{Index, Map, Token};
 use serde::{Deserialize, Serialize};
@@ -28,7 +28,7 @@ pub(crate) enum Topic {
     /// The roster of the call with this session identity. Like the call, it is not stored.
     Roster(Token),
     /// A partner's one-time question: which clients of its user are affiliated to our group.
-    Guest(GroupId, McpttId),
+    RemoteUser(GroupId, McpttId),
 }
 
 #[derive(Debug)]
@@ -98,7 +98,11 @@ impl Subscribers {
     }
 }
 
-impl Context {
+impl Context<'_> {
+    pub fn subscriber(&self, key: SubscriptionKey) -> Option<&Subscriber> {
+        self.shared.subscribers.get(key)
+    }
+
     /// Accepts a SUBSCRIBE that has passed its procedure's checks. The NOTIFYs will have `media_type`.
     pub fn subscribe(
         &mut self,
@@ -112,12 +116,12 @@ impl Context {
         }
         let filter =
             request.bodies.document(filter::MEDIA_TYPE)?.map(|document| Filter::read(&document)).transpose()?;
-        let (subscribers, limits) = (&self.subscribers, &self.config.limits);
+        let (subscribers, limits) = (&self.shared.subscribers, &self.settings.limits);
         let own = subscribers.by_client.get(&client);
-        if subscribers.entries.len() >= limits.subscriptions.0 {
+        if subscribers.entries.len() >= limits.subscriptions {
             return Err(Rejection::at_limit("subscriptions"));
         }
-        if own.len() >= limits.subscriptions_per_client.0 {
+        if own.len() >= limits.subscriptions_per_client {
             return Err(Rejection::at_limit("subscriptions_per_client"));
         }
         let same_topic = own.iter().rev().filter(|key| subscribers.entries[key].topic == topic);
@@ -125,20 +129,21 @@ impl Context {
             self.sip.subscriptions().end(*stale, "rejected");
         }
         let contact = match topic {
-            Topic::Roster(session) => format!("<{};gr={session}>", self.config.contact),
-            _ => format!("<{}>", self.config.contact),
+            Topic::Roster(session) => format!("<{};gr={session}>", self.settings.contact),
+            _ => format!("<{}>", self.settings.contact),
         };
-        let max_expires = self.clients.abilities(client.as_slice()).max_expires;
+        let max_expires = self.shared.clients.abilities(client.as_slice()).max_expires;
         let key = self.sip.subscriptions().accept(request.incoming, &contact, max_expires);
-        self.subscribers.insert(key, topic, client, filter.unwrap_or_default(), request.incoming.tag);
+        self.shared.subscribers.insert(key, topic, client, filter.unwrap_or_default(), request.incoming.tag);
         Ok(())
     }
 
     /// The state of a topic has changed. `cause` is the ID of the publication that changed it.
     pub fn touch(&mut self, topic: &Topic, cause: Option<&str>) {
-        for key in self.subscribers.by_topic.get(topic).into_iter().flatten() {
+        for key in self.shared.subscribers.by_topic.get(topic).into_iter().flatten() {
             self.sip.subscriptions().touch(*key);
-            if let (Some(cause), Some(subscriber)) = (cause, cause.and_then(|_| self.subscribers.entries.get_mut(key)))
+            if let (Some(cause), Some(subscriber)) =
+                (cause, cause.and_then(|_| self.shared.subscribers.entries.get_mut(key)))
             {
                 if subscriber.publication_ids.len() == MAX_WAITING_IDS {
                     subscriber.publication_ids.pop_front();
@@ -150,7 +155,7 @@ impl Context {
 
     /// Counts the NOTIFY that is about to be sent, and gives the publication ID for it to repeat.
     pub fn begin_notify(&mut self, key: SubscriptionKey) -> Option<String> {
-        let subscriber = self.subscribers.entries.get_mut(&key)?;
+        let subscriber = self.shared.subscribers.entries.get_mut(&key)?;
         subscriber.version = subscriber.version.wrapping_add(1);
         subscriber.publication_ids.pop_front()
     }
@@ -158,10 +163,10 @@ impl Context {
     /// The more subscribers a topic has, the longer each waits for its next NOTIFY, so that a busy
     /// topic costs about a thousand messages a second however fast it changes.
     pub fn notify(&mut self, key: SubscriptionKey, bodies: Vec<Body>) {
-        let Some(subscriber) = self.subscribers.get(key) else { return };
-        let audience = self.subscribers.by_topic.get(&subscriber.topic).map_or(0, BTreeSet::len) as u64;
+        let Some(subscriber) = self.shared.subscribers.get(key) else { return };
+        let audience = self.shared.subscribers.by_topic.get(&subscriber.topic).map_or(0, BTreeSet::len) as u64;
         let content = Content { bodies, ..Content::default() }
-            .header(Name::PAssertedIdentity, format_args!("<{}>", self.config.psi[0]));
+            .header(Name::PAssertedIdentity, format_args!("<{}>", self.settings.psi[0]));
         self.sip.subscriptions().notify(key, &content, Duration::from_millis(audience / 10 * 10));
         if !subscriber.publication_ids.is_empty() {
             self.sip.subscriptions().touch(key);
@@ -169,20 +174,25 @@ impl Context {
     }
 
     pub fn topics_of(&self, client: ClientKey) -> impl Iterator<Item = &Topic> + use<'_> {
-        self.subscribers.by_client.get(&Some(client)).iter().map(|key| &self.subscribers.entries[key].topic)
+        self.shared
+            .subscribers
+            .by_client
+            .get(&Some(client))
+            .iter()
+            .map(|key| &self.shared.subscribers.entries[key].topic)
     }
 
     /// Ends a client's subscriptions to one topic, or to all.
     pub fn end_subscriptions_of(&mut self, client: ClientKey, topic: Option<&Topic>) {
-        for key in self.subscribers.by_client.get(&Some(client)) {
-            if topic.is_none_or(|topic| self.subscribers.entries[key].topic == *topic) {
+        for key in self.shared.subscribers.by_client.get(&Some(client)) {
+            if topic.is_none_or(|topic| self.shared.subscribers.entries[key].topic == *topic) {
                 self.sip.subscriptions().end(*key, "noresource");
             }
         }
     }
 
     pub fn end_topic(&mut self, topic: &Topic) {
-        for key in self.subscribers.by_topic.get(topic).into_iter().flatten() {
+        for key in self.shared.subscribers.by_topic.get(topic).into_iter().flatten() {
             self.sip.subscriptions().end(*key, "noresource");
         }
     }
@@ -192,9 +202,9 @@ impl Context {
             SubscriptionEvent::Changed => self.save_subscription(key),
             SubscriptionEvent::Ended => {
                 if let Some(subscriber) =
-                    self.subscribers.remove(key).filter(|subscriber| subscriber.stored_client().is_some())
+                    self.shared.subscribers.remove(key).filter(|subscriber| subscriber.stored_client().is_some())
                 {
-                    self.journal.delete(Kind::Subscription, subscriber.record_key.to_string());
+                    self.shared.journal.delete(Kind::Subscription, subscriber.record_key.to_string());
                 }
             }
         }
@@ -202,31 +212,34 @@ impl Context {
 
     pub fn restore_subscriptions(&mut self, saved: &mut Saved) -> Result<(), RestoreError> {
         for (record_key, record) in saved.take::<Record>(Kind::Subscription)? {
-            let Some((client, token)) = self.clients.find_by_record_key(&record.client).zip(Token::parse(&record_key))
+            let Some((client, token)) =
+                self.shared.clients.find_by_record_key(&record.client).zip(Token::parse(&record_key))
             else {
-                self.journal.delete(Kind::Subscription, record_key);
+                self.shared.journal.delete(Kind::Subscription, record_key);
                 continue;
             };
             let expires = self.instant(record.expires);
             let key = self.sip.subscriptions().restore(record.subscription, expires);
-            self.subscribers.insert(key, record.topic, Some(client), record.filter, token);
+            self.shared.subscribers.insert(key, record.topic, Some(client), record.filter, token);
         }
         Ok(())
     }
 
     fn save_subscription(&mut self, key: SubscriptionKey) {
         let Some((subscriber, (subscription, expires))) =
-            self.subscribers.get(key).zip(self.sip.subscriptions().save(key))
+            self.shared.subscribers.get(key).zip(self.sip.subscriptions().save(key))
         else {
             return;
         };
-        let Some(client) =
-            subscriber.stored_client().and_then(|client| self.clients.get(client)).map(super::Client::record_key)
+        let Some(client) = subscriber
+            .stored_client()
+            .and_then(|client| self.shared.clients.get(client))
+            .map(super::Client::record_key)
         else {
             return;
         };
         let (topic, filter) = (subscriber.topic.clone(), subscriber.filter.clone());
         let record = Record { topic, client, filter, subscription, expires: self.unix_time(expires) };
-        self.journal.put(Kind::Subscription, subscriber.record_key.to_string(), &record);
+        self.shared.journal.put(Kind::Subscription, subscriber.record_key.to_string(), &record);
     }
 }

@@ -1,9 +1,9 @@
 //! The legs of calls: each is one SIP session with one user, or with a partner.
 
 use crate::body::McpttInfo;
-use crate::dialog::SessionKey;
 use crate::directory::Abilities;
 use crate::service::base::{ClientKey, Context, Party, Reach, Rejection, Request, Sender, Warning};
+use crate::sip::dialog::SessionKey;
 use crate::sip::{Checked, Content, Name, Reply, StatusCode, sdp};
 use crate::support::Map;
 use std::collections::BTreeSet;
@@ -49,19 +49,19 @@ impl<C: Copy> Legs<C> {
     }
 
     /// Who speaks on a leg, under the profile that is active now.
-    pub fn sender(&self, cx: &Context, session: SessionKey) -> Option<Sender> {
-        self.get(session)?.clients.iter().find_map(|key| Some(cx.clients.get(*key)?.as_sender(*key)))
+    pub fn sender(&self, cx: &Context<'_>, session: SessionKey) -> Option<Sender> {
+        self.get(session)?.clients.iter().find_map(|key| Some(cx.clients().get(*key)?.as_sender(*key)))
     }
 
     /// What can be asked of whichever client is on a leg.
-    pub fn abilities(&self, cx: &Context, session: SessionKey) -> &'static Abilities {
-        cx.clients.abilities(self.get(session).map_or(&[], |leg| &leg.clients))
+    pub fn abilities(&self, cx: &Context<'_>, session: SessionKey) -> &'static Abilities {
+        cx.clients().abilities(self.get(session).map_or(&[], |leg| &leg.clients))
     }
 
     /// Refuses a new call if the server holds as many legs as it may. Urgent calls have a reserve.
-    pub fn check_capacity(cx: &Context, urgent: bool) -> Result<(), Rejection> {
-        let limit = cx.config.limits.call_legs.0;
-        if cx.sip.counts().1 < if urgent { limit + limit / 4 + 16 } else { limit } {
+    pub fn check_capacity(cx: &Context<'_>, urgent: bool) -> Result<(), Rejection> {
+        let limit = cx.settings().limits.call_legs;
+        if cx.sip().counts().1 < if urgent { limit + limit / 4 + 16 } else { limit } {
             return Ok(());
         }
         Err(Rejection::at_limit("call_legs"))
@@ -70,73 +70,86 @@ impl<C: Copy> Legs<C> {
     /// Takes an INVITE as a leg. `contact` holds the call's session identity.
     pub fn open(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<'_>,
         call: C,
         request: &Request<'_>,
         (party, client): (Party, Option<ClientKey>),
         contact: &str,
     ) -> SessionKey {
         let offer = request.bodies.parts.get(sdp::MEDIA_TYPE).unwrap_or_default();
-        let session = cx.sip.sessions().open(request.incoming, offer, contact);
+        let session = cx.sessions().open(request.incoming, offer, contact);
         self.insert(session, call, party, client.into_iter().collect())
     }
 
     /// Invites a user (TS 24.379 §6.3.2.2.3).
-    pub fn invite(&mut self, cx: &mut Context, call: C, reach: Reach, contact: &str, content: Content) -> SessionKey {
+    pub fn invite(
+        &mut self,
+        cx: &mut Context<'_>,
+        call: C,
+        reach: Reach,
+        contact: &str,
+        content: Content,
+    ) -> SessionKey {
         let content = cx.initial(content);
-        let session = cx.sip.sessions().invite(reach.addressing(&cx.config), contact, content);
+        let addressing = reach.addressing(cx.settings());
+        let session = cx.sessions().invite(addressing, contact, content);
         self.insert(session, call, reach.party, reach.clients)
     }
 
-    pub fn progress(cx: &mut Context, session: SessionKey, status: StatusCode, content: Content) {
+    pub fn progress(cx: &mut Context<'_>, session: SessionKey, status: StatusCode, content: Content) {
         let content = asserted(cx, content);
-        cx.sip.sessions().progress(session, Reply::with(status, content));
+        cx.sessions().progress(session, Reply::with(status, content));
     }
 
     /// Answers the leg's INVITE or re-INVITE. `correction` says what part of it was not granted,
     /// and follows in an INFO (§6.3.3.1.18).
     pub fn accept(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<'_>,
         session: SessionKey,
         mut content: Content,
         correction: Option<McpttInfo>,
     ) {
         if correction.is_some() {
-            content.headers.push(Name::Warning, Warning::InfoPending.header(&cx.config.host));
+            content.headers.push(Name::Warning, Warning::InfoPending.header(&cx.settings().host));
         }
         let content = asserted(cx, content);
-        let awaits_ack = cx.sip.sessions().accept(session, content);
+        let awaits_ack = cx.sessions().accept(session, content);
         if let Some(leg) = self.by_session.get_mut(&session).filter(|_| awaits_ack) {
             leg.promised.get_or_insert_default();
         }
-        correction.into_iter().for_each(|correction| self.inform(cx, session, correction));
+        if let Some(correction) = correction {
+            self.inform(cx, session, correction);
+        }
     }
 
-    pub fn on_acknowledged(&mut self, cx: &mut Context, session: SessionKey) {
+    pub fn on_acknowledged(&mut self, cx: &mut Context<'_>, session: SessionKey) {
         let promised = self.by_session.get_mut(&session).and_then(|leg| leg.promised.take());
-        promised.into_iter().flatten().for_each(|info| self.inform(cx, session, info));
+        for info in promised.into_iter().flatten() {
+            self.inform(cx, session, info);
+        }
     }
 
     /// Sends an INFO, once our last 200 has been acknowledged.
-    pub fn inform(&mut self, cx: &mut Context, session: SessionKey, info: McpttInfo) {
+    pub fn inform(&mut self, cx: &mut Context<'_>, session: SessionKey, info: McpttInfo) {
         match self.by_session.get_mut(&session).and_then(|leg| leg.promised.as_mut()) {
-            Some(promised) => promised.extend((promised.len() < MAX_PROMISED).then_some(info)),
+            Some(promised) if promised.len() < MAX_PROMISED => promised.push(info),
+            Some(_) => {}
             None => {
                 let content = Content::default()
                     .header(Name::InfoPackage, INFO_PACKAGE)
                     .header(Name::ContentDisposition, "Info-Package");
-                cx.sip.sessions().inform(session, &content.body(info.to_body()));
+                cx.sessions().inform(session, &content.body(info.to_body()));
             }
         }
     }
 
     /// Narrows a forked leg to the client that answered, if its Contact names it (RFC 5626 §4.1).
-    pub fn on_answered(&mut self, cx: &Context, session: SessionKey, answer: &Checked) {
+    pub fn on_answered(&mut self, cx: &Context<'_>, session: SessionKey, answer: &Checked) {
         let Some(leg) = self.by_session.get_mut(&session).filter(|leg| leg.clients.len() > 1) else { return };
         let instance = answer.address(Name::Contact).ok().and_then(|contact| contact.params().get("+sip.instance"));
         let is_named = |key: &ClientKey| {
-            cx.clients.get(*key).map(|client| client.binding.id.as_str())
+            cx.clients().get(*key).map(|client| client.binding.id.as_str())
                 == instance.map(|id| id.trim_matches(['<', '>']))
         };
         if leg.clients.iter().any(is_named) {
@@ -147,21 +160,22 @@ impl<C: Copy> Legs<C> {
     }
 
     /// Refuses a re-INVITE; the leg goes on.
-    pub fn refuse_change(&self, cx: &mut Context, session: SessionKey, rejection: Rejection) {
+    pub fn refuse_change(&self, cx: &mut Context<'_>, session: SessionKey, rejection: Rejection) {
         let user = self.get(session).map_or("", |leg| leg.party.id());
-        let reply = rejection.report(cx.sip.sessions().call_id(session), user, &cx.config.host);
-        cx.sip.sessions().refuse(session, &reply);
+        let host = &cx.settings().host;
+        let reply = rejection.report(cx.sessions().call_id(session), user, host);
+        cx.sessions().refuse(session, &reply);
     }
 
     /// Refuses the INVITE that opened the leg.
-    pub fn refuse(&mut self, cx: &mut Context, session: SessionKey, rejection: Rejection) {
+    pub fn refuse(&mut self, cx: &mut Context<'_>, session: SessionKey, rejection: Rejection) {
         self.refuse_change(cx, session, rejection);
         self.forget(session);
     }
 
     /// Ends a leg in any phase. `farewell` goes in the BYE, if it comes to one.
-    pub fn release(&mut self, cx: &mut Context, session: SessionKey, farewell: Option<&McpttInfo>) {
-        cx.sip.sessions().end(
+    pub fn release(&mut self, cx: &mut Context<'_>, session: SessionKey, farewell: Option<&McpttInfo>) {
+        cx.sessions().end(
             session,
             Content { bodies: farewell.map(McpttInfo::to_body).into_iter().collect(), ..Content::default() },
         );
@@ -194,8 +208,8 @@ impl<C: Copy> Legs<C> {
     }
 }
 
-fn asserted(cx: &Context, content: Content) -> Content {
-    content.header(Name::PAssertedIdentity, ("<", cx.config.psi[0].as_str(), ">"))
+fn asserted(cx: &Context<'_>, content: Content) -> Content {
+    content.header(Name::PAssertedIdentity, ("<", cx.settings().psi[0].as_str(), ">"))
 }
 
 /// The warnings in one party's response are passed on to the other.

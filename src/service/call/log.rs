@@ -1,12 +1,12 @@
 //! What one call has to tell the audit trail, gathered while it lasts.
 
 use super::{Priority, location};
-use crate::audit::{Attendance, CallEvent, CallRecord, Moment, Subject, Timed};
-use crate::dialog::SessionKey;
-use crate::floor::Burst;
-use crate::identity::{GroupId, McpttId};
+use crate::body::identity::{GroupId, McpttId};
+use crate::media::floor::Burst;
 use crate::media::rtcp::Report;
+use crate::service::audit::{Attendance, CallEvent, CallRecord, Moment, Subject, Timed};
 use crate::service::base::{Bodies, Context};
+use crate::sip::dialog::SessionKey;
 use crate::support::{Text, Token};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -26,7 +26,7 @@ pub(crate) struct CallLog {
 }
 
 impl CallLog {
-    pub fn new(cx: &Context, identity: Token, session_type: &'static str, group: Option<GroupId>) -> Self {
+    pub fn new(cx: &Context<'_>, identity: Token, session_type: &'static str, group: Option<GroupId>) -> Self {
         let organisations = cx.organisations(group.iter().map(GroupId::as_str));
         let record = CallRecord {
             call: identity.joined(),
@@ -67,12 +67,12 @@ impl CallLog {
         })
     }
 
-    pub fn set_caller(&mut self, cx: &Context, caller: &McpttId) {
+    pub fn set_caller(&mut self, cx: &Context<'_>, caller: &McpttId) {
         self.involve(cx, caller.as_str());
         self.record.caller = Some(caller.clone());
     }
 
-    pub fn set_callee(&mut self, cx: &Context, callee: &McpttId) {
+    pub fn set_callee(&mut self, cx: &Context<'_>, callee: &McpttId) {
         self.involve(cx, callee.as_str());
         self.record.callee = Some(callee.clone());
     }
@@ -81,7 +81,7 @@ impl CallLog {
         self.record.broadcast = broadcast;
     }
 
-    pub fn join(&mut self, cx: &Context, leg: SessionKey, id: &str) {
+    pub fn join(&mut self, cx: &Context<'_>, leg: SessionKey, id: &str) {
         self.involve(cx, id);
         self.present.entry(leg).or_insert_with(|| Attendance {
             id: id.into(),
@@ -97,7 +97,7 @@ impl CallLog {
         }
     }
 
-    pub fn leave(&mut self, cx: &mut Context, leg: SessionKey) {
+    pub fn leave(&mut self, cx: &mut Context<'_>, leg: SessionKey) {
         if let Some(attendance) = self.present.remove(&leg) {
             self.record.participants.push(Attendance { left: Some(cx.moment()), ..attendance });
             self.count(cx, 1);
@@ -105,28 +105,28 @@ impl CallLog {
     }
 
     /// Adds something that has happened now.
-    pub fn note(&mut self, cx: &mut Context, event: CallEvent) {
+    pub fn note(&mut self, cx: &mut Context<'_>, event: CallEvent) {
         let bytes = if let CallEvent::Location { report, .. } = &event { report.len() } else { 0 };
         self.record.events.push(Timed { time: cx.moment(), event });
         self.count(cx, 1 + bytes / ENTRY_BYTES);
     }
 
     /// It takes its place among the events by the time that it began.
-    pub fn talk(&mut self, cx: &mut Context, Burst { user, began, ended }: Burst) {
+    pub fn talk(&mut self, cx: &mut Context<'_>, Burst { user, began, ended }: Burst) {
         let (time, end) = (Moment(cx.wall_time(began)), Moment(cx.wall_time(ended)));
         let place = self.record.events.partition_point(|earlier| earlier.time <= time);
         self.record.events.insert(place, Timed { time, event: CallEvent::TalkBurst { user, end } });
         self.count(cx, 1);
     }
 
-    pub fn set_priority(&mut self, cx: &mut Context, priority: Priority) {
+    pub fn set_priority(&mut self, cx: &mut Context<'_>, priority: Priority) {
         if std::mem::replace(&mut self.priority, priority) != priority {
             self.note(cx, CallEvent::Priority { priority: priority.name() });
         }
     }
 
     /// Notes the location report of a request, if it has one.
-    pub fn locate(&mut self, cx: &mut Context, user: &str, bodies: &Bodies<'_>) {
+    pub fn locate(&mut self, cx: &mut Context<'_>, user: &str, bodies: &Bodies<'_>) {
         if let Some(report) = location(bodies) {
             let report = String::from_utf8_lossy(&report.bytes).into();
             self.note(cx, CallEvent::Location { user: user.into(), report });
@@ -134,19 +134,19 @@ impl CallLog {
     }
 
     /// The call has ended, and all who were still in it leave.
-    pub fn close(self, cx: &mut Context) {
+    pub fn close(self, cx: &mut Context<'_>) {
         let (mut record, end) = (self.record, Some(cx.moment()));
         record.participants.extend(self.present.into_values().map(|present| Attendance { left: end, ..present }));
         cx.audit(self.organisations, Subject::Call(Box::new(CallRecord { end, ..record })));
     }
 
-    fn involve(&mut self, cx: &Context, id: &str) {
-        if let Some(name) = cx.config.directory.organisation_of(id).filter(|name| !self.organisations.contains(*name)) {
+    fn involve(&mut self, cx: &Context<'_>, id: &str) {
+        if let Some(name) = cx.directory().organisation_of(id).filter(|name| !self.organisations.contains(*name)) {
             self.organisations.insert(name.into());
         }
     }
 
-    fn count(&mut self, cx: &mut Context, entries: usize) {
+    fn count(&mut self, cx: &mut Context<'_>, entries: usize) {
         self.entries += entries;
         if self.entries >= MAX_ENTRIES {
             let (participants, events) =

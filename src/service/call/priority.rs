@@ -1,8 +1,8 @@
 //! The priority of a call, and what a request claims of it (TS 24.379 §6.3.3.1.17, §6.3.3.1.19).
 
 use crate::body::{Field, McpttInfo};
-use crate::config::Config;
-use crate::floor::{Location, Rank};
+use crate::directory::Settings;
+use crate::media::floor::{Location, Rank};
 use crate::service::base::{Bodies, Rejection, Warning};
 use crate::sip::{Body, Checked, Name};
 use serde::{Deserialize, Serialize};
@@ -24,11 +24,11 @@ pub(crate) enum Priority {
 
 impl Priority {
     /// The value of Resource-Priority, which asks the core for bearers and decides nothing here.
-    pub fn header(self, config: &Config) -> &str {
+    pub fn header(self, settings: &Settings) -> &str {
         match self {
-            Self::Normal => &config.service.normal_priority.0,
-            Self::ImminentPeril => &config.service.imminent_peril_priority.0,
-            Self::Emergency => &config.service.emergency_priority.0,
+            Self::Normal => &settings.service.normal_priority,
+            Self::ImminentPeril => &settings.service.imminent_peril_priority,
+            Self::Emergency => &settings.service.emergency_priority,
         }
     }
 
@@ -41,8 +41,9 @@ impl Priority {
         }
     }
 
-    pub fn is_asked_by(self, config: &Config, request: &Checked) -> bool {
-        self.header(config) != Self::Normal.header(config) && request.lists(Name::ResourcePriority, self.header(config))
+    pub fn is_asked_by(self, settings: &Settings, request: &Checked) -> bool {
+        self.header(settings) != Self::Normal.header(settings)
+            && request.lists(Name::ResourcePriority, self.header(settings))
     }
 }
 
@@ -136,7 +137,7 @@ pub(crate) fn location(bodies: &Bodies<'_>) -> Option<Body> {
 
 /// The coordinates in a request's location report (TS 24.379 annex F.3). Older clients put each
 /// number directly in its element.
-pub(super) fn coordinates(bodies: &Bodies<'_>) -> Option<Location> {
+pub(crate) fn coordinates(bodies: &Bodies<'_>) -> Option<Location> {
     let report = bodies.document(LOCATION).ok()??;
     let place = report.root("location-info").ok()?.all("CurrentCoordinate").next()?;
     let read = |name: &str| {

@@ -1,12 +1,12 @@
 //! Emergency alerts that are outstanding, by group and user (TS 24.379 §12.1).
 
-use crate::audit::Subject;
+use crate::body::identity::{GroupId, McpttId};
 use crate::body::{Field, McpttInfo};
-use crate::identity::{GroupId, McpttId};
-use crate::record::RestoreError;
 use crate::service::actor::Speaker;
+use crate::service::audit::Subject;
 use crate::service::base::{Context, Kind, Member, Notice, Saved};
 use crate::service::call::location_body;
+use crate::service::record::RestoreError;
 use crate::sip::{Body, Content};
 use crate::support::Map;
 use serde::{Deserialize, Serialize};
@@ -45,7 +45,7 @@ impl Alerts {
     }
 
     /// A repeated alert brings the location up to date.
-    pub fn raise(&mut self, cx: &mut Context, group: &GroupId, speaker: &Speaker, location: Option<&Body>) {
+    pub fn raise(&mut self, cx: &mut Context<'_>, group: &GroupId, speaker: &Speaker, location: Option<&Body>) {
         let alerts = self.0.entry(group.clone()).or_default();
         let earlier = alerts.remove(&speaker.id).and_then(|alert| alert.location);
         let location = location.map(|report| String::from_utf8_lossy(&report.bytes).into()).or(earlier);
@@ -55,19 +55,19 @@ impl Alerts {
             Subject::Alert { group: Some(group.clone()), user: speaker.id.clone(), location: alert.location.clone() };
         cx.audit_for([group.as_str(), speaker.id.as_str()], subject);
         if alerts.len() < MAX_PER_GROUP {
-            cx.journal.put(Kind::Alert, format!("{group} {}", speaker.id), &alert);
+            cx.journal().put(Kind::Alert, format!("{group} {}", speaker.id), &alert);
             alerts.insert(speaker.id.clone(), alert);
         }
     }
 
     /// Gives whether there was such an alert.
-    pub fn cancel(&mut self, cx: &mut Context, group: &GroupId, user: &McpttId, by: &McpttId) -> bool {
+    pub fn cancel(&mut self, cx: &mut Context<'_>, group: &GroupId, user: &McpttId, by: &McpttId) -> bool {
         let Some(alerts) = self.0.get_mut(group).filter(|alerts| alerts.contains_key(user)) else { return false };
         alerts.remove(user);
         if alerts.is_empty() {
             self.0.remove(group);
         }
-        cx.journal.delete(Kind::Alert, format!("{group} {user}"));
+        cx.journal().delete(Kind::Alert, format!("{group} {user}"));
         tracing::info!(group = group.as_str(), user = user.as_str(), "emergency alert cancelled");
         let subject = Subject::AlertCancelled { group: Some(group.clone()), user: user.clone(), by: by.clone() };
         cx.audit_for([group.as_str(), user.as_str(), by.as_str()], subject);
@@ -75,17 +75,17 @@ impl Alerts {
     }
 
     /// The group is gone. Those who raised alerts are told, so that they can raise them elsewhere.
-    pub fn clear(&mut self, cx: &mut Context, group: &GroupId) {
+    pub fn clear(&mut self, cx: &mut Context<'_>, group: &GroupId) {
         for user in self.0.get(group).into_iter().flat_map(BTreeMap::keys).cloned().collect::<Vec<_>>() {
             self.cancel(cx, group, &user, &user);
             let info = McpttInfo::new().with(Field::Alert, false).with(Field::CallingGroupId, group);
-            let clients = Member::clients(cx.clients.of_user(&user).to_vec());
+            let clients = Member::clients(cx.clients().of_user(&user).to_vec());
             cx.announce(clients, urgent_notice(info.with(Field::CallingUserId, &user), None));
         }
     }
 
     /// §12.1.3.4: a member who affiliates is told of the alerts of others.
-    pub fn tell(&self, cx: &mut Context, group: &GroupId, member: &Member) {
+    pub fn tell(&self, cx: &mut Context<'_>, group: &GroupId, member: &Member) {
         for alert in self.0.get(group).into_iter().flat_map(BTreeMap::values) {
             if member.user(cx) != Some(&alert.speaker.id) {
                 let info = alert

@@ -1,14 +1,13 @@
 //! Alerts, and cancellations outside a call, by MESSAGE (TS 24.379 §12.1.2, §12.1.3).
 
 use super::rights::{alerter, may_raise};
-use super::{Emergencies, Plea, urgent_notice};
+use super::{AuthorisedClaim, Emergencies, urgent_notice};
+use crate::body::identity::GroupId;
 use crate::body::{Field, McpttInfo};
 use crate::directory::Right;
-use crate::identity::GroupId;
 use crate::service::actor::Actor;
 use crate::service::base::{Context, Member, Rejection, Request, Warning};
 use crate::service::call::{Claim, Priority, location};
-use crate::service::group_data::may_list;
 use crate::service::groups::{Audience, GroupView, Groups};
 use crate::sip::{Body, Reply, StatusCode};
 
@@ -21,7 +20,7 @@ const CANCELLABLE: [(Field, Right); 3] = [
 
 /// A MESSAGE that has passed its checks.
 #[derive(Debug)]
-pub(crate) struct Signal {
+pub(crate) struct PriorityMessage {
     pub group: GroupView,
     /// The indications that are authorised, and `originated-by`.
     pub granted: McpttInfo,
@@ -30,12 +29,12 @@ pub(crate) struct Signal {
     pub entrance: Option<GroupId>,
 }
 
-impl Signal {
+impl PriorityMessage {
     pub fn is_in(info: &McpttInfo) -> bool {
         CANCELLABLE.iter().any(|(field, _)| info.flag(*field).is_some())
     }
 
-    pub fn read(cx: &Context, groups: Groups<'_>, request: &Request<'_>, actor: &Actor) -> Result<Self, Rejection> {
+    pub fn read(cx: &Context<'_>, groups: Groups<'_>, request: &Request<'_>, actor: &Actor) -> Result<Self, Rejection> {
         request.require_feature_tags()?;
         let group = request
             .group()
@@ -74,7 +73,7 @@ impl Signal {
         let granted = Self::cancellations(info, actor)?;
         // Beside members, whoever watches over the group may cancel, and anyone their own alert.
         let own_alert = granted == McpttInfo::new().with(Field::Alert, false) && alerter(actor, info) == *actor.id();
-        if !is_member && !own_alert && !may_list(cx, groups, &group, actor.id()) {
+        if !is_member && !own_alert && !groups.may_list(cx, &group, actor.id()) {
             return Err(outsider());
         }
         Ok(Self { granted: granted.copying(info, &[Field::OriginatedBy]), location: None, entrance: None, group })
@@ -111,10 +110,10 @@ impl Emergencies {
     /// the true state of all that was asked about.
     pub fn signal(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<'_>,
         request: &Request<'_>,
         actor: &Actor,
-        Signal { group, granted, location, .. }: Signal,
+        PriorityMessage { group, granted, location, .. }: PriorityMessage,
     ) {
         cx.reply(request.incoming.key, &Reply::ok());
         let (asked, id, alerter) = (request.info(), &group.id, alerter(actor, &granted));
@@ -131,7 +130,7 @@ impl Emergencies {
             id,
             actor,
             None,
-            Plea { claim, alert_withheld: false, location: None, alerter: alerter.clone() },
+            AuthorisedClaim { claim, alert_withheld: false, location: None, alerter: alerter.clone() },
         );
         if granted.is_set(Field::Alert) {
             self.raise_alert(cx, id, actor, location);
@@ -139,7 +138,7 @@ impl Emergencies {
             self.cancel_alert(cx, id, actor, &alerter);
         }
 
-        let client_id = actor.sender.as_ref().map(|sender| cx.clients[sender.client].binding.id.as_str());
+        let client_id = actor.sender.as_ref().map(|sender| cx.clients()[sender.client].binding.id.as_str());
         let mut receipt = McpttInfo::new()
             .with_optional(Field::ClientId, asked.text(Field::ClientId).or(client_id))
             .with_optional(Field::CallingGroupId, actor.sender.is_none().then_some(id))
@@ -163,7 +162,7 @@ impl Emergencies {
     /// A notice or a receipt from the partner that owns the group, for our clients.
     pub fn pass_down(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<'_>,
         groups: Groups<'_>,
         request: &Request<'_>,
         group: &GroupView,
@@ -172,7 +171,7 @@ impl Emergencies {
         request.require_feature_tags()?;
         let (received, report) = (request.info(), location(&request.bodies));
         let clients = match (received.text(Field::ClientId), audience) {
-            (Some(id), Audience::User(user)) => cx.clients.find(user, id).into_iter().collect(),
+            (Some(id), Audience::User(user)) => cx.clients().find(user, id).into_iter().collect(),
             _ => groups.audience(cx, group, audience),
         };
         let is_receipt = received.text(Field::ClientId).is_some();

@@ -8,19 +8,19 @@ mod message;
 mod rights;
 
 pub(super) use alerts::urgent_notice;
-pub(super) use message::Signal;
-pub(super) use rights::Plea;
+pub(super) use message::PriorityMessage;
+pub(super) use rights::AuthorisedClaim;
 
 use super::actor::{Actor, Speaker};
 use super::base::{Context, Kind, Member, Saved, Topic, UnixTime};
 use super::call::{Claim, Priority};
 use super::groups::Audience;
-use crate::audit::Subject;
+use crate::body::identity::{GroupId, McpttId};
 use crate::body::{Field, McpttInfo};
-use crate::dialog::SessionKey;
-use crate::identity::{GroupId, McpttId};
-use crate::record::RestoreError;
+use crate::service::audit::Subject;
+use crate::service::record::RestoreError;
 use crate::sip::Body;
+use crate::sip::dialog::SessionKey;
 use crate::support::{Alarm, Map, Timers};
 use alerts::Alerts;
 use serde::{Deserialize, Serialize};
@@ -31,7 +31,7 @@ const MAX_INITIATORS: usize = 1000;
 
 #[derive(Debug, Default)]
 pub(super) struct Emergencies {
-    states: Map<GroupId, (State, Alarm)>,
+    states: Map<GroupId, (GroupState, Alarm)>,
     alerts: Alerts,
     timers: Timers<GroupId>,
     announcements: VecDeque<Announcement>,
@@ -39,7 +39,7 @@ pub(super) struct Emergencies {
 
 /// An emergency replaces imminent peril, so a group has at most one.
 #[derive(Debug, Serialize, Deserialize)]
-struct State {
+struct GroupState {
     group: GroupId,
     priority: Priority,
     /// Never empty; the first raised it.
@@ -50,7 +50,7 @@ struct State {
 
 /// The priority of a group's call, and what those in it are told of that.
 #[derive(Debug, Clone, Default)]
-pub(super) struct Standing {
+pub(super) struct PriorityState {
     pub priority: Priority,
     /// The indications, and who is behind them.
     pub info: McpttInfo,
@@ -60,7 +60,7 @@ pub(super) struct Standing {
 #[derive(Debug)]
 pub(super) struct Announcement {
     pub group: GroupId,
-    pub standing: Standing,
+    pub state: PriorityState,
     /// Whether the priority has changed. Anything else is told by MESSAGE alone.
     pub changes_priority: bool,
     /// Who caused it, and needs no telling; and the leg that they did it on.
@@ -71,6 +71,10 @@ pub(super) struct Announcement {
 impl Emergencies {
     pub fn priority(&self, group: &GroupId) -> Priority {
         self.states.get(group).map_or(Priority::Normal, |(state, _)| state.priority)
+    }
+
+    pub fn has_emergency(&self, group: &GroupId) -> bool {
+        self.priority(group) == Priority::Emergency
     }
 
     /// The priority that a user has on a group: its state's, if they are an initiator of that.
@@ -99,78 +103,83 @@ impl Emergencies {
     }
 
     /// What a new call on the group starts with.
-    pub fn standing(&self, group: &GroupId) -> Standing {
+    pub fn state(&self, group: &GroupId) -> PriorityState {
         let Some((priority, first)) =
             self.states.get(group).and_then(|(state, _)| Some((state.priority, state.initiators.first()?)))
         else {
-            return Standing::default();
+            return PriorityState::default();
         };
         let alert = priority == Priority::Emergency && self.alerts.has(group, &first.id);
         let claim = if priority == Priority::Emergency { Claim::Emergency { alert } } else { Claim::ImminentPeril };
-        Standing {
+        PriorityState {
             priority,
             info: first.introduce(claim.to_info()),
             location: self.alerts.location(group, &first.id).filter(|_| alert),
         }
     }
 
-    /// Carries out a plea on one of our groups. Gives what the requester must be told after the
+    /// Carries out a claim on one of our groups. Gives what the requester must be told after the
     /// 200, if a part of it was not granted (§6.3.3.1.18).
     pub fn apply(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<'_>,
         group: &GroupId,
         actor: &Actor,
         leg: Option<SessionKey>,
-        plea: Plea,
+        authorised: AuthorisedClaim,
     ) -> Option<McpttInfo> {
-        let (before, mut correction) = (self.priority(group), plea.correction());
-        let mut info = plea.claim.to_info();
-        match plea.claim {
+        let (before, mut correction) = (self.priority(group), authorised.correction());
+        let mut info = authorised.claim.to_info();
+        match authorised.claim {
             Claim::None => return correction,
             Claim::Alert => {
-                self.ensure_alert(cx, group, actor, plea.location);
+                self.ensure_alert(cx, group, actor, authorised.location);
                 return None;
             }
             Claim::ImminentPeril if before == Priority::Emergency => {
                 return Some(McpttInfo::new().with(Field::Emergency, true).with(Field::ImminentPeril, false));
             }
             // A client repeats its indication with each refresh.
-            Claim::Emergency { .. } | Claim::ImminentPeril if self.rank(group, actor.id()) == plea.claim.priority() => {
-                if plea.claim == (Claim::Emergency { alert: true }) {
-                    self.ensure_alert(cx, group, actor, plea.location);
+            Claim::Emergency { .. } | Claim::ImminentPeril
+                if self.rank(group, actor.id()) == authorised.claim.priority() =>
+            {
+                if authorised.claim == (Claim::Emergency { alert: true }) {
+                    self.ensure_alert(cx, group, actor, authorised.location);
                 }
                 return correction;
             }
             Claim::Emergency { .. } | Claim::ImminentPeril => {
                 if info.is_set(Field::Alert) {
-                    self.alerts.raise(cx, group, &actor.speaker, plea.location.as_ref());
+                    self.alerts.raise(cx, group, &actor.speaker, authorised.location.as_ref());
                 }
-                if before == Priority::ImminentPeril && plea.claim.priority() == Priority::Emergency {
+                if before == Priority::ImminentPeril && authorised.claim.priority() == Priority::Emergency {
                     info = info.with(Field::ImminentPeril, false);
                 }
-                self.raise(cx, group, plea.claim.priority(), &actor.speaker);
+                self.raise(cx, group, authorised.claim.priority(), &actor.speaker);
             }
             Claim::CancelEmergency { alert } => {
-                let ended = alert && self.alerts.cancel(cx, group, &plea.alerter, actor.id());
+                let ended = alert && self.alerts.cancel(cx, group, &authorised.alerter, actor.id());
                 info = Claim::CancelEmergency { alert: ended }.to_info();
                 info = info.with_optional(
                     Field::OriginatedBy,
-                    Some(&plea.alerter).filter(|alerter| ended && *alerter != actor.id()),
+                    Some(&authorised.alerter).filter(|alerter| ended && *alerter != actor.id()),
                 );
-                correction = (plea.alert_withheld && self.alerts.has(group, &plea.alerter))
+                correction = (authorised.alert_withheld && self.alerts.has(group, &authorised.alerter))
                     .then(|| McpttInfo::new().with(Field::Alert, true));
                 self.end(cx, group);
             }
             Claim::CancelImminentPeril => self.end(cx, group),
         }
-        let standing =
-            Standing { priority: self.priority(group), info: actor.speaker.introduce(info), location: plea.location };
-        audit(cx, group, standing.priority, Some(actor.id()));
-        let changes_priority = standing.priority != before;
+        let state = PriorityState {
+            priority: self.priority(group),
+            info: actor.speaker.introduce(info),
+            location: authorised.location,
+        };
+        audit(cx, group, state.priority, Some(actor.id()));
+        let changes_priority = state.priority != before;
         self.announcements.push_back(Announcement {
             group: group.clone(),
-            standing,
+            state,
             changes_priority,
             by: Some(actor.member()),
             leg,
@@ -179,7 +188,7 @@ impl Emergencies {
     }
 
     /// For an alert that comes with a call, and that the client repeats with each refresh.
-    pub fn ensure_alert(&mut self, cx: &mut Context, group: &GroupId, actor: &Actor, location: Option<Body>) {
+    pub fn ensure_alert(&mut self, cx: &mut Context<'_>, group: &GroupId, actor: &Actor, location: Option<Body>) {
         if !self.alerts.has(group, actor.id()) {
             self.raise_alert(cx, group, actor, location);
         }
@@ -189,7 +198,7 @@ impl Emergencies {
     /// of its alerts for them.
     pub fn mirror(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<'_>,
         group: &GroupId,
         audience: &Audience,
         info: &McpttInfo,
@@ -213,28 +222,30 @@ impl Emergencies {
         }
     }
 
-    pub fn on_joined(&self, cx: &mut Context, member: &Member, group: &GroupId) {
+    pub fn on_joined(&self, cx: &mut Context<'_>, member: &Member, group: &GroupId) {
         self.alerts.tell(cx, group, member);
     }
 
-    pub fn on_regroup_ended(&mut self, cx: &mut Context, group: &GroupId) {
+    pub fn on_regroup_ended(&mut self, cx: &mut Context<'_>, group: &GroupId) {
         self.end(cx, group);
         self.alerts.clear(cx, group);
     }
 
     /// After a reload, a group that is gone takes its state and its alerts with it.
-    pub fn review(&mut self, cx: &mut Context, is_regroup: impl Fn(&GroupId) -> bool) {
-        let is_gone = |group: &&GroupId| !cx.config.directory.groups.contains_key(*group) && !is_regroup(group);
+    pub fn review(&mut self, cx: &mut Context<'_>, is_regroup: impl Fn(&GroupId) -> bool) {
+        let is_gone = |group: &&GroupId| !cx.directory().groups.contains_key(*group) && !is_regroup(group);
         let mut gone: Vec<GroupId> = self.states.keys().chain(self.alerts.groups()).filter(is_gone).cloned().collect();
         gone.sort();
-        gone.iter().for_each(|group| self.on_regroup_ended(cx, group));
+        for group in gone.iter() {
+            self.on_regroup_ended(cx, group);
+        }
     }
 
     pub fn poll_announcement(&mut self) -> Option<Announcement> {
         self.announcements.pop_front()
     }
 
-    pub fn handle_timeout(&mut self, cx: &mut Context) {
+    pub fn handle_timeout(&mut self, cx: &mut Context<'_>) {
         while let Some(group) = self.timers.pop_due(cx.now()) {
             let initiator = self.states.get(&group).and_then(|(state, _)| state.initiators.first());
             let info = Claim::CancelEmergency { alert: false }
@@ -242,8 +253,8 @@ impl Emergencies {
                 .with_optional(Field::CallingUserId, initiator.map(|initiator| &initiator.id));
             self.end(cx, &group);
             audit(cx, &group, Priority::Normal, None);
-            let standing = Standing { priority: Priority::Normal, info, location: None };
-            self.announcements.push_back(Announcement { group, standing, changes_priority: true, by: None, leg: None });
+            let state = PriorityState { priority: Priority::Normal, info, location: None };
+            self.announcements.push_back(Announcement { group, state, changes_priority: true, by: None, leg: None });
         }
     }
 
@@ -251,8 +262,8 @@ impl Emergencies {
         self.timers.next()
     }
 
-    pub fn restore(&mut self, cx: &mut Context, saved: &mut Saved) -> Result<(), RestoreError> {
-        for (_, state) in saved.take::<State>(Kind::Emergency)? {
+    pub fn restore(&mut self, cx: &mut Context<'_>, saved: &mut Saved) -> Result<(), RestoreError> {
+        for (_, state) in saved.take::<GroupState>(Kind::Emergency)? {
             let mut alarm = Alarm::default();
             self.timers.set(state.group.clone(), &mut alarm, state.expires.map(|expires| cx.instant(expires)));
             self.states.insert(state.group.clone(), (state, alarm));
@@ -260,41 +271,42 @@ impl Emergencies {
         self.alerts.restore(saved)
     }
 
-    fn raise(&mut self, cx: &mut Context, group: &GroupId, priority: Priority, initiator: &Speaker) {
+    fn raise(&mut self, cx: &mut Context<'_>, group: &GroupId, priority: Priority, initiator: &Speaker) {
         tracing::warn!(group = group.as_str(), user = initiator.id.as_str(), "{priority}");
         let (state, alarm) = self.states.entry(group.clone()).or_insert_with(|| {
             (
-                State { group: group.clone(), priority: Priority::Normal, initiators: Vec::new(), expires: None },
+                GroupState { group: group.clone(), priority: Priority::Normal, initiators: Vec::new(), expires: None },
                 Alarm::default(),
             )
         });
         if state.priority != priority {
-            let limit =
-                cx.config.service.group_emergency_time_limit.as_ref().filter(|_| priority == Priority::Emergency);
-            let expires = limit.map(|limit| cx.now() + limit.0);
+            let limit = cx.settings().service.group_emergency_time_limit.filter(|_| priority == Priority::Emergency);
+            let expires = limit.map(|limit| cx.now() + limit);
             self.timers.set(group.clone(), alarm, expires);
-            *state = State {
+            *state = GroupState {
                 group: group.clone(),
                 priority,
                 initiators: Vec::new(),
                 expires: expires.map(|at| cx.unix_time(at)),
             };
         }
-        state.initiators.extend((state.initiators.len() < MAX_INITIATORS).then(|| initiator.clone()));
-        cx.journal.put(Kind::Emergency, group.as_str(), state);
+        if state.initiators.len() < MAX_INITIATORS {
+            state.initiators.push(initiator.clone());
+        }
+        cx.journal().put(Kind::Emergency, group.as_str(), state);
         cx.touch(&Topic::Group(group.clone()), None);
     }
 
-    fn end(&mut self, cx: &mut Context, group: &GroupId) {
+    fn end(&mut self, cx: &mut Context<'_>, group: &GroupId) {
         if let Some((state, mut alarm)) = self.states.remove(group) {
             tracing::info!(group = group.as_str(), "{} ended", state.priority);
             self.timers.set(group.clone(), &mut alarm, None);
-            cx.journal.delete(Kind::Emergency, group.as_str());
+            cx.journal().delete(Kind::Emergency, group.as_str());
             cx.touch(&Topic::Group(group.clone()), None);
         }
     }
 
-    fn raise_alert(&mut self, cx: &mut Context, group: &GroupId, actor: &Actor, location: Option<Body>) {
+    fn raise_alert(&mut self, cx: &mut Context<'_>, group: &GroupId, actor: &Actor, location: Option<Body>) {
         // Urgent notices are never held back, so this is what bounds them.
         let can_wait = self.alerts.has(group, actor.id()) && cx.is_overloaded();
         self.alerts.raise(cx, group, &actor.speaker, location.as_ref());
@@ -304,7 +316,7 @@ impl Emergencies {
         }
     }
 
-    fn cancel_alert(&mut self, cx: &mut Context, group: &GroupId, actor: &Actor, alerter: &McpttId) {
+    fn cancel_alert(&mut self, cx: &mut Context<'_>, group: &GroupId, actor: &Actor, alerter: &McpttId) {
         if self.alerts.cancel(cx, group, alerter, actor.id()) {
             let info = McpttInfo::new().with(Field::Alert, false).with(Field::CallingUserId, actor.id());
             self.announce_alert(
@@ -317,10 +329,10 @@ impl Emergencies {
     }
 
     fn announce_alert(&mut self, group: &GroupId, actor: &Actor, info: McpttInfo, location: Option<Body>) {
-        let standing = Standing { priority: self.priority(group), info, location };
+        let state = PriorityState { priority: self.priority(group), info, location };
         self.announcements.push_back(Announcement {
             group: group.clone(),
-            standing,
+            state,
             changes_priority: false,
             by: Some(actor.member()),
             leg: None,
@@ -328,7 +340,7 @@ impl Emergencies {
     }
 }
 
-fn audit(cx: &mut Context, group: &GroupId, priority: Priority, by: Option<&McpttId>) {
+fn audit(cx: &mut Context<'_>, group: &GroupId, priority: Priority, by: Option<&McpttId>) {
     let subject = Subject::GroupPriority { group: group.clone(), priority: priority.name(), by: by.cloned() };
     cx.audit_for(by.map(McpttId::as_str).into_iter().chain([group.as_str()]), subject);
 }

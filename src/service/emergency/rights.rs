@@ -1,9 +1,9 @@
 //! Who may raise or cancel an emergency, imminent peril or an alert on a group (TS 24.379
 //! §6.3.3.1.13). A refusal tells the client, in its body, what state it is really in.
 
+use crate::body::identity::{GroupId, McpttId};
 use crate::body::{Field, McpttInfo};
 use crate::directory::{Profile, Right};
-use crate::identity::{GroupId, McpttId};
 use crate::service::actor::Actor;
 use crate::service::base::{Bodies, Rejection};
 use crate::service::call::{Claim, Priority, location};
@@ -12,7 +12,7 @@ use crate::sip::{Body, StatusCode};
 
 /// A claim that has been authorised.
 #[derive(Debug)]
-pub(crate) struct Plea {
+pub(crate) struct AuthorisedClaim {
     /// Less any alert, or cancellation of one, that was not.
     pub claim: Claim,
     pub alert_withheld: bool,
@@ -21,7 +21,7 @@ pub(crate) struct Plea {
     pub alerter: McpttId,
 }
 
-impl Plea {
+impl AuthorisedClaim {
     /// For an INVITE or a re-INVITE on a group that is now at `priority`. To cancel what is not in
     /// force asks for nothing.
     pub fn read(actor: &Actor, group: &GroupView, priority: Priority, bodies: &Bodies<'_>) -> Result<Self, Rejection> {

@@ -11,14 +11,14 @@ pub(super) mod settings;
 pub(super) use policy::Destination;
 
 use super::aliases::Aliases;
-use super::base::{ClientKey, Context, Errand, Expiring, Rejection, Request, Sender, Warning};
-use crate::audit::Subject;
+use super::base::{ClientKey, Context, Expiring, MessageKind, Rejection, Request, Sender, Warning};
+use crate::body::identity::{AliasId, McpttId};
 use crate::body::{Field, Forwarder, McpttInfo};
 use crate::directory::{Condition, Target, User};
-use crate::identity::{AliasId, McpttId};
+use crate::service::audit::Subject;
 use crate::sip::{Content, Reply, StatusCode};
 use crate::support::earliest;
-use settings::SettingsBook;
+use settings::ForwardingSettings;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -27,7 +27,7 @@ const MAX_NAME_LENGTH: usize = 1024;
 
 #[derive(Debug, Default)]
 pub(super) struct Forwarding {
-    pub settings: SettingsBook,
+    pub settings: ForwardingSettings,
     grants: Expiring<Grant>,
     /// For each caller, the forwarders to whom it may still report an outcome, and the targets.
     reports_due: Expiring<(McpttId, McpttId)>,
@@ -102,12 +102,12 @@ impl Forward {
     }
 
     /// Whether the caller's client will call the target when it is asked to.
-    pub fn is_left_to_caller(&self, cx: &Context) -> bool {
-        cx.clients.abilities(&[self.caller.client]).follows_forwarding
+    pub fn is_left_to_caller(&self, cx: &Context<'_>) -> bool {
+        cx.clients().abilities(&[self.caller.client]).follows_forwarding
     }
 
     /// Gives the call that the caller's client would make next.
-    pub fn follow(self, cx: &mut Context) -> Result<Attempt, Rejection> {
+    pub fn follow(self, cx: &mut Context<'_>) -> Result<Attempt, Rejection> {
         self.audit(cx);
         let Grant { target, alias, chain, forced, .. } = self.grant;
         let callee = cx.user(&target);
@@ -116,7 +116,7 @@ impl Forward {
         Ok(Attempt { caller: self.caller, callee, alias, chain, forced })
     }
 
-    fn audit(&self, cx: &mut Context) {
+    fn audit(&self, cx: &mut Context<'_>) {
         let parties = [&self.caller.user.id, &self.forwarder, &self.grant.target];
         let [caller, by, target] = parties.map(McpttId::clone);
         cx.audit_for(
@@ -128,13 +128,13 @@ impl Forward {
 
 impl Forwarding {
     /// Whether a call to `callee` is forwarded as things stand. With no usable target, it is not.
-    pub fn decide(&self, cx: &Context, callee: &User, situation: Situation) -> Option<Instruction> {
+    pub fn decide(&self, cx: &Context<'_>, callee: &User, situation: Situation) -> Option<Instruction> {
         let conditions: &[Condition] = match situation {
             Situation::LoggedOn => &[Condition::Immediate],
             Situation::LoggedOff => &[Condition::Immediate, Condition::UserNotAvailable, Condition::NoAnswer],
             Situation::Silent => &[Condition::NoAnswer],
         };
-        let profile = cx.clients.deciding_profile(callee)?;
+        let profile = cx.clients().deciding_profile(callee)?;
         let policy = self.settings.policy(cx, &callee.id, &profile);
         let condition = conditions.iter().copied().find(|condition| policy.is_enabled(*condition))?;
         let destination = policy.destination().filter(|destination| policy.permits_target(&destination.target))?;
@@ -142,16 +142,16 @@ impl Forwarding {
     }
 
     /// TNP1, if an unanswered call to `callee` would be forwarded.
-    pub fn no_answer_timeout(&self, cx: &Context, callee: &User) -> Option<Duration> {
+    pub fn no_answer_timeout(&self, cx: &Context<'_>, callee: &User) -> Option<Duration> {
         self.decide(cx, callee, Situation::Silent)?;
-        Some(cx.clients.deciding_profile(callee)?.forwarding.no_answer_timeout)
+        Some(cx.clients().deciding_profile(callee)?.forwarding.no_answer_timeout)
     }
 
     /// §11.1.9.3: what a ringing user asks for, if they may. `None` if they name no target and have
     /// none stored.
     pub fn manual_input(
         &self,
-        cx: &Context,
+        cx: &Context<'_>,
         info: &McpttInfo,
         forwarder: &Sender,
     ) -> Result<Option<Instruction>, Rejection> {
@@ -193,7 +193,7 @@ impl Forwarding {
 
     /// Resolves the target and checks the limit and for a loop, so that a failure can reach the caller.
     pub fn prepare(
-        cx: &Context,
+        cx: &Context<'_>,
         aliases: &Aliases,
         attempt: &Attempt,
         instruction: Instruction,
@@ -204,7 +204,7 @@ impl Forwarding {
             user == caller || *user == forwarder.id || attempt.chain.iter().any(|earlier| earlier.id == *user)
         };
         let resolved = aliases.resolve(&target, has_had_call)?;
-        if attempt.chain.len() >= cx.config.service.max_forwardings.0 {
+        if attempt.chain.len() >= cx.settings().service.max_forwardings {
             return Err(Rejection::forbidden(
                 Warning::TooManyForwardings,
                 format!("the call has been forwarded {} times", attempt.chain.len()),
@@ -217,7 +217,7 @@ impl Forwarding {
             ));
         }
 
-        let directory = &cx.config.directory;
+        let directory = cx.directory();
         let forwarder_name = forwarder_name.or_else(|| forwarder.display_name.clone());
         let alias_name = target.alias().and_then(|alias| directory.aliases.get(alias)?.display_name.clone());
         let target_name = display_name.or(alias_name).or_else(|| directory.users.get(&resolved)?.display_name.clone());
@@ -230,7 +230,7 @@ impl Forwarding {
             .with(Field::RequestUri, caller)
             .with(Field::CallingUserId, &forwarder.id)
             .with(Field::CalledPartyId, &resolved)
-            .with(Field::RequestType, Errand::FORWARD_REQUEST)
+            .with(Field::RequestType, MessageKind::FORWARD_REQUEST)
             .with(Field::ForwardingReason, reason.as_str())
             .with(Field::ForwardedBy, &forwarder.id)
             .with_optional(Field::ForwardedByFunctionalAlias, attempt.alias.as_ref())
@@ -258,7 +258,7 @@ impl Forwarding {
     }
 
     /// Asks the caller to call the target. The first call must have been [ended](Forward::rejection).
-    pub fn carry_out(&mut self, cx: &mut Context, forward: Forward) {
+    pub fn carry_out(&mut self, cx: &mut Context<'_>, forward: Forward) {
         let Some(reach) = cx.reach(forward.grant.client) else { return };
         forward.audit(cx);
         let Forward { caller, forwarder, grant, request, .. } = forward;
@@ -268,7 +268,7 @@ impl Forwarding {
         self.reports_due.insert(
             &caller,
             (forwarder, grant.target.clone()),
-            expires + cx.config.service.ring_timeout.get_ref().0,
+            expires + cx.settings().service.ring_timeout,
         );
         self.grants.insert(&caller, grant, expires);
         cx.message(&reach, Content::default().body(request.to_body()), None);
@@ -300,7 +300,7 @@ impl Forwarding {
     /// §11.1.9.2.2: the caller tells the forwarder how the new call went. Nothing depends on it.
     pub fn report_outcome(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<'_>,
         request: &Request<'_>,
         caller: &Sender,
     ) -> Result<(), Rejection> {
@@ -319,7 +319,7 @@ impl Forwarding {
             .with(Field::RequestUri, &forwarder)
             .with(Field::CallingUserId, caller.user.shown_id())
             .with(Field::CalledPartyId, target)
-            .with(Field::ResponseType, Errand::FORWARD_RESPONSE)
+            .with(Field::ResponseType, MessageKind::FORWARD_RESPONSE)
             .with(Field::ForwardingOutcome, outcome);
         self.reports_due.remove(&caller.user.id, serial);
         cx.reply(request.incoming.key, &Reply::ok());
@@ -345,9 +345,9 @@ impl Forwarding {
 }
 
 /// A target is an alias if the request says so, or if the directory does.
-pub(super) fn read_target(cx: &Context, text: &str, info: &McpttInfo) -> Option<Target> {
+pub(super) fn read_target(cx: &Context<'_>, text: &str, info: &McpttInfo) -> Option<Target> {
     let user = McpttId::parse(text)?;
-    if info.is_set(Field::CallToFunctionalAlias) || cx.config.directory.aliases.contains_key(user.as_str()) {
+    if info.is_set(Field::CallToFunctionalAlias) || cx.directory().aliases.contains_key(user.as_str()) {
         return AliasId::parse(text).map(Target::Alias);
     }
     Some(Target::User(user))

@@ -1,8 +1,8 @@
 //! What is in force for a user: their own settings over the defaults of their profile
 //! (TS 23.379 §10.7.5.1).
 
+use crate::body::identity::McpttId;
 use crate::directory::{Condition, Directory, Profile, Right, Target};
-use crate::identity::McpttId;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 

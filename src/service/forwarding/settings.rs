@@ -4,15 +4,15 @@
 
 use super::policy::{Destination, Policy, Settings};
 use super::{MAX_NAME_LENGTH, refusal};
-use crate::audit::Subject;
+use crate::body::identity::{AliasId, McpttId};
 use crate::body::{Field, McpttInfo, SettingsElement};
 use crate::directory::{Condition, Profile, Right, Target, User};
-use crate::identity::{AliasId, McpttId};
-use crate::record::{Receipt, RestoreError};
+use crate::service::audit::Subject;
 use crate::service::base::{Context, Kind, Rejection, Request, Saved, Sender, Warning, require};
+use crate::service::record::{Receipt, RestoreError};
+use crate::sip::transaction::ServerKey;
 use crate::sip::{Content, Reply, StatusCode};
 use crate::support::Map;
-use crate::transaction::ServerKey;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
@@ -22,7 +22,7 @@ const RESPONSE_TYPE: &str = "forward-private-call-settings-response";
 const MAX_WAITING: usize = 256;
 
 #[derive(Debug, Default)]
-pub(crate) struct SettingsBook {
+pub(crate) struct ForwardingSettings {
     by_owner: Map<McpttId, Settings>,
     /// The requests about each user, which are served one at a time. The first is being stored.
     queues: Map<McpttId, VecDeque<Job>>,
@@ -40,9 +40,9 @@ struct Job {
     conditions: Vec<(Condition, bool)>,
 }
 
-impl SettingsBook {
-    pub(super) fn policy<'a>(&'a self, cx: &'a Context, owner: &'a McpttId, profile: &'a Profile) -> Policy<'a> {
-        Policy { directory: &cx.config.directory, owner, profile, settings: self.by_owner.get(owner) }
+impl ForwardingSettings {
+    pub(super) fn policy<'a>(&'a self, cx: &'a Context<'_>, owner: &'a McpttId, profile: &'a Profile) -> Policy<'a> {
+        Policy { directory: cx.directory(), owner, profile, settings: self.by_owner.get(owner) }
     }
 
     /// The users who have made settings, in no order.
@@ -54,7 +54,7 @@ impl SettingsBook {
         self.by_owner.get(owner).cloned().unwrap_or_default().describe()
     }
 
-    pub fn request(&mut self, cx: &mut Context, request: &Request<'_>, sender: &Sender) -> Result<(), Rejection> {
+    pub fn request(&mut self, cx: &mut Context<'_>, request: &Request<'_>, sender: &Sender) -> Result<(), Rejection> {
         request.require_feature_tags()?;
         let job = Job::read(cx, request, sender)?;
         let owner = job.owner.id.clone();
@@ -69,7 +69,7 @@ impl SettingsBook {
         Ok(())
     }
 
-    pub fn on_written(&mut self, cx: &mut Context, receipt: Receipt, stored: bool) {
+    pub fn on_written(&mut self, cx: &mut Context<'_>, receipt: Receipt, stored: bool) {
         let Some((owner, settings)) = self.writes.remove(&receipt) else { return };
         if stored {
             if let Some(by) = self.queues.get(&owner).and_then(VecDeque::front).map(|job| &job.sender.user.id) {
@@ -91,12 +91,12 @@ impl SettingsBook {
     }
 
     /// Serves the owner's requests until one must wait for the store.
-    fn work(&mut self, cx: &mut Context, owner: &McpttId) {
+    fn work(&mut self, cx: &mut Context<'_>, owner: &McpttId) {
         while let Some(job) = self.queues.get(owner).and_then(VecDeque::front) {
             let current = self.by_owner.get(owner).cloned().unwrap_or_default();
             match self.changed(cx, job, current.clone()) {
                 Ok(settings) if settings != current => {
-                    let receipt = cx.journal.commit(Kind::Forwarding, owner.as_str(), Some(&settings));
+                    let receipt = cx.journal().commit(Kind::Forwarding, owner.as_str(), Some(&settings));
                     self.writes.insert(receipt, (owner.clone(), settings));
                     return;
                 }
@@ -107,9 +107,9 @@ impl SettingsBook {
     }
 
     /// The settings as the request would leave them, if the owner's profile permits all of it.
-    fn changed(&self, cx: &Context, job: &Job, mut settings: Settings) -> Result<Settings, Rejection> {
+    fn changed(&self, cx: &Context<'_>, job: &Job, mut settings: Settings) -> Result<Settings, Rejection> {
         let own = (job.owner.id == job.sender.user.id).then(|| job.sender.profile.clone());
-        let profile = own.or_else(|| cx.clients.deciding_profile(&job.owner)).unwrap_or_default();
+        let profile = own.or_else(|| cx.clients().deciding_profile(&job.owner)).unwrap_or_default();
         let (policy, owner) = (self.policy(cx, &job.owner.id, &profile), &job.owner);
         if let Some((condition, _)) =
             job.conditions.iter().find(|(condition, enabled)| *enabled && !policy.permits(*condition))
@@ -139,7 +139,7 @@ impl SettingsBook {
 
     /// Answers the owner's first request. A 200 can have no body (RFC 3428 §7), so the settings
     /// follow in a MESSAGE.
-    fn finish(&mut self, cx: &mut Context, owner: &McpttId, outcome: Result<(), Rejection>) {
+    fn finish(&mut self, cx: &mut Context<'_>, owner: &McpttId, outcome: Result<(), Rejection>) {
         let Some(job) = self.queues.get_mut(owner).and_then(VecDeque::pop_front) else { return };
         let requester = &job.sender.user.id;
         if let Err(rejection) = outcome {
@@ -172,7 +172,7 @@ impl SettingsBook {
 }
 
 impl Job {
-    fn read(cx: &Context, request: &Request<'_>, sender: &Sender) -> Result<Self, Rejection> {
+    fn read(cx: &Context<'_>, request: &Request<'_>, sender: &Sender) -> Result<Self, Rejection> {
         let element = request.info().forwarding_settings.as_deref().cloned().unwrap_or_default();
         let bad = |name: &str| Rejection::malformed(format_args!("bad {name}"));
         let target = match (&element.target_id, &element.target_alias) {

@@ -1,15 +1,15 @@
 //! The checks on a request to start or join a group call (TS 24.379 §10.1.1.3.1.1, §10.1.1.4.2,
 //! §10.1.1.4.5, §10.1.2.4.1.1, §6.3.5). Their order decides which warning the caller sees.
 
-use super::{Around, CallKey, GroupCalls};
+use super::{CallKey, GroupCalls, Related};
 use crate::body::Field;
+use crate::body::identity::{GroupId, McpttId};
 use crate::directory::GroupKind;
-use crate::identity::{GroupId, McpttId};
+use crate::media::Offer;
 use crate::service::actor::Actor;
 use crate::service::base::{Context, Member, Rejection, Request, Warning};
-use crate::service::call::media::Offer;
 use crate::service::call::{Claim, Priority};
-use crate::service::emergency::Plea;
+use crate::service::emergency::AuthorisedClaim;
 use crate::service::groups::{GroupView, Groups};
 use crate::sip::{Checked, Name, StatusCode};
 use crate::support::Set;
@@ -22,8 +22,8 @@ pub(super) struct Admitted<'a> {
     /// The call in progress, if we own the group and there is one.
     pub call: Option<CallKey>,
     pub offer: Offer<'a>,
-    pub plea: Plea,
-    /// The higher of the plea's priority and the group's.
+    pub authorised: AuthorisedClaim,
+    /// The higher of the claim's priority and the group's.
     pub priority: Priority,
     /// The group to which the call affiliates the client.
     pub entrance: Option<GroupId>,
@@ -40,18 +40,18 @@ impl<'a> Admission<'_, 'a> {
     /// has missed a regroup or its end.
     pub fn by_group(
         &self,
-        cx: &mut Context,
-        around: &mut Around<'_>,
+        cx: &mut Context<'_>,
+        related: &mut Related<'_>,
         kind: GroupKind,
     ) -> Result<Admitted<'a>, Rejection> {
         let (request, actor) = (self.request, self.actor);
         let found = request
             .group()
-            .and_then(|id| around.groups().find(cx, &id))
+            .and_then(|id| related.groups().find(cx, &id))
             .filter(|group| actor.sender.is_some() || group.owner.is_none());
-        let offer = Offer::of(&cx.config, &request.bodies);
-        self.check_participant(cx, around, kind, found.as_ref(), offer.as_ref().err())?;
-        let Some(group) = found else { return Err(self.unknown_group(cx, around)) };
+        let offer = request.bodies.offer(cx);
+        self.check_participant(cx, related, kind, found.as_ref(), offer.as_ref().err())?;
+        let Some(group) = found else { return Err(self.unknown_group(cx, related)) };
         let config = &group.config;
         if config.disabled {
             return Err(Rejection::forbidden(Warning::GroupDisabled, format!("{} is disabled", group.id)));
@@ -59,7 +59,7 @@ impl<'a> Admission<'_, 'a> {
         let lends_only = config.preconfigured_only && !group.is_regroup;
         // A group that only lends its configuration often has no members at all, and should say so.
         let is_template = lends_only && config.members.is_empty();
-        if !is_template && !around.groups().is_member(cx, &group, actor) {
+        if !is_template && !related.groups().is_member(cx, &group, actor) {
             let warning = if group.is_regroup { Warning::NotAffiliated } else { Warning::NotAMember };
             return Err(Rejection::forbidden(warning, format!("{} is no member of {}", actor.id(), group.id)));
         }
@@ -77,9 +77,9 @@ impl<'a> Admission<'_, 'a> {
                 format!("{} only lends its configuration", group.id),
             ));
         }
-        self.check_not_regrouped(cx, around, &group)?;
+        self.check_not_regrouped(cx, related, &group)?;
         let call = self.calls.by_group.get(&group.id).first().copied().filter(|_| group.owner.is_none());
-        let admitted = self.admit(cx, around, group, kind, call, offer)?;
+        let admitted = self.admit(cx, related, group, kind, call, offer)?;
         let Admitted { group, entrance, .. } = &admitted;
         if group.is_regroup && group.config.broadcast && !actor.may_regroup {
             return Err(Rejection::forbidden(
@@ -88,18 +88,23 @@ impl<'a> Admission<'_, 'a> {
             ));
         }
         match (call, kind) {
-            (None, GroupKind::Prearranged) => self.check_start(cx, around.groups(), group, entrance.is_some())?,
+            (None, GroupKind::Prearranged) => self.check_start(cx, related.groups(), group, entrance.is_some())?,
             _ => self.check_join(group, kind)?,
         }
         Ok(admitted)
     }
 
     /// §10.1.1.4.5: an INVITE to the session identity.
-    pub fn by_identity(&self, cx: &Context, around: &Around<'_>, key: CallKey) -> Result<Admitted<'a>, Rejection> {
+    pub fn by_identity(
+        &self,
+        cx: &Context<'_>,
+        related: &Related<'_>,
+        key: CallKey,
+    ) -> Result<Admitted<'a>, Rejection> {
         let call = &self.calls.calls[key];
-        let offer = Offer::of(&cx.config, &self.request.bodies)?;
+        let offer = self.request.bodies.offer(cx)?;
         self.request.require_feature_tags()?;
-        if !around.groups().is_member(cx, &call.group, self.actor)
+        if !related.groups().is_member(cx, &call.group, self.actor)
             || (call.group.owner.is_some() && self.actor.sender.is_none())
         {
             return Err(Rejection::forbidden(
@@ -110,7 +115,7 @@ impl<'a> Admission<'_, 'a> {
         self.check_join(&call.group, GroupKind::Prearranged)?;
         self.admit(
             cx,
-            around,
+            related,
             call.group.clone(),
             call.kind,
             Some(key).filter(|_| call.group.owner.is_none()),
@@ -118,11 +123,11 @@ impl<'a> Admission<'_, 'a> {
         )
     }
 
-    /// What concerns the caller alone. A call for help is not held to N2, nor yet to N6.
+    /// What concerns the caller alone. A priority request is not held to N2, nor yet to N6.
     fn check_participant(
         &self,
-        cx: &Context,
-        around: &Around<'_>,
+        cx: &Context<'_>,
+        related: &Related<'_>,
         kind: GroupKind,
         group: Option<&GroupView>,
         bad_offer: Option<&Rejection>,
@@ -145,11 +150,11 @@ impl<'a> Admission<'_, 'a> {
             GroupKind::Chat => {}
         }
         if !self.request.bodies.is_urgent() {
-            let priority = group.map_or(Priority::Normal, |group| around.emergencies.priority(&group.id));
+            let priority = group.map_or(Priority::Normal, |group| related.emergencies.priority(&group.id));
             self.calls.room_for_user(cx, sender, group.map(|group| &group.id), priority)?;
             let entrance =
-                group.filter(|_| kind == GroupKind::Chat).and_then(|group| self.entrance(cx, around.groups(), group));
-            if entrance.is_some_and(|entrance| !around.affiliations.has_room(cx, sender.client, &entrance)) {
+                group.filter(|_| kind == GroupKind::Chat).and_then(|group| self.entrance(cx, related.groups(), group));
+            if entrance.is_some_and(|entrance| !related.affiliations.has_room(cx, sender.client, &entrance)) {
                 return Err(Rejection::warned(
                     StatusCode::BusyHere,
                     Warning::TooManyAffiliations,
@@ -173,21 +178,21 @@ impl<'a> Admission<'_, 'a> {
     /// Priority and affiliation, which starting, joining and rejoining share.
     fn admit(
         &self,
-        cx: &Context,
-        around: &Around<'_>,
+        cx: &Context<'_>,
+        related: &Related<'_>,
         group: GroupView,
         kind: GroupKind,
         call: Option<CallKey>,
         offer: Result<Offer<'a>, Rejection>,
     ) -> Result<Admitted<'a>, Rejection> {
-        let (groups, actor, standing) = (around.groups(), self.actor, around.emergencies.priority(&group.id));
+        let (groups, actor, state) = (related.groups(), self.actor, related.emergencies.priority(&group.id));
         // Nothing is cancelled by a first INVITE, so it is read as on a group that is normal.
-        let plea = Plea::read(actor, &group, Priority::Normal, &self.request.bodies)?;
+        let authorised = AuthorisedClaim::read(actor, &group, Priority::Normal, &self.request.bodies)?;
         // With an alert the MCOP client asks for emergency bearers. All that we send has the right value.
         if group.owner.is_none() && !self.request.info().is_set(Field::Alert) {
-            check_resource_priority(cx, self.request.message, plea.claim, standing)?;
+            check_resource_priority(cx, self.request.message, authorised.claim, state)?;
         }
-        let affiliates = kind == GroupKind::Chat || plea.claim != Claim::None;
+        let affiliates = kind == GroupKind::Chat || authorised.claim != Claim::None;
         let named = [Field::AssociatedGroupId, Field::CallingGroupId]
             .into_iter()
             .find_map(|field| GroupId::parse(self.request.info().text(field)?));
@@ -197,25 +202,33 @@ impl<'a> Admission<'_, 'a> {
         let in_order = groups.is_affiliated(cx, &group, &actor.member())
             || affiliates
             || (group.owner.is_some() && !group.is_regroup);
-        if !in_order || (strays && plea.claim == Claim::None) {
+        if !in_order || (strays && authorised.claim == Claim::None) {
             return Err(Rejection::forbidden(
                 Warning::NotAffiliated,
                 format!("{} is not affiliated to {} through the group named", actor.id(), group.id),
             ));
         }
         let entrance = self.entrance(cx, groups, &group).filter(|_| affiliates);
-        Ok(Admitted { priority: plea.claim.priority().max(standing), offer: offer?, group, kind, call, plea, entrance })
+        Ok(Admitted {
+            priority: authorised.claim.priority().max(state),
+            offer: offer?,
+            group,
+            kind,
+            call,
+            authorised,
+            entrance,
+        })
     }
 
     /// The group that a call would affiliate our client to, if it is not yet affiliated.
-    fn entrance(&self, cx: &Context, groups: Groups<'_>, group: &GroupView) -> Option<GroupId> {
+    fn entrance(&self, cx: &Context<'_>, groups: Groups<'_>, group: &GroupView) -> Option<GroupId> {
         let needed = self.actor.sender.is_some() && !groups.is_affiliated(cx, group, &self.actor.member());
         groups.entrance(cx, group, self.actor.id()).filter(|_| needed)
     }
 
     /// TS 23.379 §10.6.2.9.5: a client that calls a cancelled regroup is sent the cancellation again.
-    fn unknown_group(&self, cx: &mut Context, around: &Around<'_>) -> Rejection {
-        let Some(regroup) = self.request.group().and_then(|id| around.regroups.cancelled.get(&id)) else {
+    fn unknown_group(&self, cx: &mut Context<'_>, related: &Related<'_>) -> Rejection {
+        let Some(regroup) = self.request.group().and_then(|id| related.regroups.cancelled.get(&id)) else {
             return Rejection::warned(
                 StatusCode::NotFound,
                 Warning::NoGroupDocument,
@@ -225,8 +238,8 @@ impl<'a> Admission<'_, 'a> {
         if let Some(sender) = &self.actor.sender {
             let is_in = |id: &GroupId| {
                 let configured =
-                    cx.config.directory.groups.get(id).is_some_and(|group| group.members.contains(&sender.user.id));
-                configured || around.affiliations.of_client(sender.client).contains(id)
+                    cx.directory().groups.get(id).is_some_and(|group| group.members.contains(&sender.user.id));
+                configured || related.affiliations.of_client(sender.client).contains(id)
             };
             if regroup.lists(&sender.user.id) || regroup.constituents().iter().any(is_in) {
                 regroup.announce_removal(cx, vec![sender.client], &regroup.creator);
@@ -242,16 +255,16 @@ impl<'a> Admission<'_, 'a> {
     /// The same clause: one that calls a regrouped group is sent the regroup again.
     fn check_not_regrouped(
         &self,
-        cx: &mut Context,
-        around: &mut Around<'_>,
+        cx: &mut Context<'_>,
+        related: &mut Related<'_>,
         group: &GroupView,
     ) -> Result<(), Rejection> {
-        let reason = match around.regroups.of_constituent(&group.id).map(|regroup| regroup.id.clone()) {
+        let reason = match related.regroups.of_constituent(&group.id).map(|regroup| regroup.id.clone()) {
             None if !group.config.regrouped || group.is_regroup => return Ok(()),
             None => format!("{} is marked as regrouped", group.id),
             Some(regroup) => {
-                if around.groups().is_affiliated(cx, group, &self.actor.member()) {
-                    around.regroups.remind(cx, &regroup, self.actor.member());
+                if related.groups().is_affiliated(cx, group, &self.actor.member()) {
+                    related.regroups.remind(cx, &regroup, self.actor.member());
                 }
                 format!("{} is part of {regroup}", group.id)
             }
@@ -261,7 +274,7 @@ impl<'a> Admission<'_, 'a> {
 
     fn check_start(
         &self,
-        cx: &Context,
+        cx: &Context<'_>,
         groups: Groups<'_>,
         group: &GroupView,
         affiliates: bool,
@@ -278,7 +291,9 @@ impl<'a> Admission<'_, 'a> {
         }
         let members = groups.members(cx, group);
         let (mut users, constituents) = headcount(cx, &members);
-        users.extend(affiliates.then_some(caller));
+        if affiliates {
+            users.insert(caller);
+        }
         let reason = match config.affiliation_required.iter().find(|user| !users.contains(user)) {
             Some(user) => format!("{user} must be affiliated, and is not"),
             None if users.len() + constituents < config.min_affiliated => {
@@ -299,7 +314,7 @@ impl<'a> Admission<'_, 'a> {
 }
 
 /// The distinct users among members, and the number of partners' constituents.
-pub(super) fn headcount<'a>(cx: &'a Context, members: &'a [Member]) -> (Set<&'a McpttId>, usize) {
+pub(super) fn headcount<'a>(cx: &'a Context<'_>, members: &'a [Member]) -> (Set<&'a McpttId>, usize) {
     (
         members.iter().filter_map(|member| member.user(cx)).collect(),
         members.iter().filter(|member| matches!(member, Member::Constituent(_))).count(),
@@ -309,13 +324,13 @@ pub(super) fn headcount<'a>(cx: &'a Context, members: &'a [Member]) -> (Set<&'a 
 /// §6.3.3.1.8: nobody gets priority bearers without the state that goes with them. A wrong value
 /// on an authorised call is let pass, for all that we send has the right one.
 pub(super) fn check_resource_priority(
-    cx: &Context,
+    cx: &Context<'_>,
     request: &Checked,
     claim: Claim,
-    standing: Priority,
+    state: Priority,
 ) -> Result<(), Rejection> {
     let unfounded = |priority: &Priority| {
-        claim.priority() == Priority::Normal && *priority > standing && priority.is_asked_by(&cx.config, request)
+        claim.priority() == Priority::Normal && *priority > state && priority.is_asked_by(cx.settings(), request)
     };
     match [Priority::Emergency, Priority::ImminentPeril].into_iter().find(unfounded) {
         Some(priority) => Err(Rejection::new(

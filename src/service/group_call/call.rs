@@ -2,15 +2,17 @@
 
 use super::start::Starting;
 use super::upstream::Upstream;
+use crate::body::identity::{AliasId, McpttId};
 use crate::body::{Field, McpttInfo};
-use crate::config::Config;
-use crate::dialog::SessionKey;
 use crate::directory::GroupKind;
-use crate::identity::{AliasId, McpttId};
+use crate::directory::Settings;
+use crate::media::{Anchor, Proposal};
+use crate::service::base::FloorKey;
 use crate::service::base::{Member, Notice};
-use crate::service::call::{Anchor, CallLog, FloorKey, Priority, Proposal};
-use crate::service::emergency::{Standing, urgent_notice};
+use crate::service::call::{CallLog, Priority};
+use crate::service::emergency::{PriorityState, urgent_notice};
 use crate::service::groups::GroupView;
+use crate::sip::dialog::SessionKey;
 use crate::sip::{Content, Name};
 use crate::support::{Alarm, Index, Token};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -27,8 +29,8 @@ pub(super) struct Call {
     pub originator: Option<McpttId>,
     /// Who started it, and whether it is a broadcast, as the others are told.
     pub origin: McpttInfo,
-    pub standing: Standing,
-    /// Counts the changes of `standing`.
+    pub state: PriorityState,
+    /// Counts the changes of `priority state`.
     pub revision: u32,
     pub participants: BTreeMap<SessionKey, Participant>,
     /// The legs of the members whom partners serve.
@@ -39,7 +41,7 @@ pub(super) struct Call {
     /// If a partner owns the group.
     pub upstream: Option<Upstream>,
     pub absent: Absentees,
-    /// Those who were sent no notice of the standing, because an invitation was about to tell them.
+    /// Those who were sent no notice of the priority state, because an invitation was about to tell them.
     pub untold: BTreeSet<Member>,
     pub tasks: VecDeque<Task>,
     /// TNG3
@@ -77,7 +79,7 @@ pub(super) enum Stage {
 #[derive(Debug)]
 pub(super) enum Task {
     Invite(Member),
-    /// Tell a participant of the present standing.
+    /// Tell a participant of the present priority state.
     Update(SessionKey),
 }
 
@@ -147,17 +149,17 @@ impl Call {
 
     /// Whether members are invited to it. To a chat call they are only in an emergency or in peril.
     pub fn invites(&self) -> bool {
-        self.kind == GroupKind::Prearranged || self.standing.priority > Priority::Normal
+        self.kind == GroupKind::Prearranged || self.state.priority > Priority::Normal
     }
 
     /// What a newcomer learns: the group, any priority and who raised it, or else the originator.
     pub fn introduction(&self) -> McpttInfo {
-        self.describe(if self.standing.priority > Priority::Normal { &self.standing.info } else { &self.origin })
+        self.describe(if self.state.priority > Priority::Normal { &self.state.info } else { &self.origin })
     }
 
-    /// The standing, for those outside the call.
+    /// The priority state, for those outside the call.
     pub fn notice(&self) -> Notice {
-        let Standing { info, location, .. } = self.standing.clone();
+        let PriorityState { info, location, .. } = self.state.clone();
         urgent_notice(info.with(Field::CallingGroupId, &self.group.id), location)
     }
 
@@ -167,11 +169,11 @@ impl Call {
     }
 
     /// An INVITE or re-INVITE for `recipient`, less its SDP.
-    pub fn request(&self, config: &Config, info: McpttInfo, recipient: &str, with_priority: bool) -> Content {
+    pub fn request(&self, settings: &Settings, info: McpttInfo, recipient: &str, with_priority: bool) -> Content {
         let mut content = Content::default().body(info.with(Field::RequestUri, recipient).to_body());
-        content.bodies.extend(self.standing.location.clone());
+        content.bodies.extend(self.state.location.clone());
         if with_priority {
-            content.headers.push(Name::ResourcePriority, self.standing.priority.header(config));
+            content.headers.push(Name::ResourcePriority, self.state.priority.header(settings));
         }
         content
     }

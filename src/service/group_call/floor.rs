@@ -1,26 +1,27 @@
-//! A group call's dealings with its floor: who is seated, what each may do, and when silence ends it.
+//! A group call's dealings with its floor: who has joined, what each may do, and when silence ends it.
 
 use super::call::Call;
-use super::{Around, CallKey, GroupCalls};
+use super::{CallKey, GroupCalls, Related};
+use crate::body::identity::{AliasId, GroupId, McpttId, domain};
 use crate::body::{Field, McpttInfo};
-use crate::config::Config;
-use crate::dialog::SessionKey;
-use crate::directory::{Group, GroupKind};
-use crate::floor::{Claimant, Event, Mode, Packet, RESTRICTED, Rank, Role, Settings};
-use crate::identity::{AliasId, GroupId, McpttId, domain};
+use crate::directory::{Group, GroupKind, Settings};
+use crate::media::floor::{self, Event, Mode, Packet, RESTRICTED, Rank, Requester, Role};
+use crate::media::{Proposal, with_terms};
+use crate::service::base::FloorEvent;
 use crate::service::base::{Context, Member, Rejection};
-use crate::service::call::{FloorNews, Proposal, claimant, with_terms};
+use crate::service::call::requester;
+use crate::sip::dialog::SessionKey;
 use crate::sip::{Content, StatusCode, sdp};
 
 /// Members wait in a chat call, so it has no hang timer unless its group sets one.
-pub(super) fn settings(config: &Config, group: &Group, kind: GroupKind) -> Settings {
-    let default = config.floor.group_hang_time.0.filter(|_| kind == GroupKind::Prearranged);
-    Settings { cut_in: group.audio_cut_in, ..config.floor.settings(group.hang_time.unwrap_or(default)) }
+pub(super) fn settings(settings: &Settings, group: &Group, kind: GroupKind) -> floor::Settings {
+    let default = settings.service.group_hang_time.filter(|_| kind == GroupKind::Prearranged);
+    floor::Settings { cut_in: group.audio_cut_in, t4: group.hang_time.unwrap_or(default), ..settings.floor }
 }
 
 impl Call {
     fn mode(&self) -> Mode {
-        Mode { rank: self.standing.priority.into(), broadcast: self.is_broadcast(), regroup: self.group.is_regroup }
+        Mode { rank: self.state.priority.into(), broadcast: self.is_broadcast(), regroup: self.group.is_regroup }
     }
 
     /// The highest floor priority to offer on a leg. A partner's constituent may hold any member.
@@ -35,7 +36,7 @@ impl Call {
     fn role(&self, leg: SessionKey) -> Option<Role> {
         Some(match self.participants.get(&leg)?.member {
             Some(Member::Client(_)) => Role::Client,
-            Some(Member::Guest(_)) => Role::Guest,
+            Some(Member::RemoteUser(_)) => Role::RemoteUser,
             Some(Member::Constituent(_)) => Role::Constituent,
             None => Role::Owner,
         })
@@ -43,39 +44,50 @@ impl Call {
 }
 
 impl GroupCalls {
-    pub fn on_floor(&mut self, cx: &mut Context, around: &mut Around<'_>, key: slotmap::KeyData, news: FloorNews) {
+    pub fn on_floor(
+        &mut self,
+        cx: &mut Context<'_>,
+        related: &mut Related<'_>,
+        key: slotmap::KeyData,
+        news: FloorEvent,
+    ) {
         let key = CallKey::from(key);
         let Some(call) = self.calls.get(key) else { return };
         let group = call.group.id.as_str();
         match news {
-            FloorNews::Floor(Event::Request(leg, request)) => {
-                if let Some(claimant) = self.claimant(cx, around, key, leg, Some(&request)) {
-                    cx.floor(call.floor, |floor, now| floor.request(now, leg, claimant, &request));
+            FloorEvent::Floor(Event::Request(leg, request)) => {
+                if let Some(requester) = self.requester(cx, related, key, leg, Some(&request)) {
+                    cx.floor(call.floor, |floor, now| floor.request(now, leg, requester, &request));
                 }
             }
-            FloorNews::Floor(Event::Burst(burst)) => self.calls[key].log.talk(cx, burst),
-            FloorNews::Floor(Event::Reception(leg, report)) => self.calls[key].log.note_reception(leg, report),
-            FloorNews::Floor(Event::Inactive) => {
+            FloorEvent::Floor(Event::Burst(burst)) => self.calls[key].log.talk(cx, burst),
+            FloorEvent::Floor(Event::Reception(leg, report)) => self.calls[key].log.note_reception(leg, report),
+            FloorEvent::Floor(Event::Inactive) => {
                 tracing::info!(group, "ended a call in which nobody talked for its hang time");
-                self.end(cx, around, key);
+                self.end(cx, related, key);
             }
-            FloorNews::Floor(Event::BroadcastOver) => self.end(cx, around, key),
-            FloorNews::Floor(Event::Unruly(leg)) => {
+            FloorEvent::Floor(Event::BroadcastOver) => self.end(cx, related, key),
+            FloorEvent::Floor(Event::IgnoresRevoke(leg)) => {
                 let user = self.legs.get(leg).map(|leg| leg.party.id());
                 tracing::warn!(group, user, "ended a leg that kept sending speech without the floor");
-                self.dismiss(cx, around, leg, None);
+                self.dismiss(cx, related, leg, None);
             }
-            FloorNews::Displaced => {
+            FloorEvent::Displaced => {
                 tracing::warn!(group, "ended a call to give its media ports to one of higher priority");
-                self.fail(cx, around, key, Rejection::no_media_ports("a call of higher priority took its media ports"));
+                self.fail(
+                    cx,
+                    related,
+                    key,
+                    Rejection::no_media_ports("a call of higher priority took its media ports"),
+                );
             }
         }
     }
 
     /// TS 24.379 §10.1.1.4.7: nobody cancels an emergency while another who raised it is talking.
-    pub fn check_cancellation(&self, cx: &Context, group: &GroupId, user: &McpttId) -> Result<(), Rejection> {
+    pub fn check_cancellation(&self, cx: &Context<'_>, group: &GroupId, user: &McpttId) -> Result<(), Rejection> {
         let mut talkers =
-            self.by_group.get(group).iter().filter_map(|key| cx.floors.get(self.calls[*key].floor)?.talker());
+            self.by_group.get(group).iter().filter_map(|key| cx.floors().get(self.calls[*key].floor)?.talker());
         if !talkers.any(|talker| talker.rank == Rank::Emergency && talker.user.as_ref() != Some(user)) {
             return Ok(());
         }
@@ -84,32 +96,32 @@ impl GroupCalls {
     }
 
     /// Brings the floor up to date with the call's priority, and with who has raised that.
-    pub(super) fn review_floor(&self, cx: &mut Context, around: &Around<'_>, key: CallKey) {
+    pub(super) fn review_floor(&self, cx: &mut Context<'_>, related: &Related<'_>, key: CallKey) {
         let call = &self.calls[key];
-        let rank = |user: &McpttId| around.emergencies.rank(&call.group.id, user).into();
+        let rank = |user: &McpttId| related.emergencies.rank(&call.group.id, user).into();
         cx.floor(call.floor, |floor, now| floor.review(now, call.mode(), rank));
     }
 
-    /// Seats a leg whose offer we are about to answer, and puts what is agreed in that answer.
+    /// Adds a leg whose offer we are about to answer, and puts what is agreed in that answer.
     pub(super) fn agree(
         &mut self,
-        cx: &mut Context,
-        around: &Around<'_>,
+        cx: &mut Context<'_>,
+        related: &Related<'_>,
         key: CallKey,
         leg: SessionKey,
         mut answer: Content,
     ) -> Content {
         let proposal = self.calls[key].participants.get_mut(&leg).and_then(|participant| participant.proposal.take());
         let call = &self.calls[key];
-        if cx.floors.get(call.floor).is_some_and(|floor| floor.mode() != call.mode()) {
-            self.review_floor(cx, around, key);
+        if cx.floors().get(call.floor).is_some_and(|floor| floor.mode() != call.mode()) {
+            self.review_floor(cx, related, key);
         }
         let Some((proposal, role)) = proposal.zip(call.role(leg)) else { return answer };
-        let claimant = self.claimant(cx, around, key, leg, None).unwrap_or_default();
+        let requester = self.requester(cx, related, key, leg, None).unwrap_or_default();
         let dialect = self.legs.abilities(cx, leg).floor;
         let terms = cx.floor(call.floor, |floor, now| {
-            proposal.seat(floor, now, leg, (role, dialect), Some(&call.anchor.format));
-            proposal.answer(floor, now, leg, claimant)
+            proposal.join(floor, now, leg, (role, dialect), Some(&call.anchor.format));
+            proposal.answer(floor, now, leg, requester)
         });
         if let Some(description) = answer.bodies.iter_mut().find(|body| body.media_type == sdp::MEDIA_TYPE) {
             *description = with_terms(description, terms.unwrap_or_default());
@@ -117,55 +129,55 @@ impl GroupCalls {
         answer
     }
 
-    /// Seats a leg that has answered an offer of ours. Until the originator has been answered only
-    /// the owner is seated, so that nobody takes the floor ahead of an implicit request.
-    pub(super) fn seat_answerer(&self, cx: &mut Context, key: CallKey, leg: SessionKey) {
+    /// Adds a leg that has answered an offer of ours. Until the originator has been answered only
+    /// the owner has joined, so that nobody takes the floor ahead of an implicit request.
+    pub(super) fn join_answerer(&self, cx: &mut Context<'_>, key: CallKey, leg: SessionKey) {
         let call = &self.calls[key];
         let Some(role) = call.role(leg).filter(|role| call.starting.is_none() || *role == Role::Owner) else { return };
-        let (proposal, dialect) = (Proposal::of_leg(cx, leg), self.legs.abilities(cx, leg).floor);
+        let (proposal, dialect) = (Proposal::read(cx.media(), cx.remote_sdp(leg)), self.legs.abilities(cx, leg).floor);
         cx.floor(call.floor, |floor, now| {
-            proposal.seat(floor, now, leg, (role, dialect), Some(&call.anchor.format));
+            proposal.join(floor, now, leg, (role, dialect), Some(&call.anchor.format));
             floor.greet(now, leg);
         });
     }
 
     /// A partner has seen to its user's profile, and may speak for the users of its own domain.
-    fn claimant(
+    fn requester(
         &self,
-        cx: &Context,
-        around: &Around<'_>,
+        cx: &Context<'_>,
+        related: &Related<'_>,
         key: CallKey,
         leg: SessionKey,
         request: Option<&Packet>,
-    ) -> Option<Claimant> {
+    ) -> Option<Requester> {
         let (call, participant) = (&self.calls[key], self.participant(leg)?);
-        let claimant = match &participant.member {
+        let requester = match &participant.member {
             Some(Member::Client(_)) => {
-                claimant(around.aliases, &self.legs.sender(cx, leg)?, participant.alias.as_ref(), request)
+                requester(related.aliases, &self.legs.sender(cx, leg)?, participant.alias.as_ref(), request)
             }
-            Some(Member::Guest(_) | Member::Constituent(_)) => {
+            Some(Member::RemoteUser(_) | Member::Constituent(_)) => {
                 let home = domain(self.legs.get(leg)?.party.id());
                 let named = request.and_then(Packet::user_id).and_then(|user| McpttId::parse(user));
                 let user = participant.user.clone().or(named.filter(|user| domain(user.as_str()) == home));
                 let alias = request.and_then(Packet::alias).and_then(|alias| AliasId::parse(alias));
-                Claimant {
+                Requester {
                     alias: alias.or(participant.alias.clone()).filter(|_| user.is_some()),
                     user,
                     restricted: participant.restricted
                         || request.and_then(Packet::track).is_some_and(|track| track.role == RESTRICTED),
                     shares_location: true,
-                    ..Claimant::default()
+                    ..Requester::default()
                 }
             }
-            None => return Some(Claimant { max_priority: u8::MAX, ..Claimant::default() }),
+            None => return Some(Requester { max_priority: u8::MAX, ..Requester::default() }),
         };
-        let (user, group) = (claimant.user.as_ref(), &call.group.config);
+        let (user, group) = (requester.user.as_ref(), &call.group.config);
         let only_listens = call.is_broadcast() && call.group.owner.is_none() && user != call.originator.as_ref();
-        Some(Claimant {
-            rank: user.map_or(Rank::Normal, |user| around.emergencies.rank(&call.group.id, user).into()),
+        Some(Requester {
+            rank: user.map_or(Rank::Normal, |user| related.emergencies.rank(&call.group.id, user).into()),
             receive_only: only_listens || user.is_some_and(|user| group.receive_only.contains(user)),
             max_priority: group.floor_priority(user).unwrap_or(u8::MAX),
-            ..claimant
+            ..requester
         })
     }
 }

@@ -1,24 +1,24 @@
 //! Inviting members, at the start and later (TS 24.379 §10.1.1.4.1, §10.1.1.4.6; TS 22.179 §6.9).
 
 use super::call::{Absence, Participant, Stage, Task};
-use super::{Around, CallKey, GroupCalls, Timer};
-use crate::dialog::{Outcome, SessionKey};
-use crate::identity::{GroupId, McpttId};
+use super::{CallKey, GroupCalls, Related, Timer};
+use crate::body::identity::{GroupId, McpttId};
 use crate::service::base::{ClientKey, Context, Member, Reach, Rejection};
 use crate::service::call::{Legs, Priority};
 use crate::service::groups::Audience;
+use crate::sip::dialog::{Outcome, SessionKey};
 use crate::sip::{Checked, Content, Name};
 use crate::support::Alarm;
 
 impl GroupCalls {
     /// Late entry: a member who affiliates during a call is invited to it.
-    pub fn on_joined(&mut self, cx: &Context, around: &Around<'_>, member: &Member, group: &GroupId) {
+    pub fn on_joined(&mut self, cx: &Context<'_>, related: &Related<'_>, member: &Member, group: &GroupId) {
         for key in self.by_group.get(group).to_vec() {
             let call = &self.calls[key];
             let concerns = match (&call.upstream, member) {
                 (None, _) => call.group.owner.is_none(),
                 (Some(upstream), Member::Client(client)) => {
-                    upstream.is_up && around.groups().is_in_audience(cx, &call.group, &upstream.audience, *client)
+                    upstream.is_up && related.groups().is_in_audience(cx, &call.group, &upstream.audience, *client)
                 }
                 (Some(_), _) => false,
             };
@@ -32,9 +32,10 @@ impl GroupCalls {
     }
 
     /// A user who missed calls, and may now be able to take one, is invited again.
-    pub fn on_available(&mut self, cx: &Context, around: &Around<'_>, user: &McpttId) {
-        for client in cx.clients.of_user(user).iter().filter(|_| !self.calls.is_empty()).copied().collect::<Vec<_>>() {
-            for key in around
+    pub fn on_available(&mut self, cx: &Context<'_>, related: &Related<'_>, user: &McpttId) {
+        for client in cx.clients().of_user(user).iter().filter(|_| !self.calls.is_empty()).copied().collect::<Vec<_>>()
+        {
+            for key in related
                 .groups()
                 .of_client(user, client)
                 .iter()
@@ -51,20 +52,18 @@ impl GroupCalls {
         }
     }
 
-    pub(super) fn on_retry_timer(&mut self, cx: &Context, key: CallKey) {
+    pub(super) fn on_retry_timer(&mut self, cx: &Context<'_>, key: CallKey) {
         let call = &mut self.calls[key];
         call.retry = Alarm::default();
         // The originator waits while anyone is being invited, so retries that overlap would hold it for ever.
         if call.starting.is_some() {
-            let later = cx.now() + cx.config.service.late_entry_retry.0;
+            let later = cx.now() + cx.settings().service.late_entry_retry;
             return self.timers.set((key, Timer::Retry), &mut call.retry, Some(later));
         }
         let missed = call.absent.all().filter(|(_, absence)| *absence == Absence::Missed && call.invites());
-        missed
-            .map(|(member, _)| member.clone())
-            .collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|member| self.queue(key, member));
+        for member in missed.map(|(member, _)| member.clone()).collect::<Vec<_>>() {
+            self.queue(key, member);
+        }
     }
 
     pub(super) fn queue(&mut self, key: CallKey, member: Member) {
@@ -75,20 +74,26 @@ impl GroupCalls {
         }
     }
 
-    pub(super) fn set_absence(&mut self, cx: &Context, key: CallKey, member: &Member, absence: Option<Absence>) {
+    pub(super) fn set_absence(&mut self, cx: &Context<'_>, key: CallKey, member: &Member, absence: Option<Absence>) {
         let call = &mut self.calls[key];
         call.absent.set(member, absence);
         if absence == Some(Absence::Missed) && !call.retry.is_set() {
             self.timers.set(
                 (key, Timer::Retry),
                 &mut call.retry,
-                Some(cx.now() + cx.config.service.late_entry_retry.0),
+                Some(cx.now() + cx.settings().service.late_entry_retry),
             );
         }
     }
 
     /// One queued member's turn.
-    pub(super) fn send_invitation(&mut self, cx: &mut Context, around: &mut Around<'_>, key: CallKey, member: &Member) {
+    pub(super) fn send_invitation(
+        &mut self,
+        cx: &mut Context<'_>,
+        related: &mut Related<'_>,
+        key: CallKey,
+        member: &Member,
+    ) {
         if self.calls[key].absent.get(member) != Some(Absence::Queued) {
             return;
         }
@@ -101,14 +106,18 @@ impl GroupCalls {
                 }
                 let (call, answer_mode) = (&self.calls[key], member.client().and(cx.answer_mode(&reach)));
                 let mut content = call.request(
-                    &cx.config,
+                    cx.settings(),
                     call.introduction(),
                     reach.party.id(),
-                    call.standing.priority > Priority::Normal,
+                    call.state.priority > Priority::Normal,
                 );
-                answer_mode.inspect(|mode| content.headers.push(Name::AnswerMode, mode.header()));
+                if let Some(mode) = &answer_mode {
+                    content.headers.push(Name::AnswerMode, mode.header());
+                }
                 self.ring(cx, key, reach, Some(member.clone()), content);
-                displaced.into_iter().for_each(|leg| self.dismiss(cx, around, leg, Some(Absence::Missed)));
+                for leg in displaced {
+                    self.dismiss(cx, related, leg, Some(Absence::Missed));
+                }
             }
             Err(absence) => {
                 self.set_absence(cx, key, member, absence);
@@ -117,13 +126,13 @@ impl GroupCalls {
                 }
             }
         }
-        self.review_start(cx, around, key);
+        self.review_start(cx, related, key);
     }
 
     /// Sends an INVITE with the call's offer. `member` is absent for the group's owner.
     pub(super) fn ring(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<'_>,
         key: CallKey,
         reach: Reach,
         member: Option<Member>,
@@ -131,16 +140,12 @@ impl GroupCalls {
     ) -> SessionKey {
         let call = &self.calls[key];
         let user = member.as_ref().and_then(|member| member.user(cx)).cloned();
-        content.bodies.insert(0, call.anchor.offer(&cx.config, call.entitlement(member.as_ref(), user.as_ref())));
+        content.bodies.insert(0, call.anchor.offer(cx.media(), call.entitlement(member.as_ref(), user.as_ref())));
         let restricted = reach.party.user().is_some_and(|user| user.restricted);
         let leg = self.legs.invite(cx, key, reach, &call.contact, content);
         let mut alarm = Alarm::default();
-        self.timers.set(
-            (key, Timer::Ring(leg)),
-            &mut alarm,
-            Some(cx.now() + cx.config.service.ring_timeout.get_ref().0),
-        );
-        self.seat(
+        self.timers.set((key, Timer::Ring(leg)), &mut alarm, Some(cx.now() + cx.settings().service.ring_timeout));
+        self.add_participant(
             key,
             leg,
             Participant { restricted, ..Participant::new(member, user, Stage::Ringing(alarm), call.revision) },
@@ -150,25 +155,26 @@ impl GroupCalls {
 
     pub(super) fn on_answered(
         &mut self,
-        cx: &mut Context,
-        around: &mut Around<'_>,
+        cx: &mut Context<'_>,
+        related: &mut Related<'_>,
         key: CallKey,
         leg: SessionKey,
         answer: &Checked,
     ) {
-        if !self.calls[key].anchor.is_accepted_by(&cx.config, cx.sip.sessions().remote_sdp(leg)) {
-            return self.dismiss(cx, around, leg, None);
+        if !self.calls[key].anchor.is_accepted_by(cx.media(), cx.remote_sdp(leg)) {
+            return self.dismiss(cx, related, leg, None);
         }
         self.legs.on_answered(cx, leg, answer);
-        if let Some(guest) = self.calls[key].participants.get_mut(&leg) {
-            guest.restricted |= matches!(guest.member, Some(Member::Guest(_))) && answer.lists(Name::Privacy, "id");
+        if let Some(participant) = self.calls[key].participants.get_mut(&leg) {
+            participant.restricted |=
+                matches!(participant.member, Some(Member::RemoteUser(_))) && answer.lists(Name::Privacy, "id");
         }
         self.connect(cx, key, leg);
-        self.seat_answerer(cx, key, leg);
+        self.join_answerer(cx, key, leg);
         if self.calls[key].upstream.as_ref().is_some_and(|upstream| upstream.leg == leg) {
             self.on_owner_answered(cx, key, answer);
         }
-        self.review_start(cx, around, key);
+        self.review_start(cx, related, key);
     }
 
     /// What an invitee's refusal means for later. A partner's constituent may gain members at any time.
@@ -190,7 +196,7 @@ impl GroupCalls {
     /// The way to a member and the legs that must yield, or else why it is not invited now.
     fn prepare(
         &self,
-        cx: &Context,
+        cx: &Context<'_>,
         key: CallKey,
         member: &Member,
     ) -> Result<(Reach, Vec<SessionKey>), Option<Absence>> {
@@ -199,7 +205,7 @@ impl GroupCalls {
         if call.participants.len() >= call.group.config.max_participants {
             return Err(missed);
         }
-        Legs::<CallKey>::check_capacity(cx, call.standing.priority > Priority::Normal).map_err(|_| missed)?;
+        Legs::<CallKey>::check_capacity(cx, call.state.priority > Priority::Normal).map_err(|_| missed)?;
         let Some((client, user)) = member.client().zip(reach.party.user().cloned()) else {
             return Ok((reach, Vec::new()));
         };
@@ -212,13 +218,13 @@ impl GroupCalls {
         let is_waiting = |other: &&ClientKey| {
             **other != client && call.absent.get(&Member::Client(**other)) == Some(Absence::Queued)
         };
-        let twins = cx.clients.of_user(&user.id).iter().filter(is_waiting).filter_map(|other| cx.reach(*other));
+        let twins = cx.clients().of_user(&user.id).iter().filter(is_waiting).filter_map(|other| cx.reach(*other));
         let twins: Vec<Reach> =
             twins.filter(|other| other.identity == reach.identity && other.route == reach.route).collect();
         reach.clients.extend(twins.into_iter().flat_map(|twin| twin.clients));
         cx.answer_mode(&reach).ok_or(missed)?;
         let displaced =
-            self.room_for_user(cx, &cx.clients[client].as_sender(client), Some(&call.group.id), call.standing.priority);
+            self.room_for_user(cx, &cx.clients()[client].as_sender(client), Some(&call.group.id), call.state.priority);
         Ok((reach, displaced.map_err(|_| missed)?))
     }
 }

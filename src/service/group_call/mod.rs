@@ -21,9 +21,9 @@ use super::call::{Legs, Priority};
 use super::emergency::Emergencies;
 use super::groups::Groups;
 use super::regroup::Regroups;
-use crate::dialog::{End, SessionEvent, SessionKey};
-use crate::identity::GroupId;
+use crate::body::identity::GroupId;
 use crate::sip::Content;
+use crate::sip::dialog::{End, SessionEvent, SessionKey};
 use crate::support::{Alarm, Index, Map, Timers, Token, earliest};
 use call::{Absence, Call, Participant, Stage, Task};
 use slotmap::SlotMap;
@@ -37,14 +37,14 @@ slotmap::new_key_type! {
 
 /// The procedures that a group call consults.
 #[derive(Debug)]
-pub(super) struct Around<'a> {
+pub(super) struct Related<'a> {
     pub affiliations: &'a mut Affiliations,
     pub regroups: &'a mut Regroups,
     pub emergencies: &'a mut Emergencies,
     pub aliases: &'a Aliases,
 }
 
-impl Around<'_> {
+impl Related<'_> {
     fn groups(&self) -> Groups<'_> {
         Groups { affiliations: self.affiliations, regroups: self.regroups }
     }
@@ -85,20 +85,26 @@ impl GroupCalls {
         !self.by_group.get(group).is_empty()
     }
 
-    pub fn on_session(&mut self, cx: &mut Context, around: &mut Around<'_>, leg: SessionKey, event: SessionEvent) {
+    pub fn on_session(
+        &mut self,
+        cx: &mut Context<'_>,
+        related: &mut Related<'_>,
+        leg: SessionKey,
+        event: SessionEvent,
+    ) {
         let Some(key) = self.legs.get(leg).map(|leg| leg.call) else { return };
         match event {
-            SessionEvent::Answered(answer) => self.on_answered(cx, around, key, leg, &answer),
+            SessionEvent::Answered(answer) => self.on_answered(cx, related, key, leg, &answer),
             SessionEvent::Acknowledged => {
                 self.legs.on_acknowledged(cx, leg);
                 cx.floor(self.calls[key].floor, |floor, now| floor.greet(now, leg));
             }
             SessionEvent::ChangeRequested(request) => {
-                if let Err(rejection) = self.on_change_requested(cx, around, key, leg, &request) {
+                if let Err(rejection) = self.on_change_requested(cx, related, key, leg, &request) {
                     self.legs.refuse_change(cx, leg, rejection);
                 }
             }
-            SessionEvent::ChangeEnded(outcome) => self.on_change_ended(cx, around, key, leg, &outcome),
+            SessionEvent::ChangeEnded(outcome) => self.on_change_ended(cx, related, key, leg, &outcome),
             SessionEvent::Informed(info) => self.on_informed(cx, key, leg, &info),
             SessionEvent::Ended(end) => {
                 let absence = match end {
@@ -106,65 +112,73 @@ impl GroupCalls {
                     End::Lost(_) => Some(Absence::Missed),
                     End::Cancelled | End::HungUp => None,
                 };
-                self.remove(cx, around, leg, absence);
+                self.remove(cx, related, leg, absence);
             }
-            SessionEvent::MediaMoved => self.seat_answerer(cx, key, leg),
+            SessionEvent::MediaMoved => self.join_answerer(cx, key, leg),
             SessionEvent::Progress(_) => {}
         }
     }
 
     /// Ends the legs of a client that has logged off or changed its profile.
-    pub fn withdraw(&mut self, cx: &mut Context, around: &mut Around<'_>, client: ClientKey) {
+    pub fn withdraw(&mut self, cx: &mut Context<'_>, related: &mut Related<'_>, client: ClientKey) {
         for leg in self.legs.of_client(client).filter_map(|leg| self.legs.get(leg)) {
             cx.end_subscriptions_of(client, Some(&Topic::Roster(self.calls[leg.call].identity)));
         }
-        self.legs.withdraw(client, |_| true).into_iter().for_each(|leg| self.dismiss(cx, around, leg, None));
+        for leg in self.legs.withdraw(client, |_| true) {
+            self.dismiss(cx, related, leg, None);
+        }
     }
 
     /// A member who loses an affiliation loses its leg, and the call may be left with too few.
-    pub fn on_left(&mut self, cx: &mut Context, around: &mut Around<'_>, member: &Member, group: &GroupId) {
+    pub fn on_left(&mut self, cx: &mut Context<'_>, related: &mut Related<'_>, member: &Member, group: &GroupId) {
         for key in self.by_group.get(group) {
             let call = &mut self.calls[*key];
             call.absent.set(member, None);
             call.untold.remove(member);
-            member.client().inspect(|client| cx.end_subscriptions_of(*client, Some(&Topic::Roster(call.identity))));
+            if let Some(client) = &member.client() {
+                cx.end_subscriptions_of(*client, Some(&Topic::Roster(call.identity)));
+            }
         }
         let legs = match member {
             Member::Client(client) => self.legs.withdraw(*client, |key| self.calls[key].group.id == *group),
             remote => self.legs_on(remote, group),
         };
-        legs.into_iter().for_each(|leg| self.dismiss(cx, around, leg, None));
+        for leg in legs {
+            self.dismiss(cx, related, leg, None);
+        }
         for key in self.by_group.get(group).to_vec() {
             let view = &self.calls[key].group;
-            let members = if view.config.min_affiliated > 0 { around.groups().members(cx, view) } else { Vec::new() };
+            let members = if view.config.min_affiliated > 0 { related.groups().members(cx, view) } else { Vec::new() };
             let (users, constituents) = admission::headcount(cx, &members);
             if users.len() + constituents < view.config.min_affiliated {
-                self.end(cx, around, key)
+                self.end(cx, related, key)
             } else {
-                self.review_start(cx, around, key)
+                self.review_start(cx, related, key)
             }
         }
     }
 
-    pub fn on_regroup_ended(&mut self, cx: &mut Context, around: &mut Around<'_>, group: &GroupId) {
-        self.by_group.get(group).to_vec().into_iter().for_each(|key| self.end(cx, around, key));
+    pub fn on_regroup_ended(&mut self, cx: &mut Context<'_>, related: &mut Related<'_>, group: &GroupId) {
+        for key in self.by_group.get(group).to_vec() {
+            self.end(cx, related, key);
+        }
     }
 
     /// Ordinary invitations wait while the transaction layer is full.
     pub fn has_work(&self, overloaded: bool) -> bool {
         let may_go_on = |key: &CallKey| {
-            !overloaded || self.calls.get(*key).is_none_or(|call| call.standing.priority > Priority::Normal)
+            !overloaded || self.calls.get(*key).is_none_or(|call| call.state.priority > Priority::Normal)
         };
         !self.releasing.is_empty() || self.working.front().is_some_and(may_go_on)
     }
 
     /// Sends up to `count` INVITEs or re-INVITEs, and ends as many legs.
-    pub fn work(&mut self, cx: &mut Context, around: &mut Around<'_>, count: usize) {
-        self.releasing
-            .drain(..count.min(self.releasing.len()))
-            .for_each(|leg| cx.sip.sessions().end(leg, Content::default()));
+    pub fn work(&mut self, cx: &mut Context<'_>, related: &mut Related<'_>, count: usize) {
+        for leg in self.releasing.drain(..count.min(self.releasing.len())) {
+            cx.sessions().end(leg, Content::default());
+        }
         for _ in 0..count {
-            let Some(key) = self.working.front().copied().filter(|_| self.has_work(cx.sip.is_overloaded())) else {
+            let Some(key) = self.working.front().copied().filter(|_| self.has_work(cx.sip().is_overloaded())) else {
                 return;
             };
             let task = self.calls.get_mut(key).and_then(|call| call.tasks.pop_front());
@@ -172,23 +186,25 @@ impl GroupCalls {
                 self.working.pop_front();
             }
             match task {
-                Some(Task::Invite(member)) => self.send_invitation(cx, around, key, &member),
+                Some(Task::Invite(member)) => self.send_invitation(cx, related, key, &member),
                 Some(Task::Update(leg)) => self.send_update(cx, key, leg),
                 None => {}
             }
         }
     }
 
-    pub fn handle_timeout(&mut self, cx: &mut Context, around: &mut Around<'_>) {
+    pub fn handle_timeout(&mut self, cx: &mut Context<'_>, related: &mut Related<'_>) {
         while let Some((key, timer)) = self.timers.pop_due(cx.now()) {
             match timer {
                 Timer::Required => {
-                    self.calls[key].starting.iter_mut().for_each(|starting| starting.tng1 = None);
-                    self.review_start(cx, around, key);
+                    if let Some(starting) = &mut self.calls[key].starting {
+                        starting.tng1 = None;
+                    }
+                    self.review_start(cx, related, key);
                 }
-                Timer::Duration => self.end(cx, around, key),
+                Timer::Duration => self.end(cx, related, key),
                 Timer::Retry => self.on_retry_timer(cx, key),
-                Timer::Ring(leg) => self.dismiss(cx, around, leg, Some(Absence::Missed)),
+                Timer::Ring(leg) => self.dismiss(cx, related, leg, Some(Absence::Missed)),
             }
         }
         self.left.handle_timeout(cx.now());
@@ -213,13 +229,13 @@ impl GroupCalls {
 
     /// Moves a call with priority ahead of those without.
     fn prioritise(&mut self, key: CallKey) {
-        if self.calls[key].standing.priority > Priority::Normal {
-            let rank = |key: &CallKey| std::cmp::Reverse(self.calls.get(*key).map(|call| call.standing.priority));
+        if self.calls[key].state.priority > Priority::Normal {
+            let rank = |key: &CallKey| std::cmp::Reverse(self.calls.get(*key).map(|call| call.state.priority));
             self.working.make_contiguous().sort_by_key(rank);
         }
     }
 
-    fn seat(&mut self, key: CallKey, leg: SessionKey, participant: Participant) {
+    fn add_participant(&mut self, key: CallKey, leg: SessionKey, participant: Participant) {
         let call = &mut self.calls[key];
         if let Some(member) = &participant.member {
             call.absent.set(member, None);
@@ -230,7 +246,7 @@ impl GroupCalls {
         call.participants.insert(leg, participant);
     }
 
-    fn connect(&mut self, cx: &mut Context, key: CallKey, leg: SessionKey) {
+    fn connect(&mut self, cx: &mut Context<'_>, key: CallKey, leg: SessionKey) {
         let call = &mut self.calls[key];
         let Some(participant) = call.participants.get_mut(&leg) else { return };
         if let Stage::Ringing(mut alarm) = std::mem::replace(&mut participant.stage, Stage::Connected) {
@@ -249,17 +265,17 @@ impl GroupCalls {
     }
 
     /// Ends one leg.
-    fn dismiss(&mut self, cx: &mut Context, around: &mut Around<'_>, leg: SessionKey, absence: Option<Absence>) {
-        cx.sip.sessions().end(leg, Content::default());
-        self.remove(cx, around, leg, absence);
+    fn dismiss(&mut self, cx: &mut Context<'_>, related: &mut Related<'_>, leg: SessionKey, absence: Option<Absence>) {
+        cx.sessions().end(leg, Content::default());
+        self.remove(cx, related, leg, absence);
     }
 
     /// Takes out a leg that has ended, and ends the call if that is due (§6.3.8.1).
-    fn remove(&mut self, cx: &mut Context, around: &mut Around<'_>, leg: SessionKey, absence: Option<Absence>) {
+    fn remove(&mut self, cx: &mut Context<'_>, related: &mut Related<'_>, leg: SessionKey, absence: Option<Absence>) {
         let Some((key, clients)) = self.legs.get(leg).map(|leg| (leg.call, leg.clients.clone())) else { return };
         let call = &mut self.calls[key];
         if call.starting.as_ref().is_some_and(|starting| starting.caller == leg) {
-            return self.end(cx, around, key);
+            return self.end(cx, related, key);
         }
         self.legs.forget(leg);
         let Some(Participant { member, user, stage, .. }) = call.participants.remove(&leg) else { return };
@@ -286,8 +302,12 @@ impl GroupCalls {
                     cx.end_subscriptions_of(client, Some(&roster));
                     self.set_absence(cx, key, &Member::Client(client), absence);
                 }
-                user.iter().filter(|_| absence.is_none()).for_each(|user| self.remember_leaving(cx, key, user));
-                cx.changes.extend(user.filter(|_| was_connected && absence.is_none()).map(Change::Available));
+                for user in user.iter().filter(|_| absence.is_none()) {
+                    self.remember_leaving(cx, key, user);
+                }
+                if let Some(change) = user.filter(|_| was_connected && absence.is_none()).map(Change::Available) {
+                    cx.report(change);
+                }
             }
             Some(remote) => {
                 call.remote.remove(&remote, &leg);
@@ -299,28 +319,32 @@ impl GroupCalls {
             // A user whom the owner has released must not be rung again by way of a constituent.
             None => {
                 let released = call.upstream.as_ref().and_then(Upstream::user).filter(|_| absence.is_none()).cloned();
-                released.iter().for_each(|user| self.remember_leaving(cx, key, user));
+                for user in released.iter() {
+                    self.remember_leaving(cx, key, user);
+                }
             }
         }
         if was_connected {
             cx.touch(&roster, None);
         }
         if is_over {
-            return self.end(cx, around, key);
+            return self.end(cx, related, key);
         }
-        cx.floor(floor, |floor, now| floor.unseat(now, leg));
-        self.review_start(cx, around, key)
+        cx.floor(floor, |floor, now| floor.leave(now, leg));
+        self.review_start(cx, related, key)
     }
 
-    fn end(&mut self, cx: &mut Context, around: &mut Around<'_>, key: CallKey) {
+    fn end(&mut self, cx: &mut Context<'_>, related: &mut Related<'_>, key: CallKey) {
         if let Some((client, group)) = self.take_starting(key).and_then(|starting| starting.entrance) {
-            around.affiliations.set_implicit(cx, client, &group, false);
+            related.affiliations.set_implicit(cx, client, &group, false);
         }
         let Some(mut call) = self.calls.remove(key) else { return };
         cx.announce(std::mem::take(&mut call.untold).into_iter().collect(), call.notice());
         self.by_group.remove(&call.group.id, &key);
         self.by_identity.remove(&call.identity);
-        cx.floors.close(cx.sip.now(), call.floor).into_iter().for_each(|burst| call.log.talk(cx, burst));
+        for burst in cx.close_floor(call.floor) {
+            call.log.talk(cx, burst);
+        }
         call.log.close(cx);
         self.timers.set((key, Timer::Duration), &mut call.duration, None);
         self.timers.set((key, Timer::Retry), &mut call.retry, None);
@@ -329,7 +353,9 @@ impl GroupCalls {
             self.timers.set((key, Timer::Ring(leg)), &mut alarm, None);
             self.legs.forget(leg);
             self.releasing.push_back(leg);
-            cx.changes.extend(participant.user.filter(|_| !self.calls.is_empty()).map(Change::Available));
+            if let Some(change) = participant.user.filter(|_| !self.calls.is_empty()).map(Change::Available) {
+                cx.report(change);
+            }
         }
         cx.end_topic(&Topic::Roster(call.identity));
         cx.touch(&Topic::Group(call.group.id), None);

@@ -1,16 +1,16 @@
 //! What an operator does to calls: a new configuration, or an order to end them.
 
-use super::{Around, CallKey, GroupCalls};
+use super::{CallKey, GroupCalls, Related};
 use crate::service::base::{Context, Rejection};
 use crate::service::call::CallLog;
 
 impl GroupCalls {
     /// A call goes on under its group's new settings, and ends if the group is gone or disabled.
-    pub fn review(&mut self, cx: &mut Context, around: &mut Around<'_>) {
+    pub fn review(&mut self, cx: &mut Context<'_>, related: &mut Related<'_>) {
         for key in self.calls.keys().collect::<Vec<CallKey>>() {
-            match around.groups().find(cx, &self.calls[key].group.id).filter(|group| !group.config.disabled) {
+            match related.groups().find(cx, &self.calls[key].group.id).filter(|group| !group.config.disabled) {
                 Some(group) => self.calls[key].group.config = group.config,
-                None => self.fail(cx, around, key, Rejection::withdrawn("the group is removed or disabled")),
+                None => self.fail(cx, related, key, Rejection::withdrawn("the group is removed or disabled")),
             }
         }
     }
@@ -20,9 +20,9 @@ impl GroupCalls {
     }
 
     /// Ends the calls that fit.
-    pub fn terminate(&mut self, cx: &mut Context, around: &mut Around<'_>, fits: impl Fn(&CallLog) -> bool) {
+    pub fn terminate(&mut self, cx: &mut Context<'_>, related: &mut Related<'_>, fits: impl Fn(&CallLog) -> bool) {
         for key in self.calls.iter().filter(|(_, call)| fits(&call.log)).map(|(key, _)| key).collect::<Vec<_>>() {
-            self.fail(cx, around, key, Rejection::withdrawn("the operator ended the call"));
+            self.fail(cx, related, key, Rejection::withdrawn("the operator ended the call"));
         }
     }
 }

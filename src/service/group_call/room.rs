@@ -3,13 +3,13 @@
 use super::admission::Admitted;
 use super::call::Stage;
 use super::{CallKey, GroupCalls};
-use crate::dialog::SessionKey;
-use crate::identity::GroupId;
+use crate::body::identity::GroupId;
 use crate::service::actor::Actor;
 use crate::service::base::{Context, Member, Rejection, Sender, Warning};
 use crate::service::call::{Legs, Priority};
 use crate::service::emergency::Emergencies;
 use crate::sip::StatusCode;
+use crate::sip::dialog::SessionKey;
 use std::collections::BTreeSet;
 
 /// What must go for a request to be admitted.
@@ -23,7 +23,7 @@ pub(super) struct Room {
 impl GroupCalls {
     pub(super) fn room_for(
         &self,
-        cx: &Context,
+        cx: &Context<'_>,
         emergencies: &Emergencies,
         admitted: &Admitted<'_>,
         actor: &Actor,
@@ -43,9 +43,9 @@ impl GroupCalls {
         }
         Legs::<CallKey>::check_capacity(cx, priority > Priority::Normal)?;
         match admitted.call {
-            None => _ = cx.floors.check_room(priority)?,
+            None => _ = cx.floors().check_room(priority.into())?,
             Some(key) if room.replaced.is_empty() => {
-                let rank = admitted.plea.claim.priority().max(emergencies.rank(group, actor.id()));
+                let rank = admitted.authorised.claim.priority().max(emergencies.rank(group, actor.id()));
                 room.displaced.extend(self.room_in_call(emergencies, key, rank)?);
             }
             Some(_) => {}
@@ -56,23 +56,23 @@ impl GroupCalls {
     /// N6: the legs that a user must lose to take part in one more call, on `group`.
     pub(super) fn room_for_user(
         &self,
-        cx: &Context,
+        cx: &Context<'_>,
         user: &Sender,
         group: Option<&GroupId>,
         priority: Priority,
     ) -> Result<Vec<SessionKey>, Rejection> {
-        let limit = user.profile.max_group_calls.unwrap_or(usize::MAX).min(cx.config.limits.calls_per_user.0);
+        let limit = user.profile.max_group_calls.unwrap_or(usize::MAX).min(cx.settings().limits.calls_per_user);
         if self.calls.len() < limit {
             return Ok(Vec::new());
         }
-        let legs = cx.clients.of_user(&user.user.id).iter().flat_map(|client| self.legs.of_client(*client));
+        let legs = cx.clients().of_user(&user.user.id).iter().flat_map(|client| self.legs.of_client(*client));
         let legs: BTreeSet<(CallKey, SessionKey)> =
             legs.filter_map(|leg| Some((self.legs.get(leg)?.call, leg))).collect();
         let calls: BTreeSet<CallKey> = legs.iter().map(|(call, _)| *call).collect();
         if calls.len() < limit || calls.iter().any(|call| Some(&self.calls[*call].group.id) == group) {
             return Ok(Vec::new());
         }
-        let rank = |call: &CallKey| self.calls[*call].standing.priority;
+        let rank = |call: &CallKey| self.calls[*call].state.priority;
         let lowest = calls.into_iter().min_by_key(rank).filter(|call| rank(call) < priority);
         let lowest = lowest.ok_or_else(|| {
             Rejection::warned(

@@ -2,9 +2,9 @@
 
 use super::GroupCalls;
 use crate::body::conference::{self, Participant};
+use crate::body::identity::{AliasId, McpttId};
 use crate::body::{Field, McpttInfo};
 use crate::directory::ANONYMOUS;
-use crate::identity::{AliasId, McpttId};
 use crate::service::aliases::Aliases;
 use crate::service::base::{Context, Member, Rejection, Request, Sender, Subscriber, Topic, Warning};
 use crate::service::call::Priority;
@@ -14,7 +14,7 @@ use crate::support::Token;
 use std::collections::BTreeMap;
 
 impl GroupCalls {
-    pub fn subscribe(&self, cx: &mut Context, request: &Request<'_>, sender: &Sender) -> Result<(), Rejection> {
+    pub fn subscribe(&self, cx: &mut Context<'_>, request: &Request<'_>, sender: &Sender) -> Result<(), Rejection> {
         let call =
             request.session_identity().flatten().and_then(|identity| self.calls.get(*self.by_identity.get(&identity)?));
         let call = call.ok_or_else(|| {
@@ -50,14 +50,14 @@ impl GroupCalls {
     /// The bodies of a NOTIFY. The last one, to a subscriber who has left or after the call, has none.
     pub fn roster(
         &self,
-        cx: &Context,
+        cx: &Context<'_>,
         aliases: &Aliases,
         emergencies: &Emergencies,
         identity: Token,
         to: &Subscriber,
     ) -> Vec<Body> {
         let call = self.by_identity.get(&identity).map(|key| &self.calls[*key]);
-        let Some((call, subscriber)) = call.zip(to.client.and_then(|client| cx.clients.get(client))) else {
+        let Some((call, subscriber)) = call.zip(to.client.and_then(|client| cx.clients().get(client))) else {
             return Vec::new();
         };
         let present = call.participants.values().filter(|participant| participant.is_connected());
@@ -73,10 +73,10 @@ impl GroupCalls {
                 hidden += 1;
                 continue;
             }
-            let display_name = cx.config.directory.users.get(id).and_then(|user| user.display_name.as_deref());
+            let display_name = cx.directory().users.get(id).and_then(|user| user.display_name.as_deref());
             // One of our users shows the alias that they joined with only while it is active.
             let alias = participant.alias.as_ref().filter(|alias| {
-                !cx.config.directory.users.contains_key(id) || aliases.of_user(id).any(|active| active == *alias)
+                !cx.directory().users.contains_key(id) || aliases.of_user(id).any(|active| active == *alias)
             });
             participants.push(Participant { id: id.as_str(), display_name, alias: alias.map(AliasId::as_str) });
         }

@@ -2,18 +2,20 @@
 
 use super::admission::{Admission, Admitted};
 use super::call::{Absence, Absentees, Call, Participant, Stage};
-use super::{Around, CallKey, GroupCalls, Timer, floor};
+use super::{CallKey, GroupCalls, Related, Timer, floor};
+use crate::body::identity::{GroupId, McpttId};
 use crate::body::{Field, McpttInfo};
-use crate::dialog::SessionKey;
 use crate::directory::{GroupKind, RequiredAction, Right};
-use crate::floor::{Floor, Mode};
-use crate::identity::{GroupId, McpttId};
+use crate::media::Offer;
+use crate::media::floor::{Floor, Mode};
+use crate::media::{Anchor, Proposal};
 use crate::service::actor::Actor;
+use crate::service::base::Holder;
 use crate::service::base::{ClientKey, Context, Member, Rejection, Request, Topic, Warning, focus_contact};
-use crate::service::call::media::Offer;
-use crate::service::call::{Anchor, CallLog, Holder, Priority, Proposal};
-use crate::service::emergency::Standing;
+use crate::service::call::{CallLog, Priority, coordinates};
+use crate::service::emergency::PriorityState;
 use crate::service::groups::GroupView;
+use crate::sip::dialog::SessionKey;
 use crate::sip::{Content, Name, StatusCode};
 use crate::support::{Alarm, Index};
 use slotmap::Key;
@@ -48,65 +50,70 @@ impl GroupCalls {
     /// An INVITE to start a call on a group, or to join the one in progress.
     pub fn invite(
         &mut self,
-        cx: &mut Context,
-        around: &mut Around<'_>,
+        cx: &mut Context<'_>,
+        related: &mut Related<'_>,
         request: &Request<'_>,
         actor: &Actor,
         kind: GroupKind,
     ) -> Result<(), Rejection> {
-        let admitted = Admission { calls: self, request, actor }.by_group(cx, around, kind)?;
-        self.enter(cx, around, request, actor, admitted)
+        let admitted = Admission { calls: self, request, actor }.by_group(cx, related, kind)?;
+        self.enter(cx, related, request, actor, admitted)
     }
 
     /// An INVITE to a session identity.
     pub fn rejoin(
         &mut self,
-        cx: &mut Context,
-        around: &mut Around<'_>,
+        cx: &mut Context<'_>,
+        related: &mut Related<'_>,
         request: &Request<'_>,
         actor: &Actor,
     ) -> Result<(), Rejection> {
         let key = request.session_identity().flatten().and_then(|identity| self.by_identity.get(&identity));
         let key =
             *key.ok_or_else(|| Rejection::new(StatusCode::NotFound, "no group call has this session identity"))?;
-        let admitted = Admission { calls: self, request, actor }.by_identity(cx, around, key)?;
-        self.enter(cx, around, request, actor, admitted)
+        let admitted = Admission { calls: self, request, actor }.by_identity(cx, related, key)?;
+        self.enter(cx, related, request, actor, admitted)
     }
 
     fn enter(
         &mut self,
-        cx: &mut Context,
-        around: &mut Around<'_>,
+        cx: &mut Context<'_>,
+        related: &mut Related<'_>,
         request: &Request<'_>,
         actor: &Actor,
         admitted: Admitted<'_>,
     ) -> Result<(), Rejection> {
         let answer =
-            admitted.call.map(|key| self.calls[key].anchor.answer(&cx.config, &admitted.offer, 1)).transpose()?;
-        let room = self.room_for(cx, around.emergencies, &admitted, actor);
-        let Admitted { group, kind, call, offer, plea, priority, entrance } = admitted;
+            admitted.call.map(|key| self.calls[key].anchor.answer(cx.media(), &admitted.offer, 1)).transpose()?;
+        let room = self.room_for(cx, related.emergencies, &admitted, actor);
+        let Admitted { group, kind, call, offer, authorised, priority, entrance } = admitted;
         let room = match room {
             Ok(room) => room,
             Err(rejection) => {
                 // TS 22.179 §6.8.8.1: with no room for the call, the group still learns of the emergency.
                 if group.owner.is_none() {
-                    around.emergencies.apply(cx, &group.id, actor, None, plea);
+                    related.emergencies.apply(cx, &group.id, actor, None, authorised);
                 }
                 return Err(rejection);
             }
         };
-        let standing = Standing { priority, ..Standing::default() };
-        let key = call.map_or_else(|| self.create(cx, group, kind, &offer, standing), Ok)?;
-        let answer = answer.map_or_else(|| self.calls[key].anchor.answer(&cx.config, &offer, 1), Ok);
-        let answer = Content::default().body(answer.inspect_err(|_| self.end(cx, around, key))?);
+        let state = PriorityState { priority, ..PriorityState::default() };
+        let key = call.map_or_else(|| self.create(cx, group, kind, &offer, state), Ok)?;
+        let answer = answer.map_or_else(|| self.calls[key].anchor.answer(cx.media(), &offer, 1), Ok);
+        let answer = Content::default().body(answer.inspect_err(|_| self.end(cx, related, key))?);
 
         let (member, contact) = (actor.member(), self.calls[key].contact.clone());
         let leg = self.legs.open(cx, key, request, (actor.party(), member.client()), &contact);
         let participant =
             Participant::new(Some(member.clone()), Some(actor.id().clone()), Stage::Calling, self.calls[key].revision);
-        let proposal = Some(Proposal::of_leg(cx, leg).reported_in(&request.bodies).into());
-        let (alias, claimed) = (actor.speaker.alias.clone(), plea.claim.priority());
-        self.seat(key, leg, Participant { alias, restricted: actor.restricted, proposal, claimed, ..participant });
+        let proposal =
+            Some(Proposal::read(cx.media(), cx.remote_sdp(leg)).located(coordinates(&request.bodies)).into());
+        let (alias, claimed) = (actor.speaker.alias.clone(), authorised.claim.priority());
+        self.add_participant(
+            key,
+            leg,
+            Participant { alias, restricted: actor.restricted, proposal, claimed, ..participant },
+        );
         let log = &mut self.calls[key].log;
         if call.is_none() {
             log.set_caller(cx, actor.id());
@@ -114,26 +121,31 @@ impl GroupCalls {
         log.locate(cx, actor.id().as_str(), &request.bodies);
         let mut starting = Starting::new(leg, answer);
         if let Some((client, entrance)) = member.client().zip(entrance) {
-            around.affiliations.set_implicit(cx, client, &entrance, true);
+            related.affiliations.set_implicit(cx, client, &entrance, true);
             starting.entrance = Some((client, entrance));
         }
         if self.calls[key].group.owner.is_some() {
-            self.pass_up(cx, key, request, actor, plea, starting);
+            self.pass_up(cx, key, request, actor, authorised, starting);
         } else {
-            starting.correction = around.emergencies.apply(cx, &self.calls[key].group.id, actor, Some(leg), plea);
-            self.take_in(cx, around, request, actor, starting, (call.is_some(), claimed));
+            starting.correction =
+                related.emergencies.apply(cx, &self.calls[key].group.id, actor, Some(leg), authorised);
+            self.take_in(cx, related, request, actor, starting, (call.is_some(), claimed));
         }
-        room.replaced.into_iter().for_each(|leg| self.dismiss(cx, around, leg, None));
-        room.displaced.into_iter().for_each(|leg| self.dismiss(cx, around, leg, Some(Absence::Missed)));
-        self.review_start(cx, around, key);
+        for leg in room.replaced {
+            self.dismiss(cx, related, leg, None);
+        }
+        for leg in room.displaced {
+            self.dismiss(cx, related, leg, Some(Absence::Missed));
+        }
+        self.review_start(cx, related, key);
         Ok(())
     }
 
     /// The caller has a leg in a call on a group of ours, which was `in_progress` or is new.
     fn take_in(
         &mut self,
-        cx: &mut Context,
-        around: &mut Around<'_>,
+        cx: &mut Context<'_>,
+        related: &mut Related<'_>,
         request: &Request<'_>,
         actor: &Actor,
         mut starting: Starting,
@@ -148,35 +160,37 @@ impl GroupCalls {
             call.originator = Some(actor.id().clone());
             call.log.set_broadcast(broadcast);
         }
-        if !in_progress || call.standing.priority != around.emergencies.priority(&call.group.id) {
-            call.standing = around.emergencies.standing(&call.group.id);
-            call.log.set_priority(cx, call.standing.priority);
+        if !in_progress || call.state.priority != related.emergencies.priority(&call.group.id) {
+            call.state = related.emergencies.state(&call.group.id);
+            call.log.set_priority(cx, call.state.priority);
         }
-        if in_progress || call.standing.priority != claimed || (actor.sender.is_none() && claimed > Priority::Normal) {
+        if in_progress || call.state.priority != claimed || (actor.sender.is_none() && claimed > Priority::Normal) {
             starting.answer.bodies.push(call.introduction().to_body());
         }
         if in_progress && call.kind == GroupKind::Prearranged && request.session_identity().is_none() {
-            starting.answer.headers.push(Name::Warning, Warning::SessionExists.header(&cx.config.host));
+            starting.answer.headers.push(Name::Warning, Warning::SessionExists.header(&cx.settings().host));
         }
         if !in_progress {
             self.restart_duration(cx, key);
         }
         // The group may be in this state already, and then no announcement brings its members in.
         if !in_progress && self.calls[key].kind == GroupKind::Chat && claimed > Priority::Normal {
-            let mut members = around.groups().members(cx, &self.calls[key].group);
+            let mut members = related.groups().members(cx, &self.calls[key].group);
             members.retain(|member| member.user(cx) != Some(actor.id()));
-            members.into_iter().for_each(|member| self.queue(key, member));
+            for member in members {
+                self.queue(key, member);
+            }
         }
         if in_progress || self.calls[key].kind == GroupKind::Chat {
-            let answer = self.agree(cx, around, key, starting.caller, starting.answer);
+            let answer = self.agree(cx, related, key, starting.caller, starting.answer);
             self.legs.accept(cx, starting.caller, answer, starting.correction);
             return self.connect(cx, key, starting.caller);
         }
 
         let group = self.calls[key].group.clone();
         let called = if group.is_regroup { &group.constituents } else { std::slice::from_ref(&group.id) };
-        around.affiliations.log_absent(cx, called, std::iter::empty());
-        let mut members = around.groups().members(cx, &group);
+        related.affiliations.log_absent(cx, called, std::iter::empty());
+        let mut members = related.groups().members(cx, &group);
         members.retain(|member| member.user(cx) != Some(actor.id()));
         let required = |member: &Member| member.user(cx).filter(|user| group.config.required.contains(*user)).cloned();
         starting.required = members.iter().filter_map(required).collect();
@@ -189,35 +203,37 @@ impl GroupCalls {
             );
         }
         self.calls[key].starting = Some(Box::new(starting));
-        members.into_iter().for_each(|member| self.queue(key, member));
+        for member in members {
+            self.queue(key, member);
+        }
     }
 
     /// A call with nobody in it yet. It may take its ports from a lesser one.
     pub(super) fn create(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<'_>,
         group: GroupView,
         kind: GroupKind,
         offer: &Offer<'_>,
-        standing: Standing,
+        state: PriorityState,
     ) -> Result<CallKey, Rejection> {
-        let port = cx.floors.take_port(cx.sip.now(), standing.priority)?;
+        let port = cx.take_port(state.priority.into())?;
         let (identity, id) = (cx.token(), group.id.clone());
         let mut log = CallLog::new(cx, identity, kind.session_type(), Some(id.clone()));
-        log.set_priority(cx, standing.priority);
+        log.set_priority(cx, state.priority);
         let new_floor = if group.owner.is_some() { Floor::delegated } else { Floor::arbitrated };
-        let mode = Mode { rank: standing.priority.into(), ..Mode::default() };
-        let floor = new_floor(floor::settings(&cx.config, &group.config, kind), mode, port, cx.token().0 as u32);
+        let mode = Mode { rank: state.priority.into(), ..Mode::default() };
+        let floor = new_floor(floor::settings(cx.settings(), &group.config, kind), mode, port, cx.token().0 as u32);
         let key = self.calls.insert_with_key(|key| Call {
-            floor: cx.floors.add(Holder::Group(key.data()), port, floor),
+            floor: cx.floors_mut().add(Holder::Group(key.data()), port, floor),
             group,
             kind,
             identity,
-            contact: focus_contact(&cx.config, identity),
-            anchor: Anchor::new(&cx.config, port, identity, offer),
+            contact: focus_contact(cx.settings(), identity),
+            anchor: Anchor::new(cx.media(), port, identity, offer),
             originator: None,
             origin: McpttInfo::new(),
-            standing,
+            state,
             revision: 0,
             participants: BTreeMap::new(),
             remote: Index::default(),
@@ -238,7 +254,7 @@ impl GroupCalls {
     }
 
     /// Answers or refuses the originator, if the time for that has come.
-    pub(super) fn review_start(&mut self, cx: &mut Context, around: &mut Around<'_>, key: CallKey) {
+    pub(super) fn review_start(&mut self, cx: &mut Context<'_>, related: &mut Related<'_>, key: CallKey) {
         let Some((call, starting)) = self.calls.get(key).and_then(|call| Some((call, call.starting.as_ref()?))) else {
             return;
         };
@@ -249,7 +265,7 @@ impl GroupCalls {
             let reason = format!("a required member of {} did not answer", call.group.id);
             self.fail(
                 cx,
-                around,
+                related,
                 key,
                 Rejection::warned(StatusCode::TemporarilyUnavailable, Warning::AbandonedWithoutRequired, reason),
             );
@@ -257,29 +273,31 @@ impl GroupCalls {
             let reason = format!("too few members of {} could be reached and answered", call.group.id);
             self.fail(
                 cx,
-                around,
+                related,
                 key,
                 starting.refusal.clone().unwrap_or_else(|| Rejection::new(StatusCode::TemporarilyUnavailable, reason)),
             );
         } else if call.connected >= config.min_to_start && (given_up || !lacks_required) {
-            self.answer_originator(cx, around, key);
+            self.answer_originator(cx, related, key);
         }
     }
 
-    fn answer_originator(&mut self, cx: &mut Context, around: &Around<'_>, key: CallKey) {
+    fn answer_originator(&mut self, cx: &mut Context<'_>, related: &Related<'_>, key: CallKey) {
         let Some(Starting { caller, mut answer, correction, required, .. }) = self.take_starting(key) else { return };
         if !required.is_empty() {
-            answer.headers.push(Name::Warning, Warning::ProceededWithoutRequired.header(&cx.config.host));
+            answer.headers.push(Name::Warning, Warning::ProceededWithoutRequired.header(&cx.settings().host));
         }
-        let answer = self.agree(cx, around, key, caller, answer);
+        let answer = self.agree(cx, related, key, caller, answer);
         self.legs.accept(cx, caller, answer, correction);
         let answerers = self.calls[key].participants.iter().filter(|(_, participant)| participant.is_connected());
-        answerers.for_each(|(leg, _)| self.seat_answerer(cx, key, *leg));
+        for (leg, _) in answerers {
+            self.join_answerer(cx, key, *leg);
+        }
         self.connect(cx, key, caller);
         if !required.is_empty()
             && self.legs.sender(cx, caller).is_some_and(|sender| sender.profile.allows(Right::NonAcknowledgedUsers))
         {
-            let (call, members) = (&self.calls[key], around.groups().members(cx, &self.calls[key].group));
+            let (call, members) = (&self.calls[key], related.groups().members(cx, &self.calls[key].group));
             let present: BTreeSet<&McpttId> = call
                 .participants
                 .values()
@@ -289,17 +307,19 @@ impl GroupCalls {
             let silent: BTreeSet<&McpttId> =
                 members.iter().filter_map(|member| member.user(cx)).filter(|user| !present.contains(user)).collect();
             let mut info = McpttInfo::new();
-            silent.into_iter().take(MAX_NAMED).for_each(|user| info.add(Field::NonAcknowledgedUser, user.as_str()));
+            for user in silent.into_iter().take(MAX_NAMED) {
+                info.add(Field::NonAcknowledgedUser, user.as_str());
+            }
             self.legs.inform(cx, caller, info);
         }
     }
 
     /// Refuses the originator, and ends whatever legs the call has.
-    pub(super) fn fail(&mut self, cx: &mut Context, around: &mut Around<'_>, key: CallKey, rejection: Rejection) {
+    pub(super) fn fail(&mut self, cx: &mut Context<'_>, related: &mut Related<'_>, key: CallKey, rejection: Rejection) {
         if let Some(starting) = &self.calls[key].starting {
             self.legs.refuse(cx, starting.caller, rejection);
         }
-        self.end(cx, around, key);
+        self.end(cx, related, key);
     }
 
     pub(super) fn take_starting(&mut self, key: CallKey) -> Option<Starting> {

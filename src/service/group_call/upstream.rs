@@ -6,17 +6,18 @@
 
 use super::call::{Participant, Stage};
 use super::start::Starting;
-use super::{Around, CallKey, GroupCalls};
+use super::{CallKey, GroupCalls, Related};
+use crate::body::identity::{GroupId, McpttId};
 use crate::body::{Field, McpttInfo};
-use crate::dialog::{Outcome, SessionKey};
 use crate::directory::GroupKind;
-use crate::identity::{GroupId, McpttId};
+use crate::media::Offer;
+use crate::media::Proposal;
 use crate::service::actor::{Actor, Speaker};
 use crate::service::base::{Bodies, Context, Member, Party, Rejection, Request};
-use crate::service::call::media::Offer;
-use crate::service::call::{Legs, Priority, Proposal, location, warnings_of};
-use crate::service::emergency::{Plea, Standing, indications_of, urgent_notice};
+use crate::service::call::{Legs, Priority, location, warnings_of};
+use crate::service::emergency::{AuthorisedClaim, PriorityState, indications_of, urgent_notice};
 use crate::service::groups::{Audience, GroupView};
+use crate::sip::dialog::{Outcome, SessionKey};
 use crate::sip::{Checked, Content, Name, StatusCode};
 use std::time::Duration;
 
@@ -52,39 +53,40 @@ impl GroupCalls {
     /// The owner's INVITE. It is answered once one of our clients has answered.
     pub fn invite_from_owner(
         &mut self,
-        cx: &mut Context,
-        around: &mut Around<'_>,
+        cx: &mut Context<'_>,
+        related: &mut Related<'_>,
         request: &Request<'_>,
         group: GroupView,
         audience: Audience,
     ) -> Result<(), Rejection> {
-        let (info, standing) = (request.info(), standing_in(&request.bodies).unwrap_or_default());
+        let (info, state) = (request.info(), priority_state_in(&request.bodies).unwrap_or_default());
         let kind = info.text(Field::SessionType).and_then(GroupKind::from_session_type);
         let kind =
             kind.ok_or_else(|| Rejection::new(StatusCode::Forbidden, "the session type is not that of a group call"))?;
-        let offer = Offer::of(&cx.config, &request.bodies)?;
+        let offer = request.bodies.offer(cx)?;
         request.require_feature_tags()?;
-        around.emergencies.mirror(cx, &group.id, &audience, info, standing.location.as_ref());
-        let clients = around.groups().audience(cx, &group, &audience);
+        related.emergencies.mirror(cx, &group.id, &audience, info, state.location.as_ref());
+        let clients = related.groups().audience(cx, &group, &audience);
         if clients.is_empty() {
             if let Audience::User(user) = &audience {
                 let itself = Some(&group.id).filter(|_| !group.is_regroup);
-                around.affiliations.correct_owner(cx, user, itself.into_iter().chain(group.constituents.iter()));
+                related.affiliations.correct_owner(cx, user, itself.into_iter().chain(group.constituents.iter()));
             }
             return Err(Rejection::new(
                 StatusCode::TemporarilyUnavailable,
                 format!("no such client is affiliated to {}", group.id),
             ));
         }
-        self.end_superseded(cx, around, &group.id, request);
-        Legs::<CallKey>::check_capacity(cx, standing.priority > Priority::Normal)?;
+        self.end_superseded(cx, related, &group.id, request);
+        Legs::<CallKey>::check_capacity(cx, state.priority > Priority::Normal)?;
         let party = Party::Group(group.id.clone());
-        let key = self.create(cx, group, kind, &offer, standing)?;
-        let answer = self.calls[key].anchor.answer(&cx.config, &offer, 1).inspect_err(|_| self.end(cx, around, key))?;
+        let key = self.create(cx, group, kind, &offer, state)?;
+        let answer =
+            self.calls[key].anchor.answer(cx.media(), &offer, 1).inspect_err(|_| self.end(cx, related, key))?;
         let leg = self.legs.open(cx, key, request, (party, None), &self.calls[key].contact);
-        let proposal = Some(Proposal::of_leg(cx, leg).into());
-        self.seat(key, leg, Participant { proposal, ..Participant::new(None, None, Stage::Calling, 0) });
-        let identity = cx.sip.sessions().remote_target(leg).into();
+        let proposal = Some(Proposal::read(cx.media(), cx.remote_sdp(leg)).into());
+        self.add_participant(key, leg, Participant { proposal, ..Participant::new(None, None, Stage::Calling, 0) });
+        let identity = cx.sessions().remote_target(leg).into();
         let mut answer = Content::default().body(answer);
         if matches!(&audience, Audience::User(user) if cx.user(user).is_some_and(|user| user.restricted)) {
             answer.headers.push(Name::Privacy, "id");
@@ -101,12 +103,20 @@ impl GroupCalls {
             asked: Priority::Normal,
         });
         call.starting = Some(Box::new(Starting::new(leg, answer)));
-        clients.into_iter().for_each(|client| self.queue(key, Member::Client(client)));
+        for client in clients {
+            self.queue(key, Member::Client(client));
+        }
         Ok(())
     }
 
     /// A group has one call at a time. If its owner names a new one, it has lost the old in a crash.
-    fn end_superseded(&mut self, cx: &mut Context, around: &mut Around<'_>, group: &GroupId, invite: &Request<'_>) {
+    fn end_superseded(
+        &mut self,
+        cx: &mut Context<'_>,
+        related: &mut Related<'_>,
+        group: &GroupId,
+        invite: &Request<'_>,
+    ) {
         let Ok(contact) = invite.message.address(Name::Contact) else { return };
         let is_old = |key: &CallKey| {
             let upstream = self.calls[*key].upstream.as_ref().filter(|upstream| upstream.is_up)?;
@@ -115,29 +125,31 @@ impl GroupCalls {
         let calls = self.by_group.get(group);
         if calls.iter().find_map(is_old) == Some(true) {
             let old: Vec<CallKey> = calls.iter().filter(|key| is_old(key) == Some(true)).copied().collect();
-            old.into_iter().for_each(|key| self.end(cx, around, key));
+            for key in old {
+                self.end(cx, related, key);
+            }
         }
     }
 
     /// Sends a client's INVITE on to the owner, whose answer it then waits for.
     pub(super) fn pass_up(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<'_>,
         key: CallKey,
         request: &Request<'_>,
         actor: &Actor,
-        plea: Plea,
+        authorised: AuthorisedClaim,
         mut starting: Starting,
     ) {
         let (call, caller) = (&mut self.calls[key], starting.caller);
-        starting.correction = plea.correction();
+        starting.correction = authorised.correction();
         call.starting = Some(Box::new(starting));
         let Some(reach) = call.group.reach_owner(cx) else { return };
         let info = McpttInfo::new()
             .copying(request.info(), &[Field::Broadcast, Field::AssociatedGroupId])
             .with(Field::SessionType, call.kind.session_type())
             .with_optional(Field::MayRegroup, actor.may_regroup.then_some(true));
-        let mut content = plead(cx, &call.group.id, actor, &plea, info);
+        let mut content = request_to_owner(cx, &call.group.id, actor, &authorised, info);
         if actor.restricted {
             content.headers.push(Name::Privacy, "id");
         }
@@ -150,86 +162,86 @@ impl GroupCalls {
             identity: String::new(),
             pending: None,
             last_requester: Some(caller),
-            asked: plea.claim.priority(),
+            asked: authorised.claim.priority(),
         });
     }
 
     /// Its warnings, and what it says of the call, go to the caller unchanged.
-    pub(super) fn on_owner_answered(&mut self, cx: &mut Context, key: CallKey, answer: &Checked) {
+    pub(super) fn on_owner_answered(&mut self, cx: &mut Context<'_>, key: CallKey, answer: &Checked) {
         let call = &mut self.calls[key];
         let bodies = Bodies::read(cx, answer).ok().filter(|bodies| bodies.info != McpttInfo::new());
         if let Some(bodies) = &bodies {
-            (call.origin, call.standing) = (origin_in(&bodies.info), standing_in(bodies).unwrap_or_default());
-            call.log.set_priority(cx, call.standing.priority);
+            (call.origin, call.state) = (origin_in(&bodies.info), priority_state_in(bodies).unwrap_or_default());
+            call.log.set_priority(cx, call.state.priority);
         }
         let introduction = bodies.map(|_| call.introduction().to_body());
         if let Some((starting, upstream)) = call.starting.as_mut().zip(call.upstream.as_mut()) {
-            call.anchor.adopt_modes(&cx.config, cx.sip.sessions().remote_sdp(upstream.leg));
-            let offer = Offer::read(&cx.config, cx.sip.sessions().remote_sdp(starting.caller));
-            if let Ok(description) = offer.and_then(|offer| call.anchor.answer(&cx.config, &offer, 1)) {
+            call.anchor.adopt_modes(cx.media(), cx.remote_sdp(upstream.leg));
+            let offer = Offer::read(cx.media(), cx.remote_sdp(starting.caller));
+            if let Ok(description) = offer.and_then(|offer| call.anchor.answer(cx.media(), &offer, 1)) {
                 starting.answer.bodies = vec![description];
             }
             starting.answer.headers.extend(&warnings_of(answer).headers);
             starting.answer.bodies.extend(introduction);
-            (upstream.is_up, upstream.identity) = (true, cx.sip.sessions().remote_target(upstream.leg).into());
+            (upstream.is_up, upstream.identity) = (true, cx.sessions().remote_target(upstream.leg).into());
         }
     }
 
-    /// The owner's re-INVITE. It is the one source of a new standing, even of one that we asked for.
+    /// The owner's re-INVITE. It is the one source of a new priority state, even of one that we asked for.
     pub(super) fn on_owner_change(
         &mut self,
-        cx: &mut Context,
-        around: &mut Around<'_>,
+        cx: &mut Context<'_>,
+        related: &mut Related<'_>,
         key: CallKey,
         bodies: &Bodies<'_>,
     ) {
         let call = &self.calls[key];
-        let Some((standing, upstream)) = standing_in(bodies).zip(call.upstream.as_ref()) else { return };
-        around.emergencies.mirror(cx, &call.group.id, &upstream.audience, &bodies.info, standing.location.as_ref());
+        let Some((state, upstream)) = priority_state_in(bodies).zip(call.upstream.as_ref()) else { return };
+        related.emergencies.mirror(cx, &call.group.id, &upstream.audience, &bodies.info, state.location.as_ref());
         // The requester knows of the change that it asked for, and of no other.
         let (group, requester) =
-            (call.group.id.clone(), upstream.last_requester.filter(|_| upstream.asked == standing.priority));
+            (call.group.id.clone(), upstream.last_requester.filter(|_| upstream.asked == state.priority));
         let by = Speaker::read(&bodies.info).map(|speaker| speaker.id);
-        let mut others = Member::clients(around.groups().audience(cx, &call.group, &upstream.audience));
+        let mut others = Member::clients(related.groups().audience(cx, &call.group, &upstream.audience));
         others.retain(|member| member.user(cx) != by.as_ref());
         let knows = |leg: SessionKey, participant: &Participant| {
             participant.member.is_none() || (Some(leg) == requester && participant.user == by)
         };
-        let others = self.restate(cx, key, standing.clone(), knows, others);
-        self.review_floor(cx, around, key);
-        cx.announce(others, urgent_notice(standing.info.with(Field::CallingGroupId, group), standing.location));
+        let others = self.restate(cx, key, state.clone(), knows, others);
+        self.review_floor(cx, related, key);
+        cx.announce(others, urgent_notice(state.info.with(Field::CallingGroupId, group), state.location));
     }
 
     pub(super) fn pass_change_up(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<'_>,
         key: CallKey,
         leg: SessionKey,
         actor: &Actor,
-        plea: Plea,
+        authorised: AuthorisedClaim,
         answer: Content,
     ) -> Result<(), Rejection> {
         let call = &mut self.calls[key];
         let upstream = call.upstream.as_mut().filter(|upstream| upstream.pending.is_none() && call.starting.is_none());
         let upstream = upstream
             .ok_or_else(|| Rejection::new(StatusCode::RequestPending, "another change is with the group's owner"))?;
-        let content = plead(
+        let content = request_to_owner(
             cx,
             &call.group.id,
             actor,
-            &plea,
+            &authorised,
             McpttInfo::new().with(Field::SessionType, call.kind.session_type()),
         );
-        cx.sip.sessions().modify(upstream.leg, content);
-        (upstream.pending, upstream.last_requester) = (Some((leg, answer, plea.correction())), Some(leg));
-        upstream.asked = plea.claim.priority();
+        cx.sessions().modify(upstream.leg, content);
+        (upstream.pending, upstream.last_requester) = (Some((leg, answer, authorised.correction())), Some(leg));
+        upstream.asked = authorised.claim.priority();
         Ok(())
     }
 
     pub(super) fn on_change_ended(
         &mut self,
-        cx: &mut Context,
-        around: &Around<'_>,
+        cx: &mut Context<'_>,
+        related: &Related<'_>,
         key: CallKey,
         leg: SessionKey,
         outcome: &Outcome,
@@ -242,7 +254,7 @@ impl GroupCalls {
         match (pending, outcome.response().filter(|response| response.code() < 300)) {
             (Some((requester, mut answer, correction)), Some(response)) => {
                 answer.headers.extend(&warnings_of(response).headers);
-                let answer = self.agree(cx, around, key, requester, answer);
+                let answer = self.agree(cx, related, key, requester, answer);
                 self.legs.accept(cx, requester, answer, correction);
             }
             (Some((requester, ..)), None) => {
@@ -253,7 +265,7 @@ impl GroupCalls {
     }
 
     /// The INFO that follows the owner's warning 149.
-    pub(super) fn on_informed(&mut self, cx: &mut Context, key: CallKey, leg: SessionKey, info: &Checked) {
+    pub(super) fn on_informed(&mut self, cx: &mut Context<'_>, key: CallKey, leg: SessionKey, info: &Checked) {
         let requester = self.calls[key]
             .upstream
             .as_ref()
@@ -270,7 +282,7 @@ impl GroupCalls {
 
     /// The owner asks again and again for a constituent that has nobody in the call. Those who have
     /// declined or left are not to be invited by that.
-    pub(super) fn remember_leaving(&mut self, cx: &Context, key: CallKey, user: &McpttId) {
+    pub(super) fn remember_leaving(&mut self, cx: &Context<'_>, key: CallKey, user: &McpttId) {
         let call = &self.calls[key];
         if let Some(upstream) =
             call.upstream.as_ref().filter(|upstream| upstream.is_up && call.group.is_regroup && call.invites())
@@ -290,18 +302,24 @@ impl GroupCalls {
 }
 
 /// A request to the owner in a user's name.
-fn plead(cx: &Context, group: &GroupId, actor: &Actor, plea: &Plea, info: McpttInfo) -> Content {
-    let indications = plea
+fn request_to_owner(
+    cx: &Context<'_>,
+    group: &GroupId,
+    actor: &Actor,
+    authorised: &AuthorisedClaim,
+    info: McpttInfo,
+) -> Content {
+    let indications = authorised
         .claim
         .to_info()
-        .with_optional(Field::OriginatedBy, Some(&plea.alerter).filter(|alerter| *alerter != actor.id()));
+        .with_optional(Field::OriginatedBy, Some(&authorised.alerter).filter(|alerter| *alerter != actor.id()));
     let info = actor.speaker.introduce(info).with(Field::RequestUri, group);
     let mut content = Content::default().body(
         info.copying(&indications, &[Field::Emergency, Field::Alert, Field::ImminentPeril, Field::OriginatedBy])
             .to_body(),
     );
-    content.bodies.extend(plea.location.clone());
-    content.header(Name::ResourcePriority, plea.claim.priority().header(&cx.config))
+    content.bodies.extend(authorised.location.clone());
+    content.header(Name::ResourcePriority, authorised.claim.priority().header(cx.settings()))
 }
 
 fn origin_in(info: &McpttInfo) -> McpttInfo {
@@ -310,12 +328,12 @@ fn origin_in(info: &McpttInfo) -> McpttInfo {
 }
 
 /// What the owner says of the call's priority, if anything.
-fn standing_in(bodies: &Bodies<'_>) -> Option<Standing> {
+fn priority_state_in(bodies: &Bodies<'_>) -> Option<PriorityState> {
     let priority = match (bodies.info.flag(Field::Emergency), bodies.info.flag(Field::ImminentPeril)) {
         (None, None) => return None,
         (Some(true), _) => Priority::Emergency,
         (_, Some(true)) => Priority::ImminentPeril,
         _ => Priority::Normal,
     };
-    Some(Standing { priority, info: indications_of(&bodies.info), location: location(bodies) })
+    Some(PriorityState { priority, info: indications_of(&bodies.info), location: location(bodies) })
 }

@@ -1,15 +1,15 @@
 //! The checks on a new private or first-to-answer call (TS 24.379 §11.1.1.3.1.1, §11.1.1.4.2,
 //! §11.1.1.3.2). Their order decides which warning the caller sees. Nothing changes here.
 
-use super::Around;
+use super::Related;
 use super::emergency::{self, Escalation};
 use super::routing::{self, Commencement, Invitee, Route};
+use crate::body::identity::{AliasId, McpttId};
 use crate::body::settings::AnswerMode;
 use crate::body::{Field, McpttInfo};
 use crate::directory::{ANONYMOUS, Right, Target, User};
-use crate::identity::{AliasId, McpttId};
+use crate::media::Offer;
 use crate::service::base::{Context, Rejection, Request, Sender, Warning, require};
-use crate::service::call::media::Offer;
 use crate::service::call::{Claim, Priority};
 use crate::service::forwarding::{Attempt, Grant, read_target};
 use crate::sip::{Name, StatusCode};
@@ -41,8 +41,8 @@ pub(super) enum Action {
 }
 
 pub(super) struct Admission<'r, 'a> {
-    pub cx: &'r Context,
-    pub around: &'r Around<'r>,
+    pub cx: &'r Context<'r>,
+    pub related: &'r Related<'r>,
     pub request: &'r Request<'a>,
     pub caller: &'r Sender,
 }
@@ -56,7 +56,7 @@ impl<'a> Admission<'_, 'a> {
         };
         require(caller, Right::PrivateCall, Warning::PrivateCallsNotAuthorised)?;
         let callee = McpttId::parse(target.as_str()).ok_or_else(|| no_called_party("the callee is no MCPTT ID"))?;
-        let grant = info.is_set(Field::CallForwarding).then(|| self.around.forwarding.grant(caller, &callee, info));
+        let grant = info.is_set(Field::CallForwarding).then(|| self.related.forwarding.grant(caller, &callee, info));
 
         // A client repeats the mode of the first call in Priv-Answer-Mode, which forces nothing.
         let (mut asked, mut privileged) = (self.mode(Name::AnswerMode), self.mode(Name::PrivAnswerMode));
@@ -74,10 +74,10 @@ impl<'a> Admission<'_, 'a> {
             None => {}
         }
         let transfer =
-            info.is_set(Field::CallTransfer).then(|| self.around.relays.transfer(caller, &callee)).transpose()?;
+            info.is_set(Field::CallTransfer).then(|| self.related.relays.transfer(caller, &callee)).transpose()?;
         let (grant_serial, grant): (Option<u64>, Option<Grant>) = grant.transpose()?.unzip();
         let redirected = transfer.is_some() || grant.is_some();
-        let called_alias = self.around.aliases.claimed(&callee, info, Field::CalledFunctionalAlias);
+        let called_alias = self.related.aliases.claimed(&callee, info, Field::CalledFunctionalAlias);
         let alias = grant.as_ref().and_then(|grant| grant.alias.clone()).or(called_alias);
         if !redirected && alias.is_none() && target.alias().is_none() && !caller.profile.may_call(&callee) {
             return Err(Rejection::forbidden(
@@ -85,7 +85,7 @@ impl<'a> Admission<'_, 'a> {
                 format!("{}'s profile does not list {callee} as callable", caller.user),
             ));
         }
-        let offer = Offer::of(&self.cx.config, &self.request.bodies)?;
+        let offer = self.request.bodies.offer(self.cx)?;
         let forced = privileged == Some(AnswerMode::Automatic);
         if forced {
             require(caller, Right::ForceAutoAnswer, Warning::ForceAutoAnswerNotAuthorised)?;
@@ -102,7 +102,7 @@ impl<'a> Admission<'_, 'a> {
             if forced { Some(Commencement::Forced(AnswerMode::Automatic)) } else { asked.map(Commencement::Asked) };
         let action = match &target {
             Target::Alias(alias) => {
-                let holder = self.around.aliases.resolve(&target, |holder| *holder == caller.user.id)?;
+                let holder = self.related.aliases.resolve(&target, |holder| *holder == caller.user.id)?;
                 self.check_aliases(alias, &holder)?;
                 Action::Redirect(holder)
             }
@@ -115,7 +115,7 @@ impl<'a> Admission<'_, 'a> {
                     self.check_aliases(alias, &callee.id)?;
                 }
                 let chain = grant.map(|grant| grant.chain).unwrap_or_default();
-                let route = routing::route(self.cx, self.around.forwarding, &callee, commencement)?;
+                let route = routing::route(self.cx, self.related.forwarding, &callee, commencement)?;
                 // The callee's own rules apply before their forwarding does, but not to a call that
                 // was forwarded or transferred to them.
                 if !redirected {
@@ -134,7 +134,7 @@ impl<'a> Admission<'_, 'a> {
         require(caller, Right::PrivateCall, Warning::PrivateCallsNotAuthorised)?;
         require(caller, Right::FirstToAnswerCall, Warning::FirstToAnswerNotAuthorised)?;
         let (alias, mut users): (Option<&AliasId>, Vec<&McpttId>) = match &targets[..] {
-            [Target::Alias(alias)] => (Some(alias), self.around.aliases.holders(alias).take(MAX_TARGETS).collect()),
+            [Target::Alias(alias)] => (Some(alias), self.related.aliases.holders(alias).take(MAX_TARGETS).collect()),
             targets => (None, targets.iter().filter_map(Target::user).collect()),
         };
         users.sort();
@@ -151,7 +151,7 @@ impl<'a> Admission<'_, 'a> {
         }
         let users: Vec<&McpttId> =
             users.into_iter().zip(checks).filter_map(|(user, check)| check.ok().map(|()| user)).collect();
-        let offer = Offer::of(&self.cx.config, &self.request.bodies)?;
+        let offer = self.request.bodies.offer(self.cx)?;
         self.request.require_feature_tags()?;
         let escalation = self.escalation(&users)?;
 
@@ -219,7 +219,7 @@ impl<'a> Admission<'_, 'a> {
     }
 
     fn calling_alias(&self) -> Option<AliasId> {
-        self.around.aliases.claimed(&self.caller.user.id, self.request.info(), Field::FunctionalAlias)
+        self.related.aliases.claimed(&self.caller.user.id, self.request.info(), Field::FunctionalAlias)
     }
 
     /// One target of a first-to-answer call.
@@ -242,7 +242,7 @@ impl<'a> Admission<'_, 'a> {
             return Err(Rejection::forbidden(Warning::AliasMayNotCall, format!("{calling} may not call {called}")));
         }
         let profile =
-            self.cx.user(holder).and_then(|holder| self.cx.clients.deciding_profile(&holder)).unwrap_or_default();
+            self.cx.user(holder).and_then(|holder| self.cx.clients().deciding_profile(&holder)).unwrap_or_default();
         if profile.alias_limits.get(called).is_some_and(|limits| excludes(&limits.may_be_called_by, &calling)) {
             return Err(Rejection::forbidden(
                 Warning::AliasMayNotBeCalled,
@@ -253,7 +253,7 @@ impl<'a> Admission<'_, 'a> {
     }
 
     fn check_callee(&self, callee: &User) -> Result<(), Rejection> {
-        let profile = self.cx.clients.deciding_profile(callee).unwrap_or_default();
+        let profile = self.cx.clients().deciding_profile(callee).unwrap_or_default();
         if !profile.allows(Right::PrivateCallParticipation) {
             return Err(Rejection::forbidden(
                 Warning::CalleeNotAuthorised,

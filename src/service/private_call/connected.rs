@@ -3,14 +3,15 @@
 use super::CallKey;
 use super::emergency::{self, Escalation};
 use super::floor::{Anchored, Parties};
-use crate::audit::Subject;
+use crate::body::identity::McpttId;
 use crate::body::{Field, McpttInfo};
-use crate::dialog::{Outcome, SessionKey};
-use crate::identity::McpttId;
+use crate::media::Offer;
+use crate::media::Proposal;
 use crate::service::aliases::Aliases;
+use crate::service::audit::Subject;
 use crate::service::base::{Bodies, Context, Rejection};
-use crate::service::call::media::Offer;
-use crate::service::call::{CallLog, Claim, Legs, Priority, Proposal, location};
+use crate::service::call::{CallLog, Claim, Legs, Priority, coordinates, location};
+use crate::sip::dialog::{Outcome, SessionKey};
 use crate::sip::{Checked, Content, Name, StatusCode, sdp};
 
 #[derive(Debug)]
@@ -39,7 +40,7 @@ impl Connected {
 
     pub fn on_change_requested(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<'_>,
         legs: &mut Legs<CallKey>,
         (log, anchored): (&mut CallLog, Option<&mut Anchored>),
         from: SessionKey,
@@ -49,7 +50,7 @@ impl Connected {
         log.locate(cx, legs.get(from).map_or("", |leg| leg.party.id()), &bodies);
         let escalation = self.escalation(cx, legs, from, request, &bodies.info)?;
         let offer = bodies.parts.get(sdp::MEDIA_TYPE);
-        let new_offer = offer.filter(|offer| !sdp::same(offer, cx.sip.sessions().remote_sdp(from)));
+        let new_offer = offer.filter(|offer| !sdp::same(offer, cx.remote_sdp(from)));
         if escalation.is_none() && new_offer.is_none() {
             legs.accept(cx, from, Content::default(), None);
             return Ok(());
@@ -59,16 +60,16 @@ impl Connected {
         }
         let (to, mut content) = (self.other(from), Content::default());
         let escalates = escalation.as_ref().is_some_and(|escalation| escalation.priority > self.priority);
-        let proposal = offer.filter(|_| anchored.is_some()).map(|offer| Proposal::read(&cx.config, offer));
-        let proposal = proposal.map(|proposal| proposal.reported_in(&bodies).in_call(escalates));
+        let proposal = offer.filter(|_| anchored.is_some()).map(|offer| Proposal::read(cx.media(), offer));
+        let proposal = proposal.map(|proposal| proposal.located(coordinates(&bodies)).in_call(escalates));
         if let Some(offer) = new_offer {
-            let offer = Offer::read(&cx.config, offer)?;
-            let passed_on = offer.pass_on(Some(cx.sip.sessions().remote_sdp(to)));
+            let offer = Offer::read(cx.media(), offer)?;
+            let passed_on = offer.pass_on(Some(cx.remote_sdp(to)));
             let redirected = anchored.map(|anchored| anchored.offer(cx, self.index(to), &offer, &passed_on));
             content.bodies.push(redirected.unwrap_or(passed_on));
         }
         if let (Some(escalation), Some((sender, recipient))) = (&escalation, legs.get(from).zip(legs.get(to))) {
-            let called = cx.clients.abilities(&recipient.clients).needs_called_party.then(|| recipient.party.id());
+            let called = cx.clients().abilities(&recipient.clients).needs_called_party.then(|| recipient.party.id());
             let info = escalation
                 .indications
                 .clone()
@@ -86,9 +87,9 @@ impl Connected {
             .map(|escalation| escalation.priority)
             .or(Some(self.priority).filter(|now| *now != Priority::Normal));
         if let Some(priority) = priority {
-            content.headers.push(Name::ResourcePriority, priority.header(&cx.config));
+            content.headers.push(Name::ResourcePriority, priority.header(cx.settings()));
         }
-        cx.sip.sessions().modify(to, content);
+        cx.sessions().modify(to, content);
         self.relaying =
             Some(Box::new(Relaying { requester: Some((from, offer.map(Vec::from))), escalation, proposal }));
         Ok(())
@@ -96,7 +97,7 @@ impl Connected {
 
     pub fn on_change_ended(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<'_>,
         legs: &mut Legs<CallKey>,
         aliases: &Aliases,
         (log, mut anchored): (&mut CallLog, Option<&mut Anchored>),
@@ -110,9 +111,10 @@ impl Connected {
         };
         let answer = match (outcome.code(), offer) {
             (300.., _) => Err(Rejection::relayed(outcome, "the other party")),
-            (_, Some(offer)) => Offer::read(&cx.config, &offer)
-                .and_then(|offer| offer.pass_back(&cx.config, cx.sip.sessions().remote_sdp(by)))
-                .map(Some),
+            (_, Some(offer)) => Offer::read(cx.media(), &offer)
+                .and_then(|offer| offer.pass_back(cx.media(), cx.remote_sdp(by)))
+                .map(Some)
+                .map_err(Rejection::from),
             (_, None) => Ok(None),
         };
         match answer {
@@ -125,8 +127,10 @@ impl Connected {
                     }
                     log.set_priority(cx, self.priority);
                     let alerted = escalation.indications.flag(Field::Alert).unwrap_or(self.alerted);
-                    if std::mem::replace(&mut self.alerted, alerted) != alerted {
-                        legs.sender(cx, requester).inspect(|sender| audit_alert(cx, &sender.user.id, alerted));
+                    if std::mem::replace(&mut self.alerted, alerted) != alerted
+                        && let Some(sender) = legs.sender(cx, requester)
+                    {
+                        audit_alert(cx, &sender.user.id, alerted);
                     }
                 }
                 match (anchored, proposal.zip(answer.as_mut())) {
@@ -134,7 +138,7 @@ impl Connected {
                         let exchange = (self.legs, self.index(requester));
                         *answer = anchored.agree(cx, Parties { legs, aliases }, exchange, &proposal, answer);
                     }
-                    (Some(anchored), None) => anchored.seat_answerer(cx, legs, by),
+                    (Some(anchored), None) => anchored.join_answerer(cx, legs, by),
                     (None, _) => {}
                 }
                 let content = Content { bodies: answer.into_iter().collect(), ..Content::default() };
@@ -145,11 +149,11 @@ impl Connected {
     }
 
     /// One party has moved its media without asking, so the other is offered the new description.
-    pub fn on_media_moved(&mut self, cx: &mut Context, leg: SessionKey) {
-        let (moved, other) = (cx.sip.sessions().remote_sdp(leg).to_vec(), self.other(leg));
-        if let (Ok(offer), None) = (Offer::read(&cx.config, &moved), &self.relaying) {
-            let offer = offer.pass_on(Some(cx.sip.sessions().remote_sdp(other)));
-            cx.sip.sessions().modify(other, Content::default().body(offer));
+    pub fn on_media_moved(&mut self, cx: &mut Context<'_>, leg: SessionKey) {
+        let (moved, other) = (cx.remote_sdp(leg).to_vec(), self.other(leg));
+        if let (Ok(offer), None) = (Offer::read(cx.media(), &moved), &self.relaying) {
+            let offer = offer.pass_on(Some(cx.remote_sdp(other)));
+            cx.sessions().modify(other, Content::default().body(offer));
             self.relaying = Some(Box::default());
         }
     }
@@ -160,7 +164,7 @@ impl Connected {
 
     fn escalation(
         &self,
-        cx: &Context,
+        cx: &Context<'_>,
         legs: &Legs<CallKey>,
         from: SessionKey,
         request: &Checked,
@@ -177,7 +181,7 @@ impl Connected {
             (Claim::Emergency { alert }, _) => emergency::escalate(&sender, &[&other.id], alert).map(Some),
             (Claim::Alert, priority) if !self.alerted => Ok(Some(emergency::alert(&sender, priority))),
             (Claim::CancelEmergency { alert }, Priority::Emergency) => {
-                emergency::cancel(&cx.config, &sender, request, alert && self.alerted).map(Some)
+                emergency::cancel(cx.settings(), &sender, request, alert && self.alerted).map(Some)
             }
             _ => Ok(None),
         }
@@ -185,7 +189,7 @@ impl Connected {
 }
 
 /// The report that comes with such an alert is in the record of the call.
-pub(super) fn audit_alert(cx: &mut Context, user: &McpttId, raised: bool) {
+pub(super) fn audit_alert(cx: &mut Context<'_>, user: &McpttId, raised: bool) {
     let subject = match raised {
         true => Subject::Alert { group: None, user: user.clone(), location: None },
         false => Subject::AlertCancelled { group: None, user: user.clone(), by: user.clone() },

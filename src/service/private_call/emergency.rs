@@ -1,9 +1,9 @@
 //! Who may make a private call an emergency, or end that (TS 24.379 §11.1.1.4.3 to §11.1.1.4.6).
 
+use crate::body::identity::McpttId;
 use crate::body::{Field, McpttInfo};
-use crate::config::Config;
 use crate::directory::Right;
-use crate::identity::McpttId;
+use crate::directory::Settings;
 use crate::service::base::{Rejection, Sender, require};
 use crate::service::call::Priority;
 use crate::sip::{Checked, StatusCode};
@@ -21,7 +21,7 @@ pub(super) struct Escalation {
 impl Escalation {
     /// Whether it raises an emergency or an alert, in which even a restricted user is named.
     pub fn is_raised(&self) -> bool {
-        self.indications.calls_for_help()
+        self.indications.claims_priority()
     }
 }
 
@@ -51,14 +51,14 @@ pub(super) fn alert(sender: &Sender, priority: Priority) -> Escalation {
 }
 
 pub(super) fn cancel(
-    config: &Config,
+    settings: &Settings,
     sender: &Sender,
     request: &Checked,
     alert: bool,
 ) -> Result<Escalation, Rejection> {
     let still = McpttInfo::new().with(Field::Emergency, true);
     require(sender, Right::CancelPrivateEmergency, None).map_err(|rejection| rejection.info(&still))?;
-    if Priority::Emergency.is_asked_by(config, request) {
+    if Priority::Emergency.is_asked_by(settings, request) {
         return Err(Rejection::new(StatusCode::Forbidden, "the cancellation still asks for emergency bearers"));
     }
     let granted = alert && sender.profile.allows(Right::CancelEmergencyAlert);

@@ -3,17 +3,19 @@
 //! The parties still agree on codecs and keys with each other. Only the addresses and the terms of
 //! floor control are ours.
 
-use super::{Around, CallKey, PrivateCalls};
-use crate::dialog::SessionKey;
+use super::{CallKey, PrivateCalls, Related};
+use crate::body::identity::{AliasId, McpttId};
 use crate::directory::Right;
-use crate::floor::{Claimant, Event, Floor, Mode, Packet, Rank, Role};
-use crate::identity::{AliasId, McpttId};
+use crate::media::Offer;
+use crate::media::floor::{self, Event, Floor, Mode, Packet, Rank, Requester, Role};
 use crate::media::format::Format;
+use crate::media::{Proposal, Redirection, SpeechChange, Terms};
 use crate::service::aliases::Aliases;
 use crate::service::base::{Context, Rejection};
-use crate::service::call::media::Offer;
-use crate::service::call::{FloorKey, FloorNews, Holder, Legs, Proposal, Redirection, SpeechChange, Terms, claimant};
+use crate::service::base::{FloorEvent, FloorKey, Holder};
+use crate::service::call::{Legs, requester};
 use crate::sip::Body;
+use crate::sip::dialog::SessionKey;
 use crate::support::Token;
 use slotmap::{Key, KeyData};
 
@@ -42,26 +44,28 @@ pub(super) struct Parties<'a> {
 }
 
 impl PrivateCalls {
-    pub fn on_floor(&mut self, cx: &mut Context, around: &mut Around<'_>, key: KeyData, news: FloorNews) {
+    pub fn on_floor(&mut self, cx: &mut Context<'_>, related: &mut Related<'_>, key: KeyData, news: FloorEvent) {
         let key = CallKey::from(key);
         let Some(call) = self.calls.get_mut(key) else { return };
         let caller = call.parties[CALLER].as_str();
         match news {
-            FloorNews::Floor(Event::Request(leg, request)) => {
-                let parties = Parties { legs: &self.legs, aliases: around.aliases };
-                call.anchored.iter().for_each(|anchored| anchored.on_request(cx, parties, leg, &request));
+            FloorEvent::Floor(Event::Request(leg, request)) => {
+                let parties = Parties { legs: &self.legs, aliases: related.aliases };
+                if let Some(anchored) = &call.anchored {
+                    anchored.on_request(cx, parties, leg, &request);
+                }
             }
-            FloorNews::Floor(Event::Burst(burst)) => call.log.talk(cx, burst),
-            FloorNews::Floor(Event::Reception(leg, report)) => call.log.note_reception(leg, report),
-            FloorNews::Floor(Event::Inactive | Event::BroadcastOver) => {
+            FloorEvent::Floor(Event::Burst(burst)) => call.log.talk(cx, burst),
+            FloorEvent::Floor(Event::Reception(leg, report)) => call.log.note_reception(leg, report),
+            FloorEvent::Floor(Event::Inactive | Event::BroadcastOver) => {
                 tracing::info!(caller, "ended a private call in which nobody talked for its hang time");
                 self.end(cx, key, None);
             }
-            FloorNews::Floor(Event::Unruly(_)) => {
+            FloorEvent::Floor(Event::IgnoresRevoke(_)) => {
                 tracing::warn!(caller, "ended a private call in which a party kept sending speech without the floor");
                 self.end(cx, key, None);
             }
-            FloorNews::Displaced => {
+            FloorEvent::Displaced => {
                 tracing::warn!(caller, "ended a private call to give its media ports to one of higher priority");
                 self.fail(cx, key, Rejection::no_media_ports("a call of higher priority took its media ports"));
             }
@@ -71,20 +75,27 @@ impl PrivateCalls {
 
 impl Anchored {
     /// `initiator` is the caller, if it is an emergency call.
-    pub fn new(cx: &mut Context, call: CallKey, port: u16, alias: Option<AliasId>, initiator: Option<McpttId>) -> Self {
-        let (Token(random), settings) = (cx.token(), cx.config.floor.settings(cx.config.floor.private_hang_time.0));
+    pub fn new(
+        cx: &mut Context<'_>,
+        call: CallKey,
+        port: u16,
+        alias: Option<AliasId>,
+        initiator: Option<McpttId>,
+    ) -> Self {
+        let (Token(random), settings) =
+            (cx.token(), floor::Settings { t4: cx.settings().service.private_hang_time, ..cx.settings().floor });
         let floor = Floor::arbitrated(settings, mode(initiator.as_ref()), port, random as u32);
-        let floor = cx.floors.add(Holder::Private(call.data()), port, floor);
+        let floor = cx.floors_mut().add(Holder::Private(call.data()), port, floor);
         let descriptions = [CALLER, CALLEE].map(|_| Redirection::new(port, (random >> 32) as u32));
         Self { floor, descriptions, repacked: None, alias, initiator }
     }
 
     /// One party's `offer`, which is `passed_on` to the other.
-    pub fn offer(&mut self, cx: &Context, to: usize, offer: &Offer<'_>, passed_on: &Body) -> Body {
+    pub fn offer(&mut self, cx: &Context<'_>, to: usize, offer: &Offer<'_>, passed_on: &Body) -> Body {
         self.descriptions[to].apply(
-            &cx.config,
+            cx.media(),
             passed_on,
-            Terms::offer(&cx.config, offer.floor_priority(), None),
+            Terms::offer(cx.media(), offer.floor_priority(), None),
             SpeechChange::Offer,
         )
     }
@@ -93,58 +104,58 @@ impl Anchored {
     /// answered. Gives the `answer` as the offerer is to have it.
     pub fn agree(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<'_>,
         parties: Parties<'_>,
         (legs, offerer): ([SessionKey; 2], usize),
         proposal: &Proposal,
         answer: &Body,
     ) -> Body {
-        let (leg, claimant) = (legs[offerer], self.claimant(cx, parties, legs[offerer], None).unwrap_or_default());
-        let (answered, dialect) = (Proposal::read(&cx.config, &answer.bytes), parties.legs.abilities(cx, leg).floor);
+        let (leg, requester) = (legs[offerer], self.requester(cx, parties, legs[offerer], None).unwrap_or_default());
+        let (answered, dialect) = (Proposal::read(cx.media(), &answer.bytes), parties.legs.abilities(cx, leg).floor);
         self.repacked = answered.formats.first().and_then(|first| first.bridge(&answered.formats, &proposal.formats));
         cx.floor(self.floor, |floor, now| {
-            proposal.seat(floor, now, leg, (Role::Client, dialect), self.repacked.as_ref());
+            proposal.join(floor, now, leg, (Role::Client, dialect), self.repacked.as_ref());
             floor.waive(now, !answered.has_floor_control());
         });
-        let terms = cx.floor(self.floor, |floor, now| proposal.answer(floor, now, leg, claimant));
-        self.seat_answerer(cx, parties.legs, legs[1 - offerer]);
+        let terms = cx.floor(self.floor, |floor, now| proposal.answer(floor, now, leg, requester));
+        self.join_answerer(cx, parties.legs, legs[1 - offerer]);
         let change = SpeechChange::Answer { format: self.repacked.as_ref(), rtcp_mux: proposal.rtcp_mux };
-        self.descriptions[offerer].apply(&cx.config, answer, terms.unwrap_or_default(), change)
+        self.descriptions[offerer].apply(cx.media(), answer, terms.unwrap_or_default(), change)
     }
 
-    pub fn seat_answerer(&self, cx: &mut Context, legs: &Legs<CallKey>, leg: SessionKey) {
-        let proposal = Proposal::of_leg(cx, leg);
+    pub fn join_answerer(&self, cx: &mut Context<'_>, legs: &Legs<CallKey>, leg: SessionKey) {
+        let proposal = Proposal::read(cx.media(), cx.remote_sdp(leg));
         let dialect = legs.abilities(cx, leg).floor;
         cx.floor(self.floor, |floor, now| {
-            proposal.seat(floor, now, leg, (Role::Client, dialect), self.repacked.as_ref());
+            proposal.join(floor, now, leg, (Role::Client, dialect), self.repacked.as_ref());
             floor.greet(now, leg);
         });
     }
 
     /// The call has become an emergency, or with no `initiator` is one no more.
-    pub fn escalate(&mut self, cx: &mut Context, initiator: Option<McpttId>) {
+    pub fn escalate(&mut self, cx: &mut Context<'_>, initiator: Option<McpttId>) {
         self.initiator = initiator;
         cx.floor(self.floor, |floor, now| floor.review(now, mode(self.initiator.as_ref()), |user| self.rank(user)));
     }
 
-    fn on_request(&self, cx: &mut Context, parties: Parties<'_>, leg: SessionKey, request: &Packet) {
-        if let Some(claimant) = self.claimant(cx, parties, leg, Some(request)) {
-            cx.floor(self.floor, |floor, now| floor.request(now, leg, claimant, request));
+    fn on_request(&self, cx: &mut Context<'_>, parties: Parties<'_>, leg: SessionKey, request: &Packet) {
+        if let Some(requester) = self.requester(cx, parties, leg, Some(request)) {
+            cx.floor(self.floor, |floor, now| floor.request(now, leg, requester, request));
         }
     }
 
-    fn claimant(
+    fn requester(
         &self,
-        cx: &Context,
+        cx: &Context<'_>,
         parties: Parties<'_>,
         leg: SessionKey,
         request: Option<&Packet>,
-    ) -> Option<Claimant> {
+    ) -> Option<Requester> {
         let sender = parties.legs.sender(cx, leg)?;
-        Some(Claimant {
+        Some(Requester {
             rank: self.rank(&sender.user.id),
             overrides: sender.profile.allows(Right::OverrideTransmission),
-            ..claimant(parties.aliases, &sender, self.alias.as_ref(), request)
+            ..requester(parties.aliases, &sender, self.alias.as_ref(), request)
         })
     }
 

@@ -13,12 +13,13 @@ mod start;
 
 use super::aliases::Aliases;
 use super::base::{Change, ClientKey, Context, Rejection, Request, Sender, Warning, focus_contact};
-use super::call::{CallLog, Legs, Priority, Proposal, warnings_of};
+use super::call::{CallLog, Legs, Priority, warnings_of};
 use super::forwarding::{self, Attempt, Forward, Forwarding, Instruction, Situation};
 use super::relay::Relays;
+use crate::body::identity::McpttId;
 use crate::body::{Field, McpttInfo};
-use crate::dialog::{SessionEvent, SessionKey};
-use crate::identity::McpttId;
+use crate::media::Proposal;
+use crate::sip::dialog::{SessionEvent, SessionKey};
 use crate::sip::{Content, Name, Reply, StatusCode};
 use crate::support::{Alarm, Counter, Timers};
 use admission::{Action, Admission, Admitted};
@@ -36,7 +37,7 @@ slotmap::new_key_type! {
 
 /// The procedures that a private call consults.
 #[derive(Debug)]
-pub(super) struct Around<'a> {
+pub(super) struct Related<'a> {
     pub aliases: &'a Aliases,
     pub forwarding: &'a mut Forwarding,
     pub relays: &'a mut Relays,
@@ -97,19 +98,19 @@ impl PrivateCalls {
 
     pub fn invite(
         &mut self,
-        cx: &mut Context,
-        around: &mut Around<'_>,
+        cx: &mut Context<'_>,
+        related: &mut Related<'_>,
         request: &Request<'_>,
         caller: &Sender,
     ) -> Result<(), Rejection> {
-        let admission = Admission { cx, around, request, caller };
+        let admission = Admission { cx, related, request, caller };
         let first_to_answer = request.info().text(Field::SessionType) == Some("first-to-answer");
         let Admitted { action, offer, info, commencement, escalation, grant, transfer } =
             if first_to_answer { admission.first_to_answer()? } else { admission.private()? };
         let priority = escalation.as_ref().map_or(Priority::Normal, |escalation| escalation.priority);
         self.check_limits(cx, caller, escalation.as_ref().is_some_and(Escalation::is_raised))?;
         let identity = cx.token();
-        let (user, contact) = (&caller.user.id, focus_contact(&cx.config, identity));
+        let (user, contact) = (&caller.user.id, focus_contact(cx.settings(), identity));
         let origin = Origin { request, caller, identity, contact, offer, info, commencement, escalation };
         match action {
             // §11.1.1.4.2: the client takes the ID from the body, and calls again.
@@ -120,38 +121,42 @@ impl PrivateCalls {
                 cx.reply(request.incoming.key, &Reply::with(StatusCode::MultipleChoices, content));
             }
             Action::Call(attempt, Route::Forward(instruction)) => {
-                let forward = Forwarding::prepare(cx, around.aliases, &attempt, instruction)?;
+                let forward = Forwarding::prepare(cx, related.aliases, &attempt, instruction)?;
                 if forward.is_left_to_caller(cx) {
                     cx.refuse(request.incoming.key, user.as_str(), forward.rejection());
-                    around.forwarding.carry_out(cx, forward);
+                    related.forwarding.carry_out(cx, forward);
                 } else {
-                    let (attempt, invitees) = routing::follow(cx, around, forward, commencement, priority)?;
-                    let key = self.start(cx, around, origin, Some(attempt), invitees)?;
+                    let (attempt, invitees) = routing::follow(cx, related, forward, commencement, priority)?;
+                    let key = self.start(cx, related, origin, Some(attempt), invitees)?;
                     self.tell_of_forwarding(cx, key);
                 }
             }
             Action::Call(attempt, Route::Ring(invitees)) => {
-                _ = self.start(cx, around, origin, Some(attempt), invitees)?
+                _ = self.start(cx, related, origin, Some(attempt), invitees)?
             }
-            Action::InviteAll(invitees) => _ = self.start(cx, around, origin, None, invitees)?,
+            Action::InviteAll(invitees) => _ = self.start(cx, related, origin, None, invitees)?,
         }
-        grant.inspect(|grant| around.forwarding.use_grant(user, *grant));
-        transfer.inspect(|transfer| around.relays.use_transfer(user, *transfer));
+        if let Some(grant) = &grant {
+            related.forwarding.use_grant(user, *grant);
+        }
+        if let Some(transfer) = &transfer {
+            related.relays.use_transfer(user, *transfer);
+        }
         Ok(())
     }
 
     /// §11.1.9.3: a ringing user forwards the call. After a refusal here it goes on ringing.
     pub fn forward_by_hand(
         &mut self,
-        cx: &mut Context,
-        around: &mut Around<'_>,
+        cx: &mut Context<'_>,
+        related: &mut Related<'_>,
         request: &Request<'_>,
         forwarder: &Sender,
     ) -> Result<(), Rejection> {
         request.require_feature_tags()?;
         let caller = request.bodies.recipient()?;
         let mut ringing =
-            cx.clients.of_user(&forwarder.user.id).iter().flat_map(|client| self.legs.of_client(*client)).filter_map(
+            cx.clients().of_user(&forwarder.user.id).iter().flat_map(|client| self.legs.of_client(*client)).filter_map(
                 |leg| {
                     let key = self.legs.get(leg)?.call;
                     let State::Inviting(inviting) = &self.calls[key].state else { return None };
@@ -171,27 +176,36 @@ impl PrivateCalls {
             .next()
             .ok_or_else(|| forwarding::refusal(format!("no call from {caller} is ringing for {}", forwarder.user)))?;
         drop(ringing);
-        let instruction = around.forwarding.manual_input(cx, request.info(), forwarder)?;
+        let instruction = related.forwarding.manual_input(cx, request.info(), forwarder)?;
         let instruction = instruction.ok_or_else(|| {
             Rejection::forbidden(Warning::NoCalledParty, format!("{} gave no target to forward to", forwarder.user))
         });
         // From here on, a failure ends the call for the caller too (TS 23.379 §10.7.5.2.3).
-        let forward = instruction.and_then(|instruction| Forwarding::prepare(cx, around.aliases, attempt, instruction));
+        let forward =
+            instruction.and_then(|instruction| Forwarding::prepare(cx, related.aliases, attempt, instruction));
         let forward = forward.inspect_err(|rejection| self.fail(cx, key, rejection.clone()))?;
         cx.reply(request.incoming.key, &Reply::ok());
-        self.carry_out(cx, around, key, forward);
+        self.carry_out(cx, related, key, forward);
         Ok(())
     }
 
-    pub fn on_session(&mut self, cx: &mut Context, around: &mut Around<'_>, leg: SessionKey, event: SessionEvent) {
+    pub fn on_session(
+        &mut self,
+        cx: &mut Context<'_>,
+        related: &mut Related<'_>,
+        leg: SessionKey,
+        event: SessionEvent,
+    ) {
         let Some(key) = self.legs.get(leg).map(|leg| leg.call) else { return };
         let Call { state, log, anchored, .. } = &mut self.calls[key];
         let anchored = anchored.as_deref_mut();
         match (state, event) {
-            (_, SessionEvent::Ended(end)) => self.on_leg_ended(cx, around, leg, Some(end)),
+            (_, SessionEvent::Ended(end)) => self.on_leg_ended(cx, related, leg, Some(end)),
             (_, SessionEvent::Acknowledged) => {
                 self.legs.on_acknowledged(cx, leg);
-                anchored.and_then(|anchored| cx.floor(anchored.floor, |floor, now| floor.greet(now, leg)));
+                if let Some(anchored) = anchored {
+                    cx.floor(anchored.floor, |floor, now| floor.greet(now, leg));
+                }
             }
             (State::Inviting(inviting), SessionEvent::Progress(response)) => {
                 let code = response.code();
@@ -199,17 +213,19 @@ impl PrivateCalls {
                     Legs::<CallKey>::progress(cx, inviting.caller, code.into(), warnings_of(&response));
                 }
             }
-            (State::Inviting(_), SessionEvent::Answered(response)) => self.on_answered(cx, around, key, leg, &response),
+            (State::Inviting(_), SessionEvent::Answered(response)) => {
+                self.on_answered(cx, related, key, leg, &response)
+            }
             (State::Connected(call), SessionEvent::ChangeRequested(request)) => {
                 if let Err(rejection) = call.on_change_requested(cx, &mut self.legs, (log, anchored), leg, &request) {
                     self.legs.refuse_change(cx, leg, rejection);
                 }
             }
             (State::Connected(call), SessionEvent::ChangeEnded(outcome)) => {
-                call.on_change_ended(cx, &mut self.legs, around.aliases, (log, anchored), leg, &outcome)
+                call.on_change_ended(cx, &mut self.legs, related.aliases, (log, anchored), leg, &outcome)
             }
             (State::Connected(call), SessionEvent::MediaMoved) => match anchored {
-                Some(anchored) => anchored.seat_answerer(cx, &self.legs, leg),
+                Some(anchored) => anchored.join_answerer(cx, &self.legs, leg),
                 None => call.on_media_moved(cx, leg),
             },
             (State::Inviting(_) | State::Connected(_), _) => {}
@@ -217,10 +233,10 @@ impl PrivateCalls {
     }
 
     /// Ends the legs of a client that has logged off or changed its profile.
-    pub fn withdraw(&mut self, cx: &mut Context, around: &mut Around<'_>, client: ClientKey) {
+    pub fn withdraw(&mut self, cx: &mut Context<'_>, related: &mut Related<'_>, client: ClientKey) {
         for leg in self.legs.withdraw(client, |_| true) {
-            cx.sip.sessions().end(leg, Content::default());
-            self.on_leg_ended(cx, around, leg, None);
+            cx.sessions().end(leg, Content::default());
+            self.on_leg_ended(cx, related, leg, None);
         }
     }
 
@@ -229,13 +245,13 @@ impl PrivateCalls {
     }
 
     /// Ends the calls that fit.
-    pub fn terminate(&mut self, cx: &mut Context, fits: impl Fn(&CallLog) -> bool) {
+    pub fn terminate(&mut self, cx: &mut Context<'_>, fits: impl Fn(&CallLog) -> bool) {
         for key in self.calls.iter().filter(|(_, call)| fits(&call.log)).map(|(key, _)| key).collect::<Vec<_>>() {
             self.fail(cx, key, Rejection::withdrawn("the operator ended the call"));
         }
     }
 
-    pub fn handle_timeout(&mut self, cx: &mut Context, around: &mut Around<'_>) {
+    pub fn handle_timeout(&mut self, cx: &mut Context<'_>, related: &mut Related<'_>) {
         while let Some(key) = self.timers.pop_due(cx.now()) {
             let Call { state, alarm, .. } = &mut self.calls[key];
             let State::Inviting(inviting) = state else {
@@ -243,8 +259,8 @@ impl PrivateCalls {
                 continue;
             };
             let attempt = inviting.attempt.as_ref().filter(|_| inviting.manual);
-            match attempt.and_then(|attempt| around.forwarding.decide(cx, &attempt.callee, Situation::Silent)) {
-                Some(instruction) => self.forward(cx, around, key, instruction),
+            match attempt.and_then(|attempt| related.forwarding.decide(cx, &attempt.callee, Situation::Silent)) {
+                Some(instruction) => self.forward(cx, related, key, instruction),
                 // Forwarding was turned off while the call rang.
                 None if cx.now() < inviting.give_up => self.timers.set(key, alarm, Some(inviting.give_up)),
                 None => self.fail(cx, key, Rejection::new(StatusCode::RequestTimeout, "nobody answered in time")),
@@ -257,8 +273,8 @@ impl PrivateCalls {
     }
 
     /// An emergency call is not held to the profile's limit.
-    fn check_limits(&self, cx: &Context, caller: &Sender, urgent: bool) -> Result<(), Rejection> {
-        let ceiling = cx.config.limits.calls_per_user.0;
+    fn check_limits(&self, cx: &Context<'_>, caller: &Sender, urgent: bool) -> Result<(), Rejection> {
+        let ceiling = cx.settings().limits.calls_per_user;
         let limit = if urgent { ceiling + 1 } else { caller.profile.max_private_calls.unwrap_or(ceiling).min(ceiling) };
         if self.load.get(&caller.user.id) >= limit {
             return Err(Rejection::warned(
@@ -270,39 +286,43 @@ impl PrivateCalls {
         Legs::<CallKey>::check_capacity(cx, urgent)
     }
 
-    fn forward(&mut self, cx: &mut Context, around: &mut Around<'_>, key: CallKey, instruction: Instruction) {
+    fn forward(&mut self, cx: &mut Context<'_>, related: &mut Related<'_>, key: CallKey, instruction: Instruction) {
         let State::Inviting(inviting) = &self.calls[key].state else { return };
-        match inviting.attempt.as_ref().map(|attempt| Forwarding::prepare(cx, around.aliases, attempt, instruction)) {
-            Some(Ok(forward)) => self.carry_out(cx, around, key, forward),
+        match inviting.attempt.as_ref().map(|attempt| Forwarding::prepare(cx, related.aliases, attempt, instruction)) {
+            Some(Ok(forward)) => self.carry_out(cx, related, key, forward),
             Some(Err(rejection)) => self.fail(cx, key, rejection),
             None => {}
         }
     }
 
-    fn carry_out(&mut self, cx: &mut Context, around: &mut Around<'_>, key: CallKey, forward: Forward) {
+    fn carry_out(&mut self, cx: &mut Context<'_>, related: &mut Related<'_>, key: CallKey, forward: Forward) {
         if forward.is_left_to_caller(cx) {
             self.fail(cx, key, forward.rejection());
-            around.forwarding.carry_out(cx, forward);
+            related.forwarding.carry_out(cx, forward);
         } else {
-            self.redirect(cx, around, key, forward);
+            self.redirect(cx, related, key, forward);
         }
     }
 
     /// Cancels the invitations and refuses the caller.
-    fn fail(&mut self, cx: &mut Context, key: CallKey, rejection: Rejection) {
+    fn fail(&mut self, cx: &mut Context<'_>, key: CallKey, rejection: Rejection) {
         if let State::Inviting(inviting) = &mut self.calls[key].state {
-            inviting.invited.drain(..).for_each(|leg| self.legs.release(cx, leg, None));
+            for leg in inviting.invited.drain(..) {
+                self.legs.release(cx, leg, None);
+            }
             self.legs.refuse(cx, inviting.caller, rejection);
         }
         self.end(cx, key, None);
     }
 
     /// Ends whatever legs are left, and forgets the call.
-    fn end(&mut self, cx: &mut Context, key: CallKey, release_reason: Option<&str>) {
+    fn end(&mut self, cx: &mut Context<'_>, key: CallKey, release_reason: Option<&str>) {
         let Some(mut call) = self.calls.remove(key) else { return };
         self.timers.set(key, &mut call.alarm, None);
-        let bursts = call.anchored.map(|anchored| cx.floors.close(cx.sip.now(), anchored.floor));
-        bursts.into_iter().flatten().for_each(|burst| call.log.talk(cx, burst));
+        let bursts = call.anchored.map(|anchored| cx.close_floor(anchored.floor));
+        for burst in bursts.into_iter().flatten() {
+            call.log.talk(cx, burst);
+        }
         call.log.close(cx);
         let legs: &[SessionKey] = match &call.state {
             State::Inviting(inviting) => &inviting.invited,
@@ -313,6 +333,8 @@ impl PrivateCalls {
             self.legs.release(cx, leg, farewell.as_ref());
         }
         let free = call.parties.into_iter().filter(|user| self.load.remove(user) == 0);
-        cx.changes.extend(free.map(Change::Available));
+        for user in free {
+            cx.report(Change::Available(user));
+        }
     }
 }

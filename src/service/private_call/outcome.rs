@@ -2,21 +2,21 @@
 
 use super::connected::Connected;
 use super::floor::{CALLER, Parties};
-use super::{Around, Call, CallKey, PrivateCalls, State};
+use super::{Call, CallKey, PrivateCalls, Related, State};
 use crate::body::{Field, McpttInfo};
-use crate::dialog::{End, SessionKey};
+use crate::media::Offer;
 use crate::service::base::{Context, Rejection};
-use crate::service::call::media::Offer;
 use crate::service::call::{Priority, warnings_of};
 use crate::service::forwarding::Situation;
+use crate::sip::dialog::{End, SessionKey};
 use crate::sip::{Checked, Content, StatusCode};
 
 impl PrivateCalls {
     /// The first usable answer wins.
     pub(super) fn on_answered(
         &mut self,
-        cx: &mut Context,
-        around: &mut Around<'_>,
+        cx: &mut Context<'_>,
+        related: &mut Related<'_>,
         key: CallKey,
         leg: SessionKey,
         response: &Checked,
@@ -27,20 +27,19 @@ impl PrivateCalls {
         else {
             return;
         };
-        let offer = cx.sip.sessions().remote_sdp(inviting.caller).to_vec();
-        let agreed = Offer::read(&cx.config, &offer).and_then(|offer| {
-            Ok((offer.pass_back(&cx.config, cx.sip.sessions().remote_sdp(leg))?, offer.has_floor_control()))
-        });
+        let offer = cx.remote_sdp(inviting.caller).to_vec();
+        let agreed = Offer::read(cx.media(), &offer)
+            .and_then(|offer| Ok((offer.pass_back(cx.media(), cx.remote_sdp(leg))?, offer.has_floor_control())));
         let (mut answer, floor_control) = match agreed {
             Ok(agreed) => agreed,
             Err(rejection) => {
-                inviting.declined.get_or_insert(rejection);
-                cx.sip.sessions().end(leg, Content::default());
-                return self.on_leg_ended(cx, around, leg, None);
+                inviting.declined.get_or_insert(rejection.into());
+                cx.sessions().end(leg, Content::default());
+                return self.on_leg_ended(cx, related, leg, None);
             }
         };
         if let Some((anchored, proposal)) = anchored.as_mut().zip(inviting.proposal.as_ref()) {
-            let parties = Parties { legs: &self.legs, aliases: around.aliases };
+            let parties = Parties { legs: &self.legs, aliases: related.aliases };
             answer = anchored.agree(cx, parties, ([inviting.caller, leg], CALLER), proposal, &answer);
         }
         let mut content = warnings_of(response).body(answer);
@@ -60,20 +59,20 @@ impl PrivateCalls {
         log.join(cx, leg, callee.as_str());
         self.load.add(callee.clone());
         parties.push(callee);
-        let service = &cx.config.service;
+        let service = &cx.settings().service;
         let limit = if floor_control {
-            &service.max_duration_with_floor_control
+            service.max_duration_with_floor_control
         } else {
-            &service.max_duration_without_floor_control
+            service.max_duration_without_floor_control
         };
-        self.timers.set(key, alarm, limit.as_ref().map(|limit| cx.now() + limit.0));
+        self.timers.set(key, alarm, limit.map(|limit| cx.now() + limit));
     }
 
     /// `end` is absent if we have ended the leg ourselves.
     pub(super) fn on_leg_ended(
         &mut self,
-        cx: &mut Context,
-        around: &mut Around<'_>,
+        cx: &mut Context<'_>,
+        related: &mut Related<'_>,
         leg: SessionKey,
         end: Option<End>,
     ) {
@@ -98,13 +97,14 @@ impl PrivateCalls {
             return;
         }
         // A decline is passed on. Only a callee who could not be reached is forwarded.
-        let situation = if cx.clients.of_user(&user.id).is_empty() { Situation::LoggedOff } else { Situation::Silent };
+        let situation =
+            if cx.clients().of_user(&user.id).is_empty() { Situation::LoggedOff } else { Situation::Silent };
         let unavailable = |reason: String| Rejection::new(StatusCode::TemporarilyUnavailable, reason);
         match (inviting.attempt.is_some(), inviting.declined.take()) {
             (false, _) => self.fail(cx, key, unavailable("nobody took the first-to-answer call".into())),
             (true, Some(declined)) => self.fail(cx, key, declined),
-            (true, None) => match around.forwarding.decide(cx, &user, situation) {
-                Some(instruction) => self.forward(cx, around, key, instruction),
+            (true, None) => match related.forwarding.decide(cx, &user, situation) {
+                Some(instruction) => self.forward(cx, related, key, instruction),
                 None => self.fail(
                     cx,
                     key,

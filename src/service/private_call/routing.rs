@@ -1,7 +1,7 @@
 //! The callee's side of a private call: whether it rings, and on which clients, or is forwarded
 //! (TS 24.379 §11.1.1.3.2).
 
-use super::Around;
+use super::Related;
 use super::emergency;
 use crate::body::settings::AnswerMode;
 use crate::directory::User;
@@ -41,12 +41,12 @@ impl Commencement {
 }
 
 pub(super) fn route(
-    cx: &Context,
+    cx: &Context<'_>,
     forwarding: &Forwarding,
     callee: &User,
     commencement: Option<Commencement>,
 ) -> Result<Route, Rejection> {
-    let logged_on = !cx.clients.of_user(&callee.id).is_empty();
+    let logged_on = !cx.clients().of_user(&callee.id).is_empty();
     let situation = if logged_on { Situation::LoggedOn } else { Situation::LoggedOff };
     match (forwarding.decide(cx, callee, situation), invitees(cx, callee, commencement)) {
         (Some(instruction), _) => Ok(Route::Forward(instruction)),
@@ -62,8 +62,8 @@ pub(super) fn route(
 /// Does for a client that knows nothing of forwarding what another would do by calling again: goes
 /// from target to target, under the same checks, until one can be rung.
 pub(super) fn follow(
-    cx: &mut Context,
-    around: &Around<'_>,
+    cx: &mut Context<'_>,
+    related: &Related<'_>,
     mut forward: Forward,
     commencement: Option<Commencement>,
     priority: Priority,
@@ -73,15 +73,15 @@ pub(super) fn follow(
         if priority == Priority::Emergency {
             emergency::escalate(&attempt.caller, &[&attempt.callee.id], false)?;
         }
-        match route(cx, around.forwarding, &attempt.callee, commencement)? {
+        match route(cx, related.forwarding, &attempt.callee, commencement)? {
             Route::Ring(invitees) => return Ok((attempt, invitees)),
-            Route::Forward(instruction) => forward = Forwarding::prepare(cx, around.aliases, &attempt, instruction)?,
+            Route::Forward(instruction) => forward = Forwarding::prepare(cx, related.aliases, &attempt, instruction)?,
         }
     }
 }
 
 /// The ways to a user's clients that have an answer mode, which counts unless the caller chose one.
-pub(super) fn invitees(cx: &Context, user: &User, chosen: Option<Commencement>) -> Vec<Invitee> {
+pub(super) fn invitees(cx: &Context<'_>, user: &User, chosen: Option<Commencement>) -> Vec<Invitee> {
     let invitee = |reach: Reach| {
         let own = cx.answer_mode(&reach)?;
         Some(Invitee { reach, commencement: chosen.unwrap_or(Commencement::Asked(own)) })

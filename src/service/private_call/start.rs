@@ -3,13 +3,14 @@
 use super::emergency::Escalation;
 use super::floor::{Anchored, CALLEE};
 use super::routing::{self, Commencement, Invitee};
-use super::{Around, Call, CallKey, Inviting, PrivateCalls, State, connected};
+use super::{Call, CallKey, Inviting, PrivateCalls, Related, State, connected};
+use crate::body::identity::AliasId;
 use crate::body::settings::AnswerMode;
 use crate::body::{Field, McpttInfo};
-use crate::identity::AliasId;
+use crate::media::Offer;
+use crate::media::Proposal;
 use crate::service::base::{Context, Party, Rejection, Request, Sender};
-use crate::service::call::media::Offer;
-use crate::service::call::{CallLog, Legs, Priority, Proposal, location};
+use crate::service::call::{CallLog, Legs, Priority, coordinates, location};
 use crate::service::forwarding::{Attempt, Forward};
 use crate::sip::{Body, Content, Name, StatusCode};
 use crate::support::{Alarm, Token};
@@ -40,14 +41,14 @@ pub(super) struct Invitation {
 impl PrivateCalls {
     pub(super) fn start(
         &mut self,
-        cx: &mut Context,
-        around: &Around<'_>,
+        cx: &mut Context<'_>,
+        related: &Related<'_>,
         origin: Origin<'_, '_>,
         attempt: Option<Attempt>,
         invitees: Vec<Invitee>,
     ) -> Result<CallKey, Rejection> {
         let priority = origin.escalation.as_ref().map_or(Priority::Normal, |escalation| escalation.priority);
-        let port = origin.offer.has_floor_control().then(|| cx.floors.take_port(cx.sip.now(), priority)).transpose()?;
+        let port = origin.offer.has_floor_control().then(|| cx.take_port(priority.into())).transpose()?;
         let log = origin.log(cx, attempt.is_some());
         let Origin { request, caller, contact, offer, info, commencement, escalation, .. } = origin;
         self.load.add(caller.user.id.clone());
@@ -60,7 +61,7 @@ impl PrivateCalls {
                 let initiator = Some(caller.user.id.clone()).filter(|_| priority == Priority::Emergency);
                 let anchored = anchored.insert(Box::new(Anchored::new(cx, key, port, alias, initiator)));
                 passed_on = anchored.offer(cx, CALLEE, &offer, &passed_on);
-                proposal = Some(Proposal::of_leg(cx, leg).reported_in(&request.bodies));
+                proposal = Some(Proposal::read(cx.media(), cx.remote_sdp(leg)).located(coordinates(&request.bodies)));
             }
             let invitation = Invitation {
                 contact,
@@ -87,27 +88,27 @@ impl PrivateCalls {
             let (parties, state) = (vec![caller.user.id.clone()], State::Inviting(Box::new(inviting)));
             Call { parties, state, alarm: Alarm::default(), log, anchored }
         });
-        self.ring(cx, around, key, attempt, invitees);
+        self.ring(cx, related, key, attempt, invitees);
         Ok(key)
     }
 
     /// Holds the caller's INVITE, and rings the target of a forwarding in place of the forwarder.
-    pub(super) fn redirect(&mut self, cx: &mut Context, around: &Around<'_>, key: CallKey, forward: Forward) {
+    pub(super) fn redirect(&mut self, cx: &mut Context<'_>, related: &Related<'_>, key: CallKey, forward: Forward) {
         let State::Inviting(inviting) = &mut self.calls[key].state else { return };
         let priority = inviting.escalation.as_ref().map_or(Priority::Normal, |escalation| escalation.priority);
-        match routing::follow(cx, around, forward, inviting.invitation.commencement, priority) {
+        match routing::follow(cx, related, forward, inviting.invitation.commencement, priority) {
             Ok((attempt, invitees)) => {
                 for leg in inviting.invited.drain(..) {
                     self.legs.release(cx, leg, None);
                 }
-                self.ring(cx, around, key, Some(attempt), invitees);
+                self.ring(cx, related, key, Some(attempt), invitees);
                 self.tell_of_forwarding(cx, key);
             }
             Err(rejection) => self.fail(cx, key, rejection),
         }
     }
 
-    pub(super) fn tell_of_forwarding(&mut self, cx: &mut Context, key: CallKey) {
+    pub(super) fn tell_of_forwarding(&mut self, cx: &mut Context<'_>, key: CallKey) {
         if let State::Inviting(inviting) = &self.calls[key].state {
             Legs::<CallKey>::progress(cx, inviting.caller, StatusCode::CallIsBeingForwarded, Content::default());
         }
@@ -115,8 +116,8 @@ impl PrivateCalls {
 
     fn ring(
         &mut self,
-        cx: &mut Context,
-        around: &Around<'_>,
+        cx: &mut Context<'_>,
+        related: &Related<'_>,
         key: CallKey,
         attempt: Option<Attempt>,
         invitees: Vec<Invitee>,
@@ -124,7 +125,7 @@ impl PrivateCalls {
         let Call { state: State::Inviting(inviting), alarm, log, .. } = &mut self.calls[key] else { return };
         inviting.manual =
             invitees.iter().any(|invitee| invitee.commencement == Commencement::Asked(AnswerMode::Manual));
-        inviting.give_up = cx.now() + cx.config.service.ring_timeout.get_ref().0;
+        inviting.give_up = cx.now() + cx.settings().service.ring_timeout;
         (inviting.attempt, inviting.last_progress, inviting.declined) = (attempt, 0, None);
         for invitee in invitees {
             let content = inviting.content(cx, &invitee);
@@ -134,7 +135,7 @@ impl PrivateCalls {
         if let Some(Attempt { callee, .. }) = &inviting.attempt {
             log.set_callee(cx, &callee.id);
             if inviting.manual
-                && let Some(timeout) = around.forwarding.no_answer_timeout(cx, callee)
+                && let Some(timeout) = related.forwarding.no_answer_timeout(cx, callee)
             {
                 deadline = cx.now() + timeout;
             }
@@ -144,7 +145,7 @@ impl PrivateCalls {
 }
 
 impl Origin<'_, '_> {
-    fn log(&self, cx: &mut Context, has_one_callee: bool) -> CallLog {
+    fn log(&self, cx: &mut Context<'_>, has_one_callee: bool) -> CallLog {
         let caller = &self.caller.user.id;
         let mut log = CallLog::new(cx, self.identity, if has_one_callee { "private" } else { "first-to-answer" }, None);
         log.set_caller(cx, caller);
@@ -160,10 +161,10 @@ impl Origin<'_, '_> {
 }
 
 impl Inviting {
-    fn content(&self, cx: &Context, invitee: &Invitee) -> Content {
+    fn content(&self, cx: &Context<'_>, invitee: &Invitee) -> Content {
         let Invitation { offer, info, supports_100rel, location, .. } = &self.invitation;
         let mut info = info.clone().with(Field::RequestUri, invitee.reach.party.id());
-        if cx.clients.abilities(&invitee.reach.clients).needs_called_party {
+        if cx.clients().abilities(&invitee.reach.clients).needs_called_party {
             info = info.with(Field::CalledPartyId, invitee.reach.party.id());
         }
         if let Some(attempt) = &self.attempt {
@@ -175,7 +176,7 @@ impl Inviting {
             content.headers.push(Name::Supported, "100rel");
         }
         if let Some(escalation) = &self.escalation {
-            content.headers.push(Name::ResourcePriority, escalation.priority.header(&cx.config));
+            content.headers.push(Name::ResourcePriority, escalation.priority.header(cx.settings()));
         }
         content.bodies.extend(location.clone());
         content

@@ -2,9 +2,9 @@
 //! news (TS 23.379 §10.6.2.9.5), and to know a partner's stale request when it comes.
 
 use super::Regroup;
-use crate::identity::GroupId;
-use crate::record::RestoreError;
+use crate::body::identity::GroupId;
 use crate::service::base::{Context, Kind, Saved};
+use crate::service::record::RestoreError;
 use crate::support::{Map, Token};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -39,7 +39,7 @@ impl Cancelled {
 
     pub(super) fn remember(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<'_>,
         id: &GroupId,
         instance: Option<Token>,
         regroup: Option<Regroup>,
@@ -50,23 +50,25 @@ impl Cancelled {
         instances.splice(..0, instance);
         instances.truncate(MAX_INSTANCES);
         let record = Record { id: id.clone(), regroup: regroup.or(earlier), instances, age };
-        cx.journal.put(Kind::Cancelled, id.as_str(), &record);
+        cx.journal().put(Kind::Cancelled, id.as_str(), &record);
         self.insert(record);
         if let Some(oldest) = self.by_age.values().next().filter(|_| self.entries.len() > MAX_REGROUPS).cloned() {
             self.take(&oldest);
-            cx.journal.delete(Kind::Cancelled, oldest.as_str());
+            cx.journal().delete(Kind::Cancelled, oldest.as_str());
         }
     }
 
-    pub(super) fn on_reused(&mut self, cx: &mut Context, id: &GroupId) {
+    pub(super) fn on_reused(&mut self, cx: &mut Context<'_>, id: &GroupId) {
         if let Some(record) = self.entries.get_mut(id).filter(|record| record.regroup.is_some()) {
             record.regroup = None;
-            cx.journal.put(Kind::Cancelled, id.as_str(), record);
+            cx.journal().put(Kind::Cancelled, id.as_str(), record);
         }
     }
 
     pub(super) fn restore(&mut self, saved: &mut Saved) -> Result<(), RestoreError> {
-        saved.take(Kind::Cancelled)?.into_iter().for_each(|(_, record)| self.insert(record));
+        for (_, record) in saved.take(Kind::Cancelled)? {
+            self.insert(record);
+        }
         Ok(())
     }
 
@@ -76,6 +78,8 @@ impl Cancelled {
     }
 
     fn take(&mut self, id: &GroupId) -> Option<Record> {
-        self.entries.remove(id).inspect(|record| drop(self.by_age.remove(&record.age)))
+        let record = self.entries.remove(id)?;
+        self.by_age.remove(&record.age);
+        Some(record)
     }
 }

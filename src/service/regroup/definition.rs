@@ -1,9 +1,9 @@
 //! What a regroup is made of, and the notices that announce it (TS 24.379 §16.2.2.4, §16.3.2.4).
 
-use crate::audit::Subject;
+use crate::body::identity::{GroupId, McpttId};
 use crate::body::{Field, McpttInfo, RegroupAction, RegroupDocument};
-use crate::identity::{GroupId, McpttId};
 use crate::service::affiliation::Affiliations;
+use crate::service::audit::Subject;
 use crate::service::base::{ClientKey, Context, Member, Notice, Rejection};
 use crate::sip::Content;
 use crate::support::Token;
@@ -88,26 +88,34 @@ impl Regroup {
     }
 
     /// Our clients in it and, if we own it, whatever partners have in it.
-    pub fn members(&self, cx: &Context, affiliations: &Affiliations) -> Vec<Member> {
+    pub fn members(&self, cx: &Context<'_>, affiliations: &Affiliations) -> Vec<Member> {
         let mut members = Member::clients(self.clients(cx, affiliations));
-        members.extend(self.abroad(cx, affiliations).filter(|_| self.owner.is_none()));
+        members.extend(self.remote_members(cx, affiliations).filter(|_| self.owner.is_none()));
         members
     }
 
     /// Partners' users who are listed or affiliated to our constituents, and partners' constituents.
-    pub fn abroad(&self, cx: &Context, affiliations: &Affiliations) -> impl Iterator<Item = Member> + use<> {
-        let is_abroad = |id: &str| cx.config.directory.home_of(id).is_some();
-        let guests =
-            self.constituents().iter().flat_map(|group| affiliations.guests.of_group(group)).map(|(user, _)| user);
-        let users = guests.chain(self.users().filter(|user| is_abroad(user.as_str()))).cloned().map(Member::Guest);
+    pub fn remote_members(
+        &self,
+        cx: &Context<'_>,
+        affiliations: &Affiliations,
+    ) -> impl Iterator<Item = Member> + use<> {
+        let is_remote = |id: &str| cx.directory().home_of(id).is_some();
+        let remote_members = self
+            .constituents()
+            .iter()
+            .flat_map(|group| affiliations.remote_members.of_group(group))
+            .map(|(user, _)| user);
+        let users =
+            remote_members.chain(self.users().filter(|user| is_remote(user.as_str()))).cloned().map(Member::RemoteUser);
         let groups =
-            self.constituents().iter().filter(|group| is_abroad(group.as_str())).cloned().map(Member::Constituent);
+            self.constituents().iter().filter(|group| is_remote(group.as_str())).cloned().map(Member::Constituent);
         users.chain(groups).collect::<BTreeSet<Member>>().into_iter()
     }
 
     /// Our clients that are affiliated to it, each once.
-    pub fn clients(&self, cx: &Context, affiliations: &Affiliations) -> Vec<ClientKey> {
-        let listed = self.users().flat_map(|user| cx.clients.of_user(user)).copied();
+    pub fn clients(&self, cx: &Context<'_>, affiliations: &Affiliations) -> Vec<ClientKey> {
+        let listed = self.users().flat_map(|user| cx.clients().of_user(user)).copied();
         let mut clients: Vec<ClientKey> =
             self.constituents().iter().flat_map(|group| affiliations.of_group(group)).chain(listed).collect();
         clients.sort();
@@ -116,7 +124,7 @@ impl Regroup {
     }
 
     /// Tells clients that they are in the regroup.
-    pub fn announce_creation(&self, cx: &mut Context, clients: Vec<ClientKey>) {
+    pub fn announce_creation(&self, cx: &mut Context<'_>, clients: Vec<ClientKey>) {
         let mut document = self.document(RegroupAction::Create);
         match &self.members {
             Members::Groups(groups) => document.groups = Some(groups.iter().map(GroupId::to_string).collect()),
@@ -134,7 +142,7 @@ impl Regroup {
 
     /// Tells clients that they are out of it. Receivers know a removal by its preconfigured group,
     /// so that is always sent.
-    pub fn announce_removal(&self, cx: &mut Context, clients: Vec<ClientKey>, by: &McpttId) {
+    pub fn announce_removal(&self, cx: &mut Context<'_>, clients: Vec<ClientKey>, by: &McpttId) {
         cx.announce(
             Member::clients(clients),
             notice(by, Content::default().body(self.document(RegroupAction::Remove).to_body())),
@@ -142,7 +150,7 @@ impl Regroup {
     }
 
     /// Records its formation, or with a `canceller` its end.
-    pub(super) fn audit(&self, cx: &mut Context, canceller: Option<&McpttId>) {
+    pub(super) fn audit(&self, cx: &mut Context<'_>, canceller: Option<&McpttId>) {
         let regroup = self.id.clone();
         let subject = match canceller {
             Some(by) => Subject::RegroupCancelled { regroup, by: by.clone() },

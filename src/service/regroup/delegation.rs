@@ -5,11 +5,11 @@
 //! and no partner's group stays blocked.
 
 use super::{Members, Regroup};
+use crate::body::identity::{GroupId, McpttId, domain};
 use crate::body::{Field, McpttInfo, RegroupAction};
-use crate::dialog::Outcome;
-use crate::identity::{GroupId, McpttId, domain};
-use crate::record::{Receipt, RestoreError};
 use crate::service::base::{Context, Kind, Party, Retry, Saved};
+use crate::service::record::{Receipt, RestoreError};
+use crate::sip::dialog::Outcome;
 use crate::sip::{Content, Name};
 use crate::support::{Alarm, Map, Timers, Token};
 use serde::{Deserialize, Serialize};
@@ -66,13 +66,13 @@ impl Delegations {
     /// Records that these partners may come to hold the regroup. Nothing is sent.
     pub fn open(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<'_>,
         instance: Token,
         regroup: &Regroup,
         partners: BTreeSet<Domain>,
     ) -> Receipt {
         let record = Record { regroup: regroup.clone(), partners: partners.into_iter().collect() };
-        let receipt = cx.journal.commit(Kind::Delegation, instance.to_string(), Some(&record));
+        let receipt = cx.journal().commit(Kind::Delegation, instance.to_string(), Some(&record));
         self.insert(instance, record);
         receipt
     }
@@ -86,7 +86,7 @@ impl Delegations {
     /// participating function; without, as the host of constituents.
     pub fn tell(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<'_>,
         instance: Token,
         regroup: &Regroup,
         partner: &Domain,
@@ -98,7 +98,7 @@ impl Delegations {
         delegation.holders.entry(partner.clone()).or_default().users.extend(users);
         if is_new {
             let record = Record { regroup: regroup.clone(), partners: delegation.holders.keys().cloned().collect() };
-            cx.journal.put(Kind::Delegation, instance.to_string(), &record);
+            cx.journal().put(Kind::Delegation, instance.to_string(), &record);
         }
         let owed: Vec<Token> = of_partner(&self.owed, partner).collect();
         if owed.is_empty() {
@@ -118,7 +118,7 @@ impl Delegations {
     }
 
     /// Sends every partner that may hold the regroup its removal, until it answers.
-    pub fn withdraw(&mut self, cx: &mut Context, instance: Token, by: &McpttId) {
+    pub fn withdraw(&mut self, cx: &mut Context<'_>, instance: Token, by: &McpttId) {
         let Some(delegation) = self.by_instance.get_mut(&instance) else { return };
         (delegation.action, delegation.regroup.creator) = (RegroupAction::Remove, by.clone());
         for partner in delegation.holders.keys().cloned().collect::<Vec<_>>() {
@@ -138,7 +138,7 @@ impl Delegations {
         }
     }
 
-    pub fn on_outcome(&mut self, cx: &mut Context, label: Token, outcome: &Outcome) -> Option<Answer> {
+    pub fn on_outcome(&mut self, cx: &mut Context<'_>, label: Token, outcome: &Outcome) -> Option<Answer> {
         let (instance, partner, action) = self.in_flight.remove(&label)?;
         let delegation = self.by_instance.get_mut(&instance)?;
         let (regroup, holder) = (delegation.regroup.id.clone(), delegation.holders.get_mut(&partner)?);
@@ -170,7 +170,7 @@ impl Delegations {
         (action == RegroupAction::Create).then_some(Answer { regroup, instance, partner })
     }
 
-    pub fn handle_timeout(&mut self, cx: &mut Context) {
+    pub fn handle_timeout(&mut self, cx: &mut Context<'_>) {
         while let Some((instance, partner)) = self.timers.pop_due(cx.now()) {
             self.send(cx, instance, &partner);
             self.close_if_done(cx, instance);
@@ -187,13 +187,13 @@ impl Delegations {
 
     pub fn restore(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<'_>,
         saved: &mut Saved,
         is_live: impl Fn(&Regroup) -> bool,
     ) -> Result<(), RestoreError> {
         for (_, mut record) in saved.take::<Record>(Kind::Delegation)? {
             let Some(instance) = record.regroup.instance else { continue };
-            record.partners.retain(|partner| cx.config.directory.partner(partner).is_some());
+            record.partners.retain(|partner| cx.directory().partner(partner).is_some());
             let (live, creator) = (is_live(&record.regroup), record.regroup.creator.clone());
             self.insert(instance, record);
             if !live {
@@ -208,11 +208,10 @@ impl Delegations {
         self.by_instance.insert(instance, Delegation { holders, ..Delegation::new(regroup) });
     }
 
-    fn send(&mut self, cx: &mut Context, instance: Token, partner: &Domain) {
+    fn send(&mut self, cx: &mut Context<'_>, instance: Token, partner: &Domain) {
         let Some(Delegation { regroup, action, holders }) = self.by_instance.get_mut(&instance) else { return };
         let reach = cx
-            .config
-            .directory
+            .directory()
             .partner(partner)
             .and_then(|partner| cx.reach_partner(partner, Party::Group(regroup.id.clone())));
         // A partner that a reload has removed is owed nothing more.
@@ -240,7 +239,7 @@ impl Delegations {
         self.in_flight.insert(label, (instance, partner.clone(), *action));
     }
 
-    fn settle_removal(&mut self, cx: &mut Context, instance: Token, partner: &Domain) {
+    fn settle_removal(&mut self, cx: &mut Context<'_>, instance: Token, partner: &Domain) {
         self.owed.remove(&(partner.clone(), instance));
         if of_partner(&self.owed, partner).next().is_none() {
             for creation in of_partner(&self.held_back, partner).collect::<Vec<_>>() {
@@ -250,7 +249,7 @@ impl Delegations {
         }
     }
 
-    fn close_if_done(&mut self, cx: &mut Context, instance: Token) {
+    fn close_if_done(&mut self, cx: &mut Context<'_>, instance: Token) {
         let is_done = |(partner, holder): (&Domain, &Holder)| {
             holder.in_flight == 0 && !self.owed.contains(&(partner.clone(), instance))
         };
@@ -258,7 +257,7 @@ impl Delegations {
             delegation.action == RegroupAction::Remove && delegation.holders.iter().all(is_done)
         }) {
             self.by_instance.remove(&instance);
-            cx.journal.delete(Kind::Delegation, instance.to_string());
+            cx.journal().delete(Kind::Delegation, instance.to_string());
         }
     }
 }

@@ -5,13 +5,13 @@
 
 use super::delegation::{Answer, Domain};
 use super::{Members, Regroup, Regroups, State};
-use crate::dialog::Outcome;
-use crate::identity::{GroupId, McpttId, domain};
+use crate::body::identity::{GroupId, McpttId, domain};
 use crate::service::affiliation::Affiliations;
 use crate::service::base::{Context, Kind, Member, Rejection, Retry};
+use crate::sip::dialog::Outcome;
+use crate::sip::transaction::ServerKey;
 use crate::sip::{Reply, StatusCode};
 use crate::support::Alarm;
-use crate::transaction::ServerKey;
 use std::collections::{BTreeMap, BTreeSet};
 
 #[derive(Debug)]
@@ -34,8 +34,8 @@ enum Step {
 }
 
 impl Regroups {
-    pub(super) fn form(&mut self, cx: &mut Context, regroup: Regroup, request: ServerKey) {
-        let directory = cx.config.directory.clone();
+    pub(super) fn form(&mut self, cx: &mut Context<'_>, regroup: Regroup, request: ServerKey) {
+        let directory = cx.directory();
         let home =
             |id: &str| directory.home_of(id).filter(|_| regroup.owner.is_none()).map(|partner| partner.domain.clone());
         let listed = regroup.constituents().iter().map(GroupId::as_str).chain(regroup.users().map(McpttId::as_str));
@@ -53,7 +53,7 @@ impl Regroups {
             .collect();
         let (step, receipt) = match regroup.instance.filter(|_| !holders.is_empty()) {
             Some(instance) => (Step::StoringIntent, self.delegations.open(cx, instance, &regroup, holders)),
-            None => (Step::Storing, cx.journal.commit(Kind::Regroup, regroup.id.as_str(), Some(&regroup))),
+            None => (Step::Storing, cx.journal().commit(Kind::Regroup, regroup.id.as_str(), Some(&regroup))),
         };
         self.writes.insert(receipt, regroup.id.clone());
         let has_users = regroup.users().any(|user| directory.users.contains_key(user));
@@ -65,7 +65,7 @@ impl Regroups {
 
     pub(super) fn on_formation_written(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<'_>,
         affiliations: &Affiliations,
         id: &GroupId,
         stored: bool,
@@ -77,19 +77,18 @@ impl Regroups {
                 self.timers.set(
                     id.clone(),
                     &mut formation.alarm,
-                    Some(cx.now() + cx.config.service.partner_timeout.get_ref().0),
+                    Some(cx.now() + cx.settings().service.partner_timeout),
                 );
-                formation
-                    .unanswered
-                    .iter()
-                    .for_each(|partner| self.delegations.tell(cx, instance, regroup, partner, BTreeSet::new()));
+                for partner in &formation.unanswered {
+                    self.delegations.tell(cx, instance, regroup, partner, BTreeSet::new());
+                }
                 self.store_if_answered(cx, id);
             }
             (_, _, true) => self.complete(cx, affiliations, id),
             (step, instance, false) => {
-                instance
-                    .filter(|_| step == Step::StoringIntent)
-                    .inspect(|instance| self.delegations.discard(*instance));
+                if let Some(instance) = &instance.filter(|_| step == Step::StoringIntent) {
+                    self.delegations.discard(*instance);
+                }
                 self.abort(cx, id, &Rejection::not_stored());
             }
         }
@@ -98,7 +97,7 @@ impl Regroups {
     /// A group regroup needs every partner. A user regroup goes on without one that refuses.
     pub(super) fn on_answer(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<'_>,
         Answer { regroup: id, instance, partner }: Answer,
         outcome: &Outcome,
     ) {
@@ -125,16 +124,16 @@ impl Regroups {
                 );
             }
             Members::Users(users) if refused => {
-                users
-                    .extract_if(.., |user| domain(user.as_str()) == &*partner)
-                    .for_each(|user| self.by_user.remove(&user, &id));
+                for user in users.extract_if(.., |user| domain(user.as_str()) == &*partner) {
+                    self.by_user.remove(&user, &id);
+                }
             }
             Members::Groups(_) | Members::Users(_) => {}
         }
         self.store_if_answered(cx, &id);
     }
 
-    pub(super) fn on_partners_silent(&mut self, cx: &mut Context, id: &GroupId) {
+    pub(super) fn on_partners_silent(&mut self, cx: &mut Context<'_>, id: &GroupId) {
         let Some((regroup, formation)) = forming(&mut self.entries, id) else { return };
         let silent = std::mem::take(&mut formation.unanswered).into_iter().collect::<Vec<_>>().join(", ");
         match regroup.members {
@@ -149,7 +148,7 @@ impl Regroups {
 
     /// Tells partners which of their users are in one of our regroups. After a restart it tells
     /// them all that concerns them, for we cannot know what they have heard.
-    pub(super) fn tell_partners(&mut self, cx: &mut Context, id: &GroupId, members: impl Iterator<Item = Member>) {
+    pub(super) fn tell_partners(&mut self, cx: &mut Context<'_>, id: &GroupId, members: impl Iterator<Item = Member>) {
         let Some((regroup, instance)) =
             self.entries.get(id).and_then(|entry| Some((&entry.regroup, entry.regroup.instance?)))
         else {
@@ -162,12 +161,12 @@ impl Regroups {
         {
             by_partner.entry(domain(reach.party.id()).into()).or_default().extend(member.user(cx).cloned());
         }
-        by_partner
-            .into_iter()
-            .for_each(|(partner, users)| self.delegations.tell(cx, instance, regroup, &partner, users));
+        for (partner, users) in by_partner {
+            self.delegations.tell(cx, instance, regroup, &partner, users);
+        }
     }
 
-    fn store_if_answered(&mut self, cx: &mut Context, id: &GroupId) {
+    fn store_if_answered(&mut self, cx: &mut Context<'_>, id: &GroupId) {
         let Some((regroup, formation)) =
             forming(&mut self.entries, id).filter(|(_, formation)| formation.unanswered.is_empty())
         else {
@@ -182,13 +181,15 @@ impl Regroups {
         }
         formation.step = Step::Storing;
         self.timers.set(id.clone(), &mut formation.alarm, None);
-        self.writes.insert(cx.journal.commit(Kind::Regroup, id.as_str(), Some(regroup)), id.clone());
+        self.writes.insert(cx.journal().commit(Kind::Regroup, id.as_str(), Some(regroup)), id.clone());
     }
 
-    fn complete(&mut self, cx: &mut Context, affiliations: &Affiliations, id: &GroupId) {
+    fn complete(&mut self, cx: &mut Context<'_>, affiliations: &Affiliations, id: &GroupId) {
         let Some(entry) = self.entries.get_mut(id) else { return };
         let State::Forming(formation) = std::mem::replace(&mut entry.state, State::Live) else { return };
-        formation.requests.iter().for_each(|request| cx.reply(*request, &Reply::ok()));
+        for request in &formation.requests {
+            cx.reply(*request, &Reply::ok());
+        }
         let regroup = &entry.regroup;
         tracing::info!(regroup = id.as_str(), by = regroup.creator.as_str(), "regroup formed");
         regroup.audit(cx, None);
@@ -197,18 +198,20 @@ impl Regroups {
         super::touch(cx, regroup, &clients);
         regroup.announce_creation(cx, clients);
         self.cancelled.on_reused(cx, id);
-        let guests = regroup
-            .abroad(cx, affiliations)
-            .filter(|member| matches!(member, Member::Guest(user) if !regroup.lists(user)))
+        let remote_members = regroup
+            .remote_members(cx, affiliations)
+            .filter(|member| matches!(member, Member::RemoteUser(user) if !regroup.lists(user)))
             .collect::<Vec<_>>();
-        self.tell_partners(cx, id, guests.into_iter());
+        self.tell_partners(cx, id, remote_members.into_iter());
     }
 
     /// Frees what was reserved, and rolls back whatever partners may have done.
-    fn abort(&mut self, cx: &mut Context, id: &GroupId, rejection: &Rejection) {
+    fn abort(&mut self, cx: &mut Context<'_>, id: &GroupId, rejection: &Rejection) {
         let Some((regroup, formation)) = forming(&mut self.entries, id) else { return };
         self.timers.set(id.clone(), &mut formation.alarm, None);
-        formation.requests.iter().for_each(|request| cx.refuse(*request, regroup.creator.as_str(), rejection.clone()));
+        for request in &formation.requests {
+            cx.refuse(*request, regroup.creator.as_str(), rejection.clone());
+        }
         if let Some(instance) = regroup.instance.filter(|_| regroup.owner.is_none()) {
             self.delegations.withdraw(cx, instance, &regroup.creator);
         }

@@ -14,14 +14,12 @@ pub(super) use definition::{Members, Regroup};
 
 use super::affiliation::Affiliations;
 use super::base::{Change, ClientKey, Context, Kind, Member, Rejection, Saved, Topic, Warning};
-use super::call::Priority;
-use super::emergency::Emergencies;
-use crate::dialog::Outcome;
-use crate::identity::{GroupId, McpttId};
-use crate::record::{Receipt, RestoreError};
+use crate::body::identity::{GroupId, McpttId};
+use crate::service::record::{Receipt, RestoreError};
 use crate::sip::Reply;
+use crate::sip::dialog::Outcome;
+use crate::sip::transaction::ServerKey;
 use crate::support::{Index, Map, Timers, Token, earliest};
-use crate::transaction::ServerKey;
 use cancelled::Cancelled;
 use delegation::Delegations;
 use formation::Formation;
@@ -100,15 +98,16 @@ impl Regroups {
 
     /// Cancels a regroup in the name of the server, with no request to answer. It ends when the
     /// write with this receipt succeeds.
-    pub fn dissolve(&mut self, cx: &mut Context, id: &GroupId) -> Option<Receipt> {
-        self.cancel(cx, id, (ServerKey::default(), McpttId::parse(cx.config.psi[0].as_str())?)).ok()?;
+    pub fn dissolve(&mut self, cx: &mut Context<'_>, id: &GroupId) -> Option<Receipt> {
+        self.cancel(cx, id, (ServerKey::default(), McpttId::parse(cx.settings().psi[0].as_str())?)).ok()?;
         self.writes.iter().find_map(|(receipt, written)| (written == id).then_some(*receipt))
     }
 
     pub fn on_written(
         &mut self,
-        cx: &mut Context,
-        (affiliations, emergencies): (&Affiliations, &Emergencies),
+        cx: &mut Context<'_>,
+        affiliations: &Affiliations,
+        has_emergency: impl Fn(&GroupId) -> bool,
         receipt: Receipt,
         stored: bool,
     ) {
@@ -116,7 +115,7 @@ impl Regroups {
         let Some(Entry { regroup, state }) = self.entries.get_mut(&id) else { return };
         // The server's own cancellation, which has no request, holds even in an emergency.
         let must_yield = |requests: &[(ServerKey, McpttId)]| {
-            emergencies.priority(&id) == Priority::Emergency && requests.iter().all(|(request, _)| !request.is_null())
+            has_emergency(&id) && requests.iter().all(|(request, _)| !request.is_null())
         };
         let (requests, refusal) = match state {
             State::Forming(_) => return self.on_formation_written(cx, affiliations, &id, stored),
@@ -124,7 +123,7 @@ impl Regroups {
             State::Cancelling(requests) if !stored => (take(requests), Rejection::not_stored()),
             State::Cancelling(requests) if must_yield(requests) => {
                 *state = State::Reinstating(take(requests));
-                self.writes.insert(cx.journal.commit(Kind::Regroup, id.as_str(), Some(regroup)), id);
+                self.writes.insert(cx.journal().commit(Kind::Regroup, id.as_str(), Some(regroup)), id);
                 return;
             }
             State::Cancelling(requests) => {
@@ -134,24 +133,26 @@ impl Regroups {
             State::Reinstating(requests) => {
                 // An emergency works with a full disk, and what is written behind is tried again.
                 if !stored {
-                    cx.journal.put(Kind::Regroup, id.as_str(), regroup);
+                    cx.journal().put(Kind::Regroup, id.as_str(), regroup);
                 }
                 (take(requests), in_emergency(&id))
             }
         };
         *state = State::Live;
-        requests.iter().for_each(|(request, user)| cx.refuse(*request, user.as_str(), refusal.clone()));
+        for (request, user) in requests.iter() {
+            cx.refuse(*request, user.as_str(), refusal.clone());
+        }
     }
 
-    pub fn on_outcome(&mut self, cx: &mut Context, label: Token, outcome: &Outcome) {
+    pub fn on_outcome(&mut self, cx: &mut Context<'_>, label: Token, outcome: &Outcome) {
         if let Some(answer) = self.delegations.on_outcome(cx, label, outcome) {
             self.on_answer(cx, answer, outcome);
         }
     }
 
     /// A listed user who was offline is told at log-on.
-    pub fn on_logged_on(&self, cx: &mut Context, client: ClientKey) {
-        for id in self.of_member(&cx.clients[client].user.id, &[]) {
+    pub fn on_logged_on(&self, cx: &mut Context<'_>, client: ClientKey) {
+        for id in self.of_member(&cx.clients()[client].user.id, &[]) {
             self.admit_client(cx, &id, client);
         }
     }
@@ -159,7 +160,7 @@ impl Regroups {
     /// TS 23.379 §10.6.2.9.4: a client joins with its first constituent, and leaves with its last.
     pub fn on_affiliations(
         &self,
-        cx: &mut Context,
+        cx: &mut Context<'_>,
         client: ClientKey,
         user: &McpttId,
         before: &[GroupId],
@@ -168,15 +169,17 @@ impl Regroups {
         let (before, after) = (self.of_member(user, before), self.of_member(user, after));
         for regroup in before.iter().filter(|id| !after.contains(id)).filter_map(|id| self.get(id)) {
             regroup.announce_removal(cx, vec![client], &regroup.creator);
-            cx.changes.push_back(Change::Left(Member::Client(client), regroup.id.clone()));
+            cx.report(Change::Left(Member::Client(client), regroup.id.clone()));
         }
-        after.iter().filter(|id| !before.contains(id)).for_each(|id| self.admit_client(cx, id, client));
+        for id in after.iter().filter(|id| !before.contains(id)) {
+            self.admit_client(cx, id, client);
+        }
     }
 
     /// The same for a partner's user, whose own system tells their clients.
-    pub fn on_guest(
+    pub fn on_remote_user(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<'_>,
         affiliations: &Affiliations,
         user: &McpttId,
         group: &GroupId,
@@ -186,26 +189,26 @@ impl Regroups {
         if regroup
             .constituents()
             .iter()
-            .any(|other| other != group && !affiliations.guests.clients(other, user).is_empty())
+            .any(|other| other != group && !affiliations.remote_members.clients(other, user).is_empty())
         {
             return;
         }
-        let (id, member) = (regroup.id.clone(), Member::Guest(user.clone()));
-        if affiliated { self.remind(cx, &id, member) } else { cx.changes.push_back(Change::Left(member, id)) }
+        let (id, member) = (regroup.id.clone(), Member::RemoteUser(user.clone()));
+        if affiliated { self.remind(cx, &id, member) } else { cx.report(Change::Left(member, id)) }
     }
 
     /// TS 23.379 §10.6.2.9.5: tells a member of the regroup, as if it had only now joined.
-    pub fn remind(&mut self, cx: &mut Context, id: &GroupId, member: Member) {
+    pub fn remind(&mut self, cx: &mut Context<'_>, id: &GroupId, member: Member) {
         match member {
             Member::Client(client) => self.admit_client(cx, id, client),
             other => {
                 self.tell_partners(cx, id, [other.clone()].into_iter());
-                cx.changes.push_back(Change::Joined(other, id.clone()));
+                cx.report(Change::Joined(other, id.clone()));
             }
         }
     }
 
-    pub fn handle_timeout(&mut self, cx: &mut Context) {
+    pub fn handle_timeout(&mut self, cx: &mut Context<'_>) {
         while let Some(id) = self.timers.pop_due(cx.now()) {
             self.on_partners_silent(cx, &id);
         }
@@ -219,30 +222,34 @@ impl Regroups {
     /// A regroup stays until it is cancelled, whatever has become of its groups.
     pub fn restore(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<'_>,
         affiliations: &Affiliations,
         saved: &mut Saved,
     ) -> Result<(), RestoreError> {
         let regroups: Vec<(String, Regroup)> = saved.take(Kind::Regroup)?;
-        regroups.iter().for_each(|(_, regroup)| self.reserve(regroup.clone(), State::Live));
+        for (_, regroup) in regroups.iter() {
+            self.reserve(regroup.clone(), State::Live);
+        }
         self.cancelled.restore(saved)?;
         let entries = &self.entries;
         self.delegations.restore(cx, saved, |regroup| {
             entries.get(&regroup.id).is_some_and(|entry| entry.regroup.instance == regroup.instance)
         })?;
-        regroups.iter().for_each(|(_, regroup)| self.tell_partners(cx, &regroup.id, regroup.abroad(cx, affiliations)));
+        for (_, regroup) in regroups.iter() {
+            self.tell_partners(cx, &regroup.id, regroup.remote_members(cx, affiliations));
+        }
         Ok(())
     }
 
-    fn admit_client(&self, cx: &mut Context, id: &GroupId, client: ClientKey) {
+    fn admit_client(&self, cx: &mut Context<'_>, id: &GroupId, client: ClientKey) {
         if let Some(regroup) = self.get(id) {
             regroup.announce_creation(cx, vec![client]);
-            cx.changes.push_back(Change::Joined(Member::Client(client), id.clone()));
+            cx.report(Change::Joined(Member::Client(client), id.clone()));
         }
     }
 
     /// §16.2.3.2
-    fn cancel(&mut self, cx: &mut Context, id: &GroupId, canceller: (ServerKey, McpttId)) -> Result<(), Rejection> {
+    fn cancel(&mut self, cx: &mut Context<'_>, id: &GroupId, canceller: (ServerKey, McpttId)) -> Result<(), Rejection> {
         match self.entries.get_mut(id).map(|entry| &mut entry.state) {
             None | Some(State::Forming(_)) => return Err(no_such_regroup(id)),
             Some(State::Cancelling(requests)) if requests.len() < MAX_WAITING => requests.push(canceller),
@@ -250,14 +257,20 @@ impl Regroups {
             Some(State::Reinstating(_)) => return Err(in_emergency(id)),
             Some(state @ State::Live) => {
                 *state = State::Cancelling(vec![canceller]);
-                self.writes.insert(cx.journal.commit(Kind::Regroup, id.as_str(), None::<&Regroup>), id.clone());
+                self.writes.insert(cx.journal().commit(Kind::Regroup, id.as_str(), None::<&Regroup>), id.clone());
             }
         }
         Ok(())
     }
 
     /// The removal is on disk. Partners are told after the answer, so a cancellation cannot fail there.
-    fn end(&mut self, cx: &mut Context, affiliations: &Affiliations, id: &GroupId, requests: &[(ServerKey, McpttId)]) {
+    fn end(
+        &mut self,
+        cx: &mut Context<'_>,
+        affiliations: &Affiliations,
+        id: &GroupId,
+        requests: &[(ServerKey, McpttId)],
+    ) {
         let (Some(regroup), Some((_, canceller))) = (self.release(id), requests.first()) else { return };
         for (index, (request, user)) in requests.iter().enumerate() {
             match (index, &regroup.owner) {
@@ -274,22 +287,28 @@ impl Regroups {
         if let Some(instance) = regroup.instance.filter(|_| regroup.owner.is_none()) {
             self.delegations.withdraw(cx, instance, canceller);
         }
-        cx.changes.push_back(Change::RegroupEnded(id.clone()));
+        cx.report(Change::RegroupEnded(id.clone()));
         self.cancelled.remember(cx, id, regroup.instance, Some(regroup));
     }
 
     fn reserve(&mut self, regroup: Regroup, state: State) {
         let id = &regroup.id;
         self.by_constituent.extend(regroup.constituents().iter().map(|group| (group.clone(), id.clone())));
-        regroup.users().for_each(|user| self.by_user.insert(user.clone(), id.clone()));
+        for user in regroup.users() {
+            self.by_user.insert(user.clone(), id.clone());
+        }
         self.by_creator.insert(regroup.creator.clone(), id.clone());
         self.entries.insert(id.clone(), Entry { regroup, state });
     }
 
     fn release(&mut self, id: &GroupId) -> Option<Regroup> {
         let regroup = self.entries.remove(id)?.regroup;
-        regroup.constituents().iter().for_each(|group| drop(self.by_constituent.remove(group)));
-        regroup.users().for_each(|user| self.by_user.remove(user, id));
+        for group in regroup.constituents().iter() {
+            self.by_constituent.remove(group);
+        }
+        for user in regroup.users() {
+            self.by_user.remove(user, id);
+        }
         self.by_creator.remove(&regroup.creator, id);
         Some(regroup)
     }
@@ -304,9 +323,11 @@ fn in_emergency(id: &GroupId) -> Rejection {
 }
 
 /// A regroup shows in its members' affiliations, and in the data of its constituents.
-fn touch(cx: &mut Context, regroup: &Regroup, clients: &[ClientKey]) {
+fn touch(cx: &mut Context<'_>, regroup: &Regroup, clients: &[ClientKey]) {
     for client in clients {
-        cx.touch(&Topic::Affiliations(cx.clients[*client].user.id.clone()), None);
+        cx.touch(&Topic::Affiliations(cx.clients()[*client].user.id.clone()), None);
     }
-    regroup.constituents().iter().for_each(|group| cx.touch(&Topic::Group(group.clone()), None));
+    for group in regroup.constituents().iter() {
+        cx.touch(&Topic::Group(group.clone()), None);
+    }
 }

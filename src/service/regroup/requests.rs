@@ -3,20 +3,18 @@
 
 use super::definition::group_id;
 use super::{MAX_WAITING, Members, Regroup, Regroups, State, in_emergency, no_such_regroup};
+use crate::body::identity::{GroupId, McpttId, domain};
 use crate::body::{Field, RegroupAction, RegroupDocument};
 use crate::directory::{Partner, Right};
-use crate::identity::{GroupId, McpttId, domain};
 use crate::service::base::{Context, Rejection, Request, Sender, Warning, require};
-use crate::service::call::Priority;
-use crate::service::emergency::Emergencies;
 use crate::sip::{Reply, StatusCode};
 use crate::support::Token;
 
 impl Regroups {
     pub fn request(
         &mut self,
-        cx: &mut Context,
-        emergencies: &Emergencies,
+        cx: &mut Context<'_>,
+        has_emergency: impl Fn(&GroupId) -> bool,
         request: &Request<'_>,
         sender: &Sender,
     ) -> Result<(), Rejection> {
@@ -24,7 +22,7 @@ impl Regroups {
         if document.action == RegroupAction::Create {
             let mut regroup = Regroup::requested(&document, &sender.user.id)?;
             require(sender, Right::Regroup, Warning::RegroupNotAuthorised)?;
-            if !cx.config.directory.groups.contains_key(&regroup.preconfigured) {
+            if !cx.directory().groups.contains_key(&regroup.preconfigured) {
                 return Err(no_such_group(&regroup.preconfigured));
             }
             self.admit(cx, &mut regroup)?;
@@ -37,7 +35,7 @@ impl Regroups {
         if let Some(owner) = &self.get(&id).ok_or_else(|| no_such_regroup(&id))?.owner {
             return Err(Rejection::forbidden(Warning::RegroupRemovalNotAuthorised, format!("{id} belongs to {owner}")));
         }
-        if emergencies.priority(&id) == Priority::Emergency {
+        if has_emergency(&id) {
             return Err(in_emergency(&id));
         }
         self.cancel(cx, &id, requester)
@@ -46,7 +44,7 @@ impl Regroups {
     /// A partner may repeat itself and its requests may be reordered, so each is idempotent.
     pub fn request_of_partner(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Context<'_>,
         request: &Request<'_>,
         partner: &Partner,
     ) -> Result<(), Rejection> {
@@ -71,7 +69,9 @@ impl Regroups {
             }
             (RegroupAction::Remove, Some(_)) => return self.cancel(cx, &id, (key, user)),
             (RegroupAction::Remove, None) => {
-                instance.into_iter().for_each(|instance| self.cancelled.remember(cx, &id, Some(instance), None))
+                if let Some(instance) = instance {
+                    self.cancelled.remember(cx, &id, Some(instance), None);
+                }
             }
             (RegroupAction::Create, Some(State::Live)) => {}
             (RegroupAction::Create, Some(State::Forming(formation))) if formation.requests.len() < MAX_WAITING => {
@@ -96,12 +96,12 @@ impl Regroups {
     }
 
     /// §16.2.3.1, §16.2.4.1 and their twins in §16.3. Users whom we cannot reach are dropped.
-    fn admit(&self, cx: &Context, regroup: &mut Regroup) -> Result<(), Rejection> {
-        let (directory, limits, id) = (&cx.config.directory, &cx.config.limits, &regroup.id);
+    fn admit(&self, cx: &Context<'_>, regroup: &mut Regroup) -> Result<(), Rejection> {
+        let (directory, limits, id) = (cx.directory(), &cx.settings().limits, &regroup.id);
         if self.entries.contains_key(id) || directory.defines(id.as_str()) {
             return Err(in_use(id, "is already in use"));
         }
-        let is_in_our_domain = |id: &str| cx.config.psi.iter().any(|psi| domain(psi.as_str()) == domain(id));
+        let is_in_our_domain = |id: &str| cx.settings().psi.iter().any(|psi| domain(psi.as_str()) == domain(id));
         if directory.home_of(id.as_str()).is_some_and(|home| Some(&home.domain) != regroup.owner.as_ref())
             || (regroup.owner.is_some() && is_in_our_domain(id.as_str()))
         {
@@ -145,10 +145,10 @@ impl Regroups {
                 return Err(Rejection::new(StatusCode::TemporarilyUnavailable, "none of the listed users is known"));
             }
         }
-        if self.entries.len().max(self.delegations.len()) >= limits.regroups.0 {
+        if self.entries.len().max(self.delegations.len()) >= limits.regroups {
             return Err(Rejection::at_limit("regroups"));
         }
-        if self.by_creator.get(&regroup.creator).len() >= limits.regroups_per_user.0 {
+        if self.by_creator.get(&regroup.creator).len() >= limits.regroups_per_user {
             return Err(Rejection::at_limit("regroups_per_user"));
         }
         Ok(())

@@ -31,7 +31,11 @@ fn expand(value: &mut Value) {
     match value {
         Value::String(text) if text.starts_with('@') => *text = super::id(&text[1..]),
         Value::Array(items) => items.iter_mut().for_each(expand),
-        Value::Table(table) => table.iter_mut().for_each(|(_, value)| expand(value)),
+        Value::Table(table) => {
+            for (_, value) in table.iter_mut() {
+                expand(value);
+            }
+        }
         _ => {}
     }
 }

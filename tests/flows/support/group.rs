@@ -72,7 +72,9 @@ impl Net {
     #[track_caller]
     pub fn disperse(&mut self, mut party: Party) {
         let (last, _) = party.legs.pop_last().unwrap();
-        party.legs.values_mut().for_each(|leg| self.hang_up(leg));
+        for leg in party.legs.values_mut() {
+            self.hang_up(leg);
+        }
         self.accept(&last, "BYE");
     }
 }

@@ -56,7 +56,9 @@ impl Draft {
     #[track_caller]
     pub fn replace(mut self, old: &str, new: &str) -> Self {
         assert!(self.parts.iter().any(|(_, content)| content.contains(old)), "no body holds {old}");
-        self.parts.iter_mut().for_each(|(_, content)| *content = content.replace(old, new));
+        for (_, content) in &mut self.parts {
+            *content = content.replace(old, new);
+        }
         self
     }
 

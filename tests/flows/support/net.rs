@@ -160,7 +160,9 @@ impl Net {
     #[track_caller]
     pub fn finish(mut self) {
         self.expect_silence();
-        self.nodes.iter_mut().for_each(|node| (node.held, node.store_fails, node.cut_off) = (None, false, false));
+        for node in &mut self.nodes {
+            (node.held, node.store_fails, node.cut_off) = (None, false, false);
+        }
         assert!(self.nodes.iter().all(|node| node.core.counts().calls == 0), "a call is left");
         self.advance(secs(70));
         self.expect_silence();
@@ -172,7 +174,9 @@ impl Net {
     /// Ends a test in the midst of things: everyone logs off, and nothing may be left.
     #[track_caller]
     pub fn wind_up(mut self) {
-        self.phones.values_mut().for_each(|phone| phone.obliging = true);
+        for phone in self.phones.values_mut() {
+            phone.obliging = true;
+        }
         for (name, identity) in self
             .phones
             .iter()
@@ -260,7 +264,9 @@ impl Drop for Net {
                     message.header("CSeq")
                 );
             }
-            log::lines("INFO").iter().rev().take(10).rev().for_each(|line| eprintln!("{line}"));
+            for line in log::lines("INFO").iter().rev().take(10).rev() {
+                eprintln!("{line}");
+            }
         }
     }
 }

@@ -38,7 +38,9 @@ fn a_new_user_is_served_at_once_and_a_deleted_one_loses_the_call() {
 fn a_disabled_user_and_a_former_member_lose_their_service() {
     let server = Lab::new().start();
     let (http, mut users) = (server.http(OPERATOR), ["bob", "dave"].map(|user| server.user(user, Udp)));
-    users.iter_mut().for_each(|user| user.affiliate("fire"));
+    for user in users.iter_mut() {
+        user.affiliate("fire");
+    }
     http.expect(200, "PUT", "/v1/groups/~fire", json!({ "members": ["~dave"] }));
     assert_eq!(http.column("/v1/affiliations?group=~fire", "user"), ["~dave"]);
     http.expect(200, "PUT", "/v1/users/~dave", json!({ "profiles": ["responder"], "enabled": false }));
@@ -99,7 +101,9 @@ fn changes_outlive_a_crash_and_a_reload_until_they_are_dropped() {
     assert_eq!([log_on(&server, "zoe"), log_on(&server, "carol")], [200, 403]);
     assert_eq!(http.column("/v1/groups/~medic/members", "id"), ["~erin"]);
     assert_eq!(http.column("/v1/changes", "deleted"), [false, true, false]);
-    ["~bob", "~carol"].iter().for_each(|user| http.delete(204, &format!("/v1/changes/user/{user}")));
+    for user in ["~bob", "~carol"].iter() {
+        http.delete(204, &format!("/v1/changes/user/{user}"));
+    }
     assert_eq!((&http.get("/v1/users/~bob")["alias"], log_on(&server, "carol")), (&json!("Engine 1"), 200));
 }
 

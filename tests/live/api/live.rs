@@ -67,7 +67,9 @@ fn an_administrator_ends_a_call_and_a_regroup_and_the_trail_says_so() {
     assert_eq!((&call["type"], &call["participants"]), (&json!("private"), &json!(["~alice", "~bob"])));
     let path = format!("/v1/calls/{}", call["id"].as_str().unwrap());
     fire.delete(204, &path);
-    [&mut alice, &mut bob].into_iter().for_each(|party| drop(party.accept("BYE")));
+    for party in [&mut alice, &mut bob] {
+        party.accept("BYE");
+    }
     fire.delete(404, &path);
 
     alice.succeed(&requests::regroup("create", "flood"));
@@ -128,7 +130,9 @@ fn metrics_count_what_happens_and_take_no_label_from_a_peer() {
     assert_eq!(code(&grace.ask(&requests::call("alice", 0))), 403);
     alice.send("not SIP");
     let twice = alice.write(&requests::options());
-    (0..2).for_each(|_| alice.send(&twice));
+    for _ in 0..2 {
+        alice.send(&twice);
+    }
     assert_eq!(code(&bob.ask(&requests::Request::bare("INTRUDER"))), 501);
     for (series, value) in [
         ("mcptt_sip_requests_total{method=\"INVITE\",status=\"200\",warning=\"none\"}", 1.0),

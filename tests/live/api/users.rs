@@ -48,14 +48,20 @@ fn any_member_calls_a_temporary_group_until_its_creator_deletes_it() {
     bob.affiliate("fire");
 
     bob.begin(&requests::group_call(&id[1..]));
-    [&mut alice, &mut carol].into_iter().for_each(|member| drop(member.accept("INVITE")));
+    for member in [&mut alice, &mut carol] {
+        member.accept("INVITE");
+    }
     let answer = bob.response();
     assert_eq!(code(&answer), 200);
     bob.follow(&answer, "ACK");
-    [&mut alice, &mut carol].into_iter().for_each(|member| drop(member.request("ACK")));
+    for member in [&mut alice, &mut carol] {
+        member.request("ACK");
+    }
     server.http_as("bob").delete(403, &format!("{GROUPS}/{id}"));
     server.http_as("alice").delete(204, &format!("{GROUPS}/{id}"));
-    [&mut alice, &mut bob, &mut carol].into_iter().for_each(|member| drop(member.accept("BYE")));
+    for member in [&mut alice, &mut bob, &mut carol] {
+        member.accept("BYE");
+    }
     assert_eq!(code(&bob.ask(&requests::group_call(&id[1..]))), 404);
 }
 

@@ -1,0 +1,17 @@
+//! Floor control packets.
+
+use crate::capture::floor_label;
+use crate::media::floor::Packet;
+
+/// Reads one datagram.
+pub fn floor(datagram: &[u8]) {
+    let Ok(packet) = Packet::decode(datagram) else { return };
+    let encoded = packet.encode();
+    assert!(encoded.len().is_multiple_of(4));
+    assert_eq!(Packet::decode(&encoded).as_ref(), Ok(&packet));
+
+    let receiver_report = [0x80, 201, 0, 1, 0, 0, 0, 7];
+    let compound = [&receiver_report, datagram, &receiver_report].concat();
+    assert_eq!(Packet::decode(&compound).as_ref(), Ok(&packet));
+    assert!(!floor_label(&packet).contains(char::is_control));
+}

@@ -1,0 +1,83 @@
+//! All that the service is told of its system. `docs/configuration.md` describes each value.
+
+use super::Directory;
+use super::token::Keys;
+use crate::body::identity::PublicId;
+use crate::body::settings::AnswerMode;
+use crate::media::{self, floor};
+use crate::sip;
+use ipnet::IpNet;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+#[derive(Debug)]
+pub(crate) struct Settings {
+    pub host: String,
+    /// Never empty. The first is used in what we send.
+    pub psi: Vec<PublicId>,
+    /// The URI in our Contact, and the base of session identities.
+    pub contact: String,
+    pub sip: sip::Settings,
+    pub core: ImsCore,
+    pub keys: Keys,
+    pub media: media::Settings,
+    /// Each call sets its own hang time.
+    pub floor: floor::Settings,
+    pub service: Policy,
+    pub limits: Limits,
+    pub directory: Arc<Directory>,
+}
+
+#[derive(Debug)]
+pub(crate) struct ImsCore {
+    pub trusted: Vec<IpNet>,
+    /// The URI that leads to a user whose S-CSCF is not known.
+    pub entry: Option<String>,
+    pub reg_event: bool,
+}
+
+/// The service configuration of TS 24.484 §8.4.
+#[derive(Debug)]
+pub(crate) struct Policy {
+    pub max_forwardings: usize,
+    pub assume_answer_mode: Option<AnswerMode>,
+    pub max_clients: usize,
+    pub ring_timeout: Duration,
+    pub group_hang_time: Option<Duration>,
+    pub private_hang_time: Option<Duration>,
+    pub max_duration_with_floor_control: Option<Duration>,
+    pub max_duration_without_floor_control: Option<Duration>,
+    pub group_emergency_time_limit: Option<Duration>,
+    pub late_entry_retry: Duration,
+    pub partner_timeout: Duration,
+    /// Values of Resource-Priority.
+    pub emergency_priority: String,
+    pub imminent_peril_priority: String,
+    pub normal_priority: String,
+}
+
+#[derive(Debug)]
+pub(crate) struct Limits {
+    pub xml_depth: usize,
+    pub registrations: usize,
+    pub call_legs: usize,
+    pub calls_per_user: usize,
+    pub subscriptions: usize,
+    pub subscriptions_per_client: usize,
+    pub regroups: usize,
+    pub regroups_per_user: usize,
+}
+
+impl Settings {
+    /// Whether a source is the core or a partner. Any other gets little of our resources.
+    pub fn knows(&self, source: IpAddr) -> bool {
+        self.trusts(source)
+            || self.directory.partners.iter().filter_map(|partner| partner.address).any(|at| at.address.ip() == source)
+    }
+
+    /// Whether a source is the core, whose asserted identities are believed.
+    pub fn trusts(&self, source: IpAddr) -> bool {
+        self.core.trusted.iter().any(|network| network.contains(&source))
+    }
+}

@@ -1,0 +1,145 @@
+//! The server's own end of the media in a group call (TS 24.379 §6.3.3.1.1, §6.3.3.2.1).
+
+use super::Settings;
+use super::Terms;
+use super::offer::{FLOOR_FORMAT, Offer, OfferError, not_acceptable, speech_stream};
+use crate::media::FLOOR_OFFSET;
+use crate::media::format::Format;
+use crate::sip::sdp::{Media, Sdp, SdpWriter};
+use crate::sip::{Body, number};
+use crate::support::Token;
+
+/// The media of one call, as its originator offered them. There is no transcoding, so whoever
+/// joins must have the same codec, in a form that the relay can deliver.
+#[derive(Debug)]
+pub(crate) struct Anchor {
+    port: u16,
+    session: Token,
+    pub format: Format,
+    /// What invitees are offered, less the terms of floor control.
+    offer: Body,
+    /// The highest floor priority that the originator asked for.
+    priority: Option<u8>,
+}
+
+impl Anchor {
+    pub fn new(settings: &Settings, port: u16, session: Token, original: &Offer<'_>) -> Self {
+        let formats = original.formats(settings);
+        let format = Format::preferred(&formats).expect("an offer has a speech format").clone();
+        let other_form = format.other_form_among(&formats).cloned().or_else(|| format.other_form(original.speech()));
+        let offered = match other_form {
+            Some(other) => [&format, &other.with_modes_of(&format)].map(|it| it.with_form(it.is_aligned())).into(),
+            None => vec![format.clone()],
+        };
+        let mut writer = begin(settings, session, 1);
+        write_speech(&mut writer, port, original.speech(), &offered);
+        writer.line(&floor_line(port));
+        Self { port, session, format, offer: writer.finish(), priority: original.floor_priority() }
+    }
+
+    /// `entitlement` is the invitee's highest floor priority, if the group sets any.
+    pub fn offer(&self, settings: &Settings, entitlement: Option<u8>) -> Body {
+        with_terms(&self.offer, Terms::offer(settings, self.priority, entitlement))
+    }
+
+    /// The answer to a participant's offer: its streams in their order, and any that we lack refused.
+    /// The terms of floor control are [added](with_terms) when it is sent.
+    pub fn answer(&self, settings: &Settings, offer: &Offer<'_>, version: u32) -> Result<Body, OfferError> {
+        let (speech, formats) = (offer.speech(), offer.formats(settings));
+        let chosen = self.format.choose(&formats);
+        let format =
+            chosen.map_err(|what| not_acceptable(&format!("the offer differs from the call in its {what}")))?;
+        let mut writer = begin(settings, self.session, version);
+        for media in &offer.sdp.media {
+            if std::ptr::eq(media, speech) {
+                write_speech(&mut writer, self.port, media, &[format.with_modes_of(&self.format)]);
+                writer.lines(mirrored_direction(media).as_slice());
+                writer.lines(media.attribute("rtcp-mux").map(|_| "a=rtcp-mux").as_slice());
+            } else if offer.floor().is_some_and(|floor| std::ptr::eq(media, floor)) {
+                writer.line(&floor_line(self.port));
+            } else {
+                writer.line(&media.refusal());
+            }
+        }
+        Ok(writer.finish())
+    }
+
+    /// Whether an invitee's answer takes the speech that it was offered. It may leave out the rtpmap.
+    pub fn is_accepted_by(&self, settings: &Settings, answer: &[u8]) -> bool {
+        let (codecs, Ok(answer)) = (&settings.speech_codecs, Sdp::parse(answer)) else { return false };
+        speech_stream(codecs, &answer).is_some_and(|speech| {
+            let is_bare = speech.attribute("rtpmap").is_none()
+                && speech.formats().next().and_then(number) == Some(self.format.payload_type);
+            is_bare || self.format.choose(&Format::all(codecs, speech)).is_ok()
+        })
+    }
+
+    /// Takes the modes of a call that we have joined at its owner, from the owner's answer.
+    pub fn adopt_modes(&mut self, settings: &Settings, answer: &[u8]) {
+        let (codecs, Ok(answer)) = (&settings.speech_codecs, Sdp::parse(answer)) else { return };
+        let formats = speech_stream(codecs, &answer).map(|speech| Format::all(codecs, speech)).unwrap_or_default();
+        if let Ok(theirs) = self.format.choose(&formats) {
+            self.format = self.format.with_modes_of(theirs);
+        }
+    }
+}
+
+/// A description of ours, with the parameters of its floor control stream.
+pub(crate) fn with_terms(description: &Body, terms: Terms) -> Body {
+    let (mut writer, mut parameters) = (SdpWriter::new(), terms.line());
+    for line in String::from_utf8_lossy(&description.bytes).lines() {
+        writer.line(line);
+        if line.starts_with("m=application ")
+            && !line.starts_with("m=application 0 ")
+            && let Some(terms) = parameters.take()
+        {
+            writer.line(&terms);
+        }
+    }
+    writer.finish()
+}
+
+pub(super) fn connection(settings: &Settings) -> String {
+    let address = settings.advertise.unwrap_or(settings.address);
+    format!("IN {} {address}", if address.is_ipv4() { "IP4" } else { "IP6" })
+}
+
+/// `port` is that of the call's speech.
+pub(super) fn floor_line(port: u16) -> String {
+    format!("m=application {} udp {FLOOR_FORMAT}", port + FLOOR_OFFSET)
+}
+
+fn begin(settings: &Settings, session: Token, version: u32) -> SdpWriter {
+    let address = connection(settings);
+    let mut writer = SdpWriter::new();
+    // Half of the session identity, so that the description does not give it away.
+    writer.lines(&[
+        "v=0",
+        &format!("o=- {} {version} {address}", session.0 as u32),
+        "s=-",
+        &format!("c={address}"),
+        "t=0 0",
+    ]);
+    writer
+}
+
+fn write_speech(writer: &mut SdpWriter, port: u16, offered: &Media<'_>, formats: &[Format]) {
+    let types: Vec<String> = formats.iter().map(|format| format.payload_type.to_string()).collect();
+    writer.lines(&[&format!("m=audio {port} {} {}", offered.protocol, types.join(" ")), "i=speech"]);
+    for format in formats {
+        format.write(writer);
+    }
+    for line in offered.lines.iter().filter(|line| line.starts_with("a=ptime:") || line.starts_with("a=maxptime:")) {
+        writer.line(line);
+    }
+}
+
+/// RFC 3264 §6.1
+fn mirrored_direction(offered: &Media<'_>) -> Option<&'static str> {
+    offered.lines.iter().find_map(|line| match line.trim_ascii_end() {
+        "a=sendonly" => Some("a=recvonly"),
+        "a=recvonly" => Some("a=sendonly"),
+        "a=inactive" => Some("a=inactive"),
+        _ => None,
+    })
+}

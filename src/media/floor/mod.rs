@@ -1,0 +1,327 @@
+//! On-network floor control, on the server's side (TS 24.380). It does no I/O and reads no clock.
+//!
+//! A [`Floor`] belongs to one call. Call control adds the legs and says who is behind each
+//! request; the floor gives back the datagrams to send, and whose speech the relay is to pass on.
+//! There is one talker at a time: dual floor and multi-talker are not supported.
+
+mod arbiter;
+mod delegate;
+mod dialect;
+mod field;
+mod packet;
+mod participants;
+mod queue;
+mod terms;
+#[cfg(test)]
+mod tests;
+mod turn;
+
+pub(crate) use dialect::Dialect;
+pub(crate) use field::{Field, Location, NOT_QUEUED, indicator};
+pub(crate) use packet::{Kind, Packet, PacketError};
+pub(crate) use terms::{Implicit, Mode, Participant, Rank, Requester, Role, Settings};
+
+use crate::body::identity::McpttId;
+use crate::media::Media;
+use crate::media::rtcp::{self, Report};
+use crate::support::earliest;
+use arbiter::Arbiter;
+use delegate::Delegate;
+use field::Source;
+use participants::Participants;
+use queue::{Bid, Origin};
+use std::net::SocketAddr;
+use std::time::Instant;
+
+/// The participant type, in Track Info, of a user whose identity the owner must withhold.
+pub(crate) const RESTRICTED: &str = "restricted";
+
+/// Call control's name for a leg.
+pub(crate) trait Leg: Copy + Ord {}
+
+impl<L: Copy + Ord> Leg for L {}
+
+#[derive(Debug)]
+pub(crate) struct Floor<L> {
+    participants: Participants<L>,
+    control: Control<L>,
+}
+
+#[derive(Debug)]
+enum Control<L> {
+    Arbiter(Arbiter<L>),
+    Delegate(Delegate<L>),
+    /// A party to a private call has refused floor control, and both talk as they please.
+    Waived,
+}
+
+#[derive(Debug)]
+pub(crate) enum Output<L> {
+    Media(Media),
+    Event(Event<L>),
+}
+
+/// What call control must know.
+#[derive(Debug)]
+pub(crate) enum Event<L> {
+    /// A Floor Request. It goes back to [`Floor::request`], with who is behind it.
+    Request(L, Packet),
+    Burst(Burst),
+    /// What a leg says of the speech that it has been getting.
+    Reception(L, Report),
+    /// T4 has run out.
+    Inactive,
+    BroadcastOver,
+    /// The leg goes on sending speech though it has been told again and again to stop.
+    IgnoresRevoke(L),
+}
+
+/// A turn that has ended.
+#[derive(Debug)]
+pub(crate) struct Burst {
+    pub user: Option<McpttId>,
+    pub began: Instant,
+    pub ended: Instant,
+}
+
+/// Why a datagram was not acted on.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Dropped {
+    #[error("no leg of the call has negotiated its source")]
+    Stranger,
+    #[error(transparent)]
+    Malformed(PacketError),
+    #[error("the message is not one for its sender to send")]
+    Misplaced,
+    #[error("not an RTCP packet")]
+    NotRtcp,
+}
+
+impl<L: Leg> Floor<L> {
+    /// The floor of a call that we control. `ssrc` should be random.
+    pub fn arbitrated(settings: Settings, mode: Mode, port: u16, ssrc: u32) -> Self {
+        Self { participants: Participants::new(settings, mode, port, ssrc), control: Control::Arbiter(Arbiter::new()) }
+    }
+
+    /// The floor of a call that a partner controls.
+    pub fn delegated(settings: Settings, mode: Mode, port: u16, ssrc: u32) -> Self {
+        Self {
+            participants: Participants::new(settings, mode, port, ssrc),
+            control: Control::Delegate(Delegate::new()),
+        }
+    }
+
+    pub fn ssrc(&self) -> u32 {
+        self.participants.ssrc
+    }
+
+    pub fn mode(&self) -> Mode {
+        self.participants.mode
+    }
+
+    /// Who has a floor that we arbitrate.
+    pub fn talker(&self) -> Option<&Requester> {
+        if let Control::Arbiter(arbiter) = &self.control { arbiter.talker() } else { None }
+    }
+
+    /// Adds a leg, or takes note of its new description. It is told nothing until it is [greeted](Self::greet).
+    pub fn join(&mut self, now: Instant, leg: L, participant: Participant) {
+        if participant.control.is_none() {
+            self.withdraw(now, leg);
+        }
+        let has_moved = self.participants.set(leg, participant);
+        match &mut self.control {
+            Control::Arbiter(arbiter) => arbiter.on_joined(&mut self.participants, now),
+            Control::Delegate(delegate) if participant.role == Role::Owner => {
+                delegate.on_owner_joined(&mut self.participants, now, leg)
+            }
+            Control::Delegate(_) | Control::Waived => {}
+        }
+        if has_moved {
+            self.greet(now, leg);
+        }
+    }
+
+    /// The leg's session is up at both ends. Only the first time counts.
+    pub fn greet(&mut self, now: Instant, leg: L) {
+        match &self.control {
+            _ if !self.participants.make_ready(leg) => {}
+            Control::Arbiter(arbiter) => arbiter.greet(&mut self.participants, now, leg),
+            Control::Delegate(delegate) => delegate.greet(&mut self.participants, leg),
+            Control::Waived => {}
+        }
+    }
+
+    /// Takes note of where a client has reported itself to be, in an INVITE.
+    pub fn locate(&mut self, leg: L, location: Location) {
+        self.participants.locate(leg, location);
+    }
+
+    pub fn leave(&mut self, now: Instant, leg: L) {
+        self.participants.remove(leg);
+        self.withdraw(now, leg);
+    }
+
+    /// Gives up arbitration, or takes it up again.
+    pub fn waive(&mut self, now: Instant, waived: bool) {
+        match (&mut self.control, waived) {
+            (Control::Arbiter(arbiter), true) => {
+                arbiter.stop(&mut self.participants, now);
+                self.participants.route_anybody();
+                self.control = Control::Waived;
+            }
+            (Control::Waived, false) => {
+                let mut arbiter = Arbiter::new();
+                self.participants.route(now, None);
+                arbiter.on_joined(&mut self.participants, now);
+                for leg in self.participants.legs().collect::<Vec<_>>() {
+                    arbiter.greet(&mut self.participants, now, leg);
+                }
+                self.control = Control::Arbiter(arbiter);
+            }
+            _ => {}
+        }
+    }
+
+    /// The call has changed, and with it perhaps the `rank` of some in it.
+    pub fn review(&mut self, now: Instant, mode: Mode, rank: impl Fn(&McpttId) -> Rank) {
+        self.participants.mode = mode;
+        if let Control::Arbiter(arbiter) = &mut self.control {
+            let revise =
+                |requester: &mut Requester| requester.rank = requester.user.as_ref().map_or(Rank::Normal, &rank);
+            arbiter.review(&mut self.participants, now, revise);
+        }
+    }
+
+    /// Takes a datagram from the floor control port.
+    pub fn handle_datagram(&mut self, now: Instant, from: SocketAddr, bytes: &[u8]) -> Result<(), Dropped> {
+        let leg = self.participants.controlling_from(from).ok_or(Dropped::Stranger)?;
+        let packet = Packet::decode(bytes).map_err(Dropped::Malformed)?;
+        let is_owner = matches!(&self.control, Control::Delegate(delegate) if delegate.owner() == Some(leg));
+        let is_for_server = matches!(packet.kind, Kind::Request | Kind::Release | Kind::QueuePositionRequest);
+        if packet.kind != Kind::Ack && is_for_server == is_owner {
+            return Err(Dropped::Misplaced);
+        }
+        self.greet(now, leg);
+        self.acknowledge(leg, &packet);
+        let participants = &mut self.participants;
+        if packet.kind == Kind::Release {
+            participants.stop_revoking(leg);
+        }
+        match (&mut self.control, packet.kind) {
+            (Control::Waived, _) | (_, Kind::Ack) => {}
+            (_, Kind::Request) => participants.report(Event::Request(leg, packet)),
+            (Control::Arbiter(arbiter), kind) => {
+                let from = Origin::of(participants, leg, Some(&packet));
+                if kind == Kind::Release {
+                    arbiter.on_release(participants, now, &from)
+                } else {
+                    arbiter.tell_position(participants, &from)
+                }
+            }
+            (Control::Delegate(delegate), _) if is_owner => delegate.on_owner_message(participants, now, packet),
+            (Control::Delegate(delegate), _) => delegate.pass_up(participants, leg, &packet),
+        }
+        Ok(())
+    }
+
+    pub fn request(&mut self, now: Instant, leg: L, requester: Requester, request: &Packet) {
+        let participants = &mut self.participants;
+        match &mut self.control {
+            Control::Arbiter(arbiter) => {
+                if let Some(bid) = Bid::new(participants, leg, requester, Some(request)) {
+                    arbiter.on_request(participants, now, bid);
+                }
+            }
+            Control::Delegate(delegate) => _ = delegate.on_request(participants, leg, requester, Some(request)),
+            Control::Waived => {}
+        }
+    }
+
+    /// The request that an INVITE makes with `mc_implicit_request`. Gives `None` if it is not accepted.
+    pub fn request_implicitly(
+        &mut self,
+        now: Instant,
+        leg: L,
+        requester: Requester,
+        may_grant_in_answer: bool,
+    ) -> Option<Implicit> {
+        let participants = &mut self.participants;
+        participants.get(leg).filter(|participant| participant.role != Role::Owner)?.control?;
+        match &mut self.control {
+            Control::Arbiter(arbiter) => {
+                let bid = Bid::new(participants, leg, requester, None)?;
+                arbiter.on_implicit(participants, now, bid, may_grant_in_answer)
+            }
+            Control::Delegate(delegate) => {
+                Some(Implicit { granted: false, ssrc: delegate.on_request(participants, leg, requester, None) })
+            }
+            Control::Waived => None,
+        }
+    }
+
+    /// Speech has come from this address, whether or not the relay has passed it on.
+    pub fn handle_speech(&mut self, now: Instant, from: SocketAddr) {
+        match (&mut self.control, self.participants.speaking_from(from)) {
+            (Control::Arbiter(arbiter), Some(leg)) => arbiter.on_speech(&mut self.participants, now, leg),
+            (Control::Delegate(delegate), Some(leg)) => delegate.on_speech(&mut self.participants, now, leg),
+            (Control::Waived, _) | (_, None) => {}
+        }
+    }
+
+    /// Takes an RTCP packet about the speech.
+    pub fn handle_rtcp(&mut self, from: SocketAddr, bytes: &[u8]) -> Result<(), Dropped> {
+        let (leg, participant) = self.participants.reporting_from(from).ok_or(Dropped::Stranger)?;
+        for report in rtcp::read(bytes, participant.clock_rate).ok_or(Dropped::NotRtcp)? {
+            self.participants.report(Event::Reception(leg, report));
+        }
+        Ok(())
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        self.participants.handle_timeout(now);
+        if let Control::Arbiter(arbiter) = &mut self.control {
+            arbiter.handle_timeout(&mut self.participants, now);
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        let own = if let Control::Arbiter(arbiter) = &self.control { arbiter.deadline() } else { None };
+        earliest([own, self.participants.deadline()])
+    }
+
+    /// The call is being released (§6.3.4.6). No participant is told.
+    pub fn stop(&mut self, now: Instant) {
+        match &mut self.control {
+            Control::Arbiter(arbiter) => arbiter.stop(&mut self.participants, now),
+            Control::Delegate(delegate) => delegate.stop(&mut self.participants, now),
+            Control::Waived => {}
+        }
+    }
+
+    /// Call it until it gives `None`, after anything that takes `&mut self`.
+    pub fn poll_output(&mut self) -> Option<Output<L>> {
+        self.participants.poll_output()
+    }
+
+    fn withdraw(&mut self, now: Instant, leg: L) {
+        match &mut self.control {
+            Control::Arbiter(arbiter) => _ = arbiter.withdraw(&mut self.participants, now, |from| from.leg == leg),
+            Control::Delegate(delegate) => delegate.withdraw(&mut self.participants, now, leg),
+            Control::Waived => {}
+        }
+    }
+
+    /// Repeats are acknowledged too, for it may be the Floor Ack that was lost.
+    fn acknowledge(&mut self, leg: L, packet: &Packet) {
+        if packet.wants_ack && packet.kind != Kind::Ack {
+            let source = match self.control {
+                Control::Delegate(_) if self.participants.mode.regroup => Source::NonControlling,
+                Control::Delegate(_) => Source::Participating,
+                Control::Arbiter(_) | Control::Waived => Source::Controlling,
+            };
+            let ack = Packet::new(Kind::Ack).with(Field::Source(source)).with(Field::MessageType(packet.kind as u8));
+            self.participants.send(leg, &ack.with(packet.track().cloned().map(Field::Track)));
+        }
+    }
+}

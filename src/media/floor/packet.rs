@@ -1,0 +1,254 @@
+//! Floor control messages: RTCP APP packets named `MCPT` (TS 24.380 §8.1, §8.2; RFC 3550 §6.7).
+
+use super::field::Field;
+use bytes::{BufMut, Bytes};
+
+const VERSION: u8 = 0x80;
+const PADDED: u8 = 0x20;
+const WANTS_ACK: u8 = 0x10;
+const APP: u8 = 204;
+const NAME: &[u8; 4] = b"MCPT";
+/// More than any message has. It keeps a hostile one cheap to search and to pass on.
+const MAX_FIELDS: usize = 32;
+
+/// The message types of on-network floor control with one talker (§8.2.2).
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Request = 0,
+    Granted = 1,
+    Taken = 2,
+    Deny = 3,
+    Release = 4,
+    Idle = 5,
+    Revoke = 6,
+    QueuePositionRequest = 8,
+    QueuePositionInfo = 9,
+    Ack = 10,
+}
+
+impl Kind {
+    pub fn from_number(number: u8) -> Option<Self> {
+        use Kind::*;
+        [Request, Granted, Taken, Deny, Release, Idle, Revoke, QueuePositionRequest, QueuePositionInfo, Ack]
+            .into_iter()
+            .find(|kind| *kind as u8 == number)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum PacketError {
+    #[error("not an RTCP APP packet named MCPT")]
+    Foreign,
+    #[error("the length does not fit the datagram")]
+    Length,
+    #[error("unknown message type {0}")]
+    UnknownKind(u8),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Packet {
+    pub kind: Kind,
+    pub wants_ack: bool,
+    pub ssrc: u32,
+    /// In their order on the wire, which differs from peer to peer.
+    pub fields: Vec<Field>,
+}
+
+impl Packet {
+    pub fn new(kind: Kind) -> Self {
+        Self { kind, wants_ack: false, ssrc: 0, fields: Vec::new() }
+    }
+
+    pub fn with(mut self, field: impl Into<Option<Field>>) -> Self {
+        self.fields.extend(field.into());
+        self
+    }
+
+    /// Reads the floor message of a datagram, in which other RTCP packets may surround it.
+    pub fn decode(mut datagram: &[u8]) -> Result<Self, PacketError> {
+        loop {
+            let &[first @ 0x80..=0xbf, packet_type @ 192..=223, high, low, ..] = datagram else {
+                return Err(PacketError::Foreign);
+            };
+            let is_ours = packet_type == APP && datagram.get(8..12) == Some(NAME);
+            let length = (usize::from(u16::from_be_bytes([high, low])) + 1) * 4;
+            match (datagram.split_at_checked(length), is_ours) {
+                (Some((packet, _)), true) => return Self::read(first, packet),
+                (Some((_, rest)), false) => datagram = rest,
+                (None, true) => return Err(PacketError::Length),
+                (None, false) => return Err(PacketError::Foreign),
+            }
+        }
+    }
+
+    pub fn encode(&self) -> Bytes {
+        self.encode_as(self.ssrc)
+    }
+
+    pub fn encode_as(&self, ssrc: u32) -> Bytes {
+        let mut bytes = Vec::with_capacity(128);
+        bytes.put_slice(&[VERSION | if self.wants_ack { WANTS_ACK } else { 0 } | self.kind as u8, APP, 0, 0]);
+        bytes.put_u32(ssrc);
+        bytes.put_slice(NAME);
+        for field in &self.fields {
+            field.write(&mut bytes);
+        }
+        let words = (bytes.len() / 4 - 1) as u16;
+        bytes[2..4].copy_from_slice(&words.to_be_bytes());
+        bytes.into()
+    }
+
+    /// §8.1.4: a field that is unknown or malformed is skipped, and the rest are used.
+    fn read(first: u8, packet: &[u8]) -> Result<Self, PacketError> {
+        let padding = if first & PADDED == 0 { 0 } else { packet.last().copied().unwrap_or(0).into() };
+        let Some([_, _, _, _, a, b, c, d, _, _, _, _, rest @ ..]) = packet.get(..packet.len().saturating_sub(padding))
+        else {
+            return Err(PacketError::Length);
+        };
+        let kind = Kind::from_number(first & 0x0f).ok_or(PacketError::UnknownKind(first & 0x0f))?;
+        let (mut rest, mut fields) = (rest, Vec::new());
+        while fields.len() < MAX_FIELDS {
+            let (id, start, length) = match *rest {
+                [id @ ..192, length, ..] => (id, 2, usize::from(length)),
+                [id, high, low, ..] => (id, 3, usize::from(u16::from_be_bytes([high, low]))),
+                _ => break,
+            };
+            let Some(value) = rest.get(start..start + length) else { break };
+            fields.extend(Field::read(id, value));
+            rest = rest.get((start + length).next_multiple_of(4)..).unwrap_or_default();
+        }
+        Ok(Self { kind, wants_ack: first & WANTS_ACK != 0, ssrc: u32::from_be_bytes([*a, *b, *c, *d]), fields })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::field::{Location, Source, Track};
+    use super::*;
+    use proptest::prelude::*;
+
+    fn bytes(hex: &str) -> Vec<u8> {
+        hex.split(' ').flat_map(|word| u32::from_str_radix(word, 16).unwrap().to_be_bytes()).collect()
+    }
+
+    #[test]
+    fn known_packets_decode_and_encode() {
+        use Field::{
+            Alias, Cause, Duration, GrantedParty, Indicator, MayRequest, MessageType, Priority, QueueInfo, Sequence,
+            Ssrc,
+        };
+        let place = || Field::Location(Location::coordinates(4_553_932, 106_931));
+        let track = Track { queueing: true, role: "unknown".into(), references: vec![42] };
+        let (client, server, audio) = (0x1111_1111, 0x2222_2222, 0xa1a2_a3a4);
+        let vectors = [
+            (
+                "80cc0007 11111111 4d435054 00020500 0d028400 13070645 7ccc01a1 b3000000",
+                (Kind::Request, false, client),
+                vec![Priority(5), Indicator(0x8400), place()],
+            ),
+            (
+                "91cc0007 22222222 4d435054 0102001e 0e06a1a2 a3a40000 00020500 0d028400",
+                (Kind::Granted, true, server),
+                vec![Duration(30), Ssrc(audio), Priority(5), Indicator(0x8400)],
+            ),
+            (
+                "8acc0004 11111111 4d435054 0a020000 0c020100",
+                (Kind::Ack, false, client),
+                vec![Field::Source(Source::Participant), MessageType(1)],
+            ),
+            (
+                "82cc0016 22222222 4d435054 04157369 703a616c 69636540 6578616d 706c652e 6f726700 05020001 08020007 \
+                 0d021000 0e06a1a2 a3a40000 11157369 703a6368 69656640 6578616d 706c652e 6f726700 13070645 7ccc01a1 \
+                 b3000000",
+                (Kind::Taken, false, server),
+                vec![
+                    GrantedParty("sip:alice@example.org".into()),
+                    MayRequest(true),
+                    Sequence(7),
+                    Indicator(0x1000),
+                    Ssrc(audio),
+                    Alias("sip:chief@example.org".into()),
+                    place(),
+                ],
+            ),
+            (
+                "83cc0004 22222222 4d435054 02060001 62757379",
+                (Kind::Deny, false, server),
+                vec![Cause((1, "busy".into()))],
+            ),
+            ("89cc0003 22222222 4d435054 03020105", (Kind::QueuePositionInfo, false, server), vec![QueueInfo((1, 5))]),
+            ("86cc0003 22222222 4d435054 02020004", (Kind::Revoke, false, server), vec![Cause((4, String::new()))]),
+            ("84cc0002 11111111 4d435054", (Kind::Release, false, client), vec![]),
+            (
+                "85cc0004 22222222 4d435054 08020008 0d028000",
+                (Kind::Idle, false, server),
+                vec![Sequence(8), Indicator(0x8000)],
+            ),
+            (
+                "80cc0008 11111111 4d435054 0b0e0107 756e6b6e 6f776e00 0000002a 13010000 00020100",
+                (Kind::Request, false, client),
+                vec![Field::Track(track), Field::Location(Location::not_provided()), Priority(1)],
+            ),
+        ];
+        for (hex, (kind, wants_ack, ssrc), fields) in vectors {
+            let packet = Packet { kind, wants_ack, ssrc, fields };
+            assert_eq!(Packet::decode(&bytes(hex)).as_ref(), Ok(&packet));
+            assert_eq!(packet.encode(), bytes(hex), "{packet:?}");
+        }
+    }
+
+    #[test]
+    fn bad_fields_are_skipped_and_the_rest_used() {
+        // Unknown, unknown with a long length, a priority of the wrong size, a good one, and one cut short.
+        let packet = bytes("80cc0008 11111111 4d435054 63020000 c8000301 02030000 00010900 00020500 04ff7369");
+        assert_eq!(Packet::decode(&packet).unwrap().fields, [Field::Priority(5)]);
+    }
+
+    #[test]
+    fn a_message_is_found_in_a_compound_or_padded_packet() {
+        let compound = bytes("80c90001 11111111 a4cc0003 11111111 4d435054 00020004");
+        assert_eq!(Packet::decode(&compound), Ok(Packet { ssrc: 0x1111_1111, ..Packet::new(Kind::Release) }));
+    }
+
+    #[test]
+    fn bad_packets_are_refused() {
+        for (hex, error) in [
+            ("80cc0002 11111111 4d435043", PacketError::Foreign),
+            ("40cc0002 11111111 4d435054", PacketError::Foreign),
+            ("80cc0003 11111111 4d435054", PacketError::Length),
+            ("80cc0001 11111111 4d435054", PacketError::Length),
+            ("a0cc0003 11111111 4d435054 000000ff", PacketError::Length),
+            ("8fcc0002 11111111 4d435054", PacketError::UnknownKind(15)),
+        ] {
+            assert_eq!(Packet::decode(&bytes(hex)), Err(error), "{hex}");
+        }
+    }
+
+    #[test]
+    fn a_value_too_long_for_its_field_is_left_out() {
+        let track = Track { queueing: false, role: String::new(), references: vec![0; 64] };
+        let packet = Packet::new(Kind::Taken).with(Field::GrantedParty("x".repeat(256))).with(Field::Track(track));
+        assert_eq!(packet.encode(), Packet::new(Kind::Taken).encode());
+    }
+
+    proptest! {
+        #![proptest_config(super::super::tests::seeded(2000))]
+
+        #[test]
+        fn whatever_decodes_survives_encoding(
+            first in 0x80..0xc0_u8,
+            fields in prop::collection::vec((0..22_u8, prop::collection::vec(0..9_u8, 0..15)), 0..8),
+            cut in 0..3_usize,
+        ) {
+            let mut datagram = [&[first, APP, 0, 0, 1, 2, 3, 4][..], NAME].concat();
+            for (id, value) in fields {
+                datagram.extend([id, value.len() as u8].iter().chain(&value));
+                datagram.resize(datagram.len().next_multiple_of(4), 0);
+            }
+            datagram[3] = (datagram.len() / 4 - 1 - cut) as u8;
+            if let Ok(packet) = Packet::decode(&datagram) {
+                prop_assert_eq!(Packet::decode(&packet.encode()), Ok(packet));
+            }
+        }
+    }
+}

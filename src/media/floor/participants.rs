@@ -1,0 +1,325 @@
+//! The legs of a call as the floor sees them: where each is, what it is sent, and what becomes of
+//! one that speaks out of turn (TS 24.380 §6.3.5).
+
+use super::field::{Field, RevokeCause};
+use super::{Dialect, Event, Kind, Leg, Location, Mode, Output, Packet, Participant, Requester, Role, Settings};
+use crate::media::{Media, Talker};
+use crate::support::Index;
+use bytes::Bytes;
+use std::collections::{BTreeMap, VecDeque};
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+/// For this long after a turn, its speech may still be on the way.
+pub(super) const TAIL: Duration = Duration::from_millis(500);
+/// How often a client is told to stop before it loses its leg.
+const MAX_REVOKES: u8 = 5;
+
+#[derive(Debug)]
+pub(super) struct Participants<L> {
+    pub settings: Settings,
+    pub mode: Mode,
+    port: u16,
+    /// Ours, in the header.
+    pub ssrc: u32,
+    /// Counts what we have given out: references, and SSRCs for speech.
+    serial: u32,
+    sequence: u16,
+    entries: BTreeMap<L, Entry>,
+    /// Several legs may name one address, and one of them is its [holder](Self::holder).
+    by_speech: Index<SocketAddr, L>,
+    by_control: Index<SocketAddr, L>,
+    by_rtcp: Index<SocketAddr, L>,
+    /// Whose speech is passed on, and what the relay was last told.
+    routed: (Option<L>, Talker),
+    /// "U: not permitted but sends media"
+    unpermitted: BTreeMap<L, Unpermitted>,
+    outputs: VecDeque<Output<L>>,
+}
+
+#[derive(Debug)]
+struct Entry {
+    participant: Participant,
+    /// Until its session is up it would drop what we sent, so it is sent nothing.
+    ready: bool,
+    location: Option<Location>,
+    /// When its last turn ended.
+    talked: Option<Instant>,
+}
+
+#[derive(Debug)]
+struct Unpermitted {
+    t8: Instant,
+    revokes: u8,
+    /// Whether it has gone on since the last Floor Revoke.
+    persists: bool,
+}
+
+impl<L: Leg> Participants<L> {
+    pub fn new(settings: Settings, mode: Mode, port: u16, ssrc: u32) -> Self {
+        Self {
+            settings,
+            mode,
+            port,
+            ssrc,
+            serial: 0,
+            sequence: 0,
+            entries: BTreeMap::new(),
+            by_speech: Index::default(),
+            by_control: Index::default(),
+            by_rtcp: Index::default(),
+            routed: (None, Talker::Nobody),
+            unpermitted: BTreeMap::new(),
+            outputs: VecDeque::new(),
+        }
+    }
+
+    pub fn get(&self, leg: L) -> Option<&Participant> {
+        self.entries.get(&leg).map(|entry| &entry.participant)
+    }
+
+    pub fn legs(&self) -> impl Iterator<Item = L> {
+        self.entries.keys().copied()
+    }
+
+    pub fn speaking_from(&self, address: SocketAddr) -> Option<L> {
+        self.holder(self.by_speech.get(&address))
+    }
+
+    pub fn controlling_from(&self, address: SocketAddr) -> Option<L> {
+        self.holder(self.by_control.get(&address))
+    }
+
+    pub fn reporting_from(&self, address: SocketAddr) -> Option<(L, Participant)> {
+        let leg = self.holder(self.by_rtcp.get(&address)).or_else(|| self.speaking_from(address))?;
+        Some((leg, *self.get(leg)?))
+    }
+
+    /// Whether a talker would have anyone to talk to.
+    pub fn has_company(&self) -> bool {
+        self.entries.len() > 1 || self.entries.values().any(|entry| entry.participant.role == Role::Constituent)
+    }
+
+    /// When T4 runs out if it starts now. Where no leg has floor control, silence says nothing.
+    pub fn t4_from(&self, now: Instant) -> Option<Instant> {
+        self.settings.t4.filter(|_| !self.by_control.is_empty()).map(|t4| now + t4)
+    }
+
+    /// Adds a leg, or moves it. Gives whether it was ready and must be greeted again, at a new address.
+    pub fn set(&mut self, leg: L, participant: Participant) -> bool {
+        let entry = Entry { participant: Participant::default(), ready: false, location: None, talked: None };
+        let entry = self.entries.entry(leg).or_insert(entry);
+        let old = std::mem::replace(&mut entry.participant, participant);
+        let has_moved = old.control != participant.control && std::mem::take(&mut entry.ready);
+        self.reindex(leg, old, participant);
+        has_moved
+    }
+
+    pub fn remove(&mut self, leg: L) {
+        self.unpermitted.remove(&leg);
+        if let Some(entry) = self.entries.remove(&leg) {
+            self.reindex(leg, entry.participant, Participant::default());
+        }
+    }
+
+    /// Gives whether that is news.
+    pub fn make_ready(&mut self, leg: L) -> bool {
+        self.entries.get_mut(&leg).is_some_and(|entry| !std::mem::replace(&mut entry.ready, true))
+    }
+
+    /// The SSRC of the speech that a request is for. A client that knows nothing of `mc_floor_ssrc`
+    /// has its own in the header, and will keep to that whatever we say.
+    pub fn speech_ssrc(&mut self, leg: L, request: Option<&Packet>) -> u32 {
+        match request.filter(|_| self.get(leg).is_some_and(|participant| participant.header_ssrc.is_none())) {
+            Some(request) => request.ssrc,
+            None => self.fresh_number(),
+        }
+    }
+
+    pub fn fresh_number(&mut self) -> u32 {
+        self.serial = self.serial.wrapping_add(1);
+        self.ssrc.wrapping_add(self.serial)
+    }
+
+    /// What others may learn of where a requester is. A client's last report stands until its next.
+    pub fn location(&mut self, leg: L, requester: &Requester, request: Option<&Packet>) -> Option<Location> {
+        let reported = request.and_then(Packet::location).filter(|location| location.is_provided()).cloned();
+        let entry = self.entries.get_mut(&leg).filter(|_| requester.shares_location)?;
+        if entry.participant.role != Role::Client {
+            return reported;
+        }
+        entry.location = reported.or(entry.location.take());
+        entry.location.clone()
+    }
+
+    pub fn locate(&mut self, leg: L, location: Location) {
+        self.entries.entry(leg).and_modify(|entry| entry.location = Some(location));
+    }
+
+    /// Lets the speech of one leg through, or of none.
+    pub fn route(&mut self, now: Instant, leg: Option<L>) {
+        if let Some(entry) = self.routed.0.and_then(|old| self.entries.get_mut(&old)) {
+            entry.talked = Some(now);
+        }
+        if let Some(leg) = &leg {
+            self.stop_revoking(*leg);
+        }
+        self.routed.0 = leg;
+        self.reroute();
+    }
+
+    pub fn route_anybody(&mut self) {
+        self.unpermitted.clear();
+        self.routed = (None, Talker::Anybody);
+        self.order(Media::Route { port: self.port, talker: Talker::Anybody });
+    }
+
+    pub fn indicator(&self) -> Field {
+        Field::Indicator(self.mode.indicator(self.settings.queue_depth > 0 && !self.settings.cut_in))
+    }
+
+    /// The number of the next Floor Taken or Floor Idle.
+    pub fn sequence(&mut self) -> Field {
+        self.sequence = self.sequence.wrapping_add(1);
+        Field::Sequence(self.sequence)
+    }
+
+    pub fn send(&mut self, leg: L, packet: &Packet) {
+        self.send_as(leg, packet, self.ssrc);
+    }
+
+    pub fn send_as(&mut self, leg: L, packet: &Packet, ssrc: u32) {
+        if let Some(Entry {
+            participant: Participant { control: Some(to), header_ssrc, dialect, .. },
+            ready: true,
+            ..
+        }) = self.entries.get(&leg)
+        {
+            let bytes = dialect.fit(packet).encode_as(header_ssrc.unwrap_or(ssrc));
+            self.order(Media::Floor { port: self.port, to: *to, bytes });
+        }
+    }
+
+    /// Sends to all but the owner and `except`.
+    pub fn announce(&mut self, packet: &Packet, except: Option<L>) {
+        // Most legs are sent the same bytes as the one before.
+        let mut last: Option<((Dialect, u32), Bytes)> = None;
+        for (leg, Entry { participant, ready, .. }) in &self.entries {
+            if let Some(to) =
+                participant.control.filter(|_| *ready && participant.role != Role::Owner && Some(*leg) != except)
+            {
+                let form = (participant.dialect, participant.header_ssrc.unwrap_or(self.ssrc));
+                last.take_if(|(known, _)| *known != form);
+                let bytes = last.get_or_insert_with(|| (form, form.0.fit(packet).encode_as(form.1))).1.clone();
+                self.outputs.push_back(Output::Media(Media::Floor { port: self.port, to, bytes }));
+            }
+        }
+    }
+
+    pub fn revocation(&self, cause: RevokeCause) -> Packet {
+        Packet::new(Kind::Revoke).with(Field::Cause((cause as u16, String::new()))).with(self.indicator())
+    }
+
+    /// Speech from a leg that does not have the floor. A partner sees to its own clients.
+    pub fn on_stray_speech(&mut self, now: Instant, leg: L, floor_is_taken: bool) {
+        let Some(Entry { participant: Participant { role: Role::Client, control: Some(_), .. }, talked, .. }) =
+            self.entries.get(&leg)
+        else {
+            return;
+        };
+        let is_unpermitted = talked.map_or(floor_is_taken, |ended| now >= ended + TAIL);
+        if let Some(sender) = self.unpermitted.get_mut(&leg) {
+            sender.persists = true;
+        } else if is_unpermitted {
+            self.unpermitted.insert(leg, Unpermitted { t8: now + self.settings.t8, revokes: 1, persists: false });
+            self.send(leg, &self.revocation(RevokeCause::NoPermission));
+        }
+    }
+
+    pub fn stop_revoking(&mut self, leg: L) {
+        self.unpermitted.remove(&leg);
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        for (leg, Unpermitted { revokes, persists, .. }) in
+            self.unpermitted.extract_if(.., |_, sender| sender.t8 <= now).collect::<Vec<_>>()
+        {
+            if revokes < MAX_REVOKES {
+                let again = Unpermitted { t8: now + self.settings.t8, revokes: revokes + 1, persists: false };
+                self.unpermitted.insert(leg, again);
+                self.send(leg, &self.revocation(RevokeCause::NoPermission));
+            } else if persists {
+                self.report(Event::IgnoresRevoke(leg));
+            }
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.unpermitted.values().map(|sender| sender.t8).min()
+    }
+
+    pub fn report(&mut self, event: Event<L>) {
+        self.outputs.push_back(Output::Event(event));
+    }
+
+    pub fn poll_output(&mut self) -> Option<Output<L>> {
+        self.outputs.pop_front()
+    }
+
+    /// The first, so that no client takes another's address. But a partner that names one again has
+    /// lost its earlier leg in a crash, and what comes from there is for the later one.
+    fn holder(&self, legs: &[L]) -> Option<L> {
+        let is_partner = |leg: &L| self.get(*leg).is_some_and(|participant| participant.role != Role::Client);
+        let first = *legs.first()?;
+        if legs.len() > 1 && is_partner(&first) { legs.iter().copied().rfind(is_partner) } else { Some(first) }
+    }
+
+    fn order(&mut self, media: Media) {
+        self.outputs.push_back(Output::Media(media));
+    }
+
+    fn reindex(&mut self, leg: L, old: Participant, new: Participant) {
+        if old == new {
+            return;
+        }
+        let indices = [
+            (&mut self.by_speech, old.speech, new.speech),
+            (&mut self.by_control, old.control, new.control),
+            (&mut self.by_rtcp, old.rtcp, new.rtcp),
+        ];
+        for (index, old, new) in indices.into_iter().filter(|(_, old, new)| old != new) {
+            if let Some(address) = &old {
+                index.remove(address, &leg);
+            }
+            if let Some(address) = &new {
+                index.insert(*address, leg);
+            }
+        }
+        for peer in old.speech.filter(|_| old.speech != new.speech).into_iter().chain(new.speech) {
+            let port = self.port;
+            let Some(participant) = self.speaking_from(peer).and_then(|holder| self.get(holder)).copied() else {
+                self.order(Media::Dismiss { port, peer });
+                continue;
+            };
+            self.order(Media::Admit {
+                port,
+                peer,
+                listens: participant.listens,
+                payload_type: participant.payload_type,
+            });
+            if let Some(packing) = participant.packing {
+                self.order(Media::Repack { port, peer, packing });
+            }
+        }
+        if self.routed.0 == Some(leg) {
+            self.reroute();
+        }
+    }
+
+    fn reroute(&mut self) {
+        let talker = self.routed.0.and_then(|leg| self.get(leg)?.speech).map_or(Talker::Nobody, Talker::Peer);
+        if std::mem::replace(&mut self.routed.1, talker) != talker {
+            self.order(Media::Route { port: self.port, talker });
+        }
+    }
+}

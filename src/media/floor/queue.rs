@@ -1,0 +1,131 @@
+//! Requests for the floor, and those that wait for it (TS 24.380 §6.3.5.4.4).
+
+use super::field::{Field, Track};
+use super::participants::Participants;
+use super::{Leg, Location, Packet, Rank, Requester, Role, Settings};
+
+/// One participant. Behind a partner's leg there may be many, told apart by their Track Info.
+#[derive(Debug, Clone)]
+pub(super) struct Origin<L> {
+    pub leg: L,
+    track: Option<Track>,
+    /// Whether the leg is a partner's. A client's Track Info is echoed, but makes it nobody else.
+    is_relayed: bool,
+}
+
+impl<L: Leg> Origin<L> {
+    pub fn of(participants: &Participants<L>, leg: L, packet: Option<&Packet>) -> Self {
+        let is_relayed = participants.get(leg).is_some_and(|participant| participant.role != Role::Client);
+        Self { leg, track: packet.and_then(Packet::track).cloned(), is_relayed }
+    }
+
+    pub fn is(&self, other: &Self) -> bool {
+        self.leg == other.leg && self.references() == other.references()
+    }
+
+    /// Whether its leg may serve others too.
+    pub fn shares_leg(&self) -> bool {
+        self.references().is_some()
+    }
+
+    pub fn reply(&self, participants: &mut Participants<L>, packet: Packet) {
+        participants.send(self.leg, &packet.with(self.track.clone().map(Field::Track)));
+    }
+
+    fn references(&self) -> Option<&[u32]> {
+        self.track.as_ref().filter(|_| self.is_relayed).map(|track| &track.references[..])
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Bid<L> {
+    pub from: Origin<L>,
+    pub requester: Requester,
+    pub priority: u8,
+    pub queueing: bool,
+    pub ssrc: u32,
+    pub location: Option<Location>,
+}
+
+impl<L: Leg> Bid<L> {
+    /// Without a `request` it is an implicit one, which has the highest priority that was agreed.
+    pub fn new(
+        participants: &mut Participants<L>,
+        leg: L,
+        requester: Requester,
+        request: Option<&Packet>,
+    ) -> Option<Self> {
+        let (participant, from) = (*participants.get(leg)?, Origin::of(participants, leg, request));
+        let asked = request.map_or(u8::MAX, |request| request.priority().copied().unwrap_or(0));
+        let client_queues = from.track.as_ref().is_none_or(|track| track.queueing || !from.is_relayed);
+        Some(Self {
+            from,
+            priority: asked.min(participant.max_priority).min(requester.max_priority),
+            queueing: participant.queueing && client_queues,
+            ssrc: participants.speech_ssrc(leg, request),
+            location: participants.location(leg, &requester, request),
+            requester,
+        })
+    }
+
+    /// A bid pre-empts a talker whose precedence is lower.
+    pub fn precedence(&self, settings: &Settings) -> (Rank, bool) {
+        let by_priority = settings.preemptive_priority.is_some_and(|least| self.priority >= least);
+        (self.requester.rank, self.requester.overrides || by_priority)
+    }
+
+    fn order(&self, settings: &Settings) -> impl Ord + use<L> {
+        std::cmp::Reverse((self.precedence(settings), self.priority))
+    }
+}
+
+/// The head is first. It is never longer than `queue_depth`, or than one if that is nought.
+#[derive(Debug)]
+pub(super) struct Queue<L>(Vec<Bid<L>>);
+
+impl<L: Leg> Queue<L> {
+    pub fn new() -> Self {
+        Self(Vec::new())
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn head(&self) -> Option<&Bid<L>> {
+        self.0.first()
+    }
+
+    pub fn pop(&mut self) -> Option<Bid<L>> {
+        (!self.0.is_empty()).then(|| self.0.remove(0))
+    }
+
+    /// Its position, counted from 1, and its bid.
+    pub fn find(&self, origin: &Origin<L>) -> Option<(u8, &Bid<L>)> {
+        (1..=u8::MAX).zip(&self.0).find(|(_, bid)| bid.from.is(origin))
+    }
+
+    /// Puts a bid behind all that are not lower; a repeated one keeps its place. Gives the last
+    /// bid, which may be this one, if there is no room for it.
+    pub fn insert(&mut self, settings: &Settings, bid: Bid<L>) -> Option<Bid<L>> {
+        let order = bid.order(settings);
+        if let Some(same) = self.0.iter_mut().find(|old| old.from.is(&bid.from) && old.order(settings) == order) {
+            *same = bid;
+            return None;
+        }
+        self.remove(|from| from.is(&bid.from));
+        self.0.insert(self.0.partition_point(|other| other.order(settings) <= order), bid);
+        if self.0.len() > settings.queue_depth.max(1) { self.0.pop() } else { None }
+    }
+
+    pub fn remove(&mut self, leaves: impl Fn(&Origin<L>) -> bool) {
+        self.0.retain(|bid| !leaves(&bid.from));
+    }
+
+    pub fn review(&mut self, settings: &Settings, revise: impl Fn(&mut Requester)) {
+        for bid in &mut self.0 {
+            revise(&mut bid.requester);
+        }
+        self.0.sort_by_key(|bid| bid.order(settings));
+    }
+}

@@ -1,0 +1,124 @@
+//! What call control tells the floor: of the system, of the call, of each leg and of each requester.
+
+use super::Dialect;
+use super::field::indicator;
+use crate::body::identity::{AliasId, McpttId};
+use crate::media::Packing;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+/// The timers and counters have the names of TS 24.380 §11.1.3 and §11.2.3.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Settings {
+    /// End of RTP media.
+    pub t1: Duration,
+    /// Stop talking.
+    pub t2: Duration,
+    /// Stop talking grace.
+    pub t3: Duration,
+    /// Inactivity: the hang timer.
+    pub t4: Option<Duration>,
+    /// Floor Idle is sent `c7` times, this far apart.
+    pub t7: Duration,
+    pub c7: usize,
+    /// Floor Revoke is repeated this often.
+    pub t8: Duration,
+    /// A Floor Granted that answers no Floor Request is sent `c20` times, this far apart.
+    pub t20: Duration,
+    pub c20: usize,
+    pub queue_depth: usize,
+    /// A request of this priority or more pre-empts a talker below it.
+    pub preemptive_priority: Option<u8>,
+    /// Whether any request takes the floor at once.
+    pub cut_in: bool,
+}
+
+/// Of a call, or of a user as the initiator of its state. In rising order.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Rank {
+    #[default]
+    Normal,
+    ImminentPeril,
+    Emergency,
+}
+
+/// What kind of call it is just now.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Mode {
+    pub rank: Rank,
+    pub broadcast: bool,
+    pub regroup: bool,
+}
+
+impl Mode {
+    pub(super) fn indicator(self, queueing: bool) -> u16 {
+        let bit = |set: bool, bit: u16| if set { bit } else { 0 };
+        let rank = match self.rank {
+            Rank::Normal => bit(!self.broadcast, indicator::NORMAL),
+            Rank::ImminentPeril => indicator::IMMINENT_PERIL,
+            Rank::Emergency => indicator::EMERGENCY,
+        };
+        rank | bit(self.broadcast, indicator::BROADCAST)
+            | bit(self.regroup, indicator::TEMPORARY_GROUP)
+            | bit(queueing, indicator::QUEUEING)
+    }
+}
+
+/// Who is at the other end of a leg.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Role {
+    #[default]
+    Client,
+    /// A partner's server, for the clients of one user.
+    RemoteUser,
+    /// A partner's server, for any number of users.
+    Constituent,
+    /// The partner's server that arbitrates.
+    Owner,
+}
+
+/// What a leg has negotiated.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Participant {
+    pub role: Role,
+    pub speech: Option<SocketAddr>,
+    pub listens: bool,
+    pub payload_type: Option<u8>,
+    pub packing: Option<Packing>,
+    /// Of its RTP timestamps, in hertz.
+    pub clock_rate: u32,
+    /// Where its RTCP comes from, if not from the port of its speech.
+    pub rtcp: Option<SocketAddr>,
+    pub dialect: Dialect,
+    /// Absent if it has no floor control, and so can only listen.
+    pub control: Option<SocketAddr>,
+    pub queueing: bool,
+    pub max_priority: u8,
+    /// What it wants in the header of our messages: its `mc_floor_ssrc`.
+    pub header_ssrc: Option<u32>,
+}
+
+/// The user behind a request, as call control knows them at that moment.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Requester {
+    /// Absent if a partner does not say.
+    pub user: Option<McpttId>,
+    pub alias: Option<AliasId>,
+    /// Whether the ID and alias are withheld, unless they raised the emergency.
+    pub restricted: bool,
+    pub shares_location: bool,
+    pub rank: Rank,
+    /// Whether their requests are pre-emptive whatever the priority.
+    pub overrides: bool,
+    pub receive_only: bool,
+    pub max_priority: u8,
+}
+
+/// What became of the request in an INVITE (§14.3.4, §14.3.5).
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Implicit {
+    /// Whether the answer itself must grant it.
+    pub granted: bool,
+    /// For the speech.
+    pub ssrc: u32,
+}

@@ -1,0 +1,168 @@
+//! Whatever participants do, in whatever order, there is never more than one talker.
+
+use super::*;
+use crate::media::Talker;
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+const LEGS: u16 = 5;
+
+pub(super) fn seeded(cases: u32) -> ProptestConfig {
+    ProptestConfig { cases, rng_seed: RngSeed::Fixed(24_380), failure_persistence: None, ..ProptestConfig::default() }
+}
+
+#[derive(Debug, Clone)]
+enum Step {
+    Join { queueing: bool, implicit: Option<bool> },
+    Leave,
+    Request { priority: u8 },
+    Send(u8),
+    Speak,
+    Raise(Rank),
+    Wait(u64),
+}
+
+fn step() -> impl Strategy<Value = Step> {
+    prop_oneof![
+        3 => any::<(bool, Option<bool>)>().prop_map(|(queueing, implicit)| Step::Join { queueing, implicit }),
+        1 => Just(Step::Leave),
+        6 => (0..10_u8).prop_map(|priority| Step::Request { priority }),
+        2 => Just(Step::Send(Kind::Release as u8)),
+        1 => (0..32_u8).prop_map(Step::Send),
+        2 => Just(Step::Speak),
+        1 => prop::sample::select(&[Rank::Normal, Rank::ImminentPeril, Rank::Emergency]).prop_map(Step::Raise),
+        3 => (0..5000_u64).prop_map(Step::Wait),
+    ]
+}
+
+/// A floor, and what its participants and its relay have been told. The last leg only receives.
+struct World {
+    floor: Floor<u16>,
+    now: Instant,
+    present: BTreeSet<u16>,
+    ranks: [Rank; LEGS as usize],
+    /// Those whose last word from the server lets them talk.
+    permitted: BTreeSet<u16>,
+    routed: Talker,
+    last_burst_ended: Instant,
+}
+
+fn address(leg: u16) -> SocketAddr {
+    ([127, 0, 0, 1], leg).into()
+}
+
+fn user(leg: u16) -> McpttId {
+    McpttId::parse(&format!("sip:{leg}@example.org")).unwrap()
+}
+
+impl World {
+    fn requester(&self, leg: u16) -> Requester {
+        let (rank, receive_only) = (self.ranks[usize::from(leg)], leg == LEGS - 1);
+        Requester { user: Some(user(leg)), rank, receive_only, max_priority: 255, ..Requester::default() }
+    }
+
+    fn take(&mut self, leg: u16, step: Step) {
+        let (now, at) = (self.now, Some(address(leg)));
+        match step {
+            Step::Join { queueing, implicit } if self.present.insert(leg) => {
+                let participant = Participant {
+                    speech: at,
+                    control: at,
+                    listens: true,
+                    queueing,
+                    max_priority: 9,
+                    ..Participant::default()
+                };
+                self.floor.join(now, leg, participant);
+                let requester = self.requester(leg);
+                let accepted = implicit.and_then(|granted| self.floor.request_implicitly(now, leg, requester, granted));
+                self.permitted.extend(accepted.filter(|accepted| accepted.granted).map(|_| leg));
+                self.floor.greet(now, leg);
+            }
+            Step::Join { .. } => {}
+            Step::Leave => {
+                (_, _) = (self.present.remove(&leg), self.permitted.remove(&leg));
+                self.floor.leave(now, leg);
+            }
+            Step::Request { priority } => {
+                let request = Packet::new(Kind::Request).with(Field::Priority(priority)).encode_as(1);
+                assert_eq!(
+                    self.floor.handle_datagram(now, address(leg), &request).is_ok(),
+                    self.present.contains(&leg)
+                );
+            }
+            Step::Send(subtype) => {
+                let packet = [&[0x80 | subtype, 204, 0, 2, 0, 0, 0, 1][..], b"MCPT"].concat();
+                let _ = self.floor.handle_datagram(now, address(leg), &packet);
+            }
+            Step::Speak => self.floor.handle_speech(now, address(leg)),
+            Step::Raise(rank) => {
+                self.ranks[usize::from(leg)] = rank;
+                let rank = |id: &McpttId| self.ranks[(0..LEGS).position(|leg| user(leg) == *id).unwrap()];
+                self.floor.review(now, Mode::default(), rank);
+            }
+            Step::Wait(milliseconds) => self.wait(Duration::from_millis(milliseconds)),
+        }
+        self.settle();
+    }
+
+    fn wait(&mut self, time: Duration) {
+        let end = self.now + time;
+        while let Some(due) = self.floor.deadline().filter(|due| *due <= end) {
+            self.now = self.now.max(due);
+            self.floor.handle_timeout(self.now);
+            assert!(self.floor.deadline().is_none_or(|next| next > self.now), "a timer does not move on");
+            self.settle();
+        }
+        self.now = end;
+    }
+
+    fn settle(&mut self) {
+        while let Some(output) = self.floor.poll_output() {
+            match output {
+                Output::Event(Event::Request(leg, packet)) => {
+                    self.floor.request(self.now, leg, self.requester(leg), &packet)
+                }
+                Output::Event(Event::Burst(burst)) => {
+                    assert!(burst.began >= std::mem::replace(&mut self.last_burst_ended, burst.ended), "turns overlap")
+                }
+                Output::Media(Media::Route { talker, .. }) => self.routed = talker,
+                Output::Media(Media::Floor { to, bytes, .. }) => match Packet::decode(&bytes).unwrap().kind {
+                    Kind::Granted => _ = self.permitted.insert(to.port()),
+                    Kind::Taken | Kind::Idle => _ = self.permitted.remove(&to.port()),
+                    _ => {}
+                },
+                Output::Event(_) | Output::Media(_) => {}
+            }
+        }
+        let permitted: Vec<u16> = self.permitted.iter().copied().collect();
+        match permitted[..] {
+            [] => assert_eq!(self.routed, Talker::Nobody),
+            [talker] => assert!(self.routed == Talker::Peer(address(talker)) && talker != LEGS - 1),
+            _ => panic!("{permitted:?} all believe that they may talk"),
+        }
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded(400))]
+
+    #[test]
+    fn there_are_never_two_talkers(
+        (queue_depth, cut_in) in (0..4_usize, prop::bool::weighted(0.2)),
+        steps in prop::collection::vec((0..LEGS, step()), 0..120),
+    ) {
+        let defaults = crate::config::Floor::default().settings(None);
+        let settings = Settings { queue_depth, cut_in, preemptive_priority: Some(7), t2: defaults.t1, ..defaults };
+        let (floor, now) = (Floor::arbitrated(settings, Mode::default(), 20_000, 1), Instant::now());
+        let (present, permitted, ranks, routed) = Default::default();
+        let mut world = World { floor, now, present, ranks, permitted, routed, last_burst_ended: now };
+        steps.into_iter().for_each(|(leg, step)| world.take(leg, step));
+
+        // Left alone, it comes to rest with nobody talking.
+        world.wait(Duration::from_secs(100));
+        prop_assert_eq!((world.routed, world.floor.deadline()), (Talker::Nobody, None));
+    }
+}

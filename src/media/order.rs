@@ -1,0 +1,49 @@
+//! How the core and its driver speak of speech and floor control.
+
+use super::amr::Packing;
+use bytes::Bytes;
+use std::net::SocketAddr;
+
+/// How far above a call's speech port its RTCP port is (RFC 3550 §11), and its floor control port.
+pub(crate) const RTCP_OFFSET: u16 = 1;
+pub(crate) const FLOOR_OFFSET: u16 = 2;
+
+/// Something to do with the media of one call, in the order given.
+///
+/// A call is named by its speech `port` on `media.address`. RTCP is on `port + 1`, and floor control on `port + 2`.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant describes its fields")]
+pub enum Media {
+    /// Bind the ports for the next call, or if they are bound forget the last. If that fails, call
+    /// [`Core::handle_open_failure`](crate::Core::handle_open_failure) before any other input.
+    Open { port: u16 },
+    /// Release the ports.
+    Close { port: u16 },
+    /// Send a datagram from the floor control port.
+    Floor { port: u16, to: SocketAddr, bytes: Bytes },
+    /// Know `peer` as a party, or change what is known of it. If it `listens` it gets the speech of
+    /// the others, with `payload_type` in place of a dynamic one.
+    Admit { port: u16, peer: SocketAddr, listens: bool, payload_type: Option<u8> },
+    /// Forget a party.
+    Dismiss { port: u16, peer: SocketAddr },
+    /// From now on, pass on the speech of `talker` alone.
+    Route { port: u16, talker: Talker },
+    /// The party just admitted uses the octet-aligned form of AMR or AMR-WB, alone or beside the
+    /// other. Any party of which this is not said uses the bandwidth-efficient form. Speech between
+    /// the two must be [repacked](super::Codec::repack).
+    Repack { port: u16, peer: SocketAddr, packing: Packing },
+}
+
+/// Whose speech is passed on.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Talker {
+    /// As it is when the ports are opened.
+    #[default]
+    Nobody,
+    /// The party at this address.
+    Peer(SocketAddr),
+    /// Any party, in a private call whose floor control was refused.
+    Anybody,
+}

@@ -1,0 +1,135 @@
+//! One party's description, rewritten so that the other sends its speech and floor control to us.
+
+use super::Settings;
+use super::Terms;
+use super::anchor::{connection, floor_line};
+use super::offer::{FLOOR_FORMAT, floor_stream, speech_stream};
+use crate::media::format::Format;
+use crate::sip::Body;
+use crate::sip::sdp::{self, Media, Sdp, SdpWriter};
+
+/// Lines that would lead the other party past us (RFC 3605, RFC 5761, RFC 8839).
+const BYPASSES: [&str; 6] = ["c=", "a=rtcp:", "a=rtcp-mux", "a=candidate:", "a=remote-candidates:", "a=ice-"];
+
+/// The descriptions that one party is given, which are one session of ours (RFC 3264 §8).
+#[derive(Debug)]
+pub(crate) struct Redirection {
+    port: u16,
+    session: u32,
+    version: u32,
+    last: Option<Body>,
+}
+
+/// What the relay changes in the speech stream.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum SpeechChange<'a> {
+    /// It adds the other form of the preferred format.
+    Offer,
+    /// If it must repack, it answers with just this `format` of the offerer's.
+    Answer { format: Option<&'a Format>, rtcp_mux: bool },
+}
+
+impl Redirection {
+    pub fn new(port: u16, session: u32) -> Self {
+        Self { port, session, version: 0, last: None }
+    }
+
+    /// Codecs and keys stay as they are but for `change`, and any other stream still goes end to end.
+    pub fn apply(&mut self, settings: &Settings, description: &Body, terms: Terms, change: SpeechChange<'_>) -> Body {
+        let Ok(sdp) = Sdp::parse(&description.bytes) else { return description.clone() };
+        let new = self.write(settings, &sdp, terms, change);
+        if self.last.as_ref().is_none_or(|last| !sdp::same(&last.bytes, &new.bytes)) {
+            self.version = self.version.wrapping_add(1);
+            self.last = Some(new.clone());
+        }
+        self.last.clone().unwrap_or(new)
+    }
+
+    fn write(&self, settings: &Settings, sdp: &Sdp<'_>, terms: Terms, change: SpeechChange<'_>) -> Body {
+        let (mut writer, address) = (SdpWriter::new(), connection(settings));
+        let origin = format!("o=- {} {} {address}", self.session, self.version.wrapping_add(1));
+        writer.lines(&["v=0", &origin, "s=-", &format!("c={address}"), "t=0 0"]);
+        let attributes = sdp.session.iter().filter(|line| line.starts_with("a="));
+        for line in attributes.filter(stays) {
+            writer.line(line);
+        }
+
+        let speech = speech_stream(&settings.speech_codecs, sdp);
+        for media in &sdp.media {
+            let is = |stream: Option<&Media<'_>>| stream.is_some_and(|stream| std::ptr::eq(stream, media));
+            if is(speech) {
+                self.write_speech(&mut writer, settings, sdp, media, change);
+            } else if is(floor_stream(sdp)) {
+                writer.line(&floor_line(self.port));
+                let is_own = |line: &&&str| sdp::format_attribute(line, "fmtp", FLOOR_FORMAT).is_none();
+                for line in media.lines[1..].iter().filter(stays).filter(is_own) {
+                    writer.line(line);
+                }
+                if let Some(line) = &terms.line() {
+                    writer.line(line);
+                }
+            } else {
+                write_end_to_end(&mut writer, sdp, media);
+            }
+        }
+        writer.finish()
+    }
+
+    fn write_speech(
+        &self,
+        writer: &mut SdpWriter,
+        settings: &Settings,
+        sdp: &Sdp<'_>,
+        media: &Media<'_>,
+        change: SpeechChange<'_>,
+    ) {
+        let (added, replaces) = match change {
+            // Speech under the parties' own keys cannot be repacked.
+            SpeechChange::Offer if sdp.session.iter().chain(&media.lines).any(|line| is_key(line)) => (None, false),
+            SpeechChange::Offer => {
+                let formats = Format::all(&settings.speech_codecs, media);
+                let lone = Format::preferred(&formats).filter(|format| format.other_form_among(&formats).is_none());
+                (lone.and_then(|format| format.other_form(media)), false)
+            }
+            SpeechChange::Answer { format, .. } => (format.cloned(), format.is_some()),
+        };
+        writer.line(&match &added {
+            Some(format) if replaces => format!("m=audio {} {} {}", self.port, media.protocol, format.payload_type),
+            Some(format) => format!("{} {}", media.line_with_port(self.port), format.payload_type),
+            None => media.line_with_port(self.port),
+        });
+        for line in media.lines[1..].iter().filter(stays) {
+            if !(replaces && (line.starts_with("a=rtpmap:") || line.starts_with("a=fmtp:"))) {
+                writer.line(line);
+            }
+        }
+        if let Some(format) = added {
+            format.write(writer);
+        }
+        if let SpeechChange::Answer { rtcp_mux: true, .. } = change {
+            writer.line("a=rtcp-mux");
+        }
+    }
+}
+
+/// RFC 4567, RFC 4568
+fn is_key(line: &str) -> bool {
+    line.starts_with("a=key-mgmt:") || line.starts_with("a=crypto:")
+}
+
+fn stays(line: &&&str) -> bool {
+    !BYPASSES.iter().any(|start| line.starts_with(start))
+}
+
+/// The session's address is now ours, so the stream needs its own, which goes after any title.
+fn write_end_to_end(writer: &mut SdpWriter, sdp: &Sdp<'_>, media: &Media<'_>) {
+    let is_connection = |line: &&&str| line.starts_with("c=");
+    let inherited = sdp.session.iter().find(is_connection).filter(|_| media.port != 0);
+    let (head, rest) =
+        media.lines.split_at(1 + media.lines[1..].iter().take_while(|line| line.starts_with("i=")).count());
+    writer.lines(head);
+    if let Some(line) = &inherited.filter(|_| rest.iter().find(is_connection).is_none()) {
+        writer.line(line);
+    }
+    writer.lines(rest);
+}

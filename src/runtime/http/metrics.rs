@@ -1,0 +1,158 @@
+//! `/metrics`. The core only counts; the text is made here, from a copy of its counts.
+
+use super::Answer;
+use crate::runtime::Counters;
+use crate::runtime::operations::Operations;
+use crate::runtime::refusal::Refusal;
+use crate::service::core::Counts;
+use crate::sip::Method;
+use crate::sip::transaction::Tally;
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::registry::Registry;
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+pub(super) const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+#[derive(Debug)]
+struct Reading {
+    is_standby: bool,
+    counts: Counts,
+    tally: Tally,
+    store_lag: Duration,
+    overflowed: u64,
+    flooded: u64,
+    media_drops: Vec<(&'static str, u64)>,
+    counters: Arc<Counters>,
+}
+
+pub(super) fn scrape(operations: &Operations) -> Result<Answer, Refusal> {
+    let counters = operations.counters.clone();
+    let reading = operations.link.ask(|driver| Reading {
+        is_standby: driver.is_standby,
+        counts: driver.core.counts(),
+        tally: driver.core.tally().clone(),
+        store_lag: driver.writer.as_ref().map_or(Duration::ZERO, |writer| writer.lag()),
+        overflowed: driver.network.overflowed(),
+        flooded: driver.flooded,
+        media_drops: driver.media.drops(driver.core.floor_drops()).into(),
+        counters,
+    })?;
+    let (mut registry, mut text) = (Registry::with_prefix("mcptt"), String::new());
+    registry.register_collector(Box::new(reading));
+    text::encode(&mut text, &registry).map_err(Refusal::unavailable)?;
+    Ok(Answer::Metrics(text))
+}
+
+impl Collector for Reading {
+    fn encode(&self, mut out: DescriptorEncoder<'_>) -> fmt::Result {
+        self.requests(&mut out)?;
+        self.gauges(&mut out)?;
+        self.totals(&mut out)?;
+        let help = "Time from an INVITE to its 200, ringing included";
+        let buckets: Vec<(f64, u64)> = Tally::SET_UP_BOUNDS.into_iter().zip(self.tally.set_ups).collect();
+        let (sum, count) = (self.tally.set_up_time.as_secs_f64(), self.tally.set_ups.iter().sum());
+        out.encode_descriptor("call_setup_seconds", help, None, MetricType::Histogram)?
+            .encode_histogram::<NoLabelSet>(sum, count, &buckets, None)
+    }
+}
+
+impl Reading {
+    fn requests(&self, out: &mut DescriptorEncoder<'_>) -> fmt::Result {
+        let name = |method: Method| if method == Method::Unknown { "other" } else { method.as_str() };
+        let mut answers: Vec<_> = self
+            .tally
+            .answers
+            .iter()
+            .map(|((method, status, warning), count)| (name(*method), status, warning, count))
+            .collect();
+        answers.sort();
+        let mut family =
+            out.encode_descriptor("sip_requests", "Requests that got a final response", None, MetricType::Counter)?;
+        for (method, status, warning, count) in answers {
+            let warning = warning.map_or("none".into(), |number| number.to_string());
+            let labels = [("method", method.into()), ("status", status.to_string()), ("warning", warning)];
+            family.encode_family(&labels)?.encode_counter::<NoLabelSet, _, u64>(count, None)?;
+        }
+        Ok(())
+    }
+
+    fn gauges(&self, out: &mut DescriptorEncoder<'_>) -> fmt::Result {
+        let counts = self.counts;
+        let gauges = [
+            ("active", "1 on the active server, and 0 on a standby", usize::from(!self.is_standby)),
+            ("clients", "Clients that are logged on", counts.clients),
+            ("registrations", "IMS registrations that the core has reported", counts.registrations),
+            ("calls", "Calls that ring or are up", counts.calls),
+            ("call_legs", "SIP sessions", counts.call_legs),
+            ("transactions", "SIP transactions", counts.transactions),
+            ("subscriptions", "SIP subscriptions", counts.subscriptions),
+            ("regroups", "Regroups", counts.regroups),
+        ];
+        for (name, help, value) in gauges {
+            out.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&(value as i64))?;
+        }
+        out.encode_descriptor(
+            "store_lag_seconds",
+            "Age of the oldest change that is not on disk",
+            None,
+            MetricType::Gauge,
+        )?
+        .encode_gauge(&self.store_lag.as_secs_f64())
+    }
+
+    fn totals(&self, out: &mut DescriptorEncoder<'_>) -> fmt::Result {
+        let (tally, counters) = (&self.tally, &self.counters);
+        let resent = [("sent", tally.retransmissions_sent), ("received", tally.retransmissions_received)];
+        counter(out, "sip_retransmissions", "Messages sent again, and requests received again", "direction", &resent)?;
+        let dropped = [
+            ("malformed", tally.malformed),
+            ("unmatched", tally.unmatched),
+            ("flood", self.flooded),
+            ("undeliverable", tally.undeliverable),
+            ("overflow", self.overflowed),
+        ];
+        counter(out, "sip_dropped", "Messages that were not acted on, or not sent", "reason", &dropped)?;
+        counter(
+            out,
+            "media_dropped",
+            "Floor control and speech packets that were dropped",
+            "reason",
+            &self.media_drops,
+        )?;
+        let reloads = [("ok", counters.reloads.load(Relaxed)), ("failed", counters.failed_reloads.load(Relaxed))];
+        counter(out, "reloads", "Reloads of the configuration", "outcome", &reloads)?;
+        for (name, help, tallies) in [
+            ("audit_records", "Audit records", &counters.audit),
+            ("pcap_messages", "Messages for the capture file", &counters.pcap),
+            ("hep_messages", "Messages for the HEP collector", &counters.hep),
+        ] {
+            counter(
+                out,
+                name,
+                help,
+                "outcome",
+                &[("written", tallies.written.load(Relaxed)), ("lost", tallies.lost.load(Relaxed))],
+            )?;
+        }
+        Ok(())
+    }
+}
+
+fn counter(
+    out: &mut DescriptorEncoder<'_>,
+    name: &str,
+    help: &str,
+    label: &str,
+    values: &[(&str, u64)],
+) -> fmt::Result {
+    let mut family = out.encode_descriptor(name, help, None, MetricType::Counter)?;
+    for (value, count) in values {
+        family.encode_family(&[(label, *value)])?.encode_counter::<NoLabelSet, _, u64>(count, None)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,204 @@
+//! The messages that have been read and not yet served, and what there is no time for.
+//!
+//! A full socket buffer loses emergencies like anything else. So sockets are read as fast as
+//! messages come, and the queue stands here, where we can choose. `docs/overload.md` has the rules.
+
+mod classify;
+mod lanes;
+
+use crate::runtime::transport::Received;
+use crate::sip::flow::Flow;
+use crate::support::{Counter, Map};
+use bytes::Bytes;
+use classify::{Classification, Kind};
+use lanes::{Lanes, Source};
+use std::time::{Duration, Instant};
+
+/// A burst, or a slow spell of the machine, may make a queue stand this long before new requests are
+/// refused. A steep overload would by then have let in seconds of work, so its length is bounded too.
+const BURST_TIME: Duration = Duration::from_millis(250);
+const BURST_MESSAGES: usize = 12_000;
+/// While an overload is fresh, a queue may stand only this long, and senders are held to their shares.
+const STANDING_TIME: Duration = Duration::from_millis(15);
+const FRESH_TIME: Duration = Duration::from_secs(1);
+/// How many ordinary requests one sender may have waiting, and how many of each other kind.
+const ORDINARY_SHARE: usize = 64;
+const OTHER_SHARE: usize = 1024;
+/// A lane takes a datagram only while it holds less than is still free, so no source can fill all.
+const DATAGRAM_BYTES: usize = 32 << 20;
+/// With this much waiting from connections, they are not read.
+const STREAM_BYTES: usize = 16 << 20;
+const STRANGERS_BYTES: usize = 4 << 20;
+const OVERHEAD_BYTES: usize = 256;
+/// How many overloaded sources are remembered. A full table is emptied, and fills again if need be.
+const MAX_OVERLOADS: usize = 16_384;
+
+#[derive(Debug, Default)]
+pub(super) struct Intake {
+    lanes: Lanes<Waiting>,
+    /// How many of the requests that wait have each mark.
+    marks: Counter<Mark>,
+    hasher: ahash::RandomState,
+    datagram_bytes: usize,
+    stream_bytes: usize,
+    /// When each source, and when all together, last sent too much.
+    overloads: Map<Source, Instant>,
+    common_overload: Option<Instant>,
+    /// Whether datagrams come faster than they can even be refused, and when they last did.
+    is_swamped: bool,
+    last_swamped: Option<Instant>,
+}
+
+/// A digest of a sender and a kind of request, or of a whole request.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+struct Mark(u64);
+
+#[derive(Debug)]
+pub(super) struct Waiting {
+    pub flow: Flow,
+    pub received: Received,
+    pub terms: Terms,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Terms {
+    /// Whether it is to be served only if it proves to be a priority request.
+    pub is_behind: bool,
+    marks: [Option<Mark>; 2],
+}
+
+/// Why a message was not taken in.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Excess {
+    /// It is a new request, and there is no time for it.
+    Surplus,
+    /// Likewise, unless it proves to be a priority request.
+    Doubtful,
+    /// It is the ACK of a refusal, or a copy of a request that is waiting.
+    Spent,
+    /// There is no room for it, or not even the time to refuse it.
+    Flood,
+}
+
+impl Intake {
+    pub fn push(
+        &mut self,
+        now: Instant,
+        flow: Flow,
+        is_known: bool,
+        received: Received,
+    ) -> Result<(), (Excess, Bytes)> {
+        let source = is_known.then_some((flow.transport, flow.remote));
+        let (size, terms, received) = match received {
+            Received::Message(bytes) => match self.judge(now, flow, source, &bytes) {
+                Ok(terms) => (bytes.len(), terms, Received::Message(bytes)),
+                Err(excess) => return Err((excess, bytes)),
+            },
+            Received::Undeliverable(ref transmit) => (transmit.bytes().len(), Terms::default(), received),
+            Received::End(_) => (0, Terms::default(), received),
+        };
+        for mark in terms.marks.iter().flatten() {
+            self.marks.add(*mark);
+        }
+        *self.total(flow) += OVERHEAD_BYTES + size;
+        self.lanes.push(now, source, Waiting { flow, received, terms }, OVERHEAD_BYTES + size);
+        Ok(())
+    }
+
+    pub fn pop(&mut self, now: Instant) -> Option<Waiting> {
+        let (waiting, size) = self.lanes.pop(now)?;
+        *self.total(waiting.flow) -= size;
+        for mark in waiting.terms.marks.iter().flatten() {
+            self.marks.remove(mark);
+        }
+        Some(waiting)
+    }
+
+    /// Says whether the last turn has left datagrams in a socket.
+    pub fn set_swamped(&mut self, now: Instant, is_swamped: bool) {
+        self.is_swamped = is_swamped;
+        self.last_swamped = is_swamped.then_some(now).or(self.last_swamped);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.lanes.is_empty()
+    }
+
+    pub fn has_room_for_streams(&self) -> bool {
+        self.stream_bytes < STREAM_BYTES
+    }
+
+    fn judge(&mut self, now: Instant, flow: Flow, source: Source, message: &[u8]) -> Result<Terms, Excess> {
+        if self.lanes.is_short() {
+            return Ok(Terms::default());
+        }
+        let (Classification { kind, sender }, is_datagram) =
+            (Classification::of(message), !flow.transport.is_reliable());
+        let is_new = matches!(kind, Kind::Ordinary | Kind::Probe | Kind::Urgent);
+        // A retransmission must not be refused while the request itself waits to be served.
+        let copy = (is_new && is_datagram).then(|| Mark(self.hasher.hash_one(message)));
+        if kind == Kind::Spent || copy.is_some_and(|copy| self.marks.get(&copy) > 0) {
+            return Err(Excess::Spent);
+        }
+        let sender = sender.map(|sender| Mark(self.hasher.hash_one((source, sender, kind))));
+        let is_greedy = sender.is_some_and(|sender| self.is_greedy(now, source, sender, kind));
+        let is_behind = is_new && self.is_behind(now, source);
+        let goes_unanswered = is_datagram && (self.is_swamped || (is_greedy && is_fresh(self.last_swamped, now)));
+        match kind {
+            Kind::Ordinary if is_greedy || is_behind => {
+                Err(if goes_unanswered { Excess::Flood } else { Excess::Surplus })
+            }
+            Kind::Probe | Kind::Urgent if is_greedy => {
+                Err(if goes_unanswered { Excess::Flood } else { Excess::Doubtful })
+            }
+            Kind::Sequel if is_greedy && is_datagram => Err(Excess::Flood),
+            _ if !self.has_room(source, is_datagram, kind) => Err(Excess::Flood),
+            _ => Ok(Terms { is_behind, marks: [sender, copy] }),
+        }
+    }
+
+    /// Shares keep one radio from crowding out the others behind the same core.
+    fn is_greedy(&mut self, now: Instant, source: Source, sender: Mark, kind: Kind) -> bool {
+        let share = if kind == Kind::Ordinary { ORDINARY_SHARE } else { OTHER_SHARE };
+        let is_over = self.marks.get(&sender) >= share;
+        let is_greedy = is_over && is_fresh(self.overloads.get(&source).copied(), now);
+        if is_greedy {
+            self.overloads.insert(source, now);
+        }
+        is_greedy
+    }
+
+    /// Whether a source has sent more than there is time for, by itself or with many others.
+    fn is_behind(&mut self, now: Instant, source: Source) -> bool {
+        let patience = |last: Option<Instant>| if is_fresh(last, now) { STANDING_TIME } else { BURST_TIME };
+        let alone = self.lanes.wait_of(now, source) >= patience(self.overloads.get(&source).copied())
+            || self.lanes.len(source) >= BURST_MESSAGES;
+        let together = self.lanes.common_wait(now) >= patience(self.common_overload);
+        if alone {
+            if self.overloads.len() == MAX_OVERLOADS {
+                self.overloads.clear();
+            }
+            self.overloads.insert(source, now);
+        }
+        self.common_overload = together.then_some(now).or(self.common_overload);
+        alone || together
+    }
+
+    /// What may be a priority request can have the room that its lane must otherwise leave free.
+    fn has_room(&self, source: Source, is_datagram: bool, kind: Kind) -> bool {
+        let held = self.lanes.bytes(source);
+        let is_within_pool = self.datagram_bytes + if kind == Kind::Urgent { 0 } else { held } < DATAGRAM_BYTES;
+        (source.is_some() || held < STRANGERS_BYTES) && (!is_datagram || is_within_pool)
+    }
+
+    fn total(&mut self, flow: Flow) -> &mut usize {
+        if flow.transport.is_reliable() { &mut self.stream_bytes } else { &mut self.datagram_bytes }
+    }
+}
+
+fn is_fresh(event: Option<Instant>, now: Instant) -> bool {
+    event.is_some_and(|event| now - event < FRESH_TIME)
+}
+
+#[cfg(test)]
+mod tests;

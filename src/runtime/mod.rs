@@ -1,0 +1,232 @@
+//! The shell around the core: sockets, a clock, a store and HTTP, and the loop that joins them.
+
+mod audit;
+mod driver;
+mod failover;
+mod http;
+mod intake;
+mod link;
+mod operations;
+mod provision;
+mod refusal;
+mod relay;
+mod restore;
+mod spool;
+pub(crate) mod store;
+mod tap;
+mod transport;
+
+pub(crate) use tap::PcapWriter;
+
+use crate::config::{Config, Fixed, Key};
+use crate::runtime::audit::{Recorder, Trail};
+use crate::runtime::spool::Tallies;
+use crate::runtime::store::Writer;
+use crate::runtime::transport::{Bound, Network, Resolver};
+use crate::service::core::Core;
+use crate::sip::flow::Endpoint;
+use driver::Driver;
+use failover::Failover;
+use link::Link;
+use operations::Operations;
+use provision::{Edition, Provisioner};
+use relay::MediaPorts;
+use restore::{Opened, Restored};
+use std::fmt::Display;
+use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::{Duration, Instant};
+use tap::{Tap, TapThreads};
+use tokio::sync::{Notify, watch};
+
+/// How long the BYEs of the calls that are cut short have to be answered.
+const FAREWELL_TIME: Duration = Duration::from_secs(1);
+
+/// A server whose sockets are bound and whose state is loaded.
+///
+/// ```no_run
+/// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+/// let server = mcptt::Server::bind(mcptt::Config::load("mcptt.toml")?)?;
+/// server.run(async { drop(tokio::signal::ctrl_c().await) }).await?;
+/// # Ok(()) }
+/// ```
+#[derive(Debug)]
+pub struct Server {
+    edition: Edition,
+    fixed: Fixed,
+    /// The changes that ran out while the server was down.
+    expired: Vec<Key>,
+    core: Core,
+    sockets: Vec<Bound>,
+    media: MediaPorts,
+    resolver: Resolver,
+    writer: Option<Writer>,
+    failover: Option<Failover>,
+    admin: Option<TcpListener>,
+    trail: (Trail, Recorder),
+    tap: (Tap, TapThreads),
+    counters: Arc<Counters>,
+    reload: Arc<Notify>,
+}
+
+/// What is counted off the core's thread.
+#[derive(Debug, Default)]
+struct Counters {
+    audit: Arc<Tallies>,
+    pcap: Arc<Tallies>,
+    hep: Arc<Tallies>,
+    reloads: AtomicU64,
+    failed_reloads: AtomicU64,
+}
+
+/// Why the server could not start, or could not save its state as it stopped.
+#[derive(Debug, thiserror::Error)]
+#[error("{what}: {cause}")]
+pub struct ServeError {
+    what: String,
+    cause: String,
+}
+
+impl ServeError {
+    fn new(what: impl Display, cause: impl Display) -> Self {
+        Self { what: what.to_string(), cause: cause.to_string() }
+    }
+
+    fn system(cause: impl Display) -> Self {
+        Self::new("cannot start", cause)
+    }
+}
+
+impl Server {
+    /// Opens the store, loads the state and binds `admin.listen` and every address of `server.listen`.
+    ///
+    /// If another server holds the lease of a PostgreSQL database, this one starts as a standby.
+    pub fn bind(config: Config) -> Result<Self, ServeError> {
+        // The database's client blocks on a runtime of its own, which a thread of the caller's runtime may not do.
+        std::thread::scope(|scope| {
+            let thread = std::thread::Builder::new().spawn_scoped(scope, || Self::prepare(config));
+            thread.map_err(ServeError::system)?.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        })
+    }
+
+    fn prepare(mut config: Config) -> Result<Self, ServeError> {
+        let fixed = Fixed::of(&config);
+        let what = format!("cannot use {}", config.state);
+        let mut opened = Opened::new(&config).map_err(|cause| ServeError::new(&what, cause))?;
+        let bind = |endpoint: &Endpoint| {
+            Bound::new(*endpoint).map_err(|cause| ServeError::new(format_args!("cannot listen on {endpoint}"), cause))
+        };
+        let sockets: Vec<Bound> = config.listen.iter().map(bind).collect::<Result<_, _>>()?;
+        config.listen = sockets.iter().map(|socket| socket.endpoint).collect();
+        let media = MediaPorts::start(config.media.address).map_err(|cause| {
+            ServeError::new(format_args!("cannot use media.address {}", config.media.address), cause)
+        })?;
+
+        let admin = config.admin.as_ref().map(|admin| *admin.listen.get_ref()).map(|address| {
+            TcpListener::bind(address)
+                .map_err(|cause| ServeError::new(format_args!("cannot listen on admin.listen {address}"), cause))
+        });
+        let admin = admin.transpose()?;
+
+        let Restored { edition, expired, core } =
+            opened.restore(config).map_err(|cause| ServeError::new(&what, cause))?;
+        let writer = opened.store.map(Writer::start).transpose().map_err(ServeError::system)?;
+        let (config, counters) = (&edition.config, Arc::<Counters>::default());
+        let trail = Trail::open(&config.audit, counters.audit.clone()).map_err(|cause| {
+            let file = config.audit.file.clone().unwrap_or_default();
+            ServeError::new(format_args!("cannot use the audit file {}", file.display()), cause)
+        })?;
+        let tap = Tap::start(config, &counters).map_err(ServeError::system)?;
+        let resolver =
+            Resolver::start(config.dns.servers.iter().map(|server| server.0).collect()).map_err(ServeError::system)?;
+        Ok(Self {
+            edition,
+            fixed,
+            expired,
+            core,
+            sockets,
+            media,
+            resolver,
+            writer,
+            failover: opened.failover,
+            admin,
+            trail,
+            tap,
+            counters,
+            reload: Arc::default(),
+        })
+    }
+
+    /// Where it listens, with the ports that the system chose for any that were given as 0.
+    pub fn endpoints(&self) -> &[Endpoint] {
+        &self.edition.config.listen
+    }
+
+    /// Where the HTTP interface listens, if there is one.
+    pub fn admin_address(&self) -> Option<SocketAddr> {
+        self.admin.as_ref()?.local_addr().ok()
+    }
+
+    /// Notifying it reloads the configuration.
+    pub(crate) fn reloader(&self) -> Arc<Notify> {
+        self.reload.clone()
+    }
+
+    /// Serves until `shutdown` completes. Then it refuses new calls, gives those that are up
+    /// `server.drain_time` to end, and writes what is left of the state.
+    ///
+    /// It needs a tokio runtime with I/O and time, and is fastest on a current-thread one of its own.
+    pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<(), ServeError> {
+        self.run_until(shutdown, std::future::pending()).await
+    }
+
+    /// The same, but calls get no more time once `hurry` completes.
+    pub(crate) async fn run_until(
+        self,
+        shutdown: impl Future<Output = ()>,
+        hurry: impl Future<Output = ()>,
+    ) -> Result<(), ServeError> {
+        let Self { edition, fixed, counters, trail: (trail, recorder), tap: (tap, tap_threads), .. } = self;
+        let network = Network::start(self.sockets, Arc::new(edition.config.clone()), self.resolver)
+            .map_err(ServeError::system)?;
+        let ((link, jobs), (edition, editions)) = (Link::new(), watch::channel(Arc::new(edition)));
+        let mut driver = Driver::new(self.core, network, self.media, self.writer, jobs);
+        (driver.trail, driver.tap) = (trail.clone(), tap);
+        driver.is_standby = self.failover.is_some() && driver.writer.is_none();
+        let provisioner = Provisioner { link, trail, counters, edition, fixed, tap: tap_threads };
+        let operations = Operations::start(provisioner, self.admin, self.reload, self.expired, self.failover)
+            .map_err(ServeError::system)?;
+        // That thread may wait for the driver, so the driver must be dropped first, however this ends.
+        let mut running = (driver, operations);
+        tokio::select! {
+            () = running.0.run(|_| false) => {}
+            () = shutdown => {}
+        }
+        let drain_time = editions.borrow().config.drain_time;
+        drain(&mut running.0, drain_time, hurry).await;
+        let (writer, operations) = (running.0.into_writer(), running.1);
+        let finish = || {
+            drop((operations, recorder));
+            writer.is_none_or(Writer::finish)
+        };
+        match tokio::task::spawn_blocking(finish).await {
+            Ok(true) => Ok(()),
+            _ => {
+                Err(ServeError::new("stopped", "the latest log-ons and affiliations could not be written to the store"))
+            }
+        }
+    }
+}
+
+async fn drain(driver: &mut Driver, time: Duration, hurry: impl Future<Output = ()>) {
+    tracing::info!(calls = driver.core.counts().calls, "shutting down");
+    driver.core.drain();
+    driver.is_draining = true;
+    tokio::select! {
+        _ = tokio::time::timeout(time, driver.run(|core| core.counts().calls == 0)) => {}
+        () = hurry => {}
+    }
+    driver.core.end_calls(Instant::now());
+    let _ = tokio::time::timeout(FAREWELL_TIME, driver.run(|core| core.counts().call_legs == 0)).await;
+}

@@ -1,0 +1,210 @@
+//! Changes to the configuration of a running server, one at a time and off the core's thread.
+//!
+//! A change is checked by building the whole directory with it. Then it is stored, and only then
+//! does the core get that directory, so a refusal or a failed write changes nothing.
+
+use super::Counters;
+use super::link::Link;
+use super::refusal::Refusal;
+use super::tap::{Tap, TapThreads};
+use crate::config::{Catalogue, Change, Config, Fault, Fixed, Flaw, Key};
+use crate::runtime::audit::Trail;
+use crate::service::audit::{AuditRecord, Moment, Subject};
+use crate::support::Set;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant, SystemTime};
+use tokio::sync::watch;
+
+/// How many faults one answer, or the log, lists.
+const MAX_LISTED: usize = 20;
+
+/// One state of the configuration.
+#[derive(Debug)]
+pub(super) struct Edition {
+    pub catalogue: Catalogue,
+    /// What results from it, and is in force.
+    pub config: Config,
+    faults: Vec<Fault>,
+}
+
+impl Edition {
+    pub fn new(catalogue: Catalogue, latest: Option<&Key>) -> Self {
+        let (config, faults) = catalogue.build(latest);
+        Self { catalogue, config, faults }
+    }
+
+    /// The files are sound by themselves. Where they no longer fit a change, the server goes on
+    /// with what can be made of it, for only a running server can be told to drop the change.
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
+        self.faults.iter().take(MAX_LISTED).map(Fault::to_string)
+    }
+}
+
+/// Who does what, for the audit trail.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Act<'a> {
+    pub by: &'a str,
+    pub action: &'static str,
+}
+
+impl Act<'_> {
+    pub fn record(
+        self,
+        target: impl ToString,
+        organisations: impl IntoIterator<Item = String>,
+        entry: Option<serde_json::Value>,
+    ) -> AuditRecord {
+        let subject = Subject::Change { by: self.by.into(), action: self.action, target: target.to_string(), entry };
+        AuditRecord { time: Moment(SystemTime::now()), organisations: organisations.into_iter().collect(), subject }
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Provisioner {
+    pub link: Link,
+    pub trail: Trail,
+    pub counters: Arc<Counters>,
+    pub edition: watch::Sender<Arc<Edition>>,
+    pub fixed: Fixed,
+    pub tap: TapThreads,
+}
+
+impl Provisioner {
+    pub fn current(&self) -> Arc<Edition> {
+        self.edition.borrow().clone()
+    }
+
+    /// Reads the files again, and gives what the operator should know of them.
+    pub fn reload(&mut self, by: &str) -> Result<Vec<String>, Refusal> {
+        let outcome = self.try_reload(by);
+        match &outcome {
+            Ok(notes) => {
+                for note in notes.iter().take(5 * MAX_LISTED) {
+                    tracing::warn!("{note}");
+                }
+                self.counters.reloads.fetch_add(1, Relaxed);
+                tracing::info!("reloaded the configuration");
+            }
+            Err(refusal) => {
+                self.counters.failed_reloads.fetch_add(1, Relaxed);
+                for problem in refusal.message.lines() {
+                    tracing::error!("{problem}");
+                }
+                tracing::error!("the configuration was not reloaded, and the old one stays");
+            }
+        }
+        outcome
+    }
+
+    /// Makes a change, or with `None` drops the one that there is.
+    pub fn change(&mut self, key: &Key, change: Option<Change>, act: Act<'_>) -> Result<(), Refusal> {
+        let (old, record) = (self.current(), Change::record(key, change.as_ref()));
+        let mut catalogue = old.catalogue.clone();
+        catalogue.set(key, change.map(Arc::new));
+        let new = Edition::new(catalogue, Some(key));
+        judge(&old, &new, key)?;
+        self.check_regroups(&new)?;
+        self.store(record)?;
+        self.trail.add(act.record(key, organisations(&old, &new, key), new.catalogue.describe(key)));
+        self.install(new)
+    }
+
+    /// Drops the changes that have run out. One that cannot be deleted from the store has run out after a restart too.
+    pub fn expire(&mut self) -> Result<(), Refusal> {
+        let old = self.current();
+        let mut catalogue = old.catalogue.clone();
+        let keys = catalogue.expire(SystemTime::now());
+        if keys.is_empty() {
+            return Ok(());
+        }
+        let new = Edition::new(catalogue, None);
+        for warning in new.warnings() {
+            tracing::warn!("{warning}");
+        }
+        for key in &keys {
+            let act = Act { by: "clock", action: "expire" };
+            self.trail.add(act.record(key, organisations(&old, &new, key), new.catalogue.describe(key)));
+        }
+        self.install(new)?;
+        self.store_as_they_are(&keys)
+    }
+
+    pub fn store_as_they_are(&self, keys: &[Key]) -> Result<(), Refusal> {
+        let changes = &self.current().catalogue.changes;
+        keys.iter().try_for_each(|key| self.store(Change::record(key, changes.get(key).map(Arc::as_ref))))
+    }
+
+    fn try_reload(&mut self, by: &str) -> Result<Vec<String>, Refusal> {
+        let old = self.current();
+        let file =
+            old.config.file.as_ref().ok_or_else(|| Refusal::conflict("the server was not started from a file"))?;
+        let mut base = Config::load(file).map_err(Refusal::invalid)?;
+        let ignored = self.fixed.impose(&mut base, &old.config);
+        let new = Edition::new(Catalogue { base, changes: old.catalogue.changes.clone() }, None);
+        self.check_regroups(&new)?;
+        if (&new.config.pcap, &new.config.hep) != (&old.config.pcap, &old.config.hep) {
+            let (tap, threads) = Tap::start(&new.config, &self.counters).map_err(Refusal::invalid)?;
+            self.link.ask(|driver| driver.tap = tap)?;
+            self.tap = threads;
+        }
+        self.trail.set_retention(new.config.audit.retention.0);
+        let ignored =
+            ignored.into_iter().map(|name| format!("{name} has changed, and keeps its old value until a restart"));
+        let notes = ignored.chain(new.warnings()).chain(new.config.notes()).collect();
+        self.trail.add(Act { by, action: "reload" }.record("configuration", [], None));
+        self.install(new).map(|()| notes)
+    }
+
+    fn check_regroups(&self, new: &Edition) -> Result<(), Refusal> {
+        let directory = new.config.directory.clone();
+        match self.link.ask_service(move |service| service.clashes(&directory))? {
+            Some(id) => Err(Refusal::conflict(format_args!("a regroup has the id {id}; cancel it, or choose another"))),
+            None => Ok(()),
+        }
+    }
+
+    fn store(&self, record: crate::Record) -> Result<(), Refusal> {
+        let pending = self.link.ask(|driver| {
+            let receipt = driver.with_service(|service| service.commit(record));
+            driver.watch(receipt)
+        });
+        pending?.wait()
+    }
+
+    /// It returns once every client has been reviewed.
+    fn install(&self, new: Edition) -> Result<(), Refusal> {
+        let config = new.config.clone();
+        self.link.ask(|driver| {
+            driver.network.reconfigure(Arc::new(config.clone()));
+            driver.core.reconfigure(Instant::now(), config);
+        })?;
+        // Freeing a large directory takes long, so the last reference to the old one is let go here.
+        let _old = self.edition.send_replace(Arc::new(new));
+        while self.link.ask_service(|service| service.is_reviewing())? {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        Ok(())
+    }
+}
+
+/// A change may leave others naming an ID that is gone, as one that runs out would. It may break nothing else.
+fn judge(old: &Edition, new: &Edition, key: &Key) -> Result<(), Refusal> {
+    let known: Set<String> = old.faults.iter().map(Fault::to_string).collect();
+    let (own, others): (Vec<&Fault>, Vec<&Fault>) =
+        new.faults.iter().partition(|fault| fault.key.as_ref() == Some(key));
+    if !own.is_empty() {
+        let message = own.iter().take(MAX_LISTED).map(|fault| &*fault.message).collect::<Vec<_>>().join("\n");
+        let is_clash = own.iter().any(|fault| fault.flaw == Flaw::Duplicate);
+        return Err(if is_clash { Refusal::conflict(message) } else { Refusal::invalid(message) });
+    }
+    match others.into_iter().find(|fault| fault.flaw != Flaw::Dangling && !known.contains(&fault.to_string())) {
+        Some(fault) => Err(Refusal::conflict(format_args!("it would break {fault}"))),
+        None => Ok(()),
+    }
+}
+
+/// That of an entry before a change, and after.
+fn organisations(old: &Edition, new: &Edition, key: &Key) -> Vec<String> {
+    [old, new].into_iter().filter_map(|edition| edition.catalogue.organisation(key).map(String::from)).collect()
+}

@@ -1,0 +1,116 @@
+//! Waiting for the lease, and claiming it.
+//!
+//! No clocks are compared. The lease has run out when we have ourselves watched its beat stand
+//! still for the lease time, so time in which the database was away never counts against the holder.
+
+use super::lease::Lease;
+use super::session::{PATIENCE, Session};
+use super::{Postgres, schema};
+use crate::config::Database;
+use crate::runtime::store::StoreError;
+use std::fmt;
+use std::time::{Duration, Instant};
+use tokio_postgres::SimpleQueryMessage;
+
+/// A server that would like to be the active one.
+pub(crate) struct Candidate {
+    session: Session,
+    lease_time: Duration,
+    watch: Option<Watch>,
+    /// After an outage the holder may take this long to notice that the database is back.
+    grace: Duration,
+}
+
+/// A beat that has stood still.
+struct Watch {
+    beat: i64,
+    last_look: Instant,
+    silence: Duration,
+}
+
+/// What one look at the lease has shown.
+pub(crate) enum Look {
+    Won(Box<Postgres>),
+    /// Its holder is alive.
+    Renewed,
+    /// Its holder may be dead.
+    Silent,
+}
+
+impl Candidate {
+    /// How often to [`look`](Self::look).
+    pub const INTERVAL: Duration = Duration::from_millis(50);
+
+    /// Connects, and makes the tables if there are none.
+    pub fn new(database: &Database, lease_time: Duration) -> Result<Self, StoreError> {
+        let mut session = Session::new(database)?;
+        schema::prepare(&mut session)?;
+        Ok(Self { session, lease_time, watch: None, grace: Duration::ZERO })
+    }
+
+    /// Takes the lease if it is free or has run out.
+    pub fn look(&mut self) -> Result<Look, StoreError> {
+        self.try_look().inspect_err(|_| (self.watch, self.grace) = (None, PATIENCE))
+    }
+
+    /// Takes the lease unless its holder turns out to be alive.
+    pub fn take_if_unused(mut self) -> Result<Postgres, StoreError> {
+        loop {
+            match self.look()? {
+                Look::Won(store) => return Ok(*store),
+                Look::Renewed => return Err(StoreError::InUse),
+                Look::Silent => std::thread::sleep(Self::INTERVAL),
+            }
+        }
+    }
+
+    fn try_look(&mut self) -> Result<Look, StoreError> {
+        let (is_free, beat, lease_ms): (bool, i64, i64) = self.session.run(async |client| {
+            let row = client.query_typed_one("SELECT holder IS NULL, beat, lease_ms FROM mcptt_store", &[]).await?;
+            Ok((row.try_get(0)?, row.try_get(1)?, row.try_get(2)?))
+        })?;
+        if is_free {
+            return self.claim(beat);
+        }
+        let now = Instant::now();
+        let fresh = Watch { beat, last_look: now, silence: Duration::ZERO };
+        let Some(watch) = self.watch.as_mut().filter(|watch| watch.beat == beat) else {
+            if self.watch.replace(fresh).is_none() {
+                return Ok(Look::Silent);
+            }
+            self.grace = Duration::ZERO;
+            return Ok(Look::Renewed);
+        };
+        // A database that was slow to answer us has been as slow to the holder.
+        watch.silence += (now - watch.last_look).min(2 * Self::INTERVAL);
+        watch.last_look = now;
+        let has_run_out = watch.silence >= Duration::from_millis(lease_ms.unsigned_abs()) + self.grace;
+        if has_run_out { self.claim(beat) } else { Ok(Look::Silent) }
+    }
+
+    /// Of all who have seen this beat, one succeeds.
+    fn claim(&mut self, beat: i64) -> Result<Look, StoreError> {
+        // A newer release may have been active since we started.
+        schema::check_version(&mut self.session)?;
+        let random = getrandom::u64().map_err(|error| StoreError::Unavailable(error.to_string()))?;
+        let (holder, lease_ms) = ((random >> 1).cast_signed(), self.lease_time.as_millis());
+        let statement = format!(
+            "UPDATE mcptt_store SET holder = {holder}, beat = beat + 1, lease_ms = {lease_ms} WHERE beat = {beat}"
+        );
+        let (spare, writing) = (self.session.sibling()?, self.session.sibling()?);
+        let answers = self.session.run(async |client| client.simple_query(&statement).await)?;
+        (self.watch, self.grace) = (None, Duration::ZERO);
+        if !matches!(answers.last(), Some(SimpleQueryMessage::CommandComplete(1))) {
+            return Ok(Look::Renewed);
+        }
+        // The lease gets the connection that is up, so that its first beat is not late.
+        let lease = Lease::keep(std::mem::replace(&mut self.session, spare), holder, self.lease_time)?;
+        Ok(Look::Won(Box::new(Postgres::new(writing, lease))))
+    }
+}
+
+impl fmt::Debug for Candidate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Candidate").field("lease_time", &self.lease_time).finish_non_exhaustive()
+    }
+}

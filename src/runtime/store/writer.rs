@@ -1,0 +1,179 @@
+//! The thread that writes to the store, so that the core never waits for a disk.
+//!
+//! All that has gathered since the last write goes in one transaction. A record that is waited for
+//! starts one at once; the others may wait a little for company, and are kept until they succeed.
+
+use super::Store;
+use crate::service::record::{Receipt, Record, Write};
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, PoisonError, mpsc};
+use std::task::{Context, Poll};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+const GATHER_TIME: Duration = Duration::from_millis(100);
+const RETRY_TIME: Duration = Duration::from_secs(1);
+/// How many writes may wait for the thread, and how many records for a store that is failing.
+const MAX_PENDING: usize = 4_000_000;
+
+#[derive(Debug)]
+pub(crate) struct Writer {
+    writes: mpsc::Sender<Write>,
+    behind_since: Arc<Mutex<Option<Instant>>>,
+    queued: Arc<AtomicUsize>,
+    outcomes: tokio::sync::mpsc::UnboundedReceiver<(Receipt, bool)>,
+    thread: JoinHandle<bool>,
+}
+
+impl Writer {
+    pub fn start(store: Box<dyn Store>) -> io::Result<Self> {
+        let (writes, inbox) = mpsc::channel();
+        let (report, outcomes) = tokio::sync::mpsc::unbounded_channel();
+        let queued = Arc::new(AtomicUsize::new(0));
+        let behind_since = Arc::<Mutex<_>>::default();
+        let worker = Worker {
+            store,
+            report,
+            queued: queued.clone(),
+            behind_since: behind_since.clone(),
+            awaited: Vec::new(),
+            behind: BTreeMap::new(),
+            due: None,
+            failing: false,
+        };
+        let thread = std::thread::Builder::new().name("store".into()).spawn(move || worker.run(&inbox))?;
+        Ok(Self { writes, behind_since, queued, outcomes, thread })
+    }
+
+    /// Gives the write back if the disk has hung for so long that no more can be held.
+    pub fn submit(&self, write: Write) -> Result<(), Write> {
+        if self.queued.load(Ordering::Relaxed) >= MAX_PENDING {
+            return Err(write);
+        }
+        self.queued.fetch_add(1, Ordering::Relaxed);
+        self.writes.send(write).map_err(|unsent| unsent.0)
+    }
+
+    /// How long the oldest change that is not yet on disk has waited.
+    pub fn lag(&self) -> Duration {
+        self.behind_since.lock().unwrap_or_else(PoisonError::into_inner).map_or(Duration::ZERO, |since| since.elapsed())
+    }
+
+    /// A receipt, and whether its record is on disk.
+    pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<(Receipt, bool)> {
+        std::task::ready!(self.outcomes.poll_recv(cx)).map_or(Poll::Pending, Poll::Ready)
+    }
+
+    /// Writes what is left, and says whether all is on disk. This blocks.
+    pub fn finish(self) -> bool {
+        drop(self.writes);
+        self.thread.join().unwrap_or(false)
+    }
+}
+
+struct Worker {
+    store: Box<dyn Store>,
+    report: tokio::sync::mpsc::UnboundedSender<(Receipt, bool)>,
+    queued: Arc<AtomicUsize>,
+    awaited: Vec<(Receipt, Record)>,
+    behind_since: Arc<Mutex<Option<Instant>>>,
+    /// The latest change to each record that nobody waits for.
+    behind: BTreeMap<(String, String), Record>,
+    /// When those are to be written.
+    due: Option<Instant>,
+    failing: bool,
+}
+
+impl Worker {
+    fn run(mut self, inbox: &mpsc::Receiver<Write>) -> bool {
+        loop {
+            let wait = self.due.map_or(Duration::MAX, |due| due.saturating_duration_since(Instant::now()));
+            match inbox.recv_timeout(wait) {
+                Ok(first) => {
+                    self.behind_since.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert_with(Instant::now);
+                    for write in [first].into_iter().chain(inbox.try_iter().take(65_536)) {
+                        self.take(write);
+                    }
+                }
+                Err(mpsc::RecvTimeoutError::Timeout) => {}
+                Err(mpsc::RecvTimeoutError::Disconnected) => {
+                    return (self.behind.is_empty() && !self.store.is_in_doubt()) || self.write(true);
+                }
+            }
+            let behind_is_due = self.due.is_some_and(|due| due <= Instant::now());
+            if behind_is_due || !self.awaited.is_empty() {
+                self.write(behind_is_due);
+                self.behind_since.lock().unwrap_or_else(PoisonError::into_inner).take_if(|_| self.behind.is_empty());
+            }
+        }
+    }
+
+    fn take(&mut self, Write { record, receipt }: Write) {
+        self.queued.fetch_sub(1, Ordering::Relaxed);
+        let key = (record.kind.clone(), record.key.clone());
+        match receipt {
+            Some(receipt) => {
+                // An earlier change to the same record must not be written after this one.
+                if self.behind.contains_key(&key) {
+                    self.due = Some(Instant::now());
+                }
+                self.awaited.push((receipt, record));
+            }
+            None if self.behind.len() < MAX_PENDING || self.behind.contains_key(&key) => {
+                self.behind.insert(key, record);
+                self.due.get_or_insert_with(|| Instant::now() + GATHER_TIME);
+            }
+            None => {}
+        }
+    }
+
+    fn write(&mut self, with_behind: bool) -> bool {
+        let behind = self.behind.values().filter(|_| with_behind);
+        let outcome = self.store.write(&mut behind.chain(self.awaited.iter().map(|(_, record)| record)));
+        let stored = outcome.is_ok();
+        for (receipt, _) in self.awaited.drain(..) {
+            let _ = self.report.send((receipt, stored));
+        }
+        match (outcome, std::mem::replace(&mut self.failing, !stored)) {
+            (Err(error), false) => {
+                tracing::error!(%error, "cannot write to the store; calls go on, but regroups and settings cannot change")
+            }
+            (Ok(()), true) => tracing::info!("the store can be written again"),
+            _ => {}
+        }
+        if with_behind && stored {
+            (self.behind, self.due) = (BTreeMap::new(), None);
+        } else if with_behind {
+            self.due = Some(Instant::now() + RETRY_TIME);
+            if self.behind.len() == MAX_PENDING {
+                tracing::error!(
+                    "too much waits for the store; log-ons and affiliations from now on will not survive a restart"
+                );
+            }
+        } else if self.store.is_in_doubt() {
+            self.due.get_or_insert_with(|| Instant::now() + RETRY_TIME);
+        }
+        stored
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::runtime::store::Sqlite;
+
+    #[test]
+    fn a_record_that_is_written_behind_does_not_undo_its_later_removal() {
+        let folder = tempfile::TempDir::new().unwrap();
+        let file = folder.path().join("state.db");
+        let mut writer = Writer::start(Box::new(Sqlite::open(&file).unwrap())).unwrap();
+        let record = Record::new("regroup", "flood", "{}");
+        writer.submit(Write { record: record.clone(), receipt: None }).unwrap();
+        writer.submit(Write { record: Record { value: None, ..record }, receipt: Some(Receipt(1)) }).unwrap();
+        assert_eq!(writer.outcomes.blocking_recv(), Some((Receipt(1), true)));
+        assert!(writer.finish());
+        assert_eq!(Sqlite::snapshot(&file).unwrap(), []);
+    }
+}

@@ -1,0 +1,8 @@
+//! What the audit trail of TS 22.179 is told.
+
+mod moment;
+mod record;
+
+pub(crate) use moment::Moment;
+pub use record::AuditRecord;
+pub(crate) use record::{Attendance, CallEvent, CallRecord, Subject, Timed};

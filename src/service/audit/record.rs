@@ -1,0 +1,141 @@
+//! What an audit record says. Its JSON is what the HTTP API gives.
+//!
+//! A record is made of identifiers, times, location reports and entries of the directory, so it does not hold a token or a key.
+
+use super::Moment;
+use crate::body::identity::{GroupId, McpttId};
+use crate::directory::Condition;
+use crate::media::rtcp::Reception;
+use serde::Serialize;
+use std::collections::BTreeSet;
+
+/// Something that has happened, for the audit trail. Serialise it to read it.
+#[derive(Debug, Serialize)]
+pub struct AuditRecord {
+    pub(crate) time: Moment,
+    /// Those of the users and the group that it concerns. Each of them may read it.
+    pub(crate) organisations: BTreeSet<String>,
+    #[serde(flatten)]
+    pub(crate) subject: Subject,
+}
+
+#[derive(Debug, Serialize)]
+#[serde(tag = "kind", rename_all = "snake_case")]
+pub(crate) enum Subject {
+    Call(Box<CallRecord>),
+    /// It has no group if it came with a private call.
+    Alert {
+        group: Option<GroupId>,
+        user: McpttId,
+        location: Option<String>,
+    },
+    AlertCancelled {
+        group: Option<GroupId>,
+        user: McpttId,
+        by: McpttId,
+    },
+    /// A user has put a group into a state, or ended that. Without `by`, its time limit ended it.
+    GroupPriority {
+        group: GroupId,
+        priority: &'static str,
+        by: Option<McpttId>,
+    },
+    Regroup {
+        regroup: GroupId,
+        by: McpttId,
+        groups: Vec<GroupId>,
+        users: Vec<McpttId>,
+    },
+    RegroupCancelled {
+        regroup: GroupId,
+        by: McpttId,
+    },
+    Forwarding {
+        caller: McpttId,
+        by: McpttId,
+        target: McpttId,
+        condition: Condition,
+    },
+    ForwardingSettings {
+        user: McpttId,
+        by: McpttId,
+        settings: serde_json::Value,
+    },
+    /// Something was done through the HTTP API, by a signal, or as a change ran out.
+    Change {
+        by: String,
+        action: &'static str,
+        target: String,
+        entry: Option<serde_json::Value>,
+    },
+}
+
+impl AuditRecord {
+    /// Roughly the bytes that it holds.
+    pub(crate) fn weight(&self) -> usize {
+        let event = |timed: &Timed| {
+            if let CallEvent::Location { report, .. } = &timed.event { 128 + report.len() } else { 128 }
+        };
+        512 + match &self.subject {
+            Subject::Call(call) => 128 * call.participants.len() + call.events.iter().map(event).sum::<usize>(),
+            Subject::Alert { location, .. } => location.as_ref().map_or(0, String::len),
+            Subject::Regroup { groups, users, .. } => 64 * (groups.len() + users.len()),
+            Subject::Change { entry: Some(entry), .. } => 2 * entry.to_string().len(),
+            _ => 0,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub(crate) struct CallRecord {
+    /// The `gr` parameter of its session identity.
+    pub call: String,
+    /// As `session-type` names it.
+    #[serde(rename = "type")]
+    pub session_type: &'static str,
+    pub broadcast: bool,
+    pub group: Option<GroupId>,
+    pub caller: Option<McpttId>,
+    pub callee: Option<McpttId>,
+    pub start: Moment,
+    /// Absent if the call goes on in a later record.
+    pub end: Option<Moment>,
+    pub participants: Vec<Attendance>,
+    pub events: Vec<Timed>,
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub(crate) struct Attendance {
+    /// A user, or a group that a partner serves.
+    pub id: String,
+    pub joined: Moment,
+    pub left: Option<Moment>,
+    /// Absent if it has sent no report on the speech.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reception: Option<Box<Reception>>,
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub(crate) struct Timed {
+    pub time: Moment,
+    #[serde(flatten)]
+    pub event: CallEvent,
+}
+
+#[derive(Debug, Clone, Serialize)]
+#[serde(tag = "event", rename_all = "snake_case")]
+pub(crate) enum CallEvent {
+    Priority {
+        priority: &'static str,
+    },
+    /// The report as it came.
+    Location {
+        user: String,
+        report: String,
+    },
+    /// A turn on the floor, from the time of the event. A partner may withhold the user.
+    TalkBurst {
+        user: Option<McpttId>,
+        end: Moment,
+    },
+}

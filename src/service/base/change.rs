@@ -1,0 +1,37 @@
+//! How procedures learn of one another.
+
+use super::{Client, ClientKey, Member};
+use crate::body::identity::{GroupId, McpttId};
+
+/// What one procedure tells the others. Each has already happened.
+#[derive(Debug)]
+pub(crate) enum Change {
+    /// A client was authorised, for the `first` time or again.
+    Authorised {
+        client: ClientKey,
+        first: bool,
+    },
+    LoggedOff(ClientKey, Box<Client>),
+    ProfileChanged(ClientKey),
+    /// The configured groups to which a client is affiliated.
+    Affiliations {
+        client: ClientKey,
+        user: McpttId,
+        before: Vec<GroupId>,
+        after: Vec<GroupId>,
+    },
+    /// A partner's user has affiliated to one of our groups, or has left it.
+    RemoteUser {
+        user: McpttId,
+        group: GroupId,
+        affiliated: bool,
+    },
+    /// A member of a group or a regroup has affiliated, or has shown that it missed the news.
+    Joined(Member, GroupId),
+    Left(Member, GroupId),
+    RegroupEnded(GroupId),
+    /// The functional aliases that a user has active.
+    Aliases(McpttId),
+    /// A user who was busy or out of reach may now be able to take a call.
+    Available(McpttId),
+}

@@ -1,0 +1,287 @@
+//! The core: the whole server, less its I/O.
+
+use super::audit::AuditRecord;
+use super::base::{Context, Shared};
+use super::record::{Receipt, Record, RestoreError, Write};
+use super::{Admin, CAPABILITIES, FloorDrops, Procedures, Service};
+use crate::directory::Settings;
+use crate::media::Media;
+use crate::sip::Stack;
+use crate::sip::flow::{Endpoint, Flow, Lookup, Transmit};
+use crate::sip::transaction::{self, Tally};
+use crate::support::earliest;
+use bytes::Bytes;
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant, SystemTime};
+
+/// The SIP stack and the MCPTT service as a state machine.
+///
+/// It does no I/O, reads no clock and draws no randomness of its own: the same seed and inputs give
+/// the same outputs in the same order. After each `handle_*` call, take [`poll_output`] until it
+/// gives `None`, then wait for the next input or for [`poll_timeout`].
+///
+/// [`poll_output`]: Self::poll_output
+/// [`poll_timeout`]: Self::poll_timeout
+#[derive(Debug)]
+pub struct Core {
+    sip: Stack,
+    service: Service,
+}
+
+/// What the core wants done.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Output {
+    /// Send a message. If that fails, call [`Core::handle_send_failure`].
+    Transmit(Transmit),
+    /// Open, use or close the ports of a call. A driver that carries no speech drops it.
+    Media(Media),
+    /// Look up a server, and call [`Core::handle_resolved`] whatever the result.
+    Lookup(Lookup),
+    /// Store a record. A driver with no store confirms each receipt at once.
+    Write(Write),
+    /// Add a record to the audit trail. A driver that keeps none drops it.
+    Audit(AuditRecord),
+}
+
+/// How many of each thing are alive.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Counts {
+    /// Client and server transactions.
+    pub transactions: usize,
+    /// Calls, whether ringing or up.
+    pub calls: usize,
+    /// The SIP sessions of those calls, and any that are still ending.
+    pub call_legs: usize,
+    /// Subscriptions to the server, and by it.
+    pub subscriptions: usize,
+    /// Clients that are logged on.
+    pub clients: usize,
+    /// IMS registrations that the core has reported.
+    pub registrations: usize,
+    /// Regroups.
+    pub regroups: usize,
+}
+
+impl Core {
+    pub(crate) fn with_settings(settings: Settings, seed: [u8; 32], now: Instant, wall_time: SystemTime) -> Self {
+        let sip = Stack::new(settings.sip.clone(), CAPABILITIES, now, seed);
+        let shared = Shared::new(&settings, now, wall_time);
+        Self { sip, service: Service { settings, shared, procedures: Procedures::default() } }
+    }
+
+    /// Takes back the records that an earlier core wrote. Call it before any input.
+    pub fn restore(mut self, records: impl IntoIterator<Item = Record>) -> Result<Self, RestoreError> {
+        let Service { settings, shared, procedures } = &mut self.service;
+        let cx = &mut shared.lend(settings, &mut self.sip);
+        procedures.restore(cx, records)?;
+        procedures.run(cx);
+        Ok(self)
+    }
+
+    /// Takes one datagram, or one whole message from a stream.
+    pub fn handle_input(&mut self, now: Instant, flow: Flow, bytes: Bytes) {
+        let trusted = self.knows(flow.remote.ip());
+        self.input(now, |sip| sip.handle_input(flow, bytes, trusted));
+    }
+
+    /// Takes a datagram from the floor control port of the call whose speech port is `port`.
+    pub fn handle_floor(&mut self, now: Instant, port: u16, from: SocketAddr, bytes: &[u8]) {
+        self.serve(now, |_, cx| cx.floors_mut().on_datagram(now, port, from, bytes));
+    }
+
+    /// Takes an RTCP packet that has come to the speech port `port` of a call, or to the port above it.
+    pub fn handle_rtcp(&mut self, now: Instant, port: u16, from: SocketAddr, bytes: &[u8]) {
+        self.serve(now, |_, cx| cx.floors_mut().on_rtcp(port, from, bytes));
+    }
+
+    /// Reports that a party is sending speech, whether or not that is passed on. Call it for the
+    /// first packet of a turn, and then a few times a second.
+    pub fn handle_speech(&mut self, now: Instant, port: u16, from: SocketAddr) {
+        self.serve(now, |_, cx| cx.floors_mut().on_speech(now, port, from));
+    }
+
+    /// Reports that [`Media::Open`] has failed, so that the core tries other ports.
+    pub fn handle_open_failure(&mut self, now: Instant, port: u16) {
+        self.service.shared.floors_mut().on_open_failure(now, port);
+    }
+
+    /// Does what is due by `now`.
+    pub fn handle_timeout(&mut self, now: Instant) {
+        self.serve(now, |procedures, cx| {
+            cx.sip_mut().handle_timeout();
+            procedures.handle_timeout(cx);
+            procedures.send_slice(cx);
+        });
+    }
+
+    /// Reports that a message could not be sent, or its connection not be made.
+    pub fn handle_send_failure(&mut self, now: Instant, transmit: &Transmit) {
+        self.input(now, |sip| sip.handle_send_failure(transmit));
+    }
+
+    /// Answers a [`Lookup`]: the endpoints in the order to try them, or none, and how long that holds.
+    pub fn handle_resolved(&mut self, now: Instant, lookup: Lookup, endpoints: Vec<Endpoint>, ttl: Duration) {
+        self.input(now, |sip| sip.handle_resolved(lookup, endpoints, ttl));
+    }
+
+    /// Reports whether a [`Write`] is on disk.
+    pub fn handle_written(&mut self, now: Instant, receipt: Receipt, stored: bool) {
+        self.serve(now, |procedures, cx| procedures.on_written(cx, receipt, stored));
+    }
+
+    pub(crate) fn set_settings(&mut self, now: Instant, settings: Settings) {
+        self.service.shared.reconfigure(&settings);
+        self.service.settings = settings;
+        self.serve(now, Procedures::reconfigure);
+    }
+
+    /// Answers OPTIONS and every new call with 503 from now on. Calls that are up go on.
+    pub fn drain(&mut self) {
+        self.sip.drain();
+    }
+
+    /// Ends every call.
+    pub fn end_calls(&mut self, now: Instant) {
+        self.serve(now, |procedures, cx| procedures.end_calls(cx, None));
+    }
+
+    /// Corrects the date and time, by which tokens are judged, after the system's clock has been set.
+    pub fn set_wall_time(&mut self, now: Instant, wall_time: SystemTime) {
+        self.service.shared.set_wall_clock(now, wall_time);
+    }
+
+    /// Says whether input comes faster than it can be handled. While it does, new requests that are
+    /// no priority request get 500 with Retry-After, at little cost.
+    pub fn set_behind(&mut self, is_behind: bool) {
+        self.service.shared.set_behind(is_behind);
+    }
+
+    /// The next thing to do.
+    pub fn poll_output(&mut self) -> Option<Output> {
+        // The relay must know of a talker before the 200 that grants the floor has left.
+        if let Some(order) = self.service.shared.floors_mut().poll_order() {
+            return Some(Output::Media(order));
+        }
+        match self.sip.poll_output() {
+            Some(transaction::Output::Transmit(transmit)) => Some(Output::Transmit(transmit)),
+            Some(transaction::Output::Lookup(lookup)) => Some(Output::Lookup(lookup)),
+            None => self
+                .service
+                .shared
+                .poll_write()
+                .map(Output::Write)
+                .or_else(|| self.service.shared.poll_audit().map(Output::Audit)),
+        }
+    }
+
+    /// When to call [`handle_timeout`](Self::handle_timeout). While a large fan-out is being sent
+    /// in slices, that is at once; input that has arrived should be handled in between.
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        let Service { shared, procedures, .. } = &self.service;
+        let at_once = self.is_fanning_out().then(|| self.sip.now());
+        earliest([at_once, self.sip.deadline(), shared.deadline(), procedures.deadline()])
+    }
+
+    /// How many of each thing are alive.
+    pub fn counts(&self) -> Counts {
+        let ((transactions, call_legs, subscriptions), (clients, registrations)) =
+            (self.sip.counts(), self.service.shared.counts());
+        let Procedures { private_calls, group_calls, regroups, .. } = &self.service.procedures;
+        let (calls, regroups) = (private_calls.len() + group_calls.len(), regroups.len());
+        Counts { transactions, calls, call_legs, subscriptions, clients, registrations, regroups }
+    }
+
+    /// Whether a fan-out is being sent in slices, one for each timeout.
+    pub(crate) fn is_fanning_out(&self) -> bool {
+        self.service.is_fanning_out(&self.sip)
+    }
+
+    /// Whether a source is the core or a partner.
+    pub(crate) fn knows(&self, source: IpAddr) -> bool {
+        self.service.settings.knows(source)
+    }
+
+    /// Takes a message that there is no time for. If it is a new request, this gives its 500 with Retry-After.
+    pub(crate) fn shed(&mut self, now: Instant, flow: Flow, bytes: Bytes) -> Option<Transmit> {
+        let trusted = self.knows(flow.remote.ip());
+        self.input(now, |sip| sip.shed_input(flow, bytes, trusted))
+    }
+
+    /// Answers every request with 503 from now on.
+    pub(crate) fn stand_by(&mut self) {
+        self.sip.stand_by();
+    }
+
+    pub(crate) fn floor_drops(&self) -> FloorDrops {
+        self.service.shared.floor_drops()
+    }
+
+    /// For a replay, which may not have the media: from now on the floor timers of a call, whose
+    /// silence would otherwise end it, wait for [`start_floor_timers`](Self::start_floor_timers).
+    pub(crate) fn hold_floor_timers(&mut self) {
+        self.service.shared.floors_mut().hold_timers();
+    }
+
+    pub(crate) fn start_floor_timers(&mut self, now: Instant, port: u16) {
+        self.serve(now, |_, cx| cx.floors_mut().start_timers(now, port));
+    }
+
+    pub(crate) fn tally(&self) -> &Tally {
+        self.sip.tally()
+    }
+
+    /// For the HTTP interface, which looks into the service and gives it orders.
+    pub(crate) fn administer<T>(&mut self, now: Instant, act: impl FnOnce(&mut Admin<'_, '_>) -> T) -> T {
+        self.serve(now, |procedures, cx| act(&mut Admin { procedures, cx }))
+    }
+
+    /// Gives the stack an input, and has the service act on what comes of it.
+    fn input<T>(&mut self, now: Instant, input: impl FnOnce(&mut Stack) -> T) -> T {
+        self.serve(now, |_, cx| input(cx.sip_mut()))
+    }
+
+    fn serve<T>(&mut self, now: Instant, act: impl FnOnce(&mut Procedures, &mut Context<'_>) -> T) -> T {
+        self.sip.advance(now);
+        self.service.step(&mut self.sip, act)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Config;
+    use crate::sip::flow::Transport;
+
+    #[test]
+    fn only_a_request_that_would_begin_something_is_shed() {
+        let (now, address) = (Instant::now(), SocketAddr::from(([127, 0, 0, 1], 5060)));
+        let (mut core, flow) =
+            (Core::new(Config::lab(), [0; 32], now, SystemTime::now()), Flow::new(Transport::Udp, address, address));
+        let request = |method: &str, call: u8, tag: &str| {
+            let dialog = format!("f: <sip:a@h>;tag=1\r\nt: <sip:b@h>{tag}\r\ni: {call}\r\nCSeq: 1 {method}");
+            Bytes::from(format!("{method} sip:b@h SIP/2.0\r\nv: SIP/2.0/UDP h;branch=z9hG4bK1\r\n{dialog}\r\n\r\n"))
+        };
+        let sent = |core: &mut Core| loop {
+            if let Output::Transmit(transmit) = core.poll_output().unwrap() {
+                break transmit.bytes;
+            }
+        };
+        core.handle_input(now, flow, request("OPTIONS", 1, ""));
+        let first = sent(&mut core);
+        assert!(core.shed(now, flow, request("OPTIONS", 1, "")).is_none());
+        assert_eq!(sent(&mut core), first);
+
+        let refusal = String::from_utf8(core.shed(now, flow, request("INVITE", 2, "")).unwrap().bytes.into()).unwrap();
+        assert!(
+            refusal.starts_with("SIP/2.0 500 ") && refusal.contains("-busy\r\n") && refusal.contains("Retry-After: 5")
+        );
+        assert_eq!(core.counts().transactions, 1);
+
+        for other in [request("INVITE", 3, ";tag=2"), request("CANCEL", 4, "")] {
+            assert!(core.shed(now, flow, other).is_none());
+            assert!(sent(&mut core).starts_with(b"SIP/2.0 481 "));
+        }
+    }
+}

@@ -1,0 +1,174 @@
+//! Choosing where a request goes: RFC 3263 §4, and the size rule of RFC 3261 §18.1.1.
+
+use super::wire::{Output, Wire};
+use crate::sip::flow::{DEFAULT_PORT, Endpoint, Flow, Lookup, Path, Transport};
+use crate::sip::{Scheme, Uri, ip_literal};
+use crate::support::Map;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+/// How long a peer that refused TCP is sent large requests by UDP without another try.
+const REFUSAL_MEMORY: Duration = Duration::from_secs(60);
+/// The size of each cache here. A full one is emptied, which costs only some repeated work.
+const CACHE_SIZE: usize = 16_384;
+const MAX_LOOKUPS: usize = 1024;
+
+/// Where to send a request: by a known path, to a URI, or first the one and then the other.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct NextHop {
+    /// What is left to try, last first.
+    paths: Vec<Path>,
+    server: Option<Server>,
+    /// Whether the attempt in progress is by TCP only because of the request's size.
+    switched: bool,
+}
+
+#[derive(Debug, Clone)]
+enum Server {
+    Address(Option<Transport>, SocketAddr),
+    Name(Lookup),
+}
+
+impl NextHop {
+    /// A URI that needs TLS or another transport that we lack leads nowhere. `maddr` is ignored.
+    pub fn new(path: Option<Path>, uri: Option<Uri<'_>>) -> Self {
+        Self { paths: path.into_iter().collect(), server: uri.and_then(Server::of), switched: false }
+    }
+
+    /// Gives up the other ways to a peer that was reached, but was silent or unavailable.
+    pub(super) fn rule_out(&mut self, remote: SocketAddr) {
+        self.paths.retain(|path| path.flow.remote != remote);
+        (self.server, self.switched) = (None, false);
+    }
+
+    pub(super) fn is_exhausted(&self) -> bool {
+        self.paths.is_empty() && self.server.is_none()
+    }
+}
+
+impl From<Endpoint> for NextHop {
+    fn from(endpoint: Endpoint) -> Self {
+        Self { server: Some(Server::Address(Some(endpoint.transport), endpoint.address)), ..Self::default() }
+    }
+}
+
+impl Server {
+    fn of(uri: Uri<'_>) -> Option<Self> {
+        let host = uri.host().filter(|_| uri.scheme() == Scheme::Sip)?;
+        let transport = match uri.param("transport") {
+            Some(name) => Some(Transport::from_name(name)?),
+            None => None,
+        };
+        Some(match ip_literal(host) {
+            Some(ip) => Self::Address(transport, (ip.to_canonical(), uri.port().unwrap_or(DEFAULT_PORT)).into()),
+            None => Self::Name(Lookup { host: host.to_ascii_lowercase().into(), port: uri.port(), transport }),
+        })
+    }
+}
+
+#[derive(Debug)]
+pub(super) enum Step {
+    Send(Path),
+    /// Ask again once the look-up is answered.
+    Wait,
+    Exhausted,
+}
+
+/// What is known of names and of peers. `W` names a request that waits for a look-up.
+#[derive(Debug)]
+pub(super) struct Locator<W> {
+    answers: Map<Lookup, (Vec<Endpoint>, Instant)>,
+    waiting: Map<Lookup, Vec<W>>,
+    refuses_tcp: Map<SocketAddr, Instant>,
+}
+
+impl<W> Default for Locator<W> {
+    fn default() -> Self {
+        Self { answers: Map::default(), waiting: Map::default(), refuses_tcp: Map::default() }
+    }
+}
+
+impl<W> Locator<W> {
+    /// The next way to try for a request of `size` bytes.
+    pub fn next(&mut self, wire: &mut Wire, hop: &mut NextHop, size: usize, waiter: W) -> Step {
+        if hop.paths.is_empty() {
+            match &hop.server {
+                None => {}
+                Some(Server::Address(transport, address)) => hop.paths.extend(path(wire, *transport, *address)),
+                Some(Server::Name(lookup)) => match self.answers.get(lookup) {
+                    Some((endpoints, expires)) if wire.now < *expires => {
+                        // An endpoint that is UDP only for want of a choice may be reached by TCP.
+                        let wanted =
+                            |to: &Endpoint| lookup.transport.or(Some(to.transport).filter(|t| t.is_reliable()));
+                        hop.paths.extend(endpoints.iter().rev().filter_map(|to| path(wire, wanted(to), to.address)));
+                    }
+                    _ => return self.wait(wire, lookup, waiter),
+                },
+            }
+            hop.server = None;
+        }
+        let Some(&path) = hop.paths.last() else { return Step::Exhausted };
+        let too_large = path.flow.transport == Transport::Udp && size > wire.settings.udp_max;
+        let refused = || self.refuses_tcp.get(&path.flow.remote).is_some_and(|until| wire.now < *until);
+        hop.switched = too_large && !hop.switched && !refused();
+        if hop.switched {
+            let local = local(wire, Transport::Tcp, path.flow.remote).unwrap_or(path.flow.local);
+            return Step::Send(Flow::new(Transport::Tcp, local, path.flow.remote).into());
+        }
+        hop.paths.pop();
+        Step::Send(path)
+    }
+
+    /// Notes that the transport could not deliver the attempt in progress.
+    pub fn undeliverable(&mut self, wire: &Wire, hop: &NextHop, remote: SocketAddr) {
+        if hop.switched && self.refuses_tcp.get(&remote).is_none_or(|until| *until <= wire.now) {
+            tracing::info!(%remote, "a large request goes by UDP, because the peer takes no TCP connection");
+            make_room(&mut self.refuses_tcp);
+            self.refuses_tcp.insert(remote, wire.now + REFUSAL_MEMORY);
+        }
+    }
+
+    /// Keeps an answer, and gives the requests that waited for it.
+    pub fn resolved(&mut self, wire: &Wire, lookup: Lookup, endpoints: Vec<Endpoint>, ttl: Duration) -> Vec<W> {
+        let waiters = self.waiting.remove(&lookup).unwrap_or_default();
+        let expires = wire.now + ttl.clamp(Duration::from_secs(1), Duration::from_secs(3600));
+        make_room(&mut self.answers);
+        self.answers.insert(lookup, (endpoints, expires));
+        waiters
+    }
+
+    fn wait(&mut self, wire: &mut Wire, lookup: &Lookup, waiter: W) -> Step {
+        if !self.waiting.contains_key(lookup) {
+            if self.waiting.len() >= MAX_LOOKUPS {
+                return Step::Exhausted;
+            }
+            wire.outputs.push_back(Output::Lookup(lookup.clone()));
+        }
+        self.waiting.entry(lookup.clone()).or_default().push(waiter);
+        Step::Wait
+    }
+}
+
+fn make_room<K, V>(cache: &mut Map<K, V>) {
+    if cache.len() >= CACHE_SIZE {
+        cache.clear();
+    }
+}
+
+/// With no transport asked for it is UDP, if we have a socket for that. A connection needs no listener.
+fn path(wire: &Wire, transport: Option<Transport>, remote: SocketAddr) -> Option<Path> {
+    let (udp, tcp) = (local(wire, Transport::Udp, remote), local(wire, Transport::Tcp, remote));
+    let (transport, local) = match (transport, udp) {
+        (Some(Transport::Udp), _) | (None, Some(_)) => (Transport::Udp, udp?),
+        (Some(Transport::Tcp), _) | (None, None) => (Transport::Tcp, tcp.or(udp)?),
+    };
+    Some(Flow::new(transport, local, remote).into())
+}
+
+/// The first listener from which `remote` can be reached; one on loopback reaches only loopback.
+fn local(wire: &Wire, transport: Transport, remote: SocketAddr) -> Option<SocketAddr> {
+    let listeners = wire.settings.listen.iter().filter(|listener| listener.transport == transport);
+    listeners
+        .map(|listener| listener.address)
+        .find(|local| local.is_ipv4() == remote.is_ipv4() && (remote.ip().is_loopback() || !local.ip().is_loopback()))
+}

@@ -93,13 +93,21 @@ impl Content<'_> {
         text.extend([kind, " call"]);
         match (self.name(Field::CallingUserId), &self.listed) {
             (Some(caller), _) => {
-                text.extend(self.group().into_iter().flat_map(|group| [" on ", short_name(group)]));
+                if let Some(group) = self.group() {
+                    text.extend([" on ", short_name(group)]);
+                }
                 text.extend([" from ", caller]);
             }
             (None, Some(callees)) => text.extend([" to ", &names(callees)]),
-            (None, None) => text.extend(self.name(Field::RequestUri).into_iter().flat_map(|target| [" to ", target])),
+            (None, None) => {
+                if let Some(target) = self.name(Field::RequestUri) {
+                    text.extend([" to ", target]);
+                }
+            }
         }
-        text.extend(self.info.is_set(Field::Alert).then_some(", with alert"));
+        if self.info.is_set(Field::Alert) {
+            text += ", with alert";
+        }
         Some(text)
     }
 
@@ -113,7 +121,9 @@ impl Content<'_> {
         for (word, name) in
             [(" of ", self.name(Field::OriginatedBy)), (" on ", group), (" from ", self.name(Field::CallingUserId))]
         {
-            text.extend(name.into_iter().flat_map(|name| [word, name]));
+            if let Some(name) = name {
+                text.extend([word, name]);
+            }
         }
         Some(text)
     }
@@ -140,8 +150,12 @@ impl Content<'_> {
                 .users
                 .as_ref()
                 .filter(|_| document.groups.is_some() || document.action == RegroupAction::Remove);
-            text.extend(told.map(|users| format!(", for {}", names(users))));
-            text.extend(self.name(Field::CallingUserId).map(|user| format!(", asked by {user}")));
+            if let Some(users) = told {
+                text.extend([", for ", &names(users)]);
+            }
+            if let Some(user) = self.name(Field::CallingUserId) {
+                text.extend([", asked by ", user]);
+            }
         }
         Some(text)
     }

@@ -151,7 +151,9 @@ fn check(out: &mut impl Write, file: &Path) -> Result<(), Failure> {
         count(directory.aliases.len(), "functional alias", "functional aliases"),
     ];
     writeln!(out, "{}: fine, with {}", file.display(), contents.join(", "))?;
-    config.notes().try_for_each(|note| writeln!(out, "note: {note}"))?;
+    for note in config.notes() {
+        writeln!(out, "note: {note}")?;
+    }
     Ok(())
 }
 

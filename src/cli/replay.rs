@@ -3,7 +3,7 @@
 use super::trace::{conclude, secrets};
 use super::{Failure, load};
 use crate::capture::{Replay, Source, Verdict, count};
-use crate::config::Catalogue;
+use crate::config::LayeredConfig;
 use crate::runtime::store::{Sqlite, Store};
 use crate::service::record::Record;
 use crate::sip::flow::DEFAULT_PORT;
@@ -49,9 +49,9 @@ pub(super) fn run(out: &mut impl Write, arguments: &Arguments) -> Result<(), Fai
         None => format!("no request is for {}; check --config, or give the address with --server", config.psi[0]),
     };
     let state = arguments.state.as_deref().map(read_state).transpose()?;
-    let catalogue = Catalogue::restore(config, state.as_deref().unwrap_or_default());
+    let layered = LayeredConfig::restore(config, state.as_deref().unwrap_or_default());
     let replay = Replay {
-        config: catalogue.map_err(|error| Failure::CouldNotRun(error.to_string()))?.build(None).0,
+        config: layered.map_err(|error| Failure::CouldNotRun(error.to_string()))?.build(None).0,
         addresses: arguments.server.clone(),
         state,
         explains: arguments.explain,

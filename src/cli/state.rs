@@ -1,7 +1,7 @@
 //! `mcptt state`
 
 use super::Failure;
-use crate::config::{Catalogue, Config, State};
+use crate::config::{Config, LayeredConfig, State};
 use crate::runtime::store::{Candidate, Postgres, Sqlite, Store, StoreError, archive};
 use crate::service::core::Core;
 use crate::service::record::{Record, RestoreError};
@@ -95,7 +95,7 @@ fn import(file: &Path, config: &Config, replace: bool) -> Result<usize, Failure>
 
 /// Whether a server could start on these records.
 fn check(config: &Config, records: &[Record]) -> Result<(), RestoreError> {
-    Catalogue::restore(config.clone(), records)?;
+    LayeredConfig::restore(config.clone(), records)?;
     Core::new(config.clone(), [0; 32], Instant::now(), SystemTime::now()).restore(records.iter().cloned()).map(drop)
 }
 

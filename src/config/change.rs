@@ -2,9 +2,9 @@
 //!
 //! Its entry is turned into TOML and read like that of a file, so both have the same keys and checks.
 
-use super::advise;
-use super::parts::{Part, Tables};
 use super::problem::Origin;
+use super::syntax::advise;
+use super::tables::{Fragment, Tables};
 use crate::body::identity::McpttId;
 use crate::service::audit::Moment;
 use crate::service::record::{Record, RestoreError};
@@ -82,7 +82,7 @@ pub(crate) struct Stored {
 #[derive(Debug)]
 pub(crate) struct Change {
     pub stored: Stored,
-    pub(super) part: Part,
+    pub(super) fragment: Fragment,
 }
 
 impl Change {
@@ -98,7 +98,7 @@ impl Change {
             }
             (_, Some(_)) => return Err("an entry is a JSON object".into()),
         };
-        Ok(Self { stored, part: Part { origin: Origin::default(), tables, may_dangle: false } })
+        Ok(Self { stored, fragment: Fragment { origin: Origin::default(), tables, allows_unknown_ids: false } })
     }
 
     /// `None` is for a record of another kind.

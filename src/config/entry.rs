@@ -3,8 +3,8 @@
 use super::change::Kind;
 use super::entries::{AliasEntry, UserEntry};
 use super::groups::GroupEntry;
-use super::parts::Tables;
 use super::profiles::ProfileEntry;
+use super::tables::Tables;
 
 /// An entry of any table.
 #[derive(Debug, Clone, Copy)]

@@ -1,6 +1,6 @@
 //! The `[floor]` section.
 
-use super::problem::{Origin, Problems, Remark};
+use super::problem::{Diagnostic, Origin, Problems};
 use super::values::{Count, Time, TimeOrNever, replace};
 use crate::media::floor::Settings;
 use serde::Deserialize;
@@ -91,7 +91,7 @@ pub(super) struct Overrides {
 }
 
 impl Overrides {
-    pub fn apply(self, floor: &mut Floor, origin: &Origin) -> Result<(), Remark> {
+    pub fn apply(self, floor: &mut Floor, origin: &Origin) -> Result<(), Diagnostic> {
         // The document's values are checked alone, for those of the main file have other lines.
         let (mut alone, mut problems) = (Floor::default(), Problems::default());
         for floor in [&mut alone, &mut *floor] {
@@ -107,6 +107,6 @@ impl Overrides {
         replace(&mut floor.c7, self.c7);
         replace(&mut floor.c20, self.c20);
         alone.check(&mut problems);
-        problems.into_sorted().pop().map_or(Ok(()), |problem| Err(origin.remark(problem.offset, problem.message)))
+        problems.into_sorted().pop().map_or(Ok(()), |problem| Err(origin.diagnostic(problem.offset, problem.message)))
     }
 }

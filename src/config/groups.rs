@@ -1,7 +1,7 @@
 //! The `[[group]]` entries.
 
-use super::entries::{List, References, Table};
-use super::values::{Count, Label, Time, TimeOrNever};
+use super::references::{List, References, Table};
+use super::values::{Count, Label, Time, TimeOrNever, ringing_time};
 use crate::body::identity::{GroupId, McpttId};
 use crate::directory::{Group, GroupKind, RequiredAction};
 use crate::support::Set;
@@ -97,7 +97,7 @@ impl GroupEntry {
             required_timeout: self
                 .required_timeout
                 .as_ref()
-                .map_or(default.required_timeout, |time| super::ringing_time(time, references.problems)),
+                .map_or(default.required_timeout, |time| ringing_time(time, references.problems)),
             required_action: self.required_action.unwrap_or(default.required_action),
             max_duration: self.max_duration.as_ref().map(|time| time.0),
             emergency_calls: self.emergency_calls.unwrap_or(default.emergency_calls),

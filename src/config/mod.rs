@@ -1,21 +1,25 @@
 //! The configuration file: reading it, checking it, and what the rest of the program takes from it.
 
-mod catalogue;
+mod builder;
 mod change;
 mod database;
 mod documents;
 mod entries;
 mod entry;
+mod files;
 mod floor;
 mod groups;
+mod layered;
 mod operations;
-mod parts;
 mod problem;
 mod profiles;
+mod references;
 mod sections;
 mod settings;
 mod slices;
 mod state;
+mod syntax;
+mod tables;
 mod text;
 mod values;
 
@@ -23,11 +27,11 @@ pub(crate) use database::Database;
 pub use problem::ConfigError;
 pub(crate) use state::State;
 
-pub(crate) use catalogue::{Catalogue, Fault};
 pub(crate) use change::{Change, Key, Kind, Stored};
 pub(crate) use floor::Floor;
-pub(crate) use operations::{Audit, Fixed, Hep, Pcap};
-pub(crate) use problem::Flaw;
+pub(crate) use layered::{ChangeProblem, LayeredConfig};
+pub(crate) use operations::{Audit, Hep, Pcap, StartupSettings};
+pub(crate) use problem::ProblemKind;
 pub(crate) use sections::Limits;
 
 use crate::body::identity::{McpttId, PublicId};
@@ -36,17 +40,17 @@ use crate::directory::{Directory, Partner};
 use crate::sip::BodyLimits;
 use crate::sip::flow::Endpoint;
 use entries::{AliasEntry, UserEntry};
+use files::LoadedFiles;
 use groups::GroupEntry;
-use parts::{Part, Reading, Tables};
-use problem::{Origin, Problems, Remark};
+use problem::{Diagnostic, Origin, Problems};
 use serde::Deserialize;
-use slices::Sliced;
-use std::net::IpAddr;
+use slices::SplitFile;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
+use tables::{Fragment, Tables};
 use toml::Spanned;
-use values::Time;
+use values::ringing_time;
 
 const LAB: &str = include_str!("lab.toml");
 const LAB_SECRET: &str = "lab-only-secret-never-deploy-this-0123456789";
@@ -85,8 +89,8 @@ pub struct Config {
     /// What a reload reads, if it came from a file.
     pub(crate) file: Option<PathBuf>,
     /// What the directory was built from.
-    parts: Arc<Vec<Part>>,
-    remarks: Arc<Vec<Remark>>,
+    fragments: Arc<Vec<Fragment>>,
+    file_notes: Arc<Vec<Diagnostic>>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -101,7 +105,7 @@ struct File {
     pcap: Option<Pcap>,
     hep: Option<Hep>,
     #[serde(default)]
-    directory: parts::Section,
+    directory: files::Section,
     #[serde(default)]
     media: sections::Media,
     #[serde(default)]
@@ -135,7 +139,7 @@ impl Config {
 
     /// Checks the text of a configuration. `file` is named in errors, and paths are relative to it.
     pub fn parse(text: &str, file: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        let Sliced { rest, origin, slices } = Sliced::<File>::read(file.as_ref(), text)?;
+        let SplitFile { rest, origin, slices } = SplitFile::<File>::read(file.as_ref(), text)?;
         rest.build(origin, slices)
     }
 
@@ -161,27 +165,16 @@ impl Config {
             (self.core.trusted.is_empty(), "core.trusted is empty, so every request will be refused"),
         ];
         let general = notes.into_iter().filter_map(|(applies, note)| applies.then_some(note.into()));
-        general.chain(self.remarks.iter().map(Remark::to_string))
+        general.chain(self.file_notes.iter().map(Diagnostic::to_string))
     }
 
     pub(crate) fn body_limits(&self) -> BodyLimits {
         BodyLimits { parts: self.limits.body_parts.0, depth: self.limits.body_depth.0 }
     }
-
-    /// Whether a source is the core or a partner. Any other gets little of our resources.
-    pub(crate) fn knows(&self, source: IpAddr) -> bool {
-        self.trusts(source)
-            || self.directory.partners.iter().filter_map(|partner| partner.address).any(|at| at.address.ip() == source)
-    }
-
-    /// Whether a source is the core, whose asserted identities are believed.
-    pub(crate) fn trusts(&self, source: IpAddr) -> bool {
-        self.core.trusted.iter().any(|network| network.0.contains(&source))
-    }
 }
 
 impl File {
-    fn build(mut self, origin: Origin, slices: Vec<Part>) -> Result<Config, ConfigError> {
+    fn build(mut self, origin: Origin, slices: Vec<Fragment>) -> Result<Config, ConfigError> {
         let (folder, mut problems) = (&origin.file.parent().unwrap_or(Path::new("")).to_owned(), Problems::default());
         self.check(&mut problems);
         let keys = self.keys(folder, &mut problems);
@@ -198,12 +191,12 @@ impl File {
             group: self.group,
             functional_alias: self.functional_alias,
         };
-        let main = Part { origin, tables, may_dangle: false };
-        let mut reading =
-            Reading::new(main, slices, &self.directory, (&mut self.service, &mut self.floor), &mut problems);
-        let directory = Arc::new(reading.build(self.partner.iter().map(partner).collect(), problems));
-        if !reading.errors.is_empty() {
-            return Err(ConfigError::new(reading.errors));
+        let main = Fragment { origin, tables, allows_unknown_ids: false };
+        let mut loaded =
+            LoadedFiles::new(main, slices, &self.directory, (&mut self.service, &mut self.floor), &mut problems);
+        let directory = Arc::new(loaded.build(self.partner.iter().map(partner).collect(), problems));
+        if !loaded.errors.is_empty() {
+            return Err(ConfigError::new(loaded.errors));
         }
         let Self { server, core, media, floor, dns, service, timers, limits, admin, audit, pcap, hep, .. } = self;
         let psi = server.psi.into_inner();
@@ -231,8 +224,8 @@ impl File {
             pcap: pcap.map(|pcap| Pcap { file: folder.join(&pcap.file), ..pcap }),
             hep,
             file: None,
-            parts: Arc::new(reading.parts),
-            remarks: Arc::new(reading.notes),
+            fragments: Arc::new(loaded.fragments),
+            file_notes: Arc::new(loaded.notes),
         })
     }
 
@@ -307,38 +300,5 @@ impl File {
             }
         }
         keys
-    }
-}
-
-/// The transaction layer cancels any INVITE that has rung for six minutes.
-fn ringing_time(time: &Spanned<Time>, problems: &mut Problems) -> Duration {
-    if time.get_ref().0 > Duration::from_secs(300) {
-        problems.at(time, "a call cannot ring this long; write \"5m\" or less");
-    }
-    time.get_ref().0
-}
-
-/// Turns the parser's words for an unknown or a missing key, or a value of the wrong type, into advice.
-fn advise(message: &str) -> String {
-    if let Some((found, wanted)) =
-        message.strip_prefix("invalid type: ").and_then(|rest| rest.rsplit_once(", expected "))
-    {
-        let wanted = match wanted {
-            "i64" | "u32" => "a whole number, without quotes",
-            "a boolean" => "true or false, without quotes",
-            "a string" => "the value in quotes (a time with its unit, as \"20s\")",
-            "a sequence" => "a list in square brackets",
-            other => other,
-        };
-        return format!("found {found}; write {wanted}");
-    }
-    let mut names = message.split('`').skip(1).step_by(2);
-    match (message.split(" `").next(), names.next()) {
-        (Some("missing field"), Some(key)) => format!("`{key}` is missing here; add it (see docs/configuration.md)"),
-        (Some("unknown field"), Some(key)) => match names.clone().min_by_key(|name| strsim::levenshtein(name, key)) {
-            Some(name) if strsim::levenshtein(name, key) <= 3 => format!("unknown key `{key}`; did you mean `{name}`?"),
-            _ => format!("unknown key `{key}`; the keys here are {}", names.collect::<Vec<_>>().join(", ")),
-        },
-        _ => message.into(),
     }
 }

@@ -104,9 +104,9 @@ pub(crate) struct Hep {
 
 /// The settings that are read once, as the server starts, each with its name.
 #[derive(Debug)]
-pub(crate) struct Fixed(Vec<(&'static str, String)>);
+pub(crate) struct StartupSettings(Vec<(&'static str, String)>);
 
-impl Fixed {
+impl StartupSettings {
     pub fn of(config: &Config) -> Self {
         let timers = &config.timers;
         let settings: [(_, &dyn std::fmt::Debug); _] = [

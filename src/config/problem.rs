@@ -11,12 +11,12 @@ const MAX_LISTED: usize = 100;
 /// Why a configuration cannot be used. It prints one line for each problem: file, line and the fix.
 #[derive(Debug)]
 pub struct ConfigError {
-    problems: Vec<Remark>,
+    problems: Vec<Diagnostic>,
     unlisted: usize,
 }
 
 impl ConfigError {
-    pub(super) fn new(mut problems: Vec<Remark>) -> Self {
+    pub(super) fn new(mut problems: Vec<Diagnostic>) -> Self {
         let unlisted = problems.len().saturating_sub(MAX_LISTED);
         problems.truncate(MAX_LISTED);
         Self { problems, unlisted }
@@ -28,8 +28,8 @@ impl ConfigError {
     }
 }
 
-impl From<Remark> for ConfigError {
-    fn from(problem: Remark) -> Self {
+impl From<Diagnostic> for ConfigError {
+    fn from(problem: Diagnostic) -> Self {
         Self::new(vec![problem])
     }
 }
@@ -50,19 +50,19 @@ impl std::error::Error for ConfigError {}
 
 /// Something that is said of a place in a file.
 #[derive(Debug, Clone)]
-pub(super) struct Remark {
+pub(super) struct Diagnostic {
     pub file: PathBuf,
     pub line: Option<usize>,
     pub message: String,
 }
 
-impl Remark {
+impl Diagnostic {
     pub fn new(file: &Path, line: impl Into<Option<usize>>, message: impl Into<String>) -> Self {
         Self { file: file.into(), line: line.into(), message: message.into() }
     }
 }
 
-impl fmt::Display for Remark {
+impl fmt::Display for Diagnostic {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let line = self.line.map(|line| format!(":{line}")).unwrap_or_default();
         let text = format!("{}{line}: {}", self.file.display(), self.message);
@@ -100,43 +100,43 @@ impl Origin {
         self.lines[..self.lines.partition_point(|(start, _)| *start <= offset)].last().map(|(_, line)| *line)
     }
 
-    pub fn remark(&self, offset: usize, message: impl Into<String>) -> Remark {
-        Remark::new(&self.file, self.line(offset), message)
+    pub fn diagnostic(&self, offset: usize, message: impl Into<String>) -> Diagnostic {
+        Diagnostic::new(&self.file, self.line(offset), message)
     }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Flaw {
+pub(crate) enum ProblemKind {
     Invalid,
     /// An ID or an alias is already in use.
     Duplicate,
     /// It refers to an ID that nothing defines.
-    Dangling,
+    UnknownId,
 }
 
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Problem {
-    pub part: usize,
+    pub fragment: usize,
     pub offset: usize,
     pub message: String,
-    pub flaw: Flaw,
+    pub kind: ProblemKind,
 }
 
 /// Collects problems, so that one run reports them all.
 #[derive(Debug, Default)]
 pub(super) struct Problems {
-    /// The number of the part that is being read. The main file is 0.
-    pub part: usize,
+    /// The number of the fragment that is being read. The main file is 0.
+    pub fragment: usize,
     found: Vec<Problem>,
 }
 
 impl Problems {
-    pub fn add(&mut self, flaw: Flaw, span: Range<usize>, message: impl Into<String>) {
-        self.found.push(Problem { part: self.part, offset: span.start, message: message.into(), flaw });
+    pub fn add(&mut self, kind: ProblemKind, span: Range<usize>, message: impl Into<String>) {
+        self.found.push(Problem { fragment: self.fragment, offset: span.start, message: message.into(), kind });
     }
 
     pub fn at<T>(&mut self, value: &Spanned<T>, message: impl Into<String>) {
-        self.add(Flaw::Invalid, value.span(), message);
+        self.add(ProblemKind::Invalid, value.span(), message);
     }
 
     /// In the order of the text, each once.

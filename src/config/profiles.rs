@@ -1,8 +1,8 @@
 //! The `[profile.NAME]` tables, and how one extends another.
 
-use super::entries::{List, References, Table};
-use super::problem::{Flaw, Problems};
-use super::values::{Count, Label, Time};
+use super::problem::{ProblemKind, Problems};
+use super::references::{List, References, Table};
+use super::values::{Count, Label, Time, ringing_time};
 use crate::body::identity::{AliasId, GroupId, McpttId};
 use crate::directory::{AliasLimits, ClientType, Condition, ForwardingPolicy, Profile, Right, Target};
 use serde::{Deserialize, Serialize};
@@ -13,7 +13,7 @@ use toml::Spanned;
 
 pub(super) type ProfileEntries = BTreeMap<Spanned<String>, ProfileEntry>;
 
-/// Each entry by its name, with the number of its part.
+/// Each entry by its name, with the number of its fragment.
 type Named<'a> = BTreeMap<&'a str, (usize, &'a ProfileEntry)>;
 
 /// More than any hierarchy of roles has.
@@ -76,19 +76,19 @@ pub(super) fn build<'a>(
     references: &mut References<'_>,
 ) -> BTreeMap<&'a str, Arc<Profile>> {
     let mut named = Named::new();
-    for (part, (name, entry)) in entries {
-        references.problems.part = *part;
-        if named.insert(name.get_ref(), (*part, entry)).is_some() {
+    for (fragment, (name, entry)) in entries {
+        references.problems.fragment = *fragment;
+        if named.insert(name.get_ref(), (*fragment, entry)).is_some() {
             let message =
                 format!("another file already has the profile {:?}; remove one, or rename it", name.get_ref());
-            references.problems.add(Flaw::Duplicate, name.span(), message);
+            references.problems.add(ProblemKind::Duplicate, name.span(), message);
         }
     }
     let mut profiles = BTreeMap::new();
     for (name, entry) in &named {
         let mut profile = Profile { index: entry.1.index.map(|index| index.0 as u32), ..Profile::default() };
-        for (part, ancestor) in lineage(*entry, &named, references.problems).into_iter().rev() {
-            references.problems.part = part;
+        for (fragment, ancestor) in lineage(*entry, &named, references.problems).into_iter().rev() {
+            references.problems.fragment = fragment;
             ancestor.apply(&mut profile, references);
         }
         profiles.insert(*name, Arc::new(profile));
@@ -115,8 +115,8 @@ fn lineage<'a>(
     problems: &mut Problems,
 ) -> Vec<(usize, &'a ProfileEntry)> {
     let mut lineage = vec![first];
-    while let Some((part, ProfileEntry { extends: Some(name), .. })) = lineage.last().copied() {
-        problems.part = part;
+    while let Some((fragment, ProfileEntry { extends: Some(name), .. })) = lineage.last().copied() {
+        problems.fragment = fragment;
         let Some(parent) = find(entries, name, problems) else { break };
         if lineage.iter().any(|(_, known)| std::ptr::eq(*known, parent.1)) {
             problems.at(name, "profiles extend one another in a circle; remove one `extends`");
@@ -189,7 +189,7 @@ impl ForwardingEntry {
         replace(&mut policy.allowed_targets, &self.allowed_targets, Table::User, references);
         replace(&mut policy.allowed_aliases, &self.allowed_aliases, Table::FunctionalAlias, references);
         if let Some(timeout) = &self.no_answer_timeout {
-            policy.no_answer_timeout = super::ringing_time(timeout, references.problems);
+            policy.no_answer_timeout = ringing_time(timeout, references.problems);
         }
     }
 }

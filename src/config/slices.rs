@@ -1,8 +1,9 @@
 //! Reads a large TOML file a slice at a time. The parser takes many times the size of its
 //! input, which for a directory of 100,000 users is more than the server needs to serve them.
 
-use super::parts::{Part, Tables, parse};
-use super::problem::{Origin, Remark};
+use super::problem::{Diagnostic, Origin};
+use super::syntax::parse;
+use super::tables::{Fragment, Tables};
 use crate::support::Set;
 use serde::de::DeserializeOwned;
 use std::ops::Range;
@@ -11,26 +12,26 @@ use std::path::Path;
 const SLICE_BYTES: usize = 256 << 10;
 
 /// A file, less the slices of `[[user]]` and `[[group]]` entries that were read on their own.
-pub(super) struct Sliced<T> {
+pub(super) struct SplitFile<T> {
     pub rest: T,
     pub origin: Origin,
-    pub slices: Vec<Part>,
+    pub slices: Vec<Fragment>,
 }
 
-impl<T: DeserializeOwned> Sliced<T> {
+impl<T: DeserializeOwned> SplitFile<T> {
     /// Whatever cannot be read in slices is read whole, so that an error is told as in any other file.
-    pub fn read(file: &Path, text: &str) -> Result<Self, Remark> {
+    pub fn read(file: &Path, text: &str) -> Result<Self, Diagnostic> {
         let sliced = Some(slices(text)).filter(|slices| !slices.is_empty());
         sliced.and_then(|slices| Self::cut(file, text, &slices).ok()).map_or_else(|| Self::whole(file, text), Ok)
     }
 
-    fn whole(file: &Path, text: &str) -> Result<Self, Remark> {
+    fn whole(file: &Path, text: &str) -> Result<Self, Diagnostic> {
         let mut origin = Origin::new(file);
         origin.add_lines(0, 1, text);
         Ok(Self { rest: parse(text, &origin)?, origin, slices: Vec::new() })
     }
 
-    fn cut(file: &Path, text: &str, ranges: &[Range<usize>]) -> Result<Self, Remark> {
+    fn cut(file: &Path, text: &str, ranges: &[Range<usize>]) -> Result<Self, Diagnostic> {
         let (mut rest, mut origin, mut slices) = (String::new(), Origin::new(file), Vec::new());
         let (mut done, mut line, mut ids) = (0, 1, Set::default());
         for range in ranges {
@@ -41,7 +42,7 @@ impl<T: DeserializeOwned> Sliced<T> {
             let mut tables: Tables = parse(slice, &origin)?;
             tables.compact(&mut ids);
             origin.lines.shrink_to_fit();
-            slices.push(Part { origin, tables, may_dangle: false });
+            slices.push(Fragment { origin, tables, allows_unknown_ids: false });
         }
         origin.add_lines(rest.len(), line, &text[done..]);
         rest.push_str(&text[done..]);
@@ -65,12 +66,15 @@ fn slices(text: &str) -> Vec<Range<usize>> {
         if leaves_entries && heading.trim_start_matches(['[', ' ', '\t', '"', '\'']).starts_with("group") {
             return Vec::new();
         }
-        let ended = start.take_if(|start| leaves_entries || (begins_entry && at - *start >= SLICE_BYTES));
-        slices.extend(ended.map(|start| start..at));
+        if let Some(start) = start.take_if(|start| leaves_entries || (begins_entry && at - *start >= SLICE_BYTES)) {
+            slices.push(start..at);
+        }
         start = start.or(begins_entry.then_some(at));
         at += line.len();
     }
-    slices.extend(start.map(|start| start..at));
+    if let Some(start) = start {
+        slices.push(start..at);
+    }
     slices
 }
 
@@ -91,7 +95,7 @@ mod tests {
         let apart = apart.replacen("[[group]]", "[[ group ]]", 1);
         for (text, is_sliced) in [(text.clone(), true), (apart, false), (text + "alias = '''\n[[user]]'''", false)] {
             let config = Config::parse(&text, "large.toml").unwrap();
-            assert_eq!(config.parts.len() > 4, is_sliced);
+            assert_eq!(config.fragments.len() > 4, is_sliced);
             assert_eq!(config.directory.users.len(), Config::lab().directory.users.len() + 20_000);
             assert_eq!(config.directory.groups["sip:g@h"].floor_priorities.as_ref().unwrap()["sip:7@h"], 9);
             assert_eq!(config.limits.regroups.0, 3);

@@ -30,7 +30,13 @@ impl State {
             _ if !is_url && !text.is_empty() => Ok(Self::Sqlite(folder.join(text))),
             _ => Err("write the path of an SQLite file, such as \"state.db\", or a postgres:// URL"),
         };
-        state.inspect_err(|advice| problems.at(value, *advice)).unwrap_or(Self::Memory)
+        match state {
+            Ok(state) => state,
+            Err(advice) => {
+                problems.at(value, advice);
+                Self::Memory
+            }
+        }
     }
 }
 

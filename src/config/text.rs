@@ -1,6 +1,6 @@
 //! Reads a text file as people save it.
 
-use super::problem::{Remark, line_at};
+use super::problem::{Diagnostic, line_at};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use std::io::Read;
 use std::path::Path;
@@ -9,23 +9,23 @@ use std::path::Path;
 const MAX_BYTES: u64 = 256 << 20;
 
 /// UTF-8, UTF-16, or what an XML declaration names. Any other encoding would be a guess, and is refused.
-pub(super) fn read(file: &Path) -> Result<String, Remark> {
+pub(super) fn read(file: &Path) -> Result<String, Diagnostic> {
     let mut bytes = Vec::new();
     std::fs::File::open(file)
         .and_then(|opened| opened.take(MAX_BYTES + 1).read_to_end(&mut bytes))
-        .map_err(|error| Remark::new(file, None, format!("cannot read it: {error}")))?;
+        .map_err(|error| Diagnostic::new(file, None, format!("cannot read it: {error}")))?;
     if bytes.len() as u64 > MAX_BYTES {
-        return Err(Remark::new(file, None, "it is larger than 256 MiB; split it"));
+        return Err(Diagnostic::new(file, None, "it is larger than 256 MiB; split it"));
     }
     let (encoding, mark) = match Encoding::for_bom(&bytes) {
         Some(marked) => marked,
-        None => (unmarked(&bytes).map_err(|message| Remark::new(file, 1, message))?, 0),
+        None => (unmarked(&bytes).map_err(|message| Diagnostic::new(file, 1, message))?, 0),
     };
     let (text, damaged) = encoding.decode_without_bom_handling(&bytes[mark..]);
     match text.find(|c| c == '\0' || (damaged && c == char::REPLACEMENT_CHARACTER)) {
         Some(at) => {
             let message = format!("this is not {} text; save the file as UTF-8", encoding.name());
-            Err(Remark::new(file, line_at(text.as_bytes(), at), message))
+            Err(Diagnostic::new(file, line_at(text.as_bytes(), at), message))
         }
         None => Ok(text.into_owned()),
     }

@@ -1,5 +1,6 @@
 //! Values that are written as strings. Each error says how to write it.
 
+use super::problem::Problems;
 use crate::sip::flow::Endpoint;
 use crate::sip::{Uri, ip_literal};
 use ipnet::IpNet;
@@ -8,6 +9,7 @@ use std::fmt;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::time::Duration;
+use toml::Spanned;
 
 macro_rules! string_value {
     ($(#[$doc:meta])* $name:ident($inner:ty), $advice:literal, $read:expr) => {
@@ -158,4 +160,12 @@ pub(super) fn replace<T>(setting: &mut T, given: Option<T>) {
     if let Some(given) = given {
         *setting = given;
     }
+}
+
+/// The transaction layer cancels any INVITE that has rung for six minutes.
+pub(super) fn ringing_time(time: &Spanned<Time>, problems: &mut Problems) -> Duration {
+    if time.get_ref().0 > Duration::from_secs(300) {
+        problems.at(time, "a call cannot ring this long; write \"5m\" or less");
+    }
+    time.get_ref().0
 }

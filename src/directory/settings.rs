@@ -72,8 +72,13 @@ pub(crate) struct Limits {
 impl Settings {
     /// Whether a source is the core or a partner. Any other gets little of our resources.
     pub fn knows(&self, source: IpAddr) -> bool {
-        self.trusts(source)
-            || self.directory.partners.iter().filter_map(|partner| partner.address).any(|at| at.address.ip() == source)
+        self.known_sources().any(|network| network.contains(&source))
+    }
+
+    /// The networks of the core, and the address of each partner.
+    pub fn known_sources(&self) -> impl Iterator<Item = IpNet> {
+        let partners = self.directory.partners.iter().filter_map(|partner| partner.address);
+        self.core.trusted.iter().copied().chain(partners.map(|at| at.address.ip().into()))
     }
 
     /// Whether a source is the core, whose asserted identities are believed.

@@ -101,10 +101,10 @@ impl Provisioner {
 
     /// What is replaced is freed here, and not on the core's thread.
     fn change_role(&self, Restored { edition, core, .. }: Restored, writer: Option<Writer>) -> Result<(), Refusal> {
-        let config = Arc::new(edition.config.clone());
+        let settings = (&edition.config).into();
         let _old_edition = self.edition.send_replace(Arc::new(edition));
         let _old_core = self.link.ask(move |driver| {
-            driver.network.reconfigure(config);
+            driver.network.reconfigure(settings);
             driver.replace(core, writer)
         })?;
         Ok(())

@@ -11,6 +11,7 @@ mod provision;
 mod refusal;
 mod relay;
 mod restore;
+mod settings;
 mod spool;
 pub(crate) mod store;
 mod tap;
@@ -18,7 +19,7 @@ mod transport;
 
 pub(crate) use tap::PcapWriter;
 
-use crate::config::{Config, Fixed, Key};
+use crate::config::{Config, Key, StartupSettings};
 use crate::runtime::audit::{Recorder, Trail};
 use crate::runtime::spool::Tallies;
 use crate::runtime::store::Writer;
@@ -54,7 +55,7 @@ const FAREWELL_TIME: Duration = Duration::from_secs(1);
 #[derive(Debug)]
 pub struct Server {
     edition: Edition,
-    fixed: Fixed,
+    fixed: StartupSettings,
     /// The changes that ran out while the server was down.
     expired: Vec<Key>,
     core: Core,
@@ -111,7 +112,7 @@ impl Server {
     }
 
     fn prepare(mut config: Config) -> Result<Self, ServeError> {
-        let fixed = Fixed::of(&config);
+        let fixed = StartupSettings::of(&config);
         let what = format!("cannot use {}", config.state);
         let mut opened = Opened::new(&config).map_err(|cause| ServeError::new(&what, cause))?;
         let bind = |endpoint: &Endpoint| {
@@ -188,8 +189,8 @@ impl Server {
         hurry: impl Future<Output = ()>,
     ) -> Result<(), ServeError> {
         let Self { edition, fixed, counters, trail: (trail, recorder), tap: (tap, tap_threads), .. } = self;
-        let network = Network::start(self.sockets, Arc::new(edition.config.clone()), self.resolver)
-            .map_err(ServeError::system)?;
+        let network =
+            Network::start(self.sockets, (&edition.config).into(), self.resolver).map_err(ServeError::system)?;
         let ((link, jobs), (edition, editions)) = (Link::new(), watch::channel(Arc::new(edition)));
         let mut driver = Driver::new(self.core, network, self.media, self.writer, jobs);
         (driver.trail, driver.tap) = (trail.clone(), tap);

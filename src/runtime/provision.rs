@@ -7,7 +7,7 @@ use super::Counters;
 use super::link::Link;
 use super::refusal::Refusal;
 use super::tap::{Tap, TapThreads};
-use crate::config::{Catalogue, Change, Config, Fault, Fixed, Flaw, Key};
+use crate::config::{Change, ChangeProblem, Config, Key, LayeredConfig, ProblemKind, StartupSettings};
 use crate::runtime::audit::Trail;
 use crate::service::audit::{AuditRecord, Moment, Subject};
 use crate::support::Set;
@@ -22,14 +22,14 @@ const MAX_LISTED: usize = 20;
 /// One state of the configuration.
 #[derive(Debug)]
 pub(super) struct Edition {
-    pub catalogue: Catalogue,
+    pub catalogue: LayeredConfig,
     /// What results from it, and is in force.
     pub config: Config,
-    faults: Vec<Fault>,
+    faults: Vec<ChangeProblem>,
 }
 
 impl Edition {
-    pub fn new(catalogue: Catalogue, latest: Option<&Key>) -> Self {
+    pub fn new(catalogue: LayeredConfig, latest: Option<&Key>) -> Self {
         let (config, faults) = catalogue.build(latest);
         Self { catalogue, config, faults }
     }
@@ -37,7 +37,7 @@ impl Edition {
     /// The files are sound by themselves. Where they no longer fit a change, the server goes on
     /// with what can be made of it, for only a running server can be told to drop the change.
     pub fn warnings(&self) -> impl Iterator<Item = String> {
-        self.faults.iter().take(MAX_LISTED).map(Fault::to_string)
+        self.faults.iter().take(MAX_LISTED).map(ChangeProblem::to_string)
     }
 }
 
@@ -66,7 +66,7 @@ pub(super) struct Provisioner {
     pub trail: Trail,
     pub counters: Arc<Counters>,
     pub edition: watch::Sender<Arc<Edition>>,
-    pub fixed: Fixed,
+    pub fixed: StartupSettings,
     pub tap: TapThreads,
 }
 
@@ -141,7 +141,7 @@ impl Provisioner {
             old.config.file.as_ref().ok_or_else(|| Refusal::conflict("the server was not started from a file"))?;
         let mut base = Config::load(file).map_err(Refusal::invalid)?;
         let ignored = self.fixed.impose(&mut base, &old.config);
-        let new = Edition::new(Catalogue { base, changes: old.catalogue.changes.clone() }, None);
+        let new = Edition::new(LayeredConfig { base, changes: old.catalogue.changes.clone() }, None);
         self.check_regroups(&new)?;
         if (&new.config.pcap, &new.config.hep) != (&old.config.pcap, &old.config.hep) {
             let (tap, threads) = Tap::start(&new.config, &self.counters).map_err(Refusal::invalid)?;
@@ -176,7 +176,7 @@ impl Provisioner {
     fn install(&self, new: Edition) -> Result<(), Refusal> {
         let config = new.config.clone();
         self.link.ask(|driver| {
-            driver.network.reconfigure(Arc::new(config.clone()));
+            driver.network.reconfigure((&config).into());
             driver.core.reconfigure(Instant::now(), config);
         })?;
         // Freeing a large directory takes long, so the last reference to the old one is let go here.
@@ -190,15 +190,15 @@ impl Provisioner {
 
 /// A change may leave others naming an ID that is gone, as one that runs out would. It may break nothing else.
 fn judge(old: &Edition, new: &Edition, key: &Key) -> Result<(), Refusal> {
-    let known: Set<String> = old.faults.iter().map(Fault::to_string).collect();
-    let (own, others): (Vec<&Fault>, Vec<&Fault>) =
+    let known: Set<String> = old.faults.iter().map(ChangeProblem::to_string).collect();
+    let (own, others): (Vec<&ChangeProblem>, Vec<&ChangeProblem>) =
         new.faults.iter().partition(|fault| fault.key.as_ref() == Some(key));
     if !own.is_empty() {
         let message = own.iter().take(MAX_LISTED).map(|fault| &*fault.message).collect::<Vec<_>>().join("\n");
-        let is_clash = own.iter().any(|fault| fault.flaw == Flaw::Duplicate);
+        let is_clash = own.iter().any(|fault| fault.kind == ProblemKind::Duplicate);
         return Err(if is_clash { Refusal::conflict(message) } else { Refusal::invalid(message) });
     }
-    match others.into_iter().find(|fault| fault.flaw != Flaw::Dangling && !known.contains(&fault.to_string())) {
+    match others.into_iter().find(|fault| fault.kind != ProblemKind::UnknownId && !known.contains(&fault.to_string())) {
         Some(fault) => Err(Refusal::conflict(format_args!("it would break {fault}"))),
         None => Ok(()),
     }

@@ -2,7 +2,7 @@
 
 use super::failover::Failover;
 use super::provision::Edition;
-use crate::config::{Catalogue, Config, Key, State};
+use crate::config::{Config, Key, LayeredConfig, State};
 use crate::runtime::store::{Candidate, Look, Sqlite, Store, StoreError};
 use crate::service::core::Core;
 use crate::service::record::{Record, RestoreError};
@@ -74,7 +74,7 @@ impl Restored {
         let mut seed = [0; 32];
         getrandom::fill(&mut seed).map_err(|cause| StoreError::Unavailable(format!("no randomness: {cause}")))?;
         let damaged = |error: RestoreError| StoreError::Damaged(error.to_string());
-        let mut catalogue = Catalogue::restore(base, &records).map_err(damaged)?;
+        let mut catalogue = LayeredConfig::restore(base, &records).map_err(damaged)?;
         let expired = catalogue.expire(SystemTime::now());
         let edition = Edition::new(catalogue, None);
         for warning in edition.warnings() {

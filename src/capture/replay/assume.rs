@@ -153,7 +153,11 @@ impl Inference<'_> {
             evidence.logs_on |= status < 300;
         } else if served && !evidence.logs_on {
             evidence.served_at.get_or_insert(request.flow);
-            evidence.groups.extend(request.called_group.filter(|_| status < 300));
+            if status < 300
+                && let Some(group) = request.called_group
+            {
+                evidence.groups.insert(group);
+            }
         }
         Some(())
     }
@@ -202,8 +206,11 @@ impl Inference<'_> {
         if !evidence.affiliates {
             evidence.groups.extend(configured(content.group().map(String::from).as_slice()));
             let created = content.regroup.as_ref().filter(|document| document.action == RegroupAction::Create);
-            let created = created.filter(|_| evidence.one_of.len() < MAX_REGROUPS);
-            evidence.one_of.extend(created.and_then(|document| document.groups.as_deref()).map(configured));
+            if evidence.one_of.len() < MAX_REGROUPS
+                && let Some(groups) = created.and_then(|document| document.groups.as_deref())
+            {
+                evidence.one_of.insert(configured(groups));
+            }
         }
         Some(())
     }
@@ -238,8 +245,10 @@ impl Inference<'_> {
             let mut groups: Vec<String> = evidence.groups.iter().filter(is_member).cloned().collect();
             groups.extend(implicit.map(ToString::to_string).filter(|group| !evidence.groups.contains(group)));
             for constituents in &evidence.one_of {
-                if !constituents.iter().any(|group| groups.contains(group)) {
-                    groups.extend(constituents.iter().find(is_member).cloned());
+                if !constituents.iter().any(|group| groups.contains(group))
+                    && let Some(group) = constituents.iter().find(is_member)
+                {
+                    groups.push(group.clone());
                 }
             }
             assumptions.add(identity, &user.id, index, flow, evidence, &groups);

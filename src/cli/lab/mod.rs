@@ -62,13 +62,19 @@ fn write_load(folder: &mut Folder, load: &Load<'_>) -> Result<(), Failure> {
     })?;
     folder.write(&format!("{name}/send.csv"), |file| {
         writeln!(file, "SEQUENTIAL\n# {}", load.fields.join(";"))?;
-        (0..load.calls).try_for_each(|index| writeln!(file, "{}", (load.call)(index)?.fields))
+        for index in 0..load.calls {
+            writeln!(file, "{}", (load.call)(index)?.fields)?;
+        }
+        Ok(())
     })?;
     let Some(receive) = load.receive else { return Ok(()) };
     folder.write(&format!("{name}/receive.xml"), |file| file.write_all(scenario::render(receive, &[]).as_bytes()))?;
     folder.write(&format!("{name}/expected.csv"), |file| {
         writeln!(file, "SEQUENTIAL\n# The requests that the lines of send.csv cause, the same number for each")?;
-        (0..load.calls).try_for_each(|index| writeln!(file, "{}", (load.call)(index)?.expected.join("\n")))
+        for index in 0..load.calls {
+            writeln!(file, "{}", (load.call)(index)?.expected.join("\n"))?;
+        }
+        Ok(())
     })
 }
 

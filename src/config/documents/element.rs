@@ -3,7 +3,7 @@
 //! Real documents break the schema's order and put extensions inside or outside `anyExt`, so an
 //! element is known by its parent, its namespace and its local name alone.
 
-use crate::config::problem::{Origin, Remark};
+use crate::config::problem::{Diagnostic, Origin};
 use crate::support::Set;
 use roxmltree::{Document, Node, NodeId};
 use std::cell::RefCell;
@@ -22,7 +22,7 @@ pub(super) struct Source<'a> {
     skipped: usize,
     /// The elements that were taken, and their ancestors.
     used: RefCell<Set<NodeId>>,
-    notes: RefCell<Vec<Remark>>,
+    notes: RefCell<Vec<Diagnostic>>,
 }
 
 impl<'a> Source<'a> {
@@ -35,7 +35,7 @@ impl<'a> Source<'a> {
     }
 
     /// The outermost elements of which nothing was taken, each as `parent/name`.
-    pub fn unused(&self) -> Vec<(String, Remark)> {
+    pub fn unused(&self) -> Vec<(String, Diagnostic)> {
         let (used, mut open, mut unused) = (self.used.borrow(), vec![self.tree.root_element()], Vec::new());
         while let Some(parent) = open.pop() {
             for node in parent.children().filter(Node::is_element) {
@@ -45,7 +45,7 @@ impl<'a> Source<'a> {
                 } else {
                     unused.push((
                         format!("{}/{name}", parent.tag_name().name()),
-                        Element { node, source: self }.remark(""),
+                        Element { node, source: self }.diagnostic(""),
                     ));
                 }
             }
@@ -54,7 +54,7 @@ impl<'a> Source<'a> {
         unused
     }
 
-    pub fn into_notes(self) -> Vec<Remark> {
+    pub fn into_notes(self) -> Vec<Diagnostic> {
         self.notes.into_inner()
     }
 }
@@ -74,13 +74,13 @@ impl<'a> Element<'a> {
         self.source.lines.line(self.source.skipped + self.node.range().start).unwrap_or(1)
     }
 
-    pub fn remark(self, message: impl Into<String>) -> Remark {
-        Remark::new(&self.source.lines.file, self.line(), message)
+    pub fn diagnostic(self, message: impl Into<String>) -> Diagnostic {
+        Diagnostic::new(&self.source.lines.file, self.line(), message)
     }
 
     /// Tells the operator of something that does not stop the document from loading.
     pub fn note(self, message: impl Into<String>) {
-        self.source.notes.borrow_mut().push(self.remark(message));
+        self.source.notes.borrow_mut().push(self.diagnostic(message));
     }
 
     pub fn children(self) -> Vec<Self> {
@@ -107,8 +107,8 @@ impl<'a> Element<'a> {
         self.all(path).into_iter().next()
     }
 
-    pub fn require(self, path: &str) -> Result<Self, Remark> {
-        self.find(path).ok_or_else(|| self.remark(format!("{} has no {path}; add it", self.name())))
+    pub fn require(self, path: &str) -> Result<Self, Diagnostic> {
+        self.find(path).ok_or_else(|| self.diagnostic(format!("{} has no {path}; add it", self.name())))
     }
 
     pub fn attribute(self, name: &str) -> Option<&'a str> {
@@ -131,7 +131,7 @@ impl<'a> Element<'a> {
     }
 
     /// An `xs:boolean`. An empty element is a flag, and true.
-    pub fn boolean(self) -> Result<bool, Remark> {
+    pub fn boolean(self) -> Result<bool, Diagnostic> {
         match self.text().to_ascii_lowercase().as_str() {
             "true" | "1" | "" => Ok(true),
             "false" | "0" => Ok(false),
@@ -139,12 +139,12 @@ impl<'a> Element<'a> {
         }
     }
 
-    pub fn number(self) -> Result<i64, Remark> {
+    pub fn number(self) -> Result<i64, Diagnostic> {
         self.text().parse().map_err(|_| self.wrong("a whole number"))
     }
 
     /// An `xs:duration`, or as some write it a number of seconds.
-    pub fn duration(self) -> Result<Duration, Remark> {
+    pub fn duration(self) -> Result<Duration, Diagnostic> {
         let text = self.text();
         text.parse()
             .map(Duration::from_secs)
@@ -153,8 +153,8 @@ impl<'a> Element<'a> {
             .ok_or_else(|| self.wrong("a duration such as PT30S"))
     }
 
-    fn wrong(self, wanted: &str) -> Remark {
-        self.remark(format!("{} is {:?}; write {wanted}", self.name(), self.text()))
+    fn wrong(self, wanted: &str) -> Diagnostic {
+        self.diagnostic(format!("{} is {:?}; write {wanted}", self.name(), self.text()))
     }
 }
 

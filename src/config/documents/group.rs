@@ -1,8 +1,8 @@
 //! A group document (TS 24.481 §7.2).
 
 use super::element::Element;
-use super::sheet::{Form, Sheet, key};
-use crate::config::problem::Remark;
+use super::writer::{TomlWriter, ValueType, key};
+use crate::config::problem::Diagnostic;
 use std::collections::BTreeMap;
 
 pub(super) const NAMESPACE: &str = "urn:oma:xml:poc:list-service";
@@ -16,19 +16,19 @@ pub(super) const NAMESPACES: &[&str] = &[
 ];
 const ENABLER: &str = "urn:urn-7:3gpp-service.ims.icsi.mcptt";
 
-const SETTINGS: &[(&str, Form, &str)] = &[
-    ("alias", Form::Text, "display-name"),
-    ("disabled", Form::Boolean, "on-network-disabled"),
-    ("preconfigured_only", Form::Boolean, "preconfigured-group-use-only"),
-    ("max_participants", Form::Number, "on-network-max-participant-count"),
-    ("max_duration", Form::Duration, "on-network-maximum-duration"),
-    ("hang_time", Form::Duration, "on-network-hang-timer"),
-    ("audio_cut_in", Form::Boolean, "mcptt-on-network-audio-cut-in"),
-    ("min_affiliated", Form::Number, "on-network-minimum-number-of-affiliated-members"),
-    ("required_timeout", Form::Duration, "on-network-timeout-for-acknowledgement-of-required-members"),
+const SETTINGS: &[(&str, ValueType, &str)] = &[
+    ("alias", ValueType::Text, "display-name"),
+    ("disabled", ValueType::Boolean, "on-network-disabled"),
+    ("preconfigured_only", ValueType::Boolean, "preconfigured-group-use-only"),
+    ("max_participants", ValueType::Number, "on-network-max-participant-count"),
+    ("max_duration", ValueType::Duration, "on-network-maximum-duration"),
+    ("hang_time", ValueType::Duration, "on-network-hang-timer"),
+    ("audio_cut_in", ValueType::Boolean, "mcptt-on-network-audio-cut-in"),
+    ("min_affiliated", ValueType::Number, "on-network-minimum-number-of-affiliated-members"),
+    ("required_timeout", ValueType::Duration, "on-network-timeout-for-acknowledgement-of-required-members"),
     (
         "required_action",
-        Form::Text,
+        ValueType::Text,
         "on-network-action-upon-expiration-of-timeout-for-acknowledgement-of-required-members",
     ),
 ];
@@ -59,7 +59,7 @@ const RIGHTS_OF_ALL: &[(&str, &str, bool)] = &[
 /// Users, each with the element that names them.
 type Users<'a> = BTreeMap<String, Element<'a>>;
 
-pub(super) fn translate(root: Element<'_>, sheet: &mut Sheet) -> Result<(), Remark> {
+pub(super) fn translate(root: Element<'_>, toml: &mut TomlWriter) -> Result<(), Diagnostic> {
     root.require("list-service")?;
     for group in root.all("list-service") {
         let services = group.all("supported-services/service");
@@ -72,25 +72,25 @@ pub(super) fn translate(root: Element<'_>, sheet: &mut Sheet) -> Result<(), Rema
                 continue;
             }
         }
-        translate_group(group.take(), sheet)?;
+        translate_group(group.take(), toml)?;
     }
     Ok(())
 }
 
-fn translate_group(group: Element<'_>, sheet: &mut Sheet) -> Result<(), Remark> {
-    sheet.line(group, "[[group]]");
-    sheet.set(group, "id", uri(group, "uri")?);
-    sheet.copy(group, SETTINGS)?;
+fn translate_group(group: Element<'_>, toml: &mut TomlWriter) -> Result<(), Diagnostic> {
+    toml.line(group, "[[group]]");
+    toml.set(group, "id", uri(group, "uri")?);
+    toml.copy(group, SETTINGS)?;
     let invites = group.find("on-network-invite-members").map(Element::boolean).transpose()?;
-    sheet.set(group, "kind", if invites == Some(true) { "prearranged" } else { "chat" });
+    toml.set(group, "kind", if invites == Some(true) { "prearranged" } else { "chat" });
     if let Some(mark) = group.find("on-network-regrouped") {
         mark.take_whole();
-        sheet.set(mark, "regrouped", true);
+        toml.set(mark, "regrouped", true);
     }
     if let Some(count) = group.find("on-network-minimum-number-to-start") {
         match count.number()? {
             0 => count.note("on-network-minimum-number-to-start is taken as 1: a call needs someone to answer"),
-            number => sheet.set(count, "min_to_start", number),
+            number => toml.set(count, "min_to_start", number),
         }
     }
 
@@ -98,17 +98,19 @@ fn translate_group(group: Element<'_>, sheet: &mut Sheet) -> Result<(), Remark> 
         .all("list/entry")
         .into_iter()
         .map(|entry| Ok((uri(entry, "uri")?, entry)))
-        .collect::<Result<_, Remark>>()?;
-    write(sheet, group, "members", members.clone());
+        .collect::<Result<_, Diagnostic>>()?;
+    write(toml, group, "members", members.clone());
     for (key, flag) in FLAGS {
         let mut flagged = Users::new();
         for (user, flag) in members.iter().filter_map(|(user, entry)| Some((user, entry.find(flag)?))) {
-            flagged.extend(flag.boolean()?.then(|| (user.clone(), flag)));
+            if flag.boolean()? {
+                flagged.insert(user.clone(), flag);
+            }
         }
-        write(sheet, group, key, flagged);
+        write(toml, group, key, flagged);
     }
     for (key, right) in RIGHTS_OF_USERS {
-        write(sheet, group, key, holders(group, &members, right)?);
+        write(toml, group, key, holders(group, &members, right)?);
     }
     for (key, right, if_some) in RIGHTS_OF_ALL {
         let holders = holders(group, &members, right)?;
@@ -121,44 +123,51 @@ fn translate_group(group: Element<'_>, sheet: &mut Sheet) -> Result<(), Remark> 
         }
         // A preconfigured group has no members, and its rules are for those of a regroup.
         let granted = !holders.is_empty() || !granting(group, right)?.is_empty();
-        sheet.set(group, key, if is_partial { *if_some } else { granted });
+        toml.set(group, key, if is_partial { *if_some } else { granted });
     }
     let priorities = members.iter().filter_map(|(user, entry)| Some((user, entry.find("user-priority")?)));
     for (index, (user, priority)) in priorities.enumerate() {
         if index == 0 {
-            sheet.line(priority, "[group.floor_priorities]");
+            toml.line(priority, "[group.floor_priorities]");
         }
-        sheet.set(priority, &key(user), priority.number()?);
+        toml.set(priority, &key(user), priority.number()?);
     }
     Ok(())
 }
 
-fn write(sheet: &mut Sheet, group: Element<'_>, key: &str, users: Users<'_>) {
-    sheet.list(group, key, users.into_iter().map(|(user, element)| (element, user)));
+fn write(toml: &mut TomlWriter, group: Element<'_>, key: &str, users: Users<'_>) {
+    toml.list(group, key, users.into_iter().map(|(user, element)| (element, user)));
 }
 
 /// The rules that grant a right. One server puts rights outside any rule, which then hold for all members.
-fn granting<'a>(group: Element<'a>, right: &str) -> Result<Vec<Element<'a>>, Remark> {
+fn granting<'a>(group: Element<'a>, right: &str) -> Result<Vec<Element<'a>>, Diagnostic> {
     let mut rules = Vec::new();
     for rule in group.all("ruleset/rule").into_iter().chain([group]) {
         let action = rule.find(&format!("actions/{right}")).or_else(|| rule.find(right));
-        rules.extend(action.map(Element::boolean).transpose()?.unwrap_or(false).then_some(rule));
+        if let Some(action) = action
+            && action.boolean()?
+        {
+            rules.push(rule);
+        }
     }
     Ok(rules)
 }
 
 /// One matching rule is enough (RFC 4745 §10.2). A condition that is not understood matches nobody.
-fn holders<'a>(group: Element<'a>, members: &Users<'a>, right: &str) -> Result<Users<'a>, Remark> {
+fn holders<'a>(group: Element<'a>, members: &Users<'a>, right: &str) -> Result<Users<'a>, Diagnostic> {
     let mut holders = Users::new();
     for rule in granting(group, right)? {
         let mut matched: Option<Users<'a>> = None;
         let conditions = rule.find("conditions").map(Element::take);
         for condition in conditions.into_iter().flat_map(Element::children) {
             let mut users = match condition.name() {
-                "is-list-member" => (condition.take(), members.clone()).1,
+                "is-list-member" => {
+                    condition.take();
+                    members.clone()
+                }
                 "identity" => condition.all("one").into_iter().map(|one| Ok((uri(one, "id")?, one))).collect::<Result<
                     _,
-                    Remark,
+                    Diagnostic,
                 >>(
                 )?,
                 _ => Users::new(),
@@ -173,7 +182,7 @@ fn holders<'a>(group: Element<'a>, members: &Users<'a>, right: &str) -> Result<U
     Ok(holders)
 }
 
-fn uri(element: Element<'_>, attribute: &str) -> Result<String, Remark> {
+fn uri(element: Element<'_>, attribute: &str) -> Result<String, Diagnostic> {
     let value = element.take().attribute(attribute).map(String::from);
-    value.ok_or_else(|| element.remark(format!("{} has no {attribute} attribute; add it", element.name())))
+    value.ok_or_else(|| element.diagnostic(format!("{} has no {attribute} attribute; add it", element.name())))
 }

@@ -7,32 +7,33 @@ mod element;
 mod group;
 mod profile;
 mod service;
-mod sheet;
+mod writer;
 
-use super::parts::{Part, parse};
-use super::problem::{Origin, Remark, line_at};
+use super::problem::{Diagnostic, Origin, line_at};
+use super::syntax::parse;
+use super::tables::Fragment;
 use super::{Floor, sections};
 use crate::body::identity::McpttId;
 use crate::body::{BodyError, Document, XmlLimits};
 use crate::support::Map;
 use element::Source;
-use sheet::Sheet;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use writer::TomlWriter;
 
 /// What is known from the documents that have been read so far.
 #[derive(Debug, Default)]
-pub(super) struct Shelf {
+pub(super) struct Documents {
     strict: bool,
-    /// The part that has each user's entry. Their further profiles are added to it.
+    /// The fragment that has each user's entry. Their further profiles are added to it.
     users: Map<McpttId, usize>,
     service: Option<PathBuf>,
-    notes: Vec<Remark>,
+    notes: Vec<Diagnostic>,
     /// Where each setting that has no effect was first met, and how often.
-    unused: BTreeMap<String, (Remark, usize)>,
+    unused: BTreeMap<String, (Diagnostic, usize)>,
 }
 
-impl Shelf {
+impl Documents {
     pub fn new(strict: bool) -> Self {
         Self { strict, ..Self::default() }
     }
@@ -42,13 +43,13 @@ impl Shelf {
         file: &Path,
         text: &str,
         (service, floor): (&mut sections::Service, &mut Floor),
-        parts: &mut Vec<Part>,
-    ) -> Result<(), Remark> {
+        fragments: &mut Vec<Fragment>,
+    ) -> Result<(), Diagnostic> {
         // Editors leave blank lines before the declaration, where XML allows none.
         let (lines, xml) = (Origin::of_text(file, text), text.trim_start());
         let skipped = text.len() - xml.len();
         let tree = read(xml)
-            .map_err(|(line, message)| Remark::new(file, line + line_at(text.as_bytes(), skipped) - 1, message))?;
+            .map_err(|(line, message)| Diagnostic::new(file, line + line_at(text.as_bytes(), skipped) - 1, message))?;
         let name = tree.root_element().tag_name();
         let namespaces = match (name.namespace().unwrap_or_default(), name.name()) {
             (profile::NAMESPACE, "mcptt-user-profile") => profile::NAMESPACES,
@@ -58,35 +59,38 @@ impl Shelf {
                 let message = format!(
                     "<{name}> in the namespace {namespace:?} is no user profile, service configuration or group document"
                 );
-                return Err(lines.remark(skipped + tree.root_element().range().start, message));
+                return Err(lines.diagnostic(skipped + tree.root_element().range().start, message));
             }
         };
-        let (source, mut sheet) = (Source::new(&tree, namespaces, lines, skipped), Sheet::new(file));
+        let (source, mut toml) = (Source::new(&tree, namespaces, lines, skipped), TomlWriter::new(file));
         match name.name() {
-            "group" => group::translate(source.root(), &mut sheet)?,
-            "mcptt-user-profile" => profile::translate(source.root(), &mut sheet)?,
+            "group" => group::translate(source.root(), &mut toml)?,
+            "mcptt-user-profile" => profile::translate(source.root(), &mut toml)?,
             _ => {
                 if let Some(earlier) = self.service.replace(file.into()) {
                     return Err(source
                         .root()
-                        .remark(format!("{} is a service configuration too; keep one", earlier.display())));
+                        .diagnostic(format!("{} is a service configuration too; keep one", earlier.display())));
                 }
-                let mut settings = Sheet::new(file);
-                service::translate(source.root(), &mut settings, &mut sheet)?;
+                let mut settings = TomlWriter::new(file);
+                service::translate(source.root(), &mut settings, &mut toml)?;
                 parse::<service::Settings>(&settings.text, &settings.origin)?.apply(service);
                 parse::<super::floor::Overrides>(&settings.text, &settings.origin)?.apply(floor, &settings.origin)?;
             }
         }
-        let mut part =
-            Part { tables: parse(&sheet.text, &sheet.origin)?, origin: sheet.origin, may_dangle: !self.strict };
-        if let Some(user) = part.tables.user.pop() {
-            let first = *self.users.entry(user.id.get_ref().clone()).or_insert(parts.len());
-            match parts.get_mut(first).and_then(|first| first.tables.user.first_mut()) {
-                Some(known) => known.absorb(user),
-                None => part.tables.user.push(user),
+        let mut fragment = Fragment {
+            tables: parse(&toml.text, &toml.origin)?,
+            origin: toml.origin,
+            allows_unknown_ids: !self.strict,
+        };
+        if let Some(user) = fragment.tables.user.pop() {
+            let first = *self.users.entry(user.id.get_ref().clone()).or_insert(fragments.len());
+            match fragments.get_mut(first).and_then(|first| first.tables.user.first_mut()) {
+                Some(known) => known.merge(user),
+                None => fragment.tables.user.push(user),
             }
         }
-        parts.push(part);
+        fragments.push(fragment);
         for (name, place) in source.unused() {
             self.unused.entry(name).or_insert((place, 0)).1 += 1;
         }
@@ -94,10 +98,10 @@ impl Shelf {
         Ok(())
     }
 
-    pub fn into_notes(mut self) -> Vec<Remark> {
+    pub fn into_notes(mut self) -> Vec<Diagnostic> {
         for (name, (place, count)) in self.unused {
             let more = if count > 1 { format!(", here or in {} more", count - 1) } else { String::new() };
-            self.notes.push(Remark { message: format!("{name} is read but not acted on{more}"), ..place });
+            self.notes.push(Diagnostic { message: format!("{name} is read but not acted on{more}"), ..place });
         }
         self.notes.sort_by(|a, b| (&a.file, a.line).cmp(&(&b.file, b.line)));
         self.notes

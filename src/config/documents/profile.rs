@@ -1,23 +1,23 @@
 //! A user profile (TS 24.484 §8.3). It defines one profile, and with the first also its user.
 
 use super::element::Element;
-use super::sheet::{Form, Sheet};
+use super::writer::{TomlWriter, ValueType};
 use crate::body::identity::{GroupId, McpttId};
-use crate::config::problem::Remark;
+use crate::config::problem::Diagnostic;
 use crate::directory::Right;
 use toml::Value;
 
 pub(super) const NAMESPACE: &str = "urn:3gpp:mcptt:user-profile:1.0";
 pub(super) const NAMESPACES: &[&str] = &[NAMESPACE, "urn:ietf:params:xml:ns:common-policy"];
 
-const ORGANISATION: (&str, Form, &str) = ("organisation", Form::Text, "Common/MissionCriticalOrganization");
+const ORGANISATION: (&str, ValueType, &str) = ("organisation", ValueType::Text, "Common/MissionCriticalOrganization");
 
-const SETTINGS: &[(&str, Form, &str)] = &[
+const SETTINGS: &[(&str, ValueType, &str)] = &[
     ORGANISATION,
-    ("enabled", Form::Boolean, "Status"),
-    ("max_group_calls", Form::Number, "Common/MCPTT-group-call/MaxSimultaneousCallsN6"),
-    ("max_affiliations", Form::Number, "OnNetwork/MaxAffiliationsN2"),
-    ("max_clients", Form::Number, "OnNetwork/user-max-simultaneous-authorizations"),
+    ("enabled", ValueType::Boolean, "Status"),
+    ("max_group_calls", ValueType::Number, "Common/MCPTT-group-call/MaxSimultaneousCallsN6"),
+    ("max_affiliations", ValueType::Number, "OnNetwork/MaxAffiliationsN2"),
+    ("max_clients", ValueType::Number, "OnNetwork/user-max-simultaneous-authorizations"),
 ];
 
 const LISTS: &[(&str, &str)] = &[
@@ -36,64 +36,64 @@ const DEDICATED: &[(&str, &str)] = &[
     ("alert_group", "Common/MCPTT-group-call/EmergencyAlert/entry"),
 ];
 
-pub(super) fn translate(root: Element<'_>, sheet: &mut Sheet) -> Result<(), Remark> {
+pub(super) fn translate(root: Element<'_>, toml: &mut TomlWriter) -> Result<(), Diagnostic> {
     let named = root.require("Common/MCPTTUserID/uri-entry")?;
-    let id = McpttId::try_from(named.text()).map_err(|advice| named.remark(advice))?;
+    let id = McpttId::try_from(named.text()).map_err(|advice| named.diagnostic(advice))?;
     let index = root.attribute("user-profile-index").and_then(|index| index.parse::<u8>().ok());
     let index =
-        index.ok_or_else(|| root.remark("user-profile-index is missing or wrong; write a number from 0 to 255"))?;
+        index.ok_or_else(|| root.diagnostic("user-profile-index is missing or wrong; write a number from 0 to 255"))?;
     let name = Value::from(format!("{id} {index}"));
 
-    sheet.line(root, "[[user]]");
-    sheet.set(named, "id", id.as_str());
-    sheet.set(root, "profiles", vec![name.clone()]);
+    toml.line(root, "[[user]]");
+    toml.set(named, "id", id.as_str());
+    toml.set(root, "profiles", vec![name.clone()]);
     let alias = ["Common/UserAlias/alias-entry", "Common/MCPTTUserID/display-name"]
         .into_iter()
         .find(|path| root.find(path).is_some());
-    sheet.copy(root, &[("alias", Form::Text, alias.unwrap_or_default()), ORGANISATION])?;
+    toml.copy(root, &[("alias", ValueType::Text, alias.unwrap_or_default()), ORGANISATION])?;
     if root.find("Pre-selected-indication").map(Element::boolean).transpose()? == Some(true) {
-        sheet.set(root, "preselected", index);
+        toml.set(root, "preselected", index);
     }
 
-    sheet.line(root, format_args!("[profile.{name}]"));
-    sheet.set(root, "index", index);
-    sheet.copy(root, SETTINGS)?;
-    sheet.list(root, "allow", rights(root)?);
+    toml.line(root, format_args!("[profile.{name}]"));
+    toml.set(root, "index", index);
+    toml.copy(root, SETTINGS)?;
+    toml.list(root, "allow", rights(root)?);
     for (key, path) in LISTS.iter() {
-        sheet.texts(root, key, path);
+        toml.texts(root, key, path);
     }
-    sheet.list(root, "implicit_affiliations", implicit_affiliations(root));
+    toml.list(root, "implicit_affiliations", implicit_affiliations(root));
     for (key, entry) in DEDICATED.iter().filter_map(|(key, path)| Some((key, root.find(path)?))) {
         if matches!(entry.attribute("entry-info"), Some("DedicatedGroup" | "UsePreConfigured")) {
-            sheet.copy(entry, &[(key, Form::Text, "uri-entry")])?;
+            toml.copy(entry, &[(key, ValueType::Text, "uri-entry")])?;
         }
     }
 
-    sheet.line(root, format_args!("[profile.{name}.forwarding]"));
+    toml.line(root, format_args!("[profile.{name}.forwarding]"));
     let to_alias = root.find("OnNetwork/forward-to-functional-alias").map(Element::boolean).transpose()?;
-    sheet.texts(root, "conditions", "OnNetwork/call-forwarding-condition");
+    toml.texts(root, "conditions", "OnNetwork/call-forwarding-condition");
     let forwarding = [
-        ("on", Form::Boolean, "OnNetwork/call-forwarding-on"),
+        ("on", ValueType::Boolean, "OnNetwork/call-forwarding-on"),
         (
             if to_alias == Some(true) { "target_alias" } else { "target" },
-            Form::Text,
+            ValueType::Text,
             "OnNetwork/call-forwarding-target",
         ),
-        ("no_answer_timeout", Form::Duration, "OnNetwork/call-forwarding-no-answer-timeout"),
+        ("no_answer_timeout", ValueType::Duration, "OnNetwork/call-forwarding-no-answer-timeout"),
     ];
-    sheet.copy(root, &forwarding)?;
+    toml.copy(root, &forwarding)?;
 
     for entry in root.all("OnNetwork/FunctionalAliasList/entry") {
-        sheet.line(entry, format_args!("[[profile.{name}.alias_limits]]"));
-        sheet.copy(entry, &[("using", Form::Text, "uri-entry")])?;
-        sheet.texts(entry, "may_call", "ListOfAllowedFAsToCall/entry/uri-entry");
-        sheet.texts(entry, "may_be_called_by", "ListOfAllowedFAsToBeCalledFrom/entry/uri-entry");
+        toml.line(entry, format_args!("[[profile.{name}.alias_limits]]"));
+        toml.copy(entry, &[("using", ValueType::Text, "uri-entry")])?;
+        toml.texts(entry, "may_call", "ListOfAllowedFAsToCall/entry/uri-entry");
+        toml.texts(entry, "may_be_called_by", "ListOfAllowedFAsToBeCalledFrom/entry/uri-entry");
     }
     Ok(())
 }
 
 /// A right that no rule grants is withheld.
-fn rights(root: Element<'_>) -> Result<Vec<(Element<'_>, String)>, Remark> {
+fn rights(root: Element<'_>) -> Result<Vec<(Element<'_>, String)>, Diagnostic> {
     let mut granted = Vec::new();
     for action in root.all("ruleset/rule/actions").into_iter().flat_map(Element::children) {
         if let Some(right) = action.name().strip_prefix("allow-").and_then(Right::from_name)
@@ -107,10 +107,12 @@ fn rights(root: Element<'_>) -> Result<Vec<(Element<'_>, String)>, Remark> {
 
 /// The default profile of the MCOP client has one without a scheme. Leaving it out grants nothing.
 fn implicit_affiliations(root: Element<'_>) -> Vec<(Element<'_>, String)> {
-    let entries = root.all("OnNetwork/ImplicitAffiliations/entry/uri-entry").into_iter();
-    let read = |entry: Element<'_>| {
-        let group = GroupId::try_from(entry.text());
-        group.map_err(|advice| entry.note(format!("this implicit affiliation is left out: {advice}"))).ok()
-    };
-    entries.filter_map(|entry| Some((entry, read(entry)?.to_string()))).collect()
+    let mut groups = Vec::new();
+    for entry in root.all("OnNetwork/ImplicitAffiliations/entry/uri-entry") {
+        match GroupId::try_from(entry.text()) {
+            Ok(group) => groups.push((entry, group.to_string())),
+            Err(advice) => entry.note(format!("this implicit affiliation is left out: {advice}")),
+        }
+    }
+    groups
 }

@@ -1,31 +1,31 @@
 //! The service configuration (TS 24.484 §8.4). What it gives replaces the keys of `[service]` and `[floor]`.
 
 use super::element::Element;
-use super::sheet::{Form, Sheet};
-use crate::config::problem::Remark;
+use super::writer::{TomlWriter, ValueType};
+use crate::config::problem::Diagnostic;
 use crate::config::sections::Service;
 use crate::config::values::{Count, ResourcePriority, Time, replace};
 use serde::Deserialize;
 
 pub(super) const NAMESPACE: &str = "urn:3gpp:ns:mcpttServiceConfig:1.0";
 
-const SETTINGS: &[(&str, Form, &str)] = &[
-    ("max_forwardings", Form::Number, "max-immediate-forwardings"),
-    ("max_clients", Form::Number, "max-simultaneous-authorizations"),
-    ("group_emergency_time_limit", Form::Duration, "emergency-call/group-time-limit"),
-    ("max_duration_with_floor_control", Form::Duration, "private-call/max-duration-with-floor-control"),
-    ("max_duration_without_floor_control", Form::Duration, "private-call/max-duration-without-floor-control"),
-    ("priority_levels", Form::Number, "num-levels-priority-hierarchy"),
-    ("private_hang_time", Form::Duration, "private-call/hang-time"),
-    ("queue_depth", Form::Number, "floor-control-queue/depth"),
-    ("t1", Form::Duration, "fc-timers-counters/T1-end-of-rtp-media"),
-    ("t2", Form::Duration, "transmit-time/time-limit"),
-    ("t3", Form::Duration, "fc-timers-counters/T3-stop-talking-grace"),
-    ("t7", Form::Duration, "fc-timers-counters/T7-floor-idle"),
-    ("t8", Form::Duration, "fc-timers-counters/T8-floor-revoke"),
-    ("t20", Form::Duration, "fc-timers-counters/T20-floor-granted"),
-    ("c7", Form::Number, "fc-timers-counters/C7-floor-idle"),
-    ("c20", Form::Number, "fc-timers-counters/C20-floor-granted"),
+const SETTINGS: &[(&str, ValueType, &str)] = &[
+    ("max_forwardings", ValueType::Number, "max-immediate-forwardings"),
+    ("max_clients", ValueType::Number, "max-simultaneous-authorizations"),
+    ("group_emergency_time_limit", ValueType::Duration, "emergency-call/group-time-limit"),
+    ("max_duration_with_floor_control", ValueType::Duration, "private-call/max-duration-with-floor-control"),
+    ("max_duration_without_floor_control", ValueType::Duration, "private-call/max-duration-without-floor-control"),
+    ("priority_levels", ValueType::Number, "num-levels-priority-hierarchy"),
+    ("private_hang_time", ValueType::Duration, "private-call/hang-time"),
+    ("queue_depth", ValueType::Number, "floor-control-queue/depth"),
+    ("t1", ValueType::Duration, "fc-timers-counters/T1-end-of-rtp-media"),
+    ("t2", ValueType::Duration, "transmit-time/time-limit"),
+    ("t3", ValueType::Duration, "fc-timers-counters/T3-stop-talking-grace"),
+    ("t7", ValueType::Duration, "fc-timers-counters/T7-floor-idle"),
+    ("t8", ValueType::Duration, "fc-timers-counters/T8-floor-revoke"),
+    ("t20", ValueType::Duration, "fc-timers-counters/T20-floor-granted"),
+    ("c7", ValueType::Number, "fc-timers-counters/C7-floor-idle"),
+    ("c20", ValueType::Number, "fc-timers-counters/C20-floor-granted"),
 ];
 
 const PRIORITIES: &[(&str, &str)] = &[
@@ -34,10 +34,10 @@ const PRIORITIES: &[(&str, &str)] = &[
     ("normal_priority", "normal-resource-priority"),
 ];
 
-const ALIAS_SETTINGS: &[(&str, Form, &str)] = &[
-    ("id", Form::Text, "functional-alias"),
-    ("max_activations", Form::Number, "max-simultaneous-activations"),
-    ("take_over", Form::Boolean, "allow-takeover"),
+const ALIAS_SETTINGS: &[(&str, ValueType, &str)] = &[
+    ("id", ValueType::Text, "functional-alias"),
+    ("max_activations", ValueType::Number, "max-simultaneous-activations"),
+    ("take_over", ValueType::Boolean, "allow-takeover"),
 ];
 
 #[derive(Debug, Deserialize)]
@@ -68,7 +68,11 @@ impl Settings {
 }
 
 /// The functional aliases go to `directory`.
-pub(super) fn translate(root: Element<'_>, settings: &mut Sheet, directory: &mut Sheet) -> Result<(), Remark> {
+pub(super) fn translate(
+    root: Element<'_>,
+    settings: &mut TomlWriter,
+    directory: &mut TomlWriter,
+) -> Result<(), Diagnostic> {
     let Some(network) = root.require("service-configuration-params")?.take().find("on-network") else { return Ok(()) };
     settings.copy(network, SETTINGS)?;
     for (key, priority) in PRIORITIES.iter().filter_map(|(key, name)| Some((key, network.find(name)?))) {

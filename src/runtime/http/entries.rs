@@ -2,7 +2,7 @@
 
 use super::Answer;
 use super::request::Request;
-use crate::config::{Catalogue, Change, Key, Kind, Stored};
+use crate::config::{Change, Key, Kind, LayeredConfig, Stored};
 use crate::runtime::operations::Operations;
 use crate::runtime::provision::Edition;
 use crate::runtime::refusal::Refusal;
@@ -143,14 +143,14 @@ pub(super) fn future(time: Option<Moment>) -> Result<Option<Moment>, Refusal> {
 }
 
 /// The entry in the path, which must be under the caller's authority.
-fn existing(catalogue: &Catalogue, request: &Request, kind: Kind) -> Result<Key, Refusal> {
+fn existing(catalogue: &LayeredConfig, request: &Request, kind: Kind) -> Result<Key, Refusal> {
     let key = Key::new(kind, request.id()).map_err(Refusal::bad_request)?;
     let item = catalogue.get(&key).ok_or_else(|| Refusal::not_found(format_args!("there is no {key}")))?;
     request.caller.require(item.organisation(), &key).map(|()| key)
 }
 
 /// A profile of no organisation is for all to use.
-fn check_profiles(catalogue: &Catalogue, request: &Request, entry: &Map<String, Value>) -> Result<(), Refusal> {
+fn check_profiles(catalogue: &LayeredConfig, request: &Request, entry: &Map<String, Value>) -> Result<(), Refusal> {
     let listed = entry.get("profiles").and_then(Value::as_array).into_iter().flatten();
     // More than these are refused in any case.
     for name in listed.take(256).chain(entry.get("extends")).filter_map(Value::as_str) {

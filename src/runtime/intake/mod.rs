@@ -36,8 +36,8 @@ const MAX_OVERLOADS: usize = 16_384;
 #[derive(Debug, Default)]
 pub(super) struct Intake {
     lanes: Lanes<Waiting>,
-    /// How many of the requests that wait have each mark.
-    marks: Counter<Mark>,
+    /// How many of the requests that wait have each digest.
+    digests: Counter<Digest>,
     hasher: ahash::RandomState,
     datagram_bytes: usize,
     stream_bytes: usize,
@@ -51,7 +51,7 @@ pub(super) struct Intake {
 
 /// A digest of a sender and a kind of request, or of a whole request.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-struct Mark(u64);
+struct Digest(u64);
 
 #[derive(Debug)]
 pub(super) struct Waiting {
@@ -64,7 +64,7 @@ pub(super) struct Waiting {
 pub(super) struct Terms {
     /// Whether it is to be served only if it proves to be a priority request.
     pub is_behind: bool,
-    marks: [Option<Mark>; 2],
+    digests: [Option<Digest>; 2],
 }
 
 /// Why a message was not taken in.
@@ -90,15 +90,15 @@ impl Intake {
     ) -> Result<(), (Excess, Bytes)> {
         let source = is_known.then_some((flow.transport, flow.remote));
         let (size, terms, received) = match received {
-            Received::Message(bytes) => match self.judge(now, flow, source, &bytes) {
+            Received::Message(bytes) => match self.admit(now, flow, source, &bytes) {
                 Ok(terms) => (bytes.len(), terms, Received::Message(bytes)),
                 Err(excess) => return Err((excess, bytes)),
             },
             Received::Undeliverable(ref transmit) => (transmit.bytes().len(), Terms::default(), received),
             Received::End(_) => (0, Terms::default(), received),
         };
-        for mark in terms.marks.iter().flatten() {
-            self.marks.add(*mark);
+        for digest in terms.digests.iter().flatten() {
+            self.digests.add(*digest);
         }
         *self.total(flow) += OVERHEAD_BYTES + size;
         self.lanes.push(now, source, Waiting { flow, received, terms }, OVERHEAD_BYTES + size);
@@ -108,8 +108,8 @@ impl Intake {
     pub fn pop(&mut self, now: Instant) -> Option<Waiting> {
         let (waiting, size) = self.lanes.pop(now)?;
         *self.total(waiting.flow) -= size;
-        for mark in waiting.terms.marks.iter().flatten() {
-            self.marks.remove(mark);
+        for digest in waiting.terms.digests.iter().flatten() {
+            self.digests.remove(digest);
         }
         Some(waiting)
     }
@@ -128,7 +128,7 @@ impl Intake {
         self.stream_bytes < STREAM_BYTES
     }
 
-    fn judge(&mut self, now: Instant, flow: Flow, source: Source, message: &[u8]) -> Result<Terms, Excess> {
+    fn admit(&mut self, now: Instant, flow: Flow, source: Source, message: &[u8]) -> Result<Terms, Excess> {
         if self.lanes.is_short() {
             return Ok(Terms::default());
         }
@@ -136,36 +136,36 @@ impl Intake {
             (Classification::of(message), !flow.transport.is_reliable());
         let is_new = matches!(kind, Kind::Ordinary | Kind::Probe | Kind::Urgent);
         // A retransmission must not be refused while the request itself waits to be served.
-        let copy = (is_new && is_datagram).then(|| Mark(self.hasher.hash_one(message)));
-        if kind == Kind::Spent || copy.is_some_and(|copy| self.marks.get(&copy) > 0) {
+        let copy = (is_new && is_datagram).then(|| Digest(self.hasher.hash_one(message)));
+        if kind == Kind::Spent || copy.is_some_and(|copy| self.digests.get(&copy) > 0) {
             return Err(Excess::Spent);
         }
-        let sender = sender.map(|sender| Mark(self.hasher.hash_one((source, sender, kind))));
-        let is_greedy = sender.is_some_and(|sender| self.is_greedy(now, source, sender, kind));
+        let sender = sender.map(|sender| Digest(self.hasher.hash_one((source, sender, kind))));
+        let exceeds_share = sender.is_some_and(|sender| self.exceeds_share(now, source, sender, kind));
         let is_behind = is_new && self.is_behind(now, source);
-        let goes_unanswered = is_datagram && (self.is_swamped || (is_greedy && is_fresh(self.last_swamped, now)));
+        let goes_unanswered = is_datagram && (self.is_swamped || (exceeds_share && is_fresh(self.last_swamped, now)));
         match kind {
-            Kind::Ordinary if is_greedy || is_behind => {
+            Kind::Ordinary if exceeds_share || is_behind => {
                 Err(if goes_unanswered { Excess::Flood } else { Excess::Surplus })
             }
-            Kind::Probe | Kind::Urgent if is_greedy => {
+            Kind::Probe | Kind::Urgent if exceeds_share => {
                 Err(if goes_unanswered { Excess::Flood } else { Excess::Doubtful })
             }
-            Kind::Sequel if is_greedy && is_datagram => Err(Excess::Flood),
+            Kind::Sequel if exceeds_share && is_datagram => Err(Excess::Flood),
             _ if !self.has_room(source, is_datagram, kind) => Err(Excess::Flood),
-            _ => Ok(Terms { is_behind, marks: [sender, copy] }),
+            _ => Ok(Terms { is_behind, digests: [sender, copy] }),
         }
     }
 
     /// Shares keep one radio from crowding out the others behind the same core.
-    fn is_greedy(&mut self, now: Instant, source: Source, sender: Mark, kind: Kind) -> bool {
+    fn exceeds_share(&mut self, now: Instant, source: Source, sender: Digest, kind: Kind) -> bool {
         let share = if kind == Kind::Ordinary { ORDINARY_SHARE } else { OTHER_SHARE };
-        let is_over = self.marks.get(&sender) >= share;
-        let is_greedy = is_over && is_fresh(self.overloads.get(&source).copied(), now);
-        if is_greedy {
+        let is_over = self.digests.get(&sender) >= share;
+        let exceeds_share = is_over && is_fresh(self.overloads.get(&source).copied(), now);
+        if exceeds_share {
             self.overloads.insert(source, now);
         }
-        is_greedy
+        exceeds_share
     }
 
     /// Whether a source has sent more than there is time for, by itself or with many others.

@@ -66,8 +66,8 @@ impl Door {
     fn drain(&mut self) -> Vec<u16> {
         let ports =
             std::iter::from_fn(|| self.intake.pop(self.now)).map(|waiting| waiting.flow.remote.port()).collect();
-        let Intake { marks, datagram_bytes, stream_bytes, .. } = &self.intake;
-        assert_eq!((marks.len(), *datagram_bytes, *stream_bytes), (0, 0, 0));
+        let Intake { digests, datagram_bytes, stream_bytes, .. } = &self.intake;
+        assert_eq!((digests.len(), *datagram_bytes, *stream_bytes), (0, 0, 0));
         ports
     }
 }

@@ -122,7 +122,7 @@ impl Worker {
                 Err(error) if error.kind() != io::ErrorKind::Interrupted => {
                     return tracing::error!(%error, "the speech relay has stopped");
                 }
-                _ => self.obey(),
+                _ => self.run_commands(),
             }
             for event in events.iter() {
                 self.mark_ready(event.token().0 as u16);
@@ -151,7 +151,7 @@ impl Worker {
         };
         // The core queues a new route before it sends Floor Granted. So whatever was sent in answer
         // to that meets the new route, if the queue is looked at after the socket.
-        self.obey();
+        self.run_commands();
         // A description that names our own ports must not send speech round in a circle.
         if from.ip() == self.address && self.calls.contains_key(&from.port()) {
             self.counts.stranger.fetch_add(1, Ordering::Relaxed);
@@ -169,7 +169,7 @@ impl Worker {
         true
     }
 
-    fn obey(&mut self) {
+    fn run_commands(&mut self) {
         while let Ok(command) = self.inbox.try_recv() {
             match command {
                 Command::Open(port, socket) => {

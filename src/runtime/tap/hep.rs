@@ -29,8 +29,11 @@ impl Exporter {
     }
 
     pub fn send(&self, packets: &[Packet]) -> Result<(), String> {
-        let send = |packet| self.socket.send_to(&encode(packet, self.settings.id), self.settings.address).map(drop);
-        packets.iter().try_for_each(send).map_err(|error| error.to_string())
+        for packet in packets {
+            let datagram = encode(packet, self.settings.id);
+            self.socket.send_to(&datagram, self.settings.address).map_err(|error| error.to_string())?;
+        }
+        Ok(())
     }
 }
 

@@ -46,7 +46,9 @@ impl Rotation {
             file.payload(packet.time, packet.transport, packet.from, packet.to, &packet.bytes)?;
             *bytes += size;
         }
-        open.iter_mut().try_for_each(|(file, _)| file.flush())?;
+        if let Some((file, _)) = &mut open {
+            file.flush()?;
+        }
         self.open = open;
         Ok(())
     }

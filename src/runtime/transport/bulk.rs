@@ -12,24 +12,27 @@ const MAX_BATCHES: usize = 64;
 
 /// Dropping it waits for the thread, which has a handle of the socket.
 #[derive(Debug)]
-pub(super) struct Bulk {
+pub(super) struct BulkSender {
     gathered: Vec<Transmit>,
     batches: SyncSender<Vec<Transmit>>,
     /// After `batches`, whose end is the thread's.
-    _thread: Joined,
+    _thread: JoinOnDrop,
 }
 
 #[derive(Debug)]
-struct Joined(Option<JoinHandle<()>>);
+struct JoinOnDrop(Option<JoinHandle<()>>);
 
-impl Bulk {
+impl BulkSender {
     pub fn start(socket: UdpSocket) -> io::Result<Self> {
         let (batches, inbox) = sync_channel::<Vec<Transmit>>(MAX_BATCHES);
         // A refusal that finds no room in the socket is lost, and made again when its request is repeated.
-        let send = move |transmit: Transmit| drop(socket.send_to(transmit.bytes(), transmit.flow().remote));
-        let thread =
-            Builder::new().name("refusals".into()).spawn(move || inbox.into_iter().flatten().for_each(send))?;
-        Ok(Self { gathered: Vec::new(), batches, _thread: Joined(Some(thread)) })
+        let send = move || {
+            for transmit in inbox.into_iter().flatten() {
+                let _ = socket.send_to(transmit.bytes(), transmit.flow().remote);
+            }
+        };
+        let thread = Builder::new().name("refusals".into()).spawn(send)?;
+        Ok(Self { gathered: Vec::new(), batches, _thread: JoinOnDrop(Some(thread)) })
     }
 
     pub fn add(&mut self, transmit: Transmit) {
@@ -48,7 +51,7 @@ impl Bulk {
     }
 }
 
-impl Drop for Joined {
+impl Drop for JoinOnDrop {
     fn drop(&mut self) {
         if let Some(thread) = self.0.take() {
             let _ = thread.join();

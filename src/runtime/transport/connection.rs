@@ -1,9 +1,10 @@
 //! The task that reads and writes one TCP connection.
 
-use super::tcp::{Queued, Report, Slot};
+use super::slot::Slot;
 use super::{Received, Serial, socket_for};
-use crate::sip::flow::Flow;
+use crate::sip::flow::{Flow, Transmit};
 use crate::sip::{Frame, Framer};
+use bytes::Bytes;
 use socket2::{SockRef, TcpKeepalive, Type};
 use std::io;
 use std::net::SocketAddr;
@@ -11,7 +12,7 @@ use std::time::Duration;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
 use tokio::net::{TcpSocket, TcpStream};
-use tokio::sync::mpsc;
+use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tokio::time::{Instant, timeout, timeout_at};
 
 /// Short, because a large request waits this long before it falls back to UDP.
@@ -24,6 +25,22 @@ const IDLE_TIME: Duration = Duration::from_secs(900);
 const LINGER_TIME: Duration = Duration::from_secs(2);
 const READ_SIZE: usize = 8192;
 const MESSAGES_PER_WRITE: usize = 64;
+
+/// What the tasks of listeners and connections tell the table. The channel is bounded, so a
+/// connection is read no faster than the core takes its messages.
+#[derive(Debug)]
+pub(super) enum Report {
+    Accepted(TcpStream, Flow),
+    /// All that one read has completed.
+    Messages(Flow, Vec<Bytes>),
+    Other(Flow, Received),
+    Ping(Flow),
+    /// A message has begun, and was not finished in time.
+    Overdue(SocketAddr),
+}
+
+/// A message in a send queue, which holds its room there until it is written.
+pub(super) type Queued = (Transmit, OwnedSemaphorePermit);
 
 #[derive(Debug)]
 pub(super) struct Connection {

@@ -39,9 +39,11 @@ impl Resolver {
         let (replies, answers) = mpsc::unbounded_channel();
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let serve = async move {
-            let resolver = build(&servers)
-                .inspect_err(|error| tracing::warn!(%error, "host names cannot be looked up; set dns.servers"))
-                .ok();
+            let resolver = build(&servers);
+            if let Err(error) = &resolver {
+                tracing::warn!(%error, "host names cannot be looked up; set dns.servers");
+            }
+            let resolver = resolver.ok();
             while let Some(lookup) = questions.recv().await {
                 let (resolver, replies) = (resolver.clone(), replies.clone());
                 tokio::spawn(async move {

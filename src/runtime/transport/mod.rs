@@ -3,18 +3,19 @@
 mod bulk;
 mod connection;
 mod dns;
+mod settings;
+mod slot;
 mod tcp;
 mod udp;
 
 pub(crate) use dns::{Answer, Resolver};
+pub(crate) use settings::Settings;
 
-use crate::config::Config;
 use crate::sip::flow::{Endpoint, Flow, Lookup, Transmit, Transport};
 use bytes::Bytes;
 use socket2::{Domain, Socket, Type};
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::task::{Context, Poll};
 use tcp::Connections;
 use udp::Datagrams;
@@ -77,8 +78,8 @@ pub(crate) struct Network {
 
 impl Network {
     /// Must be called within a runtime.
-    pub fn start(sockets: Vec<Bound>, config: Arc<Config>, resolver: Resolver) -> io::Result<Self> {
-        let mut connections = Connections::new(config);
+    pub fn start(sockets: Vec<Bound>, settings: Settings, resolver: Resolver) -> io::Result<Self> {
+        let mut connections = Connections::new(settings);
         let mut datagrams = Datagrams::new();
         for Bound { socket, endpoint } in sockets {
             match endpoint.transport {
@@ -106,8 +107,8 @@ impl Network {
     }
 
     /// A new configuration may know other peers.
-    pub fn reconfigure(&mut self, config: Arc<Config>) {
-        self.connections.config = config;
+    pub fn reconfigure(&mut self, settings: Settings) {
+        self.connections.settings = settings;
     }
 
     /// How many datagrams found no room in a socket or behind it.

@@ -1,8 +1,8 @@
 //! The table of TCP connections: accepting, opening, reusing and limiting them (RFC 3261 §18).
 
-use super::connection::Connection;
-use super::{Received, Serial};
-use crate::config::Config;
+use super::connection::{Connection, Queued, Report};
+use super::slot::Slot;
+use super::{Received, Serial, Settings};
 use crate::sip::flow::{Flow, Transmit, Transport};
 use crate::support::{Map, Throttle};
 use bytes::Bytes;
@@ -12,32 +12,16 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::sync::{Semaphore, mpsc};
 use tokio::task::JoinSet;
 
 /// Peers outside `core.trusted` may hold one in this many connections, so they cannot shut the core out.
 const STRANGERS_SHARE: usize = 10;
 const STRANGERS_QUEUE_BYTES: usize = 256 << 10;
 
-/// What the tasks of listeners and connections tell the table. The channel is bounded, so a
-/// connection is read no faster than the core takes its messages.
-#[derive(Debug)]
-pub(super) enum Report {
-    Accepted(TcpStream, Flow),
-    /// All that one read has completed.
-    Messages(Flow, Vec<Bytes>),
-    Other(Flow, Received),
-    Ping(Flow),
-    /// A message has begun, and was not finished in time.
-    Overdue(SocketAddr),
-}
-
-/// A message in a send queue, which holds its room there until it is written.
-pub(super) type Queued = (Transmit, OwnedSemaphorePermit);
-
 #[derive(Debug)]
 pub(super) struct Connections {
-    pub config: Arc<Config>,
+    pub settings: Settings,
     by_peer: Map<SocketAddr, Handle>,
     slots: Arc<Semaphore>,
     strangers_slots: Arc<Semaphore>,
@@ -58,26 +42,11 @@ struct Handle {
     room: Arc<Semaphore>,
 }
 
-/// A connection's place in each pool that it counts against, with the size of that pool.
-#[derive(Debug)]
-pub(super) struct Slot(Vec<(OwnedSemaphorePermit, usize)>);
-
-impl Slot {
-    fn take(pools: impl Iterator<Item = (Arc<Semaphore>, usize)>) -> Option<Self> {
-        pools.map(|(pool, size)| Some((pool.try_acquire_owned().ok()?, size))).collect::<Option<_>>().map(Self)
-    }
-
-    /// Whether half of a pool is in use.
-    pub fn is_scarce(&self) -> bool {
-        self.0.iter().any(|(permit, size)| permit.semaphore().available_permits() <= size / 2)
-    }
-}
-
 impl Connections {
-    pub fn new(config: Arc<Config>) -> Self {
-        let limit = config.limits.tcp_connections.0;
+    pub fn new(settings: Settings) -> Self {
+        let limit = settings.max_connections;
         Self {
-            config,
+            settings,
             by_peer: Map::default(),
             slots: Arc::new(Semaphore::new(limit)),
             strangers_slots: Arc::new(Semaphore::new(limit.div_ceil(STRANGERS_SHARE))),
@@ -140,16 +109,15 @@ impl Connections {
     /// Starts the task of a connection that was accepted, or with no `stream` is to be made.
     fn open(&mut self, flow: Flow, stream: Option<TcpStream>) -> Option<SocketAddr> {
         while self.tasks.try_join_next().is_some() {}
-        let stranger = !self.config.knows(flow.remote.ip());
-        let (pool, limit) = (self.slots.clone(), self.config.limits.tcp_connections.0);
+        let stranger = !self.settings.knows(flow.remote.ip());
+        let (pool, limit) = (self.slots.clone(), self.settings.max_connections);
         let share =
             (stranger && stream.is_some()).then(|| (self.strangers_slots.clone(), limit.div_ceil(STRANGERS_SHARE)));
         let Some(slot) = Slot::take([(pool, limit)].into_iter().chain(share)) else {
             self.warn(flow.remote, "refused a connection: limits.tcp_connections is reached");
             return None;
         };
-        let limits = &self.config.limits;
-        let room = if stranger { STRANGERS_QUEUE_BYTES } else { limits.tcp_queue_bytes.0 };
+        let room = if stranger { STRANGERS_QUEUE_BYTES } else { self.settings.queue_bytes };
         let (queue, outbox) = mpsc::unbounded_channel();
         self.last_serial.0 += 1;
         let connection = Connection {
@@ -157,8 +125,8 @@ impl Connections {
             serial: self.last_serial,
             reports: self.reports.0.clone(),
             slot,
-            max_bytes: limits.tcp_message_bytes.0,
-            message_time: limits.tcp_message_time.0,
+            max_bytes: self.settings.message_bytes,
+            message_time: self.settings.message_time,
         };
         self.tasks.spawn(connection.run(stream, outbox));
         self.by_peer

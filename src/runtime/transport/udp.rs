@@ -4,7 +4,7 @@
 //! CPU would evict the core from the caches between one message and the next.
 
 use super::Received;
-use super::bulk::Bulk;
+use super::bulk::BulkSender;
 use crate::sip::flow::{Flow, Transmit, Transport};
 use bytes::Bytes;
 use socket2::Socket;
@@ -47,7 +47,7 @@ struct Port {
     socket: UdpSocket,
     local: SocketAddr,
     backlog: VecDeque<Transmit>,
-    bulk: Bulk,
+    bulk: BulkSender,
 }
 
 impl Datagrams {
@@ -56,7 +56,7 @@ impl Datagrams {
     }
 
     pub fn add(&mut self, socket: std::net::UdpSocket, local: SocketAddr) -> io::Result<()> {
-        let bulk = Bulk::start(socket.try_clone()?)?;
+        let bulk = BulkSender::start(socket.try_clone()?)?;
         self.ports.push(Port { socket: UdpSocket::from_std(socket)?, local, backlog: VecDeque::new(), bulk });
         Ok(())
     }

@@ -50,7 +50,11 @@ impl Candidate {
 
     /// Takes the lease if it is free or has run out.
     pub fn look(&mut self) -> Result<Look, StoreError> {
-        self.try_look().inspect_err(|_| (self.watch, self.grace) = (None, PATIENCE))
+        let outcome = self.try_look();
+        if outcome.is_err() {
+            (self.watch, self.grace) = (None, PATIENCE);
+        }
+        outcome
     }
 
     /// Takes the lease unless its holder turns out to be alive.

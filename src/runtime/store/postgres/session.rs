@@ -66,7 +66,10 @@ impl Session {
         let connection = self.connection.take().map_or_else(|| self.connect(), Ok)?;
         let outcome = self.wait(patience, work(&connection.0));
         self.connection = Some(connection);
-        outcome.inspect_err(|_| self.disconnect())
+        if outcome.is_err() {
+            self.disconnect();
+        }
+        outcome
     }
 
     /// This rolls back a transaction that is open.
@@ -86,7 +89,10 @@ impl Session {
     fn connect(&self) -> Result<(Client, JoinHandle<()>), StoreError> {
         let (client, connection) = self.wait(PATIENCE, self.settings.connect(self.tls.clone()))?;
         let task = self.runtime().spawn(async { drop(connection.await) });
-        self.wait(PATIENCE, client.batch_execute(SETTINGS)).inspect_err(|_| task.abort())?;
+        if let Err(error) = self.wait(PATIENCE, client.batch_execute(SETTINGS)) {
+            task.abort();
+            return Err(error);
+        }
         Ok((client, task))
     }
 

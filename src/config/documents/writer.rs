@@ -1,27 +1,27 @@
 //! Writes the TOML that stands for a document, with the line that each value came from.
 
 use super::element::Element;
-use crate::config::problem::{Origin, Remark};
+use crate::config::problem::{Diagnostic, Origin};
 use std::fmt::{Display, Write};
 use std::path::Path;
 use toml::Value;
 
 #[derive(Debug)]
-pub(super) struct Sheet {
+pub(super) struct TomlWriter {
     pub text: String,
     pub origin: Origin,
 }
 
 /// How an element's text is read.
 #[derive(Debug, Clone, Copy)]
-pub(super) enum Form {
+pub(super) enum ValueType {
     Text,
     Boolean,
     Number,
     Duration,
 }
 
-impl Sheet {
+impl TomlWriter {
     pub fn new(file: &Path) -> Self {
         Self { text: String::new(), origin: Origin { file: file.into(), lines: Vec::new() } }
     }
@@ -50,15 +50,15 @@ impl Sheet {
     }
 
     /// Sets each key whose path is there. Empty text, and a duration of zero, set nothing.
-    pub fn copy(&mut self, parent: Element<'_>, settings: &[(&str, Form, &str)]) -> Result<(), Remark> {
-        for (key, form, element) in
-            settings.iter().filter_map(|(key, form, path)| Some((key, form, parent.find(path)?)))
+    pub fn copy(&mut self, parent: Element<'_>, settings: &[(&str, ValueType, &str)]) -> Result<(), Diagnostic> {
+        for (key, value_type, element) in
+            settings.iter().filter_map(|(key, value_type, path)| Some((key, value_type, parent.find(path)?)))
         {
-            let value: Option<Value> = match form {
-                Form::Text => Some(element.text()).filter(|text| !text.is_empty()).map(Value::from),
-                Form::Boolean => Some(element.boolean()?.into()),
-                Form::Number => Some(element.number()?.into()),
-                Form::Duration => Some(element.duration()?)
+            let value: Option<Value> = match value_type {
+                ValueType::Text => Some(element.text()).filter(|text| !text.is_empty()).map(Value::from),
+                ValueType::Boolean => Some(element.boolean()?.into()),
+                ValueType::Number => Some(element.number()?.into()),
+                ValueType::Duration => Some(element.duration()?)
                     .filter(|time| !time.is_zero())
                     .map(|time| humantime::format_duration(time).to_string().into()),
             };

@@ -1,11 +1,11 @@
 //! The directory as the HTTP API sees it: the entries of the files, under the changes made to them.
 
 use super::Config;
+use super::builder::DirectoryBuilder;
 use super::change::{Change, Key, Kind};
-use super::entries::Entries;
 use super::entry::Entry;
-use super::parts::Part;
-use super::problem::{Flaw, Problems};
+use super::problem::{ProblemKind, Problems};
+use super::tables::Fragment;
 use crate::directory::{Directory, User};
 use crate::service::record::{Record, RestoreError};
 use serde_json::Value;
@@ -14,7 +14,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 #[derive(Debug, Clone)]
-pub(crate) struct Catalogue {
+pub(crate) struct LayeredConfig {
     /// As the files alone have it.
     pub base: Config,
     pub changes: BTreeMap<Key, Arc<Change>>,
@@ -29,14 +29,14 @@ pub(crate) struct Item<'a> {
 
 /// Something that the changes leave wrong.
 #[derive(Debug)]
-pub(crate) struct Fault {
+pub(crate) struct ChangeProblem {
     /// The change that has it, unless a file does.
     pub key: Option<Key>,
-    pub flaw: Flaw,
+    pub kind: ProblemKind,
     pub message: String,
 }
 
-impl Catalogue {
+impl LayeredConfig {
     /// With the changes among the records of a store.
     pub fn restore(base: Config, records: &[Record]) -> Result<Self, RestoreError> {
         let changes =
@@ -49,7 +49,7 @@ impl Catalogue {
         let changed: crate::support::Set<&str> = changes().map(|(key, _)| key.id.as_str()).collect();
         let from_files = self.in_files(kind).filter(move |entry| !changed.contains(entry.id()));
         let from_changes = changes().flat_map(move |(_, change)| {
-            change.part.tables.entries(kind).map(|entry| Item { entry, change: Some(change) })
+            change.fragment.tables.entries(kind).map(|entry| Item { entry, change: Some(change) })
         });
         from_files.map(|entry| Item { entry, change: None }).chain(from_changes)
     }
@@ -57,7 +57,7 @@ impl Catalogue {
     pub fn get(&self, key: &Key) -> Option<Item<'_>> {
         match self.changes.get(key) {
             Some(change) => {
-                change.part.tables.entries(key.kind).next().map(|entry| Item { entry, change: Some(change) })
+                change.fragment.tables.entries(key.kind).next().map(|entry| Item { entry, change: Some(change) })
             }
             None => self.original(key),
         }
@@ -97,44 +97,49 @@ impl Catalogue {
         let is_due = |change: &Change| change.deadline().is_some_and(|deadline| deadline <= now);
         let due = self.changes.iter().filter(|(_, change)| is_due(change));
         let left: Vec<_> = due.map(|(key, change)| (key.clone(), change.remainder(key, now))).collect();
-        left.into_iter().map(|(key, change)| (self.set(&key, change.map(Arc::new)), key).1).collect()
+        let mut keys = Vec::new();
+        for (key, change) in left {
+            self.set(&key, change.map(Arc::new));
+            keys.push(key);
+        }
+        keys
     }
 
     /// The configuration that results. Of two entries that clash, the fault is with `latest`.
-    pub fn build(&self, latest: Option<&Key>) -> (Config, Vec<Fault>) {
+    pub fn build(&self, latest: Option<&Key>) -> (Config, Vec<ChangeProblem>) {
         if self.changes.is_empty() {
             return (self.base.clone(), Vec::new());
         }
-        let (files, mut changes) = (&self.base.parts, self.changes.iter().collect::<Vec<_>>());
+        let (files, mut changes) = (&self.base.fragments, self.changes.iter().collect::<Vec<_>>());
         changes.sort_by_key(|(key, _)| Some(*key) == latest);
-        let mut entries = Entries::of(files);
+        let mut entries = DirectoryBuilder::of(files);
         entries.withdraw(&changes.iter().map(|(key, _)| (key.kind, key.id.as_str())).collect());
         for ((_, change), number) in changes.iter().zip(files.len()..) {
-            entries.add(number, &change.part.tables);
+            entries.add(number, &change.fragment.tables);
         }
 
         let mut problems = Problems::default();
         let mut directory = entries.build(self.base.directory.partners.clone(), &mut problems);
         self.preselect(&mut directory);
-        let faults = problems.into_sorted().into_iter().filter_map(|problem| match files.get(problem.part) {
-            Some(Part { may_dangle: true, .. }) if problem.flaw == Flaw::Dangling => None,
-            Some(Part { origin, .. }) => Some(Fault {
+        let problems = problems.into_sorted().into_iter().filter_map(|problem| match files.get(problem.fragment) {
+            Some(Fragment { allows_unknown_ids: true, .. }) if problem.kind == ProblemKind::UnknownId => None,
+            Some(Fragment { origin, .. }) => Some(ChangeProblem {
                 key: None,
-                flaw: problem.flaw,
-                message: origin.remark(problem.offset, problem.message).to_string(),
+                kind: problem.kind,
+                message: origin.diagnostic(problem.offset, problem.message).to_string(),
             }),
-            None => Some(Fault {
-                key: Some(changes[problem.part - files.len()].0.clone()),
-                flaw: problem.flaw,
+            None => Some(ChangeProblem {
+                key: Some(changes[problem.fragment - files.len()].0.clone()),
+                kind: problem.kind,
                 message: problem.message,
             }),
         });
-        let faults = faults.collect();
-        (Config { directory: Arc::new(directory), ..self.base.clone() }, faults)
+        let problems = problems.collect();
+        (Config { directory: Arc::new(directory), ..self.base.clone() }, problems)
     }
 
     fn in_files(&self, kind: Kind) -> impl Iterator<Item = Entry<'_>> {
-        self.base.parts.iter().flat_map(move |part| part.tables.entries(kind))
+        self.base.fragments.iter().flat_map(move |fragment| fragment.tables.entries(kind))
     }
 
     fn preselect(&self, directory: &mut Directory) {
@@ -167,7 +172,7 @@ impl<'a> Item<'a> {
     }
 }
 
-impl std::fmt::Display for Fault {
+impl std::fmt::Display for ChangeProblem {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match &self.key {
             Some(key) => write!(f, "{key}, as changed through the API: {}", self.message),

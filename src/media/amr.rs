@@ -22,16 +22,17 @@ pub enum Codec {
 pub struct Packing {
     /// That of the call.
     pub codec: Codec,
-    /// Whether it is to be sent the octet-aligned form, and sends that as a rule.
+    /// Whether it is to be sent the octet-aligned form.
     pub octet_aligned: bool,
-    /// The payload type under which it may send the other form.
-    pub other_form: Option<u8>,
+    /// A bit for each payload type under which it may send the bandwidth-efficient form, and the octet-aligned.
+    pub(crate) types: [u128; 2],
 }
 
 impl Packing {
-    /// Whether a packet from this party is octet-aligned.
-    pub fn is_aligned(self, payload_type: u8) -> bool {
-        self.octet_aligned != (self.other_form == Some(payload_type))
+    /// Whether a packet from this party is octet-aligned, or `None` if it holds something else,
+    /// such as a DTMF event, and is to be passed on as it is.
+    pub fn is_aligned(self, payload_type: u8) -> Option<bool> {
+        [false, true].into_iter().find(|form| self.types[usize::from(*form)] >> (payload_type & 0x7f) & 1 == 1)
     }
 }
 

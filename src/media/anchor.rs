@@ -1,12 +1,12 @@
 //! The server's own end of the media in a group call (TS 24.379 §6.3.3.1.1, §6.3.3.2.1).
 
 use super::Settings;
-use super::Terms;
-use super::offer::{FLOOR_FORMAT, Offer, OfferError, not_acceptable, speech_stream};
+use super::offer::{FLOOR_FORMAT, Offer, OfferError, not_acceptable};
+use super::{Proposal, Speech, Terms};
 use crate::media::FLOOR_OFFSET;
 use crate::media::format::Format;
-use crate::sip::sdp::{Media, Sdp, SdpWriter};
-use crate::sip::{Body, number};
+use crate::sip::Body;
+use crate::sip::sdp::{Media, SdpWriter};
 use crate::support::Token;
 
 /// The media of one call, as its originator offered them. There is no transcoding, so whoever
@@ -15,7 +15,7 @@ use crate::support::Token;
 pub(crate) struct Anchor {
     port: u16,
     session: Token,
-    pub format: Format,
+    pub speech: Speech,
     /// What invitees are offered, less the terms of floor control.
     offer: Body,
     /// The highest floor priority that the originator asked for.
@@ -34,7 +34,8 @@ impl Anchor {
         let mut writer = begin(settings, session, 1);
         write_speech(&mut writer, port, original.speech(), &offered);
         writer.line(&floor_line(port));
-        Self { port, session, format, offer: writer.finish(), priority: original.floor_priority() }
+        let speech = Speech { format, offered, has_other_payloads: false };
+        Self { port, session, speech, offer: writer.finish(), priority: original.floor_priority() }
     }
 
     /// `entitlement` is the invitee's highest floor priority, if the group sets any.
@@ -46,13 +47,13 @@ impl Anchor {
     /// The terms of floor control are [added](with_terms) when it is sent.
     pub fn answer(&self, settings: &Settings, offer: &Offer<'_>, version: u32) -> Result<Body, OfferError> {
         let (speech, formats) = (offer.speech(), offer.formats(settings));
-        let chosen = self.format.choose(&formats);
+        let chosen = self.speech.format.choose(&formats);
         let format =
             chosen.map_err(|what| not_acceptable(&format!("the offer differs from the call in its {what}")))?;
         let mut writer = begin(settings, self.session, version);
         for media in &offer.sdp.media {
             if std::ptr::eq(media, speech) {
-                write_speech(&mut writer, self.port, media, &[format.with_modes_of(&self.format)]);
+                write_speech(&mut writer, self.port, media, &[format.with_modes_of(&self.speech.format)]);
                 writer.lines(mirrored_direction(media).as_slice());
                 writer.lines(media.attribute("rtcp-mux").map(|_| "a=rtcp-mux").as_slice());
             } else if offer.floor().is_some_and(|floor| std::ptr::eq(media, floor)) {
@@ -64,22 +65,15 @@ impl Anchor {
         Ok(writer.finish())
     }
 
-    /// Whether an invitee's answer takes the speech that it was offered. It may leave out the rtpmap.
+    /// Whether an invitee's answer takes the speech that it was offered.
     pub fn is_accepted_by(&self, settings: &Settings, answer: &[u8]) -> bool {
-        let (codecs, Ok(answer)) = (&settings.speech_codecs, Sdp::parse(answer)) else { return false };
-        speech_stream(codecs, &answer).is_some_and(|speech| {
-            let is_bare = speech.attribute("rtpmap").is_none()
-                && speech.formats().next().and_then(number) == Some(self.format.payload_type);
-            is_bare || self.format.choose(&Format::all(codecs, speech)).is_ok()
-        })
+        !Proposal::read(settings, answer).formats_of(&self.speech).is_empty()
     }
 
     /// Takes the modes of a call that we have joined at its owner, from the owner's answer.
     pub fn adopt_modes(&mut self, settings: &Settings, answer: &[u8]) {
-        let (codecs, Ok(answer)) = (&settings.speech_codecs, Sdp::parse(answer)) else { return };
-        let formats = speech_stream(codecs, &answer).map(|speech| Format::all(codecs, speech)).unwrap_or_default();
-        if let Ok(theirs) = self.format.choose(&formats) {
-            self.format = self.format.with_modes_of(theirs);
+        if let Some(theirs) = Proposal::read(settings, answer).formats_of(&self.speech).first() {
+            self.speech.format = self.speech.format.with_modes_of(theirs);
         }
     }
 }

@@ -1,6 +1,6 @@
 //! The payload formats of a speech stream, and which of them the relay can join (RFC 4867 §8.3).
 
-use super::{Codec, Packing};
+use super::Codec;
 use crate::sip::number;
 use crate::sip::sdp::{Media, SdpWriter};
 
@@ -70,12 +70,6 @@ impl Format {
         formats.iter().find(|other| self.conflict(other).is_none() && other.is_aligned() != self.is_aligned())
     }
 
-    /// The offerer's format, if this one is `answered` in a form that was not `offered`.
-    pub fn bridge(&self, answered: &[Self], offered: &[Self]) -> Option<Self> {
-        let own = self.choose(offered).ok().filter(|own| own.other_form_among(offered).is_none())?;
-        own.other_form_among(answered).map(|_| own.with_modes_of(self))
-    }
-
     /// Says the form in so many words. Offered both, some clients take an unmarked one for either.
     pub fn with_form(&self, octet_aligned: bool) -> Self {
         self.with("octet-align", if octet_aligned { "1" } else { "0" })
@@ -89,19 +83,24 @@ impl Format {
         }
     }
 
-    /// What the relay must know of a party that gets this format, and may send any of `formats`.
-    pub fn packing(&self, formats: &[Self]) -> Option<Packing> {
-        let other_form = self.other_form_among(formats).map(|other| other.payload_type);
-        let packing = Packing { codec: self.amr()?, octet_aligned: self.is_aligned(), other_form };
-        (self.can_repack() && (packing.octet_aligned || other_form.is_some())).then_some(packing)
+    /// This one, under the payload type and in the form of `other`.
+    pub fn recast_as(&self, other: &Self) -> Self {
+        let recast =
+            if self.is_aligned() == other.is_aligned() { self.clone() } else { self.with_form(other.is_aligned()) };
+        Self { payload_type: other.payload_type, ..recast.with_modes_of(other) }
+    }
+
+    /// Whether the relay can carry speech between the two.
+    pub fn fits(&self, other: &Self) -> bool {
+        self.conflict(other).is_none()
     }
 
     pub fn is_aligned(&self) -> bool {
         self.parameter("octet-align") == Some("1") || self.has_special_layout()
     }
 
-    pub fn clock_rate(&self) -> u32 {
-        self.encoding.split('/').nth(1).and_then(number).unwrap_or(0)
+    pub fn clock_rate(&self) -> Option<u32> {
+        self.encoding.split('/').nth(1).and_then(number)
     }
 
     pub fn write(&self, writer: &mut SdpWriter) {
@@ -115,6 +114,8 @@ impl Format {
     fn conflict(&self, other: &Self) -> Option<&'static str> {
         let differences = [
             ("codec", !self.is_codec_of(other)),
+            ("clock rate", self.clock_rate() != other.clock_rate()),
+            ("mode-set", !self.shares_a_mode_with(other)),
             ("channels", self.channels() != other.channels()),
             ("encryption", self.is_encrypted != other.is_encrypted),
         ];
@@ -124,7 +125,7 @@ impl Format {
         differences.into_iter().chain(layout).chain([form]).find_map(|(name, differs)| differs.then_some(name))
     }
 
-    fn can_repack(&self) -> bool {
+    pub(super) fn can_repack(&self) -> bool {
         self.amr().is_some() && !self.is_encrypted && !self.has_special_layout()
     }
 
@@ -140,11 +141,16 @@ impl Format {
         self.parameter("mode-set")
     }
 
+    fn shares_a_mode_with(&self, other: &Self) -> bool {
+        let Some((ours, theirs)) = self.mode_set().zip(other.mode_set()) else { return true };
+        ours.split(',').any(|mode| theirs.split(',').any(|other| other.trim_ascii() == mode.trim_ascii()))
+    }
+
     fn is_codec_of(&self, other: &Self) -> bool {
         codec_name(&self.encoding).eq_ignore_ascii_case(codec_name(&other.encoding))
     }
 
-    fn amr(&self) -> Option<Codec> {
+    pub(super) fn amr(&self) -> Option<Codec> {
         let is = |name: &str| codec_name(&self.encoding).eq_ignore_ascii_case(name);
         [("AMR-WB", Codec::AmrWb), ("AMR", Codec::Amr)].into_iter().find_map(|(name, codec)| is(name).then_some(codec))
     }

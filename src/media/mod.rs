@@ -8,6 +8,7 @@ pub(crate) mod offer;
 mod order;
 mod redirection;
 pub(crate) mod rtcp;
+mod speech;
 mod terms;
 
 pub use amr::{Codec, Packing};
@@ -17,6 +18,7 @@ pub(crate) use anchor::{Anchor, with_terms};
 pub(crate) use offer::{Offer, OfferError};
 pub(crate) use order::{FLOOR_OFFSET, RTCP_OFFSET};
 pub(crate) use redirection::{Redirection, SpeechChange};
+pub(crate) use speech::Speech;
 pub(crate) use terms::{Proposal, Terms};
 
 use std::net::IpAddr;

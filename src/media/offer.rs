@@ -79,6 +79,9 @@ impl<'a> Offer<'a> {
                     return Err(not_acceptable("the other party refused the speech stream"));
                 }
                 None => writer.line(&offered.refusal()),
+                Some(media) if index == self.speech && self.has_floor_control() && !self.can_carry(settings, media) => {
+                    return Err(not_acceptable("the other party answered with a format that was not offered"));
+                }
                 Some(media) if !is_floor(media) => write_stream(&mut writer, media, index == self.speech),
                 Some(media) => {
                     for line in
@@ -91,6 +94,12 @@ impl<'a> Offer<'a> {
             }
         }
         Ok(writer.finish())
+    }
+
+    /// Whether the relay can join this offer's speech to an answer's.
+    fn can_carry(&self, settings: &Settings, answered: &Media<'_>) -> bool {
+        let (ours, theirs) = (self.formats(settings), Format::all(&settings.speech_codecs, answered));
+        theirs.is_empty() || theirs.iter().any(|format| format.choose(&ours).is_ok())
     }
 
     pub(super) fn formats(&self, settings: &Settings) -> Vec<Format> {
@@ -110,6 +119,12 @@ pub(super) fn not_acceptable(reason: &str) -> OfferError {
 pub(super) fn speech_stream<'s, 'a>(codecs: &[String], sdp: &'s Sdp<'a>) -> Option<&'s Media<'a>> {
     let known = sdp.media.iter().find(|media| Format::any(codecs, media));
     known.or_else(|| sdp.media.iter().find(|media| media.kind == "audio" && media.port != 0))
+}
+
+/// Whether the parties have keys for a stream (RFC 3711, RFC 4567, RFC 4568), so that the relay cannot look into it.
+pub(super) fn is_encrypted(sdp: &Sdp<'_>, media: &Media<'_>) -> bool {
+    let is_key = |line: &&str| line.starts_with("a=key-mgmt:") || line.starts_with("a=crypto:");
+    media.protocol.contains("SAVP") || sdp.session.iter().chain(&media.lines).any(is_key)
 }
 
 pub(super) fn floor_stream<'s, 'a>(sdp: &'s Sdp<'a>) -> Option<&'s Media<'a>> {

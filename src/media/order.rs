@@ -29,9 +29,9 @@ pub enum Media {
     Dismiss { port: u16, peer: SocketAddr },
     /// From now on, pass on the speech of `talker` alone.
     Route { port: u16, talker: Talker },
-    /// The party just admitted uses the octet-aligned form of AMR or AMR-WB, alone or beside the
-    /// other. Any party of which this is not said uses the bandwidth-efficient form. Speech between
-    /// the two must be [repacked](super::Codec::repack).
+    /// The party just admitted uses AMR or AMR-WB in these forms. Any party of which this is not
+    /// said uses only the bandwidth-efficient form. Speech between the two
+    /// must be [repacked](super::Codec::repack).
     Repack { port: u16, peer: SocketAddr, packing: Packing },
 }
 

@@ -1,12 +1,12 @@
 //! One party's description, rewritten so that the other sends its speech and floor control to us.
 
 use super::Settings;
-use super::Terms;
 use super::anchor::{connection, floor_line};
-use super::offer::{FLOOR_FORMAT, floor_stream, speech_stream};
+use super::offer::{FLOOR_FORMAT, floor_stream, is_encrypted, speech_stream};
+use super::{Proposal, Speech, Terms};
 use crate::media::format::Format;
-use crate::sip::Body;
 use crate::sip::sdp::{self, Media, Sdp, SdpWriter};
+use crate::sip::{Body, number};
 
 /// Lines that would lead the other party past us (RFC 3605, RFC 5761, RFC 8839).
 const BYPASSES: [&str; 6] = ["c=", "a=rtcp:", "a=rtcp-mux", "a=candidate:", "a=remote-candidates:", "a=ice-"];
@@ -25,8 +25,8 @@ pub(crate) struct Redirection {
 pub(crate) enum SpeechChange<'a> {
     /// It adds the other form of the preferred format.
     Offer,
-    /// If it must repack, it answers with just this `format` of the offerer's.
-    Answer { format: Option<&'a Format>, rtcp_mux: bool },
+    /// If it stands between the parties' formats, it puts one of the offerer's in place of those answered.
+    Answer { recast: Option<(&'a [Format], &'a Format)>, rtcp_mux: bool },
 }
 
 impl Redirection {
@@ -43,6 +43,17 @@ impl Redirection {
             self.last = Some(new.clone());
         }
         self.last.clone().unwrap_or(new)
+    }
+
+    /// The speech, if we have offered this party a format that the other party's `formats` lack.
+    pub fn speech(&self, settings: &Settings, formats: &[Format]) -> Option<Speech> {
+        let offered = Proposal::read(settings, &self.last.as_ref()?.bytes).formats;
+        let is_theirs = |ours: &Format| {
+            formats.iter().any(|it| (it.payload_type, it.is_aligned()) == (ours.payload_type, ours.is_aligned()))
+        };
+        let format =
+            Format::preferred(formats).filter(|format| format.can_repack() && !offered.iter().all(is_theirs))?;
+        Some(Speech { format: format.clone(), offered, has_other_payloads: true })
     }
 
     fn write(&self, settings: &Settings, sdp: &Sdp<'_>, terms: Terms, change: SpeechChange<'_>) -> Body {
@@ -83,23 +94,28 @@ impl Redirection {
         media: &Media<'_>,
         change: SpeechChange<'_>,
     ) {
-        let (added, replaces) = match change {
-            // Speech under the parties' own keys cannot be repacked.
-            SpeechChange::Offer if sdp.session.iter().chain(&media.lines).any(|line| is_key(line)) => (None, false),
-            SpeechChange::Offer => {
+        let (mut types, mut added, mut replaced): (Vec<String>, _, &[Format]) =
+            (media.formats().map(String::from).collect(), None, &[]);
+        let is_among = |formats: &[Format], kind: &str| formats.iter().any(|it| number(kind) == Some(it.payload_type));
+        match change {
+            SpeechChange::Offer if !is_encrypted(sdp, media) => {
                 let formats = Format::all(&settings.speech_codecs, media);
                 let lone = Format::preferred(&formats).filter(|format| format.other_form_among(&formats).is_none());
-                (lone.and_then(|format| format.other_form(media)), false)
+                added = lone.and_then(|format| format.other_form(media));
+                types.extend(added.as_ref().map(|format| format.payload_type.to_string()));
             }
-            SpeechChange::Answer { format, .. } => (format.cloned(), format.is_some()),
-        };
-        writer.line(&match &added {
-            Some(format) if replaces => format!("m=audio {} {} {}", self.port, media.protocol, format.payload_type),
-            Some(format) => format!("{} {}", media.line_with_port(self.port), format.payload_type),
-            None => media.line_with_port(self.port),
-        });
+            SpeechChange::Answer { recast: Some((answered, format)), .. } => {
+                let place = types.iter().position(|kind| is_among(answered, kind)).unwrap_or(0);
+                types.retain(|kind| !is_among(answered, kind));
+                types.insert(place, format.payload_type.to_string());
+                (added, replaced) = (Some(format.clone()), answered);
+            }
+            SpeechChange::Offer | SpeechChange::Answer { .. } => {}
+        }
+        writer.line(&format!("m=audio {} {} {}", self.port, media.protocol, types.join(" ")));
         for line in media.lines[1..].iter().filter(stays) {
-            if !(replaces && (line.starts_with("a=rtpmap:") || line.starts_with("a=fmtp:"))) {
+            let described = line.strip_prefix("a=rtpmap:").or(line.strip_prefix("a=fmtp:"));
+            if !described.and_then(|rest| rest.split(' ').next()).is_some_and(|kind| is_among(replaced, kind)) {
                 writer.line(line);
             }
         }
@@ -110,11 +126,6 @@ impl Redirection {
             writer.line("a=rtcp-mux");
         }
     }
-}
-
-/// RFC 4567, RFC 4568
-fn is_key(line: &str) -> bool {
-    line.starts_with("a=key-mgmt:") || line.starts_with("a=crypto:")
 }
 
 fn stays(line: &&&str) -> bool {

@@ -1,7 +1,7 @@
 //! What a leg and the server agree on for speech and floor control (TS 24.380 §14).
 
-use super::Settings;
-use super::offer::{FLOOR_FORMAT, Offer, floor_parameters, floor_stream, speech_stream};
+use super::offer::{FLOOR_FORMAT, Offer, floor_parameters, floor_stream, is_encrypted, speech_stream};
+use super::{Settings, Speech};
 use crate::media::RTCP_OFFSET;
 use crate::media::floor::{Dialect, Floor, Leg, Location, Participant, Requester, Role};
 use crate::media::format::Format;
@@ -79,6 +79,8 @@ impl Offer<'_> {
 pub(crate) struct Proposal {
     participant: Participant,
     pub formats: Vec<Format>,
+    /// The payload types of its speech stream that have no `a=rtpmap`.
+    bare_types: Vec<u8>,
     pub rtcp_mux: bool,
     has_floor_control: bool,
     terms: Terms,
@@ -104,7 +106,9 @@ impl Proposal {
         let participant = Participant {
             speech: speech.and_then(address),
             listens: speech.is_some_and(|media| sdp.receives(media)),
-            clock_rate: formats.first().map_or(0, Format::clock_rate),
+            clock_rate: speech
+                .filter(|media| !is_encrypted(&sdp, media))
+                .map(|_| formats.first().and_then(Format::clock_rate).unwrap_or(16_000)),
             rtcp: speech.and_then(rtcp),
             control: floor_stream(&sdp).and_then(address),
             queueing: terms.queueing && settings.queueing,
@@ -113,7 +117,22 @@ impl Proposal {
             ..Participant::default()
         };
         let rtcp_mux = speech.is_some_and(|media| media.attribute("rtcp-mux").is_some());
-        Self { participant, formats, rtcp_mux, has_floor_control: floor_stream(&sdp).is_some(), terms, location: None }
+        let bare_types = speech.into_iter().flat_map(|media| {
+            media.formats().take(128).filter(|kind| media.format_attribute("rtpmap", kind).is_none()).filter_map(number)
+        });
+        Self {
+            participant,
+            formats,
+            bare_types: bare_types.collect(),
+            rtcp_mux,
+            has_floor_control: floor_stream(&sdp).is_some(),
+            terms,
+            location: None,
+        }
+    }
+
+    pub fn formats_of(&self, speech: &Speech) -> Vec<Format> {
+        speech.formats_of(&self.formats, &self.bare_types)
     }
 
     pub fn has_floor_control(&self) -> bool {
@@ -133,20 +152,21 @@ impl Proposal {
         self
     }
 
-    /// With the `format` of a call, the leg gets its speech in the form and under the payload type
+    /// With the `speech` of a call, the leg gets it in the form and under the payload type
     /// that it has given that. With none, it gets what the other party sends.
     pub fn join<L: Leg>(
         &self,
         floor: &mut Floor<L>,
         now: Instant,
         leg: L,
-        (role, dialect): (Role, Dialect),
-        format: Option<&Format>,
+        (role, dialect): (Role, &'static Dialect),
+        speech: Option<&Speech>,
     ) {
         let mut participant = Participant { role, dialect, ..self.participant };
-        if let Some(own) = format.map(|format| format.choose(&self.formats).unwrap_or(format)) {
-            (participant.payload_type, participant.packing) = (Some(own.payload_type), own.packing(&self.formats));
-            participant.clock_rate = own.clock_rate();
+        if let Some(speech) = speech {
+            let formats = self.formats_of(speech);
+            participant.payload_type = formats.first().map(|own| own.payload_type);
+            participant.packing = speech.packing(&formats);
         }
         floor.join(now, leg, participant);
         if let Some(location) = &self.location {

@@ -1,6 +1,6 @@
 //! Clients that follow Release 13 or 14 strictly, as the MCOP SDK does.
 
-use crate::floor::{ALL, fire, idle_call, wind_up};
+use crate::floor::{ALL, fire, idle_call, wind_up, with_terms};
 use crate::floor_service::{LOCATED, PLACE};
 use crate::forwarding::{crew, forward, is_forwarded};
 use crate::support::*;
@@ -56,6 +56,30 @@ fn a_legacy_client_is_given_a_name_for_a_restricted_talker() {
 }
 
 #[test]
+fn a_client_known_by_its_sdp_is_greeted_twice_and_denied_with_a_phrase() {
+    let mut net = fire("", "floor.queue_depth = 0");
+    net.send("alice", with_terms(group_call("alice", "fire"), "mc_implicit_request;mc_granted"));
+    for (who, mark) in [("bob", "a=imageattr:97 octet-align=0"), ("dave", "i=speech")] {
+        let invitation = net.expect(who, "INVITE");
+        net.answer_with(who, &invitation, Draft::new(200).part(SDP, sdp(who).replace("i=speech", mark)));
+    }
+    net.hear(&["bob", "dave"], "Taken alice");
+    net.advance(std::time::Duration::from_millis(250));
+    net.hear(&["bob"], "Taken alice");
+    net.hear_nothing();
+    net.press("bob");
+    assert_eq!(net.hear(&["bob"], "Deny 1").field(2), Some(&b"\0\x01Denied"[..]));
+    net.wind_up();
+}
+
+#[test]
+fn an_alert_that_may_not_be_raised_lifts_no_limit() {
+    let mut net = fire("", "profile.responder.max_affiliations = 1\ngroup = [{ id = '@lounge', alerts = false }]");
+    net.ask("bob", chat("bob", "lounge").param(&alert(true)), "486 102");
+    net.finish();
+}
+
+#[test]
 fn an_alert_with_an_ordinary_call_is_raised() {
     let mut net = fire("", "");
     net.send("bob", group_call("bob", "fire").param(&alert(true)).set("Resource-Priority", "mcpttp.15"));
@@ -106,6 +130,8 @@ fn an_alert_with_a_private_call_reaches_the_callee() {
     let invitation = net.talk("bob", "carol", private_call("bob", "carol").param(&alert(true)));
     invitation.assert_values(&[("alert-ind", "true"), ("emergency-ind", "")]);
     assert_eq!(net.audit("alert")[0]["user"], id("bob"));
+    net.ask("bob", private_call("bob", "erin").param(&alert(true)), "404");
+    assert_eq!(net.audit("alert").len(), 2);
     net.finish();
 }
 

@@ -33,7 +33,11 @@ fn assert_speech(message: &Msg, expected: &[(u8, &str)]) {
 fn at_relay(net: &Net, who: &str) -> (Option<u8>, bool, Option<u8>) {
     let (block, peer) = (&net.air.blocks[&(0, 20000)], (media_address(who), 40000).into());
     let packing = block.packings.get(&peer);
-    (block.parties[&peer].1, packing.is_some_and(|it| it.octet_aligned), packing.and_then(|it| it.other_form))
+    (
+        block.parties[&peer].1,
+        packing.is_some_and(|it| it.octet_aligned),
+        packing.and_then(|it| (96..128).find(|kind| it.is_aligned(*kind) == Some(!it.octet_aligned))),
+    )
 }
 
 fn lounge(first: &str) -> Net {
@@ -69,6 +73,8 @@ fn what_the_relay_cannot_deliver_is_refused() {
         (aligned(), formats(&[(97, "interleaving=4")]), "interleaving"),
         (formats(&[(97, "robust-sorting=1")]), aligned(), "robust-sorting"),
         (PLAIN.into(), PLAIN.replace("16000/1", "16000/2"), "channels"),
+        (PLAIN.into(), PLAIN.replace("16000", "8000"), "clock rate"),
+        (formats(&[(97, "mode-set=0,1")]), formats(&[(97, "mode-set=8")]), "mode-set"),
         (PLAIN.into(), secure(PLAIN.into()), "encryption"),
         (secure(PLAIN.into()), secure(aligned()), "octet-align"),
     ] {
@@ -104,20 +110,39 @@ fn members_are_offered_both_forms_and_may_take_either_or_both() {
 }
 
 #[test]
-fn a_private_call_is_repacked_only_if_the_parties_share_no_form() {
-    for (answered, expected) in [
-        ((98, "octet-align=1"), [(Some(97), false, None), (Some(98), true, None)]),
-        ((97, ""), [(None, false, None); 2]),
-    ] {
-        let mut net = crew("");
-        net.send("alice", private_call("alice", "bob"));
-        let invitation = net.expect("bob", "INVITE");
-        assert_speech(&invitation, &[(97, ""), (98, "octet-align=1")]);
-        net.answer_with("bob", &invitation, answer("bob", &[answered]));
-        assert_speech(&net.expect("alice", "200"), &[(97, "")]);
-        assert_eq!([at_relay(&net, "alice"), at_relay(&net, "bob")], expected);
-        net.wind_up();
+fn a_bare_or_renumbered_answer_is_read_by_our_offer() {
+    let mut net = fire("", "");
+    net.send("alice", group_call("alice", "fire"));
+    let answers = ["RTP/AVP 98\r\n".into(), formats(&[(100, ""), (101, "octet-align=1")])];
+    for (who, speech) in ["bob", "dave"].into_iter().zip(answers) {
+        let invitation = net.expect(who, "INVITE");
+        net.answer_with(who, &invitation, Draft::new(200).part(SDP, sdp(who).replace(PLAIN, &speech)));
     }
+    assert_eq!([at_relay(&net, "bob"), at_relay(&net, "dave")], [(Some(98), true, None), (Some(100), false, Some(98))]);
+    net.wind_up();
+}
+
+#[test]
+fn a_private_callee_may_take_the_other_form_and_other_payloads_pass() {
+    let with_events = |speech: &str| speech.replacen("\r\n", " 101\r\n", 1) + "a=rtpmap:101 telephone-event/16000\r\n";
+    let mut net = crew("");
+    net.send("alice", private_call("alice", "bob").replace(PLAIN, &with_events(&formats(&[(97, "mode-set=1")]))));
+    let invitation = net.expect("bob", "INVITE");
+    assert!(invitation.part(SDP).contains("a=fmtp:98 octet-align=1;mode-set=1\r\n"));
+    let answered = with_events(&formats(&[(98, "octet-align=1")]));
+    net.answer_with("bob", &invitation, Draft::new(200).part(SDP, sdp("bob").replace(PLAIN, &answered)));
+    let expected = "RTP/AVP 97 101\r\ni=speech\r\na=rtpmap:101 telephone-event/16000\r\n\
+                    a=rtpmap:97 AMR-WB/16000/1\r\na=fmtp:97 octet-align=0;mode-set=1\r\n";
+    assert!(net.expect("alice", "200").part(SDP).contains(expected));
+    assert_eq!([at_relay(&net, "alice"), at_relay(&net, "bob")], [(Some(97), false, None), (Some(98), true, None)]);
+    let events = net.air.blocks[&(0, 20000)].packings.values().map(|packing| packing.is_aligned(101));
+    assert_eq!(Vec::from_iter(events), [None, None]);
+
+    net.send("carol", private_call("carol", "dave"));
+    let invitation = net.expect("dave", "INVITE");
+    net.answer_with("dave", &invitation, answer("dave", &[(98, "octet-align=1;crc=1")]));
+    net.expect("carol", "488");
+    net.wind_up();
 }
 
 #[test]

@@ -3,20 +3,33 @@
 
 use super::field::{Field, indicator};
 use super::{Kind, Packet};
+use std::time::Duration;
 
 /// What a peer can read.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Dialect {
     /// For some messages, the IDs of the only fields that it knows.
     pub known_fields: &'static [(Kind, &'static [u8])],
     /// Who is named in a Floor Taken that would name nobody, if it cannot do without a name.
     pub unnamed_talker: Option<&'static str>,
+    /// The reason phrase of every Floor Deny, if it cannot do without one.
+    pub denial_phrase: Option<&'static str>,
+    /// How long after its answer it may still miss a message. It is then told the state again.
+    pub deaf_for: Option<Duration>,
 }
 
 /// The order of the fields in Floor Taken (§8.2.9), whatever order a partner had them in.
 const TAKEN_ORDER: [u8; 9] = [4, 5, 6, 8, 11, 13, 14, 17, 19];
 
+impl Default for &Dialect {
+    fn default() -> Self {
+        &Dialect::STANDARD
+    }
+}
+
 impl Dialect {
+    pub const STANDARD: Self = Self { known_fields: &[], unnamed_talker: None, denial_phrase: None, deaf_for: None };
+
     pub(super) fn fit(&self, packet: &Packet) -> Packet {
         let mut packet = packet.clone();
         let (kind, known) = (packet.kind, self.known_fields.iter().find(|(kind, _)| *kind == packet.kind));
@@ -33,6 +46,13 @@ impl Dialect {
             packet
                 .fields
                 .sort_by_key(|field| TAKEN_ORDER.iter().position(|id| *id == field.id()).unwrap_or(usize::MAX));
+        }
+        if let (Kind::Deny, Some(default)) = (kind, self.denial_phrase) {
+            for field in &mut packet.fields {
+                if let Field::Cause((_, phrase)) = field {
+                    *phrase = default.into();
+                }
+            }
         }
         packet
     }

@@ -1,6 +1,5 @@
 //! The fields of floor control messages (TS 24.380 §8.2.3).
 
-use super::Packet;
 use bytes::BufMut;
 
 /// The bits of the Floor Indicator (§8.2.3.15).
@@ -80,7 +79,7 @@ impl Location {
 }
 
 macro_rules! fields {
-    ($($(#[$doc:meta])* $id:literal $variant:ident($value:ty) $($getter:ident)?,)*) => {
+    ($($(#[$doc:meta])* $id:literal $variant:ident($value:ty),)*) => {
         #[derive(Debug, Clone, PartialEq, Eq)]
         pub(crate) enum Field {
             $($(#[$doc])* $variant($value),)*
@@ -93,36 +92,29 @@ macro_rules! fields {
                 }
             }
         }
-
-        /// Of a field that is repeated, the first counts.
-        impl Packet {
-            $($(pub fn $getter(&self) -> Option<&$value> {
-                self.fields.iter().find_map(|field| if let Field::$variant(value) = field { Some(value) } else { None })
-            })?)*
-        }
     };
 }
 
 fields! {
-    0 Priority(u8) priority,
+    0 Priority(u8),
     /// In seconds.
-    1 Duration(u16) duration,
-    2 Cause((u16, String)) cause,
+    1 Duration(u16),
+    2 Cause((u16, String)),
     /// Position and priority.
-    3 QueueInfo((u8, u8)) queue_info,
-    4 GrantedParty(String) granted_party,
-    5 MayRequest(bool) may_request,
-    6 UserId(String) user_id,
+    3 QueueInfo((u8, u8)),
+    4 GrantedParty(String),
+    5 MayRequest(bool),
+    6 UserId(String),
     8 Sequence(u16),
     10 Source(Source),
-    11 Track(Track) track,
+    11 Track(Track),
     /// What a Floor Ack acknowledges.
     12 MessageType(u8),
-    13 Indicator(u16) indicator,
+    13 Indicator(u16),
     /// That of the talker's speech.
-    14 Ssrc(u32) speech_ssrc,
-    17 Alias(String) alias,
-    19 Location(Location) location,
+    14 Ssrc(u32),
+    17 Alias(String),
+    19 Location(Location),
 }
 
 impl Field {

@@ -30,6 +30,7 @@ use delegate::Delegate;
 use field::Source;
 use participants::Participants;
 use queue::{Bid, Origin};
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::time::Instant;
 
@@ -45,6 +46,8 @@ impl<L: Copy + Ord> Leg for L {}
 pub(crate) struct Floor<L> {
     participants: Participants<L>,
     control: Control<L>,
+    /// The legs that may have missed their first message, and when each is to have another.
+    second_greetings: BTreeSet<(Instant, L)>,
 }
 
 #[derive(Debug)]
@@ -93,14 +96,18 @@ pub(crate) enum Dropped {
     Malformed(PacketError),
     #[error("the message is not one for its sender to send")]
     Misplaced,
-    #[error("not an RTCP packet")]
+    #[error("not RTCP, or encrypted")]
     NotRtcp,
 }
 
 impl<L: Leg> Floor<L> {
     /// The floor of a call that we control. `ssrc` should be random.
     pub fn arbitrated(settings: Settings, mode: Mode, port: u16, ssrc: u32) -> Self {
-        Self { participants: Participants::new(settings, mode, port, ssrc), control: Control::Arbiter(Arbiter::new()) }
+        Self {
+            participants: Participants::new(settings, mode, port, ssrc),
+            control: Control::Arbiter(Arbiter::new()),
+            second_greetings: BTreeSet::new(),
+        }
     }
 
     /// The floor of a call that a partner controls.
@@ -108,6 +115,7 @@ impl<L: Leg> Floor<L> {
         Self {
             participants: Participants::new(settings, mode, port, ssrc),
             control: Control::Delegate(Delegate::new()),
+            second_greetings: BTreeSet::new(),
         }
     }
 
@@ -144,8 +152,16 @@ impl<L: Leg> Floor<L> {
 
     /// The leg's session is up at both ends. Only the first time counts.
     pub fn greet(&mut self, now: Instant, leg: L) {
+        if self.participants.make_ready(leg) {
+            self.tell_state(now, leg);
+            if let Some(delay) = self.participants.get(leg).and_then(|participant| participant.dialect.deaf_for) {
+                self.second_greetings.insert((now + delay, leg));
+            }
+        }
+    }
+
+    fn tell_state(&mut self, now: Instant, leg: L) {
         match &self.control {
-            _ if !self.participants.make_ready(leg) => {}
             Control::Arbiter(arbiter) => arbiter.greet(&mut self.participants, now, leg),
             Control::Delegate(delegate) => delegate.greet(&mut self.participants, leg),
             Control::Waived => {}
@@ -272,13 +288,17 @@ impl<L: Leg> Floor<L> {
     /// Takes an RTCP packet about the speech.
     pub fn handle_rtcp(&mut self, from: SocketAddr, bytes: &[u8]) -> Result<(), Dropped> {
         let (leg, participant) = self.participants.reporting_from(from).ok_or(Dropped::Stranger)?;
-        for report in rtcp::read(bytes, participant.clock_rate).ok_or(Dropped::NotRtcp)? {
+        for report in participant.clock_rate.and_then(|rate| rtcp::read(bytes, rate)).ok_or(Dropped::NotRtcp)? {
             self.participants.report(Event::Reception(leg, report));
         }
         Ok(())
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
+        while let Some((_, leg)) = self.second_greetings.first().copied().filter(|(due, _)| *due <= now) {
+            self.second_greetings.pop_first();
+            self.tell_state(now, leg);
+        }
         self.participants.handle_timeout(now);
         if let Control::Arbiter(arbiter) = &mut self.control {
             arbiter.handle_timeout(&mut self.participants, now);
@@ -287,7 +307,7 @@ impl<L: Leg> Floor<L> {
 
     pub fn deadline(&self) -> Option<Instant> {
         let own = if let Control::Arbiter(arbiter) = &self.control { arbiter.deadline() } else { None };
-        earliest([own, self.participants.deadline()])
+        earliest([own, self.participants.deadline(), self.second_greetings.first().map(|(due, _)| *due)])
     }
 
     /// The call is being released (§6.3.4.6). No participant is told.

@@ -1,6 +1,6 @@
 //! Floor control messages: RTCP APP packets named `MCPT` (TS 24.380 §8.1, §8.2; RFC 3550 §6.7).
 
-use super::field::Field;
+use super::field::{Field, Location, Track};
 use bytes::{BufMut, Bytes};
 
 const VERSION: u8 = 0x80;
@@ -52,6 +52,32 @@ pub(crate) struct Packet {
     pub ssrc: u32,
     /// In their order on the wire, which differs from peer to peer.
     pub fields: Vec<Field>,
+}
+
+macro_rules! getters {
+    ($($name:ident: $variant:ident($value:ty),)*) => {
+        /// Of a field that is repeated, the first counts.
+        impl Packet {
+            $(pub fn $name(&self) -> Option<&$value> {
+                self.fields.iter().find_map(|field| if let Field::$variant(value) = field { Some(value) } else { None })
+            })*
+        }
+    };
+}
+
+getters! {
+    priority: Priority(u8),
+    duration: Duration(u16),
+    cause: Cause((u16, String)),
+    queue_info: QueueInfo((u8, u8)),
+    granted_party: GrantedParty(String),
+    may_request: MayRequest(bool),
+    user_id: UserId(String),
+    track: Track(Track),
+    indicator: Indicator(u16),
+    speech_ssrc: Ssrc(u32),
+    alias: Alias(String),
+    location: Location(Location),
 }
 
 impl Packet {
@@ -123,7 +149,7 @@ impl Packet {
 
 #[cfg(test)]
 mod tests {
-    use super::super::field::{Location, Source, Track};
+    use super::super::field::Source;
     use super::*;
     use proptest::prelude::*;
 

@@ -203,7 +203,7 @@ impl<L: Leg> Participants<L> {
     /// Sends to all but the owner and `except`.
     pub fn announce(&mut self, packet: &Packet, except: Option<L>) {
         // Most legs are sent the same bytes as the one before.
-        let mut last: Option<((Dialect, u32), Bytes)> = None;
+        let mut last: Option<((&Dialect, u32), Bytes)> = None;
         for (leg, Entry { participant, ready, .. }) in &self.entries {
             if let Some(to) =
                 participant.control.filter(|_| *ready && participant.role != Role::Owner && Some(*leg) != except)

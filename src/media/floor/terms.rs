@@ -85,11 +85,11 @@ pub(crate) struct Participant {
     pub listens: bool,
     pub payload_type: Option<u8>,
     pub packing: Option<Packing>,
-    /// Of its RTP timestamps, in hertz.
-    pub clock_rate: u32,
+    /// Of its RTP timestamps, in hertz. Absent if its reports cannot be read.
+    pub clock_rate: Option<u32>,
     /// Where its RTCP comes from, if not from the port of its speech.
     pub rtcp: Option<SocketAddr>,
-    pub dialect: Dialect,
+    pub dialect: &'static Dialect,
     /// Absent if it has no floor control, and so can only listen.
     pub control: Option<SocketAddr>,
     pub queueing: bool,

@@ -109,11 +109,12 @@ impl Switchboard {
             count(&counts.out_of_turn);
             return is_due;
         }
-        let (original, is_dynamic) = (packet[1], packet[1] & !MARKER >= FIRST_DYNAMIC_TYPE);
-        let is_aligned = sender.is_some_and(|packing| packing.is_aligned(original & !MARKER));
+        let (original, kind) = (packet[1], packet[1] & !MARKER);
+        let form = sender.map_or((kind >= FIRST_DYNAMIC_TYPE).then_some(false), |packing| packing.is_aligned(kind));
+        let (is_speech, is_aligned) = (form.is_some(), form == Some(true));
         let mut is_repacked: Option<bool> = None;
         for (peer, party) in self.parties.iter().filter(|(peer, party)| party.listens && **peer != from) {
-            let differs = is_dynamic && is_aligned != party.packing.is_some_and(|packing| packing.octet_aligned);
+            let differs = is_speech && is_aligned != party.packing.is_some_and(|packing| packing.octet_aligned);
             let copy = match party.packing.or(sender).filter(|_| differs) {
                 None => &mut *packet,
                 Some(Packing { codec, .. }) => {
@@ -125,7 +126,7 @@ impl Switchboard {
                     &mut self.repacked
                 }
             };
-            copy[1] = party.payload_type.filter(|_| is_dynamic).map_or(original, |kind| original & MARKER | kind);
+            copy[1] = party.payload_type.filter(|_| is_speech).map_or(original, |kind| original & MARKER | kind);
             if !send(*peer, copy) {
                 count(&counts.unsent);
             }
@@ -211,7 +212,7 @@ mod tests {
         let (efficient, aligned) =
             ([0xf4, 0xff, 0xff, 0xff, 0xff, 0xff, 0xc0], [0xf0, 0x4c, 0xff, 0xff, 0xff, 0xff, 0xff]);
         let (mut board, counts) = (board(), SpeechCounts::default());
-        board.set_packing(peer(3), Packing { codec: Codec::AmrWb, octet_aligned: true, other_form: Some(98) });
+        board.set_packing(peer(3), Packing { codec: Codec::AmrWb, octet_aligned: true, types: [1 << 98, 1 << 99] });
         let mut heard = |from: u16, first: u8, kind: u8, payload: &[u8]| {
             let mut copies = Vec::new();
             board.route(Talker::Peer(peer(from)));
@@ -227,6 +228,7 @@ mod tests {
         assert_eq!(heard(3, 0x80, 99, &aligned), [plain.clone(), plain.clone()]);
         assert_eq!(heard(3, 0x80, 98, &efficient), [plain.clone(), plain.clone()]);
         assert_eq!(heard(3, 0x80 | PADDED, 99, &[&aligned[..], &[0, 2]].concat()), [plain.clone(), plain]);
+        assert_eq!(heard(3, 0x80, 101, &[5, 10, 0, 160]), vec![(0x80, 101, vec![5, 10, 0, 160]); 2]);
         assert_eq!(heard(3, 0x80, 99, &aligned[..6]), []);
         assert_eq!(counts.malformed.load(Ordering::Relaxed), 1);
     }

@@ -100,8 +100,8 @@ impl Authorisation {
         Ok(())
     }
 
-    /// A client that logged on by a request without its User-Agent may show that in a later one.
-    pub fn note_user_agent(&mut self, cx: &mut Context<'_>, key: ClientKey, request: &Message) {
+    /// A client that logged on by a request that did not show its type may show it in a later one.
+    pub fn note_client_type(&mut self, cx: &mut Context<'_>, key: ClientKey, request: &Message) {
         let Client { user, profile, binding } = &cx.clients()[key];
         if let Some(known) = client_type(request).filter(|known| *known > binding.client_type.unwrap_or_default()) {
             let binding = Binding { client_type: Some(known), ..binding.clone() };
@@ -244,7 +244,7 @@ impl Authorisation {
 }
 
 fn client_type(request: &Message) -> Option<ClientType> {
-    request.header(Name::UserAgent).map(ClientType::of_user_agent)
+    request.header(Name::UserAgent).map(ClientType::of_user_agent).max(ClientType::of_sdp(request.body()))
 }
 
 /// The body of the 200 to a user who is now logged on more than once (§7.3.2, §7.3.3).

@@ -23,7 +23,7 @@ impl Authorisation {
             (1.., None) => self.change_settings(cx, request)?,
             (0, _) => self.publisher(cx, request)?,
         };
-        self.note_user_agent(cx, key, request.message);
+        self.note_client_type(cx, key, request.message);
         let seconds = seconds.min(cx.clients().abilities(&[key]).max_expires.unwrap_or(seconds));
         let tag = cx.token();
         cx.reply(request.incoming.key, &reply.header(Name::Expires, seconds).header(Name::SipETag, tag));

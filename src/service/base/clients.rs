@@ -1,6 +1,6 @@
 //! The clients that are logged on: each binds an MCPTT ID and a client ID to an IMS identity.
 
-use super::{Device, Sender};
+use super::Device;
 use crate::body::identity::{ClientId, McpttId, PublicId};
 use crate::body::settings::AnswerMode;
 use crate::directory::{Abilities, ClientType, Profile, User};
@@ -39,9 +39,17 @@ pub(crate) struct Binding {
     pub unknown_index: Option<u32>,
     /// Higher for a later authorisation or selection of a profile.
     pub rank: u64,
-    /// As its User-Agent shows it.
+    /// As its requests show it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub client_type: Option<ClientType>,
+}
+
+/// The client that a request came from, with the profile that is active on it.
+#[derive(Debug, Clone)]
+pub(crate) struct Sender {
+    pub client: ClientKey,
+    pub user: Arc<User>,
+    pub profile: Arc<Profile>,
 }
 
 impl Client {
@@ -49,8 +57,8 @@ impl Client {
         Sender { client, user: self.user.clone(), profile: self.profile.clone() }
     }
 
-    fn client_type(&self) -> ClientType {
-        self.profile.client_type.or(self.binding.client_type).unwrap_or_default()
+    fn client_type(&self, seen: Option<ClientType>) -> ClientType {
+        self.profile.client_type.or(self.binding.client_type.max(seen)).unwrap_or_default()
     }
 
     /// The key of the records that belong to it. An MCPTT ID has no spaces.
@@ -74,7 +82,17 @@ impl Clients {
 
     /// What can be asked of every one of these.
     pub fn abilities(&self, keys: &[ClientKey]) -> &'static Abilities {
-        keys.iter().filter_map(|key| self.get(*key)).map(Client::client_type).max().unwrap_or_default().abilities()
+        self.abilities_given(keys, None)
+    }
+
+    /// The same, if one of them has just been `seen` to be of some type.
+    pub fn abilities_given(&self, keys: &[ClientKey], seen: Option<ClientType>) -> &'static Abilities {
+        keys.iter()
+            .filter_map(|key| self.get(*key))
+            .map(|client| client.client_type(seen))
+            .max()
+            .unwrap_or_default()
+            .abilities()
     }
 
     pub fn keys(&self) -> impl Iterator<Item = ClientKey> + use<'_> {

@@ -21,7 +21,7 @@ mod subscribers;
 mod warning;
 
 pub(super) use change::Change;
-pub(super) use clients::{Binding, Client, ClientKey};
+pub(super) use clients::{Binding, Client, ClientKey, Sender};
 pub(super) use context::focus_contact;
 pub(super) use expiring::Expiring;
 pub(crate) use floors::FloorDrops;
@@ -32,7 +32,7 @@ pub(super) use notices::Notice;
 pub(super) use reach::{Member, Party, Reach};
 pub(super) use registrations::{Device, Registration};
 pub(super) use rejection::{Rejection, require};
-pub(super) use request::{Bodies, Request, Sender, asserted_identities, has_mcptt_tags};
+pub(super) use request::{Bodies, Request, asserted_identities, has_mcptt_tags};
 pub(super) use retry::Retry;
 pub(super) use subscribers::{Subscriber, Topic};
 pub(super) use warning::Warning;

@@ -1,14 +1,12 @@
 //! A request from a client: its bodies, its feature tags and who sent it.
 
-use super::{ClientKey, Context, MessageKind, Rejection, Warning};
+use super::{Context, MessageKind, Rejection, Sender, Warning};
 use crate::body::identity::{GroupId, McpttId, PublicId};
 use crate::body::{Document, Field, McpttInfo, XmlLimits, resource_lists};
-use crate::directory::{Profile, User};
 use crate::media::Offer;
 use crate::sip::transaction::Incoming;
 use crate::sip::{Address, Checked, Method, Name, Params, Parts, StatusCode, Value, sdp};
 use crate::support::Token;
-use std::sync::Arc;
 
 const SIGNATURE: &str = "application/vnd.3gpp.mcptt-signed+xml";
 
@@ -101,14 +99,6 @@ pub(crate) struct Request<'a> {
     pub incoming: &'a Incoming,
     pub message: &'a Checked,
     pub bodies: Bodies<'a>,
-}
-
-/// The client that a request came from, with the profile that is active on it.
-#[derive(Debug, Clone)]
-pub(crate) struct Sender {
-    pub client: ClientKey,
-    pub user: Arc<User>,
-    pub profile: Arc<Profile>,
 }
 
 impl<'a> Request<'a> {

@@ -1,7 +1,8 @@
 //! The legs of calls: each is one SIP session with one user, or with a partner.
 
 use crate::body::McpttInfo;
-use crate::directory::Abilities;
+use crate::directory::ClientType;
+use crate::media::floor::Dialect;
 use crate::service::base::{ClientKey, Context, Party, Reach, Rejection, Request, Sender, Warning};
 use crate::sip::dialog::SessionKey;
 use crate::sip::{Checked, Content, Name, Reply, StatusCode, sdp};
@@ -53,9 +54,10 @@ impl<C: Copy> Legs<C> {
         self.get(session)?.clients.iter().find_map(|key| Some(cx.clients().get(*key)?.as_sender(*key)))
     }
 
-    /// What can be asked of whichever client is on a leg.
-    pub fn abilities(&self, cx: &Context<'_>, session: SessionKey) -> &'static Abilities {
-        cx.clients().abilities(self.get(session).map_or(&[], |leg| &leg.clients))
+    /// What whichever client is on a leg can read of floor control.
+    pub fn dialect(&self, cx: &Context<'_>, session: SessionKey) -> &'static Dialect {
+        let clients = self.get(session).map_or(&[][..], |leg| &leg.clients);
+        &cx.clients().abilities_given(clients, ClientType::of_sdp(cx.remote_sdp(session))).floor
     }
 
     /// Refuses a new call if the server holds as many legs as it may. Urgent calls have a reserve.

@@ -137,7 +137,7 @@ impl Procedures {
 
     fn invite(&mut self, cx: &mut Context<'_>, request: &Request<'_>) -> Result<(), Rejection> {
         let (sender, session_type) = (request.sender(cx)?, request.info().text(Field::SessionType));
-        self.authorisation.note_user_agent(cx, sender.client, request.message);
+        self.authorisation.note_client_type(cx, sender.client, request.message);
         match (session_type, session_type.and_then(GroupKind::from_session_type), request.session_identity()) {
             (Some("private" | "first-to-answer"), _, None) => {
                 self.with_private_calls(cx, |calls, cx, related| calls.invite(cx, related, request, &sender))

@@ -149,7 +149,10 @@ impl<'a> Admission<'_, 'a> {
             GroupKind::Prearranged => bad_offer.cloned().map_or(Ok(()), Err)?,
             GroupKind::Chat => {}
         }
-        if !self.request.bodies.is_urgent() {
+        // An alert that the user may not raise leaves an ordinary call.
+        let authorised =
+            group.map(|group| AuthorisedClaim::read(self.actor, group, Priority::Normal, &self.request.bodies));
+        if !self.request.bodies.is_urgent() || authorised.is_some_and(|it| it.is_ok_and(|it| it.claim == Claim::None)) {
             let priority = group.map_or(Priority::Normal, |group| related.emergencies.priority(&group.id));
             self.calls.room_for_user(cx, sender, group.map(|group| &group.id), priority)?;
             let entrance =

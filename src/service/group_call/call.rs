@@ -1,17 +1,14 @@
 //! The state of one group call.
 
-use super::start::Starting;
-use super::upstream::Upstream;
-use crate::body::identity::{AliasId, McpttId};
+use crate::body::identity::{AliasId, GroupId, McpttId};
 use crate::body::{Field, McpttInfo};
 use crate::directory::GroupKind;
 use crate::directory::Settings;
 use crate::media::{Anchor, Proposal};
-use crate::service::base::FloorKey;
-use crate::service::base::{Member, Notice};
+use crate::service::base::{ClientKey, FloorKey, Member, Notice, Rejection};
 use crate::service::call::{CallLog, Priority};
 use crate::service::emergency::{PriorityState, urgent_notice};
-use crate::service::groups::GroupView;
+use crate::service::groups::{Audience, GroupView};
 use crate::sip::dialog::SessionKey;
 use crate::sip::{Content, Name};
 use crate::support::{Alarm, Index, Token};
@@ -73,6 +70,54 @@ pub(super) enum Stage {
     Calling,
     Ringing(Alarm),
     Connected,
+}
+
+/// A call whose originator waits for others to answer.
+#[derive(Debug)]
+pub(super) struct Starting {
+    pub caller: SessionKey,
+    /// Its 200.
+    pub answer: Content,
+    pub correction: Option<McpttInfo>,
+    /// The required members who have yet to answer, and TNG1, which is `None` once it has run out.
+    pub required: BTreeSet<McpttId>,
+    pub tng1: Option<Alarm>,
+    /// The refusal to pass on, if all fail.
+    pub refusal: Option<Rejection>,
+    /// An affiliation that is undone if the call fails.
+    pub entrance: Option<(ClientKey, GroupId)>,
+}
+
+impl Starting {
+    pub fn new(caller: SessionKey, answer: Content) -> Self {
+        Self { caller, answer, correction: None, required: BTreeSet::new(), tng1: None, refusal: None, entrance: None }
+    }
+}
+
+/// The leg to the partner that owns the group.
+#[derive(Debug)]
+pub(super) struct Upstream {
+    pub leg: SessionKey,
+    pub audience: Audience,
+    /// Whether the owner has the call, and then its session identity there.
+    pub is_up: bool,
+    pub identity: String,
+    /// The leg whose re-INVITE is with the owner, its 200, and any correction of ours.
+    pub pending: Option<(SessionKey, Content, Option<McpttInfo>)>,
+    /// The leg that the owner's INFOs are for.
+    pub last_requester: Option<SessionKey>,
+    /// The priority that it asked for.
+    pub asked: Priority,
+}
+
+impl Upstream {
+    /// The user, if the leg is for just one.
+    pub fn user(&self) -> Option<&McpttId> {
+        match &self.audience {
+            Audience::User(user) => Some(user),
+            Audience::Constituent(_) => None,
+        }
+    }
 }
 
 /// Work that may be for thousands, and so is done in slices.

@@ -25,11 +25,10 @@ use crate::body::identity::GroupId;
 use crate::sip::Content;
 use crate::sip::dialog::{End, SessionEvent, SessionKey};
 use crate::support::{Alarm, Index, Map, Timers, Token, earliest};
-use call::{Absence, Call, Participant, Stage, Task};
+use call::{Absence, Call, Participant, Stage, Task, Upstream};
 use slotmap::SlotMap;
 use std::collections::VecDeque;
 use std::time::Instant;
-use upstream::Upstream;
 
 slotmap::new_key_type! {
     struct CallKey;

@@ -1,21 +1,18 @@
 //! Starting and joining a call, up to the 200 for whoever asked (TS 24.379 §10.1.1.4.2, §6.3.3.3).
 
 use super::admission::{Admission, Admitted};
-use super::call::{Absence, Absentees, Call, Participant, Stage};
+use super::call::{Absence, Absentees, Call, Participant, Stage, Starting};
 use super::{CallKey, GroupCalls, Related, Timer, floor};
-use crate::body::identity::{GroupId, McpttId};
+use crate::body::identity::McpttId;
 use crate::body::{Field, McpttInfo};
 use crate::directory::{GroupKind, RequiredAction, Right};
-use crate::media::Offer;
 use crate::media::floor::{Floor, Mode};
-use crate::media::{Anchor, Proposal};
+use crate::media::{Anchor, Offer, Proposal};
 use crate::service::actor::Actor;
-use crate::service::base::Holder;
-use crate::service::base::{ClientKey, Context, Member, Rejection, Request, Topic, Warning, focus_contact};
+use crate::service::base::{Context, Holder, Member, Rejection, Request, Topic, Warning, focus_contact};
 use crate::service::call::{CallLog, Priority, coordinates};
 use crate::service::emergency::PriorityState;
 use crate::service::groups::GroupView;
-use crate::sip::dialog::SessionKey;
 use crate::sip::{Content, Name, StatusCode};
 use crate::support::{Alarm, Index};
 use slotmap::Key;
@@ -23,28 +20,6 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 /// How many silent members one INFO names.
 const MAX_NAMED: usize = 1000;
-
-/// A call whose originator waits for others to answer.
-#[derive(Debug)]
-pub(super) struct Starting {
-    pub caller: SessionKey,
-    /// Its 200.
-    pub answer: Content,
-    pub correction: Option<McpttInfo>,
-    /// The required members who have yet to answer, and TNG1, which is `None` once it has run out.
-    pub required: BTreeSet<McpttId>,
-    pub tng1: Option<Alarm>,
-    /// The refusal to pass on, if all fail.
-    pub refusal: Option<Rejection>,
-    /// An affiliation that is undone if the call fails.
-    pub entrance: Option<(ClientKey, GroupId)>,
-}
-
-impl Starting {
-    pub fn new(caller: SessionKey, answer: Content) -> Self {
-        Self { caller, answer, correction: None, required: BTreeSet::new(), tng1: None, refusal: None, entrance: None }
-    }
-}
 
 impl GroupCalls {
     /// An INVITE to start a call on a group, or to join the one in progress.

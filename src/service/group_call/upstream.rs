@@ -4,14 +4,12 @@
 //! INVITE, which we pass up, or with the owner's INVITE for a user or for one of our constituents.
 //! The owner decides everything that concerns the group; we check only our users' profiles.
 
-use super::call::{Participant, Stage};
-use super::start::Starting;
+use super::call::{Participant, Stage, Starting, Upstream};
 use super::{CallKey, GroupCalls, Related};
 use crate::body::identity::{GroupId, McpttId};
 use crate::body::{Field, McpttInfo};
 use crate::directory::GroupKind;
-use crate::media::Offer;
-use crate::media::Proposal;
+use crate::media::{Offer, Proposal};
 use crate::service::actor::{Actor, Speaker};
 use crate::service::base::{Bodies, Context, Member, Party, Rejection, Request};
 use crate::service::call::{Legs, Priority, location, warnings_of};
@@ -23,31 +21,6 @@ use std::time::Duration;
 
 /// How long we remember that a user declined or left a partner's call.
 const MEMORY: Duration = Duration::from_secs(4 * 3600);
-
-#[derive(Debug)]
-pub(super) struct Upstream {
-    pub leg: SessionKey,
-    pub audience: Audience,
-    /// Whether the owner has the call, and then its session identity there.
-    pub is_up: bool,
-    identity: String,
-    /// The leg whose re-INVITE is with the owner, its 200, and any correction of ours.
-    pending: Option<(SessionKey, Content, Option<McpttInfo>)>,
-    /// The leg that the owner's INFOs are for.
-    last_requester: Option<SessionKey>,
-    /// The priority that it asked for.
-    asked: Priority,
-}
-
-impl Upstream {
-    /// The user, if the leg is for just one.
-    pub fn user(&self) -> Option<&McpttId> {
-        match &self.audience {
-            Audience::User(user) => Some(user),
-            Audience::Constituent(_) => None,
-        }
-    }
-}
 
 impl GroupCalls {
     /// The owner's INVITE. It is answered once one of our clients has answered.

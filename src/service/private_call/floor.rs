@@ -6,13 +6,10 @@
 use super::{CallKey, PrivateCalls, Related};
 use crate::body::identity::{AliasId, McpttId};
 use crate::directory::Right;
-use crate::media::Offer;
 use crate::media::floor::{self, Event, Floor, Mode, Packet, Rank, Requester, Role};
-use crate::media::format::Format;
-use crate::media::{Proposal, Redirection, SpeechChange, Terms};
+use crate::media::{Offer, Proposal, Redirection, Speech, SpeechChange, Terms};
 use crate::service::aliases::Aliases;
-use crate::service::base::{Context, Rejection};
-use crate::service::base::{FloorEvent, FloorKey, Holder};
+use crate::service::base::{Context, FloorEvent, FloorKey, Holder, Rejection};
 use crate::service::call::{Legs, requester};
 use crate::sip::Body;
 use crate::sip::dialog::SessionKey;
@@ -28,8 +25,8 @@ pub(super) struct Anchored {
     pub floor: FloorKey,
     /// What each party has been given.
     descriptions: [Redirection; 2],
-    /// The speech, if the parties use it in different forms and the relay must repack it.
-    repacked: Option<Format>,
+    /// Present if we have offered a form of our own, and so may have to repack.
+    speech: Option<Speech>,
     /// The alias that the caller calls as.
     alias: Option<AliasId>,
     /// Who has made the call an emergency.
@@ -87,7 +84,7 @@ impl Anchored {
         let floor = Floor::arbitrated(settings, mode(initiator.as_ref()), port, random as u32);
         let floor = cx.floors_mut().add(Holder::Private(call.data()), port, floor);
         let descriptions = [CALLER, CALLEE].map(|_| Redirection::new(port, (random >> 32) as u32));
-        Self { floor, descriptions, repacked: None, alias, initiator }
+        Self { floor, descriptions, speech: None, alias, initiator }
     }
 
     /// One party's `offer`, which is `passed_on` to the other.
@@ -111,23 +108,30 @@ impl Anchored {
         answer: &Body,
     ) -> Body {
         let (leg, requester) = (legs[offerer], self.requester(cx, parties, legs[offerer], None).unwrap_or_default());
-        let (answered, dialect) = (Proposal::read(cx.media(), &answer.bytes), parties.legs.abilities(cx, leg).floor);
-        self.repacked = answered.formats.first().and_then(|first| first.bridge(&answered.formats, &proposal.formats));
+        let (answered, dialect) = (Proposal::read(cx.media(), &answer.bytes), parties.legs.dialect(cx, leg));
+        self.speech = self.descriptions[1 - offerer].speech(cx.media(), &proposal.formats);
+        let [own, theirs] = [proposal, &answered]
+            .map(|it| self.speech.as_ref().map(|speech| it.formats_of(speech)).unwrap_or_default());
+        let recast = theirs.first().zip(own.first()).map(|(theirs, own)| theirs.recast_as(own));
+        self.speech.take_if(|_| recast.is_none());
         cx.floor(self.floor, |floor, now| {
-            proposal.join(floor, now, leg, (Role::Client, dialect), self.repacked.as_ref());
+            proposal.join(floor, now, leg, (Role::Client, dialect), self.speech.as_ref());
             floor.waive(now, !answered.has_floor_control());
         });
         let terms = cx.floor(self.floor, |floor, now| proposal.answer(floor, now, leg, requester));
         self.join_answerer(cx, parties.legs, legs[1 - offerer]);
-        let change = SpeechChange::Answer { format: self.repacked.as_ref(), rtcp_mux: proposal.rtcp_mux };
+        let change = SpeechChange::Answer {
+            recast: recast.as_ref().map(|format| (&theirs[..], format)),
+            rtcp_mux: proposal.rtcp_mux,
+        };
         self.descriptions[offerer].apply(cx.media(), answer, terms.unwrap_or_default(), change)
     }
 
     pub fn join_answerer(&self, cx: &mut Context<'_>, legs: &Legs<CallKey>, leg: SessionKey) {
         let proposal = Proposal::read(cx.media(), cx.remote_sdp(leg));
-        let dialect = legs.abilities(cx, leg).floor;
+        let dialect = legs.dialect(cx, leg);
         cx.floor(self.floor, |floor, now| {
-            proposal.join(floor, now, leg, (Role::Client, dialect), self.repacked.as_ref());
+            proposal.join(floor, now, leg, (Role::Client, dialect), self.speech.as_ref());
             floor.greet(now, leg);
         });
     }

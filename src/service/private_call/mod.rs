@@ -13,7 +13,7 @@ mod start;
 
 use super::aliases::Aliases;
 use super::base::{Change, ClientKey, Context, Rejection, Request, Sender, Warning, focus_contact};
-use super::call::{CallLog, Legs, Priority, warnings_of};
+use super::call::{CallLog, Claim, Legs, Priority, warnings_of};
 use super::forwarding::{self, Attempt, Forward, Forwarding, Instruction, Situation};
 use super::relay::Relays;
 use crate::body::identity::McpttId;
@@ -97,6 +97,22 @@ impl PrivateCalls {
     }
 
     pub fn invite(
+        &mut self,
+        cx: &mut Context<'_>,
+        related: &mut Related<'_>,
+        request: &Request<'_>,
+        caller: &Sender,
+    ) -> Result<(), Rejection> {
+        let outcome = self.admit(cx, related, request, caller);
+        // An alert does not depend on the call that it came with.
+        let is_alert = || matches!(Claim::read(request.info()), Ok(Claim::Alert));
+        if outcome.is_err() && is_alert() && emergency::alert(caller, Priority::Normal).is_raised() {
+            connected::audit_alert(cx, &caller.user.id, true);
+        }
+        outcome
+    }
+
+    fn admit(
         &mut self,
         cx: &mut Context<'_>,
         related: &mut Related<'_>,

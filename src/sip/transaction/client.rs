@@ -1,5 +1,6 @@
 //! Client transactions: sending requests, failing over, and matching responses (RFC 3261 §17.1).
 
+use super::action::ClientAction;
 use super::invite_client::{Answers, InviteClient};
 use super::lingering::Lingering;
 use super::locate::{Locator, NextHop, Step};
@@ -20,18 +21,6 @@ const MAGIC_COOKIE: &str = "z9hG4bK";
 slotmap::new_key_type! {
     /// A request that we sent.
     pub(crate) struct ClientKey;
-}
-
-/// What a state machine wants done.
-#[derive(Debug, PartialEq, Eq)]
-pub(super) enum Action {
-    None,
-    /// Send the request again, or its ACK once there is one.
-    Retransmit,
-    Deliver,
-    AcknowledgeAndDeliver,
-    Cancel,
-    TimeOut,
 }
 
 #[derive(Debug)]
@@ -137,7 +126,7 @@ impl<U: Copy> Clients<U> {
             Machine::NonInvite(NonInviteClient::Completed, _) => self.completed.insert(name, (), wire.now + timing.t4),
             _ => {}
         }
-        if matches!(action, Action::Deliver | Action::AcknowledgeAndDeliver) {
+        if matches!(action, ClientAction::Deliver | ClientAction::AcknowledgeAndDeliver) {
             self.deliver(wire, key, &action, Path { flow, listening_port }, response);
         }
         self.act(wire, key, &action);
@@ -176,7 +165,7 @@ impl<U: Copy> Clients<U> {
             let action = match &mut self.table[key].machine {
                 Machine::Invite(machine, path) => machine.on_timer(wire.clock(path.flow.transport)),
                 Machine::NonInvite(machine, path) => machine.on_timer(wire.clock(path.flow.transport)),
-                Machine::Locating { .. } | Machine::Ended => Action::TimeOut,
+                Machine::Locating { .. } | Machine::Ended => ClientAction::TimeOut,
             };
             self.act(wire, key, &action);
             self.settle(key);
@@ -244,11 +233,11 @@ impl<U: Copy> Clients<U> {
         self.attempt(wire, key, failure);
     }
 
-    fn deliver(&mut self, wire: &mut Wire, key: ClientKey, action: &Action, from: Path, response: Checked) {
+    fn deliver(&mut self, wire: &mut Wire, key: ClientKey, action: &ClientAction, from: Path, response: Checked) {
         let transaction = &mut self.table[key];
         let (Machine::Invite(_, path) | Machine::NonInvite(_, path)) = transaction.machine else { return };
         let mut ack = Bytes::new();
-        if *action == Action::AcknowledgeAndDeliver {
+        if *action == ClientAction::AcknowledgeAndDeliver {
             ack = follow_up(&transaction.bytes, Method::Ack, response.header(Name::To)).unwrap_or_default();
             wire.send(Transmit { path, bytes: ack.clone() });
         }
@@ -267,18 +256,18 @@ impl<U: Copy> Clients<U> {
         }));
     }
 
-    fn act(&mut self, wire: &mut Wire, key: ClientKey, action: &Action) {
+    fn act(&mut self, wire: &mut Wire, key: ClientKey, action: &ClientAction) {
         let transaction = &mut self.table[key];
         let path = match transaction.machine {
             Machine::Invite(_, path) | Machine::NonInvite(_, path) => Some(path),
             Machine::Locating { .. } | Machine::Ended => None,
         };
         match (action, path) {
-            (Action::Retransmit, Some(path)) => {
+            (ClientAction::Retransmit, Some(path)) => {
                 wire.tally.retransmissions_sent += 1;
                 wire.send(Transmit { path, bytes: transaction.bytes.clone() });
             }
-            (Action::Cancel, Some(path)) => {
+            (ClientAction::Cancel, Some(path)) => {
                 transaction.next_hop = NextHop::default();
                 let Some(bytes) = follow_up(&transaction.bytes, Method::Cancel, None) else { return };
                 wire.send(Transmit { path, bytes: bytes.clone() });
@@ -287,11 +276,11 @@ impl<U: Copy> Clients<U> {
                 let cancel = self.insert(machine, Method::Cancel, bytes, branch, None);
                 self.settle(cancel);
             }
-            (Action::TimeOut, Some(path)) => {
+            (ClientAction::TimeOut, Some(path)) => {
                 transaction.next_hop.rule_out(path.flow.remote);
                 self.retry(wire, key, Failure::Timeout);
             }
-            (Action::TimeOut, None) => {
+            (ClientAction::TimeOut, None) => {
                 transaction.next_hop = NextHop::default();
                 self.attempt(wire, key, Failure::Unreachable);
             }

@@ -1,6 +1,6 @@
 //! The INVITE client transaction (RFC 3261 §17.1.1, amended by RFC 6026 §7.2).
 
-use super::client::Action;
+use super::action::ClientAction;
 use super::timing::{Backoff, Clock};
 use crate::support::{Token, earliest};
 use std::time::{Duration, Instant};
@@ -60,53 +60,53 @@ impl InviteClient {
         Self::Calling { timer_a: clock.backoff(), timer_b: clock.timeout(), cancel_wanted: false }
     }
 
-    pub fn on_response(&mut self, code: u16, clock: Clock) -> Action {
+    pub fn on_response(&mut self, code: u16, clock: Clock) -> ClientAction {
         match (&mut *self, code) {
             (Self::Calling { cancel_wanted: true, .. }, ..200) => self.send_cancel(clock),
             (Self::Calling { .. }, ..200) => {
                 *self = Self::Proceeding { timer_c: clock.now + TIMER_C };
-                Action::Deliver
+                ClientAction::Deliver
             }
-            (Self::Proceeding { .. } | Self::Cancelled { .. }, ..200) => Action::Deliver,
+            (Self::Proceeding { .. } | Self::Cancelled { .. }, ..200) => ClientAction::Deliver,
             (Self::Calling { .. } | Self::Proceeding { .. } | Self::Cancelled { .. }, 200..300) => {
                 *self = Self::Accepted;
-                Action::Deliver
+                ClientAction::Deliver
             }
             (Self::Calling { .. } | Self::Proceeding { .. } | Self::Cancelled { .. }, 300..) => {
                 *self = clock.linger(TIMER_D).map_or(Self::Terminated, |timer_d| Self::Completed { timer_d });
-                Action::AcknowledgeAndDeliver
+                ClientAction::AcknowledgeAndDeliver
             }
-            (Self::Completed { .. }, 300..) => Action::Retransmit,
-            (Self::Completed { .. } | Self::Accepted | Self::Terminated, _) => Action::None,
+            (Self::Completed { .. }, 300..) => ClientAction::Retransmit,
+            (Self::Completed { .. } | Self::Accepted | Self::Terminated, _) => ClientAction::None,
         }
     }
 
     /// A CANCEL must wait for a provisional response, lest it overtake the INVITE (§9.1).
-    pub fn on_cancel(&mut self, clock: Clock) -> Action {
+    pub fn on_cancel(&mut self, clock: Clock) -> ClientAction {
         match self {
             Self::Calling { cancel_wanted, .. } => {
                 *cancel_wanted = true;
-                Action::None
+                ClientAction::None
             }
             Self::Proceeding { .. } => self.send_cancel(clock),
-            Self::Cancelled { .. } | Self::Completed { .. } | Self::Accepted | Self::Terminated => Action::None,
+            Self::Cancelled { .. } | Self::Completed { .. } | Self::Accepted | Self::Terminated => ClientAction::None,
         }
     }
 
-    pub fn on_timer(&mut self, clock: Clock) -> Action {
+    pub fn on_timer(&mut self, clock: Clock) -> ClientAction {
         match self {
             Self::Calling { timer_a: Some(timer_a), timer_b, .. } if clock.now < *timer_b => {
                 timer_a.advance(clock.now, Duration::MAX);
-                Action::Retransmit
+                ClientAction::Retransmit
             }
             Self::Proceeding { .. } => self.send_cancel(clock),
             Self::Calling { .. } | Self::Cancelled { .. } => {
                 *self = Self::Terminated;
-                Action::TimeOut
+                ClientAction::TimeOut
             }
             Self::Completed { .. } | Self::Accepted | Self::Terminated => {
                 *self = Self::Terminated;
-                Action::None
+                ClientAction::None
             }
         }
     }
@@ -122,8 +122,8 @@ impl InviteClient {
         }
     }
 
-    fn send_cancel(&mut self, clock: Clock) -> Action {
+    fn send_cancel(&mut self, clock: Clock) -> ClientAction {
         *self = Self::Cancelled { give_up: clock.timeout() };
-        Action::Cancel
+        ClientAction::Cancel
     }
 }

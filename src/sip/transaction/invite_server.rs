@@ -1,6 +1,6 @@
 //! The INVITE server transaction (RFC 3261 §17.2.1, amended by RFC 6026 §7.1).
 
-use super::server::Action;
+use super::action::ServerAction;
 use super::timing::{Backoff, Clock};
 use crate::support::earliest;
 use bytes::Bytes;
@@ -44,13 +44,13 @@ impl InviteServer {
         };
     }
 
-    pub fn on_retransmission(&self) -> Action {
+    pub fn on_retransmission(&self) -> ServerAction {
         match self {
-            Self::Silent { .. } => Action::SendTrying,
+            Self::Silent { .. } => ServerAction::SendTrying,
             Self::Proceeding { provisional: last } | Self::Completed { response: last, .. } => {
-                Action::Resend(last.clone())
+                ServerAction::Resend(last.clone())
             }
-            Self::Accepted | Self::Confirmed { .. } | Self::Terminated => Action::None,
+            Self::Accepted | Self::Confirmed { .. } | Self::Terminated => ServerAction::None,
         }
     }
 
@@ -60,17 +60,17 @@ impl InviteServer {
         }
     }
 
-    pub fn on_timer(&mut self, clock: Clock) -> Action {
+    pub fn on_timer(&mut self, clock: Clock) -> ServerAction {
         match self {
-            Self::Silent { .. } => Action::SendTrying,
-            Self::Proceeding { .. } => Action::None,
+            Self::Silent { .. } => ServerAction::SendTrying,
+            Self::Proceeding { .. } => ServerAction::None,
             Self::Completed { response, timer_g: Some(timer_g), timer_h } if clock.now < *timer_h => {
                 timer_g.advance(clock.now, clock.timing.t2);
-                Action::Resend(response.clone())
+                ServerAction::Resend(response.clone())
             }
             Self::Completed { .. } | Self::Accepted | Self::Confirmed { .. } | Self::Terminated => {
                 *self = Self::Terminated;
-                Action::None
+                ServerAction::None
             }
         }
     }

@@ -3,6 +3,7 @@
 //! Bytes come in through [`Transactions::receive`]. What is new comes out as an [`Event`];
 //! retransmissions, in both directions, stay here.
 
+mod action;
 mod client;
 mod echo;
 mod invite_client;

@@ -1,6 +1,6 @@
 //! The non-INVITE client transaction (RFC 3261 §17.1.2).
 
-use super::client::Action;
+use super::action::ClientAction;
 use super::timing::{Backoff, Clock};
 use crate::support::earliest;
 use std::time::Instant;
@@ -25,35 +25,35 @@ impl NonInviteClient {
         Self::Trying { timer_e: clock.backoff(), timer_f: clock.timeout() }
     }
 
-    pub fn on_response(&mut self, code: u16, clock: Clock) -> Action {
+    pub fn on_response(&mut self, code: u16, clock: Clock) -> ClientAction {
         match (&*self, code) {
             (&Self::Trying { timer_e, timer_f }, ..200) => {
                 *self = Self::Proceeding { timer_e, timer_f };
-                Action::None
+                ClientAction::None
             }
             (Self::Trying { .. } | Self::Proceeding { .. }, 200..) => {
                 *self = if clock.transport.is_reliable() { Self::Terminated } else { Self::Completed };
-                Action::Deliver
+                ClientAction::Deliver
             }
-            (Self::Proceeding { .. } | Self::Completed | Self::Terminated, _) => Action::None,
+            (Self::Proceeding { .. } | Self::Completed | Self::Terminated, _) => ClientAction::None,
         }
     }
 
-    pub fn on_timer(&mut self, clock: Clock) -> Action {
+    pub fn on_timer(&mut self, clock: Clock) -> ClientAction {
         match self {
             Self::Trying { timer_e: Some(timer_e), timer_f } if clock.now < *timer_f => {
                 timer_e.advance(clock.now, clock.timing.t2);
-                Action::Retransmit
+                ClientAction::Retransmit
             }
             Self::Proceeding { timer_e: Some(timer_e), timer_f } if clock.now < *timer_f => {
                 *timer_e = Backoff::start(clock.now, clock.timing.t2);
-                Action::Retransmit
+                ClientAction::Retransmit
             }
             Self::Trying { .. } | Self::Proceeding { .. } => {
                 *self = Self::Terminated;
-                Action::TimeOut
+                ClientAction::TimeOut
             }
-            Self::Completed | Self::Terminated => Action::None,
+            Self::Completed | Self::Terminated => ClientAction::None,
         }
     }
 

@@ -1,6 +1,6 @@
 //! The non-INVITE server transaction (RFC 3261 §17.2.2).
 
-use super::server::Action;
+use super::action::ServerAction;
 use super::timing::Clock;
 use bytes::Bytes;
 use std::time::Instant;
@@ -32,17 +32,17 @@ impl NonInviteServer {
         };
     }
 
-    pub fn on_retransmission(&self) -> Action {
+    pub fn on_retransmission(&self) -> ServerAction {
         match self {
-            Self::Proceeding { provisional } => Action::Resend(provisional.clone()),
-            Self::Trying { .. } | Self::Completed | Self::Terminated => Action::None,
+            Self::Proceeding { provisional } => ServerAction::Resend(provisional.clone()),
+            Self::Trying { .. } | Self::Completed | Self::Terminated => ServerAction::None,
         }
     }
 
-    pub fn on_timer(&self) -> Action {
+    pub fn on_timer(&self) -> ServerAction {
         match self {
-            Self::Trying { .. } => Action::SendTrying,
-            Self::Proceeding { .. } | Self::Completed | Self::Terminated => Action::None,
+            Self::Trying { .. } => ServerAction::SendTrying,
+            Self::Proceeding { .. } | Self::Completed | Self::Terminated => ServerAction::None,
         }
     }
 

@@ -1,5 +1,6 @@
 //! Server transactions: matching requests to them, and sending their responses (RFC 3261 §17.2).
 
+use super::action::ServerAction;
 use super::echo::Echo;
 use super::invite_server::InviteServer;
 use super::lingering::Lingering;
@@ -10,7 +11,6 @@ use super::wire::{Digest, Wire};
 use crate::sip::flow::{Endpoint, Flow, Path, Transmit};
 use crate::sip::{Checked, KeptReply, Method, Reply, StatusCode};
 use crate::support::{Alarm, Map, Set, Timers, Token, earliest};
-use bytes::Bytes;
 use slotmap::SlotMap;
 use std::sync::Arc;
 use std::time::Instant;
@@ -47,14 +47,6 @@ pub(super) enum Arrival {
         tag: Option<Token>,
     },
     Absorbed,
-}
-
-/// What a state machine wants done.
-#[derive(Debug)]
-pub(super) enum Action {
-    None,
-    SendTrying,
-    Resend(Bytes),
 }
 
 #[derive(Debug)]
@@ -272,11 +264,11 @@ impl Servers {
         unanswered.map_or(Arrival::Absorbed, |invite| Arrival::Cancel { invite, tag })
     }
 
-    fn act(&mut self, wire: &mut Wire, key: ServerKey, action: Action) {
+    fn act(&mut self, wire: &mut Wire, key: ServerKey, action: ServerAction) {
         match action {
-            Action::None => {}
-            Action::SendTrying => drop(self.respond(wire, key, &Reply::new(StatusCode::Trying))),
-            Action::Resend(bytes) => {
+            ServerAction::None => {}
+            ServerAction::SendTrying => drop(self.respond(wire, key, &Reply::new(StatusCode::Trying))),
+            ServerAction::Resend(bytes) => {
                 wire.tally.retransmissions_sent += 1;
                 wire.send(Transmit { path: self.table[key].path, bytes });
             }

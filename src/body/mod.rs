@@ -34,4 +34,4 @@ pub use regroup::{RegroupAction, RegroupDocument};
 
 pub(crate) use forwarding::{Forwarder, SettingsElement};
 pub(crate) use hint::may_claim_priority;
-pub(crate) use reader::{Document, XmlLimits};
+pub(crate) use reader::{Document, Element, XmlLimits};

@@ -81,7 +81,9 @@ impl<'a> Document<'a> {
                     let local = start.name().0.bytes().position(|byte| byte == b':').map_or(0, |colon| colon + 1);
                     let node = Node { start, local, text: Cow::Borrowed(""), size: 1 };
                     node.check(syntax)?;
-                    open.extend(has_content.then_some(nodes.len()));
+                    if has_content {
+                        open.push(nodes.len());
+                    }
                     nodes.push(node);
                     continue;
                 }
@@ -118,7 +120,11 @@ impl<'a> Document<'a> {
     }
 
     pub fn root(&self, name: &'static str) -> Result<Element<'_>, BodyError> {
-        Some(Element(&self.0)).filter(|root| root.name() == name).ok_or(BodyError::Root(name))
+        Some(self.any_root()).filter(|root| root.name() == name).ok_or(BodyError::Root(name))
+    }
+
+    pub fn any_root(&self) -> Element<'_> {
+        Element(&self.0)
     }
 }
 
@@ -145,6 +151,16 @@ impl<'d> Element<'d> {
     /// The local name.
     pub fn name(self) -> &'d str {
         self.0[0].name()
+    }
+
+    /// The start tag, which borrows from the bytes that were parsed.
+    pub fn tag(self) -> &'d BytesStart<'d> {
+        &self.0[0].start
+    }
+
+    /// The text that is not within a child.
+    pub fn own_text(self) -> &'d str {
+        &self.0[0].text
     }
 
     pub fn children(self) -> impl Iterator<Item = Element<'d>> {

@@ -3,10 +3,11 @@
 //! Real documents break the schema's order and put extensions inside or outside `anyExt`, so an
 //! element is known by its parent, its namespace and its local name alone.
 
-use crate::config::problem::{Diagnostic, Origin};
+use super::tree::{Node, NodeId, ROOT};
+use crate::config::problem::Diagnostic;
 use crate::support::Set;
-use roxmltree::{Document, Node, NodeId};
 use std::cell::RefCell;
+use std::path::Path;
 use std::time::Duration;
 
 /// Elements that only hold settings, and are not reported as one.
@@ -14,39 +15,33 @@ const CONTAINERS: &[&str] =
     &["anyExt", "common", "on-network", "Common", "OnNetwork", "MCPTT-group-call", "ruleset", "rule", "actions"];
 
 pub(super) struct Source<'a> {
-    tree: &'a Document<'a>,
+    file: &'a Path,
+    nodes: &'a [Node],
     /// Whatever is in another namespace is a vendor's own.
     namespaces: &'static [&'static str],
-    lines: Origin,
-    /// How many bytes of the file come before the XML.
-    skipped: usize,
     /// The elements that were taken, and their ancestors.
     used: RefCell<Set<NodeId>>,
     notes: RefCell<Vec<Diagnostic>>,
 }
 
 impl<'a> Source<'a> {
-    pub fn new(tree: &'a Document<'a>, namespaces: &'static [&'static str], lines: Origin, skipped: usize) -> Self {
-        Self { tree, namespaces, lines, skipped, used: RefCell::default(), notes: RefCell::default() }
+    pub fn new(file: &'a Path, nodes: &'a [Node], namespaces: &'static [&'static str]) -> Self {
+        Self { file, nodes, namespaces, used: RefCell::default(), notes: RefCell::default() }
     }
 
     pub fn root(&self) -> Element<'_> {
-        Element { node: self.tree.root_element(), source: self }
+        Element { id: ROOT, source: self }
     }
 
     /// The outermost elements of which nothing was taken, each as `parent/name`.
     pub fn unused(&self) -> Vec<(String, Diagnostic)> {
-        let (used, mut open, mut unused) = (self.used.borrow(), vec![self.tree.root_element()], Vec::new());
+        let (used, mut open, mut unused) = (self.used.borrow(), vec![self.root()], Vec::new());
         while let Some(parent) = open.pop() {
-            for node in parent.children().filter(Node::is_element) {
-                let name = node.tag_name().name();
-                if used.contains(&node.id()) || CONTAINERS.contains(&name) {
-                    open.push(node);
+            for child in parent.all_children() {
+                if used.contains(&child.id) || CONTAINERS.contains(&child.name()) {
+                    open.push(child);
                 } else {
-                    unused.push((
-                        format!("{}/{name}", parent.tag_name().name()),
-                        Element { node, source: self }.diagnostic(""),
-                    ));
+                    unused.push((format!("{}/{}", parent.name(), child.name()), child.diagnostic("")));
                 }
             }
         }
@@ -61,21 +56,21 @@ impl<'a> Source<'a> {
 
 #[derive(Clone, Copy)]
 pub(super) struct Element<'a> {
-    node: Node<'a, 'a>,
+    id: NodeId,
     source: &'a Source<'a>,
 }
 
 impl<'a> Element<'a> {
     pub fn name(self) -> &'a str {
-        self.node.tag_name().name()
+        &self.node().name
     }
 
     pub fn line(self) -> usize {
-        self.source.lines.line(self.source.skipped + self.node.range().start).unwrap_or(1)
+        self.node().line
     }
 
     pub fn diagnostic(self, message: impl Into<String>) -> Diagnostic {
-        Diagnostic::new(&self.source.lines.file, self.line(), message)
+        Diagnostic::new(self.source.file, self.line(), message)
     }
 
     /// Tells the operator of something that does not stop the document from loading.
@@ -84,16 +79,13 @@ impl<'a> Element<'a> {
     }
 
     pub fn children(self) -> Vec<Self> {
-        let is_standard = |node: &Node<'_, '_>| {
-            node.tag_name().namespace().is_some_and(|namespace| self.source.namespaces.contains(&namespace))
-        };
-        let children = self.node.children().filter(is_standard).map(|node| Self { node, ..self });
+        let children = self.all_children().filter(|child| self.source.namespaces.contains(&&*child.node().namespace));
         children.flat_map(|child| if child.name() == "anyExt" { child.children() } else { vec![child] }).collect()
     }
 
     /// Whether it holds an element of a vendor's own.
     pub fn has_foreign_child(self) -> bool {
-        self.node.children().filter(Node::is_element).count() > self.children().len()
+        self.node().children.len() > self.children().len()
     }
 
     /// The elements at a path of local names, such as `Common/UserAlias`.
@@ -112,22 +104,25 @@ impl<'a> Element<'a> {
     }
 
     pub fn attribute(self, name: &str) -> Option<&'a str> {
-        self.node.attribute(name).map(str::trim)
+        self.node().attributes.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str())
     }
 
     pub fn take(self) -> Self {
-        self.source.used.borrow_mut().extend(self.node.ancestors().map(|node| node.id()));
+        let ancestors = std::iter::successors(Some(self.id), |id| self.source.nodes[*id].parent);
+        self.source.used.borrow_mut().extend(ancestors);
         self
     }
 
     /// Takes the element with all that is in it.
     pub fn take_whole(self) {
-        self.take().source.used.borrow_mut().extend(self.node.descendants().map(|node| node.id()));
+        self.take();
+        for child in self.all_children() {
+            child.take_whole();
+        }
     }
 
     pub fn text(self) -> String {
-        let pieces = self.take().node.children().filter(Node::is_text).filter_map(|piece| piece.text());
-        pieces.collect::<String>().trim().into()
+        self.take().node().text.clone()
     }
 
     /// An `xs:boolean`. An empty element is a flag, and true.
@@ -151,6 +146,15 @@ impl<'a> Element<'a> {
             .ok()
             .or_else(|| duration(&text))
             .ok_or_else(|| self.wrong("a duration such as PT30S"))
+    }
+
+    fn node(self) -> &'a Node {
+        &self.source.nodes[self.id]
+    }
+
+    /// As they are written, a vendor's own among them.
+    fn all_children(self) -> impl Iterator<Item = Self> {
+        self.node().children.iter().map(move |id| Self { id: *id, ..self })
     }
 
     fn wrong(self, wanted: &str) -> Diagnostic {

@@ -7,14 +7,14 @@ mod element;
 mod group;
 mod profile;
 mod service;
+mod tree;
 mod writer;
 
-use super::problem::{Diagnostic, Origin, line_at};
+use super::problem::Diagnostic;
 use super::syntax::parse;
 use super::tables::Fragment;
 use super::{Floor, sections};
 use crate::body::identity::McpttId;
-use crate::body::{BodyError, Document, XmlLimits};
 use crate::support::Map;
 use element::Source;
 use std::collections::BTreeMap;
@@ -45,13 +45,9 @@ impl Documents {
         (service, floor): (&mut sections::Service, &mut Floor),
         fragments: &mut Vec<Fragment>,
     ) -> Result<(), Diagnostic> {
-        // Editors leave blank lines before the declaration, where XML allows none.
-        let (lines, xml) = (Origin::of_text(file, text), text.trim_start());
-        let skipped = text.len() - xml.len();
-        let tree = read(xml)
-            .map_err(|(line, message)| Diagnostic::new(file, line + line_at(text.as_bytes(), skipped) - 1, message))?;
-        let name = tree.root_element().tag_name();
-        let namespaces = match (name.namespace().unwrap_or_default(), name.name()) {
+        let nodes = tree::read(file, text)?;
+        let root = &nodes[tree::ROOT];
+        let namespaces = match (root.namespace.as_str(), root.name.as_str()) {
             (profile::NAMESPACE, "mcptt-user-profile") => profile::NAMESPACES,
             (group::NAMESPACE, "group") => group::NAMESPACES,
             (service::NAMESPACE, "service-configuration-info") => &[service::NAMESPACE],
@@ -59,11 +55,11 @@ impl Documents {
                 let message = format!(
                     "<{name}> in the namespace {namespace:?} is no user profile, service configuration or group document"
                 );
-                return Err(lines.diagnostic(skipped + tree.root_element().range().start, message));
+                return Err(Diagnostic::new(file, root.line, message));
             }
         };
-        let (source, mut toml) = (Source::new(&tree, namespaces, lines, skipped), TomlWriter::new(file));
-        match name.name() {
+        let (source, mut toml) = (Source::new(file, &nodes, namespaces), TomlWriter::new(file));
+        match root.name.as_str() {
             "group" => group::translate(source.root(), &mut toml)?,
             "mcptt-user-profile" => profile::translate(source.root(), &mut toml)?,
             _ => {
@@ -105,17 +101,5 @@ impl Documents {
         }
         self.notes.sort_by(|a, b| (&a.file, a.line).cmp(&(&b.file, b.line)));
         self.notes
-    }
-}
-
-/// The parser that knows namespaces and lines recurses, so the one for bodies first bounds the depth.
-fn read(xml: &str) -> Result<roxmltree::Document<'_>, (usize, String)> {
-    match Document::parse(xml.as_bytes(), XmlLimits::default()) {
-        Err(BodyError::Syntax(offset)) => {
-            Err((line_at(xml.as_bytes(), offset as usize), "the XML is not well-formed here".into()))
-        }
-        Err(error) => Err((1, error.to_string())),
-        Ok(_) => roxmltree::Document::parse(xml)
-            .map_err(|error| (error.pos().row as usize, format!("the XML is not well-formed: {error}"))),
     }
 }

@@ -106,7 +106,7 @@ impl World {
                     ("tcp", _) => client.transport = Transport::Udp,
                     ("raw", _) => self.send(index, step.rest),
                     _ => {
-                        for draft in client.act(verb, arguments, &edits) {
+                        if let Some(draft) = client.act(verb, arguments, &edits) {
                             self.send(index, draft.write());
                         }
                     }

@@ -12,8 +12,9 @@ const MAX_LENGTH: usize = 512;
 macro_rules! identifier {
     ($(#[$doc:meta])* $name:ident, $read:ident, $advice:literal) => {
         $(#[$doc])*
-        #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+        #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, utoipa::ToSchema)]
         #[serde(try_from = "String")]
+        #[schema(value_type = String)]
         pub(crate) struct $name(Arc<str>);
 
         impl $name {

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) const MEDIA_TYPE: &str = "application/poc-settings+xml";
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum AnswerMode {
     Automatic,

@@ -14,33 +14,43 @@ use toml::Spanned;
 /// TS 24.484 §8.3
 const MAX_INDEX: u32 = 255;
 
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
-pub(super) struct UserEntry {
+pub(crate) struct UserEntry {
+    #[schema(value_type = McpttId)]
     pub id: Spanned<McpttId>,
+    #[schema(value_type = Option<String>)]
     pub alias: Option<Spanned<Label>>,
+    #[schema(value_type = Option<String>)]
     pub organisation: Option<Label>,
+    #[schema(value_type = Vec<String>)]
     pub profiles: List<String>,
+    #[schema(value_type = Option<u32>)]
     preselected: Option<Spanned<u32>>,
     enabled: Option<bool>,
     #[serde(default)]
     restricted: bool,
 }
 
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
-pub(super) struct AliasEntry {
+pub(crate) struct AliasEntry {
+    #[schema(value_type = AliasId)]
     pub id: Spanned<AliasId>,
+    #[schema(value_type = Option<String>)]
     alias: Option<Label>,
+    #[schema(value_type = Option<String>)]
     pub organisation: Option<Label>,
+    #[schema(value_type = Vec<McpttId>)]
     users: List<McpttId>,
+    #[schema(value_type = Option<u32>)]
     max_activations: Option<Count>,
     #[serde(default)]
     take_over: bool,
 }
 
 impl UserEntry {
-    pub fn build(
+    pub(super) fn build(
         &self,
         display_name: Option<String>,
         profiles: &BTreeMap<&str, Arc<Profile>>,
@@ -88,7 +98,7 @@ impl UserEntry {
 }
 
 impl AliasEntry {
-    pub fn build(&self, references: &mut References<'_>) -> FunctionalAlias {
+    pub(super) fn build(&self, references: &mut References<'_>) -> FunctionalAlias {
         FunctionalAlias {
             display_name: self.alias.clone().map(|label| label.0),
             organisation: self.organisation.clone().map(|label| label.0),

@@ -9,44 +9,64 @@ use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use toml::Spanned;
 
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
-pub(super) struct GroupEntry {
+pub(crate) struct GroupEntry {
+    #[schema(value_type = GroupId)]
     pub id: Spanned<GroupId>,
+    #[schema(value_type = Option<String>)]
     pub alias: Option<Spanned<Label>>,
+    #[schema(value_type = Option<String>)]
     pub organisation: Option<Label>,
+    #[schema(value_type = Option<McpttId>)]
     creator: Option<Spanned<McpttId>>,
     kind: Option<GroupKind>,
+    #[schema(value_type = Option<Vec<McpttId>>)]
     pub members: Option<List<McpttId>>,
+    #[schema(value_type = Option<Vec<McpttId>>)]
     may_list: Option<List<McpttId>>,
+    #[schema(value_type = Option<Vec<McpttId>>)]
     may_list_members: Option<List<McpttId>>,
+    #[schema(value_type = Option<Vec<McpttId>>)]
     may_list_affiliations: Option<List<McpttId>>,
+    #[schema(value_type = Option<Vec<McpttId>>)]
     may_initiate: Option<List<McpttId>>,
+    #[schema(value_type = Option<Vec<McpttId>>)]
     may_join: Option<List<McpttId>>,
     preconfigured_only: Option<bool>,
     broadcast: Option<bool>,
     regrouped: Option<bool>,
     disabled: Option<bool>,
+    #[schema(value_type = Option<u32>)]
     max_participants: Option<Count<2>>,
+    #[schema(value_type = Option<u32>)]
     min_to_start: Option<Spanned<Count>>,
+    #[schema(value_type = Option<u32>)]
     min_affiliated: Option<Count<0>>,
+    #[schema(value_type = Option<Vec<McpttId>>)]
     required: Option<List<McpttId>>,
+    #[schema(value_type = Option<Vec<McpttId>>)]
     affiliation_required: Option<List<McpttId>>,
+    #[schema(value_type = Option<String>)]
     required_timeout: Option<Spanned<Time>>,
     required_action: Option<RequiredAction>,
+    #[schema(value_type = Option<String>)]
     max_duration: Option<Time>,
     emergency_calls: Option<bool>,
     imminent_peril_calls: Option<bool>,
     alerts: Option<bool>,
     conference_state: Option<bool>,
+    #[schema(value_type = Option<String>)]
     hang_time: Option<TimeOrNever>,
     audio_cut_in: Option<bool>,
+    #[schema(value_type = Option<Vec<McpttId>>)]
     receive_only: Option<List<McpttId>>,
+    #[schema(value_type = Option<BTreeMap<McpttId, u32>>)]
     floor_priorities: Option<BTreeMap<Spanned<McpttId>, Count<0, 255>>>,
 }
 
 impl GroupEntry {
-    pub fn build(&self, display_name: Option<String>, references: &mut References<'_>) -> Group {
+    pub(super) fn build(&self, display_name: Option<String>, references: &mut References<'_>) -> Group {
         let default = Group::default();
         let mut users = |list: &Option<List<McpttId>>| {
             list.as_ref().map(|list| references.all::<_, Set<McpttId>>(Table::User, list))

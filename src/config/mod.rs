@@ -28,10 +28,13 @@ pub use problem::ConfigError;
 pub(crate) use state::State;
 
 pub(crate) use change::{Change, Key, Kind, Stored};
+pub(crate) use entries::{AliasEntry, UserEntry};
 pub(crate) use floor::Floor;
+pub(crate) use groups::GroupEntry;
 pub(crate) use layered::{ChangeProblem, LayeredConfig};
 pub(crate) use operations::{Audit, Hep, Pcap, StartupSettings};
 pub(crate) use problem::ProblemKind;
+pub(crate) use profiles::ProfileEntry;
 pub(crate) use sections::Limits;
 
 use crate::body::identity::{McpttId, PublicId};
@@ -39,9 +42,7 @@ use crate::directory::token::{Keys, TokenError};
 use crate::directory::{Directory, Partner};
 use crate::sip::BodyLimits;
 use crate::sip::flow::Endpoint;
-use entries::{AliasEntry, UserEntry};
 use files::LoadedFiles;
-use groups::GroupEntry;
 use problem::{Diagnostic, Origin, Problems};
 use serde::Deserialize;
 use slices::SplitFile;

@@ -19,55 +19,81 @@ type Named<'a> = BTreeMap<&'a str, (usize, &'a ProfileEntry)>;
 /// More than any hierarchy of roles has.
 const MAX_ANCESTORS: usize = 64;
 
-#[derive(Debug, Default, Deserialize, Serialize)]
+#[derive(Debug, Default, Deserialize, Serialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields, default)]
-pub(super) struct ProfileEntry {
+pub(crate) struct ProfileEntry {
+    #[schema(value_type = Option<String>)]
     extends: Option<Spanned<String>>,
+    #[schema(value_type = Option<String>)]
     pub organisation: Option<Label>,
+    #[schema(value_type = Option<u32>)]
     index: Option<Count<0, 255>>,
     enabled: Option<bool>,
+    #[schema(value_type = Vec<String>)]
     allow: List<Right>,
+    #[schema(value_type = Option<Vec<McpttId>>)]
     callable: Option<List<McpttId>>,
+    #[schema(value_type = Option<Vec<McpttId>>)]
     callers: Option<List<McpttId>>,
+    #[schema(value_type = Option<Vec<McpttId>>)]
     transfer_targets: Option<List<McpttId>>,
+    #[schema(value_type = Option<Vec<AliasId>>)]
     transfer_aliases: Option<List<AliasId>>,
+    #[schema(value_type = Option<McpttId>)]
     emergency_recipient: Option<Spanned<McpttId>>,
+    #[schema(value_type = Option<Vec<AliasId>>)]
     functional_aliases: Option<List<AliasId>>,
     alias_limits: Option<Vec<AliasLimitsEntry>>,
+    #[schema(value_type = Option<Vec<GroupId>>)]
     implicit_affiliations: Option<List<GroupId>>,
+    #[schema(value_type = Option<u32>)]
     max_affiliations: Option<Count<0>>,
+    #[schema(value_type = Option<u32>)]
     max_clients: Option<Count<1, 1000>>,
+    #[schema(value_type = Option<u32>)]
     max_private_calls: Option<Count>,
+    #[schema(value_type = Option<u32>)]
     max_group_calls: Option<Count>,
     prearranged_calls: Option<bool>,
     chat_calls: Option<bool>,
     client_type: Option<ClientType>,
+    #[schema(value_type = Option<GroupId>)]
     emergency_group: Option<Spanned<GroupId>>,
+    #[schema(value_type = Option<GroupId>)]
     imminent_peril_group: Option<Spanned<GroupId>>,
+    #[schema(value_type = Option<GroupId>)]
     alert_group: Option<Spanned<GroupId>>,
     forwarding: ForwardingEntry,
 }
 
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Deserialize, Serialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 struct AliasLimitsEntry {
+    #[schema(value_type = AliasId)]
     using: Spanned<AliasId>,
     #[serde(default)]
+    #[schema(value_type = Vec<AliasId>)]
     may_call: List<AliasId>,
     #[serde(default)]
+    #[schema(value_type = Vec<AliasId>)]
     may_be_called_by: List<AliasId>,
 }
 
-#[derive(Debug, Default, Deserialize, Serialize)]
+#[derive(Debug, Default, Deserialize, Serialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields, default)]
 struct ForwardingEntry {
     conditions: Option<Vec<Condition>>,
     on: Option<bool>,
+    #[schema(value_type = Option<McpttId>)]
     target: Option<Spanned<McpttId>>,
+    #[schema(value_type = Option<AliasId>)]
     target_alias: Option<Spanned<AliasId>>,
     any_target: Option<bool>,
+    #[schema(value_type = Option<Vec<McpttId>>)]
     allowed_targets: Option<List<McpttId>>,
+    #[schema(value_type = Option<Vec<AliasId>>)]
     allowed_aliases: Option<List<AliasId>>,
+    #[schema(value_type = Option<String>)]
     no_answer_timeout: Option<Spanned<Time>>,
 }
 

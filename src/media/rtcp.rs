@@ -58,7 +58,7 @@ impl Report {
 }
 
 /// The sum of one listener's reports, as the audit trail has it.
-#[derive(Debug, Clone, Default, Serialize)]
+#[derive(Debug, Clone, Default, Serialize, utoipa::ToSchema)]
 pub(crate) struct Reception {
     reports: u64,
     packets_lost: u64,

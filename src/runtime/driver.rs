@@ -1,7 +1,6 @@
 //! The event loop: it feeds the core, and carries out what the core wants done.
 
 use super::intake::{Excess, Intake, Waiting};
-use super::link::Job;
 use super::relay::{self, MediaPorts};
 use super::tap::Tap;
 use crate::runtime::audit::Trail;
@@ -27,6 +26,9 @@ const SERVING_TIME: Duration = Duration::from_micros(500);
 const TIMER_SLACK: Duration = Duration::from_millis(10);
 /// How often the core is told the date and time, which an administrator or NTP may have set.
 const CLOCK_CHECK: Duration = Duration::from_secs(1);
+
+/// What another thread wants done on the core's.
+pub(super) type Job = Box<dyn FnOnce(&mut Driver) + Send>;
 
 #[derive(Debug)]
 pub(super) struct Driver {

@@ -4,7 +4,7 @@
 
 use super::FAREWELL_TIME;
 use super::driver::Driver;
-use super::operations::{Lane, Operations};
+use super::operations::{Operations, Queue};
 use super::provision::Provisioner;
 use super::refusal::Refusal;
 use super::restore::Restored;
@@ -40,7 +40,7 @@ impl Failover {
             tracing::info!("standing by");
             let Some((again, store)) = await_lease(candidate).await else { return };
             candidate = again;
-            match operations.run(Lane::Provision, |operations| operations.provisioner().take_over(*store)).await {
+            match operations.run(Queue::Provision, |operations| operations.provisioner().take_over(*store)).await {
                 Ok(won) => tenure = Some(won),
                 Err(refusal) => {
                     tracing::error!("cannot take over: {}", refusal.message);
@@ -76,33 +76,33 @@ async fn stand_down(operations: &Arc<Operations>) -> Result<(), Refusal> {
         driver.core.stand_by();
         driver.core.end_calls(Instant::now());
     };
-    operations.run(Lane::Probe, move |operations| operations.link.ask(refuse)).await?;
+    operations.run(Queue::Probe, move |operations| operations.link.ask(refuse)).await?;
     sleep(FAREWELL_TIME).await;
     let forget = |operations: &Operations| {
         let provisioner = operations.provisioner();
-        let standby = Restored::standby(provisioner.current().catalogue.base.clone()).map_err(Refusal::unavailable)?;
+        let standby = Restored::standby(provisioner.current().layers.base.clone()).map_err(Refusal::unavailable)?;
         provisioner.change_role(standby, None)
     };
-    operations.run(Lane::Provision, forget).await
+    operations.run(Queue::Provision, forget).await
 }
 
 impl Provisioner {
     fn take_over(&self, mut store: Postgres) -> Result<Tenure, Refusal> {
-        let (base, tenure) = (self.current().catalogue.base.clone(), store.tenure());
+        let (base, tenure) = (self.current().layers.base.clone(), store.tenure());
         let mut restored = Restored::load(base, &mut store).map_err(Refusal::storage)?;
         let expired = std::mem::take(&mut restored.expired);
         let writer = Writer::start(Box::new(store)).map_err(Refusal::storage)?;
         self.change_role(restored, Some(writer))?;
         tracing::info!("took over, and is active");
         // One that stays in the store has run out for the next server too.
-        let _ = self.store_as_they_are(&expired);
+        let _ = self.store_changes(&expired);
         Ok(tenure)
     }
 
     /// What is replaced is freed here, and not on the core's thread.
-    fn change_role(&self, Restored { edition, core, .. }: Restored, writer: Option<Writer>) -> Result<(), Refusal> {
-        let settings = (&edition.config).into();
-        let _old_edition = self.edition.send_replace(Arc::new(edition));
+    fn change_role(&self, Restored { snapshot, core, .. }: Restored, writer: Option<Writer>) -> Result<(), Refusal> {
+        let settings = (&snapshot.config).into();
+        let _old_snapshot = self.snapshot.send_replace(Arc::new(snapshot));
         let _old_core = self.link.ask(move |driver| {
             driver.network.reconfigure(settings);
             driver.replace(core, writer)

@@ -1,6 +1,6 @@
 //! How another thread has something done on the core's.
 
-use super::driver::Driver;
+use super::driver::{Driver, Job};
 use super::refusal::Refusal;
 use crate::service::Admin;
 use crate::service::record::Receipt;
@@ -8,15 +8,13 @@ use std::sync::mpsc::{Receiver, sync_channel};
 use std::time::Instant;
 use tokio::sync::mpsc;
 
-pub(super) type Job = Box<dyn FnOnce(&mut Driver) + Send>;
-
 /// Each thread waits for its job, so the queue is no longer than there are threads.
 #[derive(Debug, Clone)]
 pub(super) struct Link(mpsc::UnboundedSender<Job>);
 
 /// Whether a write is on disk, once that is known.
 #[derive(Debug)]
-pub(super) struct Pending(Receiver<bool>);
+pub(super) struct PendingWrite(Receiver<bool>);
 
 impl Link {
     pub fn new() -> (Self, mpsc::UnboundedReceiver<Job>) {
@@ -45,14 +43,14 @@ impl Driver {
     }
 
     /// It must be called in the job that caused the write.
-    pub fn watch(&mut self, receipt: Receipt) -> Pending {
+    pub fn watch(&mut self, receipt: Receipt) -> PendingWrite {
         let (report, outcome) = sync_channel(1);
         self.watched.push((receipt, report));
-        Pending(outcome)
+        PendingWrite(outcome)
     }
 }
 
-impl Pending {
+impl PendingWrite {
     pub fn wait(self) -> Result<(), Refusal> {
         match self.0.recv() {
             Ok(true) => Ok(()),

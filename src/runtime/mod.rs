@@ -6,6 +6,7 @@ mod failover;
 mod http;
 mod intake;
 mod link;
+mod open;
 mod operations;
 mod provision;
 mod refusal;
@@ -29,10 +30,11 @@ use crate::sip::flow::Endpoint;
 use driver::Driver;
 use failover::Failover;
 use link::Link;
-use operations::Operations;
-use provision::{Edition, Provisioner};
+use open::Opened;
+use operations::{Operations, OperationsThread};
+use provision::{ConfigSnapshot, Provisioner};
 use relay::MediaPorts;
-use restore::{Opened, Restored};
+use restore::Restored;
 use std::fmt::Display;
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
@@ -54,8 +56,8 @@ const FAREWELL_TIME: Duration = Duration::from_secs(1);
 /// ```
 #[derive(Debug)]
 pub struct Server {
-    edition: Edition,
-    fixed: StartupSettings,
+    snapshot: ConfigSnapshot,
+    startup: StartupSettings,
     /// The changes that ran out while the server was down.
     expired: Vec<Key>,
     core: Core,
@@ -112,7 +114,7 @@ impl Server {
     }
 
     fn prepare(mut config: Config) -> Result<Self, ServeError> {
-        let fixed = StartupSettings::of(&config);
+        let startup = StartupSettings::of(&config);
         let what = format!("cannot use {}", config.state);
         let mut opened = Opened::new(&config).map_err(|cause| ServeError::new(&what, cause))?;
         let bind = |endpoint: &Endpoint| {
@@ -130,10 +132,10 @@ impl Server {
         });
         let admin = admin.transpose()?;
 
-        let Restored { edition, expired, core } =
+        let Restored { snapshot, expired, core } =
             opened.restore(config).map_err(|cause| ServeError::new(&what, cause))?;
         let writer = opened.store.map(Writer::start).transpose().map_err(ServeError::system)?;
-        let (config, counters) = (&edition.config, Arc::<Counters>::default());
+        let (config, counters) = (&snapshot.config, Arc::<Counters>::default());
         let trail = Trail::open(&config.audit, counters.audit.clone()).map_err(|cause| {
             let file = config.audit.file.clone().unwrap_or_default();
             ServeError::new(format_args!("cannot use the audit file {}", file.display()), cause)
@@ -142,8 +144,8 @@ impl Server {
         let resolver =
             Resolver::start(config.dns.servers.iter().map(|server| server.0).collect()).map_err(ServeError::system)?;
         Ok(Self {
-            edition,
-            fixed,
+            snapshot,
+            startup,
             expired,
             core,
             sockets,
@@ -161,7 +163,7 @@ impl Server {
 
     /// Where it listens, with the ports that the system chose for any that were given as 0.
     pub fn endpoints(&self) -> &[Endpoint] {
-        &self.edition.config.listen
+        &self.snapshot.config.listen
     }
 
     /// Where the HTTP interface listens, if there is one.
@@ -188,23 +190,33 @@ impl Server {
         shutdown: impl Future<Output = ()>,
         hurry: impl Future<Output = ()>,
     ) -> Result<(), ServeError> {
-        let Self { edition, fixed, counters, trail: (trail, recorder), tap: (tap, tap_threads), .. } = self;
+        let Self { snapshot, startup, counters, trail: (trail, recorder), tap: (tap, tap_threads), .. } = self;
         let network =
-            Network::start(self.sockets, (&edition.config).into(), self.resolver).map_err(ServeError::system)?;
-        let ((link, jobs), (edition, editions)) = (Link::new(), watch::channel(Arc::new(edition)));
+            Network::start(self.sockets, (&snapshot.config).into(), self.resolver).map_err(ServeError::system)?;
+        let ((link, jobs), (snapshot, snapshots)) = (Link::new(), watch::channel(Arc::new(snapshot)));
         let mut driver = Driver::new(self.core, network, self.media, self.writer, jobs);
         (driver.trail, driver.tap) = (trail.clone(), tap);
         driver.is_standby = self.failover.is_some() && driver.writer.is_none();
-        let provisioner = Provisioner { link, trail, counters, edition, fixed, tap: tap_threads };
-        let operations = Operations::start(provisioner, self.admin, self.reload, self.expired, self.failover)
-            .map_err(ServeError::system)?;
+        let provisioner = Provisioner { link, trail, counters, snapshot, startup, tap: tap_threads };
+        let operations = Operations::new(provisioner);
+        let operations = OperationsThread::start(move || {
+            if let Some(listener) = self.admin {
+                tokio::spawn(http::serve(listener, operations.clone()));
+            }
+            if let Some(failover) = self.failover {
+                tokio::spawn(failover.run(operations.clone()));
+            }
+            tokio::spawn(operations.clone().expire(self.expired));
+            tokio::spawn(operations.reload_on(self.reload));
+        })
+        .map_err(ServeError::system)?;
         // That thread may wait for the driver, so the driver must be dropped first, however this ends.
         let mut running = (driver, operations);
         tokio::select! {
             () = running.0.run(|_| false) => {}
             () = shutdown => {}
         }
-        let drain_time = editions.borrow().config.drain_time;
+        let drain_time = snapshots.borrow().config.drain_time;
         drain(&mut running.0, drain_time, hurry).await;
         let (writer, operations) = (running.0.into_writer(), running.1);
         let finish = || {

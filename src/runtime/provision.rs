@@ -16,39 +16,39 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant, SystemTime};
 use tokio::sync::watch;
 
-/// How many faults one answer, or the log, lists.
+/// How many problems one answer, or the log, lists.
 const MAX_LISTED: usize = 20;
 
 /// One state of the configuration.
 #[derive(Debug)]
-pub(super) struct Edition {
-    pub catalogue: LayeredConfig,
+pub(super) struct ConfigSnapshot {
+    pub layers: LayeredConfig,
     /// What results from it, and is in force.
     pub config: Config,
-    faults: Vec<ChangeProblem>,
+    problems: Vec<ChangeProblem>,
 }
 
-impl Edition {
-    pub fn new(catalogue: LayeredConfig, latest: Option<&Key>) -> Self {
-        let (config, faults) = catalogue.build(latest);
-        Self { catalogue, config, faults }
+impl ConfigSnapshot {
+    pub fn new(layers: LayeredConfig, latest: Option<&Key>) -> Self {
+        let (config, problems) = layers.build(latest);
+        Self { layers, config, problems }
     }
 
     /// The files are sound by themselves. Where they no longer fit a change, the server goes on
     /// with what can be made of it, for only a running server can be told to drop the change.
     pub fn warnings(&self) -> impl Iterator<Item = String> {
-        self.faults.iter().take(MAX_LISTED).map(ChangeProblem::to_string)
+        self.problems.iter().take(MAX_LISTED).map(ChangeProblem::to_string)
     }
 }
 
 /// Who does what, for the audit trail.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Act<'a> {
+pub(super) struct Attribution<'a> {
     pub by: &'a str,
     pub action: &'static str,
 }
 
-impl Act<'_> {
+impl Attribution<'_> {
     pub fn record(
         self,
         target: impl ToString,
@@ -65,14 +65,14 @@ pub(super) struct Provisioner {
     pub link: Link,
     pub trail: Trail,
     pub counters: Arc<Counters>,
-    pub edition: watch::Sender<Arc<Edition>>,
-    pub fixed: StartupSettings,
+    pub snapshot: watch::Sender<Arc<ConfigSnapshot>>,
+    pub startup: StartupSettings,
     pub tap: TapThreads,
 }
 
 impl Provisioner {
-    pub fn current(&self) -> Arc<Edition> {
-        self.edition.borrow().clone()
+    pub fn current(&self) -> Arc<ConfigSnapshot> {
+        self.snapshot.borrow().clone()
     }
 
     /// Reads the files again, and gives what the operator should know of them.
@@ -98,41 +98,45 @@ impl Provisioner {
     }
 
     /// Makes a change, or with `None` drops the one that there is.
-    pub fn change(&mut self, key: &Key, change: Option<Change>, act: Act<'_>) -> Result<(), Refusal> {
+    pub fn change(&mut self, key: &Key, change: Option<Change>, attribution: Attribution<'_>) -> Result<(), Refusal> {
         let (old, record) = (self.current(), Change::record(key, change.as_ref()));
-        let mut catalogue = old.catalogue.clone();
-        catalogue.set(key, change.map(Arc::new));
-        let new = Edition::new(catalogue, Some(key));
-        judge(&old, &new, key)?;
+        let mut layers = old.layers.clone();
+        layers.set(key, change.map(Arc::new));
+        let new = ConfigSnapshot::new(layers, Some(key));
+        check_problems(&old, &new, key)?;
         self.check_regroups(&new)?;
         self.store(record)?;
-        self.trail.add(act.record(key, organisations(&old, &new, key), new.catalogue.describe(key)));
+        self.trail.add(attribution.record(key, organisations(&old, &new, key), new.layers.describe(key)));
         self.install(new)
     }
 
     /// Drops the changes that have run out. One that cannot be deleted from the store has run out after a restart too.
     pub fn expire(&mut self) -> Result<(), Refusal> {
         let old = self.current();
-        let mut catalogue = old.catalogue.clone();
-        let keys = catalogue.expire(SystemTime::now());
+        let mut layers = old.layers.clone();
+        let keys = layers.expire(SystemTime::now());
         if keys.is_empty() {
             return Ok(());
         }
-        let new = Edition::new(catalogue, None);
+        let new = ConfigSnapshot::new(layers, None);
         for warning in new.warnings() {
             tracing::warn!("{warning}");
         }
         for key in &keys {
-            let act = Act { by: "clock", action: "expire" };
-            self.trail.add(act.record(key, organisations(&old, &new, key), new.catalogue.describe(key)));
+            let attribution = Attribution { by: "clock", action: "expire" };
+            self.trail.add(attribution.record(key, organisations(&old, &new, key), new.layers.describe(key)));
         }
         self.install(new)?;
-        self.store_as_they_are(&keys)
+        self.store_changes(&keys)
     }
 
-    pub fn store_as_they_are(&self, keys: &[Key]) -> Result<(), Refusal> {
-        let changes = &self.current().catalogue.changes;
-        keys.iter().try_for_each(|key| self.store(Change::record(key, changes.get(key).map(Arc::as_ref))))
+    /// Writes what is in force for each key: its change, or that there is none.
+    pub fn store_changes(&self, keys: &[Key]) -> Result<(), Refusal> {
+        let changes = &self.current().layers.changes;
+        for key in keys {
+            self.store(Change::record(key, changes.get(key).map(Arc::as_ref)))?;
+        }
+        Ok(())
     }
 
     fn try_reload(&mut self, by: &str) -> Result<Vec<String>, Refusal> {
@@ -140,8 +144,8 @@ impl Provisioner {
         let file =
             old.config.file.as_ref().ok_or_else(|| Refusal::conflict("the server was not started from a file"))?;
         let mut base = Config::load(file).map_err(Refusal::invalid)?;
-        let ignored = self.fixed.impose(&mut base, &old.config);
-        let new = Edition::new(LayeredConfig { base, changes: old.catalogue.changes.clone() }, None);
+        let ignored = self.startup.impose(&mut base, &old.config);
+        let new = ConfigSnapshot::new(LayeredConfig { base, changes: old.layers.changes.clone() }, None);
         self.check_regroups(&new)?;
         if (&new.config.pcap, &new.config.hep) != (&old.config.pcap, &old.config.hep) {
             let (tap, threads) = Tap::start(&new.config, &self.counters).map_err(Refusal::invalid)?;
@@ -152,11 +156,12 @@ impl Provisioner {
         let ignored =
             ignored.into_iter().map(|name| format!("{name} has changed, and keeps its old value until a restart"));
         let notes = ignored.chain(new.warnings()).chain(new.config.notes()).collect();
-        self.trail.add(Act { by, action: "reload" }.record("configuration", [], None));
-        self.install(new).map(|()| notes)
+        self.trail.add(Attribution { by, action: "reload" }.record("configuration", [], None));
+        self.install(new)?;
+        Ok(notes)
     }
 
-    fn check_regroups(&self, new: &Edition) -> Result<(), Refusal> {
+    fn check_regroups(&self, new: &ConfigSnapshot) -> Result<(), Refusal> {
         let directory = new.config.directory.clone();
         match self.link.ask_service(move |service| service.clashes(&directory))? {
             Some(id) => Err(Refusal::conflict(format_args!("a regroup has the id {id}; cancel it, or choose another"))),
@@ -173,14 +178,14 @@ impl Provisioner {
     }
 
     /// It returns once every client has been reviewed.
-    fn install(&self, new: Edition) -> Result<(), Refusal> {
+    fn install(&self, new: ConfigSnapshot) -> Result<(), Refusal> {
         let config = new.config.clone();
         self.link.ask(|driver| {
             driver.network.reconfigure((&config).into());
             driver.core.reconfigure(Instant::now(), config);
         })?;
         // Freeing a large directory takes long, so the last reference to the old one is let go here.
-        let _old = self.edition.send_replace(Arc::new(new));
+        let _old = self.snapshot.send_replace(Arc::new(new));
         while self.link.ask_service(|service| service.is_reviewing())? {
             std::thread::sleep(Duration::from_millis(5));
         }
@@ -189,22 +194,25 @@ impl Provisioner {
 }
 
 /// A change may leave others naming an ID that is gone, as one that runs out would. It may break nothing else.
-fn judge(old: &Edition, new: &Edition, key: &Key) -> Result<(), Refusal> {
-    let known: Set<String> = old.faults.iter().map(ChangeProblem::to_string).collect();
+fn check_problems(old: &ConfigSnapshot, new: &ConfigSnapshot, key: &Key) -> Result<(), Refusal> {
+    let known: Set<String> = old.problems.iter().map(ChangeProblem::to_string).collect();
     let (own, others): (Vec<&ChangeProblem>, Vec<&ChangeProblem>) =
-        new.faults.iter().partition(|fault| fault.key.as_ref() == Some(key));
+        new.problems.iter().partition(|problem| problem.key.as_ref() == Some(key));
     if !own.is_empty() {
-        let message = own.iter().take(MAX_LISTED).map(|fault| &*fault.message).collect::<Vec<_>>().join("\n");
-        let is_clash = own.iter().any(|fault| fault.kind == ProblemKind::Duplicate);
+        let message = own.iter().take(MAX_LISTED).map(|problem| &*problem.message).collect::<Vec<_>>().join("\n");
+        let is_clash = own.iter().any(|problem| problem.kind == ProblemKind::Duplicate);
         return Err(if is_clash { Refusal::conflict(message) } else { Refusal::invalid(message) });
     }
-    match others.into_iter().find(|fault| fault.kind != ProblemKind::UnknownId && !known.contains(&fault.to_string())) {
-        Some(fault) => Err(Refusal::conflict(format_args!("it would break {fault}"))),
+    match others
+        .into_iter()
+        .find(|problem| problem.kind != ProblemKind::UnknownId && !known.contains(&problem.to_string()))
+    {
+        Some(problem) => Err(Refusal::conflict(format_args!("it would break {problem}"))),
         None => Ok(()),
     }
 }
 
 /// That of an entry before a change, and after.
-fn organisations(old: &Edition, new: &Edition, key: &Key) -> Vec<String> {
-    [old, new].into_iter().filter_map(|edition| edition.catalogue.organisation(key).map(String::from)).collect()
+fn organisations(old: &ConfigSnapshot, new: &ConfigSnapshot, key: &Key) -> Vec<String> {
+    [old, new].into_iter().filter_map(|snapshot| snapshot.layers.organisation(key).map(String::from)).collect()
 }

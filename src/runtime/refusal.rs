@@ -1,6 +1,6 @@
 //! Why an HTTP request, or a reload, is not carried out.
 
-use hyper::StatusCode;
+use axum::http::StatusCode;
 use std::fmt;
 
 #[derive(Debug)]

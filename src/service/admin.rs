@@ -7,24 +7,14 @@ use super::base::{ClientKey, Context};
 use super::call::CallLog;
 use super::groups::Groups;
 use super::regroup::Regroup;
+use super::view::{
+    AffiliationView, AlertView, AliasActivationView, CallView, ClientView, EmergencyView, ForwardingView, RegroupView,
+};
 use crate::body::identity::{GroupId, McpttId};
 use crate::directory::{Directory, Right, User};
 use crate::service::record::{Receipt, Record};
 use crate::support::{Page, Window};
-use serde_json::{Value, json};
 use slotmap::Key;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Listing {
-    Clients,
-    Affiliations,
-    Calls,
-    Regroups,
-    AliasActivations,
-    Emergencies,
-    Alerts,
-    ForwardingSettings,
-}
 
 #[derive(Debug)]
 pub(crate) struct Query {
@@ -57,68 +47,79 @@ impl Admin<'_, '_> {
     }
 
     /// It gives `None` if the query's `after` cannot be of this list.
-    pub fn list(&self, listing: Listing, query: &Query) -> Option<Page> {
-        let (window, organisation) = (&query.window, query.organisation.as_deref());
-        let sees = |id: &str| self.is_under(organisation, [id]);
-        Some(match listing {
-            Listing::Clients => self.clients(query, |key| self.describe_client(key))?,
-            Listing::Affiliations => self.clients(query, |key| {
-                let client = &self.cx.clients()[key];
-                json!({ "user": client.user.id, "client": client.binding.id, "groups": self.groups_of(key) })
-            })?,
-            Listing::Calls => {
-                let calls = self.calls().filter(|log| organisation.is_none_or(|name| log.concerns(name)));
-                window.select(calls.map(|log| (log.id(), log)), CallLog::describe)
+    pub fn clients(&self, query: &Query) -> Option<Page<ClientView>> {
+        self.select_clients(query, |key| self.describe_client(key))
+    }
+
+    /// It gives `None` if the query's `after` cannot be of this list.
+    pub fn affiliations(&self, query: &Query) -> Option<Page<AffiliationView>> {
+        self.select_clients(query, |key| {
+            let client = &self.cx.clients()[key];
+            AffiliationView {
+                user: client.user.id.clone(),
+                client: client.binding.id.clone(),
+                groups: self.groups_of(key),
             }
-            Listing::Regroups => {
-                let regroups = self.procedures.regroups.ids().filter_map(|id| self.procedures.regroups.get(id));
-                let regroups = regroups.filter(|regroup| self.is_under(organisation, regroup.concerns()));
-                window.select(regroups.map(|regroup| (regroup.id.as_str(), regroup)), describe_regroup)
-            }
-            Listing::AliasActivations => {
-                let holders = |alias| {
-                    self.procedures.aliases.holders(alias).filter(|user| sees(user.as_str()) || sees(alias.as_str()))
-                };
-                let active = self.procedures.aliases.in_use().filter(|alias| holders(*alias).next().is_some());
-                window.select(
-                    active.map(|alias| (alias.as_str(), alias)),
-                    |alias| json!({ "functional_alias": alias, "users": holders(alias).collect::<Vec<_>>() }),
-                )
-            }
-            Listing::Emergencies => {
-                let states = self.procedures.emergencies.all().filter(|(group, _, initiators)| {
-                    sees(group.as_str()) || initiators.iter().any(|user| sees(user.id.as_str()))
-                });
-                window.select(states.map(|state| (state.0.as_str(), state)), |(group, priority, initiators)| {
-                    let initiators: Vec<&McpttId> = initiators.iter().map(|user| &user.id).collect();
-                    json!({ "group": group, "priority": priority.name(), "initiators": initiators })
-                })
-            }
-            Listing::Alerts => {
-                let alerts = self
-                    .procedures
-                    .emergencies
-                    .all_alerts()
-                    .filter(|(group, user, _)| sees(group.as_str()) || sees(user.as_str()));
-                window.select(
-                    alerts.map(|alert| (format!("{} {}", alert.0, alert.1), alert)),
-                    |(group, user, location)| json!({ "group": group, "user": user, "location": location }),
-                )
-            }
-            Listing::ForwardingSettings => {
-                let owners = self.procedures.forwarding.settings.owners().filter(|user| sees(user.as_str()));
-                window.select(owners.map(|user| (user.as_str(), user)), |user| {
-                    let mut settings = self.procedures.forwarding.settings.describe(user);
-                    settings["user"] = json!(user);
-                    settings
-                })
-            }
+        })
+    }
+
+    pub fn calls(&self, query: &Query) -> Page<CallView> {
+        let calls = self.call_logs().filter(|log| query.organisation.as_deref().is_none_or(|name| log.concerns(name)));
+        query.window.select(calls.map(|log| (log.id(), log)), CallLog::describe)
+    }
+
+    pub fn regroups(&self, query: &Query) -> Page<RegroupView> {
+        let regroups = self.procedures.regroups.ids().filter_map(|id| self.procedures.regroups.get(id));
+        let regroups = regroups.filter(|regroup| self.is_under(query.organisation.as_deref(), regroup.concerns()));
+        query.window.select(regroups.map(|regroup| (regroup.id.as_str(), regroup)), describe_regroup)
+    }
+
+    pub fn alias_activations(&self, query: &Query) -> Page<AliasActivationView> {
+        let aliases = &self.procedures.aliases;
+        let holders = |alias| {
+            aliases.holders(alias).filter(|user| self.sees(query, user.as_str()) || self.sees(query, alias.as_str()))
+        };
+        let active = aliases.in_use().filter(|alias| holders(*alias).next().is_some());
+        query.window.select(active.map(|alias| (alias.as_str(), alias)), |alias| AliasActivationView {
+            functional_alias: alias.clone(),
+            users: holders(alias).cloned().collect(),
+        })
+    }
+
+    pub fn emergencies(&self, query: &Query) -> Page<EmergencyView> {
+        let states = self.procedures.emergencies.all().filter(|(group, _, initiators)| {
+            self.sees(query, group.as_str()) || initiators.iter().any(|user| self.sees(query, user.id.as_str()))
+        });
+        query.window.select(states.map(|state| (state.0.as_str(), state)), |(group, priority, initiators)| {
+            let initiators = initiators.iter().map(|user| user.id.clone()).collect();
+            EmergencyView { group: group.clone(), priority, initiators }
+        })
+    }
+
+    pub fn alerts(&self, query: &Query) -> Page<AlertView> {
+        let alerts = self.procedures.emergencies.all_alerts();
+        let alerts =
+            alerts.filter(|(group, user, _)| self.sees(query, group.as_str()) || self.sees(query, user.as_str()));
+        let alerts = alerts.map(|alert| (format!("{} {}", alert.0, alert.1), alert));
+        query.window.select(alerts, |(group, user, location)| AlertView {
+            group: group.clone(),
+            user: user.clone(),
+            location: location.map(String::from),
+        })
+    }
+
+    pub fn forwarding_settings(&self, query: &Query) -> Page<ForwardingView> {
+        let settings = &self.procedures.forwarding.settings;
+        let owners = settings.owners().filter(|user| self.sees(query, user.as_str()));
+        query.window.select(owners.map(|user| (user.as_str(), user)), |user| ForwardingView {
+            user: user.clone(),
+            choices: settings.describe(user),
         })
     }
 
     /// Having a user in a group's call gives no authority over it. Gives the organisations that it concerned.
     pub fn end_call(&mut self, id: &str, organisation: Option<&str>) -> Result<Vec<String>, Denial> {
-        let log = self.calls().find(|log| log.id() == id).ok_or(Denial::Unknown)?;
+        let log = self.call_logs().find(|log| log.id() == id).ok_or(Denial::Unknown)?;
         if !self.is_under(organisation, log.principals()) {
             return Err(Denial::OtherOrganisation);
         }
@@ -161,7 +162,11 @@ impl Admin<'_, '_> {
         organisation.is_none() || ids.into_iter().any(|id| self.cx.directory().organisation_of(id) == organisation)
     }
 
-    fn calls(&self) -> impl Iterator<Item = &CallLog> {
+    fn sees(&self, query: &Query, id: &str) -> bool {
+        self.is_under(query.organisation.as_deref(), [id])
+    }
+
+    fn call_logs(&self) -> impl Iterator<Item = &CallLog> {
         self.procedures.private_calls.logs().chain(self.procedures.group_calls.logs())
     }
 
@@ -170,7 +175,7 @@ impl Admin<'_, '_> {
             .of_client(&self.cx.clients()[client].user.id, client)
     }
 
-    fn clients(&self, query: &Query, show: impl Fn(ClientKey) -> Value) -> Option<Page> {
+    fn select_clients<T>(&self, query: &Query, show: impl Fn(ClientKey) -> T) -> Option<Page<T>> {
         let groups = Groups { affiliations: &self.procedures.affiliations, regroups: &self.procedures.regroups };
         let in_group = |id: &GroupId| groups.find(self.cx, id).map(|group| groups.members(self.cx, &group));
         let mut keys: Vec<ClientKey> = match (&query.user, &query.group) {
@@ -187,20 +192,28 @@ impl Admin<'_, '_> {
         query.window.select_by_number(keys.into_iter().map(|key| (key.data().as_ffi(), key)), show)
     }
 
-    fn describe_client(&self, key: ClientKey) -> Value {
+    fn describe_client(&self, key: ClientKey) -> ClientView {
         let (user, binding) = (&self.cx.clients()[key].user, &self.cx.clients()[key].binding);
         let flow = binding.path.flow;
-        json!({
-            "user": user.id, "client": binding.id, "public_identity": binding.identity, "organisation": user.organisation,
-            "profile_index": binding.profile_index, "answer_mode": binding.answer_mode,
-            "source": format!("{}:{}", flow.transport, flow.remote),
-        })
+        ClientView {
+            user: user.id.clone(),
+            client: binding.id.clone(),
+            public_identity: binding.identity.clone(),
+            organisation: user.organisation.clone(),
+            profile_index: binding.profile_index,
+            answer_mode: binding.answer_mode,
+            source: format!("{}:{}", flow.transport, flow.remote),
+        }
     }
 }
 
-fn describe_regroup(regroup: &Regroup) -> Value {
-    json!({
-        "id": regroup.id, "preconfigured_group": regroup.preconfigured, "creator": regroup.creator, "partner": regroup.owner,
-        "groups": regroup.constituents(), "users": regroup.users().collect::<Vec<_>>(),
-    })
+fn describe_regroup(regroup: &Regroup) -> RegroupView {
+    RegroupView {
+        id: regroup.id.clone(),
+        preconfigured_group: regroup.preconfigured.clone(),
+        creator: regroup.creator.clone(),
+        partner: regroup.owner.as_deref().map(String::from),
+        groups: regroup.constituents().to_vec(),
+        users: regroup.users().cloned().collect(),
+    }
 }

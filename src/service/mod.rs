@@ -25,8 +25,9 @@ pub(crate) mod record;
 mod regroup;
 mod relay;
 mod review;
+pub(crate) mod view;
 
-pub(crate) use admin::{Admin, Denial, Listing, Query};
+pub(crate) use admin::{Admin, Denial, Query};
 
 use crate::body::{self, McpttInfo, RegroupDocument};
 use crate::directory::Settings;

@@ -4,8 +4,8 @@ use crate::config::Config;
 use crate::directory::User;
 use crate::directory::token::TokenError;
 use crate::runtime::refusal::Refusal;
-use hyper::HeaderMap;
-use hyper::header::AUTHORIZATION;
+use axum::http::HeaderMap;
+use axum::http::header::AUTHORIZATION;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -14,14 +14,14 @@ use std::time::SystemTime;
 pub(super) enum Access {
     Open,
     /// A user or an administrator.
-    Token,
+    AnyToken,
     User,
     Administrator,
     /// The administrator who is not limited to an organisation.
     Operator,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) enum Caller {
     Stranger,
     User(Arc<User>),
@@ -51,10 +51,10 @@ impl Caller {
     pub fn check(&self, access: Access) -> Result<(), Refusal> {
         match (access, self) {
             (Access::Open, _)
-            | (Access::Token | Access::User, Self::User(_))
-            | (Access::Token | Access::Administrator, Self::Administrator(_))
+            | (Access::AnyToken | Access::User, Self::User(_))
+            | (Access::AnyToken | Access::Administrator, Self::Administrator(_))
             | (Access::Operator, Self::Administrator(None)) => Ok(()),
-            (Access::User | Access::Token, _) => Err(Refusal::forbidden("this needs a user's access token")),
+            (Access::User | Access::AnyToken, _) => Err(Refusal::forbidden("this needs a user's access token")),
             (Access::Administrator, _) => Err(Refusal::forbidden("this needs an administrator's token")),
             (Access::Operator, _) => {
                 Err(Refusal::forbidden("this needs admin.token, which is not limited to an organisation"))
@@ -63,7 +63,7 @@ impl Caller {
     }
 
     /// The organisation that an administrator is limited to.
-    pub fn limit(&self) -> Option<&str> {
+    pub fn organisation(&self) -> Option<&str> {
         if let Self::Administrator(organisation) = self { organisation.as_deref() } else { None }
     }
 

@@ -1,29 +1,56 @@
-//! The routes by which administrators keep the directory.
+//! How administrators keep the directory: its entries of any kind, the changes to them, and reloading.
 
-use super::Answer;
 use super::request::Request;
+use super::response::{Created, Json, NoContent};
 use crate::config::{Change, Key, Kind, LayeredConfig, Stored};
-use crate::runtime::operations::Operations;
-use crate::runtime::provision::Edition;
+use crate::runtime::operations::{Operations, Queue};
+use crate::runtime::provision::ConfigSnapshot;
 use crate::runtime::refusal::Refusal;
 use crate::service::audit::Moment;
+use crate::support::{Page, Window};
+use axum::response::{IntoResponse, Response};
+use serde::Serialize;
 use serde_json::{Map, Value, json};
 use std::time::SystemTime;
+use utoipa::ToSchema;
 
-pub(super) fn reload(operations: &Operations, request: &Request) -> Result<Answer, Refusal> {
-    Ok(Answer::Json(json!({ "notes": operations.provisioner().reload(&request.caller.name())? })))
+#[derive(Debug, Serialize, ToSchema)]
+pub(super) struct Reload {
+    /// What the operator should know of the files.
+    notes: Vec<String>,
 }
 
-pub(super) fn list(operations: &Operations, request: &Request, kind: Kind) -> Result<Answer, Refusal> {
-    let edition = operations.edition();
-    let items = edition.catalogue.items(kind).filter(|item| request.caller.governs(item.organisation()));
-    Ok(request.window()?.select(items.map(|item| (item.id(), item)), |item| item.to_json()).into())
+/// What overrides the files for one entry.
+#[derive(Debug, Serialize, ToSchema)]
+#[schema(as = Change)]
+pub(super) struct ChangeView {
+    /// `user`, `profile`, `group`, `functional_alias` or `preselection`.
+    kind: &'static str,
+    id: String,
+    deleted: bool,
+    organisation: Option<String>,
+    until: Option<Moment>,
 }
 
-pub(super) fn read(operations: &Operations, request: &Request, kind: Kind) -> Result<Answer, Refusal> {
-    let edition = operations.edition();
-    let key = existing(&edition.catalogue, request, kind)?;
-    Ok(Answer::Json(edition.catalogue.describe(&key).into()))
+/// Read the configuration files again
+#[utoipa::path(post, path = "/v1/reload", responses((status = OK, description = "Done", body = Reload)))]
+pub(super) async fn reload(request: Request) -> Result<Json<Reload>, Refusal> {
+    let work = |operations: &Operations, request: &Request| {
+        Ok(Json(Reload { notes: operations.provisioner().reload(&request.caller.name())? }))
+    };
+    request.run(Queue::Provision, work).await
+}
+
+pub(super) fn list(operations: &Operations, request: &Request, kind: Kind) -> Result<Json<Page>, Refusal> {
+    let snapshot = operations.snapshot();
+    let items = snapshot.layers.items(kind).filter(|item| request.caller.governs(item.organisation()));
+    Ok(Json(request.window()?.select(items.map(|item| (item.id(), item)), |item| item.to_json())))
+}
+
+pub(super) fn read(operations: &Operations, request: &Request, kind: Kind) -> Result<Json<Value>, Refusal> {
+    let snapshot = operations.snapshot();
+    let key = existing(&snapshot.layers, request, kind)?;
+    Ok(Json(snapshot.layers.describe(&key).into()))
 }
 
 /// With no ID from the path, it is in the body and must be new.
@@ -32,7 +59,7 @@ pub(super) fn write(
     request: &Request,
     kind: Kind,
     id: Option<&str>,
-) -> Result<Answer, Refusal> {
+) -> Result<Response, Refusal> {
     let (mut entry, mut provisioner): (Map<String, Value>, _) = (request.json()?, operations.provisioner());
     let named: Option<String> = take(&mut entry, "id")?;
     let named = named
@@ -42,25 +69,26 @@ pub(super) fn write(
         (Some(key), Some(named)) if key != named => return Err(Refusal::invalid("`id` differs from that in the path")),
         (key, named) => key.or(named).ok_or_else(|| Refusal::invalid("`id` is missing"))?,
     };
-    let edition = provisioner.current();
-    let exists = edition.catalogue.get(&key).is_some();
+    let snapshot = provisioner.current();
+    let exists = snapshot.layers.get(&key).is_some();
     if exists && id.is_none() {
         return Err(in_use(&key));
     }
     // What is deleted stays its organisation's while the files define it, for they may still name it.
-    if exists || edition.catalogue.changes.contains_key(&key) {
-        request.caller.require(edition.catalogue.organisation(&key), &key)?;
+    if exists || snapshot.layers.changes.contains_key(&key) {
+        request.caller.require(snapshot.layers.organisation(&key), &key)?;
     } else {
-        check_domain(&edition, &key)?;
+        check_domain(&snapshot, &key)?;
     }
     let organisation: Option<String> = take(&mut entry, "organisation")?;
     let organisation =
-        organisation.map(|name| name.trim_ascii().to_owned()).or(request.caller.limit().map(String::from));
+        organisation.map(|name| name.trim_ascii().to_owned()).or(request.caller.organisation().map(String::from));
     request.caller.require(organisation.as_deref(), "that organisation")?;
-    check_profiles(&edition.catalogue, request, &entry)?;
+    check_profiles(&snapshot.layers, request, &entry)?;
     entry.insert("organisation".into(), json!(organisation));
 
-    let (until, alias_until) = (future(take(&mut entry, "until")?)?, future(take(&mut entry, "alias_until")?)?);
+    let (until, alias_until) =
+        (require_future(take(&mut entry, "until")?)?, require_future(take(&mut entry, "alias_until")?)?);
     if alias_until.is_some() && entry.get("alias").is_none_or(Value::is_null) {
         return Err(Refusal::invalid("`alias_until` needs an `alias`"));
     }
@@ -68,55 +96,77 @@ pub(super) fn write(
     provisioner.change(
         &key,
         Some(change.map_err(Refusal::invalid)?),
-        request.act(if exists { "replace" } else { "create" }),
+        request.attribution(if exists { "replace" } else { "create" }),
     )?;
-    let written = provisioner.current().catalogue.describe(&key).into();
-    Ok(if exists { Answer::Json(written) } else { Answer::Created(written) })
+    let written = provisioner.current().layers.describe(&key);
+    Ok(if exists { Json(written).into_response() } else { Created(written).into_response() })
 }
 
-pub(super) fn delete(operations: &Operations, request: &Request, kind: Kind) -> Result<Answer, Refusal> {
-    remove(operations, request, &existing(&operations.edition().catalogue, request, kind)?)
+pub(super) fn delete(operations: &Operations, request: &Request, kind: Kind) -> Result<NoContent, Refusal> {
+    remove(operations, request, &existing(&operations.snapshot().layers, request, kind)?)
 }
 
-pub(super) fn remove(operations: &Operations, request: &Request, key: &Key) -> Result<Answer, Refusal> {
+pub(super) fn remove(operations: &Operations, request: &Request, key: &Key) -> Result<NoContent, Refusal> {
     let mut provisioner = operations.provisioner();
-    let catalogue = &provisioner.current().catalogue;
-    let organisation = catalogue.organisation(key).map(String::from);
-    let tombstone = catalogue.original(key).map(|_| Change::new(key, Stored { organisation, ..Stored::default() }));
-    provisioner.change(key, tombstone.transpose().map_err(Refusal::invalid)?, request.act("delete"))?;
+    let layers = &provisioner.current().layers;
+    let organisation = layers.organisation(key).map(String::from);
+    let tombstone = layers.original(key).map(|_| Change::new(key, Stored { organisation, ..Stored::default() }));
+    provisioner.change(key, tombstone.transpose().map_err(Refusal::invalid)?, request.attribution("delete"))?;
     // Whoever gets the ID next should not inherit this. The user is gone even if it fails.
     let choice = Key { kind: Kind::Preselection, id: key.id.clone() };
-    if key.kind == Kind::User && catalogue.changes.contains_key(&choice) {
-        let _ = provisioner.change(&choice, None, request.act("delete"));
+    if key.kind == Kind::User && layers.changes.contains_key(&choice) {
+        let _ = provisioner.change(&choice, None, request.attribution("delete"));
     }
-    Ok(Answer::Done)
+    Ok(NoContent)
 }
 
-pub(super) fn changes(operations: &Operations, request: &Request) -> Result<Answer, Refusal> {
-    let edition = operations.edition();
-    let own = edition
-        .catalogue
-        .changes
-        .iter()
-        .filter(|(_, change)| request.caller.governs(change.stored.organisation.as_deref()));
-    let page = request.window()?.select(own.map(|change| (change.0.to_string(), change)), |(key, change)| {
-        let Stored { entry, organisation, until, .. } = &change.stored;
-        json!({ "kind": key.kind.name(), "id": key.id, "deleted": entry.is_none(), "organisation": organisation, "until": until })
-    });
-    Ok(page.into())
+/// What overrides the files
+#[utoipa::path(
+    get, path = "/v1/changes", params(Window),
+    responses((status = OK, description = "Done", body = Page<ChangeView>))
+)]
+pub(super) async fn changes(request: Request) -> Result<Json<Page<ChangeView>>, Refusal> {
+    let work = |operations: &Operations, request: &Request| {
+        let snapshot = operations.snapshot();
+        let own = snapshot
+            .layers
+            .changes
+            .iter()
+            .filter(|(_, change)| request.caller.governs(change.stored.organisation.as_deref()));
+        let page = request.window()?.select(own.map(|change| (change.0.to_string(), change)), |(key, change)| {
+            let Stored { entry, organisation, until, .. } = &change.stored;
+            ChangeView {
+                kind: key.kind.name(),
+                id: key.id.clone(),
+                deleted: entry.is_none(),
+                organisation: organisation.clone(),
+                until: *until,
+            }
+        });
+        Ok(Json(page))
+    };
+    request.run_if_active(Queue::Read, work).await
 }
 
-pub(super) fn revert(operations: &Operations, request: &Request) -> Result<Answer, Refusal> {
-    let kind = request.ids.first().and_then(|name| Kind::from_name(name));
-    let key = Key::new(kind.ok_or_else(|| Refusal::not_found("no change is of this kind"))?, request.id());
-    let (key, mut provisioner) = (key.map_err(Refusal::bad_request)?, operations.provisioner());
-    let catalogue = &provisioner.current().catalogue;
-    if !catalogue.changes.contains_key(&key) {
-        return Err(Refusal::not_found(format_args!("{key} has not been changed through the API")));
-    }
-    request.caller.require(catalogue.organisation(&key), &key)?;
-    catalogue.original(&key).map_or(Ok(()), |original| request.caller.require(original.organisation(), &key))?;
-    provisioner.change(&key, None, request.act("revert")).map(|()| Answer::Done)
+/// Drop a change, so that the files hold again
+#[utoipa::path(delete, path = "/v1/changes/{kind}/{id}", responses((status = NO_CONTENT, description = "Done")))]
+pub(super) async fn revert(request: Request) -> Result<NoContent, Refusal> {
+    let work = |operations: &Operations, request: &Request| {
+        let kind = request.ids.first().and_then(|name| Kind::from_name(name));
+        let key = Key::new(kind.ok_or_else(|| Refusal::not_found("no change is of this kind"))?, request.id());
+        let (key, mut provisioner) = (key.map_err(Refusal::bad_request)?, operations.provisioner());
+        let layers = &provisioner.current().layers;
+        if !layers.changes.contains_key(&key) {
+            return Err(Refusal::not_found(format_args!("{key} has not been changed through the API")));
+        }
+        request.caller.require(layers.organisation(&key), &key)?;
+        if let Some(original) = layers.original(&key) {
+            request.caller.require(original.organisation(), &key)?;
+        }
+        provisioner.change(&key, None, request.attribution("revert"))?;
+        Ok(NoContent)
+    };
+    request.run_if_active(Queue::Provision, work).await
 }
 
 pub(super) fn in_use(key: &Key) -> Refusal {
@@ -124,8 +174,8 @@ pub(super) fn in_use(key: &Key) -> Refusal {
 }
 
 /// An entry with such an ID would take the partner's calls.
-pub(super) fn check_domain(edition: &Edition, key: &Key) -> Result<(), Refusal> {
-    match edition.config.directory.home_of(&key.id).filter(|_| key.kind != Kind::Profile) {
+pub(super) fn check_domain(snapshot: &ConfigSnapshot, key: &Key) -> Result<(), Refusal> {
+    match snapshot.config.directory.home_of(&key.id).filter(|_| key.kind != Kind::Profile) {
         Some(partner) => {
             Err(Refusal::conflict(format_args!("the id is in the domain of the partner {}", partner.domain)))
         }
@@ -133,7 +183,7 @@ pub(super) fn check_domain(edition: &Edition, key: &Key) -> Result<(), Refusal> 
     }
 }
 
-pub(super) fn future(time: Option<Moment>) -> Result<Option<Moment>, Refusal> {
+pub(super) fn require_future(time: Option<Moment>) -> Result<Option<Moment>, Refusal> {
     match time {
         Some(Moment(time)) if time <= SystemTime::now() => {
             Err(Refusal::invalid("the time at which it runs out has passed"))
@@ -143,19 +193,22 @@ pub(super) fn future(time: Option<Moment>) -> Result<Option<Moment>, Refusal> {
 }
 
 /// The entry in the path, which must be under the caller's authority.
-fn existing(catalogue: &LayeredConfig, request: &Request, kind: Kind) -> Result<Key, Refusal> {
+fn existing(layers: &LayeredConfig, request: &Request, kind: Kind) -> Result<Key, Refusal> {
     let key = Key::new(kind, request.id()).map_err(Refusal::bad_request)?;
-    let item = catalogue.get(&key).ok_or_else(|| Refusal::not_found(format_args!("there is no {key}")))?;
-    request.caller.require(item.organisation(), &key).map(|()| key)
+    let item = layers.get(&key).ok_or_else(|| Refusal::not_found(format_args!("there is no {key}")))?;
+    request.caller.require(item.organisation(), &key)?;
+    Ok(key)
 }
 
 /// A profile of no organisation is for all to use.
-fn check_profiles(catalogue: &LayeredConfig, request: &Request, entry: &Map<String, Value>) -> Result<(), Refusal> {
+fn check_profiles(layers: &LayeredConfig, request: &Request, entry: &Map<String, Value>) -> Result<(), Refusal> {
     let listed = entry.get("profiles").and_then(Value::as_array).into_iter().flatten();
     // More than these are refused in any case.
     for name in listed.take(256).chain(entry.get("extends")).filter_map(Value::as_str) {
         let key = Key { kind: Kind::Profile, id: name.into() };
-        catalogue.organisation(&key).map_or(Ok(()), |owner| request.caller.require(Some(owner), &key))?;
+        if let Some(owner) = layers.organisation(&key) {
+            request.caller.require(Some(owner), &key)?;
+        }
     }
     Ok(())
 }

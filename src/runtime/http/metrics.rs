@@ -1,12 +1,15 @@
 //! `/metrics`. The core only counts; the text is made here, from a copy of its counts.
 
-use super::Answer;
+use super::request::Request;
+use super::response;
 use crate::runtime::Counters;
-use crate::runtime::operations::Operations;
+use crate::runtime::operations::{Operations, Queue};
 use crate::runtime::refusal::Refusal;
 use crate::service::core::Counts;
 use crate::sip::Method;
 use crate::sip::transaction::Tally;
+use axum::http::StatusCode;
+use axum::response::Response;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
 use prometheus_client::metrics::MetricType;
@@ -16,7 +19,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-pub(super) const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 #[derive(Debug)]
 struct Reading {
@@ -30,7 +33,17 @@ struct Reading {
     counters: Arc<Counters>,
 }
 
-pub(super) fn scrape(operations: &Operations) -> Result<Answer, Refusal> {
+/// Metrics for Prometheus
+#[utoipa::path(
+    get, path = "/metrics",
+    responses((status = OK, description = "Done", body = String, content_type = "application/openmetrics-text"))
+)]
+pub(super) async fn metrics(request: Request) -> Result<Response, Refusal> {
+    let text = request.run(Queue::Probe, |operations, _| scrape(operations)).await?;
+    Ok(response::text(StatusCode::OK, MEDIA_TYPE, text))
+}
+
+fn scrape(operations: &Operations) -> Result<String, Refusal> {
     let counters = operations.counters.clone();
     let reading = operations.link.ask(|driver| Reading {
         is_standby: driver.is_standby,
@@ -45,7 +58,7 @@ pub(super) fn scrape(operations: &Operations) -> Result<Answer, Refusal> {
     let (mut registry, mut text) = (Registry::with_prefix("mcptt"), String::new());
     registry.register_collector(Box::new(reading));
     text::encode(&mut text, &registry).map_err(Refusal::unavailable)?;
-    Ok(Answer::Metrics(text))
+    Ok(text)
 }
 
 impl Collector for Reading {

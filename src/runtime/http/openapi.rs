@@ -1,64 +1,73 @@
-//! The OpenAPI description: the table of routes, with the schemas in `components.json`.
+//! The parts of the OpenAPI document that all routes share. The rest comes from each handler.
 
 use super::access::Access;
-use super::routes::{Action, ROUTES, Route};
-use serde_json::{Value, json};
+use super::request::Request;
+use super::response::{ErrorBody, Json};
+use axum::Extension;
+use std::sync::Arc;
+use utoipa::openapi::path::{Operation, ParameterBuilder, ParameterIn};
+use utoipa::openapi::security::{HttpAuthScheme, HttpBuilder, SecurityRequirement, SecurityScheme};
+use utoipa::openapi::{
+    ComponentsBuilder, Content, Info, OpenApi, OpenApiBuilder, Ref, RefOr, Required, ResponseBuilder,
+};
+use utoipa::{PartialSchema, ToSchema};
 
-pub(super) fn description() -> Value {
-    let mut paths = json!({});
-    for route in ROUTES {
-        paths[route.path][route.method.to_ascii_lowercase()] = operation(route);
-    }
-    let components: Value =
-        serde_json::from_str(include_str!("components.json")).expect("a test reads the description");
-    json!({
-        "openapi": "3.1.0",
-        "info": { "title": "mcptt", "version": env!("CARGO_PKG_VERSION") },
-        "paths": paths,
-        "components": components,
-    })
+/// This description
+#[utoipa::path(get, path = "/v1/openapi.json", responses((status = OK, description = "Done", body = Object)))]
+pub(super) async fn document(Extension(document): Extension<Arc<OpenApi>>, _: Request) -> Json<Arc<OpenApi>> {
+    Json(document)
 }
 
-fn operation(route: &Route) -> Value {
-    let content = |schema: &Value| json!({ "application/json": { "schema": schema } });
-    let (item, in_query) = (reference("schemas", route.schema), route.action.parameters());
-    let page = json!({
-        "type": "object",
-        "required": ["items", "next"],
-        "properties": { "items": { "type": "array", "items": item }, "next": { "type": ["string", "null"] } },
-    });
-    let ok = json!({ "description": "Done", "content": content(if in_query.is_empty() { &item } else { &page }) });
-    let mut responses = match route.action {
-        Action::Metrics => {
-            json!({ "200": { "description": "Done", "content": { "application/openmetrics-text": {} } } })
-        }
-        Action::Create(_) | Action::FormTemporaryGroup => json!({ "201": ok }),
-        Action::Replace(_) => json!({ "200": ok, "201": ok }),
-        _ if route.method == "DELETE" => json!({ "204": { "description": "Done" } }),
-        _ => json!({ "200": ok }),
+/// The document without its routes.
+pub(super) fn outline() -> OpenApi {
+    let bearer = |description: &str| {
+        SecurityScheme::Http(HttpBuilder::new().scheme(HttpAuthScheme::Bearer).description(Some(description)).build())
     };
-    responses["default"] = json!({ "description": "Refused", "content": content(&reference("schemas", "Error")) });
+    let components = ComponentsBuilder::new()
+        .schema_from::<ErrorBody>()
+        .security_scheme("operator", bearer("admin.token"))
+        .security_scheme("organisation", bearer("The token of an [[admin.organisation]]"))
+        .security_scheme("user", bearer("A user's access token"));
+    OpenApiBuilder::new()
+        .info(Info::new("mcptt", env!("CARGO_PKG_VERSION")))
+        .components(Some(components.build()))
+        .build()
+}
 
-    let in_path = route.path.split('/').filter_map(|segment| segment.strip_prefix('{')?.strip_suffix('}'));
-    let in_path =
-        in_path.map(|name| json!({ "name": name, "in": "path", "required": true, "schema": { "type": "string" } }));
-    let parameters: Vec<Value> = in_path.chain(in_query.iter().map(|name| reference("parameters", name))).collect();
-    let schemes: &[&str] = match route.access {
+/// Adds the tokens that it takes, the variable parts of its path, and the refusal.
+pub(super) fn complete(operation: &mut Operation, path: &str, access: Access) {
+    let schemes: &[&str] = match access {
         Access::Open => &[],
-        Access::Token => &["operator", "organisation", "user"],
+        Access::AnyToken => &["operator", "organisation", "user"],
         Access::User => &["user"],
         Access::Administrator => &["operator", "organisation"],
         Access::Operator => &["operator"],
     };
-    let security: Vec<Value> = schemes.iter().map(|scheme| json!({ *scheme: [] })).collect();
-    let mut operation =
-        json!({ "summary": route.summary, "parameters": parameters, "security": security, "responses": responses });
-    if matches!(route.method, "PUT" | "POST") && !matches!(route.action, Action::Reload) {
-        operation["requestBody"] = json!({ "required": true, "content": content(&item) });
+    operation.security = Some(schemes.iter().map(|scheme| SecurityRequirement::new(*scheme, [""; 0])).collect());
+    // The router tags each with the name of its Rust module.
+    operation.tags = None;
+
+    for name in path.split('/').filter_map(|segment| segment.strip_prefix('{')?.strip_suffix('}')) {
+        let parameter = ParameterBuilder::new().name(name).parameter_in(ParameterIn::Path).required(Required::True);
+        operation.parameters.get_or_insert_default().push(parameter.schema(Some(String::schema())).build().into());
     }
-    operation
+
+    let error = Content::new(Some(Ref::from_schema_name(ErrorBody::name())));
+    let refusal = ResponseBuilder::new().description("Refused").content("application/json", error);
+    operation.responses.responses.insert("default".into(), refusal.into());
 }
 
-fn reference(section: &str, name: &str) -> Value {
-    json!({ "$ref": format!("#/components/{section}/{name}") })
+pub(super) fn query_parameters(operation: &Operation) -> impl Iterator<Item = String> {
+    operation.parameters.iter().flatten().filter_map(|parameter| match parameter {
+        RefOr::T(parameter) if parameter.parameter_in == ParameterIn::Query => Some(parameter.name.clone()),
+        _ => None,
+    })
+}
+
+/// As the value of Allow.
+pub(super) fn methods(document: &OpenApi, path: &str) -> String {
+    let item = document.paths.get_path_item(path).into_iter();
+    let all =
+        item.flat_map(|item| [("GET", &item.get), ("POST", &item.post), ("PUT", &item.put), ("DELETE", &item.delete)]);
+    all.filter(|(_, operation)| operation.is_some()).map(|(method, _)| method).collect::<Vec<_>>().join(", ")
 }

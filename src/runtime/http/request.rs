@@ -1,39 +1,93 @@
-//! A request that has found its route, and the values in it.
+//! A request that has found its handler: the checks that all must pass, its values, and where its work is done.
 
-use super::Answer;
-use super::access::Caller;
-use super::routes::Route;
-use crate::runtime::provision::Act;
+use super::access::{Access, Caller};
+use crate::runtime::operations::{Operations, Queue};
+use crate::runtime::provision::Attribution;
 use crate::runtime::refusal::Refusal;
-use crate::support::{Page, Window};
+use crate::support::Window;
+use axum::RequestPartsExt;
+use axum::body::Body;
+use axum::extract::{FromRequest, RawPathParams};
 use bytes::Bytes;
+use http_body_util::{BodyExt, LengthLimitError, Limited};
 use serde::de::DeserializeOwned;
 use std::collections::BTreeMap;
 use std::fmt::Display;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::time::timeout;
 
 const DEFAULT_LIMIT: usize = 100;
 const MAX_LIMIT: usize = 1000;
+/// A group of fifty thousand fits.
+const MAX_BODY_BYTES: usize = 4 << 20;
+const BODY_TIMEOUT: Duration = Duration::from_secs(10);
+/// A core that does not answer a probe in this time is not healthy.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 
+/// What a route asks of its requests.
+#[derive(Debug, Clone)]
+pub(super) struct Rules {
+    pub access: Access,
+    /// The names that the query may have.
+    pub parameters: Arc<[String]>,
+}
+
+/// Every handler takes one, for extracting it is what applies the route's [`Rules`].
 #[derive(Debug)]
 pub(super) struct Request {
+    operations: Arc<Operations>,
     pub caller: Caller,
-    name: String,
+    caller_name: String,
     /// What stands for the variable parts of the route's path.
     pub ids: Vec<String>,
     query: BTreeMap<String, String>,
     body: Bytes,
 }
 
+/// What a handler does. It may block, for it runs neither on the core's thread nor on that of the connections.
+pub(super) trait Work<T>: FnOnce(&Operations, &Request) -> Result<T, Refusal> + Send + 'static {}
+
+impl<T, F: FnOnce(&Operations, &Request) -> Result<T, Refusal> + Send + 'static> Work<T> for F {}
+
+impl FromRequest<Arc<Operations>> for Request {
+    type Rejection = Refusal;
+
+    async fn from_request(request: axum::extract::Request, operations: &Arc<Operations>) -> Result<Self, Refusal> {
+        let (mut head, body) = request.into_parts();
+        let rules: Rules = head.extensions.remove().expect("the router gives every route its rules");
+        let caller = head.extensions.remove().unwrap_or(Caller::Stranger);
+        let ids: RawPathParams = head.extract().await.map_err(|_| Refusal::bad_request("the path is not UTF-8"))?;
+        let ids = ids.iter().map(|(_, id)| id.to_owned()).collect();
+        caller.check(rules.access)?;
+        let body = read_body(body).await?;
+        let query = read_query(head.uri.query().unwrap_or_default(), &rules.parameters)?;
+        Ok(Self { operations: operations.clone(), caller_name: caller.name(), caller, ids, query, body })
+    }
+}
+
 impl Request {
-    /// A misspelt filter would silently give too much, so it is refused.
-    pub fn new(route: &Route, caller: Caller, ids: Vec<String>, query: &str, body: Bytes) -> Result<Self, Refusal> {
-        let (query, known): (BTreeMap<String, String>, _) =
-            (form_urlencoded::parse(query.as_bytes()).into_owned().collect(), route.action.parameters());
-        if let Some(name) = query.keys().find(|name| !known.contains(&name.as_str())) {
-            let known = if known.is_empty() { "none".into() } else { known.join(", ") };
-            return Err(Refusal::bad_request(format_args!("unknown parameter {name:?}; this route takes {known}")));
+    /// For work that a standby does too.
+    pub async fn run<T: Send + 'static>(self, queue: Queue, work: impl Work<T>) -> Result<T, Refusal> {
+        let operations = self.operations.clone();
+        let outcome = operations.run(queue, move |operations| work(operations, &self));
+        match queue {
+            Queue::Probe => {
+                timeout(PROBE_TIMEOUT, outcome).await.map_err(|_| Refusal::unavailable("the core does not answer"))?
+            }
+            Queue::Read | Queue::Provision => outcome.await,
         }
-        Ok(Self { name: caller.name(), caller, ids, query, body })
+    }
+
+    /// For work that needs the state, which a standby does not have.
+    pub async fn run_if_active<T: Send + 'static>(self, queue: Queue, work: impl Work<T>) -> Result<T, Refusal> {
+        self.run(queue, |operations, request| {
+            if operations.link.ask(|driver| driver.is_standby)? {
+                return Err(Refusal::standby());
+            }
+            work(operations, request)
+        })
+        .await
     }
 
     /// The last variable part of the path.
@@ -41,8 +95,8 @@ impl Request {
         self.ids.last().map_or("", String::as_str)
     }
 
-    pub fn act(&self, action: &'static str) -> Act<'_> {
-        Act { by: &self.name, action }
+    pub fn attribution(&self, action: &'static str) -> Attribution<'_> {
+        Attribution { by: &self.caller_name, action }
     }
 
     pub fn parameter<T: TryFrom<String, Error: Display>>(&self, name: &str) -> Result<Option<T>, Refusal> {
@@ -69,10 +123,23 @@ impl Request {
     }
 }
 
-impl From<Page> for Answer {
-    fn from(Page { items, next }: Page) -> Self {
-        Self::Json([("items", serde_json::Value::Array(items)), ("next", next.into())].into_iter().collect())
+async fn read_body(body: Body) -> Result<Bytes, Refusal> {
+    match timeout(BODY_TIMEOUT, Limited::new(body, MAX_BODY_BYTES).collect()).await {
+        Ok(Ok(body)) => Ok(body.to_bytes()),
+        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(Refusal::too_large("the body is larger than 4 MiB")),
+        Ok(Err(_)) => Err(Refusal::bad_request("the body is broken off")),
+        Err(_) => Err(Refusal::timeout("the body did not come within 10 s")),
     }
+}
+
+/// A misspelt filter would silently give too much, so it is refused.
+fn read_query(query: &str, known: &[String]) -> Result<BTreeMap<String, String>, Refusal> {
+    let query: BTreeMap<String, String> = form_urlencoded::parse(query.as_bytes()).into_owned().collect();
+    if let Some(name) = query.keys().find(|name| !known.contains(name)) {
+        let known = if known.is_empty() { "none".into() } else { known.join(", ") };
+        return Err(Refusal::bad_request(format_args!("unknown parameter {name:?}; this route takes {known}")));
+    }
+    Ok(query)
 }
 
 pub(super) fn bad_cursor() -> Refusal {

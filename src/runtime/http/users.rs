@@ -2,31 +2,34 @@
 //! group management servers (TS 24.484, TS 24.481).
 
 use super::access::Caller;
+use super::entries;
 use super::request::Request;
-use super::{Answer, entries};
+use super::response::{Created, Json, NoContent};
 use crate::body::identity::{GroupId, McpttId, domain};
 use crate::config::{Change, Key, Kind, Stored};
 use crate::directory::{Directory, Right, User};
-use crate::runtime::operations::Operations;
-use crate::runtime::provision::Edition;
+use crate::runtime::operations::{Operations, Queue};
+use crate::runtime::provision::ConfigSnapshot;
 use crate::runtime::refusal::Refusal;
 use crate::service::audit::Moment;
-use serde::Deserialize;
-use serde_json::{Value, json};
+use crate::support::{Page, Window};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use utoipa::ToSchema;
 
 const MAX_TEMPORARY_MEMBERS: usize = 10_000;
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-struct Preselection {
+struct NewPreselection {
     index: u32,
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-struct TemporaryGroup {
+struct NewTemporaryGroup {
     id: Option<GroupId>,
     alias: Option<String>,
     members: BTreeSet<McpttId>,
@@ -35,54 +38,125 @@ struct TemporaryGroup {
     until: Option<Moment>,
 }
 
-pub(super) fn preselection(operations: &Operations, request: &Request) -> Result<Answer, Refusal> {
-    let user = subject(&operations.edition().config.directory, request)?;
-    Ok(Answer::Json(json!({ "index": user.preselected() })))
+#[derive(Debug, Serialize, ToSchema)]
+pub(super) struct Preselection {
+    /// Null if the user has no enabled profile.
+    index: Option<u32>,
 }
 
+#[derive(Debug, Serialize, ToSchema)]
+pub(super) struct Member {
+    id: McpttId,
+    alias: Option<String>,
+}
+
+/// The members are not shown: that takes a right.
+#[derive(Debug, Serialize, ToSchema)]
+pub(super) struct TemporaryGroup {
+    id: String,
+    alias: Option<String>,
+    creator: Option<McpttId>,
+    broadcast: bool,
+    until: Option<Moment>,
+}
+
+/// The profile that a log-on starts with
+#[utoipa::path(
+    get, path = "/v1/users/{id}/preselected-profile",
+    responses((status = OK, description = "Done", body = Preselection))
+)]
+pub(super) async fn preselection(request: Request) -> Result<Json<Preselection>, Refusal> {
+    let work = |operations: &Operations, request: &Request| {
+        let user = user_in_path(&operations.snapshot().config.directory, request)?;
+        Ok(Json(Preselection { index: user.preselected() }))
+    };
+    request.run_if_active(Queue::Read, work).await
+}
+
+/// Choose the profile that a log-on starts with
+///
 /// It holds for later log-ons, and leaves the active profile of each client alone (TS 23.379 §10.1).
-pub(super) fn preselect(operations: &Operations, request: &Request) -> Result<Answer, Refusal> {
-    let mut provisioner = operations.provisioner();
-    let user = subject(&provisioner.current().config.directory, request)?;
-    let Preselection { index } = request.json()?;
-    if user.profile(index).is_none() {
-        let usable: Vec<u32> = user.usable().map(|(index, _)| *index).collect();
-        return Err(Refusal::invalid(format_args!("`index`: the user's enabled profiles are {usable:?}")));
-    }
-    let (key, entry) = (Key { kind: Kind::Preselection, id: user.id.to_string() }, json!({ "index": index }));
-    if user.preferred != Some(index) {
-        let stored =
-            Stored { entry: Some(entry.clone()), organisation: user.organisation.clone(), ..Stored::default() };
-        provisioner.change(&key, Some(Change::new(&key, stored).map_err(Refusal::invalid)?), request.act("replace"))?;
-    }
-    Ok(Answer::Json(entry))
+#[utoipa::path(
+    put, path = "/v1/users/{id}/preselected-profile", request_body = NewPreselection,
+    responses((status = OK, description = "Done", body = Preselection))
+)]
+pub(super) async fn preselect(request: Request) -> Result<Json<Preselection>, Refusal> {
+    let work = |operations: &Operations, request: &Request| {
+        let mut provisioner = operations.provisioner();
+        let user = user_in_path(&provisioner.current().config.directory, request)?;
+        let NewPreselection { index } = request.json()?;
+        if user.profile(index).is_none() {
+            let usable: Vec<u32> = user.usable().map(|(index, _)| *index).collect();
+            return Err(Refusal::invalid(format_args!("`index`: the user's enabled profiles are {usable:?}")));
+        }
+        let (key, entry) = (Key { kind: Kind::Preselection, id: user.id.to_string() }, json!({ "index": index }));
+        if user.preferred != Some(index) {
+            let stored = Stored { entry: Some(entry), organisation: user.organisation.clone(), ..Stored::default() };
+            provisioner.change(
+                &key,
+                Some(Change::new(&key, stored).map_err(Refusal::invalid)?),
+                request.attribution("replace"),
+            )?;
+        }
+        Ok(Json(Preselection { index: Some(index) }))
+    };
+    request.run_if_active(Queue::Provision, work).await
 }
 
+/// The members of a group
+///
 /// TS 24.481 §7.2: for whoever has the right, member or not.
-pub(super) fn members(operations: &Operations, request: &Request) -> Result<Answer, Refusal> {
-    let (edition, id) = (operations.edition(), group_id(request)?);
-    let directory = &edition.config.directory;
-    let group = directory.groups.get(&id).ok_or_else(|| Refusal::not_found(format_args!("there is no group {id}")))?;
-    if !matches!(&request.caller, Caller::User(user) if group.may_list_members.contains(&user.id)) {
-        request.caller.require(group.organisation.as_deref(), format_args!("the member list of {id}"))?;
-    }
-    let exists =
-        |member: &&McpttId| directory.users.contains_key(*member) || directory.home_of(member.as_str()).is_some();
-    let members = group.members.iter().filter(exists).map(|member| (member.as_str(), member));
-    let alias = |member| directory.users.get(member).and_then(|user| user.display_name.as_ref());
-    Ok(request.window()?.select(members, |member| json!({ "id": member, "alias": alias(member) })).into())
+#[utoipa::path(
+    get, path = "/v1/groups/{id}/members", params(Window),
+    responses((status = OK, description = "Done", body = Page<Member>))
+)]
+pub(super) async fn members(request: Request) -> Result<Json<Page<Member>>, Refusal> {
+    let work = |operations: &Operations, request: &Request| {
+        let (snapshot, id) = (operations.snapshot(), group_id(request)?);
+        let directory = &snapshot.config.directory;
+        let group =
+            directory.groups.get(&id).ok_or_else(|| Refusal::not_found(format_args!("there is no group {id}")))?;
+        if !matches!(&request.caller, Caller::User(user) if group.may_list_members.contains(&user.id)) {
+            request.caller.require(group.organisation.as_deref(), format_args!("the member list of {id}"))?;
+        }
+        let exists =
+            |member: &&McpttId| directory.users.contains_key(*member) || directory.home_of(member.as_str()).is_some();
+        let members = group.members.iter().filter(exists).map(|member| (member.as_str(), member));
+        let alias = |member| directory.users.get(member).and_then(|user| user.display_name.clone());
+        Ok(Json(request.window()?.select(members, |member| Member { id: member.clone(), alias: alias(member) })))
+    };
+    request.run_if_active(Queue::Read, work).await
 }
 
-pub(super) fn temporary_groups(operations: &Operations, request: &Request) -> Result<Answer, Refusal> {
-    let edition = operations.edition();
-    let own = edition.config.directory.temporary.get(&user(request)?.id).iter().map(|id| (id.as_str(), id));
-    Ok(request.window()?.select(own, |id| describe(&edition, id.as_str())).into())
+/// The temporary groups that the user is in
+#[utoipa::path(
+    get, path = "/v1/temporary-groups", params(Window),
+    responses((status = OK, description = "Done", body = Page<TemporaryGroup>))
+)]
+pub(super) async fn temporary_groups(request: Request) -> Result<Json<Page<TemporaryGroup>>, Refusal> {
+    let work = |operations: &Operations, request: &Request| {
+        let snapshot = operations.snapshot();
+        let own = snapshot.config.directory.temporary.get(&user(request)?.id).iter();
+        let own = own.filter_map(|id| Some((id.as_str(), describe(&snapshot, id.as_str())?)));
+        Ok(Json(request.window()?.select(own, |group| group)))
+    };
+    request.run_if_active(Queue::Read, work).await
 }
 
+/// Create a temporary group
+///
 /// TS 23.379 §10.6.2.10. On a broadcast group only the creator calls.
-pub(super) fn form_temporary_group(operations: &Operations, request: &Request) -> Result<Answer, Refusal> {
-    let (creator, mut provisioner) = (regrouper(operations, request)?, operations.provisioner());
-    let (TemporaryGroup { id, alias, mut members, broadcast, until }, edition) =
+#[utoipa::path(
+    post, path = "/v1/temporary-groups", request_body = NewTemporaryGroup,
+    responses((status = CREATED, description = "Done", body = TemporaryGroup))
+)]
+pub(super) async fn create_temporary_group(request: Request) -> Result<Created<TemporaryGroup>, Refusal> {
+    request.run_if_active(Queue::Provision, add_temporary_group).await.map(Created)
+}
+
+fn add_temporary_group(operations: &Operations, request: &Request) -> Result<TemporaryGroup, Refusal> {
+    let (creator, mut provisioner) = (user_with_regroup_right(operations, request)?, operations.provisioner());
+    let (NewTemporaryGroup { id, alias, mut members, broadcast, until }, snapshot) =
         (request.json()?, provisioner.current());
     members.insert(creator.id.clone());
     if !(2..=MAX_TEMPORARY_MEMBERS).contains(&members.len()) {
@@ -90,23 +164,23 @@ pub(super) fn form_temporary_group(operations: &Operations, request: &Request) -
             "`members`: with its creator, a group has 2 to {MAX_TEMPORARY_MEMBERS}"
         )));
     }
-    if let Some(unknown) = members.iter().find(|member| !edition.config.directory.users.contains_key(*member)) {
+    if let Some(unknown) = members.iter().find(|member| !snapshot.config.directory.users.contains_key(*member)) {
         return Err(Refusal::invalid(format_args!("`members`: {unknown} is no user of this system")));
     }
-    check_room(&edition, &creator.id)?;
+    check_room(&snapshot, &creator.id)?;
     let id = match id {
         Some(id) => id.to_string(),
         None => {
             let number = getrandom::u64().map_err(Refusal::unavailable)?;
-            let home = [edition.config.psi[0].as_str()].map(domain).into_iter().find(|home| !home.is_empty());
-            format!("sip:temporary-{number:016x}@{}", home.unwrap_or(&edition.config.host))
+            let home = Some(domain(snapshot.config.psi[0].as_str())).filter(|home| !home.is_empty());
+            format!("sip:temporary-{number:016x}@{}", home.unwrap_or(&snapshot.config.host))
         }
     };
     let key = Key::new(Kind::Group, &id).map_err(Refusal::invalid)?;
-    if edition.catalogue.original(&key).is_some() || edition.catalogue.changes.contains_key(&key) {
+    if snapshot.layers.original(&key).is_some() || snapshot.layers.changes.contains_key(&key) {
         return Err(entries::in_use(&key));
     }
-    entries::check_domain(&edition, &key)?;
+    entries::check_domain(&snapshot, &key)?;
     let entry = json!({
         "alias": alias, "organisation": creator.organisation, "creator": creator.id, "members": members, "broadcast": broadcast,
         "may_initiate": broadcast.then_some([&creator.id]), "may_list": [creator.id],
@@ -114,26 +188,37 @@ pub(super) fn form_temporary_group(operations: &Operations, request: &Request) -
     let stored = Stored {
         entry: Some(entry),
         organisation: creator.organisation.clone(),
-        until: entries::future(until)?,
+        until: entries::require_future(until)?,
         alias_until: None,
     };
-    provisioner.change(&key, Some(Change::new(&key, stored).map_err(Refusal::invalid)?), request.act("create"))?;
-    Ok(Answer::Created(describe(&provisioner.current(), &key.id)))
+    provisioner.change(
+        &key,
+        Some(Change::new(&key, stored).map_err(Refusal::invalid)?),
+        request.attribution("create"),
+    )?;
+    describe(&provisioner.current(), &key.id)
+        .ok_or_else(|| Refusal::unavailable("the group was stored, but is not in force"))
 }
 
-pub(super) fn delete_temporary_group(operations: &Operations, request: &Request) -> Result<Answer, Refusal> {
-    let (user, id, edition) = (regrouper(operations, request)?, group_id(request)?, operations.edition());
-    match edition.config.directory.groups.get(&id).and_then(|group| group.creator.as_ref()) {
-        None => Err(Refusal::not_found(format_args!("there is no temporary group {id}"))),
-        Some(creator) if *creator != user.id => Err(Refusal::forbidden(format_args!("another user created {id}"))),
-        Some(_) => entries::remove(operations, request, &Key { kind: Kind::Group, id: id.to_string() }),
-    }
+/// Delete a temporary group of one's own
+#[utoipa::path(delete, path = "/v1/temporary-groups/{id}", responses((status = NO_CONTENT, description = "Done")))]
+pub(super) async fn delete_temporary_group(request: Request) -> Result<NoContent, Refusal> {
+    let work = |operations: &Operations, request: &Request| {
+        let (user, id, snapshot) =
+            (user_with_regroup_right(operations, request)?, group_id(request)?, operations.snapshot());
+        match snapshot.config.directory.groups.get(&id).and_then(|group| group.creator.as_ref()) {
+            None => Err(Refusal::not_found(format_args!("there is no temporary group {id}"))),
+            Some(creator) if *creator != user.id => Err(Refusal::forbidden(format_args!("another user created {id}"))),
+            Some(_) => entries::remove(operations, request, &Key { kind: Kind::Group, id: id.to_string() }),
+        }
+    };
+    request.run_if_active(Queue::Provision, work).await
 }
 
 /// They are held to the limits on regroups, and counted apart from those.
-fn check_room(edition: &Edition, creator: &McpttId) -> Result<(), Refusal> {
-    let creators = || edition.config.directory.groups.values().filter_map(|group| group.creator.as_ref());
-    let limits = &edition.config.limits;
+fn check_room(snapshot: &ConfigSnapshot, creator: &McpttId) -> Result<(), Refusal> {
+    let creators = || snapshot.config.directory.groups.values().filter_map(|group| group.creator.as_ref());
+    let limits = &snapshot.config.limits;
     if creators().count() >= limits.regroups.0
         || creators().filter(|other| *other == creator).count() >= limits.regroups_per_user.0
     {
@@ -144,12 +229,17 @@ fn check_room(edition: &Edition, creator: &McpttId) -> Result<(), Refusal> {
     Ok(())
 }
 
-/// The members are not shown: that takes a right.
-fn describe(edition: &Edition, id: &str) -> Value {
-    let Some(group) = edition.config.directory.groups.get(id) else { return Value::Null };
+fn describe(snapshot: &ConfigSnapshot, id: &str) -> Option<TemporaryGroup> {
+    let group = snapshot.config.directory.groups.get(id)?;
     let until =
-        edition.catalogue.changes.get(&Key { kind: Kind::Group, id: id.into() }).and_then(|change| change.stored.until);
-    json!({ "id": id, "alias": group.display_name, "creator": group.creator, "broadcast": group.broadcast, "until": until })
+        snapshot.layers.changes.get(&Key { kind: Kind::Group, id: id.into() }).and_then(|change| change.stored.until);
+    Some(TemporaryGroup {
+        id: id.into(),
+        alias: group.display_name.clone(),
+        creator: group.creator.clone(),
+        broadcast: group.broadcast,
+        until,
+    })
 }
 
 fn user(request: &Request) -> Result<&Arc<User>, Refusal> {
@@ -160,14 +250,14 @@ fn user(request: &Request) -> Result<&Arc<User>, Refusal> {
 }
 
 /// TS 24.484 §8.3: `allow-regroup` is the right to form temporary groups too.
-fn regrouper(operations: &Operations, request: &Request) -> Result<Arc<User>, Refusal> {
+fn user_with_regroup_right(operations: &Operations, request: &Request) -> Result<Arc<User>, Refusal> {
     let user = user(request)?.clone();
     let allowed = operations.link.ask_service(|service| service.allows(&user, Right::Regroup).then_some(user))?;
     allowed.ok_or_else(|| Refusal::forbidden(format_args!("the user's profile lacks {}", Right::Regroup)))
 }
 
 /// The user in the path: the caller, or one under the caller's authority.
-fn subject(directory: &Directory, request: &Request) -> Result<Arc<User>, Refusal> {
+fn user_in_path(directory: &Directory, request: &Request) -> Result<Arc<User>, Refusal> {
     let id = McpttId::try_from(request.id().to_owned()).map_err(Refusal::bad_request)?;
     let user = directory.users.get(&id);
     if !matches!(&request.caller, Caller::User(caller) if caller.id == id) {

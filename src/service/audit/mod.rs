@@ -5,4 +5,4 @@ mod record;
 
 pub(crate) use moment::Moment;
 pub use record::AuditRecord;
-pub(crate) use record::{Attendance, CallEvent, CallRecord, Subject, Timed};
+pub(crate) use record::{Attendance, CallEvent, CallRecord, ForwardingChoices, Subject, Timed};

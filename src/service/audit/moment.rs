@@ -9,8 +9,9 @@ use std::time::SystemTime;
 const DAY_SECONDS: u64 = 24 * 3600;
 
 /// A date and time, which is written as in RFC 3339, in UTC and to the millisecond.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Deserialize, utoipa::ToSchema)]
 #[serde(try_from = "String")]
+#[schema(value_type = String, format = DateTime, description = "A time in UTC (RFC 3339)")]
 pub(crate) struct Moment(pub SystemTime);
 
 impl Serialize for Moment {

@@ -3,11 +3,11 @@
 //! A record is made of identifiers, times, location reports and entries of the directory, so it does not hold a token or a key.
 
 use super::Moment;
-use crate::body::identity::{GroupId, McpttId};
+use crate::body::identity::{AliasId, GroupId, McpttId};
 use crate::directory::Condition;
 use crate::media::rtcp::Reception;
 use serde::Serialize;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// Something that has happened, for the audit trail. Serialise it to read it.
 #[derive(Debug, Serialize)]
@@ -19,7 +19,7 @@ pub struct AuditRecord {
     pub(crate) subject: Subject,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, utoipa::ToSchema)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub(crate) enum Subject {
     Call(Box<CallRecord>),
@@ -59,7 +59,7 @@ pub(crate) enum Subject {
     ForwardingSettings {
         user: McpttId,
         by: McpttId,
-        settings: serde_json::Value,
+        settings: ForwardingChoices,
     },
     /// Something was done through the HTTP API, by a signal, or as a change ran out.
     Change {
@@ -68,6 +68,14 @@ pub(crate) enum Subject {
         target: String,
         entry: Option<serde_json::Value>,
     },
+}
+
+/// What a user has set of call forwarding. Whatever is absent follows the profile.
+#[derive(Debug, Serialize, utoipa::ToSchema)]
+pub(crate) struct ForwardingChoices {
+    pub target: Option<McpttId>,
+    pub target_alias: Option<AliasId>,
+    pub conditions: BTreeMap<Condition, bool>,
 }
 
 impl AuditRecord {
@@ -86,7 +94,7 @@ impl AuditRecord {
     }
 }
 
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, utoipa::ToSchema)]
 pub(crate) struct CallRecord {
     /// The `gr` parameter of its session identity.
     pub call: String,
@@ -104,7 +112,7 @@ pub(crate) struct CallRecord {
     pub events: Vec<Timed>,
 }
 
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, utoipa::ToSchema)]
 pub(crate) struct Attendance {
     /// A user, or a group that a partner serves.
     pub id: String,
@@ -115,14 +123,14 @@ pub(crate) struct Attendance {
     pub reception: Option<Box<Reception>>,
 }
 
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, utoipa::ToSchema)]
 pub(crate) struct Timed {
     pub time: Moment,
     #[serde(flatten)]
     pub event: CallEvent,
 }
 
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, utoipa::ToSchema)]
 #[serde(tag = "event", rename_all = "snake_case")]
 pub(crate) enum CallEvent {
     Priority {

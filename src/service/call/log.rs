@@ -12,6 +12,23 @@ use std::collections::{BTreeMap, BTreeSet};
 
 /// A call can last for weeks. With this many entries gathered, they leave in a record of their own.
 const MAX_ENTRIES: usize = 1000;
+
+/// A call that rings or is up.
+#[derive(Debug, serde::Serialize, utoipa::ToSchema)]
+#[schema(as = Call)]
+pub(crate) struct CallView {
+    id: String,
+    /// `private`, `first-to-answer`, `prearranged` or `chat`.
+    #[serde(rename = "type")]
+    session_type: &'static str,
+    broadcast: bool,
+    group: Option<GroupId>,
+    caller: Option<McpttId>,
+    callee: Option<McpttId>,
+    start: Moment,
+    priority: Priority,
+    participants: Vec<String>,
+}
 /// A location report counts as one more entry for each so many bytes.
 const ENTRY_BYTES: usize = 128;
 
@@ -58,13 +75,19 @@ impl CallLog {
     }
 
     /// The call as it is now.
-    pub fn describe(&self) -> serde_json::Value {
-        let CallRecord { call, session_type, broadcast, group, caller, callee, start, .. } = &self.record;
-        let participants: Vec<&str> = self.present.values().map(|present| present.id.as_str()).collect();
-        serde_json::json!({
-            "id": call, "type": session_type, "broadcast": broadcast, "group": group, "caller": caller,
-            "callee": callee, "start": start, "priority": self.priority.name(), "participants": participants,
-        })
+    pub fn describe(&self) -> CallView {
+        let record = &self.record;
+        CallView {
+            id: record.call.clone(),
+            session_type: record.session_type,
+            broadcast: record.broadcast,
+            group: record.group.clone(),
+            caller: record.caller.clone(),
+            callee: record.callee.clone(),
+            start: record.start,
+            priority: self.priority,
+            participants: self.present.values().map(|present| present.id.clone()).collect(),
+        }
     }
 
     pub fn set_caller(&mut self, cx: &Context<'_>, caller: &McpttId) {

@@ -7,5 +7,6 @@ mod requester;
 
 pub(super) use legs::{INFO_PACKAGE, Legs, warnings_of};
 pub(super) use log::CallLog;
+pub(crate) use log::CallView;
 pub(super) use priority::{Claim, Priority, coordinates, location, location_body};
 pub(super) use requester::requester;

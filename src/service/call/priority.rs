@@ -13,7 +13,7 @@ const LOCATION: &str = "application/vnd.3gpp.mcptt-location-info+xml";
 const MAX_REPORT: usize = 16 << 10;
 
 /// In rising order (TS 22.179 §6.8.7).
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Priority {
     #[default]

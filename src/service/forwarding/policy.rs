@@ -3,6 +3,7 @@
 
 use crate::body::identity::McpttId;
 use crate::directory::{Condition, Directory, Profile, Right, Target};
+use crate::service::audit::ForwardingChoices;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -18,13 +19,13 @@ pub(super) struct Settings {
 
 impl Settings {
     /// As the HTTP API and the audit trail show them.
-    pub fn describe(&self) -> serde_json::Value {
+    pub fn describe(&self) -> ForwardingChoices {
         let target = self.destination.as_ref().map(|to| &to.target);
-        serde_json::json!({
-            "target": target.and_then(Target::user),
-            "target_alias": target.and_then(Target::alias),
-            "conditions": self.conditions,
-        })
+        ForwardingChoices {
+            target: target.and_then(Target::user).cloned(),
+            target_alias: target.and_then(Target::alias).cloned(),
+            conditions: self.conditions.clone(),
+        }
     }
 }
 

@@ -50,7 +50,7 @@ impl ForwardingSettings {
         self.by_owner.keys()
     }
 
-    pub fn describe(&self, owner: &McpttId) -> serde_json::Value {
+    pub fn describe(&self, owner: &McpttId) -> crate::service::audit::ForwardingChoices {
         self.by_owner.get(owner).cloned().unwrap_or_default().describe()
     }
 

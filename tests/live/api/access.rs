@@ -172,3 +172,14 @@ fn every_reference_in_the_description_leads_somewhere() {
     assert!(targets.len() > 100);
     assert_eq!(targets.into_iter().find(|target| description.pointer(target).is_none()), None);
 }
+
+#[test]
+fn only_a_caller_with_a_token_is_told_the_methods_of_a_route() {
+    let server = Lab::new().start();
+    let (stranger, user) = (server.http("wrong"), server.http_as("bob"));
+    let (hidden, told) = (stranger.send("POST", "/v1/users/~bob", ""), user.send("POST", "/v1/users/~bob", ""));
+    assert_eq!((hidden.status, told.status), (401, 405));
+    assert!(!hidden.head.contains("allow:"), "{}", hidden.head);
+    assert_contains(&told.head, "allow: get, put, delete");
+    assert_eq!(user.send("GET", "/v1/groups//members", "").status, 404);
+}

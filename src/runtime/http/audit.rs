@@ -1,0 +1,75 @@
+//! The route to the audit trail.
+
+use super::request::{Request, bad_cursor};
+use super::response::Json;
+use crate::runtime::audit::Search;
+use crate::runtime::operations::{Operations, Queue};
+use crate::runtime::refusal::Refusal;
+use crate::service::audit::{Moment, Subject};
+use crate::support::{Page, Window};
+use serde::Serialize;
+use serde_json::Value;
+use utoipa::openapi::{AllOfBuilder, ObjectBuilder, OneOfBuilder, RefOr, Schema, Type};
+use utoipa::{IntoParams, PartialSchema, ToSchema};
+
+#[derive(Debug, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct AuditFilter {
+    /// Only records of this kind
+    kind: Option<String>,
+    /// Only records from this time on
+    #[param(inline)]
+    since: Option<Moment>,
+    /// Only records before this time
+    #[param(inline)]
+    until: Option<Moment>,
+}
+
+/// A record as it was written, with its number.
+#[derive(Debug, Serialize)]
+pub(super) struct AuditRecord(Value);
+
+/// The audit trail, oldest first
+#[utoipa::path(
+    get, path = "/v1/audit", params(Window, AuditFilter),
+    responses((status = OK, description = "Done", body = Page<AuditRecord>))
+)]
+pub(super) async fn audit(request: Request) -> Result<Json<Page<AuditRecord>>, Refusal> {
+    request.run(Queue::Read, search).await
+}
+
+fn search(operations: &Operations, request: &Request) -> Result<Json<Page<AuditRecord>>, Refusal> {
+    let Window { limit, after } = request.window()?;
+    let after = after.map_or(Ok(0), |after| after.parse()).map_err(|_| bad_cursor())?;
+    let AuditFilter { kind, since, until } = AuditFilter {
+        kind: request.parameter("kind")?,
+        since: request.parameter("since")?,
+        until: request.parameter("until")?,
+    };
+    let organisation = request.caller.organisation().map(String::from);
+    match operations.trail.search(&Search { after, limit, organisation, kind, since, until }) {
+        Some(Ok(Page { items, next })) => Ok(Json(Page { items: items.into_iter().map(AuditRecord).collect(), next })),
+        Some(Err(cause)) => Err(Refusal::storage(format_args!("cannot read the audit trail: {cause}"))),
+        None => Err(Refusal::not_found("no audit trail is kept: audit.enabled is false")),
+    }
+}
+
+/// The record that the core gives out is a public type, and a derive on it would make utoipa part of the library's API.
+impl PartialSchema for AuditRecord {
+    fn schema() -> RefOr<Schema> {
+        let common = ObjectBuilder::new()
+            .property("id", i64::schema())
+            .required("id")
+            .property("time", Moment::schema())
+            .property("organisations", Vec::<String>::schema());
+        let damaged = ObjectBuilder::new().schema_type(Type::String).enum_values(Some(["damaged"]));
+        let damaged = ObjectBuilder::new().property("kind", damaged).required("kind");
+        AllOfBuilder::new().item(common).item(OneOfBuilder::new().item(Subject::schema()).item(damaged)).into()
+    }
+}
+
+impl ToSchema for AuditRecord {
+    fn schemas(schemas: &mut Vec<(String, RefOr<Schema>)>) {
+        Subject::schemas(schemas);
+    }
+}

@@ -1,0 +1,58 @@
+//! Accepting connections, and the limits on their number and their time.
+
+use axum::Router;
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+/// Further ones wait to be accepted.
+const MAX_CONNECTIONS: usize = 128;
+const MAX_HEAD_BYTES: usize = 64 << 10;
+/// For a handshake, for the head of a request, and for a connection to be idle.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
+/// After this a connection is closed between requests, and after twice this in any case.
+const LIFETIME: Duration = Duration::from_secs(60);
+
+/// `handshake` turns a connection into the stream that carries HTTP. A slow one holds up no other connection.
+pub(super) async fn accept<S, H>(listener: TcpListener, router: Router, handshake: impl Fn(TcpStream) -> H)
+where
+    S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    H: Future<Output = io::Result<S>> + Send + 'static,
+{
+    let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    loop {
+        let slot = slots.clone().acquire_owned().await;
+        let Ok((stream, _)) = listener.accept().await else {
+            // The process may be out of files for a moment.
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        let _ = stream.set_nodelay(true);
+        let (handshake, router) = (handshake(stream), router.clone());
+        tokio::spawn(async move {
+            if let Ok(Ok(stream)) = timeout(HEAD_TIMEOUT, handshake).await {
+                serve(stream, router).await;
+            }
+            drop(slot);
+        });
+    }
+}
+
+/// `axum::serve` has none of these limits.
+async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin, router: Router) {
+    let mut builder = http1::Builder::new();
+    builder.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).max_buf_size(MAX_HEAD_BYTES);
+    let mut connection =
+        std::pin::pin!(builder.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router)));
+    if timeout(LIFETIME, connection.as_mut()).await.is_err() {
+        connection.as_mut().graceful_shutdown();
+        let _ = timeout(LIFETIME, connection).await;
+    }
+}

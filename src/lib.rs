@@ -27,6 +27,7 @@
 //! # Ok::<(), std::net::AddrParseError>(())
 //! ```
 //!
+//! [`client`] is the other side, for a handset or a console, and [`ClientDriver`] gives it sockets.
 //! [`sip`] and [`body`] read messages and their XML bodies, and can be used alone.
 
 #![forbid(unsafe_code)]
@@ -45,6 +46,8 @@ mod directory;
 
 mod service;
 
+pub mod client;
+
 mod config;
 
 mod runtime;
@@ -62,7 +65,7 @@ pub mod fuzzing;
 pub use config::{Config, ConfigError};
 pub use directory::token::TokenError;
 pub use media::{Codec, Media, Packing, Talker};
-pub use runtime::{ServeError, Server};
+pub use runtime::{Captured, ClientDriver, ServeError, Server};
 pub use service::audit::AuditRecord;
 pub use service::core::{Core, Counts, Output};
 pub use service::record::{Receipt, Record, RestoreError, Write};

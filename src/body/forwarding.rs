@@ -60,7 +60,7 @@ fn write_entry(writer: &mut Writer, forwarder: &Forwarder, sequence: u32) {
     });
 }
 
-/// `x:forwarding-settings-request` as it is read, and `x:forwarding-settings-response` as it is written.
+/// `x:forwarding-settings-request` or `x:forwarding-settings-response`.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(crate) struct SettingsElement {
     pub id: Option<String>,
@@ -75,8 +75,10 @@ pub(crate) struct SettingsElement {
 }
 
 impl SettingsElement {
+    pub const REQUEST_TYPE: &str = "forward-private-call-settings-request";
+
     /// A change is all or nothing, so here a bad or repeated value is an error.
-    pub(super) fn read(element: Element<'_>) -> Result<Self, BodyError> {
+    pub(crate) fn read(element: Element<'_>) -> Result<Self, BodyError> {
         let text = |name: &'static str| {
             let mut found = element.all(name).map(Element::value);
             match (found.next(), found.next()) {
@@ -100,10 +102,11 @@ impl SettingsElement {
         })
     }
 
-    pub(super) fn write_response(&self, writer: &mut Writer) {
+    pub(super) fn write(&self, writer: &mut Writer, is_request: bool) {
         let id = self.id.as_deref().map(|id| ("id", id));
         let word = |flag: Option<bool>| flag.map(|flag| if flag { "true" } else { "false" });
-        writer.element("x:forwarding-settings-response", id.as_slice(), |writer| {
+        let name = if is_request { "x:forwarding-settings-request" } else { "x:forwarding-settings-response" };
+        writer.element(name, id.as_slice(), |writer| {
             writer.optional("x:owner", self.owner.as_deref());
             writer.optional("x:target-mcptt-id", self.target_id.as_deref());
             writer.optional("x:target-functional-alias", self.target_alias.as_deref());

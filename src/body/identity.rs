@@ -15,13 +15,15 @@ macro_rules! identifier {
         #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, utoipa::ToSchema)]
         #[serde(try_from = "String")]
         #[schema(value_type = String)]
-        pub(crate) struct $name(Arc<str>);
+        pub struct $name(Arc<str>);
 
         impl $name {
+            /// Gives `None` for text that is no such identifier.
             pub fn parse(text: &str) -> Option<Self> {
                 $read(text).map(Self)
             }
 
+            /// The identifier in its normal spelling.
             pub fn as_str(&self) -> &str {
                 &self.0
             }
@@ -32,6 +34,14 @@ macro_rules! identifier {
 
             fn try_from(text: String) -> Result<Self, String> {
                 Self::parse(&text).ok_or_else(|| format!("{text:?} is not {}", $advice))
+            }
+        }
+
+        impl std::str::FromStr for $name {
+            type Err = String;
+
+            fn from_str(text: &str) -> Result<Self, String> {
+                text.to_owned().try_into()
             }
         }
 
@@ -71,7 +81,7 @@ identifier!(
 );
 
 impl PublicId {
-    pub fn of(uri: &Uri<'_>) -> Option<Self> {
+    pub(crate) fn of(uri: &Uri<'_>) -> Option<Self> {
         identity(uri).map(Self)
     }
 }

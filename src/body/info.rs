@@ -71,7 +71,8 @@ impl McpttInfo {
                         }
                         forwarding::write_forwarders(writer, &self.forwarders);
                         if let Some(settings) = &self.forwarding_settings {
-                            settings.write_response(writer);
+                            settings
+                                .write(writer, self.text(Field::RequestType) == Some(SettingsElement::REQUEST_TYPE));
                         }
                     });
                 }

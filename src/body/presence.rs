@@ -29,6 +29,23 @@ pub(crate) struct Publication {
 }
 
 impl Publication {
+    pub fn to_body(&self) -> Body {
+        let (extension, item, attribute, id_name) = if self.about_aliases {
+            (ALIASES, "mcpttPIFA10:functionalAlias", "functionalAliasID", "mcpttPIFA10:p-id-fa")
+        } else {
+            (AFFILIATION, "mcpttPI10:affiliation", "group", "mcpttPI10:p-id")
+        };
+        document(&self.entity, extension, |writer| {
+            tuple(writer, self.client.as_deref().unwrap_or_default(), |writer| {
+                for wanted in &self.wanted {
+                    writer.empty(item, &[(attribute, wanted)]);
+                }
+                writer.optional("mcpttPIFA10:take-over", self.take_over.then_some("true"));
+            });
+            writer.optional(id_name, self.id.as_deref());
+        })
+    }
+
     pub fn read(document: &Document<'_>) -> Result<Self, BodyError> {
         let root = document.root("presence")?;
         let about_aliases = root.declares(ALIASES.1) || root.all("functionalAlias").next().is_some();

@@ -7,16 +7,19 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) const MEDIA_TYPE: &str = "application/poc-settings+xml";
 
+/// How a client takes a call.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "lowercase")]
-pub(crate) enum AnswerMode {
+pub enum AnswerMode {
+    /// At once.
     Automatic,
+    /// It rings until the user answers.
     Manual,
 }
 
 impl AnswerMode {
     /// Its name in Answer-Mode and Priv-Answer-Mode (RFC 5373).
-    pub fn header(self) -> &'static str {
+    pub(crate) fn header(self) -> &'static str {
         match self {
             Self::Automatic => "Auto",
             Self::Manual => "Manual",

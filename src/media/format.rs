@@ -125,7 +125,7 @@ impl Format {
         differences.into_iter().chain(layout).chain([form]).find_map(|(name, differs)| differs.then_some(name))
     }
 
-    pub(super) fn can_repack(&self) -> bool {
+    pub fn can_repack(&self) -> bool {
         self.amr().is_some() && !self.is_encrypted && !self.has_special_layout()
     }
 

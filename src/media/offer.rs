@@ -116,7 +116,7 @@ pub(super) fn not_acceptable(reason: &str) -> OfferError {
 }
 
 /// The speech stream of an offer or an answer. An answer may leave out the rtpmap that it was offered.
-pub(super) fn speech_stream<'s, 'a>(codecs: &[String], sdp: &'s Sdp<'a>) -> Option<&'s Media<'a>> {
+pub(crate) fn speech_stream<'s, 'a>(codecs: &[String], sdp: &'s Sdp<'a>) -> Option<&'s Media<'a>> {
     let known = sdp.media.iter().find(|media| Format::any(codecs, media));
     known.or_else(|| sdp.media.iter().find(|media| media.kind == "audio" && media.port != 0))
 }
@@ -127,7 +127,7 @@ pub(super) fn is_encrypted(sdp: &Sdp<'_>, media: &Media<'_>) -> bool {
     media.protocol.contains("SAVP") || sdp.session.iter().chain(&media.lines).any(is_key)
 }
 
-pub(super) fn floor_stream<'s, 'a>(sdp: &'s Sdp<'a>) -> Option<&'s Media<'a>> {
+pub(crate) fn floor_stream<'s, 'a>(sdp: &'s Sdp<'a>) -> Option<&'s Media<'a>> {
     sdp.media.iter().find(|media| is_floor(media) && media.port != 0 && !waives_floor_control(media))
 }
 
@@ -140,7 +140,7 @@ fn waives_floor_control(media: &Media<'_>) -> bool {
 }
 
 /// The grammar has colons between them, and every client semicolons.
-pub(super) fn floor_parameters<'a>(media: &Media<'a>) -> impl Iterator<Item = (&'a str, Option<&'a str>)> + use<'a> {
+pub(crate) fn floor_parameters<'a>(media: &Media<'a>) -> impl Iterator<Item = (&'a str, Option<&'a str>)> + use<'a> {
     let parameters =
         media.format_attribute("fmtp", FLOOR_FORMAT).unwrap_or_default().split([';', ':']).map(str::trim_ascii);
     parameters

@@ -1,6 +1,7 @@
 //! The shell around the core: sockets, a clock, a store and HTTP, and the loop that joins them.
 
 mod audit;
+mod client;
 mod driver;
 mod failover;
 mod http;
@@ -17,6 +18,8 @@ mod spool;
 pub(crate) mod store;
 mod tap;
 mod transport;
+
+pub use client::{Captured, ClientDriver};
 
 pub(crate) use tap::PcapWriter;
 

@@ -202,7 +202,7 @@ impl Stack {
             Usage::Standalone(label) => self.link.events.push_back(Event::Outcome(label, outcome)),
             Usage::Session(key, purpose) => self.sessions().on_refusal(key, purpose, outcome),
             Usage::Notify(key) => self.subscriptions().on_outcome(key, outcome.code()),
-            Usage::Subscribe(key) => self.watches().on_refusal(key, &outcome),
+            Usage::Subscribe(key) => self.watches().on_refusal(key, outcome),
         }
     }
 

@@ -17,7 +17,7 @@ mod tests;
 mod turn;
 
 pub(crate) use dialect::Dialect;
-pub(crate) use field::{Field, Location, NOT_QUEUED, indicator};
+pub(crate) use field::{Field, Location, NOT_QUEUED, Source, indicator};
 pub(crate) use packet::{Kind, Packet, PacketError};
 pub(crate) use terms::{Implicit, Mode, Participant, Rank, Requester, Role, Settings};
 
@@ -27,7 +27,6 @@ use crate::media::rtcp::{self, Report};
 use crate::support::earliest;
 use arbiter::Arbiter;
 use delegate::Delegate;
-use field::Source;
 use participants::Participants;
 use queue::{Bid, Origin};
 use std::collections::BTreeSet;

@@ -37,6 +37,8 @@ struct Watch {
     timer_n: Option<Instant>,
     refresh_at: Option<Instant>,
     alarm: Alarm,
+    /// Under which a refusal is reported.
+    label: Option<Token>,
 }
 
 impl Watch {
@@ -78,11 +80,27 @@ impl Watches<'_> {
     ) -> WatchKey {
         let dialog = Dialog::outgoing(addressing, self.link.transactions.random());
         let tag = dialog.local_tag();
-        let watch = Watch { dialog, event, content, seconds, timer_n: None, refresh_at: None, alarm: Alarm::default() };
+        let watch = Watch {
+            dialog,
+            event,
+            content,
+            seconds,
+            timer_n: None,
+            refresh_at: None,
+            alarm: Alarm::default(),
+            label: None,
+        };
         let key = self.table.entries.insert(watch);
         self.table.by_tag.insert(tag, key);
         self.subscribe(key);
         key
+    }
+
+    /// Has a refusal reported with `label`, before the subscription ends.
+    pub fn report_refusal(&mut self, key: WatchKey, label: Token) {
+        if let Some(watch) = self.table.entries.get_mut(key) {
+            watch.label = Some(label);
+        }
     }
 
     /// Unsubscribes (§4.1.2.3). One without a dialog yet ends when its first NOTIFY gets 481.
@@ -141,7 +159,7 @@ impl Watches<'_> {
         self.schedule_refresh(key, response.number(Name::Expires).ok().flatten());
     }
 
-    pub(in crate::sip) fn on_refusal(&mut self, key: WatchKey, outcome: &Outcome) {
+    pub(in crate::sip) fn on_refusal(&mut self, key: WatchKey, outcome: Outcome) {
         let minimum = outcome.response().and_then(|response| response.number(Name::MinExpires).ok()?);
         match (self.table.entries.get_mut(key), outcome.code(), minimum) {
             (Some(watch), 423, Some(minimum))
@@ -150,7 +168,12 @@ impl Watches<'_> {
                 watch.seconds = minimum;
                 self.subscribe(key);
             }
-            _ => self.remove(key),
+            (watch, ..) => {
+                if let Some(label) = watch.and_then(|watch| watch.label) {
+                    self.link.events.push_back(Event::Outcome(label, outcome));
+                }
+                self.remove(key);
+            }
         }
     }
 

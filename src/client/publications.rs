@@ -1,0 +1,84 @@
+//! What a client publishes: its log-on and settings (TS 24.379 §7.2), affiliations (§9.2.1) and aliases (§9A.2.1).
+
+use super::Client;
+use super::event::Id;
+use crate::body::identity::{AliasId, GroupId, McpttId};
+use crate::body::presence::Publication;
+use crate::body::settings::{self, AnswerMode};
+use crate::body::{Field, McpttInfo};
+use crate::sip::{Body, Method, Name};
+
+impl Client {
+    /// Logs on with an access token, and publishes the answer mode and profile.
+    pub fn log_on(&mut self, token: &str) -> Id {
+        self.publish_settings(self.info().with(Field::AccessToken, token))
+    }
+
+    /// Ends all calls and subscriptions, and logs off.
+    pub fn log_off(&mut self) -> Id {
+        for call in self.calls() {
+            self.end_call(call);
+        }
+        for key in self.watches.keys() {
+            self.sip.watches().stop(*key);
+        }
+        self.publish("poc-settings", 0, self.info().with(Field::RequestUri, &self.settings.user), None)
+    }
+
+    /// Changes how calls are answered, and tells the server.
+    pub fn set_answer_mode(&mut self, mode: AnswerMode) -> Id {
+        self.settings.answer_mode = mode;
+        self.publish_settings(self.info())
+    }
+
+    /// Selects another of the user's profiles.
+    pub fn select_profile(&mut self, index: u32) -> Id {
+        let before = self.settings.profile.replace(index);
+        let id = self.publish_settings(self.info());
+        self.settings.profile = before;
+        self.selecting = Some((id, index));
+        id
+    }
+
+    /// Asks to be affiliated to these groups and no others. Success says only that the server has
+    /// the list: [`Topic::Affiliations`](super::Topic::Affiliations) tells what it granted.
+    pub fn affiliate(&mut self, groups: &[GroupId]) -> Id {
+        self.affiliate_user(&self.settings.user.clone(), groups)
+    }
+
+    /// The same for any user, as a dispatcher may.
+    pub fn affiliate_user(&mut self, user: &McpttId, groups: &[GroupId]) -> Id {
+        self.publish_presence(self.publication(user, groups.iter().map(GroupId::to_string).collect()))
+    }
+
+    /// Asks for these functional aliases and no others, and perhaps to take them over from their
+    /// holders. [`Topic::Aliases`](super::Topic::Aliases) tells what was granted.
+    pub fn activate_aliases(&mut self, aliases: &[AliasId], take_over: bool) -> Id {
+        let publication = self.publication(&self.settings.user, aliases.iter().map(AliasId::to_string).collect());
+        self.publish_presence(Publication { about_aliases: true, take_over, ..publication })
+    }
+
+    fn publication(&self, user: &McpttId, wanted: Vec<String>) -> Publication {
+        let (client, id) = (Some(self.settings.client_id.to_string()), Some((self.last_id + 1).to_string()));
+        Publication { about_aliases: false, entity: user.to_string(), client, wanted, take_over: false, id }
+    }
+
+    fn publish_presence(&mut self, publication: Publication) -> Id {
+        let info = self.info().with(Field::RequestUri, &publication.entity);
+        self.publish("presence", u32::MAX, info, Some(publication.to_body()))
+    }
+
+    fn publish_settings(&mut self, info: McpttInfo) -> Id {
+        let own =
+            settings::Settings { answer_mode: Some(self.settings.answer_mode), profile_index: self.settings.profile };
+        let body = settings::write([(self.settings.client_id.as_str(), own)].into_iter());
+        self.publish("poc-settings", u32::MAX, info.with(Field::RequestUri, &self.settings.user), Some(body))
+    }
+
+    fn publish(&mut self, event: &str, seconds: u32, info: McpttInfo, body: Option<Body>) -> Id {
+        let mut content =
+            self.asserted().header(Name::Event, event).header(Name::Expires, seconds).body(info.to_body());
+        content.bodies.extend(body);
+        self.request(Method::Publish, &content)
+    }
+}

@@ -1,0 +1,6 @@
+//! The library's client against the server's core, on a simulated clock, and once on real sockets.
+
+mod calls;
+mod net;
+mod procedures;
+mod sockets;

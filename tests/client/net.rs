@@ -1,0 +1,187 @@
+//! Clients that share one SIP address, a core, and a relay for speech.
+
+use mcptt::client::{self, Channel, Client, Event, Settings};
+use mcptt::sip::Message;
+use mcptt::{Codec, Config, Core, Media, Output};
+use std::collections::BTreeMap;
+use std::fmt::Debug;
+use std::net::SocketAddr;
+use std::str::FromStr;
+use std::time::{Duration, Instant, SystemTime};
+
+pub const LAB: &str = include_str!("../../src/config/lab.toml");
+
+pub fn id<T: FromStr<Err: Debug>>(name: &str) -> T {
+    format!("sip:{name}@mcptt.example.org").parse().unwrap()
+}
+
+pub fn token(who: &str) -> String {
+    Config::lab().issue_token(&id::<String>(who), SystemTime::now() + Duration::from_secs(86_400)).unwrap()
+}
+
+fn loopback(port: u16) -> SocketAddr {
+    ([127, 0, 0, 1], port).into()
+}
+
+pub struct Net {
+    now: Instant,
+    core: Core,
+    clients: BTreeMap<&'static str, (Client, Vec<Event>)>,
+    /// For each call's port and party, whether it uses the octet-aligned form.
+    parties: BTreeMap<(u16, SocketAddr), bool>,
+    /// How many of the clients' next floor messages are lost.
+    pub floor_losses: usize,
+}
+
+impl Net {
+    /// The lab, in which dispatchers may also ask for a call back and transfer calls, with these users logged on.
+    pub fn with(users: &[&'static str]) -> Self {
+        let rights = r#""request-private-call-call-back", "cancel-private-call-call-back", "call-transfer", "call-transfer-to-any-user", "regroup","#;
+        let config = Config::parse(&LAB.replace(r#""regroup","#, rights), "lab.toml").unwrap();
+        let now = Instant::now();
+        let core = Core::new(config, [0; 32], now, SystemTime::now());
+        let mut net = Self { now, core, clients: BTreeMap::new(), parties: BTreeMap::new(), floor_losses: 0 };
+        for who in users {
+            net.join(who, |_| {});
+        }
+        net
+    }
+
+    pub fn join(&mut self, who: &'static str, adjust: impl FnOnce(&mut Settings)) {
+        let mut settings = Settings::new(id(who), id("mcptt"), "udp:127.0.0.1:5060".parse().unwrap());
+        let number = self.clients.len() as u16 + 1;
+        (settings.speech, settings.floor) = (loopback(40000 + 4 * number), loopback(40002 + 4 * number));
+        adjust(&mut settings);
+        self.clients.insert(who, (Client::new(settings, [number as u8; 32], self.now), Vec::new()));
+        self.by(who).log_on(&token(who));
+        self.expect(who, &["request 1 done"]);
+    }
+
+    pub fn by(&mut self, who: &str) -> &mut Client {
+        self.settle();
+        self.clients.get_mut(who).unwrap().0.at(self.now)
+    }
+
+    /// Takes all of a client's events, of which some must end in these words, in this order. Gives the last of those.
+    #[track_caller]
+    pub fn expect(&mut self, who: &str, expected: &[&str]) -> Event {
+        self.settle();
+        let events = std::mem::take(&mut self.clients.get_mut(who).unwrap().1);
+        let (mut rest, mut last) = (events.iter(), None);
+        for words in expected {
+            last = rest.find(|event| event.to_string().ends_with(words));
+            let all: Vec<String> = events.iter().map(Event::to_string).collect();
+            assert!(last.is_some(), "{who} expected {words:?} among {all:#?}");
+        }
+        last.unwrap().clone()
+    }
+
+    pub fn advance(&mut self, time: Duration) {
+        let end = self.now + time;
+        loop {
+            self.settle();
+            let deadlines = self.clients.values().map(|(client, _)| client.poll_timeout());
+            let next = deadlines.chain([self.core.poll_timeout()]).flatten().min().filter(|next| *next <= end);
+            self.now = next.unwrap_or(end).max(self.now);
+            if next.is_none() {
+                return;
+            }
+            self.core.handle_timeout(self.now);
+            for (client, _) in self.clients.values_mut() {
+                client.handle_timeout(self.now);
+            }
+        }
+    }
+
+    /// Everyone logs off, and then nothing may be left on either side.
+    pub fn finish(mut self) {
+        for who in Vec::from_iter(self.clients.keys().copied()) {
+            self.by(who).log_off();
+        }
+        self.advance(Duration::from_secs(120));
+        for (who, (client, _)) in &self.clients {
+            assert_eq!((client.counts(), client.poll_timeout()), (client::Counts::default(), None), "{who}");
+        }
+        assert_eq!(self.core.counts(), mcptt::Counts::default());
+    }
+
+    fn settle(&mut self) {
+        loop {
+            if let Some(output) = self.core.poll_output() {
+                self.carry_out(output);
+                continue;
+            }
+            if self.core.poll_timeout().is_some_and(|due| due <= self.now) {
+                self.core.handle_timeout(self.now);
+                continue;
+            }
+            let mut clients = self.clients.iter_mut();
+            let Some((who, output)) = clients.find_map(|(who, (client, _))| Some((*who, client.poll_output()?))) else {
+                return;
+            };
+            let (client, events) = self.clients.get_mut(who).unwrap();
+            let (speech, floor) = (client.settings().speech, client.settings().floor);
+            match output {
+                client::Output::Event(event) => events.push(event),
+                client::Output::Transmit(transmit) => {
+                    let flow = transmit.flow();
+                    let flow = mcptt::Flow::new(flow.transport, flow.remote, flow.local);
+                    self.core.handle_input(self.now, flow, transmit.bytes().clone());
+                }
+                client::Output::Datagram { channel: Channel::Floor, .. } if self.floor_losses > 0 => {
+                    self.floor_losses -= 1
+                }
+                client::Output::Datagram { channel: Channel::Floor, to, bytes } => {
+                    self.core.handle_floor(self.now, to.port() - 2, floor, &bytes);
+                }
+                client::Output::Datagram { to, bytes, .. } => self.relay(speech, to, &bytes),
+                other => panic!("{other:?}"),
+            }
+        }
+    }
+
+    fn carry_out(&mut self, output: Output) {
+        match output {
+            Output::Transmit(transmit) => {
+                let addressee = client::addressee(&Message::parse(transmit.bytes().clone()).unwrap()).unwrap();
+                let (client, _) =
+                    self.clients.values_mut().find(|(it, _)| it.settings().identity == addressee).unwrap();
+                client.handle_input(self.now, transmit.bytes().clone());
+            }
+            Output::Media(Media::Floor { port, to, bytes }) => {
+                self.deliver(Channel::Floor, loopback(port + 2), to, &bytes)
+            }
+            Output::Media(Media::Admit { port, peer, .. }) => {
+                self.parties.insert((port, peer), false);
+            }
+            Output::Media(Media::Repack { port, peer, packing }) => {
+                self.parties.insert((port, peer), packing.octet_aligned);
+            }
+            Output::Write(write) => {
+                if let Some(receipt) = write.receipt {
+                    self.core.handle_written(self.now, receipt, true);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn relay(&mut self, from: SocketAddr, to: SocketAddr, packet: &[u8]) {
+        let Some(&is_aligned) = self.parties.get(&(to.port(), from)) else {
+            return self.deliver(Channel::Speech, from, to, packet);
+        };
+        let mut repacked = packet[..12].to_vec();
+        assert!(Codec::AmrWb.repack(&packet[12..], is_aligned, &mut repacked));
+        for ((port, peer), wants_aligned) in self.parties.clone() {
+            if port == to.port() && peer != from {
+                self.deliver(Channel::Speech, to, peer, if wants_aligned == is_aligned { packet } else { &repacked });
+            }
+        }
+    }
+
+    fn deliver(&mut self, channel: Channel, from: SocketAddr, to: SocketAddr, bytes: &[u8]) {
+        let is_there = |client: &Client| [client.settings().speech, client.settings().floor].contains(&to);
+        let (client, _) = self.clients.values_mut().find(|(client, _)| is_there(client)).unwrap();
+        client.handle_datagram(self.now, channel, from, bytes);
+    }
+}

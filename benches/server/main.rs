@@ -1,4 +1,4 @@
-//! The benchmarks of the `mcptt` program. They need Linux; `docs/performance.md` has their methods.
+//! The benchmarks of the `mcptt` program. They need Linux; `docs/reference/performance.md` has their methods.
 //!
 //! `cargo bench --bench server [-- NAME...]`. It exits with 1 if a target is missed.
 

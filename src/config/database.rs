@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use tokio_postgres::config::SslMode;
 
 const FORM: &str = "write \"postgres://USER:PASSWORD@HOST:PORT/DATABASE\", and percent-encode any of @ ? / % in the \
-                    password; docs/standby.md lists the parameters that may follow";
+                    password; docs/reference/standby.md lists the parameters that may follow";
 
 /// How to reach a database. Its `Debug` leaves out the password.
 #[derive(Debug, Clone, PartialEq, Eq)]

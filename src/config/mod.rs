@@ -60,7 +60,7 @@ const LAB_SECRET: &str = "lab-only-secret-never-deploy-this-0123456789";
 const DEFAULT_UDP_MAX: usize = 1300;
 const DEFAULT_DRAIN_TIME: Duration = Duration::from_secs(30);
 
-/// A checked configuration. `docs/configuration.md` describes the file.
+/// A checked configuration. `docs/reference/configuration.md` describes the file.
 #[derive(Debug, Clone)]
 pub struct Config {
     pub(crate) host: String,

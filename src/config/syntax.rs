@@ -37,7 +37,9 @@ pub(super) fn advise(message: &str) -> String {
     }
     let mut names = message.split('`').skip(1).step_by(2);
     match (message.split(" `").next(), names.next()) {
-        (Some("missing field"), Some(key)) => format!("`{key}` is missing here; add it (see docs/configuration.md)"),
+        (Some("missing field"), Some(key)) => {
+            format!("`{key}` is missing here; add it (see docs/reference/configuration.md)")
+        }
         (Some("unknown field"), Some(key)) => match names.clone().min_by_key(|name| strsim::levenshtein(name, key)) {
             Some(name) if strsim::levenshtein(name, key) <= 3 => format!("unknown key `{key}`; did you mean `{name}`?"),
             _ => format!("unknown key `{key}`; the keys here are {}", names.collect::<Vec<_>>().join(", ")),

@@ -65,7 +65,7 @@ impl TryFrom<String> for Right {
         let distance = |name: &str| strsim::levenshtein(name, text.trim_start_matches("allow-"));
         Self::from_name(&text).ok_or_else(|| match NAMES.iter().min_by_key(|(_, name)| distance(name)) {
             Some((_, name)) if distance(name) <= 5 => format!("{text:?} is no right; did you mean {name:?}?"),
-            _ => format!("{text:?} is no right; docs/configuration.md lists them"),
+            _ => format!("{text:?} is no right; docs/reference/configuration.md lists them"),
         })
     }
 }

@@ -1,4 +1,4 @@
-//! All that the service is told of its system. `docs/configuration.md` describes each value.
+//! All that the service is told of its system. `docs/reference/configuration.md` describes each value.
 
 use super::Directory;
 use super::token::Keys;

@@ -6,7 +6,7 @@ use std::fmt;
 #[derive(Debug)]
 pub(super) struct Refusal {
     pub status: StatusCode,
-    /// For programs. `docs/api.md` lists them.
+    /// For programs. `docs/reference/api.md` lists them.
     pub code: &'static str,
     /// For people. It never holds a token.
     pub message: String,

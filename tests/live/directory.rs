@@ -188,7 +188,7 @@ fn the_documents_of_other_projects_load_as_they_are() {
 
 #[test]
 fn the_files_in_the_deployment_guide_are_fine_once_they_have_a_token() {
-    let guide = include_str!("../../docs/deployment.md");
+    let guide = include_str!("../../docs/how-to/deploy.md");
     let files: Vec<&str> = guide.split("```toml").skip(1).filter_map(|rest| rest.split("```").next()).collect();
     let folder = tempfile::tempdir().unwrap();
     fs::create_dir(folder.path().join("directory")).unwrap();

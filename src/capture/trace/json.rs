@@ -16,7 +16,7 @@ use std::time::SystemTime;
 /// How many bytes of output may wait for the answer to an earlier request.
 const MAX_HELD: usize = 24 << 20;
 
-/// These names are a promise; `docs/captures.md` describes them. `problems` is added last.
+/// These names are a promise; `docs/reference/captures.md` describes them. `problems` is added last.
 #[derive(Serialize)]
 struct Fields<'a> {
     frame: u64,

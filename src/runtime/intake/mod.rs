@@ -1,7 +1,7 @@
 //! The messages that have been read and not yet served, and what there is no time for.
 //!
 //! A full socket buffer loses emergencies like anything else. So sockets are read as fast as
-//! messages come, and the queue stands here, where we can choose. `docs/overload.md` has the rules.
+//! messages come, and the queue stands here, where we can choose. `docs/reference/overload.md` has the rules.
 
 mod classify;
 mod lanes;

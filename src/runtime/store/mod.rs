@@ -13,7 +13,7 @@ pub(crate) use writer::Writer;
 
 use crate::service::record::Record;
 
-/// The version of the format, tables and JSON alike, that this build writes. See `docs/state.md`.
+/// The version of the format, tables and JSON alike, that this build writes. See `docs/reference/state.md`.
 const FORMAT_VERSION: u32 = 1;
 
 /// A database that one server at a time may write.

@@ -6,7 +6,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use std::collections::VecDeque;
 
-/// The kinds of record. Their names and their JSON are the store's format; see `docs/state.md`.
+/// The kinds of record. Their names and their JSON are the store's format; see `docs/reference/state.md`.
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Kind {
     Registration,

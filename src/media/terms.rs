@@ -201,6 +201,6 @@ fn may_send_to(settings: &Settings, ip: IpAddr) -> bool {
         && !ip.is_multicast()
         && !is_broadcast
         && (!ip.is_loopback() || settings.address.is_loopback())
-        // What is sent to our own public address would come back, and could go queue for ever.
+        // What is sent to our own public address would come back, and could go round for ever.
         && (settings.advertise != Some(ip) || ip == settings.address)
 }

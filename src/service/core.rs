@@ -153,7 +153,7 @@ impl Core {
     }
 
     /// Says whether input comes faster than it can be handled. While it does, new requests that are
-    /// no priority request get 500 with Retry-After, at little cost.
+    /// not priority requests get 500 with Retry-After, at little cost.
     pub fn set_behind(&mut self, is_behind: bool) {
         self.service.shared.set_behind(is_behind);
     }

@@ -32,7 +32,7 @@ fn the_demo_replays_with_no_difference_and_differs_without_the_regroup_right() {
     assert_eq!(out.matches(": regroup flood: fire + medic\n").count(), 1, "only the first difference is reported");
 }
 
-/// `docs/reference/captures.md` walks through this capture, and says how to record it again.
+/// `docs/how-to/diagnose-a-capture.md` walks through this capture. `run-the-tests.md`, beside it, records it again.
 #[test]
 fn the_recorded_regroup_still_replays_and_says_why_it_missed_engine_2() {
     let capture = include_bytes!("../../fixtures/captures/missed-regroup.pcap");

@@ -1,5 +1,5 @@
 //! Two servers and their clients do everything at random, over a network that loses, repeats, delays
-//! and reorders, while the servers crash. `docs/design/architecture.md` says how to run more seeds.
+//! and reorders, while the servers crash. `docs/how-to/run-the-tests.md` says how to run more seeds.
 
 mod actions;
 mod cast;

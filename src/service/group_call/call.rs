@@ -27,7 +27,7 @@ pub(super) struct Call {
     /// Who started it, and whether it is a broadcast, as the others are told.
     pub origin: McpttInfo,
     pub state: PriorityState,
-    /// Counts the changes of `priority state`.
+    /// Counts the changes of `state`.
     pub revision: u32,
     pub participants: BTreeMap<SessionKey, Participant>,
     /// The legs of the members whom partners serve.

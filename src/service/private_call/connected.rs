@@ -187,7 +187,7 @@ impl Connected {
     }
 }
 
-/// The report that comes with such an alert is in the record of the call.
+/// Audits an alert that came with a private call. Its location report is in the record of the call.
 pub(super) fn audit_alert(cx: &mut Context<'_>, user: &McpttId, raised: bool) {
     let subject = match raised {
         true => Subject::Alert { group: None, user: user.clone(), location: None },

@@ -260,7 +260,7 @@ impl PrivateCalls {
         self.calls.values().map(|call| &call.log)
     }
 
-    /// Ends the calls that fit.
+    /// Ends the calls for which `fits` is true.
     pub fn terminate(&mut self, cx: &mut Context<'_>, fits: impl Fn(&CallLog) -> bool) {
         for key in self.calls.iter().filter(|(_, call)| fits(&call.log)).map(|(key, _)| key).collect::<Vec<_>>() {
             self.fail(cx, key, Rejection::withdrawn("the operator ended the call"));

@@ -63,7 +63,7 @@ pub fn on_each_store() -> bool {
 impl Run {
     fn mcptt(lab: Lab) -> Self {
         let subject = Subject::mcptt_with(lab, USERS);
-        let [_, callee] = ["alice", "bob"].map(|user| subject.server().user(user, Udp).listening);
+        let [_, callee] = ["alice", "bob"].map(|user| subject.server().user(user, Udp).peer.listening);
         Self::new(subject, callee)
     }
 

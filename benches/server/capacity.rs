@@ -1,8 +1,9 @@
 //! The server's memory with many clients and with many calls, and what its size does to the cost of a call.
 
+use crate::large::hold_call;
 use crate::load::Phase;
 use crate::subject::Subject;
-use crate::support::{Lab, code, usage};
+use crate::support::{Lab, usage};
 use mcptt::Transport::Tcp;
 use std::time::Duration;
 
@@ -20,10 +21,10 @@ pub fn run() -> bool {
 fn held_calls() -> bool {
     let lab = Lab::durable().with("limits.calls_per_user", HELD_CALLS);
     let server = lab.start();
-    let [mut alice, mut bob] = ["alice", "bob"].map(|user| server.user(user, Tcp));
+    let [mut alice, mut bob] = ["alice", "bob"].map(|user| server.user(user, Tcp).peer);
     let before = usage::kibibytes(server.id(), "VmRSS");
     for _ in 0..HELD_CALLS {
-        assert_eq!(code(&alice.establish(&mut bob)), 200);
+        hold_call(&mut alice, &mut bob);
     }
     let each = (usage::kibibytes(server.id(), "VmRSS") - before) * 1024 / u64::from(HELD_CALLS);
     println!("{HELD_CALLS} calls held: {each} bytes each");

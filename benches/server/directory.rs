@@ -1,7 +1,7 @@
 //! A large directory: the time to load it, and what a reload does to signalling meanwhile.
 
 use crate::large::{USERS, directory, log_on_all};
-use crate::support::{Client, Lab, OPERATOR, requests};
+use crate::support::{Lab, OPERATOR, Peer, requests};
 use crate::times::Times;
 use mcptt::Config;
 use mcptt::Transport::{Tcp, Udp};
@@ -20,8 +20,8 @@ pub fn run() -> bool {
     let load = report("mcptt check", (0..ROUNDS).map(check).collect());
 
     let server = lab.start();
-    let (http, mut probe) = (server.http(OPERATOR), server.client("alice", Udp));
-    log_on_all(&mut server.client("", Tcp), &Config::load(lab.path("lab.toml")).unwrap());
+    let (http, mut probe) = (server.http(OPERATOR), server.peer("alice", Udp));
+    log_on_all(&mut server.peer("", Tcp), &Config::load(lab.path("lab.toml")).unwrap());
     println!("{} clients are logged on", http.metric("mcptt_clients"));
     let reload = |_| drop(http.expect(200, "POST", "/v1/reload", Value::Null));
     let change = |round| drop(http.expect(201, "PUT", &format!("/v1/users/~new{round}"), json!({ "profiles": [] })));
@@ -35,7 +35,7 @@ pub fn run() -> bool {
 }
 
 /// Sends OPTIONS a millisecond apart while `work` is done, and gives the longest wait for an answer.
-fn watch(title: &str, probe: &mut Client, rounds: usize, work: impl Fn(usize) + Sync) -> Duration {
+fn watch(title: &str, probe: &mut Peer, rounds: usize, work: impl Fn(usize) + Sync) -> Duration {
     let (durations, waits) = std::thread::scope(|scope| {
         let worker = scope.spawn(|| (0..rounds).map(|round| timed(|| work(round))).collect());
         let mut waits = Vec::new();

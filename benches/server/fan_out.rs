@@ -3,7 +3,7 @@
 //! Every member is behind one TCP connection, as they are behind an IMS core. While a clock runs,
 //! what arrives is only counted; it is read and answered afterwards.
 
-use crate::support::{Client, Lab, Server, code, requests};
+use crate::support::{Lab, Peer, Phone, Server, code, commands, requests};
 use crate::times::Times;
 use mcptt::Config;
 use mcptt::Transport::{Tcp, Udp};
@@ -38,11 +38,11 @@ fn report<const N: usize>(title: &str, measures: [(&str, u64); N], mut round: im
 struct Crowd {
     size: usize,
     /// The connection of all the members.
-    members: Client,
-    caller: Client,
-    dispatcher: Client,
+    members: Peer,
+    caller: Phone,
+    dispatcher: Phone,
     /// Alone in a group of her own, and not in the regroup.
-    in_danger: Client,
+    in_danger: Phone,
     _running: (Server, Lab),
 }
 
@@ -56,12 +56,12 @@ impl Crowd {
         let lab = lab.with_entry("group", group);
         let server = lab.start();
         let config = Config::load(lab.path("lab.toml")).unwrap();
-        let mut members = server.client("", Tcp);
+        let mut members = server.peer("", Tcp);
         for name in &names {
             let token = config.issue_token(&requests::id(name), SystemTime::now() + Duration::from_secs(3600));
             members.user = name.clone();
             members.succeed(&requests::log_on(name, &token.unwrap()));
-            members.affiliate("crowd");
+            members.succeed(&requests::affiliate(name, &["crowd"]));
         }
         let [caller, dispatcher, mut in_danger] = ["bob", "alice", "carol"].map(|user| server.user(user, Udp));
         in_danger.affiliate("lounge");
@@ -70,8 +70,8 @@ impl Crowd {
 
     fn call(&mut self) -> Duration {
         self.caller.affiliate("crowd");
-        let (invite, began) = (self.caller.write(&requests::group_call("crowd")), settle());
-        self.caller.send(invite);
+        let began = settle();
+        self.caller.begin(commands::group_call("crowd"));
         let (invitations, ended) = collect(&mut self.members, self.size);
         for invitation in invitations.iter() {
             self.members.respond(invitation, "603 Decline");
@@ -88,18 +88,18 @@ impl Crowd {
         let began = settle();
         let (answered, alerted, (notices, ended)) = std::thread::scope(|scope| {
             let notices = scope.spawn(|| collect(&mut self.members, self.size));
-            self.dispatcher.succeed(&requests::group_regroup("flood", &["crowd"]));
+            self.dispatcher.succeed(commands::regroup_groups("flood", &["crowd"]));
             let answered = Instant::now();
-            self.in_danger.succeed(&requests::alert("lounge", true));
+            self.in_danger.succeed(commands::alert("lounge"));
             (answered, Instant::now(), notices.join().unwrap())
         });
         for notice in notices.iter() {
             self.members.respond(notice, "200 OK");
         }
-        self.in_danger.accept("MESSAGE");
-        self.in_danger.succeed(&requests::alert("lounge", false));
-        self.in_danger.accept("MESSAGE");
-        self.dispatcher.succeed(&requests::group_regroup("flood", &[]));
+        self.in_danger.expect("MESSAGE");
+        self.in_danger.succeed(|client| client.cancel_alert(&commands::named("lounge"), None));
+        self.in_danger.expect("MESSAGE");
+        self.dispatcher.succeed(commands::cancel_regroup("flood"));
         for notice in &collect(&mut self.members, self.size).0 {
             self.members.respond(notice, "200 OK");
         }
@@ -114,7 +114,7 @@ fn settle() -> Instant {
 }
 
 /// The next messages, and when the last had arrived.
-fn collect(members: &mut Client, count: usize) -> (Vec<Message>, Instant) {
+fn collect(members: &mut Peer, count: usize) -> (Vec<Message>, Instant) {
     let arrived: Vec<Vec<u8>> = (0..count).map(|_| members.receive_bytes()).collect();
     let ended = Instant::now();
     (arrived.into_iter().map(|bytes| Message::parse(bytes).unwrap()).collect(), ended)

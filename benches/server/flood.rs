@@ -55,7 +55,7 @@ fn flood(subject: &Subject, socket: &UdpSocket) -> String {
 /// Of every three connections one is silent, one stops within a message, and one asks and never reads.
 fn stall(subject: &Subject) -> String {
     let (server, began) = (subject.server(), Instant::now());
-    let request = server.client("alice", Tcp).write(&requests::options());
+    let request = server.peer("alice", Tcp).write(&requests::options());
     let connect = |number: usize| {
         let mut stream = TcpStream::connect(server.address(Tcp)).unwrap();
         stream.write_all(["", &request[..100], &request][number % 3].as_bytes()).unwrap();

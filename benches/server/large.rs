@@ -1,6 +1,6 @@
 //! A large system, and logging all of it on.
 
-use crate::support::{self, Client, requests};
+use crate::support::{self, Peer, requests};
 use mcptt::Config;
 use std::fmt::Write;
 use std::time::{Duration, SystemTime};
@@ -27,7 +27,7 @@ pub fn directory(users: usize) -> String {
 }
 
 /// Everyone logs on and affiliates to one group, a hundred at a time over one connection.
-pub fn log_on_all(core: &mut Client, config: &Config) {
+pub fn log_on_all(core: &mut Peer, config: &Config) {
     for first in (0..USERS).step_by(100) {
         for user in first..first + 100 {
             let name = format!("u{user:05}");
@@ -40,4 +40,15 @@ pub fn log_on_all(core: &mut Client, config: &Config) {
             assert_eq!(support::code(&core.response()), 200);
         }
     }
+}
+
+/// Sets up a call that stays, between users behind a core, which keeps no state for it.
+pub fn hold_call(caller: &mut Peer, callee: &mut Peer) {
+    caller.begin(&requests::call(&callee.user, 0));
+    let invite = callee.request("INVITE");
+    callee.respond_with(&invite, "200 OK", requests::SDP);
+    let answer = caller.response();
+    assert_eq!(support::code(&answer), 200);
+    caller.follow(&answer, "ACK");
+    callee.request("ACK");
 }

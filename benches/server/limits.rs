@@ -1,8 +1,9 @@
 //! The limits whose defaults are too large for a test: each is reached, and then passed by one.
 //! On the way there, what one more costs must not depend on how many there are.
 
+use crate::large::hold_call;
 use crate::support::requests::{self, Request, id};
-use crate::support::{Client, Lab, Server, code, usage};
+use crate::support::{Lab, Peer, Server, code, commands, usage};
 use mcptt::Transport::{Tcp, Udp};
 use mcptt::sip::{Message, Name};
 use std::ops::Range;
@@ -25,7 +26,7 @@ pub fn run() -> bool {
 fn transactions(key: &str, limit: usize, users: &[&str], megabytes: u64) -> bool {
     let lab = Lab::durable().with("timers.t1", "4s");
     let (server, log_on) = (lab.start(), requests::log_on("alice", &Server::token("alice")));
-    let mut core = server.client("", Udp);
+    let mut core = server.peer("", Udp);
     let is_linear = fill(&server, key, (limit, megabytes), |numbers| {
         for number in numbers.clone() {
             core.user = users[(limit - 1 - number) % users.len()].into();
@@ -42,10 +43,10 @@ fn transactions(key: &str, limit: usize, users: &[&str], megabytes: u64) -> bool
 fn call_legs() -> bool {
     let lab = Lab::durable().with("limits.calls_per_user", 1_000_000);
     let server = lab.start();
-    let [mut alice, mut bob] = ["alice", "bob"].map(|user| server.user(user, Tcp));
+    let [mut alice, mut bob] = ["alice", "bob"].map(|user| server.user(user, Tcp).peer);
     let is_linear = fill(&server, "call_legs", (500_000, 2000), |legs| {
         for _ in legs.step_by(2) {
-            assert_eq!(code(&alice.establish(&mut bob)), 200);
+            hold_call(&mut alice, &mut bob);
         }
     });
     is_linear & is_refusal(&alice.ask(&requests::call("bob", 0)))
@@ -54,9 +55,9 @@ fn call_legs() -> bool {
 fn registrations() -> bool {
     let (lab, limit) = (Lab::durable(), 1_000_000);
     let server = lab.start();
-    let mut core = server.client("scscf", Tcp);
+    let mut core = server.peer("scscf", Tcp);
     let request = Request::bare("REGISTER").field("Contact", &format!("<sip:{};transport=tcp>", core.listening));
-    let register = |core: &mut Client, number: usize| {
+    let register = |core: &mut Peer, number: usize| {
         core.send(core.write(&request).replacen("To: <sip:mcptt@", &format!("To: <sip:radio{number}@"), 1));
     };
     let is_linear = fill(&server, "registrations", (limit, 1500), |numbers| {
@@ -83,7 +84,7 @@ fn subscriptions() -> bool {
     let lab = names.iter().fold(Lab::durable(), |lab, name| lab.with_user(name, "responder"));
     let lab = (0..EACH).fold(lab, |lab, number| lab.with_entry("group", group(number)));
     let server = lab.start();
-    let mut core = server.client("", Tcp);
+    let mut core = server.peer("", Tcp);
     let is_linear = fill(&server, "subscriptions", (EACH * EACH, 3000), |numbers| {
         if numbers.start % EACH == 0 {
             core.user = names[numbers.start / EACH].clone();
@@ -99,7 +100,7 @@ fn subscriptions() -> bool {
             core.accept("NOTIFY");
         }
     });
-    is_linear & is_refusal(&server.user("bob", Tcp).ask(&requests::subscribe("bob")))
+    is_linear & is_refusal(&server.user("bob", Tcp).ask(commands::watch_affiliations))
 }
 
 /// Has `add` make `limit` of something, a batch at a time. Gives whether the cost was linear, and within the caps.

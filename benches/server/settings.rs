@@ -1,6 +1,6 @@
 //! Durable settings changes against the real server, and what they do to the time to set up a call.
 
-use crate::support::{Client, Lab, requests};
+use crate::support::{Lab, Phone, code, commands};
 use crate::times::Times;
 use mcptt::Transport::Udp;
 use std::io::Write;
@@ -17,7 +17,7 @@ pub fn run() -> bool {
     println!("to append 4 KiB and sync it on this disk: {}", sync_times(&lab));
     let server = lab.start();
     let [mut alice, mut bob] = ["alice", "bob"].map(|user| server.user(user, Udp));
-    let mut users: Vec<Client> = names.iter().map(|name| server.user(name, Udp)).collect();
+    let mut users: Vec<Phone> = names.iter().map(|name| server.user(name, Udp)).collect();
 
     let mut keeps_up = true;
     // The last rate is more than can be reached, and shows the ceiling.
@@ -54,21 +54,25 @@ fn paced(start: Instant, interval: Duration, mut take: impl FnMut(u32) -> Durati
 }
 
 /// From the INVITE to its 200.
-fn call(caller: &mut Client, callee: &mut Client) -> Duration {
-    let (invite, began) = (requests::call("bob", 0), Instant::now());
-    caller.begin(&invite);
-    callee.accept("INVITE");
-    let (answer, took) = (caller.response(), began.elapsed());
-    caller.hang_up(&answer, callee);
+fn call(caller: &mut Phone, callee: &mut Phone) -> Duration {
+    let (invite, began) = (commands::call("bob"), Instant::now());
+    let call = caller.begin(invite);
+    callee.expect("INVITE");
+    let (answer, took) = (caller.peer.response(), began.elapsed());
+    assert_eq!(code(&answer), 200);
+    caller.handle(&answer);
+    callee.expect("ACK");
+    caller.hang_up(call, callee);
     took
 }
 
 /// From the request to its 200. Each name is new, so each change must be written.
-fn change(user: &mut Client, phase: usize, turn: u32) -> Duration {
-    let (request, began) = (requests::settings(Some(&format!("Carol {phase}.{turn}"))), Instant::now());
-    user.succeed(&request);
+fn change(user: &mut Phone, phase: usize, turn: u32) -> Duration {
+    let name = format!("Carol {phase}.{turn}");
+    let (request, began) = (commands::forward_as(&name), Instant::now());
+    user.succeed(request);
     let took = began.elapsed();
-    user.accept("MESSAGE");
+    user.expect("MESSAGE");
     took
 }
 

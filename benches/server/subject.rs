@@ -3,7 +3,7 @@
 use crate::load::{Generator, IN_DANGER, user};
 use crate::support::lab::terminate;
 use crate::support::usage::{cpu_time, family, kibibytes};
-use crate::support::{Client, Lab, Server, code, eventually, requests};
+use crate::support::{Lab, Peer, Server, code, eventually, requests};
 use mcptt::Config;
 use mcptt::Transport::Udp;
 use std::fmt::Write;
@@ -58,7 +58,7 @@ impl Subject {
         let lab = lab.with("directory.files", vec!["users.toml"]);
         fs::write(lab.path("users.toml"), directory(users)).unwrap();
         let (server, config) = (lab.start(), Config::load(lab.path("lab.toml")).unwrap());
-        let mut core = server.client("", Udp);
+        let mut core = server.peer("", Udp);
         for first in (0..users).step_by(BATCH) {
             log_on(&mut core, &config, first..first + BATCH);
         }
@@ -139,7 +139,7 @@ fn directory(users: usize) -> String {
     text
 }
 
-fn log_on(core: &mut Client, config: &Config, numbers: std::ops::Range<usize>) {
+fn log_on(core: &mut Peer, config: &Config, numbers: std::ops::Range<usize>) {
     for number in numbers.clone() {
         let (name, groups) = (user(number), Vec::from_iter(groups_of(number)));
         let token = config.issue_token(&requests::id(&name), SystemTime::now() + Duration::from_secs(3600));

@@ -17,7 +17,7 @@ pub fn run() -> bool {
     let mut active = lab.start();
     let [mut alice, mut bob] = ["alice", "bob"].map(|user| active.user(user, Udp));
     let (config, began) = (Config::load(lab.path("lab.toml")).unwrap(), Instant::now());
-    log_on_all(&mut active.client("", Tcp), &config);
+    log_on_all(&mut active.peer("", Tcp), &config);
     let answered = began.elapsed();
     eventually("all is stored", || (active.http("").metric("mcptt_store_lag_seconds") == 0.0).then_some(()));
     let records = cluster.sql("SELECT count(*) FROM mcptt_record");
@@ -30,7 +30,7 @@ pub fn run() -> bool {
     for _ in 0..ROUNDS {
         let standby = lab.start();
         standby.await_log("standing by");
-        let (mut probe, killed) = (standby.client("alice", Udp), Instant::now());
+        let (mut probe, killed) = (standby.peer("alice", Udp), Instant::now());
         signal("KILL", active.id());
         eventually("the standby serves", || (code(&probe.ask(&requests::options())) == 200).then_some(()));
         alice.turn_to(&standby);

@@ -1,7 +1,7 @@
 //! `mcptt replay`, on captures of the demo and of the simulated network, whose cores have other seeds.
 
 use crate::flows::{self, Draft, Net, T1, secs};
-use crate::live::{Lab, eventually, requests};
+use crate::live::{Lab, commands, eventually, requests, text};
 use crate::support::*;
 use mcptt::{Endpoint, Transport};
 use std::time::Duration;
@@ -179,13 +179,13 @@ fn a_state_file_is_read_from_a_copy_and_the_configured_store_is_left_alone() {
         let log = std::fs::read(lab.path("state.db-wal")).ok()?;
         memchr::memmem::find(&log, requests::client_id("alice").as_bytes())
     });
-    alice.succeed(&requests::regroup("create", "flood"));
+    alice.succeed(commands::regroup("flood"));
 
     // The same request again, which only a server that has the regroup refuses.
-    let again = alice.write(&requests::regroup("create", "flood"));
-    alice.send(&again);
+    alice.begin(commands::regroup("flood"));
+    let again = text(&alice.last_sent());
     let ends = ("127.0.0.1:7001".parse().unwrap(), server.address(Transport::Udp));
-    let refusal = String::from_utf8(alice.response().to_bytes().into()).unwrap();
+    let refusal = text(&alice.response());
     std::fs::write(lab.path("a.pcap"), pcap(RAW, &[udp(ends, again), udp(back(ends), refusal)])).unwrap();
 
     // A crash leaves the regroup in the write-ahead log.

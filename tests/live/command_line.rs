@@ -56,7 +56,7 @@ fn a_token_is_good_only_for_the_configuration_that_signed_it() {
     ];
     for (number, (command, status)) in commands.into_iter().enumerate() {
         let ((token, _), device) = (run(command, 0), format!("d{number}"));
-        assert_eq!(code(&server.client(&device, Udp).ask(&log_on(&device, token.trim()))), status);
+        assert_eq!(code(&server.peer(&device, Udp).ask(&log_on(&device, token.trim()))), status);
     }
 }
 

@@ -1,6 +1,7 @@
 //! A directory in several files, and in the documents of TS 24.484 and TS 24.481.
 
-use crate::support::{Lab, OPERATOR, Server, assert_contains, code, requests};
+use crate::support::commands::{activate, log_on};
+use crate::support::{Lab, OPERATOR, Phone, assert_contains, code, requests};
 use mcptt::Transport::Udp;
 use serde_json::json;
 use std::fs;
@@ -60,12 +61,15 @@ fn documents_say_what_their_toml_would_and_are_acted_on() {
 
     let [mut zoe, mut bob] = ["zoe", "bob"].map(|user| server.user(user, Udp));
     zoe.call(&mut bob);
-    zoe.succeed(&requests::activate("zoe", "harbour-master"));
+    zoe.succeed(activate("harbour-master"));
     assert_eq!(http.column("/v1/alias-activations", "users"), [json!(["~zoe"])]);
     assert_eq!(http.column("/v1/clients?group=~coast", "profile_index"), [4]);
     assert_eq!(server.http_as("zoe").column("/v1/groups/~coast/members", "alias"), ["Engine 1", "Zoë"]);
     // The service configuration allows one client for each user.
-    assert_eq!(code(&bob.ask(&requests::log_on("second", &Server::token("bob")))), 486);
+    let peer = server.peer("bob", Udp);
+    let mut second = Phone::settings(&peer);
+    second.client_id = requests::client_id("second").parse().unwrap();
+    assert_eq!(code(&Phone::with_settings(peer, second).ask(log_on("bob"))), 486);
 }
 
 #[test]
@@ -92,7 +96,7 @@ fn a_user_has_a_profile_for_each_document_and_toml_files_refer_to_one_another() 
         (".a.toml", b"not read"),
     ]);
     let server = lab.start();
-    for user in ["zoe", "zed"].iter() {
+    for user in ["zoe", "zed"] {
         server.user(user, Udp);
     }
     assert_eq!(server.http(OPERATOR).column("/v1/clients", "profile_index"), [0, 1]);

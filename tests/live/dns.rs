@@ -1,7 +1,8 @@
 //! Finding the next hop by name (RFC 3263), with a name server of the test's own.
 
-use crate::support::requests::{Request, call, settings};
-use crate::support::{Client, Lab, PATIENCE, Port, Server, code, eventually};
+use crate::support::commands::{call, read_forwarding};
+use crate::support::requests::Request;
+use crate::support::{Lab, PATIENCE, Phone, Port, Server, code, eventually};
 use hickory_proto::op::{Message, ResponseCode};
 use hickory_proto::rr::rdata::SRV;
 use hickory_proto::rr::{Name, RData, Record};
@@ -68,9 +69,9 @@ fn service(protocol: &str, priority: u16, port: &Port) -> [Record; 2] {
 }
 
 /// Logs bob on, and has the server send him a MESSAGE.
-fn provoke_message(server: &Server) -> Client {
+fn provoke_message(server: &Server) -> Phone {
     let mut bob = server.user("bob", Udp);
-    bob.succeed(&settings(None));
+    bob.succeed(read_forwarding);
     bob
 }
 
@@ -82,7 +83,7 @@ fn a_name_with_a_port_is_found_by_a_or_aaaa_and_remembered() {
         let server = names.lab().with("core.entry", format!("sip:core.ims.test:{}", port.address.port())).start();
         let (mut core, mut bob) = (port.udp("core", &server), provoke_message(&server));
         core.accept("MESSAGE");
-        bob.succeed(&settings(None));
+        bob.succeed(read_forwarding);
         core.accept("MESSAGE");
         let mut questions = names.questions();
         questions.sort();
@@ -127,7 +128,7 @@ fn a_call_by_way_of_an_unknown_name_fails() {
     let names = NameServer::start([]);
     let server = names.lab().with("core.entry", "sip:core.ims.test").start();
     let (mut alice, _bob) = (server.user("alice", Udp), server.user("bob", Udp));
-    assert_eq!(code(&alice.ask(&call("bob", 0))), 480);
+    assert_eq!(code(&alice.ask(call("bob"))), 480);
     assert!(names.questions().contains(&format!("A {CORE}")));
     server.await_log("DNS gave no address");
 }
@@ -139,11 +140,11 @@ fn a_silent_name_server_holds_up_only_the_request_that_needs_it() {
     let server = names.lab().start();
     let [mut alice, mut bob, mut carol] = ["alice", "bob", "carol"].map(|user| server.user(user, Udp));
     let register = Request::bare("REGISTER").field("Contact", &format!("<sip:core.ims.test:{}>", port.address.port()));
-    bob.send(bob.write(&register).replace("To: <sip:mcptt@mcptt.", "To: <sip:bob@ims."));
-    assert_eq!(code(&bob.response()), 200);
+    bob.peer.send(bob.peer.write(&register).replace("To: <sip:mcptt@mcptt.", "To: <sip:bob@ims."));
+    assert_eq!(code(&bob.peer.response()), 200);
 
     let silence = names.zone.lock().unwrap();
-    bob.succeed(&settings(None));
+    bob.succeed(read_forwarding);
     eventually("the name is asked for", || names.questions().pop());
     alice.call(&mut carol);
     drop(silence);

@@ -1,5 +1,6 @@
 //! Floor control and speech over real sockets.
 
+use crate::support::commands::{group_call, hang_up};
 use crate::support::floor::{RELEASE, REQUEST, floor_packet, port_in, rtp_packet};
 use crate::support::{Lab, OPERATOR, Radio, Server, assert_contains, code, eventually, requests, text};
 use std::net::UdpSocket;
@@ -79,20 +80,30 @@ fn two_talkers_compete_and_a_third_hears_only_the_winner() {
 #[test]
 fn speech_is_repacked_both_ways_and_reports_on_it_are_audited() {
     let server = lab().start();
-    let mut radios = ["alice", "bob"].map(|name| Radio::new(&server, name, "fire"));
+    let [mut alice, mut bob] = ["alice", "bob"].map(|name| Radio::new(&server, name, "fire"));
     let report_port = UdpSocket::bind("127.0.0.1:0").unwrap();
-    let additions =
-        format!("a=fmtp:97 octet-align=1\r\na=rtcp:{}\r\nm=application", report_port.local_addr().unwrap().port());
-    let [alice, bob] = &mut radios;
-    bob.client.sdp = bob.client.sdp.replace("m=application", &additions);
-    let answer = alice.call("fire", std::slice::from_mut(bob));
+    // The client sends no RTCP, so bob's answer is literal.
+    let [speech, rtcp, floor] =
+        [&bob.speech, &report_port, &bob.floor].map(|socket| socket.local_addr().unwrap().port());
+    let sdp = requests::SDP.replace("40000", &speech.to_string())
+        + &format!("a=fmtp:97 octet-align=1\r\na=rtcp:{rtcp}\r\n")
+        + &format!("m=application {floor} udp MCPTT\r\na=fmtp:MCPTT mc_priority=5\r\n");
+    let call = alice.phone.begin(group_call("fire"));
+    let invitation = bob.phone.peer.request("INVITE");
+    bob.phone.peer.respond_with(&invitation, "200 OK", &sdp);
+    bob.phone.peer.request("ACK");
+    bob.tune(&invitation);
+    bob.hear("Idle");
+    let answer = alice.phone.response();
+    assert_eq!(code(&answer), 200);
+    alice.tune(&answer);
+    alice.hear("Idle");
     let (efficient, aligned) = ([0xf4, 0xff, 0xff, 0xff, 0xff, 0xff, 0xc0], [0xf0, 0x4c, 0xff, 0xff, 0xff, 0xff, 0xff]);
 
     let report = |lost: u8| [&[0x81, 201, 0, 7, 1, 1, 1, 1, 2, 2, 2, 2, 0, 0, 0, lost][..], &[0; 16]].concat();
     report_port.send_to(&report(3), ("127.0.0.1", port_in(&text(&answer), "audio") + 1)).unwrap();
     alice.speech.send(&report(4)).unwrap();
-    for (talker, said, listener, heard) in [(&*alice, efficient, &*bob, aligned), (&*bob, aligned, &*alice, efficient)]
-    {
+    for (talker, said, listener, heard) in [(&alice, efficient, &bob, aligned), (&bob, aligned, &alice, efficient)] {
         talker.signal(REQUEST);
         talker.hear("Granted");
         assert!(listener.next_floor_message().kind().starts_with("Taken"));
@@ -102,8 +113,8 @@ fn speech_is_repacked_both_ways_and_reports_on_it_are_audited() {
         talker.hear("Idle");
         listener.hear("Idle");
     }
-    alice.client.follow(&answer, "BYE");
-    bob.client.accept("BYE");
+    alice.phone.begin(hang_up(call));
+    bob.phone.peer.accept("BYE");
     let record = eventually("the call is audited", || server.http(OPERATOR).get("/v1/audit")["items"].get(0).cloned());
     let lost = [0, 1].map(|index| record["participants"][index]["reception"]["packets_lost"].as_u64());
     assert_eq!(lost, [Some(4), Some(3)]);
@@ -116,13 +127,11 @@ fn ports_are_opened_for_a_call_and_given_back_and_those_of_another_program_passe
     let server = lab().with("media.ports", format!("{first}-{}", first + 11)).start();
     let [mut alice, mut bob] = ["alice", "bob"].map(|name| Radio::new(&server, name, "fire"));
     for port in [first + 4, first + 8, first + 4] {
-        let answer = alice.call("fire", std::slice::from_mut(&mut bob));
+        let (call, answer) = alice.call("fire", std::slice::from_mut(&mut bob));
         assert_eq!(port_in(&text(&answer), "audio"), port);
         let is_free = |port: u16| UdpSocket::bind(("127.0.0.1", port)).is_ok();
         assert!(!(port..=port + 2).any(is_free));
-        alice.client.follow(&answer, "BYE");
-        assert_eq!(code(&alice.client.response()), 200);
-        bob.client.accept("BYE");
+        alice.phone.hang_up(call, &mut bob.phone);
         eventually("the ports are given back", || (port..=port + 2).all(is_free).then_some(()));
     }
 }
@@ -136,13 +145,13 @@ fn with_no_ports_left_a_call_is_refused_and_an_emergency_is_heard_on_those_of_an
     alice.call("fire", std::slice::from_mut(&mut bob));
     alice.signal(REQUEST);
     alice.hear("Granted");
-    let refusal = carol.client.ask(&requests::group_call_with("medic", &carol.client.sdp, false));
+    let refusal = carol.phone.ask(group_call("medic"));
     assert_contains(refusal.start_line(), "no media ports are free");
 
     carol.is_in_emergency = true;
     carol.call("medic", std::slice::from_mut(&mut erin));
     for radio in [&mut alice, &mut bob] {
-        radio.client.accept("BYE");
+        radio.phone.expect("BYE");
     }
     carol.signal(REQUEST);
     carol.hear("Granted");

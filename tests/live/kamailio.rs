@@ -1,8 +1,9 @@
 //! The server behind Kamailio as S-CSCF. The clients know only Kamailio's address.
 
 use crate::sipp::{FIXTURES, flows};
+use crate::support::commands::{cancel_regroup, regroup};
 use crate::support::lab::signal;
-use crate::support::{Client, Cluster, Lab, OPERATOR, Server, code, eventually, requests};
+use crate::support::{Cluster, Lab, OPERATOR, Peer, Phone, Server, code, eventually, requests};
 use mcptt::{Endpoint, Transport};
 use std::fs::{self, File};
 use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
@@ -102,7 +103,7 @@ fn only_a_registered_identity_is_asserted_and_deregistration_logs_off() {
     let lab = Lab::new();
     let server = lab.start();
     let (kamailio, http) = (Kamailio::start(&lab, &server, Transport::Udp), server.http(OPERATOR));
-    let mut alice = Client::new("alice", Endpoint::new(Transport::Udp, kamailio.address));
+    let mut alice = Peer::new("alice", Endpoint::new(Transport::Udp, kamailio.address));
     let log_on = requests::log_on("alice", &Server::token("alice"));
     assert_eq!(code(&alice.ask(&log_on)), 403);
 
@@ -128,12 +129,12 @@ fn the_dispatcher_finds_the_active_server() {
     let list = [&standby, &active].map(|server| format!("1 sip:{}\n", server.address(Transport::Udp)));
     fs::write(lab.path("servers"), list.concat()).unwrap();
     let kamailio = Kamailio::run(&lab, "dispatcher.cfg", &[format!("SERVERS={:?}", lab.path("servers"))]);
-    let mut alice = Client::new("alice", Endpoint::new(Transport::Udp, kamailio.address));
+    let mut alice = Phone::new(Peer::new("alice", Endpoint::new(Transport::Udp, kamailio.address)));
     alice.log_on();
     eventually("the log-on is stored", || (cluster.sql("SELECT count(*) FROM mcptt_record") != "0").then_some(()));
-    alice.succeed(&requests::regroup("create", "first"));
+    alice.succeed(regroup("first"));
 
     drop(active);
-    eventually("the standby is reached", || (code(&alice.ask(&requests::options())) == 200).then_some(()));
-    alice.succeed(&requests::regroup("remove", "first"));
+    eventually("the standby is reached", || (code(&alice.peer.ask(&requests::options())) == 200).then_some(()));
+    alice.succeed(cancel_regroup("first"));
 }

@@ -1,5 +1,6 @@
 //! Signals: reloading with calls up, and draining.
 
+use crate::support::commands::{call, group_call, hang_up};
 use crate::support::lab::signal;
 use crate::support::{Lab, OPERATOR, assert_contains, code, eventually, mcptt, requests, text};
 use mcptt::Transport::{Tcp, Udp};
@@ -11,7 +12,7 @@ fn sighup_reloads_with_a_call_up_and_a_bad_file_changes_nothing() {
     let lab = Lab::new();
     let server = lab.start();
     let (http, [mut alice, mut bob]) = (server.http(OPERATOR), ["alice", "bob"].map(|user| server.user(user, Tcp)));
-    let answer = alice.establish(&mut bob);
+    let ongoing = alice.establish(&mut bob);
 
     let lab = lab.with_user("zoe", "absent");
     lab.save();
@@ -29,8 +30,8 @@ fn sighup_reloads_with_a_call_up_and_a_bad_file_changes_nothing() {
     signal("HUP", server.id());
     server.await_log("reloaded the configuration");
     server.user("zoe", Udp);
-    alice.follow(&answer, "BYE");
-    bob.accept("BYE");
+    alice.begin(hang_up(ongoing));
+    bob.expect("BYE");
     assert_eq!(
         ["ok", "failed"].map(|outcome| http.metric(&format!("mcptt_reloads_total{{outcome=\"{outcome}\"}}"))),
         [1.0, 2.0]
@@ -51,22 +52,20 @@ fn a_reload_changes_tokens_and_trust_and_names_what_needs_a_restart() {
     assert_eq!(notes.matches("has changed").count(), 1);
     server.http(OPERATOR).expect(401, "GET", "/v1/users", Value::Null);
     server.http(new_token).get("/v1/users");
-    assert_eq!(code(&alice.ask(&requests::call("bob", 0))), 403);
+    assert_eq!(code(&alice.ask(call("bob"))), 403);
 }
 
 #[test]
 fn sigterm_fails_readiness_and_new_calls_and_waits_for_those_that_are_up() {
     let mut server = Lab::new().with("server.drain_time", "1h").start();
     let (http, [mut alice, mut bob]) = (server.http(""), ["alice", "bob"].map(|user| server.user(user, Tcp)));
-    let answer = alice.establish(&mut bob);
+    let ongoing = alice.establish(&mut bob);
     http.get("/readyz");
     signal("TERM", server.id());
     eventually("it is not ready", || (http.send("GET", "/readyz", "").status == 503).then_some(()));
     http.get("/healthz");
-    assert_eq!([requests::options(), requests::call("alice", 0)].map(|request| code(&bob.ask(&request))), [503, 503]);
-    alice.follow(&answer, "BYE");
-    bob.accept("BYE");
-    assert_eq!(code(&alice.response()), 200);
+    assert_eq!([code(&bob.peer.ask(&requests::options())), code(&bob.ask(call("alice")))], [503, 503]);
+    alice.hang_up(ongoing, &mut bob);
     assert!(server.wait().success());
 }
 
@@ -79,7 +78,7 @@ fn calls_are_ended_and_recorded_when_their_time_is_up_or_at_ctrl_c() {
         alice.establish(&mut bob);
         signal(name, server.id());
         for party in [&mut alice, &mut bob] {
-            party.accept("BYE");
+            party.expect("BYE");
         }
         assert!(server.wait().success());
         let server = lab.start();
@@ -93,9 +92,9 @@ fn the_advertised_address_is_in_via() {
     for (advertised, with_own_port) in [("nat.example.org", true), ("[2001:db8::5]:5070", false)] {
         let server = Lab::new().with("server.advertise", advertised).start();
         let [mut alice, mut bob] = ["alice", "bob"].map(|user| server.user(user, Udp));
-        alice.begin(&requests::call("bob", 0));
+        alice.begin(call("bob"));
         let port = if with_own_port { format!(":{}", server.address(Udp).port()) } else { String::new() };
-        assert_contains(&text(&bob.accept("INVITE")), &format!("Via: SIP/2.0/UDP {advertised}{port};"));
+        assert_contains(&text(&bob.expect("INVITE")), &format!("Via: SIP/2.0/UDP {advertised}{port};"));
         assert_eq!(code(&alice.response()), 200);
     }
 }
@@ -107,8 +106,8 @@ fn the_advertised_media_address_is_in_sdp() {
     for member in [&mut bob, &mut dave] {
         member.affiliate("fire");
     }
-    bob.begin(&requests::group_call("fire"));
-    assert_contains(&text(&dave.accept("INVITE")), "c=IN IP4 127.0.0.9");
+    bob.begin(group_call("fire"));
+    assert_contains(&text(&dave.expect("INVITE")), "c=IN IP4 127.0.0.9");
     assert_contains(&text(&bob.response()), "c=IN IP4 127.0.0.9");
 }
 
@@ -116,7 +115,7 @@ fn the_advertised_media_address_is_in_sdp() {
 fn completions_name_the_commands() {
     for shell in ["bash", "zsh", "fish"] {
         let script = String::from_utf8(mcptt(&["completions", shell]).output().unwrap().stdout).unwrap();
-        for word in ["serve", "replay", "config"].iter() {
+        for word in ["serve", "replay", "config"] {
             assert_contains(&script, word);
         }
     }

@@ -1,8 +1,11 @@
 //! Each limit, at its value and one past it, with a cap on the server's memory. Those whose defaults
 //! take too long to reach, or that need the simulated clock, are in the flow tests.
 
-use crate::support::requests::{self, Request, call, id, options, regroup, subscribe};
-use crate::support::{Client, Lab, Server, code, eventually, lab, text, usage};
+use crate::support::commands::{
+    call, cancel_regroup, named, regroup, regroup_users, watch_affiliations, watch_members,
+};
+use crate::support::requests::{self, Request, id, options};
+use crate::support::{Lab, Peer, Phone, Server, code, eventually, lab, text, usage};
 use mcptt::Transport::{Tcp, Udp};
 use mcptt::sip::{Message, Name};
 use socket2::SockRef;
@@ -33,7 +36,7 @@ fn capped(lab: Lab, mebibytes: u64, test: impl FnOnce(&Server)) {
         });
         test(&server);
     });
-    Client::new("grace", *server.endpoints().iter().rfind(|at| at.transport == Udp).unwrap()).succeed(&options());
+    Peer::new("grace", *server.endpoints().iter().rfind(|at| at.transport == Udp).unwrap()).succeed(&options());
     let peak = usage::kibibytes(process, "VmHWM") / 1024;
     assert!(peak <= mebibytes, "the server took {peak} MiB");
 }
@@ -43,7 +46,7 @@ fn labs(key: &str, default: usize, other: usize) -> [(Lab, usize); 2] {
     [(Lab::new(), default), (Lab::new().with(&format!("limits.{key}"), other as i64), other)]
 }
 
-fn verdict(client: &mut Client, request: String) -> String {
+fn verdict(client: &mut Peer, request: String) -> String {
     client.send(request);
     client.response().start_line().into()
 }
@@ -55,7 +58,7 @@ fn assert_at_limit(response: &Message, key: &str) {
 }
 
 /// An OPTIONS of just this many bytes.
-fn sized(client: &Client, bytes: usize) -> String {
+fn sized(client: &Peer, bytes: usize) -> String {
     let request = client.write(&options().field("Subject", "~"));
     request.replace('~', &"x".repeat(bytes + 1 - request.len()))
 }
@@ -69,7 +72,7 @@ fn log_on() -> Request {
 fn try_shape(labs: [(Lab, usize); 2], most: usize, shape: impl Fn(usize) -> Request, reason: impl Fn(usize) -> String) {
     for (lab, limit) in labs {
         capped(lab, LITTLE, |server| {
-            let mut bob = server.client("bob", Tcp);
+            let mut bob = server.peer("bob", Tcp);
             let refusal = format!("SIP/2.0 400 Bad Request ({})", reason(limit));
             let verdicts = [limit + 1, most, limit].map(|size| bob.ask(&shape(size)).start_line().to_owned());
             assert_eq!(verdicts, [&refusal, &refusal, OK]);
@@ -78,8 +81,8 @@ fn try_shape(labs: [(Lab, usize); 2], most: usize, shape: impl Fn(usize) -> Requ
 }
 
 /// A connection that the server has agreed to serve, if it has. It leaves no port in TIME-WAIT.
-fn connect(server: &Server) -> Option<Client> {
-    let mut client = server.client("alice", Tcp);
+fn connect(server: &Server) -> Option<Peer> {
+    let mut client = server.peer("alice", Tcp);
     SockRef::from(client.stream().get_ref()).set_linger(Some(Duration::ZERO)).unwrap();
     let request = client.write(&options());
     client.stream().get_mut().write_all(request.as_bytes()).ok()?;
@@ -90,7 +93,7 @@ fn connect(server: &Server) -> Option<Client> {
 fn the_largest_datagram_of_each_family_is_read_whole() {
     capped(Lab::new().with_ipv6(), LITTLE, |server| {
         for endpoint in server.endpoints().iter().filter(|endpoint| endpoint.transport == Udp) {
-            let mut alice = Client::new("alice", *endpoint);
+            let mut alice = Peer::new("alice", *endpoint);
             let request = sized(&alice, if endpoint.address.is_ipv4() { 65_507 } else { 65_527 });
             assert_eq!(verdict(&mut alice, request), OK);
         }
@@ -103,7 +106,7 @@ fn a_message_one_byte_too_long_gets_513() {
     let on_tcp = labs("tcp_message_bytes", MEBIBYTE, 2 * MEBIBYTE).map(|lab| (Tcp, lab));
     for (transport, (lab, limit)) in on_tcp.into_iter().chain([on_udp]) {
         capped(lab, LITTLE, |server| {
-            let mut alice = server.client("alice", transport);
+            let mut alice = server.peer("alice", transport);
             let verdicts = [limit, limit + 1].map(|bytes| {
                 let request = sized(&alice, bytes);
                 verdict(&mut alice, request)
@@ -117,7 +120,7 @@ fn a_message_one_byte_too_long_gets_513() {
 #[test]
 fn a_body_counts_towards_the_size_of_a_message() {
     capped(Lab::new(), 160, |server| {
-        let (mut bob, publish) = (server.client("bob", Tcp), log_on());
+        let (mut bob, publish) = (server.peer("bob", Tcp), log_on());
         let body = publish.body.replace("</mcpttinfo>", &format!("{}</mcpttinfo>", "<a/>".repeat(260_000)));
         let publish = Request { body, ..publish }.field("Subject", "~");
         for (bytes, status) in [(MEBIBYTE, 200), (MEBIBYTE + 1, 513)] {
@@ -133,17 +136,14 @@ fn a_user_regroup_of_ten_thousand_fits_in_a_message() {
     let names: Vec<String> = (0..10_000).map(|number| format!("firefighter.{number:05}")).collect();
     capped(names.iter().fold(Lab::new(), |lab, name| lab.with_user(name, "responder")), 128, |server| {
         let mut members = [&names[0], &names[9999]].map(|name| server.user(name, Tcp));
-        let list: Vec<String> = names.iter().map(|name| id(name)).collect();
-        let request = regroup("create", "everyone");
-        let body = request.body.replace(&id("frank"), &list.join("</user><user>"));
-        server.user("alice", Tcp).succeed(&Request { body, ..request });
-        assert!(members.iter_mut().all(|member| text(&member.accept("MESSAGE")).contains(&id("everyone"))));
+        server.user("alice", Tcp).succeed(regroup_users("everyone", names.iter().map(|name| named(name)).collect()));
+        assert!(members.iter_mut().all(|member| text(&member.expect("MESSAGE")).contains(&id("everyone"))));
     });
 }
 
 #[test]
 fn one_header_field_too_many_gets_400() {
-    // The client adds eight.
+    // The peer adds eight.
     let shape = |fields: usize| Request { fields: "X: y\r\n".repeat(fields - 8), ..options() };
     try_shape(labs("header_fields", 256, 1000), 170_000, shape, |limit| format!("more than {limit} header fields"));
 }
@@ -185,7 +185,7 @@ fn any_dtd_gets_400_and_no_entity_is_expanded() {
     let entity = |level: usize| format!("<!ENTITY e{} \"{}\">", level + 1, format!("&e{level};").repeat(10));
     let billion = format!("<!DOCTYPE mcpttinfo [<!ENTITY e0 \"x\">{}]>", (0..9).map(entity).collect::<String>());
     capped(Lab::new(), LITTLE, |server| {
-        let (mut bob, publish) = (server.client("bob", Tcp), log_on());
+        let (mut bob, publish) = (server.peer("bob", Tcp), log_on());
         let mut ask = |prologue: &str, content: &str| {
             let body = publish.body.replace("<mcpttinfo ", &format!("{prologue}<mcpttinfo "));
             let body = body.replace("</mcpttinfo>", &format!("<a>{content}</a></mcpttinfo>"));
@@ -203,7 +203,7 @@ fn one_connection_too_many_is_closed_until_another_ends() {
     assert!(files >= 11_000, "this test needs 11,000 open files, and `ulimit -Hn` allows {files}");
     for (lab, limit) in labs("tcp_connections", 10_000, 3) {
         capped(lab, 320, |server| {
-            let mut connections: Vec<Client> = (0..limit).map(|_| connect(server).unwrap()).collect();
+            let mut connections: Vec<Peer> = (0..limit).map(|_| connect(server).unwrap()).collect();
             assert!(connect(server).is_none());
             server.await_log("refused a connection: limits.tcp_connections is reached");
             connections[0].succeed(&options());
@@ -221,7 +221,7 @@ fn untrusted_peers_share_a_tenth_of_the_connections() {
     capped(lab.with_entries("partner", Vec::new()), LITTLE, |server| {
         let _strangers = [(); 2].map(|()| connect(server).unwrap());
         assert!(connect(server).is_none());
-        Client::new("alice", server.endpoints()[3]).log_on();
+        Phone::new(Peer::new("alice", server.endpoints()[3])).log_on();
     });
 }
 
@@ -258,7 +258,7 @@ fn bulky(bytes: usize) -> Request {
 fn a_message_one_byte_too_long_for_the_send_queue_is_not_sent() {
     capped(Lab::new().with("limits.tcp_queue_bytes", 65_536), LITTLE, |server| {
         // Over TCP no transaction is kept, so one request serves many times, at one length.
-        let mut alice = server.client("alice", Tcp);
+        let mut alice = server.peer("alice", Tcp);
         let request = alice.write(&bulky(1));
         let longer = |bytes: usize| request.replace("branch=x", &format!("branch=x{}", "x".repeat(bytes)));
         alice.send(&request);
@@ -275,7 +275,7 @@ fn a_message_one_byte_too_long_for_the_send_queue_is_not_sent() {
 #[test]
 fn a_peer_that_does_not_read_loses_only_what_is_past_its_queue() {
     capped(Lab::new(), 256, |server| {
-        let (mut alice, request) = (server.client("alice", Tcp), bulky(MEBIBYTE / 2 - 2000));
+        let (mut alice, request) = (server.peer("alice", Tcp), bulky(MEBIBYTE / 2 - 2000));
         for _ in 0..64 {
             alice.begin(&request);
         }
@@ -284,7 +284,7 @@ fn a_peer_that_does_not_read_loses_only_what_is_past_its_queue() {
         }
         assert!(!server.log().contains("its queue is full"));
         // The system's buffers take some too, and less of a connection that has never been read.
-        let mut deaf = server.client("bob", Tcp);
+        let mut deaf = server.peer("bob", Tcp);
         for _ in 0..88 {
             deaf.begin(&request);
         }
@@ -297,12 +297,10 @@ fn a_users_call_past_ten_thousand_gets_486() {
     capped(Lab::new(), 192, |server| {
         let [mut alice, mut bob, mut carol] = ["alice", "bob", "carol"].map(|user| server.user(user, Tcp));
         let last = (0..10_000).map(|_| alice.establish(&mut bob)).last().unwrap();
-        let refusal = alice.ask(&call("carol", 0));
+        let refusal = alice.ask(call("carol"));
         assert_eq!(code(&refusal), 486);
         server.await_log("is in 10000 private calls");
-        alice.follow(&last, "BYE");
-        bob.accept("BYE");
-        assert_eq!(code(&alice.response()), 200);
+        alice.hang_up(last, &mut bob);
         alice.call(&mut carol);
     });
 }
@@ -316,11 +314,11 @@ fn a_clients_subscription_past_a_thousand_gets_500() {
     capped((0..=1000).fold(Lab::new(), |lab, number| lab.with_entry("group", group(number))), LITTLE, |server| {
         let mut alice = server.user("alice", Tcp);
         for number in 0..1000 {
-            alice.succeed(&subscribe(&format!("g{number}")));
-            alice.accept("NOTIFY");
+            alice.succeed(watch_members(&format!("g{number}")));
+            alice.expect("NOTIFY");
         }
-        assert_at_limit(&alice.ask(&subscribe("g1000")), "subscriptions_per_client");
-        server.user("bob", Tcp).succeed(&subscribe("bob"));
+        assert_at_limit(&alice.ask(watch_members("g1000")), "subscriptions_per_client");
+        server.user("bob", Tcp).succeed(watch_affiliations);
     });
 }
 
@@ -331,14 +329,14 @@ fn a_regroup_past_a_thousand_for_one_user_or_ten_thousand_in_all_gets_500() {
         for name in &names {
             let mut chief = server.user(name, Tcp);
             for number in 0..1000 {
-                chief.succeed(&regroup("create", &format!("{name}-{number}")));
+                chief.succeed(regroup(&format!("{name}-{number}")));
             }
             let key = if *name == names[9] { "regroups" } else { "regroups_per_user" };
-            assert_at_limit(&chief.ask(&regroup("create", "more")), key);
+            assert_at_limit(&chief.ask(regroup("more")), key);
         }
         let mut alice = server.user("alice", Tcp);
-        assert_at_limit(&alice.ask(&regroup("create", "more")), "regroups");
-        alice.succeed(&regroup("remove", "chief0-0"));
-        alice.succeed(&regroup("create", "more"));
+        assert_at_limit(&alice.ask(regroup("more")), "regroups");
+        alice.succeed(cancel_regroup("chief0-0"));
+        alice.succeed(regroup("more"));
     });
 }

@@ -1,6 +1,7 @@
 //! What the server logs, and what it must not.
 
-use crate::support::requests::{log_on, options, regroup};
+use crate::support::commands::regroup;
+use crate::support::requests::{log_on, options};
 use crate::support::{Lab, Server, assert_contains, code};
 use mcptt::Transport::{Tcp, Udp};
 use mcptt::sip::Name;
@@ -10,7 +11,7 @@ use std::time::{Duration, Instant};
 fn a_refusal_is_one_json_line_with_call_id_user_and_reason() {
     let lab = Lab::new();
     let mut server = lab.start_with(lab.command(&["serve", "--log-format", "json"]));
-    let refusal = server.user("bob", Udp).ask(&regroup("create", "flood"));
+    let refusal = server.user("bob", Udp).ask(regroup("flood"));
     assert!(server.terminate().success());
 
     let lines: Vec<serde_json::Value> = server.log().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
@@ -26,7 +27,7 @@ fn no_token_or_secret_reaches_the_log_or_the_store() {
     let mut command = lab.command(&["serve"]);
     command.env("RUST_LOG", "trace");
     let mut server = lab.start_with(command);
-    let (token, mut alice) = (Server::token("alice"), server.client("alice", Udp));
+    let (token, mut alice) = (Server::token("alice"), server.peer("alice", Udp));
     alice.succeed(&log_on("alice", &token));
     for spoiled in [format!("{token}x"), format!("x{token}"), format!("{token}<"), format!("&{token};")] {
         assert!(code(&alice.ask(&log_on("alice", &spoiled))) >= 400);
@@ -45,7 +46,7 @@ fn no_token_or_secret_reaches_the_log_or_the_store() {
 #[test]
 fn bad_input_is_logged_at_a_bounded_rate() {
     let mut server = Lab::new().start();
-    let (mut alice, began) = (server.client("alice", Tcp), Instant::now());
+    let (mut alice, began) = (server.peer("alice", Tcp), Instant::now());
     for _ in 0..1000 {
         alice.send("this is not SIP\r\nContent-Length: 0\r\n\r\n");
         alice.send(alice.write(&options()).replace("CSeq: 1", "CSeq: one"));

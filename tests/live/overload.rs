@@ -1,7 +1,8 @@
 //! More comes than the server can take: from the core, from one source, or as connections that stall.
 
+use crate::support::commands::hang_up;
 use crate::support::requests::{self, options};
-use crate::support::{Client, Lab, OPERATOR, PATIENCE, Server, code, eventually};
+use crate::support::{Lab, OPERATOR, PATIENCE, Peer, Phone, Server, code, eventually};
 use mcptt::Transport::{self, Tcp, Udp};
 use mcptt::sip::{Message, Name};
 use std::io::Write;
@@ -14,7 +15,7 @@ const MAX_BATCHES: usize = 400;
 
 /// Log-ons of bob, each with a Call-ID of its own.
 fn batches(server: &Server, transport: Transport) -> impl Iterator<Item = Vec<String>> {
-    let log_on = server.client("bob", transport).write(&requests::log_on("bob", &Server::token("bob")));
+    let log_on = server.peer("bob", transport).write(&requests::log_on("bob", &Server::token("bob")));
     let numbered = move |batch, number| log_on.replacen("Call-ID: ", &format!("Call-ID: {batch}-{number}-"), 1);
     (0..MAX_BATCHES).map(move |batch| (0..BATCH).map(|number| numbered(batch, number)).collect())
 }
@@ -34,20 +35,20 @@ fn what_the_core_sends_too_fast_is_shed_but_no_alert_and_nothing_in_a_dialog() {
     let lab = Lab::new();
     let server = lab.start();
     let (mut core, mut dave) = (server.user("alice", Tcp), server.user("dave", Udp));
-    let (answer, stop) = (core.establish(&mut dave), AtomicBool::new(false));
-    let (carol, _her_radio) = (server.client("carol", Tcp), server.user("carol", Udp));
-    let (stream, mut responses) = (core.stream().get_ref().try_clone().unwrap(), Vec::new());
+    let (call, stop) = (core.establish(&mut dave), AtomicBool::new(false));
+    let (carol, _her_radio) = (server.peer("carol", Tcp), server.user("carol", Udp));
+    let (stream, mut responses) = (core.peer.stream().get_ref().try_clone().unwrap(), Vec::new());
     let batches = std::thread::scope(|scope| {
         let writer = scope.spawn(|| flood(&server, stream, &stop, || carol.write(&requests::alert("lounge", true))));
         while !responses.last().is_some_and(is_shed) {
-            responses.push(core.response());
+            responses.push(core.peer.response());
         }
         stop.store(true, Relaxed);
         writer.join().unwrap()
     });
-    core.follow(&answer, "BYE");
-    dave.accept("BYE");
-    responses.extend((responses.len()..batches * (BATCH + 1) + 1).map(|_| core.response()));
+    core.begin(hang_up(call));
+    dave.expect("BYE");
+    responses.extend((responses.len()..batches * (BATCH + 1) + 1).map(|_| core.peer.response()));
 
     let (log_ons, others): (Vec<_>, Vec<_>) = responses.iter().partition(|r| r.header(Name::CSeq) == Some("1 PUBLISH"));
     assert_eq!(others.iter().map(|response| code(response)).collect::<Vec<_>>(), vec![200; batches + 1]);
@@ -60,10 +61,10 @@ fn what_the_core_sends_too_fast_is_shed_but_no_alert_and_nothing_in_a_dialog() {
 fn datagrams_that_come_too_fast_are_shed_from_the_servers_own_port() {
     let lab = Lab::new();
     let server = lab.start();
-    let (mut bob, mut log_ons) = (server.client("bob", Udp), batches(&server, Udp).flatten());
+    let (mut bob, mut log_ons) = (server.peer("bob", Udp), batches(&server, Udp).flatten());
     bob.socket().connect(server.address(Udp)).unwrap();
     // Two are sent for each that is answered, so the queue grows whatever the server's speed.
-    let mut send_two = |bob: &mut Client| {
+    let mut send_two = |bob: &mut Peer| {
         for _ in 0..2 {
             bob.send(log_ons.next().expect("one is shed"));
         }
@@ -79,7 +80,7 @@ fn datagrams_that_come_too_fast_are_shed_from_the_servers_own_port() {
 fn a_source_that_floods_has_none_of_the_others_requests_shed() {
     let lab = Lab::new();
     let server = lab.start();
-    let (mut flooder, stop) = (server.client("bob", Tcp), AtomicBool::new(false));
+    let (mut flooder, stop) = (server.peer("bob", Tcp), AtomicBool::new(false));
     let callers = [Udp, Tcp].map(|transport| server.user("alice", transport));
     let (mut dave, stream) = (server.user("dave", Udp), flooder.stream().get_ref().try_clone().unwrap());
     std::thread::scope(|scope| {
@@ -100,7 +101,7 @@ fn thousands_of_stalled_connections_leave_the_others_served() {
     rlimit::increase_nofile_limit(u64::MAX).unwrap();
     let lab = Lab::new();
     let server = lab.start();
-    let request = server.client("alice", Tcp).write(&options());
+    let request = server.peer("alice", Tcp).write(&options());
     let connect = |text: &str| {
         let mut stream = TcpStream::connect(server.address(Tcp)).unwrap();
         stream.write_all(text.as_bytes()).map(|()| stream).unwrap()
@@ -119,12 +120,12 @@ fn connections_that_have_never_spoken_give_way_when_room_is_short() {
     let lab = Lab::new().with("limits.tcp_connections", 10).with("limits.tcp_message_time", "300ms");
     let server = lab.start();
     let mut idle = server.user("bob", Tcp);
-    let _silent: Vec<Client> = (0..20).map(|_| server.client("alice", Tcp)).collect();
+    let _silent: Vec<Peer> = (0..20).map(|_| server.peer("alice", Tcp)).collect();
     server.await_log("closed a connection: limits.tcp_message_time has passed");
     let mut alice = eventually("there is room", || {
-        let mut alice = server.client("alice", Tcp);
+        let mut alice = server.peer("alice", Tcp);
         alice.begin(&options());
-        alice.receive().map(|_| alice)
+        alice.receive().map(|_| Phone::new(alice))
     });
     alice.log_on();
     alice.call(&mut idle);

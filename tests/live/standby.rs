@@ -1,8 +1,11 @@
 //! Two servers on one PostgreSQL database.
 
+use crate::support::commands::{
+    alert, call, emergency_call, forward_as, hang_up, read_forwarding, regroup, watch_affiliations,
+};
 use crate::support::lab::signal;
-use crate::support::requests::{self, alert, emergency_call, options, regroup, settings};
-use crate::support::{Client, Cluster, Lab, OPERATOR, Server, assert_contains, code, eventually, text};
+use crate::support::requests::options;
+use crate::support::{Cluster, Lab, OPERATOR, Phone, Server, assert_contains, code, eventually, text};
 use mcptt::Transport::Udp;
 use mcptt::sip::Name;
 use serde_json::{Value, json};
@@ -19,12 +22,12 @@ fn pair(lab: &Lab) -> (Server, Server) {
 #[track_caller]
 fn assert_standby(server: &Server) {
     assert!(!server.is_ready());
-    for request in [options(), requests::call("bob", 0), settings(None)] {
-        assert_eq!(code(&server.client("alice", Udp).ask(&request)), 503);
+    let (mut phone, mut peer) = (server.phone("alice", Udp), server.peer("alice", Udp));
+    for response in [peer.ask(&options()), phone.ask(call("bob")), phone.ask(read_forwarding)] {
+        assert_eq!(code(&response), 503);
     }
-    let mut client = server.client("alice", Udp);
-    client.send(client.write(&options()).replace(">\r\nCall-ID", ">;tag=of-a-dialog\r\nCall-ID"));
-    assert_eq!(code(&client.response()), 503);
+    peer.send(peer.write(&options()).replace(">\r\nCall-ID", ">;tag=of-a-dialog\r\nCall-ID"));
+    assert_eq!(code(&peer.response()), 503);
     assert_eq!(server.http("").send("GET", "/healthz", "").status, 200);
     assert_contains(&server.http("").send("GET", "/metrics", "").body, "mcptt_active 0");
     server.http(OPERATOR).expect(503, "PUT", "/v1/users/~unwanted", json!({ "profiles": [] }));
@@ -41,7 +44,7 @@ fn regroups(server: &Server) -> Vec<Value> {
     server.http(OPERATOR).column("/v1/regroups", "id")
 }
 
-fn turn<const N: usize>(clients: [&mut Client; N], server: &Server) {
+fn turn<const N: usize>(clients: [&mut Phone; N], server: &Server) {
     server.await_ready();
     for client in clients {
         client.turn_to(server);
@@ -58,18 +61,17 @@ fn the_standby_has_everything_when_the_active_is_killed() {
     for client in [&mut carol, &mut erin] {
         client.affiliate("medic");
     }
-    carol.begin(&emergency_call("medic"));
-    erin.accept("INVITE");
-    let answer = carol.response();
-    carol.follow(&answer, "ACK");
+    let emergency = carol.begin(emergency_call("medic"));
+    erin.expect("INVITE");
+    assert_eq!(code(&carol.response()), 200);
     bob.affiliate("fire");
-    bob.succeed(&alert("fire", true));
-    dave.succeed(&requests::subscribe("dave"));
-    let subscription = dave.accept("NOTIFY");
+    bob.succeed(alert("fire"));
+    dave.succeed(watch_affiliations);
+    let subscription = dave.expect("NOTIFY");
     for kind in ["affiliation", "emergency", "alert", "subscription"] {
         await_record(&cluster, kind, "");
     }
-    alice.succeed(&regroup("create", "kept"));
+    alice.succeed(regroup("kept"));
     active.http(OPERATOR).expect(201, "PUT", "/v1/users/~newcomer", json!({ "profiles": [] }));
     alice.forward_as("kept");
     let lists = ["clients", "affiliations", "emergencies", "alerts"];
@@ -84,9 +86,9 @@ fn the_standby_has_everything_when_the_active_is_killed() {
     standby.http(OPERATOR).get("/v1/users/~newcomer");
     assert_eq!(alice.forwarding_name().unwrap(), "kept");
     dave.affiliate("fire");
-    assert_contains(&text(&dave.accept("MESSAGE")), "alert-ind");
-    assert_eq!(dave.accept("NOTIFY").header(Name::CallId), subscription.header(Name::CallId));
-    carol.follow(&answer, "BYE");
+    assert_contains(&text(&dave.expect("MESSAGE")), "alert-ind");
+    assert_eq!(dave.expect("NOTIFY").header(Name::CallId), subscription.header(Name::CallId));
+    carol.begin(hang_up(emergency));
     assert_eq!(code(&carol.response()), 481);
     alice.call(&mut bob);
 }
@@ -98,11 +100,11 @@ fn an_active_that_was_frozen_commits_nothing_and_becomes_the_standby() {
     let (first, second) = pair(&Lab::on(&cluster));
     let [mut alice, mut bob, mut dave] = ["alice", "bob", "dave"].map(|user| first.user(user, Udp));
     await_record(&cluster, "client", "dave");
-    alice.succeed(&regroup("create", "before"));
+    alice.succeed(regroup("before"));
     bob.forward_as("before");
 
     signal("STOP", first.id());
-    dave.begin(&settings(Some("stale")));
+    dave.begin(forward_as("stale"));
     turn([&mut alice, &mut bob], &second);
     assert_eq!(bob.forwarding_name().unwrap(), "before");
     bob.forward_as("after");
@@ -127,18 +129,18 @@ fn the_active_outlasts_the_database_and_catches_up() {
     let (active, standby) = pair(&Lab::on(&cluster));
     let [mut alice, mut bob] = ["alice", "bob"].map(|user| active.user(user, Udp));
     bob.forward_as("before");
-    alice.succeed(&regroup("create", "before"));
+    alice.succeed(regroup("before"));
 
     cluster.crash();
-    assert_eq!(code(&bob.ask(&settings(Some("refused")))), 500);
-    assert_eq!(code(&alice.ask(&regroup("create", "refused"))), 500);
+    assert_eq!(code(&bob.ask(forward_as("refused"))), 500);
+    assert_eq!(code(&alice.ask(regroup("refused"))), 500);
     let [mut carol, mut dave, mut erin] = ["carol", "dave", "erin"].map(|user| active.user(user, Udp));
     alice.call(&mut dave);
     for client in [&mut carol, &mut erin] {
         client.affiliate("medic");
     }
-    carol.begin(&emergency_call("medic"));
-    erin.accept("INVITE");
+    carol.begin(emergency_call("medic"));
+    erin.expect("INVITE");
     assert_eq!(code(&carol.response()), 200);
     // Longer than the lease.
     std::thread::sleep(Duration::from_secs(4));
@@ -148,7 +150,7 @@ fn the_active_outlasts_the_database_and_catches_up() {
     await_record(&cluster, "emergency", "");
     active.await_log("still has the lease");
     standby.await_log("the database is back");
-    alice.succeed(&regroup("create", "later"));
+    alice.succeed(regroup("later"));
     assert_standby(&standby);
 
     drop(active);
@@ -176,13 +178,13 @@ fn an_active_that_was_cut_off_serves_until_it_learns_of_the_next() {
     cluster.sql("ALTER ROLE cut NOLOGIN");
     cluster.sql("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = 'cut'");
     second.await_ready();
-    assert_eq!(code(&alice.ask(&regroup("create", "refused"))), 500);
+    assert_eq!(code(&alice.ask(regroup("refused"))), 500);
     first.user("dave", Udp);
     alice.establish(&mut bob);
 
     cluster.sql("ALTER ROLE cut LOGIN");
-    for client in [alice, bob].iter_mut() {
-        client.accept("BYE");
+    for client in [&mut alice, &mut bob] {
+        client.expect("BYE");
     }
     first.await_log("standing by");
     assert_standby(&first);

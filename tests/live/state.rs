@@ -1,8 +1,9 @@
 //! What survives a crash, a stop and a failing disk.
 
-use crate::support::requests::{regroup, settings};
-use crate::support::{Client, Lab, assert_contains, code, eventually, text};
+use crate::support::commands::{cancel_regroup, forward_as, regroup};
+use crate::support::{Lab, Phone, assert_contains, code, eventually, text};
 use mcptt::Transport::Udp;
+use mcptt::client::{Client, Id};
 use mcptt::sip::{Message, Name};
 use rusqlite::Connection;
 use std::time::Duration;
@@ -18,9 +19,9 @@ struct Sent {
 }
 
 impl Sent {
-    fn new(client: &mut Client, request: String, name: String) -> Self {
-        client.send(&request);
-        Self { call_id: Message::parse(request).unwrap().header(Name::CallId).unwrap().into(), name }
+    fn new(phone: &mut Phone, command: impl FnOnce(&mut Client) -> Id, name: &str) -> Self {
+        phone.begin(command);
+        Self { call_id: phone.last_sent().header(Name::CallId).unwrap().into(), name: name.into() }
     }
 
     fn is_acknowledged(&self, answers: &[Message]) -> bool {
@@ -30,8 +31,8 @@ impl Sent {
 }
 
 /// Whether the regroup existed. Afterwards it does.
-fn existed(alice: &mut Client, name: &str) -> bool {
-    let response = alice.ask(&regroup("create", name));
+fn existed(alice: &mut Phone, name: &str) -> bool {
+    let response = alice.ask(regroup(name));
     if code(&response) != 200 {
         assert_contains(&text(&response), "already in use");
     }
@@ -52,23 +53,23 @@ fn whatever_was_acknowledged_survives_sigkill() {
         let (mut changes, mut created, mut removed) = (Vec::new(), Vec::new(), Vec::new());
         for number in 0..BURST {
             let name = format!("n{kill}-{number}");
-            let (change, creation) = (bob.write(&settings(Some(&name))), alice.write(&regroup("create", &name)));
-            changes.push(Sent::new(&mut bob, change, name.clone()));
-            created.push(Sent::new(&mut alice, creation, name));
+            changes.push(Sent::new(&mut bob, forward_as(&name), &name));
+            created.push(Sent::new(&mut alice, regroup(&name), &name));
             if let Some(name) = regroups.pop() {
-                let removal = alice.write(&regroup("remove", &name));
-                removed.push(Sent::new(&mut alice, removal, name));
+                removed.push(Sent::new(&mut alice, cancel_regroup(&name), &name));
             }
         }
         // The answers set the moment, so that it falls amid the writes on a disk of any speed.
         let mut answers: Vec<Message> = (0..kill as usize % BURST).map(|_| bob.response()).collect();
         std::thread::sleep(Duration::from_micros(kill / 8 * 150));
         drop(server);
-        answers.extend(bob.drain().into_iter().chain(alice.drain()));
+        answers.extend(bob.peer.drain().into_iter().chain(alice.peer.drain()));
 
         server = lab.start();
         alice.turn_to(&server);
         bob.turn_to(&server);
+        // The old clients would repeat what was cut off.
+        [alice, bob] = [alice.peer, bob.peer].map(Phone::new);
         // A change that was cut off may have been stored or not.
         let last = changes.iter().rposition(|change| change.is_acknowledged(&answers));
         let before = std::mem::replace(&mut name, bob.forwarding_name().unwrap());
@@ -115,12 +116,12 @@ fn a_failing_store_refuses_changes_lets_calls_go_on_and_catches_up() {
     let server = lab.start();
     let [mut alice, mut bob] = ["alice", "bob"].map(|user| server.user(user, Udp));
     bob.forward_as("before");
-    alice.succeed(&regroup("create", "old"));
+    alice.succeed(regroup("old"));
 
     let database = make_writes_fail(&lab);
-    assert_eq!(code(&bob.ask(&settings(Some("refused")))), 500);
-    assert_eq!(code(&alice.ask(&regroup("create", "new"))), 500);
-    assert_eq!(code(&alice.ask(&regroup("remove", "old"))), 500);
+    assert_eq!(code(&bob.ask(forward_as("refused"))), 500);
+    assert_eq!(code(&alice.ask(regroup("new"))), 500);
+    assert_eq!(code(&alice.ask(cancel_regroup("old"))), 500);
     assert_eq!(bob.forwarding_name().unwrap(), "before");
     let mut dave = server.user("dave", Udp);
     alice.call(&mut dave);
@@ -150,7 +151,7 @@ fn calls_go_on_while_the_store_hangs() {
     let [mut alice, mut bob, mut dave] = ["alice", "bob", "dave"].map(|user| server.user(user, Udp));
     let database = Connection::open(lab.state_file()).unwrap();
     database.execute_batch("BEGIN IMMEDIATE").unwrap();
-    dave.begin(&settings(Some("refused")));
+    dave.begin(forward_as("refused"));
     alice.call(&mut bob);
     assert_eq!(code(&dave.response()), 500);
 }

@@ -22,7 +22,7 @@ fn a_reload_starts_a_capture_that_replay_agrees_with() {
     server.http(OPERATOR).expect(200, "POST", "/v1/reload", serde_json::Value::Null);
     let (mut alice, mut bob) = (server.user("alice", Udp), server.user("bob", Tcp));
     alice.call(&mut bob);
-    alice.succeed(&crate::support::requests::options());
+    alice.peer.succeed(&crate::support::requests::options());
     assert!(server.terminate().success());
     let messages = output(mcptt(&["trace", "--json"]).arg(lab.path("sip.pcap")));
     assert_eq!(messages.lines().filter(|line| line.contains("\"BYE\"")).count(), 4, "{messages}");

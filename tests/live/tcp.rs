@@ -1,7 +1,8 @@
 //! Streams: framing, keep-alives and reuse of connections (RFC 3261 §18).
 
-use crate::support::requests::{call, options};
-use crate::support::{Client, Lab, Port, code, eventually};
+use crate::support::commands::call;
+use crate::support::requests::options;
+use crate::support::{Lab, Peer, Phone, Port, code, eventually};
 use mcptt::Transport::{Tcp, Udp};
 use mcptt::sip::{Message, Name};
 use std::io::Read;
@@ -12,15 +13,15 @@ fn call_id(request: &str) -> String {
 }
 
 /// Waits until the server has seen the end of the connection.
-fn close(mut client: Client) {
-    client.stream().get_ref().shutdown(Shutdown::Write).unwrap();
-    while client.receive().is_some() {}
+fn close(peer: &mut Peer) {
+    peer.stream().get_ref().shutdown(Shutdown::Write).unwrap();
+    while peer.receive().is_some() {}
 }
 
 #[test]
 fn each_message_is_answered_once_and_in_order_wherever_the_cuts_fall() {
     let server = Lab::new().start();
-    let (mut alice, mut pacer) = (server.client("alice", Tcp), server.client("bob", Tcp));
+    let (mut alice, mut pacer) = (server.peer("alice", Tcp), server.peer("bob", Tcp));
     let mut request = options().field("Content-Type", "application/sdp");
     request.body = "v=0\r\n\r\n\r\n".into();
     for size in [1, 2, 3, 7, 100, 333, 700, 10_000] {
@@ -39,7 +40,7 @@ fn each_message_is_answered_once_and_in_order_wherever_the_cuts_fall() {
 #[test]
 fn a_ping_gets_a_pong() {
     let server = Lab::new().start();
-    let mut alice = server.client("alice", Tcp);
+    let mut alice = server.peer("alice", Tcp);
     for _ in 0..2 {
         alice.send("\r\n\r\n");
         let mut pong = [0; 2];
@@ -53,18 +54,21 @@ fn a_ping_gets_a_pong() {
 fn requests_use_the_clients_connection_and_then_one_new_one() {
     let (server, port) = (Lab::new().start(), Port::new("127.0.0.1"));
     port.listen();
-    let (mut alice, mut bob) = (server.user("alice", Udp), server.client("bob", Tcp));
+    let (mut alice, mut bob) = (server.user("alice", Udp), server.peer("bob", Tcp));
     bob.listening = port.address;
+    let mut bob = Phone::new(bob);
     bob.log_on();
     alice.call(&mut bob);
     assert!(!port.has_connection_waiting());
 
-    close(bob);
-    alice.begin(&call("bob", 0));
-    let mut bob = port.accept("bob");
-    bob.accept("INVITE");
+    close(&mut bob.peer);
+    let first = alice.begin(call("bob"));
+    bob.peer = port.accept("bob");
+    bob.expect("INVITE");
     let answer = alice.response();
-    alice.hang_up(&answer, &mut bob);
+    assert_eq!((code(&answer), answer.body()), (200, bob.last_sent().body()));
+    bob.expect("ACK");
+    alice.hang_up(first, &mut bob);
     alice.call(&mut bob);
     assert!(!port.has_connection_waiting());
 }
@@ -73,11 +77,13 @@ fn requests_use_the_clients_connection_and_then_one_new_one() {
 fn a_response_goes_to_the_via_port_once_the_connection_has_closed() {
     let (server, port) = (Lab::new().start(), Port::new("127.0.0.1"));
     port.listen();
-    let (mut alice, mut bob) = (server.user("alice", Tcp), server.user("bob", Udp));
+    let (mut alice, mut bob) = (server.peer("alice", Tcp), server.user("bob", Udp).peer);
+    alice.log_on();
     alice.listening = port.address;
-    alice.begin(&call("bob", 0));
+    let mut alice = Phone::new(alice);
+    alice.begin(call("bob"));
     let invite = bob.request("INVITE");
-    close(alice);
+    close(&mut alice.peer);
     bob.respond(&invite, "486 Busy Here");
     assert_eq!(code(&port.accept("alice").response()), 486);
 }
@@ -85,7 +91,7 @@ fn a_response_goes_to_the_via_port_once_the_connection_has_closed() {
 #[test]
 fn a_peer_that_has_finished_sending_still_gets_its_responses() {
     let server = Lab::new().start();
-    let mut alice = server.client("alice", Tcp);
+    let mut alice = server.peer("alice", Tcp);
     alice.send([(); 200].map(|()| alice.write(&options())).concat());
     alice.stream().get_ref().shutdown(Shutdown::Write).unwrap();
     assert_eq!(std::iter::from_fn(|| alice.receive()).filter(|response| code(response) == 200).count(), 200);
@@ -94,11 +100,11 @@ fn a_peer_that_has_finished_sending_still_gets_its_responses() {
 #[test]
 fn a_call_to_a_client_that_has_gone_fails() {
     let (server, port) = (Lab::new().start(), Port::new("127.0.0.1"));
-    let mut bob = server.client("bob", Tcp);
+    let mut bob = server.peer("bob", Tcp);
     bob.listening = port.address;
     bob.log_on();
-    close(bob);
-    assert_eq!(code(&server.user("alice", Udp).ask(&call("bob", 0))), 480);
+    close(&mut bob);
+    assert_eq!(code(&server.user("alice", Udp).ask(call("bob"))), 480);
 }
 
 #[test]
@@ -116,7 +122,7 @@ fn a_message_that_cannot_be_framed_is_refused_and_the_connection_closed() {
         (&endless, 513),
     ];
     for (ending, status) in endings {
-        let mut alice = server.client("alice", Tcp);
+        let mut alice = server.peer("alice", Tcp);
         alice.send(alice.write(&options()).replace("Content-Length: 0\r\n\r\n", ending) + &alice.write(&options()));
         assert_eq!(code(&alice.response()), status, "{ending:.40}");
         assert!(alice.receive().is_none(), "{ending:.40}");
@@ -127,7 +133,7 @@ fn a_message_that_cannot_be_framed_is_refused_and_the_connection_closed() {
 fn a_peer_that_never_reads_holds_up_nobody_else() {
     let server = Lab::new().with("limits.tcp_queue_bytes", 65_536).start();
     let (mut alice, mut bob) = (server.user("alice", Tcp), server.user("bob", Udp));
-    let mut deaf = server.client("carol", Tcp);
+    let mut deaf = server.peer("carol", Tcp);
     // A response repeats each Via, so these fill the system's buffers and then the queue.
     let bulky = options().field("Via", &format!("SIP/2.0/TCP 127.0.0.1;branch={}", "x".repeat(30_000)));
     eventually("the queue is full", || {

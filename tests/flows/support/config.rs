@@ -30,7 +30,11 @@ fn patched(mut table: Table, patches: &[&str]) -> Config {
 fn expand(value: &mut Value) {
     match value {
         Value::String(text) if text.starts_with('@') => *text = super::id(&text[1..]),
-        Value::Array(items) => items.iter_mut().for_each(expand),
+        Value::Array(items) => {
+            for item in items {
+                expand(item);
+            }
+        }
         Value::Table(table) => {
             for (_, value) in table.iter_mut() {
                 expand(value);

@@ -1,7 +1,7 @@
 //! Tokens, and bad requests. The routes are taken from the OpenAPI description, so a new one is not missed.
 
 use super::agencies;
-use crate::support::{AMBULANCE, FIRE, Lab, OPERATOR, Server, assert_contains, eventually, requests};
+use crate::support::{AMBULANCE, FIRE, Lab, OPERATOR, Server, assert_contains, commands, eventually, requests};
 use mcptt::{Config, Transport::Udp};
 use serde_json::{Value, json};
 use std::time::{Duration, SystemTime};
@@ -50,16 +50,16 @@ fn no_route_gives_another_user_or_organisation_anything() {
     fire.expect(201, "PUT", "/v1/groups/~own", json!({ "members": ["~bob"], "may_list": ["~alice"] }));
     fire.expect(201, "PUT", "/v1/functional-aliases/~role", json!({ "users": [] }));
     owner.expect(201, "POST", "/v1/temporary-groups", json!({ "id": "~team", "members": ["~bob"] }));
-    alice.succeed(&requests::regroup("create", "flood"));
+    alice.succeed(commands::regroup("flood"));
     bob.forward_as("Carol");
-    dave.succeed(&requests::activate("dave", "duty-officer"));
+    dave.succeed(commands::activate("duty-officer"));
     dave.affiliate("fire");
-    dave.succeed(&requests::alert("fire", true));
-    dave.accept("MESSAGE");
-    dave.begin(&requests::emergency_call("fire"));
+    dave.succeed(commands::alert("fire"));
+    dave.expect("MESSAGE");
+    dave.begin(commands::emergency_call("fire"));
     dave.response();
-    alice.begin(&requests::call("bob", 0));
-    bob.request("INVITE");
+    alice.begin(commands::call("bob"));
+    bob.peer.request("INVITE");
     let call = fire.column("/v1/calls", "id")[0].as_str().unwrap().to_owned();
     eventually("the trail has records", || fire.column("/v1/audit", "id").pop());
     // erin has the right to form temporary groups, so only ownership stands in her way.

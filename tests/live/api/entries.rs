@@ -1,6 +1,6 @@
 //! Administrators keep the directory.
 
-use crate::support::{Lab, OPERATOR, Server, assert_contains, code, eventually, requests};
+use crate::support::{Lab, OPERATOR, Server, assert_contains, code, commands, eventually};
 use mcptt::Transport::Udp;
 use serde_json::{Value, json};
 use std::time::{Duration, SystemTime};
@@ -10,7 +10,7 @@ fn in_seconds(seconds: u64) -> String {
 }
 
 fn log_on(server: &Server, user: &str) -> u16 {
-    code(&server.client(user, Udp).ask(&requests::log_on(user, &Server::token(user))))
+    code(&server.phone(user, Udp).ask(commands::log_on(user)))
 }
 
 #[test]
@@ -21,14 +21,14 @@ fn a_new_user_is_served_at_once_and_a_deleted_one_loses_the_call() {
     http.expect(201, "POST", "/v1/profiles", json!({ "id": "cadet", "extends": "trainee" }));
     http.expect(201, "POST", "/v1/users", json!({ "id": "~zoe", "profiles": ["cadet"] }));
     let [mut zoe, mut bob, mut carol] = ["zoe", "bob", "carol"].map(|user| server.user(user, Udp));
-    assert_eq!(code(&zoe.ask(&requests::call("carol", 0))), 403);
+    assert_eq!(code(&zoe.ask(commands::call("carol"))), 403);
     http.expect(200, "PUT", "/v1/profiles/cadet", json!({ "extends": "responder" }));
     zoe.call(&mut carol);
 
     zoe.establish(&mut bob);
     http.delete(409, "/v1/profiles/cadet");
     http.delete(204, "/v1/users/~zoe");
-    bob.accept("BYE");
+    bob.expect("BYE");
     assert_eq!(log_on(&server, "zoe"), 403);
     http.delete(204, "/v1/profiles/cadet");
     assert_eq!(http.get("/v1/changes")["items"], json!([]));
@@ -38,7 +38,7 @@ fn a_new_user_is_served_at_once_and_a_deleted_one_loses_the_call() {
 fn a_disabled_user_and_a_former_member_lose_their_service() {
     let server = Lab::new().start();
     let (http, mut users) = (server.http(OPERATOR), ["bob", "dave"].map(|user| server.user(user, Udp)));
-    for user in users.iter_mut() {
+    for user in &mut users {
         user.affiliate("fire");
     }
     http.expect(200, "PUT", "/v1/groups/~fire", json!({ "members": ["~dave"] }));
@@ -71,7 +71,7 @@ fn what_is_read_can_be_sent_back_and_text_stays_text() {
 fn an_id_or_alias_in_use_is_refused_and_nothing_changes() {
     let server = Lab::new().start();
     let http = server.http(OPERATOR);
-    server.user("alice", Udp).succeed(&requests::regroup("create", "flood"));
+    server.user("alice", Udp).succeed(commands::regroup("flood"));
     for (path, body) in [
         ("/v1/users", json!({ "id": "~bob", "profiles": [] })),
         ("/v1/users", json!({ "id": "~fire", "profiles": [] })),
@@ -101,7 +101,7 @@ fn changes_outlive_a_crash_and_a_reload_until_they_are_dropped() {
     assert_eq!([log_on(&server, "zoe"), log_on(&server, "carol")], [200, 403]);
     assert_eq!(http.column("/v1/groups/~medic/members", "id"), ["~erin"]);
     assert_eq!(http.column("/v1/changes", "deleted"), [false, true, false]);
-    for user in ["~bob", "~carol"].iter() {
+    for user in ["~bob", "~carol"] {
         http.delete(204, &format!("/v1/changes/user/{user}"));
     }
     assert_eq!((&http.get("/v1/users/~bob")["alias"], log_on(&server, "carol")), (&json!("Engine 1"), 200));
@@ -142,7 +142,7 @@ fn a_change_that_cannot_be_stored_is_not_made() {
     let lab = Lab::durable();
     let server = lab.start();
     let (http, mut alice) = (server.http(OPERATOR), server.user("alice", Udp));
-    alice.succeed(&requests::regroup("create", "flood"));
+    alice.succeed(commands::regroup("flood"));
     let _database = crate::state::make_writes_fail(&lab);
     let refusal = http.expect(500, "PUT", "/v1/users/~zoe", json!({ "profiles": ["responder"] }));
     assert_contains(refusal["message"].as_str().unwrap(), "could not be stored");

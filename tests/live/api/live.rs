@@ -1,7 +1,7 @@
 //! Reading the live state, the audit trail and the metrics, and ending calls and regroups.
 
 use super::agencies;
-use crate::support::{AMBULANCE, FIRE, Http, Lab, OPERATOR, assert_contains, code, eventually, requests};
+use crate::support::{AMBULANCE, FIRE, Http, Lab, OPERATOR, assert_contains, code, commands, eventually, requests};
 use mcptt::Transport::{Tcp, Udp};
 use serde_json::{Value, json};
 
@@ -36,10 +36,10 @@ fn the_lists_show_what_clients_have_done() {
     let (http, mut dave) = (server.http(OPERATOR), server.user("dave", Tcp));
     dave.affiliate("fire");
     dave.forward_as("Carol");
-    dave.succeed(&requests::activate("dave", "duty-officer"));
-    dave.succeed(&requests::alert("fire", true));
-    dave.accept("MESSAGE");
-    dave.ask(&requests::emergency_call("fire"));
+    dave.succeed(commands::activate("duty-officer"));
+    dave.succeed(commands::alert("fire"));
+    dave.expect("MESSAGE");
+    dave.ask(commands::emergency_call("fire"));
     let only = |path: &str| {
         http.get(path)["items"].as_array().map(|items| &items[..]).and_then(<[Value]>::first).cloned().unwrap()
     };
@@ -68,15 +68,15 @@ fn an_administrator_ends_a_call_and_a_regroup_and_the_trail_says_so() {
     let path = format!("/v1/calls/{}", call["id"].as_str().unwrap());
     fire.delete(204, &path);
     for party in [&mut alice, &mut bob] {
-        party.accept("BYE");
+        party.expect("BYE");
     }
     fire.delete(404, &path);
 
-    alice.succeed(&requests::regroup("create", "flood"));
-    frank.accept("MESSAGE");
+    alice.succeed(commands::regroup("flood"));
+    frank.expect("MESSAGE");
     assert_eq!(fire.column("/v1/regroups", "users"), [json!(["~frank"])]);
     fire.delete(204, "/v1/regroups/~flood");
-    assert_contains(&crate::support::text(&frank.accept("MESSAGE")), ">remove<");
+    assert_contains(&crate::support::text(&frank.expect("MESSAGE")), ">remove<");
     fire.delete(404, "/v1/regroups/~flood");
     assert!(server.terminate().success());
 
@@ -127,13 +127,13 @@ fn metrics_count_what_happens_and_take_no_label_from_a_peer() {
     let (http, [mut alice, mut bob, mut grace]) =
         (server.http(""), ["alice", "bob", "grace"].map(|user| server.user(user, Udp)));
     alice.call(&mut bob);
-    assert_eq!(code(&grace.ask(&requests::call("alice", 0))), 403);
-    alice.send("not SIP");
-    let twice = alice.write(&requests::options());
+    assert_eq!(code(&grace.peer.ask(&requests::call("alice", 0))), 403);
+    alice.peer.send("not SIP");
+    let twice = alice.peer.write(&requests::options());
     for _ in 0..2 {
-        alice.send(&twice);
+        alice.peer.send(&twice);
     }
-    assert_eq!(code(&bob.ask(&requests::Request::bare("INTRUDER"))), 501);
+    assert_eq!(code(&bob.peer.ask(&requests::Request::bare("INTRUDER"))), 501);
     for (series, value) in [
         ("mcptt_sip_requests_total{method=\"INVITE\",status=\"200\",warning=\"none\"}", 1.0),
         ("mcptt_sip_requests_total{method=\"INVITE\",status=\"403\",warning=\"144\"}", 1.0),

@@ -1,7 +1,9 @@
 //! What users do with their own access token.
 
-use crate::support::{Lab, OPERATOR, assert_contains, code, requests, text};
+use crate::support::commands::group_call;
+use crate::support::{Lab, OPERATOR, assert_contains, code, text};
 use mcptt::Transport::Udp;
+use mcptt::client::Client;
 use serde_json::{Value, json};
 
 const GROUPS: &str = "/v1/temporary-groups";
@@ -16,7 +18,7 @@ fn a_preselected_profile_holds_for_later_log_ons_only() {
     assert_contains(erin.expect(422, "PUT", path, json!({ "index": 3 }))["message"].as_str().unwrap(), "[1, 2]");
     erin.expect(200, "PUT", path, json!({ "index": 2 }));
     assert_eq!(operator.column("/v1/clients", "profile_index"), [1]);
-    client.succeed(&requests::log_on("erin", &crate::support::Server::token("erin")).field("Expires", "0"));
+    client.succeed(Client::log_off);
     client.log_on();
     assert_eq!(operator.column("/v1/clients", "profile_index"), [2]);
     assert_eq!(operator.column("/v1/affiliations", "groups"), [json!(["~medic"])]);
@@ -47,22 +49,20 @@ fn any_member_calls_a_temporary_group_until_its_creator_deletes_it() {
     let mut carol = server.user("carol", Udp);
     bob.affiliate("fire");
 
-    bob.begin(&requests::group_call(&id[1..]));
+    bob.begin(group_call(&id[1..]));
     for member in [&mut alice, &mut carol] {
-        member.accept("INVITE");
+        member.expect("INVITE");
     }
-    let answer = bob.response();
-    assert_eq!(code(&answer), 200);
-    bob.follow(&answer, "ACK");
+    assert_eq!(code(&bob.response()), 200);
     for member in [&mut alice, &mut carol] {
-        member.request("ACK");
+        member.expect("ACK");
     }
     server.http_as("bob").delete(403, &format!("{GROUPS}/{id}"));
     server.http_as("alice").delete(204, &format!("{GROUPS}/{id}"));
     for member in [&mut alice, &mut bob, &mut carol] {
-        member.accept("BYE");
+        member.expect("BYE");
     }
-    assert_eq!(code(&bob.ask(&requests::group_call(&id[1..]))), 404);
+    assert_eq!(code(&bob.ask(group_call(&id[1..]))), 404);
 }
 
 #[test]
@@ -76,9 +76,9 @@ fn on_a_temporary_broadcast_group_only_the_creator_calls() {
     );
     let server = lab.start();
     let [mut alice, mut bob] = ["alice", "bob"].map(|user| server.user(user, Udp));
-    assert_contains(&text(&bob.ask(&requests::group_call("news"))), "\"119 ");
-    alice.begin(&requests::group_call("news"));
-    assert_contains(&text(&bob.accept("INVITE")), "<broadcast-ind>true");
+    assert_contains(&text(&bob.ask(group_call("news"))), "\"119 ");
+    alice.begin(group_call("news"));
+    assert_contains(&text(&bob.expect("INVITE")), "<broadcast-ind>true");
     assert_eq!(code(&alice.response()), 200);
 }
 

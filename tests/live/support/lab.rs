@@ -1,6 +1,6 @@
 //! A changed copy of the lab configuration, and `mcptt serve` running on it.
 
-use super::{Client, eventually, requests};
+use super::{Peer, Phone, eventually, requests};
 use mcptt::{Config, Endpoint, Transport};
 use std::fs::{self, File};
 use std::net::{SocketAddr, UdpSocket};
@@ -180,15 +180,20 @@ impl Server {
         printed.lines().find_map(|line| line.strip_prefix("HTTP interface at http://")?.parse().ok()).unwrap()
     }
 
-    pub fn client(&self, user: &str, transport: Transport) -> Client {
-        Client::new(user, Endpoint::new(transport, self.address(transport)))
+    pub fn peer(&self, user: &str, transport: Transport) -> Peer {
+        Peer::new(user, Endpoint::new(transport, self.address(transport)))
     }
 
-    /// A client that has logged on.
-    pub fn user(&self, user: &str, transport: Transport) -> Client {
-        let mut client = self.client(user, transport);
-        client.log_on();
-        client
+    /// A phone that has yet to log on.
+    pub fn phone(&self, user: &str, transport: Transport) -> Phone {
+        Phone::new(self.peer(user, transport))
+    }
+
+    /// A phone that has logged on.
+    pub fn user(&self, user: &str, transport: Transport) -> Phone {
+        let mut phone = self.phone(user, transport);
+        phone.log_on();
+        phone
     }
 
     /// An access token for any user of a lab, signed with the lab's secret.

@@ -1,11 +1,14 @@
-//! A real server in a process of its own, and clients to talk to it.
+//! A real server in a process of its own, and what talks to it: phones on the library's client, and literal peers.
 
-mod client;
+pub mod commands;
 #[allow(dead_code, clippy::duplicate_mod, reason = "it is shared with the flow tests")]
 #[path = "../../common/floor.rs"]
 pub mod floor;
 mod http;
 pub mod lab;
+mod peer;
+mod phone;
+mod port;
 #[path = "../../common/postgres.rs"]
 pub mod postgres;
 mod radio;
@@ -13,9 +16,11 @@ pub mod requests;
 #[allow(dead_code, reason = "for benchmarks")]
 pub mod usage;
 
-pub use client::{Client, Port, code, text};
 pub use http::{AMBULANCE, FIRE, Http, OPERATOR};
 pub use lab::{Lab, Server, mcptt};
+pub use peer::{Peer, code, text};
+pub use phone::Phone;
+pub use port::Port;
 pub use postgres::Cluster;
 pub use radio::Radio;
 

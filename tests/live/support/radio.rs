@@ -1,13 +1,14 @@
-//! A client with sockets for speech and floor control.
+//! A phone whose speech and floor control are literal packets.
 
 use super::floor::{FloorMessage, floor_packet, port_in, rtp_packet};
-use super::{Client, PATIENCE, Server, code, requests, text};
+use super::{PATIENCE, Phone, Server, code, commands, text};
 use mcptt::Transport;
+use mcptt::client::Id;
 use mcptt::sip::Message;
 use std::net::UdpSocket;
 
 pub struct Radio {
-    pub client: Client,
+    pub phone: Phone,
     pub speech: UdpSocket,
     pub floor: UdpSocket,
     pub ssrc: u32,
@@ -18,34 +19,45 @@ pub struct Radio {
 impl Radio {
     /// It is logged on, and affiliated to the group.
     pub fn new(server: &Server, user: &str, group: &str) -> Self {
-        let mut client = server.user(user, Transport::Udp);
+        let peer = server.peer(user, Transport::Udp);
+        let mut settings = Phone::settings(&peer);
         let [speech, floor] = [(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
-        let [speech_port, floor_port] = [&speech, &floor].map(|socket| {
+        [settings.speech, settings.floor] = [&speech, &floor].map(|socket| {
             socket.set_read_timeout(Some(PATIENCE)).unwrap();
-            socket.local_addr().unwrap().port()
+            socket.local_addr().unwrap()
         });
-        let floor_stream = format!("m=application {floor_port} udp MCPTT\r\na=fmtp:MCPTT mc_priority=5\r\n");
-        client.sdp = requests::SDP.replace("40000", &speech_port.to_string()) + &floor_stream;
-        client.affiliate(group);
-        Self { client, speech, floor, ssrc: speech_port.into(), is_in_emergency: false }
+        let (ssrc, mut phone) = (settings.speech.port().into(), Phone::with_settings(peer, settings));
+        phone.log_on();
+        phone.affiliate(group);
+        Self { phone, speech, floor, ssrc, is_in_emergency: false }
     }
 
-    /// Calls the group, and gives the answer once all are in the call and know the floor to be idle.
-    pub fn call(&mut self, group: &str, members: &mut [Radio]) -> Message {
-        self.client.begin(&requests::group_call_with(group, &self.client.sdp, self.is_in_emergency));
-        for member in members.iter_mut() {
-            let invitation = member.client.request("INVITE");
+    /// Calls the group, and gives the call and its answer once all are in it and know the floor to be idle.
+    pub fn call(&mut self, group: &str, members: &mut [Radio]) -> (Id, Message) {
+        let call = match self.is_in_emergency {
+            true => self.phone.begin(commands::emergency_call(group)),
+            false => self.phone.begin(commands::group_call(group)),
+        };
+        for member in members {
+            let invitation = member.phone.peer.request("INVITE");
             member.tune(&invitation);
-            member.client.respond(&invitation, "200 OK");
-            member.client.request("ACK");
+            member.phone.handle(&invitation);
+            member.phone.expect("ACK");
             member.hear("Idle");
         }
-        let answer = self.client.response();
+        let answer = self.phone.peer.response();
         assert_eq!(code(&answer), 200);
         self.tune(&answer);
-        self.client.follow(&answer, "ACK");
+        self.phone.handle(&answer);
         self.hear("Idle");
-        answer
+        (call, answer)
+    }
+
+    /// Turns to the ports in the server's description. It must do so before the client replies to that.
+    pub fn tune(&self, description: &Message) {
+        for (socket, kind) in [(&self.speech, "audio"), (&self.floor, "application")] {
+            socket.connect(("127.0.0.1", port_in(&text(description), kind))).unwrap();
+        }
     }
 
     pub fn signal(&self, subtype: u8) {
@@ -70,12 +82,6 @@ impl Radio {
 
     pub fn listen(&self) -> Vec<u8> {
         receive(&self.speech)
-    }
-
-    fn tune(&self, description: &Message) {
-        for (socket, kind) in [(&self.speech, "audio"), (&self.floor, "application")] {
-            socket.connect(("127.0.0.1", port_in(&text(description), kind))).unwrap();
-        }
     }
 }
 

@@ -1,4 +1,4 @@
-//! What clients ask for. [`Client`](super::Client) adds the header fields that every request has.
+//! Literal requests. [`Peer`](super::Peer) adds the header fields that every request has.
 
 pub const SDP: &str = "v=0\r\no=- 1 1 IN IP4 127.0.0.1\r\ns=-\r\nc=IN IP4 127.0.0.1\r\nt=0 0\r\n\
                        m=audio 40000 RTP/AVP 97\r\ni=speech\r\na=rtpmap:97 AMR-WB/16000/1\r\n";
@@ -76,20 +76,13 @@ pub fn call(callee: &str, padding: usize) -> Request {
     Request::new("INVITE", FEATURE_TAGS, &parts).field("Answer-Mode", "Auto")
 }
 
-/// Forwards to carol under this display name, or with `None` only reads the settings.
-pub fn settings(display_name: Option<&str>) -> Request {
-    let change = display_name.map(|name| {
-        let target = id("carol");
-        format!("<x:target-mcptt-id>{target}</x:target-mcptt-id><x:target-display-name>{name}</x:target-display-name>")
-    });
-    let extension = format!(
-        "<anyExt><request-type>forward-private-call-settings-request</request-type>\
-         <x:forwarding-settings-request>{}</x:forwarding-settings-request></anyExt>",
-        change.unwrap_or_default()
-    );
-    Request::new("MESSAGE", FEATURE_TAGS, &[info(&extension)])
+/// Raises or cancels an emergency alert.
+pub fn alert(group: &str, on: bool) -> Request {
+    let params = format!("{}<alert-ind type=\"Normal\"><mcpttBoolean>{on}</mcpttBoolean></alert-ind>", about(group));
+    Request::new("MESSAGE", FEATURE_TAGS, &[info(&params)])
 }
 
+#[allow(dead_code, reason = "for benchmarks")]
 pub fn affiliate(user: &str, groups: &[&str]) -> Request {
     let (entity, client) = (id(user), client_id(user));
     let groups: String = groups.iter().map(|group| format!("<m:affiliation group=\"{}\"/>", id(group))).collect();
@@ -102,68 +95,16 @@ pub fn affiliate(user: &str, groups: &[&str]) -> Request {
     Request::new("PUBLISH", fields, &[info(&about(user)), ("pidf+xml", document)])
 }
 
-/// To the user's own affiliations.
+/// To the affiliations of a user or a group.
+#[allow(dead_code, reason = "for benchmarks")]
 pub fn subscribe(user: &str) -> Request {
     Request::new("SUBSCRIBE", "Event: presence\r\nExpires: 4294967295\r\n", &[info(&about(user))])
 }
 
-pub fn group_call(group: &str) -> Request {
-    group_call_with(group, SDP, false)
-}
-
-pub fn group_call_with(group: &str, offer: &str, emergency: bool) -> Request {
-    let indication = "<emergency-ind type=\"Normal\"><mcpttBoolean>true</mcpttBoolean></emergency-ind>";
-    let indication = if emergency { indication } else { "" };
-    let params = format!("<session-type>prearranged</session-type>{}{indication}", about(group));
-    Request::new("INVITE", FEATURE_TAGS, &[("sdp", offer.into()), info(&params)])
-}
-
-pub fn emergency_call(group: &str) -> Request {
-    emergency(group_call(group))
-}
-
+#[allow(dead_code, reason = "for benchmarks")]
 pub fn emergency(call: Request) -> Request {
     let indication = "<emergency-ind type=\"Normal\"><mcpttBoolean>true</mcpttBoolean></emergency-ind></mcptt-Params>";
     Request { body: call.body.replace("</mcptt-Params>", indication), ..call }
-}
-
-pub fn activate(user: &str, alias: &str) -> Request {
-    let request = affiliate(user, &[alias]);
-    let body = request.body.replace("affiliation group", "functionalAlias functionalAliasID");
-    Request { body: body.replace("mcpttPresInfo", "mcpttPresInfoFA"), ..request }
-}
-
-/// Raises or cancels an emergency alert.
-pub fn alert(group: &str, on: bool) -> Request {
-    let params = format!("{}<alert-ind type=\"Normal\"><mcpttBoolean>{on}</mcpttBoolean></alert-ind>", about(group));
-    Request::new("MESSAGE", FEATURE_TAGS, &[info(&params)])
-}
-
-/// Creates or removes a user regroup whose one member, frank, no test logs on.
-pub fn regroup(action: &str, name: &str) -> Request {
-    regroup_of(action, name, &format!("<users-for-regroup><user>{}</user></users-for-regroup>", id("frank")))
-}
-
-/// With no groups, it cancels the regroup.
-pub fn group_regroup(name: &str, groups: &[&str]) -> Request {
-    let list: String = groups.iter().map(|group| format!("<group>{}</group>", id(group))).collect();
-    match groups {
-        [] => regroup_of("remove", name, ""),
-        _ => regroup_of("create", name, &format!("<groups-for-regroup>{list}</groups-for-regroup>")),
-    }
-}
-
-fn regroup_of(action: &str, name: &str, list: &str) -> Request {
-    let template = name.split_once('@').map_or("template".into(), |(_, system)| format!("template@{system}"));
-    let document = format!(
-        "<mcpttregroup xmlns=\"urn:3gpp:ns:preconfiguredRegroup:1.0\"><mcpttregroup-Params>\
-         <preconfig-group-id><preconfigured-group>{}</preconfigured-group></preconfig-group-id>\
-         <mcptt-regroup-uri><mcptt-regroup-uri>{}</mcptt-regroup-uri></mcptt-regroup-uri>\
-         {list}<regroup-action>{action}</regroup-action></mcpttregroup-Params></mcpttregroup>",
-        id(&template),
-        id(name),
-    );
-    Request::new("MESSAGE", FEATURE_TAGS, &[info(""), ("vnd.3gpp.mcptt-regroup+xml", document)])
 }
 
 fn about(name: &str) -> String {

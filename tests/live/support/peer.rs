@@ -1,10 +1,9 @@
-//! Just enough of a SIP client, on a blocking socket. It never retransmits: loopback loses nothing.
+//! A blocking socket for literal messages: those of a core, of a peer that misbehaves, or that a test pins.
 
-use super::requests::{self, Request, SDP};
-use super::{PATIENCE, Server, eventually};
+use super::requests::{self, Request};
+use super::{PATIENCE, Server};
 use mcptt::sip::{Message, Name};
 use mcptt::{Endpoint, Transport};
-use socket2::{Domain, Socket, Type};
 use std::collections::{HashSet, VecDeque};
 use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream, UdpSocket};
@@ -24,25 +23,23 @@ fn unique() -> u64 {
     NEXT.fetch_add(1, Ordering::Relaxed)
 }
 
-enum Link {
+pub(super) enum Link {
     /// With the address to send to, which becomes that of whoever has last sent to us.
     Udp(UdpSocket, SocketAddr),
     Tcp(BufReader<TcpStream>),
 }
 
-pub struct Client {
+pub struct Peer {
     pub user: String,
     link: Link,
     /// Where Via and Contact say that we listen.
     pub listening: SocketAddr,
-    /// What it answers an INVITE with.
-    pub sdp: String,
     /// Requests that came while a response was awaited.
     inbox: VecDeque<Message>,
     seen: HashSet<Vec<u8>>,
 }
 
-impl Client {
+impl Peer {
     pub fn new(user: &str, server: Endpoint) -> Self {
         let link = match server.transport {
             Transport::Udp => Link::Udp(UdpSocket::bind((server.address.ip(), 0)).unwrap(), server.address),
@@ -51,7 +48,7 @@ impl Client {
         Self::over(user, link)
     }
 
-    fn over(user: &str, link: Link) -> Self {
+    pub(super) fn over(user: &str, link: Link) -> Self {
         let listening = match &link {
             Link::Udp(socket, _) => socket.set_read_timeout(Some(PATIENCE)).and(socket.local_addr()),
             Link::Tcp(reader) => {
@@ -60,17 +57,10 @@ impl Client {
                 limits.and(stream.set_nodelay(true)).and(stream.local_addr())
             }
         };
-        Self {
-            user: user.into(),
-            link,
-            listening: listening.unwrap(),
-            sdp: SDP.into(),
-            inbox: VecDeque::new(),
-            seen: HashSet::new(),
-        }
+        Self { user: user.into(), link, listening: listening.unwrap(), inbox: VecDeque::new(), seen: HashSet::new() }
     }
 
-    /// Turns a UDP client to a server that has taken the place of another.
+    /// Turns a UDP peer to a server that has taken the place of another.
     pub fn turn_to(&mut self, server: &Server) {
         let Link::Udp(socket, address) = &mut self.link else { panic!("a connection cannot be turned") };
         *address = server.address(Transport::Udp);
@@ -81,22 +71,38 @@ impl Client {
     }
 
     pub fn socket(&self) -> UdpSocket {
-        let Link::Udp(socket, _) = &self.link else { panic!("this is a TCP client") };
+        let Link::Udp(socket, _) = &self.link else { panic!("this is a TCP peer") };
         socket.try_clone().unwrap()
     }
 
     pub fn stream(&mut self) -> &mut BufReader<TcpStream> {
-        let Link::Tcp(reader) = &mut self.link else { panic!("this is a UDP client") };
+        let Link::Tcp(reader) = &mut self.link else { panic!("this is a UDP peer") };
         reader
+    }
+
+    pub fn server(&self) -> Endpoint {
+        match &self.link {
+            Link::Udp(_, address) => Endpoint::new(Transport::Udp, *address),
+            Link::Tcp(reader) => Endpoint::new(Transport::Tcp, reader.get_ref().peer_addr().unwrap()),
+        }
+    }
+
+    /// The user's public identity.
+    pub fn identity(&self) -> String {
+        format!("sip:{}@ims.example.org", self.user.split('@').next().unwrap())
+    }
+
+    /// The public service identity of the user's system.
+    pub fn service(&self) -> String {
+        format!("sip:mcptt@{}.example.org", self.user.split_once('@').map_or("mcptt", |(_, system)| system))
     }
 
     /// The text of a request with a new Call-ID.
     pub fn write(&self, request: &Request) -> String {
-        let (user, system) = self.user.split_once('@').unwrap_or((&self.user, "mcptt"));
-        let (psi, number) = (format!("sip:mcptt@{system}.example.org"), unique());
+        let (user, psi, number) = (self.identity(), self.service(), unique());
         let dialog = format!(
-            "From: <sip:{user}@ims.example.org>;tag={number}\r\nTo: <{psi}>\r\nCall-ID: {number}\r\n\
-             P-Asserted-Identity: <sip:{user}@ims.example.org>\r\n"
+            "From: <{user}>;tag={number}\r\nTo: <{psi}>\r\nCall-ID: {number}\r\n\
+             P-Asserted-Identity: <{user}>\r\n"
         );
         self.write_in(&dialog, &psi, 1, request)
     }
@@ -140,18 +146,21 @@ impl Client {
     }
 
     pub fn respond(&mut self, request: &Message, status: &str) {
+        self.respond_with(request, status, "");
+    }
+
+    /// The same with a session description, unless that is empty.
+    pub fn respond_with(&mut self, request: &Message, status: &str, sdp: &str) {
         let mut response = format!("SIP/2.0 {status}\r\n");
         for name in [Name::Via, Name::From, Name::To, Name::CallId, Name::CSeq] {
             let needs_tag = name == Name::To && request.address(name).unwrap().tag().is_none();
             response +=
                 &format!("{name}: {}{}\r\n", request.header(name).unwrap(), if needs_tag { ";tag=t" } else { "" });
         }
-        let mut body = "";
-        if request.start_line().starts_with("INVITE") && status.starts_with('2') {
+        if !sdp.is_empty() {
             response += &format!("{}Content-Type: application/sdp\r\n", self.contact());
-            body = &self.sdp;
         }
-        self.send(format!("{response}Content-Length: {}\r\n\r\n{body}", body.len()));
+        self.send(format!("{response}Content-Length: {}\r\n\r\n{sdp}", sdp.len()));
     }
 
     /// Takes the next request and answers it with 200.
@@ -171,57 +180,12 @@ impl Client {
         self.succeed(&requests::log_on(&self.user, &Server::token(&self.user)));
     }
 
-    /// Sets up a private call and ends it.
-    pub fn call(&mut self, callee: &mut Client) {
-        self.begin(&requests::call(&callee.user, 0));
-        callee.accept("INVITE");
-        let answer = self.response();
-        self.hang_up(&answer, callee);
-    }
-
-    /// Sets up a private call, and gives the answer to its INVITE.
-    pub fn establish(&mut self, callee: &mut Client) -> Message {
-        self.begin(&requests::call(&callee.user, 0));
-        callee.accept("INVITE");
-        let answer = self.response();
-        self.follow(&answer, "ACK");
-        callee.request("ACK");
-        answer
-    }
-
-    /// Acknowledges the answer to our INVITE, and ends the call.
-    pub fn hang_up(&mut self, answer: &Message, callee: &mut Client) {
-        assert_eq!((code(answer), &answer.body()[..]), (200, SDP.as_bytes()));
-        self.follow(answer, "ACK");
-        callee.request("ACK");
-        self.follow(answer, "BYE");
-        callee.accept("BYE");
-        assert_eq!(code(&self.response()), 200);
-    }
-
     /// Sends the ACK or the BYE of the call that `answer` has set up.
     pub fn follow(&mut self, answer: &Message, method: &'static str) {
         let field = |name: Name| format!("{name}: {}\r\n", answer.header(name).unwrap());
         let dialog = [Name::From, Name::To, Name::CallId].map(field).concat();
         let target = answer.address(Name::Contact).unwrap().uri().to_string();
         self.send(self.write_in(&dialog, &target, if method == "ACK" { 1 } else { 2 }, &Request::bare(method)));
-    }
-
-    pub fn affiliate(&mut self, group: &str) {
-        self.succeed(&requests::affiliate(&self.user, &[group]));
-    }
-
-    /// The display name in the user's forwarding settings.
-    pub fn forwarding_name(&mut self) -> Option<String> {
-        self.succeed(&requests::settings(None));
-        let settings = text(&self.accept("MESSAGE"));
-        Some(settings.split_once("target-display-name>")?.1.split('<').next()?.into())
-    }
-
-    /// Sets the display name in the user's forwarding settings.
-    pub fn forward_as(&mut self, name: &str) {
-        self.succeed(&requests::settings(Some(name)));
-        self.accept("MESSAGE");
     }
 
     /// The next message that is no retransmission, or `None` if the connection has been closed.
@@ -239,7 +203,6 @@ impl Client {
     }
 
     /// The next message, unread.
-    #[allow(dead_code, reason = "for benchmarks")]
     pub fn receive_bytes(&mut self) -> Vec<u8> {
         self.read(PATIENCE).unwrap().unwrap()
     }
@@ -306,42 +269,4 @@ fn read_from_stream(reader: &mut BufReader<TcpStream>) -> std::io::Result<Option
     let mut body = vec![0; length.parse().unwrap()];
     reader.read_exact(&mut body)?;
     Ok(Some([head.into_bytes(), body].concat()))
-}
-
-/// One port number, held for both UDP and TCP. It refuses connections until it is told to listen.
-pub struct Port {
-    pub address: SocketAddr,
-    udp: UdpSocket,
-    tcp: Socket,
-}
-
-impl Port {
-    pub fn new(ip: &str) -> Self {
-        eventually("a port is free for both protocols", || {
-            let udp = UdpSocket::bind((ip, 0)).unwrap();
-            let address = udp.local_addr().unwrap();
-            let tcp = Socket::new(Domain::for_address(address), Type::STREAM, None).unwrap();
-            tcp.bind(&address.into()).ok()?;
-            Some(Self { address, udp, tcp })
-        })
-    }
-
-    pub fn listen(&self) {
-        self.tcp.listen(8).and(self.tcp.set_nonblocking(true)).unwrap();
-    }
-
-    pub fn udp(&self, user: &str, server: &Server) -> Client {
-        Client::over(user, Link::Udp(self.udp.try_clone().unwrap(), server.address(Transport::Udp)))
-    }
-
-    /// The next connection that the server makes.
-    pub fn accept(&self, user: &str) -> Client {
-        let (stream, _) = eventually("the server connects", || self.tcp.accept().ok());
-        stream.set_nonblocking(false).unwrap();
-        Client::over(user, Link::Tcp(BufReader::new(stream.into())))
-    }
-
-    pub fn has_connection_waiting(&self) -> bool {
-        self.tcp.accept().is_ok()
-    }
 }

@@ -10,15 +10,17 @@ pub(crate) const MEDIA_TYPE: &str = "application/vnd.3gpp.mcptt-affiliation-comm
 pub(crate) fn rewrite(document: &Document<'_>) -> Result<Body, BodyError> {
     let root = document.root("command-list")?;
     let groups = |command: &'static str| {
-        (
-            command,
-            root.all(command).flat_map(|command| command.all("group")).filter_map(Element::value).collect::<Vec<_>>(),
-        )
+        root.all(command).flat_map(|command| command.all("group")).filter_map(Element::value).collect::<Vec<_>>()
     };
-    let commands = [groups("affiliate"), groups("de-affiliate")];
-    if commands.iter().all(|(_, groups)| groups.is_empty()) {
+    let (affiliate, deaffiliate) = (groups("affiliate"), groups("de-affiliate"));
+    if affiliate.is_empty() && deaffiliate.is_empty() {
         return Err(BodyError::Element("group"));
     }
+    Ok(write(&affiliate, &deaffiliate))
+}
+
+pub(crate) fn write(affiliate: &[&str], deaffiliate: &[&str]) -> Body {
+    let commands = [("affiliate", affiliate), ("de-affiliate", deaffiliate)];
     let xml = Writer::document("command-list", &[("xmlns", "urn:3gpp:ns:affiliationCommand:1.0")], |writer| {
         for (command, groups) in commands.iter().filter(|(_, groups)| !groups.is_empty()) {
             writer.element(command, &[], |writer| {
@@ -28,5 +30,5 @@ pub(crate) fn rewrite(document: &Document<'_>) -> Result<Body, BodyError> {
             });
         }
     });
-    Ok(Body::new(MEDIA_TYPE, xml))
+    Body::new(MEDIA_TYPE, xml)
 }

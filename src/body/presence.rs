@@ -36,11 +36,13 @@ impl Publication {
             (AFFILIATION, "mcpttPI10:affiliation", "group", "mcpttPI10:p-id")
         };
         document(&self.entity, extension, |writer| {
-            tuple(writer, self.client.as_deref().unwrap_or_default(), |writer| {
-                for wanted in &self.wanted {
-                    writer.empty(item, &[(attribute, wanted)]);
-                }
-                writer.optional("mcpttPIFA10:take-over", self.take_over.then_some("true"));
+            writer.element("tuple", self.client.as_deref().map(|client| ("id", client)).as_slice(), |writer| {
+                writer.element("status", &[], |writer| {
+                    for wanted in &self.wanted {
+                        writer.empty(item, &[(attribute, wanted)]);
+                    }
+                    writer.optional("mcpttPIFA10:take-over", self.take_over.then_some("true"));
+                });
             });
             writer.optional(id_name, self.id.as_deref());
         })

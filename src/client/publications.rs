@@ -5,7 +5,7 @@ use super::event::Id;
 use crate::body::identity::{AliasId, GroupId, McpttId};
 use crate::body::presence::Publication;
 use crate::body::settings::{self, AnswerMode};
-use crate::body::{Field, McpttInfo};
+use crate::body::{Field, McpttInfo, affiliation_command};
 use crate::sip::{Body, Method, Name};
 
 impl Client {
@@ -43,12 +43,20 @@ impl Client {
     /// Asks to be affiliated to these groups and no others. Success says only that the server has
     /// the list: [`Topic::Affiliations`](super::Topic::Affiliations) tells what it granted.
     pub fn affiliate(&mut self, groups: &[GroupId]) -> Id {
-        self.affiliate_user(&self.settings.user.clone(), groups)
+        self.publish_presence(self.publication(&self.settings.user, groups.iter().map(GroupId::to_string).collect()))
     }
 
-    /// The same for any user, as a dispatcher may.
+    /// The same for another user, as a dispatcher may. It has effect only if they have one client.
     pub fn affiliate_user(&mut self, user: &McpttId, groups: &[GroupId]) -> Id {
         self.publish_presence(self.publication(user, groups.iter().map(GroupId::to_string).collect()))
+    }
+
+    /// Advises a user to join and to leave groups (§9.2.1.4).
+    pub fn advise_affiliation(&mut self, user: &McpttId, affiliate: &[GroupId], deaffiliate: &[GroupId]) -> Id {
+        let [affiliate, deaffiliate] =
+            [affiliate, deaffiliate].map(|groups| groups.iter().map(GroupId::as_str).collect::<Vec<_>>());
+        let content = self.tagged().body(self.info().with(Field::RequestUri, user).to_body());
+        self.request(Method::Message, &content.body(affiliation_command::write(&affiliate, &deaffiliate)))
     }
 
     /// Asks for these functional aliases and no others, and perhaps to take them over from their
@@ -59,7 +67,9 @@ impl Client {
     }
 
     fn publication(&self, user: &McpttId, wanted: Vec<String>) -> Publication {
-        let (client, id) = (Some(self.settings.client_id.to_string()), Some((self.last_id + 1).to_string()));
+        // The tuple names a client of the user whom it is about, and we know only our own.
+        let client = (*user == self.settings.user).then(|| self.settings.client_id.to_string());
+        let id = Some((self.last_id + 1).to_string());
         Publication { about_aliases: false, entity: user.to_string(), client, wanted, take_over: false, id }
     }
 

@@ -58,6 +58,17 @@ fn regroups_and_alerts_are_announced() {
 }
 
 #[test]
+fn a_dispatcher_affiliates_a_user_or_advises_them() {
+    let mut net = Net::with(&["alice", "bob"]);
+    net.by("bob").watch(Topic::Affiliations);
+    net.by("alice").affiliate_user(&id("bob"), &[id("fire")]);
+    net.advance(Duration::from_secs(2));
+    net.by("alice").advise_affiliation(&id("bob"), &[id("lounge")], &[id("fire")]);
+    net.expect("bob", &["affiliated to fire", "alice advises joining lounge and leaving fire"]);
+    net.finish();
+}
+
+#[test]
 fn a_chain_of_forwardings_is_followed_and_reported() {
     let mut net = Net::with(&["alice", "bob", "carol"]);
     net.join("dave", |settings| settings.answer_mode = AnswerMode::Manual);

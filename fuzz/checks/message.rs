@@ -29,7 +29,9 @@ pub fn message(input: &[u8]) {
             assert_eq!(uri.equivalent(other), other.equivalent(uri), "{uri} {other}");
         }
     }
-    message.values(Name::Via).filter_map(Via::parse).for_each(via);
+    for value in message.values(Name::Via).filter_map(Via::parse) {
+        via(value);
+    }
     through_rsip(&message);
 
     if let Ok(checked) = Checked::new(message) {

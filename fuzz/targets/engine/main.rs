@@ -12,7 +12,9 @@ mod world;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let mut world = world::World::new();
-    script::steps(input).for_each(|step| world.play(&script::Step::read(step)));
+    for step in script::steps(input) {
+        world.play(&script::Step::read(step));
+    }
     world.wind_up();
 });
 

@@ -137,12 +137,16 @@ impl World {
         while self.now < limit && self.nodes.iter().any(Node::has_calls) {
             self.wait(MAX_WAIT);
         }
-        self.nodes.iter().for_each(Node::assert_no_calls);
+        for node in &self.nodes {
+            node.assert_no_calls();
+        }
         for node in &mut self.nodes {
             node.remove_directory(self.now);
         }
         self.wait(ALL_ENDS_WITHIN);
-        self.nodes.iter().for_each(Node::assert_empty);
+        for node in &self.nodes {
+            node.assert_empty();
+        }
         assert_eq!(self.next_timer(), None);
     }
 

@@ -2,6 +2,7 @@
 
 use crate::flows::{config, config_without_directory, id};
 use mcptt::Config;
+use std::str::FromStr;
 
 pub type Name = &'static str;
 
@@ -33,6 +34,15 @@ pub const REGROUPS: [(Name, &[Name]); 5] = [
     ("riot@partner", &["police@partner", "medic"]),
     ("harbour@partner", &["boats@partner"]),
 ];
+
+/// The ID of a user, a group or an alias, as the client takes it.
+pub fn typed<T: FromStr<Err = String>>(name: &str) -> T {
+    id(name).parse().unwrap()
+}
+
+pub fn all_typed<T: FromStr<Err = String>>(names: &[Name]) -> Vec<T> {
+    names.iter().map(|name| typed(name)).collect()
+}
 
 pub fn home(name: &str) -> usize {
     usize::from(name.contains('@'))

@@ -15,6 +15,10 @@ impl Dice {
         self.0.next_u32() as usize % limit
     }
 
+    pub fn seed(&mut self) -> [u8; 32] {
+        std::array::from_fn(|_| self.below(256) as u8)
+    }
+
     pub fn one_in(&mut self, chances: usize) -> bool {
         self.below(chances) == 0
     }

@@ -3,12 +3,14 @@
 
 mod actions;
 mod cast;
-mod client;
 mod dice;
+mod handset;
 mod ledger;
 mod network;
+mod quirks;
 mod radio;
 mod relay;
+mod scscf;
 mod witness;
 mod world;
 

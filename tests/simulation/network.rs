@@ -12,11 +12,13 @@ pub struct Packet {
     pub from: SocketAddr,
     pub to: SocketAddr,
     pub bytes: Rc<[u8]>,
+    /// Who sent it before any relay passed it on.
+    pub origin: SocketAddr,
 }
 
 impl Packet {
     pub fn new(from: SocketAddr, to: SocketAddr, bytes: &[u8]) -> Self {
-        Self { from, to, bytes: bytes.into() }
+        Self { from, to, bytes: bytes.into(), origin: from }
     }
 
     /// Most changes keep the length, or they would get no further than the check of Content-Length.

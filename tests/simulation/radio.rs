@@ -1,23 +1,26 @@
-//! A client's floor control and speech. It speaks out of turn as readily as in it.
+//! Floor control and speech: half of the time by the client's rules, and half behind its back, out of turn or not.
 
 use crate::cast::Name;
 use crate::dice::Dice;
 use crate::flows::*;
 use crate::network::Packet;
+use mcptt::client::{Client, Event, FloorEvent, Id, SpeechFrame};
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{Ipv4Addr, SocketAddr};
 
 pub const SPEECH_PORT: u16 = 40000;
 /// How far above a speech port its floor control port is.
 pub const FLOOR_OFFSET: u16 = 2;
+/// AMR-WB at 6.6 kbit/s.
+const FRAME: [u8; 18] = [4; 18];
 
 pub struct Radio {
-    pub address: IpAddr,
+    /// What the client would not send.
     pub outbox: Vec<Packet>,
-    /// The server's speech port in each call, by Call-ID.
-    pub ports: BTreeMap<String, u16>,
+    /// The server's speech port in each call.
+    pub ports: BTreeMap<Id, u16>,
     /// Where it was last granted the floor.
-    granted: Option<u16>,
+    granted: Option<(Id, u16)>,
     name: Name,
     sequence: u16,
 }
@@ -25,57 +28,60 @@ pub struct Radio {
 impl Radio {
     pub fn new(name: Name) -> Self {
         let (outbox, ports) = Default::default();
-        Self { address: media_address(name), outbox, ports, granted: None, name, sequence: 0 }
+        Self { outbox, ports, granted: None, name, sequence: 0 }
     }
 
-    /// Takes note of a description, unless its media go end to end.
-    pub fn tune(&mut self, message: &Msg) {
-        if message.body().contains("c=IN IP4 127.0.0.1") {
-            self.ports.insert(message.header("Call-ID").into(), port_in(message.body(), "audio"));
+    /// Takes note of the description that came with an event, unless its media go end to end.
+    pub fn tune(&mut self, call: Id, event: &Event) {
+        let body = event.message().map(|message| String::from_utf8_lossy(message.body())).unwrap_or_default();
+        if body.contains("c=IN IP4 127.0.0.1") {
+            self.ports.insert(call, port_in(&body, "audio"));
         }
     }
 
-    pub fn act(&mut self, dice: &mut Dice) {
-        let Some(any) = dice.choose(self.ports.values().copied()) else { return };
-        let own = self.granted.unwrap_or(any);
-        let ack = dice.pick(&[0, 0, WANTS_ACK]);
-        match dice.below(10) {
-            0..=4 => self.signal(any, REQUEST | ack, &[(0, &[dice.below(6) as u8, 0])]),
-            5 => self.signal(any, POSITION_REQUEST, &[]),
-            6..=7 => self.speak(own),
-            _ => self.release(own, ack),
+    /// It turns a deaf ear to every other Floor Revoke.
+    pub fn heeds(packet: &Packet, dice: &mut Dice) -> bool {
+        !FloorMessage(packet.bytes.to_vec()).kind().starts_with("Revoke") || dice.one_in(2)
+    }
+
+    /// The client may refuse, as when it does not have the floor.
+    pub fn act(&mut self, client: &mut Client, dice: &mut Dice) {
+        let Some((any, any_port)) = dice.choose(self.ports.clone()) else { return };
+        let (own, own_port) = self.granted.unwrap_or((any, any_port));
+        let (ack, action) = (dice.pick(&[0, WANTS_ACK]), dice.below(10));
+        match (action, dice.one_in(2)) {
+            (0..=4, true) => _ = client.request_floor(any),
+            (0..=4, false) => self.signal(any_port, REQUEST | ack, &[(0, &[dice.below(6) as u8, 0])]),
+            (5, true) => _ = client.ask_queue_position(any),
+            (5, false) => self.signal(any_port, POSITION_REQUEST, &[]),
+            (6..=7, true) => _ = client.talk(own, &SpeechFrame::new(&FRAME).unwrap()),
+            (6..=7, false) => self.speak(own_port),
+            (_, true) => _ = client.release_floor(own),
+            (_, false) => self.signal(own_port, RELEASE | ack, &[]),
+        }
+        if action > 7 {
+            self.granted = None;
         }
     }
 
-    pub fn receive(&mut self, packet: &Packet, dice: &mut Dice) {
-        let port = packet.from.port() - FLOOR_OFFSET;
-        match FloorMessage(packet.bytes.to_vec()).kind().split(' ').next() {
-            Some("Granted") => {
-                self.granted = Some(port);
-                self.speak(port);
-            }
-            Some("Revoke") if dice.one_in(2) => self.release(port, 0),
-            _ => {}
+    pub fn on_floor(&mut self, client: &mut Client, call: Id, event: &FloorEvent) {
+        if let FloorEvent::Granted { .. } = event {
+            self.granted = self.ports.get(&call).map(|port| (call, *port));
+            _ = client.talk(call, &SpeechFrame::new(&FRAME).unwrap());
         }
-    }
-
-    fn release(&mut self, port: u16, ack: u8) {
-        self.granted = None;
-        self.signal(port, RELEASE | ack, &[]);
     }
 
     fn signal(&mut self, port: u16, subtype: u8, fields: &[(u8, &[u8])]) {
         self.send(port, FLOOR_OFFSET, &floor_packet(subtype, ssrc(self.name), fields));
     }
 
-    /// The payload is its name, so that whoever hears it knows who spoke.
     fn speak(&mut self, port: u16) {
         self.sequence += 1;
-        self.send(port, 0, &rtp_packet(ssrc(self.name), self.sequence, self.name.as_bytes()));
+        self.send(port, 0, &rtp_packet(ssrc(self.name), self.sequence, &FRAME));
     }
 
     fn send(&mut self, port: u16, offset: u16, bytes: &[u8]) {
-        let to = (Ipv4Addr::LOCALHOST, port + offset).into();
-        self.outbox.push(Packet::new(SocketAddr::new(self.address, SPEECH_PORT + offset), to, bytes));
+        let from = SocketAddr::new(media_address(self.name), SPEECH_PORT + offset);
+        self.outbox.push(Packet::new(from, (Ipv4Addr::LOCALHOST, port + offset).into(), bytes));
     }
 }

@@ -93,13 +93,13 @@ impl Relays {
         let block = &self.blocks[&speech.to.port()];
         let passes = block.talker == Talker::Peer(speech.from) || block.talker == Talker::Anybody;
         let listeners = block.parties.iter().filter(|(to, listens)| passes && **listens && **to != speech.from);
-        listeners.map(|(to, _)| Packet { from: speech.to, to: *to, bytes: speech.bytes.clone() }).collect()
+        listeners.map(|(to, _)| Packet { from: speech.to, to: *to, ..speech.clone() }).collect()
     }
 
     /// Only a member is heard on a group, and only by members.
     pub fn check_speech(&mut self, copy: &Packet) {
         let Some(listener) = self.clients.get(&copy.to.ip()).copied() else { return };
-        let (block, speaker) = (&self.blocks[&copy.from.port()], str::from_utf8(&copy.bytes[12..]).unwrap());
+        let (block, speaker) = (&self.blocks[&copy.from.port()], self.clients[&copy.origin.ip()]);
         let kind = match &block.group {
             Some(group) => {
                 let are_members = belongs(&id(speaker), group) && belongs(&id(listener), group);

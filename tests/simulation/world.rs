@@ -1,14 +1,15 @@
 //! The servers, their disks and the clock, and the course of one run.
 
-use crate::actions::{act, wind_up};
+use crate::actions::act;
 use crate::cast::*;
-use crate::client::Client;
 use crate::dice::Dice;
 use crate::flows::*;
+use crate::handset::Handset;
 use crate::network::{Network, Packet};
-use crate::radio::{FLOOR_OFFSET, SPEECH_PORT};
+use crate::radio::FLOOR_OFFSET;
 use crate::relay::Relays;
 use crate::witness::Witness;
+use mcptt::client::{self, Dial, ForwardingSettings};
 use mcptt::{Config, Counts, Flow, Output, Transport, Write};
 use std::collections::{BTreeSet, VecDeque};
 use std::net::SocketAddr;
@@ -24,7 +25,7 @@ pub struct World {
     /// Each server's writes that have not reached its disk, and when each will.
     disks: [VecDeque<(Duration, Write)>; 2],
     relays: Relays,
-    clients: Vec<Client>,
+    handsets: Vec<Handset>,
     network: Network,
     dice: Dice,
     start: Instant,
@@ -38,19 +39,26 @@ impl World {
         let (start, date) = (Instant::now(), SystemTime::UNIX_EPOCH + EPOCH);
         let node = |index: usize| Node::new(SYSTEMS[index], index as u8, configs[index].clone(), start, date);
         let nodes = vec![node(0), node(1)];
-        let client = |(name, port): (Name, u16)| {
+        let mut dice = Dice::new(seed);
+        let handset = |(name, port): (Name, u16)| {
             let Node { address, config, .. } = &nodes[home(name)];
             let token = config.issue_token(&id(name), date + secs(86_400)).unwrap();
-            Client::new(name, Flow::new(Transport::Udp, *address, ([127, 0, 0, 1], port).into()), token)
+            Handset::new(
+                name,
+                Flow::new(Transport::Udp, ([127, 0, 0, 1], port).into(), *address),
+                token,
+                start,
+                &mut dice,
+            )
         };
         Self {
             witness: Witness::default(),
-            clients: CLIENTS.into_iter().zip(6000..).map(client).collect(),
+            handsets: CLIENTS.into_iter().zip(6000..).map(handset).collect(),
             nodes,
             disks: Default::default(),
             relays: Relays::new(),
             network: Network::default(),
-            dice: Dice::new(seed),
+            dice,
             start,
             now: Duration::ZERO,
             is_garbled,
@@ -69,7 +77,7 @@ impl World {
         }
         // A call whose BYE was lost lasts until its session timer finds that out.
         for time in [40, 400, 4000] {
-            self.each(secs(time), wind_up);
+            self.each(secs(time), Handset::wind_up);
         }
         for node in &self.nodes {
             assert_eq!((node.core.counts().calls, node.core.counts().call_legs), (0, 0), "{} has calls", node.system);
@@ -87,7 +95,7 @@ impl World {
 
     /// The kinds of thing that have happened.
     pub fn seen(&self) -> impl Iterator<Item = String> {
-        let achieved = self.clients.iter().flat_map(|client| client.achieved.iter().copied());
+        let achieved = self.handsets.iter().flat_map(|handset| handset.achieved.iter().copied());
         self.witness.seen.iter().chain(&self.relays.seen).cloned().chain(achieved.map(String::from))
     }
 
@@ -101,7 +109,7 @@ impl World {
                 0 => self.crash(server),
                 1..=2 => node.cut_off ^= node.cut_off || self.dice.one_in(3),
                 3..=4 => node.store_fails ^= node.store_fails || self.dice.one_in(3),
-                _ => act(&mut self.clients, &mut self.dice),
+                _ => act(&mut self.handsets, &mut self.dice),
             }
             self.use_a_radio();
             let pause = self.dice.delay() * self.dice.pick(&[0, 1, 1, 5]);
@@ -112,9 +120,9 @@ impl World {
     /// Once every turn that the faults touched is over, both systems must agree on each talker.
     fn talk_in_peace(&mut self) {
         self.pass(secs(12));
-        self.each(secs(1), |client| match client.name {
-            "bob" | "sam@partner" => client.send(chat(client.name, "lounge")),
-            "dave" | "pat@partner" => client.send(group_call(client.name, "police@partner")),
+        self.each(secs(1), |it| match it.name {
+            "bob" | "sam@partner" => _ = it.client.call(Dial::chat(typed("lounge"))),
+            "dave" | "pat@partner" => _ = it.client.call(Dial::group(typed("police@partner"))),
             _ => {}
         });
         for _ in 0..40 {
@@ -125,9 +133,8 @@ impl World {
     }
 
     fn use_a_radio(&mut self) {
-        let radios = self.clients.iter_mut().map(|client| &mut client.radio);
-        if let Some(radio) = self.dice.choose(radios.filter(|radio| !radio.ports.is_empty())) {
-            radio.act(&mut self.dice);
+        if let Some(handset) = self.dice.choose(self.handsets.iter_mut().filter(|it| !it.radio.ports.is_empty())) {
+            handset.radio.act(&mut handset.client, &mut self.dice);
         }
     }
 
@@ -154,16 +161,16 @@ impl World {
         // A crash may have kept a de-affiliation from a partner, who learns of it only on the next use.
         self.muster();
         self.witness.ledger.reported.clear();
-        self.each(secs(60), |client| {
-            client.send(forwarding_settings(client.name, &[]));
-            if DISPATCHERS.contains(&client.name) {
-                for (name, _) in REGROUPS.iter() {
-                    client.send(cancel_regroup(client.name, name));
+        self.each(secs(60), |it| {
+            it.client.set_forwarding(&ForwardingSettings::default());
+            if DISPATCHERS.contains(&it.name) {
+                for (name, _) in REGROUPS {
+                    it.client.cancel_regroup(&typed(name));
                 }
             }
         });
         self.witness.ledger.check_reports();
-        self.each(secs(100_000), |client| client.send(log_off(client.name)));
+        self.each(secs(100_000), |it| _ = it.client.log_off());
         self.witness.check_all_are_answered();
         for node in &self.nodes {
             let left = (node.core.counts(), node.core.poll_timeout());
@@ -171,19 +178,25 @@ impl World {
             let lasting = ["forwarding", "cancelled", "emergency", "alert"];
             assert_eq!(node.store.iter().find(|((kind, _), _)| !lasting.contains(&kind.as_str())), None);
         }
+        for Handset { name, client, .. } in &self.handsets {
+            let left = (client.counts(), client.poll_timeout());
+            assert_eq!(left, (client::Counts::default(), None), "{name} holds on to something");
+        }
     }
 
     /// Everyone logs on, and affiliates to all their groups.
     fn muster(&mut self) {
-        self.each(secs(3), |client| client.send(log_on(client.name, &client.token)));
-        self.each(secs(3), |client| {
-            let groups = GROUPS.iter().map(|(name, _)| *name).filter(|name| is_in(client.name, name));
-            client.send(affiliate(client.name, &groups.collect::<Vec<_>>()));
+        self.each(secs(3), |it| _ = it.client.log_on(&it.token));
+        self.each(secs(3), |it| {
+            let groups = GROUPS.iter().map(|(name, _)| *name).filter(|name| is_in(it.name, name));
+            it.client.affiliate(&groups.map(typed).collect::<Vec<_>>());
         });
     }
 
-    fn each(&mut self, then: Duration, action: impl FnMut(&mut Client)) {
-        self.clients.iter_mut().for_each(action);
+    fn each(&mut self, then: Duration, mut action: impl FnMut(&mut Handset)) {
+        for handset in &mut self.handsets {
+            action(handset);
+        }
         self.pass(then);
     }
 
@@ -207,12 +220,16 @@ impl World {
         for _ in 0..10_000_000 {
             let timers = (0..2).map(|at| Some((self.nodes[at].core.poll_timeout()? - self.start, Due::Timer(at))));
             let writes = (0..2).map(|at| Some((self.disks[at].front()?.0, Due::Write(at))));
-            let repeats = self.clients.iter().enumerate().map(|(at, it)| Some((it.deadline()?, Due::Repeat(at))));
+            let clients = self.handsets.iter().enumerate();
+            let clients = clients.map(|(at, it)| Some((it.client.poll_timeout()? - self.start, Due::Client(at))));
             let arrival = self.network.next_arrival().map(|time| (time, Due::Arrival));
-            let next = timers.chain(writes).chain(repeats).chain([arrival]).flatten().min();
+            let next = timers.chain(writes).chain(clients).chain([arrival]).flatten().min();
             let Some((time, due)) = next.filter(|(time, _)| *time <= end) else {
                 self.now = end;
-                return self.clients.iter_mut().for_each(|client| client.advance(end));
+                for handset in &mut self.handsets {
+                    handset.client.at(self.start + end);
+                }
+                return;
             };
             self.now = self.now.max(time);
             self.step(due);
@@ -238,8 +255,8 @@ impl World {
                 self.nodes[server].core.handle_timeout(now);
                 self.carry_out(server);
             }
-            Due::Repeat(client) => {
-                self.clients[client].advance(self.now);
+            Due::Client(client) => {
+                self.handsets[client].client.handle_timeout(now);
                 self.send_for(client);
             }
         }
@@ -248,21 +265,15 @@ impl World {
     fn deliver(&mut self, packet: Packet) {
         let flow = Flow::new(Transport::Udp, packet.to, packet.from);
         let message = || Msg { text: String::from_utf8_lossy(&packet.bytes).into(), flow };
-        let is_there = |client: &Client| client.flow.remote == packet.to || client.radio.address == packet.to.ip();
+        let is_there = |it: &Handset| it.flow.local == packet.to || it.client.settings().speech.ip() == packet.to.ip();
         if let Some(server) = self.nodes.iter().position(|node| node.address == packet.to) {
             if !self.is_garbled {
                 self.witness.on_input(server, self.client_at(packet.from), message());
             }
             self.nodes[server].core.handle_input(self.start + self.now, flow, packet.bytes.to_vec().into());
             self.carry_out(server);
-        } else if let Some(index) = self.clients.iter().position(is_there) {
-            let client = &mut self.clients[index];
-            client.advance(self.now);
-            if packet.to == client.flow.remote {
-                client.receive(&message(), &mut self.dice);
-            } else if packet.to.port() == SPEECH_PORT + FLOOR_OFFSET {
-                client.radio.receive(&packet, &mut self.dice);
-            }
+        } else if let Some(index) = self.handsets.iter().position(is_there) {
+            self.handsets[index].receive(self.start + self.now, &packet, &mut self.dice);
             self.send_for(index);
         } else if packet.to.ip().is_loopback() {
             self.deliver_media(&packet);
@@ -324,9 +335,7 @@ impl World {
     }
 
     fn send_for(&mut self, client: usize) {
-        let Client { flow, outbox, radio, .. } = &mut self.clients[client];
-        let sip = outbox.drain(..).map(|text| Packet::new(flow.remote, flow.local, text.as_bytes()));
-        for packet in sip.chain(radio.outbox.drain(..)) {
+        for packet in self.handsets[client].run(&mut self.dice) {
             let garble = self.is_garbled && self.network.is_faulty && self.dice.one_in(3);
             let packet = if garble { packet.garbled(&mut self.dice) } else { packet };
             self.network.send(self.now, packet, &mut self.dice);
@@ -334,7 +343,7 @@ impl World {
     }
 
     fn client_at(&self, address: SocketAddr) -> Option<Name> {
-        self.clients.iter().find(|client| client.flow.remote == address).map(|client| client.name)
+        self.handsets.iter().find(|it| it.flow.local == address).map(|it| it.name)
     }
 }
 
@@ -344,5 +353,5 @@ enum Due {
     Arrival,
     Write(usize),
     Timer(usize),
-    Repeat(usize),
+    Client(usize),
 }

@@ -1,5 +1,6 @@
 //! The command line. It is public only so that the binary can call it.
 
+mod client;
 mod demo;
 mod lab;
 mod logging;
@@ -44,6 +45,8 @@ enum Command {
         #[arg(long, value_name = "FILE")]
         config: Option<PathBuf>,
     },
+    /// Be one user's client, at a terminal or from a script: call, talk, regroup, alert
+    Client(client::Arguments),
     /// Check a configuration
     Check {
         /// The configuration
@@ -111,6 +114,7 @@ pub fn main() -> ExitCode {
     let outcome = match &arguments.command {
         Command::Demo { pcap } => demo::run(out, pcap.as_deref()),
         Command::Serve { config } => serve::run(out, config.as_deref()),
+        Command::Client(arguments) => client::run(arguments),
         Command::Check { config } => check(out, config),
         Command::Token { id, config } => token(out, id, config.as_deref()),
         Command::Lab(arguments) => lab::run(out, arguments),

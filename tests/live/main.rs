@@ -2,6 +2,7 @@
 
 mod api;
 mod check;
+mod client;
 mod command_line;
 mod directory;
 mod dns;

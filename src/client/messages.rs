@@ -96,7 +96,7 @@ impl Client {
     }
 
     /// Tells whoever redirected us how the new call went.
-    pub(super) fn report(&mut self, redirection: &Redirection, success: bool) {
+    pub(crate) fn report(&mut self, redirection: &Redirection, success: bool) {
         let (kind, field) = match redirection.is_transfer {
             true => (TRANSFER_RESPONSE, Field::TransferOutcome),
             false => (FORWARD_RESPONSE, Field::ForwardingOutcome),

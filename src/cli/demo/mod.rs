@@ -1,10 +1,8 @@
 //! `mcptt demo`: a real server on loopback, and scripted clients that check all that it sends.
 
 mod radio;
-mod requests;
 mod stage;
 mod story;
-mod talk;
 
 use super::Failure;
 use crate::runtime::PcapWriter;
@@ -29,13 +27,13 @@ fn play(mut config: Config, out: &mut impl Write, pcap: Option<&Path>) -> Result
     config.listen = vec![Endpoint::new(Transport::Udp, (Ipv4Addr::LOCALHOST, 0).into())];
     config.admin = None;
     let server = Server::bind(config.clone())?;
-    let address = server.endpoints()[0].address;
+    let endpoint = server.endpoints()[0];
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let (stop, stopped) = tokio::sync::oneshot::channel::<()>();
     let serving = std::thread::spawn(move || runtime.block_on(server.run(async { drop(stopped.await) })));
 
-    writeln!(out, "The lab system is running on udp:{address}. Each arrow is one packet.")?;
-    let mut stage = Stage::new(config, address, story::CAST, out, capture)?;
+    writeln!(out, "The lab system is running on {endpoint}. Each arrow is one packet.")?;
+    let mut stage = Stage::new(config, endpoint, story::CAST, out, capture)?;
     let outcome = story::play(&mut stage).and_then(|()| stage.finish());
     drop(stop);
     serving.join().map_err(|_| Failure::CouldNotRun("the server crashed".into()))??;

@@ -1,95 +1,93 @@
-//! The media side of a demo client: a socket for speech, and one for floor control.
+//! One of the demo's clients. It runs by itself, and keeps its packets until the story comes to them.
 
-use crate::cli::Failure;
-use crate::media::floor::{Field, Kind, Packet};
-use crate::sip::sdp::{self, Sdp};
-use crate::sip::{Body, BodyLimits, Message, Parts};
+use crate::capture::{floor_label, label};
+use crate::client::{CallError, Channel, Client, Settings};
+use crate::media::floor::Packet;
+use crate::sip::Message;
+use crate::support::Set;
+use crate::{Captured, ClientDriver};
+use bytes::Bytes;
 use std::io;
-use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
-use std::time::Duration;
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
+use tokio::time::{Instant, timeout_at};
 
-/// An AMR-WB frame that holds no sound, with octet alignment (RFC 4867 §4.4).
-const FRAME: [u8; 2] = [0xf0, 0x7c];
+type Command = Box<dyn FnOnce(&mut Client) -> Result<(), CallError> + Send>;
 
-#[derive(Debug, Clone, Copy)]
-pub(super) enum Channel {
-    Speech,
-    Floor,
-}
-
-#[derive(Debug)]
 pub(super) struct Radio {
-    /// By [`Channel`].
-    sockets: [UdpSocket; 2],
-    ssrc: u32,
-    sequence: u16,
-    /// What the last floor message of this call meant.
-    pub last_heard: String,
+    commands: UnboundedSender<Command>,
+    /// What it sends and receives, or why it has stopped.
+    tap: UnboundedReceiver<Result<Captured, String>>,
+    /// Packets that have not been taken, and what each means.
+    packets: Vec<(Captured, String)>,
+    /// The SIP messages so far, so that a retransmission to a slow terminal is no surprise.
+    seen: Set<Bytes>,
+    /// Likewise, what the last floor message of this call meant: that received, and that sent.
+    last_floor: [String; 2],
 }
 
 impl Radio {
-    pub fn new(patience: Duration) -> io::Result<Self> {
-        let bind = || {
-            let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?;
-            socket.set_read_timeout(Some(patience)).map(|()| socket)
-        };
-        let sockets = [bind()?, bind()?];
-        Ok(Self { ssrc: sockets[0].local_addr()?.port().into(), sockets, sequence: 0, last_heard: String::new() })
+    pub async fn start(settings: Settings) -> io::Result<Self> {
+        let mut driver = ClientDriver::connect(settings).await?;
+        let ((commands, mut inbox), (failures, tap)) = (unbounded_channel::<Command>(), unbounded_channel());
+        let packets = failures.clone();
+        driver.set_tap(move |packet| drop(packets.send(Ok(packet))));
+        tokio::spawn(async move {
+            let why = loop {
+                let outcome = tokio::select! {
+                    Some(command) = inbox.recv() => command(driver.client()).map_err(|error| error.to_string()),
+                    event = driver.next_event() => event.map(drop).map_err(|error| error.to_string()),
+                };
+                if let Err(why) = outcome {
+                    break why;
+                }
+            };
+            let _ = failures.send(Err(why));
+        });
+        Ok(Self { commands, tap, packets: Vec::new(), seen: Set::default(), last_floor: Default::default() })
     }
 
-    pub fn socket(&self, channel: Channel) -> &UdpSocket {
-        &self.sockets[channel as usize]
+    /// If the command fails, so does the next [`take`](Self::take).
+    pub fn command(&self, command: impl FnOnce(&mut Client) -> Result<(), CallError> + Send + 'static) {
+        let _ = self.commands.send(Box::new(command));
     }
 
-    /// Its offer or answer.
-    pub fn description(&self) -> io::Result<Body> {
-        let port = |channel: Channel| self.socket(channel).local_addr().map(|address| address.port());
-        let lines = [
-            "v=0",
-            "o=- 1 1 IN IP4 127.0.0.1",
-            "s=-",
-            "c=IN IP4 127.0.0.1",
-            "t=0 0",
-            &format!("m=audio {} RTP/AVP 97", port(Channel::Speech)?),
-            "i=speech",
-            "a=rtpmap:97 AMR-WB/16000/1",
-            "a=fmtp:97 octet-align=1",
-            &format!("m=application {} udp MCPTT", port(Channel::Floor)?),
-            "a=fmtp:MCPTT mc_queueing;mc_priority=5",
-            "",
-        ];
-        Ok(Body::new(sdp::MEDIA_TYPE, lines.join("\r\n")))
-    }
-
-    /// Turns to the ports that the server names in its offer or answer.
-    pub fn tune(&mut self, message: &Message) -> Result<(), Failure> {
-        let parts = Parts::of(message, BodyLimits { parts: 4, depth: 1 }).unwrap_or_default();
-        let sdp = parts.get(sdp::MEDIA_TYPE).and_then(|bytes| Sdp::parse(bytes).ok());
-        for (index, socket) in self.sockets.iter().enumerate() {
-            let address = sdp.as_ref().and_then(|sdp| {
-                let media = sdp.media.get(index)?;
-                Some(SocketAddr::new(sdp.address(media)?, media.port))
-            });
-            socket.connect(address.ok_or_else(|| Failure::Found("the server's description lacks a stream".into()))?)?;
+    /// The next packet of a channel in one direction, and what it means; `None` if there is none in time.
+    pub async fn take(
+        &mut self,
+        channel: Option<Channel>,
+        is_sent: bool,
+        deadline: Instant,
+    ) -> Result<Option<(Captured, String)>, String> {
+        loop {
+            let is_wanted = |(packet, _): &(Captured, String)| packet.channel == channel && packet.is_sent == is_sent;
+            if let Some(index) = self.packets.iter().position(is_wanted) {
+                return Ok(Some(self.packets.remove(index)));
+            }
+            let Ok(Some(packet)) = timeout_at(deadline, self.tap.recv()).await else { return Ok(None) };
+            let packet = packet?;
+            if let Some(meaning) = self.meaning(&packet) {
+                self.packets.push((packet, meaning));
+            }
         }
-        // A Floor Idle of the last call may have been repeated.
-        let floor = self.socket(Channel::Floor);
-        floor.set_nonblocking(true)?;
-        while floor.recv(&mut [0]).is_ok() {}
-        floor.set_nonblocking(false)?;
-        self.last_heard.clear();
-        Ok(())
     }
 
-    pub fn floor_message(&self, kind: Kind) -> Packet {
-        Packet { ssrc: self.ssrc, ..Packet::new(kind) }.with((kind == Kind::Request).then_some(Field::Priority(5)))
-    }
-
-    /// The next RTP packet (RFC 3550 §5.1).
-    pub fn speech(&mut self) -> Vec<u8> {
-        self.sequence += 1;
-        let timestamp = u32::from(self.sequence) * 320;
-        [&[0x80, 97][..], &self.sequence.to_be_bytes(), &timestamp.to_be_bytes(), &self.ssrc.to_be_bytes(), &FRAME]
-            .concat()
+    /// A repetition has none, nor has a 100.
+    fn meaning(&mut self, packet: &Captured) -> Option<String> {
+        let bytes = &packet.bytes;
+        match packet.channel {
+            None if bytes.starts_with(b"SIP/2.0 100") || !self.seen.insert(bytes.clone()) => None,
+            None => {
+                if bytes.starts_with(b"INVITE ") {
+                    self.last_floor = Default::default();
+                }
+                Some(Message::parse(bytes.clone()).as_ref().map_or_else(ToString::to_string, label))
+            }
+            Some(Channel::Floor) => {
+                let meaning = Packet::decode(bytes).as_ref().map_or_else(ToString::to_string, floor_label);
+                let last = std::mem::replace(&mut self.last_floor[usize::from(packet.is_sent)], meaning.clone());
+                (last != meaning).then_some(meaning)
+            }
+            Some(Channel::Speech) => Some("RTP".into()),
+        }
     }
 }

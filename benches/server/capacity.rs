@@ -1,9 +1,8 @@
 //! The server's memory with many clients and with many calls, and what its size does to the cost of a call.
 
-use crate::large::hold_call;
 use crate::load::Phase;
 use crate::subject::Subject;
-use crate::support::{Lab, usage};
+use crate::support::{Lab, Phone, usage};
 use mcptt::Transport::Tcp;
 use std::time::Duration;
 
@@ -21,14 +20,21 @@ pub fn run() -> bool {
 fn held_calls() -> bool {
     let lab = Lab::durable().with("limits.calls_per_user", HELD_CALLS);
     let server = lab.start();
-    let [mut alice, mut bob] = ["alice", "bob"].map(|user| server.user(user, Tcp).peer);
+    let mut phones = ["alice", "bob"].map(|user| server.user(user, Tcp));
     let before = usage::kibibytes(server.id(), "VmRSS");
-    for _ in 0..HELD_CALLS {
-        hold_call(&mut alice, &mut bob);
-    }
+    hold(&mut phones, HELD_CALLS as usize);
     let each = (usage::kibibytes(server.id(), "VmRSS") - before) * 1024 / u64::from(HELD_CALLS);
     println!("{HELD_CALLS} calls held: {each} bytes each");
     each < MAX_BYTES_A_CALL
+}
+
+/// Sets up calls, and leaves them to the server: the clients forget them, and so do not grow.
+pub fn hold([caller, callee]: &mut [Phone; 2], calls: usize) {
+    for _ in 0..calls {
+        caller.establish(callee);
+        caller.restart();
+        callee.restart();
+    }
 }
 
 /// Both servers carry their calls at the same time, so that the machine treats them alike.

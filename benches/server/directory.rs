@@ -1,9 +1,9 @@
 //! A large directory: the time to load it, and what a reload does to signalling meanwhile.
 
+use crate::crowd::Crowd;
 use crate::large::{USERS, directory, log_on_all};
 use crate::support::{Lab, OPERATOR, Peer, requests};
 use crate::times::Times;
-use mcptt::Config;
 use mcptt::Transport::{Tcp, Udp};
 use serde_json::{Value, json};
 use std::time::{Duration, Instant};
@@ -21,7 +21,7 @@ pub fn run() -> bool {
 
     let server = lab.start();
     let (http, mut probe) = (server.http(OPERATOR), server.peer("alice", Udp));
-    log_on_all(&mut server.peer("", Tcp), &Config::load(lab.path("lab.toml")).unwrap());
+    log_on_all(&mut Crowd::new(&lab, &server, Tcp));
     println!("{} clients are logged on", http.metric("mcptt_clients"));
     let reload = |_| drop(http.expect(200, "POST", "/v1/reload", Value::Null));
     let change = |round| drop(http.expect(201, "PUT", &format!("/v1/users/~new{round}"), json!({ "profiles": [] })));

@@ -3,23 +3,24 @@
 //! Every member is behind one TCP connection, as they are behind an IMS core. While a clock runs,
 //! what arrives is only counted; it is read and answered afterwards.
 
-use crate::support::{Lab, Peer, Phone, Server, code, commands, requests};
+use crate::crowd::Crowd;
+use crate::support::commands::{self, named};
+use crate::support::{Lab, Phone, Server, code, requests};
 use crate::times::Times;
-use mcptt::Config;
 use mcptt::Transport::{Tcp, Udp};
-use mcptt::sip::Message;
-use std::time::{Duration, Instant, SystemTime};
+use mcptt::client::Dial;
+use std::time::{Duration, Instant};
 
 const ROUNDS: usize = 9;
 
 pub fn run() -> bool {
     let calls = [100, 1000].map(|size| {
-        let mut crowd = Crowd::new(size);
-        report(&format!("call to {size}"), [("last INVITE", 30)], || [crowd.call()])
+        let mut scene = Scene::new(size);
+        report(&format!("call to {size}"), [("last INVITE", 30)], || [scene.call()])
     });
     let regroups = [1000, 10_000].map(|size| {
-        let (mut crowd, measures) = (Crowd::new(size), [("answer", 50), ("last notice", 500), ("alert meanwhile", 10)]);
-        report(&format!("regroup of {size}"), measures, || crowd.regroup())
+        let (mut scene, measures) = (Scene::new(size), [("answer", 50), ("last notice", 500), ("alert meanwhile", 10)]);
+        report(&format!("regroup of {size}"), measures, || scene.regroup())
     });
     !calls.contains(&false) && !regroups.contains(&false)
 }
@@ -35,10 +36,9 @@ fn report<const N: usize>(title: &str, measures: [(&str, u64); N], mut round: im
     measures.into_iter().enumerate().filter(misses).count() == 0
 }
 
-struct Crowd {
+struct Scene {
     size: usize,
-    /// The connection of all the members.
-    members: Peer,
+    members: Crowd,
     caller: Phone,
     dispatcher: Phone,
     /// Alone in a group of her own, and not in the regroup.
@@ -46,7 +46,7 @@ struct Crowd {
     _running: (Server, Lab),
 }
 
-impl Crowd {
+impl Scene {
     fn new(size: usize) -> Self {
         let names: Vec<String> = (0..size).map(|number| format!("u{number:05}")).collect();
         let ids: Vec<String> = names.iter().map(|name| requests::id(name)).chain([requests::id("bob")]).collect();
@@ -55,13 +55,10 @@ impl Crowd {
         let lab = names.iter().fold(Lab::durable(), |lab, name| lab.with_user(name, "responder"));
         let lab = lab.with_entry("group", group);
         let server = lab.start();
-        let config = Config::load(lab.path("lab.toml")).unwrap();
-        let mut members = server.peer("", Tcp);
-        for name in &names {
-            let token = config.issue_token(&requests::id(name), SystemTime::now() + Duration::from_secs(3600));
-            members.user = name.clone();
-            members.succeed(&requests::log_on(name, &token.unwrap()));
-            members.succeed(&requests::affiliate(name, &["crowd"]));
+        let mut members = Crowd::new(&lab, &server, Tcp);
+        for name in names {
+            members.join(name, ["crowd".into()]);
+            members.wait();
         }
         let [caller, dispatcher, mut in_danger] = ["bob", "alice", "carol"].map(|user| server.user(user, Udp));
         in_danger.affiliate("lounge");
@@ -70,16 +67,12 @@ impl Crowd {
 
     fn call(&mut self) -> Duration {
         self.caller.affiliate("crowd");
-        let began = settle();
-        self.caller.begin(commands::group_call("crowd"));
+        let (dial, began) = (Dial::group(named("crowd")).without_floor_control(), settle());
+        self.caller.begin(|client| client.call(dial));
         let (invitations, ended) = collect(&mut self.members, self.size);
-        for invitation in invitations.iter() {
-            self.members.respond(invitation, "603 Decline");
-        }
+        deliver(&mut self.members, invitations);
         assert_eq!(code(&self.caller.response()), 480);
-        for _ in 0..self.size {
-            self.members.request("ACK");
-        }
+        self.serve_members("ACK");
         ended - began
     }
 
@@ -93,17 +86,20 @@ impl Crowd {
             self.in_danger.succeed(commands::alert("lounge"));
             (answered, Instant::now(), notices.join().unwrap())
         });
-        for notice in notices.iter() {
-            self.members.respond(notice, "200 OK");
-        }
+        deliver(&mut self.members, notices);
         self.in_danger.expect("MESSAGE");
-        self.in_danger.succeed(|client| client.cancel_alert(&commands::named("lounge"), None));
+        self.in_danger.succeed(|client| client.cancel_alert(&named("lounge"), None));
         self.in_danger.expect("MESSAGE");
         self.dispatcher.succeed(commands::cancel_regroup("flood"));
-        for notice in &collect(&mut self.members, self.size).0 {
-            self.members.respond(notice, "200 OK");
-        }
+        self.serve_members("MESSAGE");
         [answered - began, ended - began, alerted - answered]
+    }
+
+    /// Each member gets one request with this method.
+    fn serve_members(&mut self, method: &str) {
+        let (requests, _) = collect(&mut self.members, self.size);
+        assert!(requests.iter().all(|request| request.starts_with(method.as_bytes())));
+        deliver(&mut self.members, requests);
     }
 }
 
@@ -114,8 +110,12 @@ fn settle() -> Instant {
 }
 
 /// The next messages, and when the last had arrived.
-fn collect(members: &mut Peer, count: usize) -> (Vec<Message>, Instant) {
-    let arrived: Vec<Vec<u8>> = (0..count).map(|_| members.receive_bytes()).collect();
-    let ended = Instant::now();
-    (arrived.into_iter().map(|bytes| Message::parse(bytes).unwrap()).collect(), ended)
+fn collect(members: &mut Crowd, count: usize) -> (Vec<Vec<u8>>, Instant) {
+    ((0..count).map(|_| members.peer.receive_bytes()).collect(), Instant::now())
+}
+
+fn deliver(members: &mut Crowd, messages: Vec<Vec<u8>>) {
+    for message in messages {
+        members.deliver(message);
+    }
 }

@@ -1,7 +1,7 @@
 //! The limits whose defaults are too large for a test: each is reached, and then passed by one.
 //! On the way there, what one more costs must not depend on how many there are.
 
-use crate::large::hold_call;
+use crate::capacity::hold;
 use crate::support::requests::{self, Request, id};
 use crate::support::{Lab, Peer, Server, code, commands, usage};
 use mcptt::Transport::{Tcp, Udp};
@@ -43,13 +43,9 @@ fn transactions(key: &str, limit: usize, users: &[&str], megabytes: u64) -> bool
 fn call_legs() -> bool {
     let lab = Lab::durable().with("limits.calls_per_user", 1_000_000);
     let server = lab.start();
-    let [mut alice, mut bob] = ["alice", "bob"].map(|user| server.user(user, Tcp).peer);
-    let is_linear = fill(&server, "call_legs", (500_000, 2000), |legs| {
-        for _ in legs.step_by(2) {
-            hold_call(&mut alice, &mut bob);
-        }
-    });
-    is_linear & is_refusal(&alice.ask(&requests::call("bob", 0)))
+    let mut phones = ["alice", "bob"].map(|user| server.user(user, Tcp));
+    let is_linear = fill(&server, "call_legs", (500_000, 2000), |legs| hold(&mut phones, legs.len() / 2));
+    is_linear & is_refusal(&phones[0].ask(commands::call("bob")))
 }
 
 fn registrations() -> bool {
@@ -84,20 +80,21 @@ fn subscriptions() -> bool {
     let lab = names.iter().fold(Lab::durable(), |lab, name| lab.with_user(name, "responder"));
     let lab = (0..EACH).fold(lab, |lab, number| lab.with_entry("group", group(number)));
     let server = lab.start();
-    let mut core = server.peer("", Tcp);
+    let mut core = server.phone(&names[0], Tcp);
     let is_linear = fill(&server, "subscriptions", (EACH * EACH, 3000), |numbers| {
         if numbers.start % EACH == 0 {
-            core.user = names[numbers.start / EACH].clone();
+            core.peer.user = names[numbers.start / EACH].clone();
+            core.restart();
             core.log_on();
         }
         for number in numbers.clone() {
-            core.begin(&requests::subscribe(&format!("group{}", number % EACH)));
+            core.begin(commands::watch_members(&format!("group{}", number % EACH)));
         }
         for _ in numbers.clone() {
             assert_eq!(code(&core.response()), 200);
         }
         for _ in numbers {
-            core.accept("NOTIFY");
+            core.expect("NOTIFY");
         }
     });
     is_linear & is_refusal(&server.user("bob", Tcp).ask(commands::watch_affiliations))

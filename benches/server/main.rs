@@ -4,6 +4,7 @@
 
 mod calls;
 mod capacity;
+mod crowd;
 mod directory;
 mod fan_out;
 mod flood;

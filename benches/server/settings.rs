@@ -58,9 +58,8 @@ fn call(caller: &mut Phone, callee: &mut Phone) -> Duration {
     let (invite, began) = (commands::call("bob"), Instant::now());
     let call = caller.begin(invite);
     callee.expect("INVITE");
-    let (answer, took) = (caller.peer.response(), began.elapsed());
+    let (answer, took) = (caller.response(), began.elapsed());
     assert_eq!(code(&answer), 200);
-    caller.handle(&answer);
     callee.expect("ACK");
     caller.hang_up(call, callee);
     took

@@ -1,16 +1,16 @@
 //! What is put under load: mcptt as it is deployed, or Kamailio as a stateful proxy.
 
+use crate::crowd::Crowd;
 use crate::load::{Generator, IN_DANGER, user};
 use crate::support::lab::terminate;
 use crate::support::usage::{cpu_time, family, kibibytes};
-use crate::support::{Lab, Peer, Server, code, eventually, requests};
-use mcptt::Config;
+use crate::support::{Lab, Server, eventually, requests};
 use mcptt::Transport::Udp;
 use std::fmt::Write;
 use std::fs;
 use std::net::{SocketAddr, UdpSocket};
 use std::process::{Child, Command, Stdio};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 /// How many users the load is spread over, unless their number is what is measured.
@@ -57,12 +57,21 @@ impl Subject {
     pub fn mcptt_with(lab: Lab, users: usize) -> Self {
         let lab = lab.with("directory.files", vec!["users.toml"]);
         fs::write(lab.path("users.toml"), directory(users)).unwrap();
-        let (server, config) = (lab.start(), Config::load(lab.path("lab.toml")).unwrap());
-        let mut core = server.peer("", Udp);
+        let server = lab.start();
+        let mut core = Crowd::new(&lab, &server, Udp);
         for first in (0..users).step_by(BATCH) {
-            log_on(&mut core, &config, first..first + BATCH);
+            for number in first..first + BATCH {
+                core.join(user(number), groups_of(number));
+            }
+            core.wait_and_forget();
         }
-        Self { address: server.address(Udp), socket: core.socket(), users, program: Program::Mcptt(server), _lab: lab }
+        Self {
+            address: server.address(Udp),
+            socket: core.peer.socket(),
+            users,
+            program: Program::Mcptt(server),
+            _lab: lab,
+        }
     }
 
     /// What does not come from the load generator goes to `callee`.
@@ -137,19 +146,6 @@ fn directory(users: usize) -> String {
     }
     add("solo", &[id(IN_DANGER)]);
     text
-}
-
-fn log_on(core: &mut Peer, config: &Config, numbers: std::ops::Range<usize>) {
-    for number in numbers.clone() {
-        let (name, groups) = (user(number), Vec::from_iter(groups_of(number)));
-        let token = config.issue_token(&requests::id(&name), SystemTime::now() + Duration::from_secs(3600));
-        core.user = name.clone();
-        core.begin(&requests::log_on(&name, &token.unwrap()));
-        core.begin(&requests::affiliate(&name, &groups.iter().map(String::as_str).collect::<Vec<_>>()));
-    }
-    for _ in 0..2 * numbers.len() {
-        assert_eq!(code(&core.response()), 200);
-    }
 }
 
 pub fn free_address() -> SocketAddr {

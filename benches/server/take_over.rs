@@ -1,9 +1,9 @@
 //! How soon a standby serves after the active server is killed. It needs PostgreSQL.
 
+use crate::crowd::Crowd;
 use crate::large::{USERS, directory, log_on_all};
 use crate::support::lab::signal;
 use crate::support::{Cluster, Lab, code, eventually, requests};
-use mcptt::Config;
 use mcptt::Transport::{Tcp, Udp};
 use std::time::{Duration, Instant};
 
@@ -16,9 +16,10 @@ pub fn run() -> bool {
     std::fs::write(lab.path("large.toml"), directory(USERS)).unwrap();
     let mut active = lab.start();
     let [mut alice, mut bob] = ["alice", "bob"].map(|user| active.user(user, Udp));
-    let (config, began) = (Config::load(lab.path("lab.toml")).unwrap(), Instant::now());
-    log_on_all(&mut active.peer("", Tcp), &config);
+    let (mut core, began) = (Crowd::new(&lab, &active, Tcp), Instant::now());
+    log_on_all(&mut core);
     let answered = began.elapsed();
+    drop(core);
     eventually("all is stored", || (active.http("").metric("mcptt_store_lag_seconds") == 0.0).then_some(()));
     let records = cluster.sql("SELECT count(*) FROM mcptt_record");
     println!(

@@ -2,6 +2,9 @@
 //! core would be, it plays every caller and callee. It starts calls at a set rate whatever the
 //! server does, and holds each for 200 ms. It repeats a request until its final response, at the
 //! intervals of timer A, and answers each copy of a request that it gets.
+//!
+//! It fills in templates, and does not use the library's client: it must outrun the server threefold
+//! on one core, send Kamailio the same bytes, and go on calling whatever Retry-After says.
 
 mod line;
 mod wire;

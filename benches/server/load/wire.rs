@@ -1,6 +1,6 @@
 //! The messages of the load generator. They are those of the SIPp scenarios, and name their call by its number.
 
-use crate::support::requests::{self, SDP};
+use crate::support::requests::{self, Request, SDP};
 use mcptt::sip::{Message, Name};
 use std::fmt::Write;
 use std::net::SocketAddr;
@@ -9,6 +9,8 @@ const PSI: &str = "sip:mcptt@mcptt.example.org";
 /// What stands for the callee and the call in a template, and has their width.
 const CALLEE: &str = "??????";
 const NUMBER: &str = "############";
+const EMERGENCY: &str =
+    "<emergency-ind type=\"Normal\"><mcpttBoolean>true</mcpttBoolean></emergency-ind></mcptt-Params>";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -35,9 +37,10 @@ pub struct Wire {
 
 impl Wire {
     pub fn new(here: SocketAddr, users: usize) -> Self {
-        let kinds =
-            [requests::call(CALLEE, 0), requests::emergency(requests::call(CALLEE, 0)), requests::alert("solo", true)];
-        let templates = kinds.map(|requests::Request { method, fields, body }| {
+        let call = requests::call(CALLEE, 0);
+        let emergency = Request { body: call.body.replace("</mcptt-Params>", EMERGENCY), ..call.clone() };
+        let kinds = [call, emergency, requests::alert("solo", true)];
+        let templates = kinds.map(|Request { method, fields, body }| {
             let body = body.replace("o=- 1 ", &format!("o=- {NUMBER} "));
             let rest = format!("{fields}Content-Length: {}\r\n\r\n{body}", body.len());
             (method, rest.split(NUMBER).flat_map(|piece| piece.split(CALLEE)).map(String::from).collect())

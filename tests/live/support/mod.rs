@@ -7,7 +7,7 @@ pub mod floor;
 mod http;
 pub mod lab;
 mod peer;
-mod phone;
+pub mod phone;
 mod port;
 #[path = "../../common/postgres.rs"]
 pub mod postgres;

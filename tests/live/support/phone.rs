@@ -12,6 +12,12 @@ use std::time::{Duration, Instant};
 /// Timers are looked at this often at most, and only between messages: loopback loses nothing.
 const TICK: Duration = Duration::from_secs(1);
 
+pub fn new_client(settings: Settings) -> Client {
+    let mut seed = [0; 32];
+    getrandom::fill(&mut seed).unwrap();
+    Client::new(settings, seed, Instant::now())
+}
+
 /// The client writes and answers every message. A test sees those that came in.
 pub struct Phone {
     pub peer: Peer,
@@ -41,9 +47,7 @@ impl Phone {
     }
 
     pub fn with_settings(peer: Peer, settings: Settings) -> Self {
-        let (mut seed, now) = ([0; 32], Instant::now());
-        getrandom::fill(&mut seed).unwrap();
-        let client = Client::new(settings, seed, now);
+        let (client, now) = (new_client(settings), Instant::now());
         Self { peer, client, inbox: VecDeque::new(), last_sent: Bytes::new(), last_tick: now, _sink: None }
     }
 
@@ -51,6 +55,14 @@ impl Phone {
     pub fn turn_to(&mut self, server: &Server) {
         self.peer.turn_to(server);
         self.inbox.clear();
+    }
+
+    /// Becomes a new client of the peer's present user, and tells the server nothing.
+    #[allow(dead_code, reason = "for benchmarks")]
+    pub fn restart(&mut self) {
+        let mut settings = Self::settings(&self.peer);
+        (settings.speech, settings.floor) = (self.client.settings().speech, self.client.settings().floor);
+        self.client = new_client(settings);
     }
 
     /// Gives the client a command, and does not wait.

@@ -30,7 +30,7 @@ pub(super) struct Fragment {
 
 impl Tables {
     /// Gives back the room that lists do not use, and makes each user's ID one allocation, however
-    /// many groups name it. DirectoryBuilder are kept for as long as the server runs.
+    /// many groups name it. The tables are kept for as long as the server runs.
     pub fn compact(&mut self, known: &mut Set<McpttId>) {
         self.user.shrink_to_fit();
         self.group.shrink_to_fit();

@@ -1,6 +1,6 @@
 //! The event loop: it feeds the core, and carries out what the core wants done.
 
-use super::intake::{Excess, Intake, Waiting};
+use super::intake::{Exclusion, Intake, Waiting};
 use super::relay::{self, MediaPorts};
 use super::tap::Tap;
 use crate::runtime::audit::Trail;
@@ -153,10 +153,10 @@ impl Driver {
         let mut now = Instant::now();
         let end = now + SERVING_TIME.max((now - turn_began) / 2);
         while now < end
-            && let Some(Waiting { flow, received, terms }) = self.intake.pop(now)
+            && let Some(Waiting { flow, received, admission }) = self.intake.pop(now)
         {
             match received {
-                Received::Message(bytes) => self.hand_over(now, flow, bytes, terms.is_behind),
+                Received::Message(bytes) => self.hand_over(now, flow, bytes, admission.is_behind),
                 Received::Undeliverable(transmit) => self.core.handle_send_failure(now, &transmit),
                 Received::End(serial) => self.network.close(flow.remote, serial),
             }
@@ -201,11 +201,11 @@ impl Driver {
 
     fn admit(&mut self, (flow, received): (Flow, Received)) {
         let now = Instant::now();
-        let Err((excess, bytes)) = self.intake.push(now, flow, self.core.knows(flow.remote.ip()), received) else {
+        let Err((exclusion, bytes)) = self.intake.push(now, flow, self.core.knows(flow.remote.ip()), received) else {
             return;
         };
-        match excess {
-            Excess::Surplus => {
+        match exclusion {
+            Exclusion::Surplus => {
                 self.tap.received(flow, &bytes);
                 if let Some(refusal) = self.core.shed(now, flow, bytes) {
                     self.tap.sent(flow, refusal.bytes());
@@ -214,9 +214,9 @@ impl Driver {
                     }
                 }
             }
-            Excess::Doubtful => self.hand_over(now, flow, bytes, true),
-            Excess::Spent => self.tap.received(flow, &bytes),
-            Excess::Flood => {
+            Exclusion::Doubtful => self.hand_over(now, flow, bytes, true),
+            Exclusion::Spent => self.tap.received(flow, &bytes),
+            Exclusion::Flood => {
                 self.flooded += 1;
                 if self.throttle.allows(now) {
                     tracing::warn!(from = %flow.remote, "dropped a message: more come than can be answered");

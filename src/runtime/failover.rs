@@ -8,7 +8,7 @@ use super::operations::{Operations, Queue};
 use super::provision::Provisioner;
 use super::refusal::Refusal;
 use super::restore::Restored;
-use crate::runtime::store::{Candidate, Look, Postgres, Tenure, Writer};
+use crate::runtime::store::{Candidate, LeaseState, LeaseWatch, Postgres, Writer};
 use crate::service::core::Core;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -24,15 +24,15 @@ const ABSTENTION: Duration = Duration::from_secs(5);
 pub(super) struct Failover {
     pub candidate: Candidate,
     /// If this server has the lease from the start.
-    pub tenure: Option<Tenure>,
+    pub lease: Option<LeaseWatch>,
 }
 
 impl Failover {
     pub async fn run(self, operations: Arc<Operations>) {
-        let Self { mut candidate, mut tenure } = self;
+        let Self { mut candidate, mut lease } = self;
         loop {
-            if let Some(tenure) = tenure.take() {
-                tenure.end().await;
+            if let Some(lease) = lease.take() {
+                lease.end().await;
                 if stand_down(&operations).await.is_err() {
                     return;
                 }
@@ -41,7 +41,7 @@ impl Failover {
             let Some((again, store)) = await_lease(candidate).await else { return };
             candidate = again;
             match operations.run(Queue::Provision, |operations| operations.provisioner().take_over(*store)).await {
-                Ok(won) => tenure = Some(won),
+                Ok(won) => lease = Some(won),
                 Err(refusal) => {
                     tracing::error!("cannot take over: {}", refusal.message);
                     sleep(ABSTENTION).await;
@@ -55,11 +55,11 @@ impl Failover {
 async fn await_lease(mut candidate: Candidate) -> Option<(Candidate, Box<Postgres>)> {
     let mut failing = false;
     loop {
-        let look;
-        (look, candidate) = spawn_blocking(move || (candidate.look(), candidate)).await.ok()?;
-        let was_failing = std::mem::replace(&mut failing, look.is_err());
-        match look {
-            Ok(Look::Won(store)) => return Some((candidate, store)),
+        let state;
+        (state, candidate) = spawn_blocking(move || (candidate.check_lease(), candidate)).await.ok()?;
+        let was_failing = std::mem::replace(&mut failing, state.is_err());
+        match state {
+            Ok(LeaseState::Won(store)) => return Some((candidate, store)),
             Ok(_) if was_failing => tracing::info!("the database is back"),
             Err(error) if !was_failing => tracing::error!(%error, "cannot watch the lease, and so cannot take over"),
             _ => {}
@@ -87,8 +87,8 @@ async fn stand_down(operations: &Arc<Operations>) -> Result<(), Refusal> {
 }
 
 impl Provisioner {
-    fn take_over(&self, mut store: Postgres) -> Result<Tenure, Refusal> {
-        let (base, tenure) = (self.current().layers.base.clone(), store.tenure());
+    fn take_over(&self, mut store: Postgres) -> Result<LeaseWatch, Refusal> {
+        let (base, lease) = (self.current().layers.base.clone(), store.watch_lease());
         let mut restored = Restored::load(base, &mut store).map_err(Refusal::storage)?;
         let expired = std::mem::take(&mut restored.expired);
         let writer = Writer::start(Box::new(store)).map_err(Refusal::storage)?;
@@ -96,7 +96,7 @@ impl Provisioner {
         tracing::info!("took over, and is active");
         // One that stays in the store has run out for the next server too.
         let _ = self.store_changes(&expired);
-        Ok(tenure)
+        Ok(lease)
     }
 
     /// What is replaced is freed here, and not on the core's thread.

@@ -3,7 +3,7 @@
 use super::failover::Failover;
 use super::restore::Restored;
 use crate::config::{Config, State};
-use crate::runtime::store::{Candidate, Look, Sqlite, Store, StoreError};
+use crate::runtime::store::{Candidate, LeaseState, Sqlite, Store, StoreError};
 
 /// What `server.state` gives a server that starts.
 #[derive(Default)]
@@ -21,9 +21,9 @@ impl Opened {
             State::Sqlite(path) => Ok(Self { store: Some(Box::new(Sqlite::open(path)?)), failover: None }),
             State::Postgres(database) => {
                 let mut candidate = Candidate::new(database, config.lease_time)?;
-                let store = if let Look::Won(store) = candidate.look()? { Some(store) } else { None };
-                let tenure = store.as_ref().map(|store| store.tenure());
-                Ok(Self { store: store.map(|store| store as _), failover: Some(Failover { candidate, tenure }) })
+                let store = if let LeaseState::Won(store) = candidate.check_lease()? { Some(store) } else { None };
+                let lease = store.as_ref().map(|store| store.watch_lease());
+                Ok(Self { store: store.map(|store| store as _), failover: Some(Failover { candidate, lease }) })
             }
         }
     }

@@ -79,7 +79,7 @@ const PROCEDURES: &[Procedure] =
             let mut change = it.forwarding_to(it.other);
             let ForwardingSettings { immediate, no_answer, user_not_available, manual_input, .. } = &mut change;
             let is_on = !it.dice.one_in(4);
-        *it.dice.choose([immediate, no_answer, user_not_available, manual_input]).unwrap() = Some(is_on);
+            *it.dice.choose([immediate, no_answer, user_not_available, manual_input]).unwrap() = Some(is_on);
             it.own.client.set_forwarding(&change);
         }),
         ("another's forwarding settings", 1, By::Dispatcher, |it| {

@@ -1,7 +1,7 @@
 //! The commands: their words, and what each asks of the client.
 
+use super::backlog::Backlog;
 use super::session::{Outcome, Session, Stop};
-use super::waiting::Backlog;
 use crate::body::identity::short_name;
 use crate::client::{AnswerMode, ForwardingSettings, GroupId, Id, Priority, Topic, Urgency};
 use crate::sip::StatusCode;

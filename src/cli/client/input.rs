@@ -87,7 +87,13 @@ fn read_terminal(mut editor: DefaultEditor, lines: &Sender<Line>, interrupted: &
     // The prompt must come back at once, for the printer waits on it: so another thread waits for room.
     let (typed, queue) = std::sync::mpsc::channel::<String>();
     let lines = lines.clone();
-    std::thread::spawn(move || queue.iter().try_for_each(|line| lines.blocking_send(Ok(line))));
+    std::thread::spawn(move || {
+        for line in queue {
+            if lines.blocking_send(Ok(line)).is_err() {
+                break;
+            }
+        }
+    });
     loop {
         let text = match editor.readline("> ") {
             Ok(text) => text,

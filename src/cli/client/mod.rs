@@ -1,5 +1,6 @@
 //! `mcptt client`: one user's client, at a terminal or run from a script.
 
+mod backlog;
 mod calls;
 mod commands;
 mod input;

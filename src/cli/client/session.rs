@@ -1,10 +1,10 @@
 //! The running client: it takes lines, keeps speech flowing, and shows what happens.
 
+use super::backlog::Backlog;
 use super::input::Lines;
 use super::names::Names;
 use super::screen::{Screen, harmless};
 use super::speech::{Burst, Listener};
-use super::waiting::Backlog;
 use crate::ClientDriver;
 use crate::cli::Failure;
 use crate::client::{CallError, EventKind, FloorEvent, GroupId, Id, SpeechFrame};

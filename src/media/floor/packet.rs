@@ -107,6 +107,7 @@ impl Packet {
         }
     }
 
+    #[cfg(any(test, fuzzing))]
     pub fn encode(&self) -> Bytes {
         self.encode_as(self.ssrc)
     }

@@ -159,7 +159,9 @@ proptest! {
         let (floor, now) = (Floor::arbitrated(settings, Mode::default(), 20_000, 1), Instant::now());
         let (present, permitted, ranks, routed) = Default::default();
         let mut world = World { floor, now, present, ranks, permitted, routed, last_burst_ended: now };
-        steps.into_iter().for_each(|(leg, step)| world.take(leg, step));
+        for (leg, step) in steps {
+            world.take(leg, step);
+        }
 
         // Left alone, it comes to rest with nobody talking.
         world.wait(Duration::from_secs(100));

@@ -57,11 +57,11 @@ struct Digest(u64);
 pub(super) struct Waiting {
     pub flow: Flow,
     pub received: Received,
-    pub terms: Terms,
+    pub admission: Admission,
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Terms {
+pub(super) struct Admission {
     /// Whether it is to be served only if it proves to be a priority request.
     pub is_behind: bool,
     digests: [Option<Digest>; 2],
@@ -69,7 +69,7 @@ pub(super) struct Terms {
 
 /// Why a message was not taken in.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Excess {
+pub(super) enum Exclusion {
     /// It is a new request, and there is no time for it.
     Surplus,
     /// Likewise, unless it proves to be a priority request.
@@ -87,28 +87,28 @@ impl Intake {
         flow: Flow,
         is_known: bool,
         received: Received,
-    ) -> Result<(), (Excess, Bytes)> {
+    ) -> Result<(), (Exclusion, Bytes)> {
         let source = is_known.then_some((flow.transport, flow.remote));
-        let (size, terms, received) = match received {
+        let (size, admission, received) = match received {
             Received::Message(bytes) => match self.admit(now, flow, source, &bytes) {
-                Ok(terms) => (bytes.len(), terms, Received::Message(bytes)),
-                Err(excess) => return Err((excess, bytes)),
+                Ok(admission) => (bytes.len(), admission, Received::Message(bytes)),
+                Err(exclusion) => return Err((exclusion, bytes)),
             },
-            Received::Undeliverable(ref transmit) => (transmit.bytes().len(), Terms::default(), received),
-            Received::End(_) => (0, Terms::default(), received),
+            Received::Undeliverable(ref transmit) => (transmit.bytes().len(), Admission::default(), received),
+            Received::End(_) => (0, Admission::default(), received),
         };
-        for digest in terms.digests.iter().flatten() {
+        for digest in admission.digests.iter().flatten() {
             self.digests.add(*digest);
         }
         *self.total(flow) += OVERHEAD_BYTES + size;
-        self.lanes.push(now, source, Waiting { flow, received, terms }, OVERHEAD_BYTES + size);
+        self.lanes.push(now, source, Waiting { flow, received, admission }, OVERHEAD_BYTES + size);
         Ok(())
     }
 
     pub fn pop(&mut self, now: Instant) -> Option<Waiting> {
         let (waiting, size) = self.lanes.pop(now)?;
         *self.total(waiting.flow) -= size;
-        for digest in waiting.terms.digests.iter().flatten() {
+        for digest in waiting.admission.digests.iter().flatten() {
             self.digests.remove(digest);
         }
         Some(waiting)
@@ -128,9 +128,9 @@ impl Intake {
         self.stream_bytes < STREAM_BYTES
     }
 
-    fn admit(&mut self, now: Instant, flow: Flow, source: Source, message: &[u8]) -> Result<Terms, Excess> {
+    fn admit(&mut self, now: Instant, flow: Flow, source: Source, message: &[u8]) -> Result<Admission, Exclusion> {
         if self.lanes.is_short() {
-            return Ok(Terms::default());
+            return Ok(Admission::default());
         }
         let (Classification { kind, sender }, is_datagram) =
             (Classification::of(message), !flow.transport.is_reliable());
@@ -138,7 +138,7 @@ impl Intake {
         // A retransmission must not be refused while the request itself waits to be served.
         let copy = (is_new && is_datagram).then(|| Digest(self.hasher.hash_one(message)));
         if kind == Kind::Spent || copy.is_some_and(|copy| self.digests.get(&copy) > 0) {
-            return Err(Excess::Spent);
+            return Err(Exclusion::Spent);
         }
         let sender = sender.map(|sender| Digest(self.hasher.hash_one((source, sender, kind))));
         let exceeds_share = sender.is_some_and(|sender| self.exceeds_share(now, source, sender, kind));
@@ -146,14 +146,14 @@ impl Intake {
         let goes_unanswered = is_datagram && (self.is_swamped || (exceeds_share && is_fresh(self.last_swamped, now)));
         match kind {
             Kind::Ordinary if exceeds_share || is_behind => {
-                Err(if goes_unanswered { Excess::Flood } else { Excess::Surplus })
+                Err(if goes_unanswered { Exclusion::Flood } else { Exclusion::Surplus })
             }
             Kind::Probe | Kind::Urgent if exceeds_share => {
-                Err(if goes_unanswered { Excess::Flood } else { Excess::Doubtful })
+                Err(if goes_unanswered { Exclusion::Flood } else { Exclusion::Doubtful })
             }
-            Kind::Sequel if exceeds_share && is_datagram => Err(Excess::Flood),
-            _ if !self.has_room(source, is_datagram, kind) => Err(Excess::Flood),
-            _ => Ok(Terms { is_behind, digests: [sender, copy] }),
+            Kind::Sequel if exceeds_share && is_datagram => Err(Exclusion::Flood),
+            _ if !self.has_room(source, is_datagram, kind) => Err(Exclusion::Flood),
+            _ => Ok(Admission { is_behind, digests: [sender, copy] }),
         }
     }
 

@@ -1,7 +1,7 @@
 use super::lanes::WINDOW;
 use super::*;
 use crate::sip::flow::Transport;
-use Excess::{Doubtful, Flood, Spent, Surplus};
+use Exclusion::{Doubtful, Flood, Spent, Surplus};
 use std::fmt::Display;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -30,10 +30,10 @@ impl Door {
     }
 
     /// Gives why it was not taken in.
-    fn offer(&mut self, port: u16, message: &str) -> Option<Excess> {
+    fn offer(&mut self, port: u16, message: &str) -> Option<Exclusion> {
         let flow = Flow::new(self.transport, ([127, 0, 0, 1], 1).into(), ([127, 0, 0, 1], port).into());
         let received = Received::Message(message.to_owned().into());
-        self.intake.push(self.now, flow, port < STRANGER, received).err().map(|(excess, _)| excess)
+        self.intake.push(self.now, flow, port < STRANGER, received).err().map(|(exclusion, _)| exclusion)
     }
 
     #[track_caller]
@@ -42,7 +42,7 @@ impl Door {
     }
 
     /// Gives how many were taken in before one was not, and why.
-    fn fill(&mut self, port: u16, message: impl Fn() -> String) -> Option<(usize, Excess)> {
+    fn fill(&mut self, port: u16, message: impl Fn() -> String) -> Option<(usize, Exclusion)> {
         (0..100_000).find_map(|count| Some((count, self.offer(port, &message())?)))
     }
 
@@ -131,7 +131,7 @@ fn a_standing_queue_still_takes_dialogs_probes_and_priority_requests() {
     for needless in [&waiting[..], "ACK sip:a SIP/2.0\r\nTo: <sip:a>;tag=1-busy\r\n\r\n"] {
         assert_eq!(door.offer(CORE, needless), Some(Spent));
     }
-    let behind = std::iter::from_fn(|| door.intake.pop(door.now)).map(|waiting| waiting.terms.is_behind);
+    let behind = std::iter::from_fn(|| door.intake.pop(door.now)).map(|waiting| waiting.admission.is_behind);
     assert_eq!(behind.skip(WINDOW).collect::<Vec<_>>(), [false, false, false, true, true]);
 }
 
@@ -182,7 +182,7 @@ fn when_refusals_cannot_keep_up_the_greedy_sender_goes_without_them_longest() {
 fn floods_of_datagrams_are_bounded_and_leave_room() {
     let (mut door, large) = (Door::new(), RESPONSE.to_owned() + &"x".repeat(4000));
     for (port, mebibytes) in [(1, 16), (STRANGER, 20), (2, 26)] {
-        assert_eq!(door.fill(port, || large.clone()).map(|(_, excess)| excess), Some(Flood));
+        assert_eq!(door.fill(port, || large.clone()).map(|(_, exclusion)| exclusion), Some(Flood));
         assert_eq!(door.intake.datagram_bytes >> 20, mebibytes);
     }
     door.admit(CORE, &large);
@@ -198,8 +198,8 @@ fn floods_of_datagrams_are_bounded_and_leave_room() {
 #[test]
 fn of_what_comes_by_connections_only_a_strangers_flood_is_dropped() {
     let (mut door, large) = (Door { transport: Transport::Tcp, ..Door::new() }, RESPONSE.repeat(1000));
-    let (strangers, excess) = door.fill(STRANGER, || large.clone()).unwrap();
-    assert!(excess == Flood && door.intake.has_room_for_streams());
+    let (strangers, exclusion) = door.fill(STRANGER, || large.clone()).unwrap();
+    assert!(exclusion == Flood && door.intake.has_room_for_streams());
     for _ in 0..4000 {
         door.admit(CORE, &large);
     }

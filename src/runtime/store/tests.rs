@@ -4,7 +4,7 @@
 #[path = "../../../tests/common/postgres.rs"]
 mod cluster;
 
-use super::{Candidate, Look, Postgres, Sqlite, Store, StoreError};
+use super::{Candidate, LeaseState, Postgres, Sqlite, Store, StoreError};
 use crate::config::Database;
 use crate::service::record::Record;
 use cluster::Cluster;
@@ -165,7 +165,7 @@ fn a_newer_format_is_refused(engine: &dyn Engine) {
 /// Takes the lease as if its holder had fallen silent.
 fn usurp(cluster: &Cluster) -> Box<Postgres> {
     cluster.sql("UPDATE mcptt_store SET holder = NULL");
-    let Ok(Look::Won(store)) = Candidate::new(&database(cluster), LEASE_TIME).unwrap().look() else {
+    let Ok(LeaseState::Won(store)) = Candidate::new(&database(cluster), LEASE_TIME).unwrap().check_lease() else {
         panic!("a free lease was not taken")
     };
     store

@@ -24,12 +24,12 @@ pub(crate) struct Candidate {
 /// A beat that has stood still.
 struct Watch {
     beat: i64,
-    last_look: Instant,
+    last_check: Instant,
     silence: Duration,
 }
 
-/// What one look at the lease has shown.
-pub(crate) enum Look {
+/// What one check of the lease has shown.
+pub(crate) enum LeaseState {
     Won(Box<Postgres>),
     /// Its holder is alive.
     Renewed,
@@ -38,7 +38,7 @@ pub(crate) enum Look {
 }
 
 impl Candidate {
-    /// How often to [`look`](Self::look).
+    /// How often to [check the lease](Self::check_lease).
     pub const INTERVAL: Duration = Duration::from_millis(50);
 
     /// Connects, and makes the tables if there are none.
@@ -49,8 +49,8 @@ impl Candidate {
     }
 
     /// Takes the lease if it is free or has run out.
-    pub fn look(&mut self) -> Result<Look, StoreError> {
-        let outcome = self.try_look();
+    pub fn check_lease(&mut self) -> Result<LeaseState, StoreError> {
+        let outcome = self.try_check();
         if outcome.is_err() {
             (self.watch, self.grace) = (None, PATIENCE);
         }
@@ -60,15 +60,15 @@ impl Candidate {
     /// Takes the lease unless its holder turns out to be alive.
     pub fn take_if_unused(mut self) -> Result<Postgres, StoreError> {
         loop {
-            match self.look()? {
-                Look::Won(store) => return Ok(*store),
-                Look::Renewed => return Err(StoreError::InUse),
-                Look::Silent => std::thread::sleep(Self::INTERVAL),
+            match self.check_lease()? {
+                LeaseState::Won(store) => return Ok(*store),
+                LeaseState::Renewed => return Err(StoreError::InUse),
+                LeaseState::Silent => std::thread::sleep(Self::INTERVAL),
             }
         }
     }
 
-    fn try_look(&mut self) -> Result<Look, StoreError> {
+    fn try_check(&mut self) -> Result<LeaseState, StoreError> {
         let (is_free, beat, lease_ms): (bool, i64, i64) = self.session.run(async |client| {
             let row = client.query_typed_one("SELECT holder IS NULL, beat, lease_ms FROM mcptt_store", &[]).await?;
             Ok((row.try_get(0)?, row.try_get(1)?, row.try_get(2)?))
@@ -77,23 +77,23 @@ impl Candidate {
             return self.claim(beat);
         }
         let now = Instant::now();
-        let fresh = Watch { beat, last_look: now, silence: Duration::ZERO };
+        let fresh = Watch { beat, last_check: now, silence: Duration::ZERO };
         let Some(watch) = self.watch.as_mut().filter(|watch| watch.beat == beat) else {
             if self.watch.replace(fresh).is_none() {
-                return Ok(Look::Silent);
+                return Ok(LeaseState::Silent);
             }
             self.grace = Duration::ZERO;
-            return Ok(Look::Renewed);
+            return Ok(LeaseState::Renewed);
         };
         // A database that was slow to answer us has been as slow to the holder.
-        watch.silence += (now - watch.last_look).min(2 * Self::INTERVAL);
-        watch.last_look = now;
+        watch.silence += (now - watch.last_check).min(2 * Self::INTERVAL);
+        watch.last_check = now;
         let has_run_out = watch.silence >= Duration::from_millis(lease_ms.unsigned_abs()) + self.grace;
-        if has_run_out { self.claim(beat) } else { Ok(Look::Silent) }
+        if has_run_out { self.claim(beat) } else { Ok(LeaseState::Silent) }
     }
 
     /// Of all who have seen this beat, one succeeds.
-    fn claim(&mut self, beat: i64) -> Result<Look, StoreError> {
+    fn claim(&mut self, beat: i64) -> Result<LeaseState, StoreError> {
         // A newer release may have been active since we started.
         schema::check_version(&mut self.session)?;
         let random = getrandom::u64().map_err(|error| StoreError::Unavailable(error.to_string()))?;
@@ -105,11 +105,11 @@ impl Candidate {
         let answers = self.session.run(async |client| client.simple_query(&statement).await)?;
         (self.watch, self.grace) = (None, Duration::ZERO);
         if !matches!(answers.last(), Some(SimpleQueryMessage::CommandComplete(1))) {
-            return Ok(Look::Renewed);
+            return Ok(LeaseState::Renewed);
         }
         // The lease gets the connection that is up, so that its first beat is not late.
         let lease = Lease::keep(std::mem::replace(&mut self.session, spare), holder, self.lease_time)?;
-        Ok(Look::Won(Box::new(Postgres::new(writing, lease))))
+        Ok(LeaseState::Won(Box::new(Postgres::new(writing, lease))))
     }
 }
 

@@ -12,7 +12,7 @@ const BEATS_PER_LEASE: u32 = 8;
 
 /// Dropping it hands the lease back, so that a standby need not wait for it to run out.
 pub(super) struct Lease {
-    /// Our name in the row. It is random, so that no two tenures share one even if the database is restored.
+    /// Our name in the row. It is random, so that no two holders share one even if the database is restored.
     pub holder: i64,
     lost: watch::Sender<bool>,
     renewal: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
@@ -20,7 +20,7 @@ pub(super) struct Lease {
 
 /// Tells when another has taken the lease.
 #[derive(Debug)]
-pub(crate) struct Tenure(watch::Receiver<bool>);
+pub(crate) struct LeaseWatch(watch::Receiver<bool>);
 
 impl Lease {
     /// Keeps a lease that has just been claimed.
@@ -34,8 +34,8 @@ impl Lease {
         Ok(Self { holder, lost, renewal: Some((stop, thread)) })
     }
 
-    pub fn tenure(&self) -> Tenure {
-        Tenure(self.lost.subscribe())
+    pub fn watch_lease(&self) -> LeaseWatch {
+        LeaseWatch(self.lost.subscribe())
     }
 
     pub fn mark_lost(&self) {
@@ -52,7 +52,7 @@ impl Drop for Lease {
     }
 }
 
-impl Tenure {
+impl LeaseWatch {
     /// Completes when the lease is lost or handed back. A database that cannot be reached ends nothing.
     pub async fn end(mut self) {
         let _ = self.0.wait_for(|lost| *lost).await;

@@ -10,8 +10,8 @@ mod schema;
 mod session;
 mod tls;
 
-pub(crate) use candidate::{Candidate, Look};
-pub(crate) use lease::Tenure;
+pub(crate) use candidate::{Candidate, LeaseState};
+pub(crate) use lease::LeaseWatch;
 
 use super::{Store, StoreError};
 use crate::config::Database;
@@ -57,8 +57,8 @@ impl Postgres {
         select_all(session)
     }
 
-    pub fn tenure(&self) -> Tenure {
-        self.lease.tenure()
+    pub fn watch_lease(&self) -> LeaseWatch {
+        self.lease.watch_lease()
     }
 
     fn new(session: Session, lease: Lease) -> Self {

@@ -4,6 +4,7 @@ mod client;
 mod demo;
 mod lab;
 mod logging;
+mod password;
 mod replay;
 mod serve;
 mod state;
@@ -61,6 +62,8 @@ enum Command {
         #[arg(long, value_name = "FILE")]
         config: Option<PathBuf>,
     },
+    /// Ask for a user's password, and print the entry that lets them register with it
+    Password(password::Arguments),
     /// Write a configuration, SIPp scenarios and injection files for a load test
     Lab(lab::Arguments),
     /// Back up the state, or move it between SQLite and PostgreSQL
@@ -117,6 +120,7 @@ pub fn main() -> ExitCode {
         Command::Client(arguments) => client::run(arguments),
         Command::Check { config } => check(out, config),
         Command::Token { id, config } => token(out, id, config.as_deref()),
+        Command::Password(arguments) => password::run(out, arguments),
         Command::Lab(arguments) => lab::run(out, arguments),
         Command::State(command) => state::run(out, command),
         Command::Trace(arguments) => trace::run(out, arguments),
@@ -147,6 +151,10 @@ fn check(out: &mut impl Write, file: &Path) -> Result<(), Failure> {
             return Err(Failure::Found("the configuration cannot be used".into()));
         }
     };
+    if let Some(lapse) = config.tls.lapse(SystemTime::now()) {
+        let _ = writeln!(out, "{}: {lapse}", file.display());
+        return Err(Failure::Found("clients will refuse the certificate".into()));
+    }
     let (directory, count) =
         (&config.directory, |n: usize, one: &str, many: &str| format!("{n} {}", if n == 1 { one } else { many }));
     let contents = [
@@ -170,20 +178,23 @@ fn completions(out: &mut impl Write, shell: clap_complete::Shell) -> Result<(), 
 
 fn token(out: &mut impl Write, name: &str, file: Option<&Path>) -> Result<(), Failure> {
     let config = load(file)?;
+    let id = full_id(&config, name)?;
+    let token = config.issue_token(id, SystemTime::now() + TOKEN_LIFETIME);
+    Ok(writeln!(out, "{}", token.map_err(|error| Failure::CouldNotRun(format!("no token for {id:?}: {error}")))?)?)
+}
+
+/// The MCPTT ID of the one user with this user part, or else the name as it is.
+fn full_id<'a>(config: &'a Config, name: &'a str) -> Result<&'a str, Failure> {
     let mut by_short_name: Vec<&str> =
         config.directory.users.keys().map(|id| id.as_str()).filter(|id| short_name(id) == name).collect();
     by_short_name.sort_unstable();
-    let id = match by_short_name[..] {
-        [] => name,
-        [only] => only,
-        [first, second, ..] => {
-            return Err(Failure::CouldNotRun(format!(
-                "both {} and {} have a user {name:?}; give the whole MCPTT ID",
-                domain(first),
-                domain(second)
-            )));
-        }
-    };
-    let token = config.issue_token(id, SystemTime::now() + TOKEN_LIFETIME);
-    Ok(writeln!(out, "{}", token.map_err(|error| Failure::CouldNotRun(format!("no token for {id:?}: {error}")))?)?)
+    match by_short_name[..] {
+        [] => Ok(name),
+        [only] => Ok(only),
+        [first, second, ..] => Err(Failure::CouldNotRun(format!(
+            "both {} and {} have a user {name:?}; give the whole MCPTT ID",
+            domain(first),
+            domain(second)
+        ))),
+    }
 }

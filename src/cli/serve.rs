@@ -2,6 +2,7 @@
 
 use super::{Failure, load};
 use crate::Server;
+use crate::config::LAB_PASSWORD;
 use std::io::{self, Write};
 use std::path::Path;
 use std::sync::Arc;
@@ -16,21 +17,27 @@ This is the built-in lab system. Any client on this machine may assert an identi
   Access token      mcptt token alice
   HTTP              curl -H 'Authorization: Bearer lab-only-admin-token' http://127.0.0.1:8060/v1/clients
   Clients           the SIPp scenarios in fixtures/sipp
-Press Ctrl-C to stop.";
+For a handset or softphone on this machine, with no IMS core:
+  Proxy             127.0.0.1, port 5062, by UDP or TCP
+  Account           sip:bob@mcptt.example.org, with username bob and realm mcptt.example.org";
 
 /// Files beyond one for each connection and three for each call: sockets, the store, the log.
 const OTHER_FILES: u64 = 256;
 
 pub(super) fn run(out: &mut impl Write, file: Option<&Path>) -> Result<(), Failure> {
     let config = load(file)?;
-    let wanted = config.limits.tcp_connections.0 as u64 + config.media.ports.0.len() as u64 / 4 * 3 + OTHER_FILES;
+    let takes_clients = config.clients.iter().any(|endpoint| endpoint.transport.is_reliable());
+    let connections =
+        config.limits.tcp_connections.0 + if takes_clients { config.limits.client_connections.0 } else { 0 };
+    let scheme = if config.admin.as_ref().is_some_and(|admin| admin.tls) { "https" } else { "http" };
+    let wanted = connections as u64 + config.media.ports.0.len() as u64 / 4 * 3 + OTHER_FILES;
     if let Ok(granted) = rlimit::increase_nofile_limit(wanted)
         && granted < wanted
     {
         tracing::warn!(
             granted,
             wanted,
-            "the limit on open files is below what limits.tcp_connections and media.ports need"
+            "the limit on open files is below what limits.tcp_connections, limits.client_connections and media.ports need"
         );
     }
     for note in config.notes().filter(|_| file.is_some()) {
@@ -41,13 +48,16 @@ pub(super) fn run(out: &mut impl Write, file: Option<&Path>) -> Result<(), Failu
         let (stop, hurry) = signals(server.reloader())?;
         // The server goes on if nobody reads these lines.
         if let Some(address) = server.admin_address() {
-            let _ = writeln!(out, "HTTP interface at http://{address}");
+            let _ = writeln!(out, "HTTP interface at {scheme}://{address}");
+        }
+        for endpoint in server.client_endpoints() {
+            let _ = writeln!(out, "clients register at {endpoint}");
         }
         for endpoint in server.endpoints() {
             let _ = writeln!(out, "listening on {endpoint}");
         }
         if file.is_none() {
-            let _ = writeln!(out, "{LAB_HINTS}");
+            let _ = writeln!(out, "{LAB_HINTS}\n  Password          {LAB_PASSWORD}\nPress Ctrl-C to stop.");
         }
         Ok(server.run_until(async { drop(stop.await) }, async { drop(hurry.await) }).await?)
     })

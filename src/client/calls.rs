@@ -5,6 +5,7 @@ use super::description::{self, Agreement};
 use super::dial::{Dial, Priority, Redirection, SessionIdentity};
 use super::event::{EndReason, EventKind, Id, Refusal};
 use super::floor::FloorParticipant;
+use super::nat::Opening;
 use super::speech::Sender;
 use crate::body::identity::{GroupId, McpttId};
 use crate::body::{Field, resource_lists};
@@ -64,10 +65,18 @@ pub(super) struct Call {
     pub version: u32,
     pub floor: FloorParticipant,
     pub sender: Sender,
+    /// The SSRC that our descriptions name.
+    pub described_ssrc: Option<u32>,
+    pub opening: Option<Opening>,
 }
 
 impl Call {
-    pub fn new(session: SessionKey, phase: Phase, priority: Priority, random: u64) -> Self {
+    pub fn new(
+        session: SessionKey,
+        phase: Phase,
+        priority: Priority,
+        (sender, described_ssrc): (Sender, Option<u32>),
+    ) -> Self {
         Self {
             session,
             phase,
@@ -81,7 +90,9 @@ impl Call {
             media: None,
             version: 1,
             floor: FloorParticipant::default(),
-            sender: Sender::new(random),
+            sender,
+            described_ssrc,
+            opening: None,
         }
     }
 
@@ -123,6 +134,7 @@ impl Client {
         self.sip.sessions().accept(call.session, Content::default().body(answer.clone()));
         call.phase = Phase::Up;
         let session = call.identity.clone();
+        self.open_media_paths(id);
         self.emit(EventKind::Connected { call: id, session }, None);
         Ok(())
     }
@@ -166,13 +178,13 @@ impl Client {
     }
 
     pub(super) fn invite(&mut self, id: Id, dial: Dial, redirection: Option<Redirection>) {
-        let mut content = self.tagged();
+        let (mut content, sender) = (self.tagged(), self.new_sender());
         if dial.is_forced {
             content = content.header(Name::PrivAnswerMode, "Auto");
         } else if let Some(mode) = dial.answer_mode {
             content = content.header(Name::AnswerMode, mode.header());
         }
-        content.bodies.push(description::offer(&self.settings, dial.floor_control, dial.requests_floor));
+        content.bodies.push(description::offer(&self.settings, sender.1, dial.floor_control, dial.requests_floor));
         content.bodies.push(dial.info.clone().with(Field::ClientId, &self.settings.client_id).to_body());
         if !dial.callees.is_empty() {
             content.bodies.push(resource_lists::write(dial.callees.iter().map(String::as_str)));
@@ -187,7 +199,7 @@ impl Client {
         }
         let (group, priority) =
             (dial.info.text(Field::RequestUri).and_then(GroupId::parse), Priority::Normal.after(&dial.info));
-        let call = Call::new(session, Phase::Calling(Box::new(dial)), priority, self.sip.token().0);
+        let call = Call::new(session, Phase::Calling(Box::new(dial)), priority, sender);
         self.calls.insert(id, Call { group, peer, redirection, ..call });
         self.sessions.insert(session, id);
     }

@@ -35,13 +35,14 @@ impl Agreement {
     }
 }
 
-pub(super) fn offer(settings: &Settings, floor_control: bool, requests_floor: bool) -> Body {
+pub(super) fn offer(settings: &Settings, ssrc: Option<u32>, floor_control: bool, requests_floor: bool) -> Body {
     let mut writer = begin(settings, 1);
     writer.lines(&[&format!("m=audio {} RTP/AVP {PAYLOAD_TYPE}", settings.speech.port()), "i=speech"]);
     writer.line(&format!("a=rtpmap:{PAYLOAD_TYPE} AMR-WB/16000/1"));
     if settings.octet_aligned {
         writer.line(&format!("a=fmtp:{PAYLOAD_TYPE} octet-align=1"));
     }
+    write_ssrc(&mut writer, ssrc);
     if floor_control {
         write_floor(&mut writer, settings, settings.queueing, Some(settings.floor_priority), requests_floor);
     }
@@ -49,7 +50,7 @@ pub(super) fn offer(settings: &Settings, floor_control: bool, requests_floor: bo
 }
 
 /// It has the streams of the offer, in their order. `None` if there is no AMR-WB among them.
-pub(super) fn answer(settings: &Settings, offer: &[u8], version: u32) -> Option<Body> {
+pub(super) fn answer(settings: &Settings, ssrc: Option<u32>, offer: &[u8], version: u32) -> Option<Body> {
     let sdp = Sdp::parse(offer).ok()?;
     let speech = speech_stream(&codecs(), &sdp)?;
     let (format, floor) = (choose(settings, speech)?, floor_stream(&sdp));
@@ -58,6 +59,7 @@ pub(super) fn answer(settings: &Settings, offer: &[u8], version: u32) -> Option<
         if std::ptr::eq(media, speech) {
             writer.lines(&[&format!("m=audio {} RTP/AVP {}", settings.speech.port(), format.payload_type), "i=speech"]);
             format.write(&mut writer);
+            write_ssrc(&mut writer, ssrc);
         } else if floor.is_some_and(|floor| std::ptr::eq(media, floor)) {
             let offered = |wanted| floor_parameters(media).find(|(name, _)| *name == wanted);
             let priority = offered("mc_priority").and_then(|(_, value)| number::<u8>(value?));
@@ -90,6 +92,13 @@ fn begin(settings: &Settings, version: u32) -> SdpWriter {
     let mut writer = SdpWriter::new();
     writer.lines(&["v=0", &format!("o=- 1 {version} {address}"), "s=-", &format!("c={address}"), "t=0 0"]);
     writer
+}
+
+/// RFC 5576 §4.1
+fn write_ssrc(writer: &mut SdpWriter, ssrc: Option<u32>) {
+    if let Some(ssrc) = ssrc {
+        writer.line(&format!("a=ssrc:{ssrc} cname:{ssrc:08x}"));
+    }
 }
 
 fn write_floor(writer: &mut SdpWriter, settings: &Settings, queueing: bool, priority: Option<u8>, requests: bool) {

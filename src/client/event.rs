@@ -53,6 +53,8 @@ pub enum EventKind {
     Done { id: Id },
     /// A command failed.
     Refused { id: Id, refusal: Refusal },
+    /// The registration could not be renewed, so the client is logged off or soon will be.
+    Unregistered { refusal: Refusal },
     /// Someone calls. It is `answered` already, or rings until it is answered or declined.
     #[non_exhaustive]
     Incoming {

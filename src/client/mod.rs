@@ -25,8 +25,10 @@ mod dial;
 mod event;
 mod floor;
 mod messages;
+mod nat;
 mod notices;
 mod publications;
+mod registration;
 mod sessions;
 mod settings;
 mod speech;
@@ -39,6 +41,7 @@ pub use crate::body::settings::AnswerMode;
 pub use calls::CallError;
 pub use dial::{CallKind, Dial, ForwardingSettings, Priority, Redirection, SessionIdentity, Target, Urgency};
 pub use event::{EndReason, Event, EventKind, FloorEvent, Id, Participant, Refusal};
+pub use registration::Credential;
 pub use settings::Settings;
 pub use speech::SpeechFrame;
 pub use watches::Topic;
@@ -66,6 +69,7 @@ pub struct Client {
     route: Route,
     contact: String,
     last_id: u64,
+    registration: Option<registration::Registration>,
     /// A selection of a profile, which counts once the server has agreed.
     selecting: Option<(Id, u32)>,
     calls: BTreeMap<Id, calls::Call>,
@@ -130,6 +134,7 @@ impl Client {
             contact: format!("<{}>;{}", settings.contact_uri(), FEATURE_TAGS.join(";")),
             settings,
             last_id: 0,
+            registration: None,
             selecting: None,
             calls: BTreeMap::new(),
             sessions: Map::default(),
@@ -153,7 +158,7 @@ impl Client {
 
     /// Takes one SIP message from the server.
     pub fn handle_input(&mut self, now: Instant, bytes: Bytes) {
-        let flow = Flow::new(self.settings.server.transport, self.settings.local, self.settings.server.address);
+        let flow = self.flow();
         self.at(now).sip.handle_input(flow, bytes, true);
         self.run();
     }
@@ -176,6 +181,8 @@ impl Client {
     pub fn handle_timeout(&mut self, now: Instant) {
         self.at(now).sip.handle_timeout();
         self.repeat_floor_messages();
+        self.keep_media_paths_open();
+        self.keep_registered();
         self.run();
     }
 
@@ -196,7 +203,9 @@ impl Client {
 
     /// When to call [`handle_timeout`](Self::handle_timeout).
     pub fn poll_timeout(&self) -> Option<Instant> {
-        earliest(self.calls.values().map(|call| call.floor.deadline()).chain([self.sip.deadline()]))
+        let of_calls = self.calls.values().flat_map(|call| [call.floor.deadline(), call.opening.map(|it| it.due)]);
+        let of_registration = self.registration.as_ref().and_then(registration::Registration::deadline);
+        earliest(of_calls.chain([self.sip.deadline(), of_registration]))
     }
 
     /// What is alive.
@@ -212,6 +221,9 @@ impl Client {
                     Method::Invite => self.on_invite(&request),
                     _ => self.on_request(&request),
                 },
+                dialog::Event::Outcome(Token(label @ registration::LABELS..), outcome) => {
+                    self.on_register_outcome(Id(label - registration::LABELS), &outcome);
+                }
                 dialog::Event::Outcome(Token(id), outcome) => self.conclude(Id(id), &outcome),
                 dialog::Event::Session(key, event) => self.on_session(key, event),
                 dialog::Event::Watch(key, event) => self.on_watch(key, event),
@@ -235,6 +247,17 @@ impl Client {
         self.outbox.push_back(Output::Event(Event { kind, message: message.cloned().map(Box::new) }));
     }
 
+    fn flow(&self) -> Flow {
+        Flow::new(self.settings.server.transport, self.settings.local, self.settings.server.address)
+    }
+
+    /// The speech of a new call, and its SSRC if the server needs that to tell us from others behind one NAT.
+    fn new_sender(&mut self) -> (speech::Sender, Option<u32>) {
+        let sender = speech::Sender::new(self.sip.token().0);
+        let described = self.registration.is_some().then_some(sender.ssrc);
+        (sender, described)
+    }
+
     fn next_id(&mut self) -> Id {
         self.last_id += 1;
         Id(self.last_id)
@@ -245,8 +268,11 @@ impl Client {
         McpttInfo::new().with(Field::ClientId, &self.settings.client_id)
     }
 
-    /// The headers that an IMS core would add to a request outside a dialog.
+    /// The headers that an IMS core would add to a request outside a dialog. One who has registered is known without.
     fn asserted(&self) -> Content {
+        if self.registration.is_some() {
+            return Content::default();
+        }
         Content::default()
             .header(Name::PAssertedIdentity, ("<", self.settings.identity.as_str(), ">"))
             .header(Name::PAssertedService, ICSI)

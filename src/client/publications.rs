@@ -9,12 +9,13 @@ use crate::body::{Field, McpttInfo, affiliation_command};
 use crate::sip::{Body, Method, Name};
 
 impl Client {
-    /// Logs on with an access token, and publishes the answer mode and profile.
+    /// Logs on through an IMS core with an access token, and publishes the answer mode and profile.
     pub fn log_on(&mut self, token: &str) -> Id {
-        self.publish_settings(self.info().with(Field::AccessToken, token))
+        let id = self.next_id();
+        self.publish_settings(id, self.info().with(Field::AccessToken, token))
     }
 
-    /// Ends all calls and subscriptions, and logs off.
+    /// Ends all calls and subscriptions, logs off, and ends a registration.
     pub fn log_off(&mut self) -> Id {
         for call in self.calls() {
             self.end_call(call);
@@ -22,19 +23,25 @@ impl Client {
         for key in self.watches.keys() {
             self.sip.watches().stop(*key);
         }
-        self.publish("poc-settings", 0, self.info().with(Field::RequestUri, &self.settings.user), None)
+        if let Some(id) = self.deregister() {
+            return id;
+        }
+        let id = self.next_id();
+        self.publish(id, "poc-settings", 0, self.info().with(Field::RequestUri, &self.settings.user), None)
     }
 
     /// Changes how calls are answered, and tells the server.
     pub fn set_answer_mode(&mut self, mode: AnswerMode) -> Id {
         self.settings.answer_mode = mode;
-        self.publish_settings(self.info())
+        let id = self.next_id();
+        self.publish_settings(id, self.info())
     }
 
     /// Selects another of the user's profiles.
     pub fn select_profile(&mut self, index: u32) -> Id {
         let before = self.settings.profile.replace(index);
-        let id = self.publish_settings(self.info());
+        let id = self.next_id();
+        self.publish_settings(id, self.info());
         self.settings.profile = before;
         self.selecting = Some((id, index));
         id
@@ -75,20 +82,22 @@ impl Client {
 
     fn publish_presence(&mut self, publication: Publication) -> Id {
         let info = self.info().with(Field::RequestUri, &publication.entity);
-        self.publish("presence", u32::MAX, info, Some(publication.to_body()))
+        let id = self.next_id();
+        self.publish(id, "presence", u32::MAX, info, Some(publication.to_body()))
     }
 
-    fn publish_settings(&mut self, info: McpttInfo) -> Id {
+    pub(super) fn publish_settings(&mut self, id: Id, info: McpttInfo) -> Id {
         let own =
             settings::Settings { answer_mode: Some(self.settings.answer_mode), profile_index: self.settings.profile };
         let body = settings::write([(self.settings.client_id.as_str(), own)].into_iter());
-        self.publish("poc-settings", u32::MAX, info.with(Field::RequestUri, &self.settings.user), Some(body))
+        self.publish(id, "poc-settings", u32::MAX, info.with(Field::RequestUri, &self.settings.user), Some(body))
     }
 
-    fn publish(&mut self, event: &str, seconds: u32, info: McpttInfo, body: Option<Body>) -> Id {
+    fn publish(&mut self, id: Id, event: &str, seconds: u32, info: McpttInfo, body: Option<Body>) -> Id {
         let mut content =
             self.asserted().header(Name::Event, event).header(Name::Expires, seconds).body(info.to_body());
         content.bodies.extend(body);
-        self.request(Method::Publish, &content)
+        self.send(Method::Publish, &content, Some(id));
+        id
     }
 }

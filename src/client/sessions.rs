@@ -20,7 +20,8 @@ impl Client {
         if self.calls.len() >= room {
             return self.sip.respond(request.key, &Reply::new(StatusCode::BusyHere));
         }
-        let Some(answer) = description::answer(&self.settings, offer, 1) else {
+        let sender = self.new_sender();
+        let Some(answer) = description::answer(&self.settings, sender.1, offer, 1) else {
             return self.sip.respond(request.key, &Reply::new(StatusCode::NotAcceptableHere));
         };
         let (id, session) = (self.next_id(), self.sip.sessions().open(request, offer, &self.contact));
@@ -33,7 +34,7 @@ impl Client {
             peer: from.clone().filter(|_| group.is_none()),
             group: group.clone(),
             media: Agreement::read(&self.settings, offer),
-            ..Call::new(session, Phase::Ringing { answer }, priority, self.sip.token().0)
+            ..Call::new(session, Phase::Ringing { answer }, priority, sender)
         };
         self.calls.insert(id, call);
         self.sessions.insert(session, id);
@@ -96,6 +97,7 @@ impl Client {
         if let Some(redirection) = redirection {
             self.report(&redirection, true);
         }
+        self.open_media_paths(id);
         self.emit(EventKind::Connected { call: id, session }, Some(response));
         self.note_priority(id, response);
         for (from, bytes) in std::mem::take(&mut self.early_floor) {
@@ -127,7 +129,7 @@ impl Client {
         let mut content = Content::default();
         if let Some(offer) = part(request, sdp::MEDIA_TYPE) {
             call.version = call.version.wrapping_add(1);
-            let Some(answer) = description::answer(&self.settings, offer, call.version) else {
+            let Some(answer) = description::answer(&self.settings, call.described_ssrc, offer, call.version) else {
                 return self.sip.sessions().refuse(call.session, &Reply::new(StatusCode::NotAcceptableHere));
             };
             content.bodies.push(answer);
@@ -150,6 +152,7 @@ impl Client {
         if let Some(call) = self.calls.get_mut(&id) {
             call.media = Agreement::read(&self.settings, self.sip.remote_sdp(call.session)).or(call.media);
         }
+        self.open_media_paths(id);
     }
 
     fn note_priority(&mut self, id: Id, message: &Message) {

@@ -35,8 +35,8 @@ const CAPABILITIES: Capabilities = Capabilities {
 pub struct Settings {
     /// The user, as the access token names them.
     pub user: McpttId,
-    /// The identity in SIP headers, which the client asserts itself: the server must trust its
-    /// address. By default it is the MCPTT ID.
+    /// The identity in SIP headers, by default the MCPTT ID. Unless the client
+    /// [registers](super::Client::register), it asserts this itself, so the server must trust its address.
     pub identity: PublicId,
     /// By default it follows from the MCPTT ID, so a user's second client needs another.
     pub client_id: ClientId,
@@ -44,6 +44,11 @@ pub struct Settings {
     pub service: PublicId,
     /// Where every SIP message is sent.
     pub server: Endpoint,
+    /// For TLS: the name that the server's certificate must have. By default it is the domain of
+    /// the service identity, or else the server's IP address.
+    pub server_name: Option<String>,
+    /// For TLS: the certificates, in PEM, of those who may vouch for the server. By default they are the system's.
+    pub authorities: Option<String>,
     /// The address for SIP. A driver sets this and the next two to what it has bound.
     pub local: SocketAddr,
     /// The address for speech.
@@ -82,6 +87,8 @@ impl Settings {
             user,
             service,
             server,
+            server_name: None,
+            authorities: None,
             local: address(5070),
             speech: address(40000),
             floor: address(40002),
@@ -107,6 +114,7 @@ impl Settings {
         let message = MessageLimits { bytes: MAX_MESSAGE_BYTES, ..MessageLimits::default() };
         let transactions = transaction::Settings {
             host: self.local.ip().to_string(),
+            clients: Vec::new(),
             listen: vec![Endpoint::new(self.server.transport, self.local)],
             advertise: None,
             udp_max: usize::from(u16::MAX), // there is no other transport to turn to

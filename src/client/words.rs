@@ -99,6 +99,7 @@ impl Display for EventKind {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let text = match self {
             Self::Done { id } => format!("request {id} done"),
+            Self::Unregistered { refusal } => format!("the registration has lapsed: {refusal}"),
             Self::Refused { id, refusal } => format!("request {id} refused: {refusal}"),
             Self::Incoming { call, kind, from, group, priority, broadcast, answered } => format!(
                 "call {call}: {}{} call{} from {}{}",

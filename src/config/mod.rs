@@ -10,10 +10,12 @@ mod files;
 mod floor;
 mod groups;
 mod layered;
+mod listeners;
 mod operations;
 mod problem;
 mod profiles;
 mod references;
+mod registrar;
 mod sections;
 mod settings;
 mod slices;
@@ -21,6 +23,7 @@ mod state;
 mod syntax;
 mod tables;
 mod text;
+mod tls;
 mod values;
 
 pub(crate) use database::Database;
@@ -35,13 +38,17 @@ pub(crate) use layered::{ChangeProblem, LayeredConfig};
 pub(crate) use operations::{Audit, Hep, Pcap, StartupSettings};
 pub(crate) use problem::ProblemKind;
 pub(crate) use profiles::ProfileEntry;
+pub(crate) use registrar::LAB_PASSWORD;
 pub(crate) use sections::Limits;
+pub(crate) use tls::authorities;
+pub(crate) use values::Dscp;
 
-use crate::body::identity::{McpttId, PublicId};
+use crate::body::identity::{McpttId, PublicId, domain};
+use crate::directory::settings::Registrar;
 use crate::directory::token::{Keys, TokenError};
 use crate::directory::{Directory, Partner};
 use crate::sip::BodyLimits;
-use crate::sip::flow::Endpoint;
+use crate::sip::flow::{Endpoint, Transport};
 use files::LoadedFiles;
 use problem::{Diagnostic, Origin, Problems};
 use serde::Deserialize;
@@ -69,11 +76,15 @@ pub struct Config {
     /// The URI in our Contact, and the base of session identities.
     pub(crate) contact: String,
     pub(crate) listen: Vec<Endpoint>,
+    pub(crate) clients: Vec<Endpoint>,
     pub(crate) udp_max: usize,
     pub(crate) state: State,
     pub(crate) lease_time: Duration,
     pub(crate) core: sections::Core,
     pub(crate) keys: Keys,
+    pub(crate) registrar: Arc<Registrar>,
+    pub(crate) tls: tls::Tls,
+    pub(crate) dscp: sections::Marks,
     pub(crate) media: sections::Media,
     pub(crate) floor: Floor,
     pub(crate) dns: sections::Dns,
@@ -98,8 +109,17 @@ pub struct Config {
 #[serde(deny_unknown_fields)]
 struct File {
     server: sections::Server,
+    #[serde(default)]
     core: sections::Core,
-    tokens: Spanned<sections::Tokens>,
+    tokens: Option<Spanned<sections::Tokens>>,
+    #[serde(default)]
+    registrar: registrar::Section,
+    #[serde(default)]
+    credential: Vec<registrar::CredentialEntry>,
+    #[serde(default)]
+    tls: tls::Section,
+    #[serde(default)]
+    dscp: sections::Marks,
     admin: Option<operations::Admin>,
     #[serde(default)]
     audit: Audit,
@@ -163,10 +183,22 @@ impl Config {
                 matches!(self.state, State::Postgres(_)) && self.audit.enabled && self.audit.file.is_none(),
                 "audit.file is not set, and the audit trail is not kept in PostgreSQL, so it is lost at a restart",
             ),
-            (self.core.trusted.is_empty(), "core.trusted is empty, so every request will be refused"),
+            (
+                self.core.trusted.is_empty() && self.core.certificate_names.is_empty() && self.clients.is_empty(),
+                "core.trusted is empty, so every request will be refused",
+            ),
         ];
         let general = notes.into_iter().filter_map(|(applies, note)| applies.then_some(note.into()));
-        general.chain(self.file_notes.iter().map(Diagnostic::to_string))
+        let credentials = self.registrar.credentials.values();
+        let spare = credentials
+            .map(|credential| &credential.user)
+            .filter(|user| !self.directory.users.contains_key(*user))
+            .min();
+        let spare = spare.map(|user| format!("a [[credential]] is for {user}, who is not a user"));
+        general
+            .chain(spare)
+            .chain(self.tls.lapse(SystemTime::now()))
+            .chain(self.file_notes.iter().map(Diagnostic::to_string))
     }
 
     pub(crate) fn body_limits(&self) -> BodyLimits {
@@ -179,6 +211,11 @@ impl File {
         let (folder, mut problems) = (&origin.file.parent().unwrap_or(Path::new("")).to_owned(), Problems::default());
         self.check(&mut problems);
         let keys = self.keys(folder, &mut problems);
+        let tls = self.tls.read(folder, &mut problems);
+        let clients: Vec<Endpoint> = self.server.clients.iter().map(|listener| listener.get_ref().0).collect();
+        let is_exposed = clients.iter().any(|endpoint| !endpoint.address.ip().is_loopback());
+        let home = self.server.psi.get_ref().first().map_or("", |psi| domain(psi.as_str()));
+        let registrar = Arc::new(self.registrar.build(&self.credential, home, is_exposed, &mut problems));
         let lease_time = state::lease_time(self.server.lease_time.as_ref(), &mut problems);
         let state = self.server.state.as_ref().map_or(State::Memory, |state| State::read(state, folder, &mut problems));
         let partner = |entry: &sections::Partner| Partner {
@@ -199,19 +236,23 @@ impl File {
         if !loaded.errors.is_empty() {
             return Err(ConfigError::new(loaded.errors));
         }
-        let Self { server, core, media, floor, dns, service, timers, limits, admin, audit, pcap, hep, .. } = self;
+        let Self { server, core, media, floor, dns, service, timers, limits, admin, audit, pcap, hep, dscp, .. } = self;
         let psi = server.psi.into_inner();
         Ok(Config {
             host: server.host.0,
             contact: server.contact.map(|uri| uri.0).or(psi.first().map(PublicId::to_string)).unwrap_or_default(),
             psi,
             listen: server.listen.get_ref().iter().map(|listener| listener.get_ref().0).collect(),
+            clients,
             udp_max: server.udp_max.map_or(DEFAULT_UDP_MAX, |count| count.0),
             audit: audit.placed(folder, &state),
             state,
             lease_time,
             core,
             keys,
+            registrar,
+            tls,
+            dscp,
             media,
             floor,
             dns,
@@ -231,33 +272,25 @@ impl File {
     }
 
     fn check(&self, problems: &mut Problems) {
-        let (server, listeners) = (&self.server, self.server.listen.get_ref());
+        let server = &self.server;
         if server.psi.get_ref().is_empty() {
             problems.at(
                 &server.psi,
                 "clients need an identity to address; add one such as \"sip:mcptt@mcptt.example.org\"",
             );
         }
-        if listeners.is_empty() {
-            problems.at(&server.listen, "the server would hear nothing; add an address such as \"udp:127.0.0.1:5060\"");
-        }
-        let lab_secret =
-            self.tokens.get_ref().hs256_secret.as_ref().is_some_and(|secret| secret.get_ref().0 == LAB_SECRET);
-        for (index, listener) in listeners.iter().enumerate() {
-            let endpoint = listener.get_ref().0;
-            if lab_secret && !endpoint.address.ip().is_loopback() {
-                problems.at(
-                    listener,
-                    "anyone can sign with the lab's tokens.hs256_secret; set your own to listen beyond loopback",
-                );
-            }
-            if endpoint.address.port() != 0 && listeners[..index].iter().any(|earlier| earlier.get_ref().0 == endpoint)
-            {
-                problems.at(listener, format!("{endpoint} is listed twice; remove one"));
-            }
-        }
+        let secret = self.tokens.as_ref().and_then(|tokens| tokens.get_ref().hs256_secret.as_ref());
+        let provided = listeners::Provided {
+            has_lab_secret: secret.is_some_and(|secret| secret.get_ref().0 == LAB_SECRET),
+            has_certificate: self.tls.certificate.is_some(),
+            allows_plain_text: self.registrar.allow_plain_text,
+        };
+        listeners::check(server, provided, problems);
         if let Some(admin) = &self.admin {
-            admin.check(problems);
+            admin.check(provided.has_certificate, problems);
+        }
+        if let Some(name) = self.core.certificate_names.first() {
+            self.check_mutual_tls(name, problems);
         }
         for (index, partner) in self.partner.iter().enumerate() {
             if self.partner[..index].iter().any(|earlier| earlier.domain.get_ref().0 == partner.domain.get_ref().0) {
@@ -265,6 +298,9 @@ impl File {
             }
             if partner.address.is_none() && self.core.entry.is_none() {
                 problems.at(&partner.domain, "there is no way to this partner; set its `address`, or core.entry");
+            }
+            if partner.address.as_ref().is_some_and(|address| address.0.transport == Transport::Tls) {
+                self.check_mutual_tls(&partner.domain, problems);
             }
             if server.psi.get_ref().contains(&partner.psi) {
                 problems.at(&partner.domain, "this partner's `psi` is one of ours; give that of the other system");
@@ -280,11 +316,30 @@ impl File {
         }
     }
 
+    /// Any public authority could vouch for a name, so a server that is trusted by one needs `tls.ca`.
+    fn check_mutual_tls<T>(&self, place: &Spanned<T>, problems: &mut Problems) {
+        if self.tls.ca.is_none() {
+            problems.at(place, "its certificate cannot be checked; set tls.ca to the authority that issued it");
+        }
+        if !self.server.listen.get_ref().iter().any(|listener| listener.get_ref().0.transport == Transport::Tls) {
+            problems.at(place, "it needs TLS; add an address such as \"tls:192.0.2.1:5061\" to server.listen");
+        }
+    }
+
     fn keys(&self, folder: &Path, problems: &mut Problems) -> Keys {
-        let tokens = self.tokens.get_ref();
+        let Some(section) = &self.tokens else {
+            if self.credential.is_empty() {
+                problems.at(
+                    &self.server.psi,
+                    "nobody could log on; add [tokens] with `jwks` or `hs256_secret`, or a [[credential]]",
+                );
+            }
+            return Keys::new(None, None);
+        };
+        let tokens = section.get_ref();
         let mut keys = Keys::new(tokens.issuer.clone(), tokens.audience.clone());
         if tokens.hs256_secret.is_none() && tokens.jwks.is_none() {
-            problems.at(&self.tokens, "nobody could log on; set `jwks` or `hs256_secret`");
+            problems.at(section, "nobody could log on; set `jwks` or `hs256_secret`");
         }
         if let Some(secret) = &tokens.hs256_secret
             && let Err(advice) = keys.add_secret(secret.get_ref().0.as_bytes())

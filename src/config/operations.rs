@@ -16,6 +16,8 @@ const LAB_ADMIN_TOKEN: &str = "lab-only-admin-token";
 #[serde(deny_unknown_fields)]
 pub(crate) struct Admin {
     pub listen: Spanned<SocketAddr>,
+    #[serde(default)]
+    pub tls: bool,
     token: Spanned<Secret>,
     #[serde(default)]
     organisation: Vec<Organisation>,
@@ -36,7 +38,10 @@ impl Admin {
             .map(|(_, name)| name)
     }
 
-    pub(super) fn check(&self, problems: &mut Problems) {
+    pub(super) fn check(&self, has_certificate: bool, problems: &mut Problems) {
+        if self.tls && !has_certificate {
+            problems.at(&self.listen, "admin.tls needs a certificate; set tls.certificate and tls.key");
+        }
         for (index, (token, _)) in self.tokens().enumerate() {
             match token.get_ref().0.as_str() {
                 LAB_ADMIN_TOKEN if !self.listen.get_ref().ip().is_loopback() => {
@@ -114,14 +119,17 @@ impl StartupSettings {
             ("server.psi", &config.psi),
             ("server.contact", &config.contact),
             ("server.listen", &config.listen),
+            ("server.clients", &config.clients),
             ("server.advertise", &config.advertise),
             ("server.udp_max", &config.udp_max),
             ("server.state", &config.state),
             ("server.lease_time", &config.lease_time),
             ("admin.listen", &config.admin.as_ref().map(|admin| admin.listen.get_ref())),
+            ("admin.tls", &config.admin.as_ref().is_some_and(|admin| admin.tls)),
             ("audit.enabled", &config.audit.enabled),
             ("audit.file", &config.audit.file),
             ("[media]", &config.media),
+            ("[dscp]", &config.dscp),
             ("[dns]", &config.dns),
             ("[timers]", &(&timers.t1, &timers.t2, &timers.t4, timers.session_expires.get_ref())),
             ("[limits]", &config.limits),
@@ -137,7 +145,11 @@ impl StartupSettings {
             running.clone();
         *new =
             Config { host, psi, contact, listen, advertise, udp_max, state, media, dns, timers, limits, ..new.clone() };
-        new.lease_time = running.lease_time;
+        (new.lease_time, new.clients, new.dscp) = (running.lease_time, running.clients.clone(), running.dscp.clone());
+        // The listeners stay, so they keep a certificate.
+        if new.tls.own.is_none() {
+            (new.tls.own, new.tls.validity) = (running.tls.own.clone(), running.tls.validity);
+        }
         changed
     }
 }

@@ -1,7 +1,7 @@
 //! The sections of the file that hold settings, with their defaults.
 
 use super::values::{
-    Advertised, Count, Host, Listener, NameServer, Network, Ports, ResourcePriority, Secret, SipUri, Time,
+    Advertised, Count, Dscp, Host, Listener, NameServer, Network, Ports, ResourcePriority, Secret, SipUri, Time,
 };
 use crate::body::identity::PublicId;
 use crate::body::settings::AnswerMode;
@@ -15,13 +15,20 @@ const fn seconds(seconds: u64) -> Time {
     Time(Duration::from_secs(seconds))
 }
 
+fn no_listeners() -> Spanned<Vec<Spanned<Listener>>> {
+    Spanned::new(0..0, Vec::new())
+}
+
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Server {
     pub host: Host,
     pub psi: Spanned<Vec<PublicId>>,
     pub contact: Option<SipUri>,
+    #[serde(default = "no_listeners")]
     pub listen: Spanned<Vec<Spanned<Listener>>>,
+    #[serde(default)]
+    pub clients: Vec<Spanned<Listener>>,
     pub udp_max: Option<Count<0, 65_507>>,
     pub advertise: Option<Advertised>,
     pub drain_time: Option<Time>,
@@ -34,6 +41,7 @@ pub(super) struct Server {
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct Core {
     pub trusted: Vec<Network>,
+    pub certificate_names: Vec<Spanned<Host>>,
     pub entry: Option<SipUri>,
     pub reg_event: bool,
 }
@@ -59,6 +67,21 @@ pub(crate) struct Media {
 impl Default for Media {
     fn default() -> Self {
         Self { address: Ipv4Addr::LOCALHOST.into(), advertise: None, ports: Ports(20_000..=29_999) }
+    }
+}
+
+/// `[dscp]`, with the defaults of RFC 4594.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Marks {
+    pub speech: Dscp,
+    pub floor: Dscp,
+    pub signalling: Dscp,
+}
+
+impl Default for Marks {
+    fn default() -> Self {
+        Self { speech: Dscp::EF, floor: Dscp::CS5, signalling: Dscp::CS5 }
     }
 }
 
@@ -138,6 +161,8 @@ pub(crate) struct Limits {
     pub body_depth: Count<1, 16>,
     pub xml_depth: Count<8, 1024>,
     pub tcp_connections: Count,
+    pub client_connections: Count,
+    pub pending_connections: Count,
     pub tcp_message_time: Time,
     pub tcp_queue_bytes: Count<65_536>,
     pub transactions: Count,
@@ -161,6 +186,8 @@ impl Default for Limits {
             body_depth: Count(3),
             xml_depth: Count(32),
             tcp_connections: Count(10_000),
+            client_connections: Count(20_000),
+            pending_connections: Count(2048),
             tcp_message_time: seconds(10),
             tcp_queue_bytes: Count(32 << 20),
             transactions: Count(2_000_000),

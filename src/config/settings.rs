@@ -34,10 +34,12 @@ impl Config {
             sip: self.sip_settings(),
             core: ImsCore {
                 trusted: core.trusted.iter().map(|network| network.0).collect(),
+                certificate_names: core.certificate_names.iter().map(|name| name.get_ref().0.clone()).collect(),
                 entry: core.entry.as_ref().map(|uri| uri.0.clone()),
                 reg_event: core.reg_event,
             },
             keys: self.keys.clone(),
+            registrar: self.registrar.clone(),
             media: media::Settings {
                 address: self.media.address,
                 advertise: self.media.advertise,
@@ -84,6 +86,7 @@ impl Config {
             transactions: transaction::Settings {
                 host: self.host.clone(),
                 listen: self.listen.clone(),
+                clients: self.clients.clone(),
                 advertise: self.advertise.clone(),
                 udp_max: self.udp_max,
                 timing: Timing { t1: timers.t1.0, t2: timers.t2.0, t4: timers.t4.0 },

@@ -2,7 +2,7 @@
 
 use super::problem::Problems;
 use crate::sip::flow::Endpoint;
-use crate::sip::{Uri, ip_literal};
+use crate::sip::{Scheme, Uri, ip_literal};
 use ipnet::IpNet;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use std::fmt;
@@ -91,9 +91,9 @@ string_value!(Network(IpNet), "a network; write \"192.0.2.0/24\", \"2001:db8::/3
 string_value!(
     /// A URI that we can send to.
     SipUri(String),
-    "a sip: URI for UDP or TCP; write it as \"sip:scscf.ims.example.org;transport=tcp\"",
+    "a sip: or sips: URI for UDP, TCP or TLS; write it as \"sip:scscf.ims.example.org;transport=tcp\"",
     |text| {
-        let uri = Uri::parse(text).ok().filter(|uri| uri.scheme() == crate::sip::Scheme::Sip)?;
+        let uri = Uri::parse(text).ok().filter(|uri| matches!(uri.scheme(), Scheme::Sip | Scheme::Sips))?;
         let known = uri.param("transport").is_none_or(|name| crate::sip::flow::Transport::from_name(name).is_some());
         (known && uri.without_headers() == text).then(|| text.to_owned())
     }
@@ -123,6 +123,38 @@ string_value!(
     "a name of 1 to 1024 bytes",
     |text| Some(text.trim_ascii()).filter(|text| (1..=1024).contains(&text.len())).map(String::from)
 );
+
+string_value!(Realm(String), "a realm; write a domain such as \"mcptt.example.org\"", |text| {
+    let is_plain = text.bytes().all(|byte| matches!(byte, b' '..=b'~') && !b"\"\\".contains(&byte));
+    (is_plain && (1..=253).contains(&text.len())).then(|| text.to_owned())
+});
+
+/// A Differentiated Services code point (RFC 2474), by number or by name.
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(try_from = "toml::Value")]
+pub(crate) struct Dscp(pub u8);
+
+impl Dscp {
+    pub const EF: Self = Self(46);
+    pub const CS5: Self = Self(40);
+}
+
+impl TryFrom<toml::Value> for Dscp {
+    type Error = String;
+
+    fn try_from(value: toml::Value) -> Result<Self, String> {
+        let text = value.as_str().map_or_else(|| value.to_string(), str::to_ascii_uppercase);
+        let point = match *text.as_bytes() {
+            [b'E', b'F'] => Some(Self::EF.0),
+            [b'C', b'S', class @ b'0'..=b'7'] => Some((class - b'0') * 8),
+            [b'A', b'F', class @ b'1'..=b'4', drop @ b'1'..=b'3'] => Some((class - b'0') * 8 + (drop - b'0') * 2),
+            _ => text.parse().ok().filter(|point| *point < 64),
+        };
+        point.map(Self).ok_or_else(|| {
+            format!("{value} is not a code point; write \"EF\", \"CS5\", \"AF41\" or a number from 0 to 63")
+        })
+    }
+}
 
 /// A value that no message and no debug output may show.
 #[derive(Clone, PartialEq, Eq)]

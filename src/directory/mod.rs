@@ -9,7 +9,7 @@ mod rights;
 pub(crate) mod settings;
 pub(crate) mod token;
 
-pub(crate) use client_type::{Abilities, ClientType};
+pub(crate) use client_type::{Abilities, ClientType, knows_only_md5};
 pub(crate) use group::{Group, GroupKind, RequiredAction};
 pub(crate) use profile::{AliasLimits, Condition, ForwardingPolicy, Profile, Target};
 pub(crate) use rights::{Right, Rights};

@@ -2,11 +2,13 @@
 
 use super::Directory;
 use super::token::Keys;
-use crate::body::identity::PublicId;
+use crate::body::identity::{McpttId, PublicId};
 use crate::body::settings::AnswerMode;
 use crate::media::{self, floor};
-use crate::sip;
+use crate::sip::{self, digest::Algorithm};
+use crate::support::Map;
 use ipnet::IpNet;
+use std::fmt;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,6 +23,7 @@ pub(crate) struct Settings {
     pub sip: sip::Settings,
     pub core: ImsCore,
     pub keys: Keys,
+    pub registrar: Arc<Registrar>,
     pub media: media::Settings,
     /// Each call sets its own hang time.
     pub floor: floor::Settings,
@@ -32,9 +35,38 @@ pub(crate) struct Settings {
 #[derive(Debug)]
 pub(crate) struct ImsCore {
     pub trusted: Vec<IpNet>,
+    /// The names in a certificate that show its holder to be the core.
+    pub certificate_names: Vec<String>,
     /// The URI that leads to a user whose S-CSCF is not known.
     pub entry: Option<String>,
     pub reg_event: bool,
+}
+
+/// How clients prove themselves on the listeners for them.
+#[derive(Debug, Clone)]
+pub(crate) struct Registrar {
+    pub realm: String,
+    /// In the order in which they are offered.
+    pub algorithms: Vec<Algorithm>,
+    pub max_expires: u32,
+    /// By username.
+    pub credentials: Map<String, Credential>,
+    /// A replay's nonces were made with another secret, and its restored connections are still open.
+    pub is_replay: bool,
+}
+
+#[derive(Clone)]
+pub(crate) struct Credential {
+    pub user: McpttId,
+    /// The hash of username, realm and password, by each algorithm that it is known for.
+    pub hashes: Vec<(Algorithm, String)>,
+}
+
+/// A hash serves as well as the password, so it is left out.
+impl fmt::Debug for Credential {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Credential").field("user", &self.user).finish_non_exhaustive()
+    }
 }
 
 /// The service configuration of TS 24.484 §8.4.

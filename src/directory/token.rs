@@ -98,6 +98,10 @@ impl Keys {
         Self { verifying: Vec::new(), signing: None, issuer, audience, checks_signatures: true }
     }
 
+    pub fn issuer(&self) -> Option<&str> {
+        self.issuer.as_deref()
+    }
+
     /// For the replay of a capture by someone who lacks the keys. The claims are still judged.
     pub fn skip_signatures(&mut self) {
         self.checks_signatures = false;

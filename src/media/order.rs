@@ -2,7 +2,7 @@
 
 use super::amr::Packing;
 use bytes::Bytes;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 /// How far above a call's speech port its RTCP port is (RFC 3550 §11), and its floor control port.
 pub(crate) const RTCP_OFFSET: u16 = 1;
@@ -33,6 +33,9 @@ pub enum Media {
     /// said uses only the bandwidth-efficient form. Speech between the two
     /// must be [repacked](super::Codec::repack).
     Repack { port: u16, peer: SocketAddr, packing: Packing },
+    /// A party may send from any port of `ip`. Pass some of what comes to the speech port from
+    /// unknown ones to [`Core::handle_stray`](crate::Core::handle_stray).
+    Expect { port: u16, ip: IpAddr },
 }
 
 /// Whose speech is passed on.

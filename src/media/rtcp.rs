@@ -24,6 +24,16 @@ pub(crate) fn is_rtcp(packet: &[u8]) -> bool {
     matches!(packet, [0x80..=0xbf, 192..=223, ..])
 }
 
+/// A receiver report on nobody (RFC 3550 §6.4.2).
+pub(crate) fn empty_report(ssrc: u32) -> bytes::Bytes {
+    [[0x80, 201, 0, 1], ssrc.to_be_bytes()].concat().into()
+}
+
+/// The SSRC of whoever sent an RTCP packet.
+pub(crate) fn sender(packet: &[u8]) -> Option<u32> {
+    packet.get(4..)?.first_chunk().copied().map(u32::from_be_bytes).filter(|_| is_rtcp(packet))
+}
+
 /// The report blocks of a datagram, if it starts with a whole RTCP packet.
 pub(crate) fn read(mut datagram: &[u8], clock_rate: u32) -> Option<Vec<Report>> {
     let mut reports = None;

@@ -3,7 +3,7 @@
 use super::offer::{FLOOR_FORMAT, Offer, floor_parameters, floor_stream, is_encrypted, speech_stream};
 use super::{Settings, Speech};
 use crate::media::RTCP_OFFSET;
-use crate::media::floor::{Dialect, Floor, Leg, Location, Participant, Requester, Role};
+use crate::media::floor::{Floor, Leg, Location, Participant, Peer, Requester};
 use crate::media::format::Format;
 use crate::sip::number;
 use crate::sip::sdp::{Media, Sdp};
@@ -78,6 +78,8 @@ impl Offer<'_> {
 #[derive(Debug, Default)]
 pub(crate) struct Proposal {
     participant: Participant,
+    /// Its addresses for speech, floor control and RTCP, even those that we would not send to.
+    named: [Option<SocketAddr>; 3],
     pub formats: Vec<Format>,
     /// The payload types of its speech stream that have no `a=rtpmap`.
     bare_types: Vec<u8>,
@@ -92,10 +94,7 @@ impl Proposal {
         let Ok(sdp) = Sdp::parse(sdp) else { return Self::default() };
         let codecs = &settings.speech_codecs;
         let speech = speech_stream(codecs, &sdp);
-        let address = |media: &Media<'_>| {
-            let ip = sdp.address(media).filter(|ip| may_send_to(settings, *ip))?;
-            Some(SocketAddr::new(ip, media.port))
-        };
+        let address = |media: &Media<'_>| Some(SocketAddr::new(sdp.address(media)?, media.port));
         let terms = floor_stream(&sdp).map(Terms::read).unwrap_or_default();
         let formats = speech.map(|media| Format::all(codecs, media)).unwrap_or_default();
         // RFC 3605
@@ -103,14 +102,18 @@ impl Proposal {
             let named = media.attribute("rtcp").and_then(|value| number(value.split(' ').next()?));
             Some(SocketAddr::new(address(media)?.ip(), named.or(media.port.checked_add(RTCP_OFFSET))?))
         };
+        let named = [speech.and_then(address), floor_stream(&sdp).and_then(address), speech.and_then(rtcp)];
+        let [to_speech, control, rtcp] = named.map(|named| named.filter(|to| may_send_to(settings, to.ip())));
         let participant = Participant {
-            speech: speech.and_then(address),
+            speech: to_speech,
+            // RFC 5576 §4.1
+            ssrc: speech.and_then(|media| number(media.attribute("ssrc")?.split(' ').next()?)),
             listens: speech.is_some_and(|media| sdp.receives(media)),
             clock_rate: speech
                 .filter(|media| !is_encrypted(&sdp, media))
                 .map(|_| formats.first().and_then(Format::clock_rate).unwrap_or(16_000)),
-            rtcp: speech.and_then(rtcp),
-            control: floor_stream(&sdp).and_then(address),
+            rtcp,
+            control,
             queueing: terms.queueing && settings.queueing,
             max_priority: terms.priority.unwrap_or(0).min(settings.max_floor_priority),
             header_ssrc: terms.floor_ssrc,
@@ -122,6 +125,7 @@ impl Proposal {
         });
         Self {
             participant,
+            named,
             formats,
             bare_types: bare_types.collect(),
             rtcp_mux,
@@ -154,15 +158,13 @@ impl Proposal {
 
     /// With the `speech` of a call, the leg gets it in the form and under the payload type
     /// that it has given that. With none, it gets what the other party sends.
-    pub fn join<L: Leg>(
-        &self,
-        floor: &mut Floor<L>,
-        now: Instant,
-        leg: L,
-        (role, dialect): (Role, &'static Dialect),
-        speech: Option<&Speech>,
-    ) {
-        let mut participant = Participant { role, dialect, ..self.participant };
+    pub fn join<L: Leg>(&self, floor: &mut Floor<L>, now: Instant, leg: L, peer: Peer, speech: Option<&Speech>) {
+        let Peer { role, dialect, flow_ip } = peer;
+        let mut participant = Participant { role, dialect, flow_ip, ..self.participant };
+        if flow_ip.is_some() {
+            [participant.speech, participant.control, participant.rtcp] =
+                self.named.map(|named| named.filter(|it| !it.ip().is_unspecified()));
+        }
         if let Some(speech) = speech {
             let formats = self.formats_of(speech);
             participant.payload_type = formats.first().map(|own| own.payload_type);

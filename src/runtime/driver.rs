@@ -26,6 +26,8 @@ const SERVING_TIME: Duration = Duration::from_micros(500);
 const TIMER_SLACK: Duration = Duration::from_millis(10);
 /// How often the core is told the date and time, which an administrator or NTP may have set.
 const CLOCK_CHECK: Duration = Duration::from_secs(1);
+/// How often the connections are looked through for those of clients that are registered no more.
+const CONNECTION_REVIEW: Duration = Duration::from_secs(10);
 
 /// What another thread wants done on the core's.
 pub(super) type Job = Box<dyn FnOnce(&mut Driver) + Send>;
@@ -48,6 +50,7 @@ pub(super) struct Driver {
     jobs: UnboundedReceiver<Job>,
     sleep: Pin<Box<Sleep>>,
     next_clock_check: Instant,
+    next_review: Instant,
     next_timers: Instant,
     throttle: Throttle,
 }
@@ -76,6 +79,7 @@ impl Driver {
             jobs,
             sleep,
             next_clock_check: Instant::now(),
+            next_review: Instant::now(),
             next_timers: Instant::now(),
             throttle: Throttle::default(),
         }
@@ -108,6 +112,10 @@ impl Driver {
         if now >= self.next_clock_check {
             self.core.set_wall_time(now, SystemTime::now());
             self.next_clock_check = now + CLOCK_CHECK;
+        }
+        if now >= self.next_review {
+            self.network.connections().review(|flow| self.core.knows(flow));
+            self.next_review = now + CONNECTION_REVIEW;
         }
         let mut has_more = self.take_job(cx).is_ready();
         has_more |= self.take_many(|driver| driver.take_media(cx));
@@ -158,7 +166,17 @@ impl Driver {
             match received {
                 Received::Message(bytes) => self.hand_over(now, flow, bytes, admission.is_behind),
                 Received::Undeliverable(transmit) => self.core.handle_send_failure(now, &transmit),
-                Received::End(serial) => self.network.close(flow.remote, serial),
+                Received::Certificate(names) => {
+                    self.core.handle_certificate(now, flow, names);
+                    self.review_connection(now, flow);
+                }
+                Received::End(serial) => {
+                    self.network.connections().close(flow, serial);
+                    if self.network.connections().settings.is_client_flow(flow) {
+                        self.tap.closed(flow);
+                    }
+                    self.core.handle_closed(now, flow);
+                }
             }
             self.carry_out();
             now = Instant::now();
@@ -201,7 +219,7 @@ impl Driver {
 
     fn admit(&mut self, (flow, received): (Flow, Received)) {
         let now = Instant::now();
-        let Err((exclusion, bytes)) = self.intake.push(now, flow, self.core.knows(flow.remote.ip()), received) else {
+        let Err((exclusion, bytes)) = self.intake.push(now, flow, self.core.knows(flow), received) else {
             return;
         };
         match exclusion {
@@ -231,12 +249,23 @@ impl Driver {
         self.core.set_behind(is_behind);
         self.core.handle_input(now, flow, bytes);
         self.core.set_behind(false);
+        if flow.transport.is_reliable() {
+            self.review_connection(now, flow);
+        }
+    }
+
+    /// What a peer has sent may have shown who it is. That may have waited in another lane than its connection's end.
+    fn review_connection(&mut self, now: Instant, flow: Flow) {
+        if !self.network.connections().set_known(flow, self.core.knows(flow)) {
+            self.core.handle_closed(now, flow);
+        }
     }
 
     fn take_media(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         match std::task::ready!(self.media.poll(cx)) {
             relay::Arrival::Floor(port, from, bytes) => self.core.handle_floor(Instant::now(), port, from, &bytes),
             relay::Arrival::Rtcp(port, from, bytes) => self.core.handle_rtcp(Instant::now(), port, from, &bytes),
+            relay::Arrival::Stray(port, from, bytes) => self.core.handle_stray(Instant::now(), port, from, &bytes),
             relay::Arrival::Speech(port, from) => self.core.handle_speech(Instant::now(), port, from),
         }
         self.carry_out();

@@ -117,6 +117,9 @@ impl Driver {
         if self.is_draining {
             core.drain();
         }
+        for (flow, names) in self.network.connections().certificates() {
+            core.handle_certificate(Instant::now(), flow, names.into());
+        }
         self.media.close_all();
         for (_, report) in self.watched.drain(..) {
             let _ = report.send(false);

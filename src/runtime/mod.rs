@@ -105,7 +105,7 @@ impl ServeError {
 }
 
 impl Server {
-    /// Opens the store, loads the state and binds `admin.listen` and every address of `server.listen`.
+    /// Opens the store, loads the state and binds `admin.listen` and every address of `server.listen` and `server.clients`.
     ///
     /// If another server holds the lease of a PostgreSQL database, this one starts as a standby.
     pub fn bind(config: Config) -> Result<Self, ServeError> {
@@ -121,13 +121,17 @@ impl Server {
         let what = format!("cannot use {}", config.state);
         let mut opened = Opened::new(&config).map_err(|cause| ServeError::new(&what, cause))?;
         let bind = |endpoint: &Endpoint| {
-            Bound::new(*endpoint).map_err(|cause| ServeError::new(format_args!("cannot listen on {endpoint}"), cause))
+            Bound::new(*endpoint, config.dscp.signalling.0)
+                .map_err(|cause| ServeError::new(format_args!("cannot listen on {endpoint}"), cause))
         };
-        let sockets: Vec<Bound> = config.listen.iter().map(bind).collect::<Result<_, _>>()?;
-        config.listen = sockets.iter().map(|socket| socket.endpoint).collect();
-        let media = MediaPorts::start(config.media.address).map_err(|cause| {
-            ServeError::new(format_args!("cannot use media.address {}", config.media.address), cause)
-        })?;
+        let sockets: Vec<Bound> = config.listen.iter().chain(&config.clients).map(bind).collect::<Result<_, _>>()?;
+        for (endpoint, socket) in config.listen.iter_mut().chain(&mut config.clients).zip(&sockets) {
+            *endpoint = socket.endpoint;
+        }
+        let media =
+            MediaPorts::start(config.media.address, config.dscp.speech.0, config.dscp.floor.0).map_err(|cause| {
+                ServeError::new(format_args!("cannot use media.address {}", config.media.address), cause)
+            })?;
 
         let admin = config.admin.as_ref().map(|admin| *admin.listen.get_ref()).map(|address| {
             TcpListener::bind(address)
@@ -167,6 +171,11 @@ impl Server {
     /// Where it listens, with the ports that the system chose for any that were given as 0.
     pub fn endpoints(&self) -> &[Endpoint] {
         &self.snapshot.config.listen
+    }
+
+    /// The same for `server.clients`, where clients register with no IMS core.
+    pub fn client_endpoints(&self) -> &[Endpoint] {
+        &self.snapshot.config.clients
     }
 
     /// Where the HTTP interface listens, if there is one.

@@ -11,7 +11,7 @@ use crate::sip::flow::{Endpoint, Flow, Lookup, Transmit};
 use crate::sip::transaction::{self, Tally};
 use crate::support::earliest;
 use bytes::Bytes;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::time::{Duration, Instant, SystemTime};
 
 /// The SIP stack and the MCPTT service as a state machine.
@@ -58,7 +58,7 @@ pub struct Counts {
     pub subscriptions: usize,
     /// Clients that are logged on.
     pub clients: usize,
-    /// IMS registrations that the core has reported.
+    /// IMS registrations that the core has reported, and those of clients with us.
     pub registrations: usize,
     /// Regroups.
     pub regroups: usize,
@@ -82,8 +82,26 @@ impl Core {
 
     /// Takes one datagram, or one whole message from a stream.
     pub fn handle_input(&mut self, now: Instant, flow: Flow, bytes: Bytes) {
-        let trusted = self.knows(flow.remote.ip());
+        let trusted = self.knows(flow);
         self.input(now, |sip| sip.handle_input(flow, bytes, trusted));
+    }
+
+    /// Reports the names in the verified certificate of a TLS peer (RFC 5922 §7.1), before its first message.
+    pub fn handle_certificate(&mut self, now: Instant, flow: Flow, names: Vec<String>) {
+        self.serve(now, |_, cx| cx.flows_mut().certify(flow, names));
+    }
+
+    /// Reports that a connection has ended, after its last message. A client that registered by it is logged off.
+    pub fn handle_closed(&mut self, now: Instant, flow: Flow) {
+        self.serve(now, |procedures, cx| {
+            cx.flows_mut().certify(flow, Vec::new());
+            procedures.authorisation.end_flow(cx, flow, "its connection has closed");
+        });
+    }
+
+    /// Takes a packet from an unknown port of an address that is [expected](Media::Expect) on a speech port.
+    pub fn handle_stray(&mut self, now: Instant, port: u16, from: SocketAddr, packet: &[u8]) {
+        self.serve(now, |_, cx| cx.floors_mut().on_stray(now, port, from, packet));
     }
 
     /// Takes a datagram from the floor control port of the call whose speech port is `port`.
@@ -93,7 +111,7 @@ impl Core {
 
     /// Takes an RTCP packet that has come to the speech port `port` of a call, or to the port above it.
     pub fn handle_rtcp(&mut self, now: Instant, port: u16, from: SocketAddr, bytes: &[u8]) {
-        self.serve(now, |_, cx| cx.floors_mut().on_rtcp(port, from, bytes));
+        self.serve(now, |_, cx| cx.floors_mut().on_rtcp(now, port, from, bytes));
     }
 
     /// Reports that a party is sending speech, whether or not that is passed on. Call it for the
@@ -198,14 +216,14 @@ impl Core {
         self.service.is_fanning_out(&self.sip)
     }
 
-    /// Whether a source is the core or a partner.
-    pub(crate) fn knows(&self, source: IpAddr) -> bool {
-        self.service.settings.knows(source)
+    /// Whether a flow is from the core, a partner or a registered client.
+    pub(crate) fn knows(&self, flow: Flow) -> bool {
+        self.service.shared.flows().is_known(&self.service.settings, flow)
     }
 
     /// Takes a message that there is no time for. If it is a new request, this gives its 500 with Retry-After.
     pub(crate) fn shed(&mut self, now: Instant, flow: Flow, bytes: Bytes) -> Option<Transmit> {
-        let trusted = self.knows(flow.remote.ip());
+        let trusted = self.knows(flow);
         self.input(now, |sip| sip.shed_input(flow, bytes, trusted))
     }
 

@@ -75,6 +75,7 @@ pub(crate) const CAPABILITIES: Capabilities = Capabilities {
         "resource-priority",
         "answermode",
         "pref",
+        "outbound",
     ],
     events: EVENTS,
     info_package: call::INFO_PACKAGE,

@@ -19,6 +19,11 @@ impl Procedures {
                 self.affiliations.on_authorised(cx, client);
                 cx.report(Change::Available(user));
             }
+            Change::Moved(client, flow) => {
+                cx.move_subscriptions(client, flow);
+                self.private_calls.move_to(cx, client, flow);
+                self.group_calls.move_to(cx, client, flow);
+            }
             Change::ProfileChanged(client) => {
                 let user = cx.clients()[client].user.id.clone();
                 self.clear(cx, &user, client);

@@ -4,7 +4,7 @@
 //! hold already is reviewed in slices, and a client that sends a request has its turn first.
 
 use super::Procedures;
-use super::base::{ClientKey, Context, Topic, asserted_identities};
+use super::base::{ClientKey, Context, Topic};
 use super::groups::Groups;
 use crate::directory::Right;
 use crate::sip::transaction::Incoming;
@@ -14,6 +14,7 @@ const CLIENTS_PER_SLICE: usize = 256;
 
 impl Procedures {
     pub fn reconfigure(&mut self, cx: &mut Context<'_>) {
+        self.authorisation.review_flows(cx);
         self.unreviewed = cx.clients().keys().collect();
         self.affiliations.remote_members.review(cx);
         self.emergencies.review(cx, |group| self.regroups.get(group).is_some());
@@ -29,7 +30,7 @@ impl Procedures {
 
     pub(super) fn review_sender(&mut self, cx: &mut Context<'_>, incoming: &Incoming) {
         if !self.unreviewed.is_empty() {
-            let clients = asserted_identities(&incoming.message).flat_map(|identity| cx.clients_at(&identity));
+            let clients = cx.clients_behind(incoming);
             for client in clients.collect::<Vec<_>>() {
                 self.review(cx, client);
             }

@@ -8,7 +8,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 /// A transport protocol.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Transport {
@@ -16,21 +16,28 @@ pub enum Transport {
     Udp,
     /// TCP
     Tcp,
+    /// TLS over TCP
+    Tls,
 }
 
 impl Transport {
     pub(crate) fn is_reliable(self) -> bool {
-        self == Self::Tcp
+        self != Self::Udp
+    }
+
+    pub(crate) fn default_port(self) -> u16 {
+        if self == Self::Tls { DEFAULT_PORT + 1 } else { DEFAULT_PORT }
     }
 
     pub(crate) fn from_name(name: &str) -> Option<Self> {
-        [Self::Udp, Self::Tcp].into_iter().find(|transport| name.eq_ignore_ascii_case(transport.via_name()))
+        [Self::Udp, Self::Tcp, Self::Tls].into_iter().find(|transport| name.eq_ignore_ascii_case(transport.via_name()))
     }
 
     pub(crate) fn via_name(self) -> &'static str {
         match self {
             Self::Udp => "UDP",
             Self::Tcp => "TCP",
+            Self::Tls => "TLS",
         }
     }
 }
@@ -40,11 +47,12 @@ impl fmt::Display for Transport {
         f.write_str(match self {
             Self::Udp => "udp",
             Self::Tcp => "tcp",
+            Self::Tls => "tls",
         })
     }
 }
 
-/// Where something listens, written as `udp:192.0.2.1:5060` or `tcp:[2001:db8::1]:5060`.
+/// Where something listens, written as `udp:192.0.2.1:5060` or `tls:[2001:db8::1]:5061`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Endpoint {
@@ -81,7 +89,7 @@ impl fmt::Display for Endpoint {
 }
 
 /// The two ends of an exchange.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Flow {
     /// The protocol.
@@ -106,6 +114,17 @@ pub(crate) struct Path {
     pub listening_port: u16,
 }
 
+impl Path {
+    /// The way to a client that has registered with us, which can be reached by that flow alone (RFC 5626 §5.3).
+    pub fn pinned(flow: Flow) -> Self {
+        Self { flow, listening_port: 0 }
+    }
+
+    pub fn is_pinned(&self) -> bool {
+        self.listening_port == 0
+    }
+}
+
 impl From<Flow> for Path {
     fn from(flow: Flow) -> Self {
         Self { flow, listening_port: flow.remote.port() }
@@ -117,15 +136,26 @@ impl From<Flow> for Path {
 pub struct Transmit {
     pub(crate) path: Path,
     pub(crate) bytes: Bytes,
+    pub(crate) peer_name: Option<Arc<str>>,
 }
 
 impl Transmit {
-    /// Where it goes. On TCP, use the open connection with this peer.
+    pub(crate) fn new(path: Path, bytes: Bytes) -> Self {
+        Self { path, bytes, peer_name: None }
+    }
+
+    /// The name that the peer's certificate must have, if the message goes by TLS to a host name (RFC 5922 §7.3).
+    pub fn peer_name(&self) -> Option<&str> {
+        self.peer_name.as_deref()
+    }
+
+    /// Where it goes. On TCP or TLS, use the open connection with this peer.
     pub fn flow(&self) -> Flow {
         self.path.flow
     }
 
-    /// Where to connect if the flow has no open connection (RFC 3261 §18.2.2).
+    /// Where to connect if the flow has no open connection (RFC 3261 §18.2.2). With port 0, nowhere:
+    /// the peer is a client, and only its own flow reaches it.
     pub fn connect_to(&self) -> SocketAddr {
         let mut address = self.path.flow.remote;
         address.set_port(self.path.listening_port);

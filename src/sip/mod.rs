@@ -29,7 +29,7 @@ pub(crate) mod transaction;
 pub use message::{Address, CSeq, Message, Method, Name, Params, ParseError, Scheme, StatusCode, Uri, Via};
 
 pub(crate) use message::{
-    Body, BodyLimits, Checked, Content, Frame, Framer, Headers, KeptReply, MessageLimits, Parts, Reply, Value,
+    Body, BodyLimits, Checked, Content, Frame, Framer, Headers, KeptReply, MessageLimits, Parts, Reply, Value, digest,
     ip_literal, number, sdp,
 };
 pub(crate) use stack::{Settings, Stack};

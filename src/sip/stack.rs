@@ -133,8 +133,13 @@ impl Stack {
 
     /// Sends a request that forms no dialog. With a `label`, its outcome is reported.
     pub fn send(&mut self, method: Method, addressing: Addressing<'_>, content: &Content, label: Option<Token>) {
-        let mut dialog = Dialog::outgoing(addressing, self.link.transactions.random());
-        let request = dialog.request(method, &Headers::default(), content);
+        let mut dialog = Dialog::outgoing(addressing, &mut self.link.transactions);
+        self.send_next(&mut dialog, method, content, label);
+    }
+
+    /// The same for one of a `series` with the same Call-ID and a rising CSeq, as registrations are (RFC 3261 §10.2).
+    pub fn send_next(&mut self, series: &mut Dialog, method: Method, content: &Content, label: Option<Token>) {
+        let request = series.request(method, &Headers::default(), content);
         self.link.transactions.send(request, label.map(Usage::Standalone));
     }
 

@@ -31,6 +31,10 @@ pub struct Net {
     parties: BTreeMap<(u16, SocketAddr), bool>,
     /// How many of the clients' next floor messages are lost.
     pub floor_losses: usize,
+    /// Whether all SIP from the clients is lost.
+    pub is_cut: bool,
+    /// How many keep-alives have been answered.
+    pub pongs: usize,
 }
 
 impl Net {
@@ -40,7 +44,15 @@ impl Net {
         let config = Config::parse(&LAB.replace(r#""regroup","#, rights), "lab.toml").unwrap();
         let now = Instant::now();
         let core = Core::new(config, [0; 32], now, SystemTime::now());
-        let mut net = Self { now, core, clients: BTreeMap::new(), parties: BTreeMap::new(), floor_losses: 0 };
+        let mut net = Self {
+            now,
+            core,
+            clients: BTreeMap::new(),
+            parties: BTreeMap::new(),
+            floor_losses: 0,
+            is_cut: false,
+            pongs: 0,
+        };
         for who in users {
             net.join(who, |_| {});
         }
@@ -48,13 +60,22 @@ impl Net {
     }
 
     pub fn join(&mut self, who: &'static str, adjust: impl FnOnce(&mut Settings)) {
+        self.add(who, adjust).log_on(&token(who));
+        self.expect(who, &["request 1 done"]);
+    }
+
+    /// A client that has yet to log on.
+    pub fn add(&mut self, who: &'static str, adjust: impl FnOnce(&mut Settings)) -> &mut Client {
         let mut settings = Settings::new(id(who), id("mcptt"), "udp:127.0.0.1:5060".parse().unwrap());
         let number = self.clients.len() as u16 + 1;
         (settings.speech, settings.floor) = (loopback(40000 + 4 * number), loopback(40002 + 4 * number));
         adjust(&mut settings);
         self.clients.insert(who, (Client::new(settings, [number as u8; 32], self.now), Vec::new()));
-        self.by(who).log_on(&token(who));
-        self.expect(who, &["request 1 done"]);
+        self.by(who)
+    }
+
+    pub fn counts(&self) -> mcptt::Counts {
+        self.core.counts()
     }
 
     pub fn by(&mut self, who: &str) -> &mut Client {
@@ -123,6 +144,7 @@ impl Net {
             let (speech, floor) = (client.settings().speech, client.settings().floor);
             match output {
                 client::Output::Event(event) => events.push(event),
+                client::Output::Transmit(_) if self.is_cut => {}
                 client::Output::Transmit(transmit) => {
                     let flow = transmit.flow();
                     let flow = mcptt::Flow::new(flow.transport, flow.remote, flow.local);
@@ -142,6 +164,7 @@ impl Net {
 
     fn carry_out(&mut self, output: Output) {
         match output {
+            Output::Transmit(transmit) if transmit.bytes() == "\r\n" => self.pongs += 1,
             Output::Transmit(transmit) => {
                 let addressee = client::addressee(&Message::parse(transmit.bytes().clone()).unwrap()).unwrap();
                 let (client, _) =

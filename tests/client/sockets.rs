@@ -2,7 +2,7 @@
 
 use crate::calls::{frame, private};
 use crate::net::{LAB, id, token};
-use mcptt::client::Settings;
+use mcptt::client::{Credential, Settings};
 use mcptt::{ClientDriver, Config, Server};
 use std::time::Duration;
 
@@ -18,7 +18,7 @@ async fn until(one: &mut ClientDriver, other: &mut ClientDriver, words: &str) {
 
 #[tokio::test]
 async fn speech_passes_from_a_client_on_udp_to_one_on_tcp() {
-    let config = LAB.replace(":5060", ":0").replace(":8060", ":0");
+    let config = LAB.replace(":5060", ":0").replace(":5062", ":0").replace(":8060", ":0");
     let server = Server::bind(Config::parse(&config, "lab.toml").unwrap()).unwrap();
     let endpoints = server.endpoints().to_vec();
     let story = async {
@@ -41,4 +41,36 @@ async fn speech_passes_from_a_client_on_udp_to_one_on_tcp() {
     };
     let story = async { tokio::time::timeout(Duration::from_secs(60), story).await.unwrap() };
     server.run(story).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_client_connects_again_after_a_restart_and_has_its_groups() {
+    let folder = tempfile::tempdir().unwrap();
+    let lab = LAB.replace(":5060", ":0").replace(":8060", ":0");
+    let lab = lab.replace("[server]", &format!("[server]\nstate = {:?}", folder.path().join("state.db")));
+    let bind = |port: &str| Server::bind(Config::parse(&lab.replace(":5062", port), "lab.toml").unwrap()).unwrap();
+    let first = bind(":0");
+    let endpoint = first.client_endpoints()[1];
+    let bob = &mut ClientDriver::connect(Settings::new(id("bob"), id("mcptt"), endpoint)).await.unwrap();
+    let expect = async |bob: &mut ClientDriver, words: &str| {
+        let wait = async { while !bob.next_event().await.unwrap().to_string().contains(words) {} };
+        tokio::time::timeout(Duration::from_secs(60), wait).await.unwrap();
+    };
+    let story = async {
+        bob.client().register(Credential::Token(token("bob")));
+        expect(bob, "request 1 done").await;
+        bob.client().affiliate(&[id("fire")]);
+        expect(bob, "request 2 done").await;
+    };
+    first.run(story).await.unwrap();
+    assert!(bob.next_event().await.is_err());
+
+    let story = async {
+        bob.reconnect().await.unwrap();
+        bob.client().register(Credential::Token(token("bob")));
+        expect(bob, "request 3 done").await;
+        bob.client().watch(mcptt::client::Topic::Affiliations);
+        expect(bob, "affiliated to fire").await;
+    };
+    bind(&format!(":{}", endpoint.address.port())).run(story).await.unwrap();
 }

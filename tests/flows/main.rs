@@ -8,6 +8,7 @@ mod audit;
 mod authorisation;
 mod corpus;
 mod dialogs;
+mod direct_access;
 mod emergencies;
 mod emergency_precedence;
 mod emergency_private;

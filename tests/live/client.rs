@@ -1,66 +1,13 @@
 //! `mcptt client`, run from scripts against a real server.
 
-use crate::support::{Lab, Server, assert_contains, eventually, mcptt};
+use crate::script::{Script, command, write_speech};
+use crate::support::{Lab, Server, assert_contains};
 use serde_json::{Value, json};
-use std::fs::{self, File};
-use std::io::Write;
+use std::fs;
 use std::net::UdpSocket;
-use std::process::{Child, Command, Stdio};
-use tempfile::TempDir;
 
-/// A client that reads its script from a pipe. Dropping it sends SIGKILL.
-struct Running {
-    process: Child,
-    output: TempDir,
-}
-
-impl Running {
-    fn start(mut command: Command) -> Self {
-        let output = TempDir::new().unwrap();
-        let file = |name| File::create(output.path().join(name)).unwrap();
-        Self { process: command.stdin(Stdio::piped()).stdout(file("out")).stderr(file("log")).spawn().unwrap(), output }
-    }
-
-    /// Gives it lines, and waits until it has printed `sign`.
-    #[track_caller]
-    fn run(&mut self, lines: &str, sign: &str) {
-        writeln!(self.process.stdin.as_mut().unwrap(), "{lines}").unwrap();
-        eventually(&format!("the client prints {sign:?}"), || self.read("out").contains(sign).then_some(()));
-    }
-
-    /// Gives it its last lines, and checks how it ends. Gives all that it printed.
-    #[track_caller]
-    fn finish(mut self, lines: &str, status: i32) -> String {
-        // One that cannot start reads nothing.
-        let _ = writeln!(self.process.stdin.take().unwrap(), "{lines}");
-        let ended = eventually("the client ends", || self.process.try_wait().unwrap());
-        assert_eq!(ended.code(), Some(status));
-        self.read("out") + &self.read("log")
-    }
-
-    fn read(&self, name: &str) -> String {
-        fs::read_to_string(self.output.path().join(name)).unwrap()
-    }
-}
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        let _ = self.process.kill();
-        let _ = self.process.wait();
-        if std::thread::panicking() {
-            eprintln!("a client printed:\n{}{}", self.read("out"), self.read("log"));
-        }
-    }
-}
-
-fn command(endpoint: &str, arguments: &[&str]) -> Command {
-    let mut command = mcptt(&["client", "--server", endpoint]);
-    command.args(arguments).env_remove("MCPTT_TOKEN");
-    command
-}
-
-fn client(server: &Server, arguments: &[&str]) -> Running {
-    Running::start(command(&server.endpoints()[0].to_string(), arguments))
+fn client(server: &Server, arguments: &[&str]) -> Script {
+    Script::start(command(&server.endpoints()[0].to_string(), arguments))
 }
 
 #[test]
@@ -68,10 +15,9 @@ fn speech_from_a_file_is_recorded_by_a_listener() {
     let lab = Lab::new();
     let server = lab.start();
     let (spoken, heard) = (lab.path("a message.awb"), lab.path("heard.awb"));
-    let frames = (0..10).flat_map(|number| [[0x14].as_slice(), &[number; 31], &[0]].concat());
-    fs::write(&spoken, b"#!AMR-WB\n".iter().copied().chain(frames).collect::<Vec<u8>>()).unwrap();
+    write_speech(&spoken, 10);
     let over_tcp = server.endpoints()[1].to_string();
-    let mut dave = Running::start(command(&over_tcp, &["dave", "--record", heard.to_str().unwrap()]));
+    let mut dave = Script::start(command(&over_tcp, &["dave", "--record", heard.to_str().unwrap()]));
     dave.run("affiliate fire", "affiliated to fire");
 
     let mut bob = client(&server, &["bob"]);
@@ -171,13 +117,13 @@ fn a_token_comes_from_the_configuration_a_file_or_the_environment() {
 
     let mut command = command(&server.endpoints()[0].to_string(), &["bob"]);
     command.env("MCPTT_TOKEN", token);
-    Running::start(command).finish("", 0);
+    Script::start(command).finish("", 0);
 }
 
 #[test]
 fn a_server_that_does_not_answer_is_named() {
     let silent = UdpSocket::bind("127.0.0.1:0").unwrap();
     let endpoint = format!("udp:{}", silent.local_addr().unwrap());
-    let printed = Running::start(command(&endpoint, &["bob"])).finish("", 2);
+    let printed = Script::start(command(&endpoint, &["bob"])).finish("", 2);
     assert_contains(&printed, &format!("no server answers at {endpoint}"));
 }

@@ -1,9 +1,10 @@
 //! The server behind Kamailio as S-CSCF. The clients know only Kamailio's address.
 
 use crate::sipp::{FIXTURES, flows};
+use crate::support::certificates::Authority;
 use crate::support::commands::{cancel_regroup, regroup};
 use crate::support::lab::signal;
-use crate::support::{Cluster, Lab, OPERATOR, Peer, Phone, Server, code, eventually, requests};
+use crate::support::{Cluster, Lab, OPERATOR, Peer, Phone, Port, Server, code, eventually, requests};
 use mcptt::{Endpoint, Transport};
 use std::fs::{self, File};
 use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
@@ -20,10 +21,16 @@ impl Kamailio {
     /// It reaches the server over `transport`.
     fn start(lab: &Lab, server: &Server, transport: Transport) -> Self {
         let port = server.address(transport).port();
-        Self::run(lab, "scscf.cfg", &[format!("AS_PORT=\"{port}\""), format!("AS_TRANSPORT=\"{transport}\"")])
+        let mut arguments = vec![format!("-AAS_PORT=\"{port}\""), format!("-AAS_TRANSPORT=\"{transport}\"")];
+        if transport == Transport::Tls {
+            let (own, file) = (Port::new("127.0.0.1").address, lab.path("tls.cfg"));
+            arguments.extend([format!("-ATLS_CONFIG={file:?}"), format!("-ATLS_PORT=\"{}\"", own.port())]);
+            arguments.push(format!("-ltls:{own}"));
+        }
+        Self::run(lab, "scscf.cfg", &arguments)
     }
 
-    fn run(lab: &Lab, script: &str, definitions: &[String]) -> Self {
+    fn run(lab: &Lab, script: &str, arguments: &[String]) -> Self {
         let address = eventually("a port is free for both protocols", || {
             let address = TcpListener::bind("127.0.0.1:0").ok()?.local_addr().ok()?;
             UdpSocket::bind(address).ok().map(|_| address)
@@ -33,12 +40,12 @@ impl Kamailio {
             "-DD",
             "-E",
             "-m",
-            "32",
+            "64",
             "-f",
             &format!("{}/fixtures/kamailio/{script}", env!("CARGO_MANIFEST_DIR")),
         ]);
         command.args(["-l", &format!("udp:{address}"), "-l", &format!("tcp:{address}"), "-Y"]).arg(lab.path(""));
-        command.args(definitions.iter().flat_map(|definition| ["-A", definition]));
+        command.args(arguments);
         let file = File::create(&log).unwrap();
         let process = command.stdout(file.try_clone().unwrap()).stderr(file).spawn().expect("kamailio is installed");
         let mut kamailio = Self { process, address, log };
@@ -63,10 +70,29 @@ impl Drop for Kamailio {
     }
 }
 
+const CORE_NAME: &str = "scscf.ims.example.org";
+
+/// The server trusts no address. Kamailio's certificate has this name and issuer, and it demands one from `ca`.
+fn with_mutual_tls(lab: Lab, name: &str, issuer: &str) -> Lab {
+    let (authority, other) = (Authority::new(&lab.path(""), "ca"), Authority::new(&lab.path(""), "other"));
+    let theirs = if issuer == "ca" { &authority } else { &other }.issue("kamailio", &[name]);
+    let [certificate, key, ca] = [&theirs.certificate, &theirs.key, &authority.certificate].map(|path| path.display());
+    let domain = format!(
+        "method = TLSv1.2+\nverify_certificate = yes\nrequire_certificate = yes\n\
+         certificate = {certificate}\nprivate_key = {key}\nca_list = {ca}\n"
+    );
+    fs::write(lab.path("tls.cfg"), format!("[server:default]\n{domain}\n[client:default]\n{domain}")).unwrap();
+    lab.with_certificate(&authority.issue("server", &["as.mcptt.example.org"]))
+        .with("tls.ca", "ca.pem")
+        .with("core.trusted", Vec::<String>::new())
+        .with("core.certificate_names", vec![CORE_NAME])
+}
+
 fn play_every_flow(transport: Transport) {
     for flow in flows() {
         // With nothing else to listen on, the server cannot have been reached in another way.
         let lab = Lab::new().with("server.listen", vec![format!("{transport}:127.0.0.1:0")]);
+        let lab = if transport == Transport::Tls { with_mutual_tls(lab, CORE_NAME, "ca") } else { lab };
         let server = lab.start();
         let kamailio = Kamailio::start(&lab, &server, transport);
         let mut run = Command::new(format!("{FIXTURES}/run"));
@@ -98,6 +124,32 @@ fn every_flow_completes_with_tcp_towards_the_server() {
 }
 
 #[test]
+#[ignore = "needs Kamailio with its TLS module, and SIPp"]
+fn every_flow_completes_with_mutual_tls_towards_the_server() {
+    play_every_flow(Transport::Tls);
+}
+
+#[test]
+#[ignore = "needs Kamailio with its TLS module"]
+fn a_core_with_a_wrong_name_or_issuer_is_refused() {
+    for (name, issuer, cause) in [("rogue.example.org", "ca", "status=403"), (CORE_NAME, "other", "UnknownIssuer")] {
+        let lab = with_mutual_tls(Lab::new().with("server.listen", vec!["tls:127.0.0.1:0"]), name, issuer);
+        let server = lab.start();
+        let kamailio = Kamailio::start(&lab, &server, Transport::Tls);
+        register(&mut Peer::new("alice", Endpoint::new(Transport::Udp, kamailio.address)), "600");
+        server.await_log(cause);
+        assert_eq!(server.http(OPERATOR).metric("mcptt_registrations"), 0.0);
+    }
+}
+
+fn register(alice: &mut Peer, seconds: &str) {
+    let request = requests::Request::bare("REGISTER").field("Contact", "<sip:alice@127.0.0.1:9>");
+    let text = alice.write(&request.field("Expires", seconds));
+    alice.send(text.replace("To: <sip:mcptt@mcptt.example.org>", "To: <sip:alice@ims.example.org>"));
+    assert_eq!(code(&alice.response()), 200);
+}
+
+#[test]
 #[ignore = "needs Kamailio"]
 fn only_a_registered_identity_is_asserted_and_deregistration_logs_off() {
     let lab = Lab::new();
@@ -108,10 +160,7 @@ fn only_a_registered_identity_is_asserted_and_deregistration_logs_off() {
     assert_eq!(code(&alice.ask(&log_on)), 403);
 
     let mut register = |seconds: &str| {
-        let request = requests::Request::bare("REGISTER").field("Contact", "<sip:alice@127.0.0.1:9>");
-        let text = alice.write(&request.field("Expires", seconds));
-        alice.send(text.replace("To: <sip:mcptt@mcptt.example.org>", "To: <sip:alice@ims.example.org>"));
-        assert_eq!(code(&alice.response()), 200);
+        register(&mut alice, seconds);
         code(&alice.ask(&log_on.clone().field("P-Asserted-Identity", "<sip:aaron@ims.example.org>")))
     };
     assert_eq!(register("600"), 200);
@@ -128,7 +177,7 @@ fn the_dispatcher_finds_the_active_server() {
     let (active, standby) = (lab.start(), lab.start());
     let list = [&standby, &active].map(|server| format!("1 sip:{}\n", server.address(Transport::Udp)));
     fs::write(lab.path("servers"), list.concat()).unwrap();
-    let kamailio = Kamailio::run(&lab, "dispatcher.cfg", &[format!("SERVERS={:?}", lab.path("servers"))]);
+    let kamailio = Kamailio::run(&lab, "dispatcher.cfg", &[format!("-ASERVERS={:?}", lab.path("servers"))]);
     let mut alice = Phone::new(Peer::new("alice", Endpoint::new(Transport::Udp, kamailio.address)));
     alice.log_on();
     eventually("the log-on is stored", || (cluster.sql("SELECT count(*) FROM mcptt_record") != "0").then_some(()));

@@ -1,9 +1,11 @@
 //! Tests of the built program, over real sockets and files. All traffic stays on loopback.
 
 mod api;
+mod baresip;
 mod check;
 mod client;
 mod command_line;
+mod direct;
 mod directory;
 mod dns;
 mod export;
@@ -13,9 +15,11 @@ mod kit;
 mod lifecycle;
 mod limits;
 mod log;
+mod nat;
 mod overload;
 mod partners;
 mod postgres;
+mod script;
 mod sipp;
 mod standby;
 mod state;
@@ -23,4 +27,5 @@ mod state_file;
 mod support;
 mod tap;
 mod tcp;
+mod tls;
 mod udp;

@@ -4,8 +4,8 @@ use crate::support::commands::{cancel_regroup, group_call, regroup_groups};
 use crate::support::{Lab, Phone, Port, Server, assert_contains, code, text};
 use mcptt::Transport::Udp;
 
-const FIRE: &str = include_str!("../../fixtures/partners/fire.toml");
-const POLICE: &str = include_str!("../../fixtures/partners/police.toml");
+pub const FIRE: &str = include_str!("../../fixtures/partners/fire.toml");
+pub const POLICE: &str = include_str!("../../fixtures/partners/police.toml");
 
 /// Each must know the other's port before it starts, so free ones take the place of those in the files.
 fn start_both() -> [(Server, Lab); 2] {
@@ -45,6 +45,10 @@ fn expect_the_end(member: &mut Phone) {
 #[test]
 fn two_servers_regroup_call_and_cancel() {
     let [(fire, _fire_lab), (police, _police_lab)] = start_both();
+    regroup_call_and_cancel(&fire, &police);
+}
+
+pub fn regroup_call_and_cancel(fire: &Server, police: &Server) {
     let [mut alice, mut bob] = ["alice", "bob"].map(|user| fire.user(user, Udp));
     let [mut chief, mut pat] = ["chief@partner", "pat@partner"].map(|user| police.user(user, Udp));
     bob.affiliate("fire");

@@ -6,7 +6,7 @@ use mcptt::Transport::{Tcp, Udp};
 use std::net::UdpSocket;
 use std::process::{Command, Stdio};
 
-fn output(command: &mut Command) -> String {
+pub fn output(command: &mut Command) -> String {
     let output = command.output().expect("the program is installed");
     let text = String::from_utf8_lossy(&output.stdout).into_owned();
     assert!(output.status.success(), "{text}{}", String::from_utf8_lossy(&output.stderr));

@@ -22,6 +22,8 @@ pub(in crate::capture) enum Event {
     Speech(Moment, SocketAddr, SocketAddr),
     /// This address refused a TCP connection.
     Refused(SocketAddr),
+    /// One end has closed or reset a connection that carried SIP.
+    Closed(Moment, Hop),
 }
 
 #[derive(Debug)]

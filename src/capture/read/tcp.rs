@@ -58,6 +58,15 @@ enum Protocol {
 impl Streams {
     /// Says what the segment was, for the case that no SIP is found.
     pub fn add(&mut self, at: Moment, hop: Hop, segment: &TcpSlice<'_>, found: &mut Findings) -> Unread {
+        let kind = self.add_payload(at, hop, segment, found);
+        let is_end = segment.fin() || segment.rst();
+        if is_end && self.streams.get(&hop).is_some_and(|stream| stream.protocol == Protocol::Sip) {
+            found.events.push(Event::Closed(at, hop));
+        }
+        kind
+    }
+
+    fn add_payload(&mut self, at: Moment, hop: Hop, segment: &TcpSlice<'_>, found: &mut Findings) -> Unread {
         // RFC 9293 §3.10.7.1: a closed port answers a SYN with sequence number 0.
         if segment.rst() && segment.sequence_number() == 0 {
             found.events.push(Event::Refused(hop.source));

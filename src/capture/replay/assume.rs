@@ -44,6 +44,9 @@ struct Evidence {
     /// Where it was, if it was served before any log-on of its own.
     served_at: Option<Flow>,
     logs_on: bool,
+    /// For a client with no core: whether its REGISTER has been seen, and the Contact that it is called at.
+    registers: bool,
+    contact: Option<String>,
     /// Its MCPTT ID, by its token or by what the server sent it.
     user: Option<McpttId>,
     /// An ID that its requests suggest, though a dispatcher's may be about someone else.
@@ -75,21 +78,30 @@ struct Inference<'a> {
     pending: Recent<Pending>,
     /// The identity whose request the server received last.
     last_sender: Option<PublicId>,
+    /// Those on the listeners for clients.
+    own_flows: Set<Flow>,
 }
 
 pub(super) fn infer(source: &mut Source, config: &Config, server: &mut Server) -> io::Result<Assumptions> {
-    let mut inference =
-        Inference { config, clients: BTreeMap::new(), pending: Recent::new(MAX_PENDING), last_sender: None };
+    let mut inference = Inference {
+        config,
+        clients: BTreeMap::new(),
+        pending: Recent::new(MAX_PENDING),
+        last_sender: None,
+        own_flows: Set::default(),
+    };
     source.messages(|captured| {
         if let Some((direction, message)) = server.direction(captured).zip(captured.message()) {
             let (content, listener) = (Content::of(message), server.addresses()[0]);
+            let own_flow = server.client_flow(captured.hop);
+            inference.own_flows.extend(own_flow.filter(|_| inference.own_flows.len() < MAX_CLIENTS));
             match (direction, message.code()) {
                 (Direction::Received(flow), None) => inference.request(captured, &content, flow),
                 (Direction::Sent, Some(status @ 200..)) => inference.answer(captured, &content, status),
                 (Direction::Sent, None) => inference.notice(
                     captured,
                     &content,
-                    Flow::new(captured.hop.transport, listener, captured.hop.destination),
+                    own_flow.unwrap_or(Flow::new(server.transport(captured.hop), listener, captured.hop.destination)),
                 ),
                 _ => None,
             };
@@ -110,8 +122,14 @@ impl Inference<'_> {
 
     fn request(&mut self, captured: &Captured, content: &Content<'_>, flow: Flow) -> Option<()> {
         let (keys, info, config) = (captured.keys(), &content.info, self.config);
-        let identity = PublicId::parse(content.sender()?).filter(|_| keys.is_initial() && content.is_mcptt())?;
+        let registers = keys.method == "REGISTER" && self.own_flows.contains(&flow);
+        let identity =
+            PublicId::parse(content.sender()?).filter(|_| keys.is_initial() && (registers || content.is_mcptt()))?;
         let evidence = self.evidence(&identity)?;
+        evidence.registers |= registers;
+        if let Ok(contact) = content.message.address(Name::Contact) {
+            evidence.contact.get_or_insert_with(|| contact.uri().as_str().into());
+        }
         let token = info.text(Field::AccessToken);
         let (mut user, mut client) = (None, info.text(Field::ClientId));
         if content.event() == Some("poc-settings") {
@@ -129,7 +147,8 @@ impl Inference<'_> {
         *kept = kept.or(tag);
 
         // A log-on that refreshes an earlier publication shows that there was one.
-        let logs_on = token.is_some() && tag.is_none();
+        let is_proved = token.is_some() || (evidence.registers && content.event() == Some("poc-settings"));
+        let logs_on = is_proved && tag.is_none();
         let is_call = keys.method == "INVITE" && !evidence.affiliates;
         let called_group = content.group().filter(|group| is_call && config.directory.groups.contains_key(*group));
         if logs_on || keys.method != "REGISTER" {
@@ -198,6 +217,7 @@ impl Inference<'_> {
         let evidence = self.evidence(&identity).filter(|evidence| !evidence.logs_on)?;
         // Where it is sent to says more than where its requests came from.
         (evidence.user, evidence.served_at) = (Some(user), Some(flow));
+        evidence.contact = message.request_uri().map(|uri| uri.as_str().into());
         evidence.proxy = message.address(Name::Route).ok().map(|route| Route::loose(&route.uri()));
         evidence.answer_mode = evidence.answer_mode.or(match message.header(Name::AnswerMode) {
             Some("Auto") => Some("automatic"),
@@ -251,7 +271,8 @@ impl Inference<'_> {
                     groups.push(group.clone());
                 }
             }
-            assumptions.add(identity, &user.id, index, flow, evidence, &groups);
+            let path = if self.own_flows.contains(&flow) { Path::pinned(flow) } else { flow.into() };
+            assumptions.add(identity, &user.id, index, path, evidence, &groups);
         }
         assumptions
     }
@@ -263,7 +284,7 @@ impl Assumptions {
         identity: &PublicId,
         user: &McpttId,
         profile: u32,
-        flow: Flow,
+        path: Path,
         evidence: &Evidence,
         groups: &[String],
     ) {
@@ -272,7 +293,7 @@ impl Assumptions {
         let [settings, affiliations] =
             evidence.tags.map(|tag| (tag.unwrap_or(Token(self.records.len() as u64)), NEVER));
         let binding = json!({
-            "id": client, "identity": identity, "path": Path::from(flow), "answer_mode": evidence.answer_mode,
+            "id": client, "identity": identity, "path": path, "answer_mode": evidence.answer_mode,
             "profile_index": profile, "rank": 0,
         });
         let mut add = |kind: &str, key: &str, value: serde_json::Value| {
@@ -280,6 +301,11 @@ impl Assumptions {
         };
         add("client", &key, json!({ "user": user, "binding": binding, "publication": settings }));
         add("affiliation", &key, json!({ "groups": groups, "publication": affiliations }));
+        if path.is_pinned() {
+            let contact = evidence.contact.as_deref().unwrap_or(identity.as_str());
+            let registration = json!({ "flow": path.flow, "user": user, "contact": contact, "instance": client });
+            add("flow", &key, json!({ "registration": registration, "expires": NEVER }));
+        }
         if let Some(proxy) = &evidence.proxy {
             let registration =
                 json!({ "identity": identity, "device": "", "proxy": proxy, "associated": [], "claims_mcptt": true });

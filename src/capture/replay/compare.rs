@@ -22,6 +22,7 @@ pub(super) fn normalised(message: &Message, media_ports: &RangeInclusive<u16>) -
             Some(known) if GENERATED.contains(&known) => "*".into(),
             Some(Name::From | Name::To) => blank(value, ";tag="),
             Some(Name::Contact) => blank(value, ";gr="),
+            Some(Name::WwwAuthenticate) => blank(value, "nonce=\""),
             Some(Name::PChargingVector) => blank(value, "icid-value="),
             Some(Name::SubscriptionState) => blank(value, ";expires="),
             _ => value.into(),

@@ -7,7 +7,7 @@ use crate::capture::trace::FlowId;
 use crate::config::Config;
 use crate::service::core::{Core, Output};
 use crate::service::record::{Record, RestoreError};
-use crate::sip::flow::{Endpoint, Flow, Lookup, Transmit};
+use crate::sip::flow::{Endpoint, Flow, Lookup, Transmit, Transport};
 use crate::sip::{Message, Name};
 use crate::support::Set;
 use crate::support::recent::{Recent, digest};
@@ -46,6 +46,8 @@ pub(super) struct Driver {
     last: Cause,
     reasons: Reasons,
     lookups: Vec<Lookup>,
+    /// A capture shows no certificates, so a server on TLS is taken to have every name that is trusted.
+    trusted_names: Vec<String>,
     repeats: Recent<()>,
     /// The flow of each of the core's Call-IDs, for what its timers send.
     flows: Recent<FlowId>,
@@ -56,6 +58,8 @@ pub(super) struct Driver {
 impl Driver {
     pub fn new(config: Config, records: Vec<Record>, start: Duration) -> Result<Self, RestoreError> {
         let (reasons, instant, outbox) = (Reasons::listen(), Instant::now(), Outbox::new(config.media.ports.0.clone()));
+        let of_partners = config.directory.partners.iter().map(|partner| partner.domain.to_string());
+        let trusted_names = config.settings().core.certificate_names.into_iter().chain(of_partners).collect();
         let mut core = Core::new(config, SEED, instant, SystemTime::UNIX_EPOCH + start).restore(records)?;
         core.hold_floor_timers();
         // The recorded server had not just restarted, so it sent none of what a restart causes.
@@ -73,6 +77,7 @@ impl Driver {
             last: Cause::default(),
             reasons,
             lookups,
+            trusted_names,
             repeats: Recent::new(MAX_REMEMBERED),
             flows: Recent::new(MAX_REMEMBERED),
             outbox,
@@ -83,11 +88,14 @@ impl Driver {
     pub fn input(&mut self, at: Moment, flow_id: FlowId, flow: Flow, bytes: Bytes) {
         self.now = self.now.max(at.time);
         self.last = Cause { at, flow: flow_id, ..Cause::default() };
+        if flow.transport == Transport::Tls && !self.core.knows(flow) {
+            self.core.handle_certificate(self.instant(), flow, self.trusted_names.clone());
+        }
         self.core.handle_input(self.instant(), flow, bytes);
         self.drain_outputs(false);
     }
 
-    /// Gives the core something that has happened to the media of a call.
+    /// Gives the core something that has happened to the media of a call, or to a connection.
     pub fn media(&mut self, at: Moment, input: impl FnOnce(&mut Core, Instant)) {
         self.now = self.now.max(at.time);
         self.last.at = at;

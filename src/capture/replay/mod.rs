@@ -25,6 +25,7 @@ use run::Run;
 use server::Server;
 use std::io::{self, Write};
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 /// Without `--explain`, further assumptions are only counted.
 const MAX_ASSUMPTIONS_SHOWN: usize = 20;
@@ -77,7 +78,8 @@ impl Replay {
         }
 
         let server = Server::at(addresses, &config);
-        config.listen = server.listeners(&config);
+        (config.listen, config.clients) = server.listeners();
+        Arc::make_mut(&mut config.registrar).is_replay = true;
         let driver = Driver::new(config, records, start);
         let driver = driver.map_err(|error| io::Error::other(format!("cannot use the state: {error}")))?;
         let mut run = Run::new(driver, server, &mut report, has_state);

@@ -58,6 +58,12 @@ impl<'a, W: Write> Run<'a, W> {
                     self.driver.media(*at, |core, now| core.handle_speech(now, port, *from));
                 }
             }
+            Event::Closed(at, hop) => {
+                if let Some(flow) = self.server.client_flow(*hop) {
+                    self.advance(at.time)?;
+                    self.driver.media(*at, |core, now| core.handle_closed(now, flow));
+                }
+            }
             Event::Refused(address) => {
                 for sent in self.driver.outbox.take_connecting(*address) {
                     self.driver.fail(&sent.transmit);
@@ -159,7 +165,7 @@ impl<'a, W: Write> Run<'a, W> {
         let keys = self.driver.outbox.keys(recorded, &self.mapping.call_id(captured.keys().call_id));
         if let Some(target) = recorded.request_uri() {
             let next_hop = recorded.address(Name::Route).map_or(target, |route| route.uri());
-            let answer = Endpoint::new(captured.hop.transport, captured.hop.destination);
+            let answer = Endpoint::new(self.server.transport(captured.hop), captured.hop.destination);
             self.driver.resolve(Some(next_hop.host().unwrap_or_default()), Some(answer));
         }
         // The capture may lack a call's media. A BYE with no other cause is then the first sign of silence.

@@ -18,6 +18,9 @@ pub(super) struct Server {
     /// Never empty.
     addresses: Vec<SocketAddr>,
     host: String,
+    /// The configured listeners, for the core and for clients. Only their ports need be those of the capture.
+    listen: Vec<Endpoint>,
+    clients: Vec<Endpoint>,
     /// The listener behind each connection that the server opened from another port.
     connections: Recent<SocketAddr>,
 }
@@ -37,7 +40,8 @@ struct Candidate {
 
 impl Server {
     pub fn at(addresses: Vec<SocketAddr>, config: &Config) -> Self {
-        Self { addresses, host: config.host.clone(), connections: Recent::new(MAX_REMEMBERED) }
+        let (listen, clients) = (config.listen.clone(), config.clients.clone());
+        Self { addresses, host: config.host.clone(), listen, clients, connections: Recent::new(MAX_REMEMBERED) }
     }
 
     /// The server is where requests for its service identities end. Gives no address if none do.
@@ -50,8 +54,11 @@ impl Server {
             let Some(message) = captured.message().filter(|_| keys.is_initial()) else { return Ok(()) };
             let is_ours = |identity: &str| config.psi.iter().any(|psi| psi.as_str() == identity);
             let vias = message.values(Name::Via).count();
+            let takes_clients = |at: SocketAddr| config.clients.iter().any(|it| it.address.port() == at.port());
             let for_us = message.request_uri().is_some_and(|uri| {
-                let registers = || uri.host() == Some(&config.host) || Content::of(message).is_mcptt();
+                let registers = || {
+                    takes_clients(destination) || uri.host() == Some(&config.host) || Content::of(message).is_mcptt()
+                };
                 is_ours(&uri.identity()) || (message.method() == Some(Method::Register) && registers())
             });
             if for_us && (candidates.len() < MAX_CANDIDATES || candidates.contains_key(&destination)) {
@@ -62,6 +69,9 @@ impl Server {
                 }
             } else if vias == 1 && message.address(Name::From).is_ok_and(|from| is_ours(&from.uri().identity())) {
                 sent_from = sent_from.or(sent_by(captured).map(|(_, port)| SocketAddr::new(source.ip(), port)));
+                if takes_clients(source) && candidates.len() < MAX_CANDIDATES {
+                    candidates.entry(source).or_default();
+                }
             }
             Ok(())
         })?;
@@ -72,7 +82,7 @@ impl Server {
         let is_same = |address: &SocketAddr| {
             Some(address.ip()) == busiest
                 || busiest.is_some_and(|ip| ip.is_ipv4() != address.is_ipv4())
-                || config.listen.iter().any(|listener| listener.address == *address)
+                || config.listen.iter().chain(&config.clients).any(|listener| listener.address == *address)
         };
         let found: Vec<SocketAddr> = candidates.into_keys().filter(is_same).collect();
         Ok((if found.is_empty() { sent_from.into_iter().collect() } else { found }, summary))
@@ -82,18 +92,50 @@ impl Server {
         &self.addresses
     }
 
-    /// The configured transports, at the addresses that the server had then.
-    pub fn listeners(&self, config: &Config) -> Vec<Endpoint> {
-        let configured = |transport: &Transport| config.listen.iter().any(|listener| listener.transport == *transport);
-        let transports = [Transport::Udp, Transport::Tcp].into_iter().filter(configured);
-        transports.flat_map(|transport| self.addresses.iter().map(move |at| Endpoint::new(transport, *at))).collect()
+    /// The configured transports, at the addresses that the server had then: for the core, and for clients.
+    pub fn listeners(&self) -> (Vec<Endpoint>, Vec<Endpoint>) {
+        let (mut listen, mut clients) = (Vec::new(), Vec::new());
+        for transport in [Transport::Udp, Transport::Tcp, Transport::Tls] {
+            for endpoint in self.addresses.iter().map(|at| Endpoint::new(transport, *at)) {
+                if has(&self.clients, endpoint) {
+                    clients.push(endpoint);
+                } else if self.listen.iter().any(|listener| listener.transport == transport)
+                    && (has(&self.listen, endpoint) || !self.is_for_clients(endpoint.address))
+                {
+                    listen.push(endpoint);
+                }
+            }
+        }
+        (listen, clients)
+    }
+
+    /// Decrypted TLS is captured as TCP, so only the configuration tells the two apart.
+    pub fn transport(&mut self, Hop { transport, source, destination, .. }: Hop) -> Transport {
+        let local = self.listener(transport, destination, source).or(self.listener(transport, source, destination));
+        let tls = local.filter(|_| transport == Transport::Tcp).map(|local| Endpoint::new(Transport::Tls, local));
+        if tls.is_some_and(|tls| has(&self.listen, tls) || has(&self.clients, tls)) {
+            Transport::Tls
+        } else {
+            transport
+        }
+    }
+
+    /// The flow of a hop in either direction, if it is on a listener for clients.
+    pub fn client_flow(&mut self, hop: Hop) -> Option<Flow> {
+        let (transport, ends) = (self.transport(hop), [(hop.source, hop.destination), (hop.destination, hop.source)]);
+        let is_ours = |at: SocketAddr| self.addresses.contains(&at) && has(&self.clients, Endpoint::new(transport, at));
+        ends.into_iter().find(|(local, _)| is_ours(*local)).map(|(local, remote)| Flow::new(transport, local, remote))
+    }
+
+    fn is_for_clients(&self, address: SocketAddr) -> bool {
+        self.clients.iter().any(|listener| listener.address.port() == address.port())
     }
 
     /// Gives `None` for a message between two other parties.
     pub fn direction(&mut self, captured: &Captured) -> Option<Direction> {
         let Hop { transport, source, destination, .. } = captured.hop;
         if let Some(local) = self.listener(transport, destination, source) {
-            return Some(Direction::Received(Flow::new(transport, local, source)));
+            return Some(Direction::Received(Flow::new(self.transport(captured.hop), local, source)));
         }
         if self.listener(transport, source, destination).is_none() {
             // Only the Via of its first request shows that a connection from the server's host is the server's.
@@ -116,4 +158,8 @@ impl Server {
 fn sent_by(captured: &Captured) -> Option<(&str, u16)> {
     let via = captured.message().filter(|message| message.method().is_some())?.via().ok()?;
     Some((via.host(), via.port().unwrap_or(DEFAULT_PORT)))
+}
+
+fn has(listeners: &[Endpoint], wanted: Endpoint) -> bool {
+    listeners.iter().any(|it| (it.transport, it.address.port()) == (wanted.transport, wanted.address.port()))
 }

@@ -35,6 +35,7 @@ pub(super) const EVENTS: &[&str] = &[
     "call_back_confirmed",
     "affiliation_advice",
     "notice",
+    "unregistered",
 ];
 
 /// How often each of [`EVENTS`] has happened since the last command began, and has not been waited for.

@@ -3,7 +3,7 @@
 use super::backlog::Backlog;
 use super::session::{Outcome, Session, Stop};
 use crate::body::identity::short_name;
-use crate::client::{AnswerMode, ForwardingSettings, GroupId, Id, Priority, Topic, Urgency};
+use crate::client::{AnswerMode, Credential, ForwardingSettings, GroupId, Id, Priority, Topic, Urgency};
 use crate::sip::StatusCode;
 use serde_json::json;
 use std::time::{Duration, SystemTime};
@@ -132,8 +132,26 @@ impl Session {
     }
 
     pub async fn log_on(&mut self) -> Outcome {
-        let request = self.driver.client().log_on(&self.token);
-        self.answer_to(request, "log on").await?;
+        let mut refusal = None;
+        if let (Credential::Token(token), false) = (&self.credential, self.registers) {
+            let request = self.driver.client().log_on(token);
+            refusal = self.outcome_of(request, "log on").await?;
+            // Only a listener for clients challenges.
+            self.registers = refusal.as_ref().is_some_and(|refusal| refusal.status == 401);
+        }
+        self.registers |= !matches!(self.credential, Credential::Token(_));
+        if self.registers {
+            let request = self.driver.client().register(self.credential.clone());
+            refusal = self.outcome_of(request, "log on").await?;
+        }
+        if let Some(refusal) = refusal {
+            let advice = if matches!((refusal.status, refusal.warning), (401 | 403, None)) && self.registers {
+                "; the server does not accept the token or password"
+            } else {
+                ""
+            };
+            return Err(Stop::Failed(format!("log on: refused: {refusal}{advice}")));
+        }
         self.is_logged_on = true;
         if self.watch.is_none() {
             self.watch = Some(self.driver.client().watch(Topic::Affiliations));

@@ -7,7 +7,7 @@ use super::screen::{Screen, harmless};
 use super::speech::{Burst, Listener};
 use crate::ClientDriver;
 use crate::cli::Failure;
-use crate::client::{CallError, EventKind, FloorEvent, GroupId, Id, SpeechFrame};
+use crate::client::{CallError, Credential, EventKind, FloorEvent, GroupId, Id, SpeechFrame};
 use crate::support::earliest;
 use serde_json::{Value, json};
 use std::io;
@@ -47,7 +47,9 @@ impl From<io::Error> for Stop {
 pub(super) struct Session {
     pub driver: ClientDriver,
     pub names: Names,
-    pub token: String,
+    pub credential: Credential,
+    /// Whether the server is known to be the registrar.
+    pub registers: bool,
     pub screen: Screen,
     pub listener: Listener,
     pub backlog: Backlog,
@@ -67,11 +69,12 @@ pub(super) struct Session {
 }
 
 impl Session {
-    pub fn new(driver: ClientDriver, names: Names, token: String, screen: Screen) -> Self {
+    pub fn new(driver: ClientDriver, names: Names, credential: Credential, screen: Screen) -> Self {
         Self {
             driver,
             names,
-            token,
+            credential,
+            registers: false,
             screen,
             listener: Listener::default(),
             backlog: Backlog::default(),
@@ -161,6 +164,7 @@ impl Session {
         match event {
             EventKind::Affiliations { groups } if self.is_logged_on => self.affiliations.clone_from(groups),
             EventKind::WatchEnded { id } if self.watch == Some(*id) => self.watch = None,
+            EventKind::Unregistered { .. } => self.is_logged_on = false,
             EventKind::Regrouped { regroup, .. } => self.regroup = Some(regroup.clone()),
             EventKind::Incoming { call, answered: false, .. } => self.ringing.push(*call),
             EventKind::Connected { call, .. } => self.ringing.retain(|ringing| ringing != call),

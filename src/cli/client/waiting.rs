@@ -2,7 +2,7 @@
 
 use super::backlog::EVENTS;
 use super::session::{Outcome, Session, Stop};
-use crate::client::{EventKind, Id};
+use crate::client::{EventKind, Id, Refusal};
 use std::time::{Duration, Instant};
 
 const DEFAULT_PATIENCE: &str = "10";
@@ -36,15 +36,19 @@ impl Session {
         Ok(true)
     }
 
-    /// Waits for the answer to a request. SIP's timers see to it that there is one.
+    /// Waits for the answer to a request, which must succeed.
     pub async fn answer_to(&mut self, request: Id, command: &str) -> Outcome {
+        let refusal = self.outcome_of(request, command).await?;
+        refusal.map_or(Ok(()), |refusal| Err(Stop::Failed(format!("{command}: refused: {refusal}"))))
+    }
+
+    /// Gives its refusal, if any. SIP's timers see to it that there is an answer.
+    pub async fn outcome_of(&mut self, request: Id, command: &str) -> Outcome<Option<Refusal>> {
         self.asked = Some((request, command.into()));
         loop {
             match self.advance(None).await? {
-                Some(EventKind::Done { id }) if id == request => return Ok(()),
-                Some(EventKind::Refused { id, refusal }) if id == request => {
-                    return Err(Stop::Failed(format!("{command}: refused: {refusal}")));
-                }
+                Some(EventKind::Done { id }) if id == request => return Ok(None),
+                Some(EventKind::Refused { id, refusal }) if id == request => return Ok(Some(refusal)),
                 _ => {}
             }
         }

@@ -8,6 +8,7 @@ mod arbiter;
 mod delegate;
 mod dialect;
 mod field;
+mod latching;
 mod packet;
 mod participants;
 mod queue;
@@ -19,7 +20,7 @@ mod turn;
 pub(crate) use dialect::Dialect;
 pub(crate) use field::{Field, Location, NOT_QUEUED, Source, indicator};
 pub(crate) use packet::{Kind, Packet, PacketError};
-pub(crate) use terms::{Implicit, Mode, Participant, Rank, Requester, Role, Settings};
+pub(crate) use terms::{Implicit, Mode, Participant, Peer, Rank, Requester, Role, Settings};
 
 use crate::body::identity::McpttId;
 use crate::media::Media;
@@ -27,6 +28,7 @@ use crate::media::rtcp::{self, Report};
 use crate::support::earliest;
 use arbiter::Arbiter;
 use delegate::Delegate;
+use latching::{Latches, Stream};
 use participants::Participants;
 use queue::{Bid, Origin};
 use std::collections::BTreeSet;
@@ -45,6 +47,7 @@ impl<L: Copy + Ord> Leg for L {}
 pub(crate) struct Floor<L> {
     participants: Participants<L>,
     control: Control<L>,
+    latches: Latches<L>,
     /// The legs that may have missed their first message, and when each is to have another.
     second_greetings: BTreeSet<(Instant, L)>,
 }
@@ -105,6 +108,7 @@ impl<L: Leg> Floor<L> {
         Self {
             participants: Participants::new(settings, mode, port, ssrc),
             control: Control::Arbiter(Arbiter::new()),
+            latches: Latches::new(),
             second_greetings: BTreeSet::new(),
         }
     }
@@ -114,6 +118,7 @@ impl<L: Leg> Floor<L> {
         Self {
             participants: Participants::new(settings, mode, port, ssrc),
             control: Control::Delegate(Delegate::new()),
+            latches: Latches::new(),
             second_greetings: BTreeSet::new(),
         }
     }
@@ -132,7 +137,15 @@ impl<L: Leg> Floor<L> {
     }
 
     /// Adds a leg, or takes note of its new description. It is told nothing until it is [greeted](Self::greet).
-    pub fn join(&mut self, now: Instant, leg: L, participant: Participant) {
+    pub fn join(&mut self, now: Instant, leg: L, described: Participant) {
+        if let Some(ip) = described.flow_ip {
+            self.participants.expect(ip);
+        }
+        let participant = self.latches.describe(leg, described);
+        self.place(now, leg, participant);
+    }
+
+    fn place(&mut self, now: Instant, leg: L, participant: Participant) {
         if participant.control.is_none() {
             self.withdraw(now, leg);
         }
@@ -173,6 +186,7 @@ impl<L: Leg> Floor<L> {
     }
 
     pub fn leave(&mut self, now: Instant, leg: L) {
+        self.latches.remove(leg);
         self.participants.remove(leg);
         self.withdraw(now, leg);
     }
@@ -210,8 +224,15 @@ impl<L: Leg> Floor<L> {
 
     /// Takes a datagram from the floor control port.
     pub fn handle_datagram(&mut self, now: Instant, from: SocketAddr, bytes: &[u8]) -> Result<(), Dropped> {
-        let leg = self.participants.controlling_from(from).ok_or(Dropped::Stranger)?;
-        let packet = Packet::decode(bytes).map_err(Dropped::Malformed)?;
+        let known = self.participants.controlling_from(from);
+        let leg = self.identify(now, known, Stream::Control, from, rtcp::sender(bytes)).ok_or(Dropped::Stranger)?;
+        let packet = match Packet::decode(bytes) {
+            // A client may open its NAT with any RTCP packet.
+            Err(PacketError::Foreign) if self.participants.get(leg).is_some_and(|it| it.flow_ip.is_some()) => {
+                return Ok(());
+            }
+            decoded => decoded.map_err(Dropped::Malformed)?,
+        };
         let is_owner = matches!(&self.control, Control::Delegate(delegate) if delegate.owner() == Some(leg));
         let is_for_server = matches!(packet.kind, Kind::Request | Kind::Release | Kind::QueuePositionRequest);
         if packet.kind != Kind::Ack && is_for_server == is_owner {
@@ -277,17 +298,48 @@ impl<L: Leg> Floor<L> {
 
     /// Speech has come from this address, whether or not the relay has passed it on.
     pub fn handle_speech(&mut self, now: Instant, from: SocketAddr) {
-        match (&mut self.control, self.participants.speaking_from(from)) {
+        let leg = self.identify(now, self.participants.speaking_from(from), Stream::Speech, from, None);
+        match (&mut self.control, leg) {
             (Control::Arbiter(arbiter), Some(leg)) => arbiter.on_speech(&mut self.participants, now, leg),
             (Control::Delegate(delegate), Some(leg)) => delegate.on_speech(&mut self.participants, now, leg),
             (Control::Waived, _) | (_, None) => {}
         }
     }
 
+    /// Takes a packet that has come to the speech port from an address that the relay does not know.
+    pub fn handle_stray(&mut self, now: Instant, from: SocketAddr, packet: &[u8]) {
+        let ssrc = match packet {
+            _ if rtcp::is_rtcp(packet) => rtcp::sender(packet),
+            [0x80..=0xbf, _, _, _, _, _, _, _, a, b, c, d, ..] => Some(u32::from_be_bytes([*a, *b, *c, *d])),
+            _ => None,
+        };
+        self.identify(now, self.participants.speaking_from(from), Stream::Speech, from, ssrc);
+    }
+
+    /// The leg that a packet is from: one `known` to be at its source, or one that has waited to be found.
+    fn identify(
+        &mut self,
+        now: Instant,
+        known: Option<L>,
+        stream: Stream,
+        from: SocketAddr,
+        ssrc: Option<u32>,
+    ) -> Option<L> {
+        if let Some(leg) = known.filter(|_| from.port() != 0) {
+            self.latches.confirm(leg, stream, from);
+            return Some(leg);
+        }
+        let (leg, participant) = self.latches.latch(stream, from, ssrc.filter(|_| from.port() != 0)?)?;
+        self.place(now, leg, participant);
+        Some(leg)
+    }
+
     /// Takes an RTCP packet about the speech.
-    pub fn handle_rtcp(&mut self, from: SocketAddr, bytes: &[u8]) -> Result<(), Dropped> {
-        let (leg, participant) = self.participants.reporting_from(from).ok_or(Dropped::Stranger)?;
-        for report in participant.clock_rate.and_then(|rate| rtcp::read(bytes, rate)).ok_or(Dropped::NotRtcp)? {
+    pub fn handle_rtcp(&mut self, now: Instant, from: SocketAddr, bytes: &[u8]) -> Result<(), Dropped> {
+        let known = self.participants.reporting_from(from);
+        let leg = self.identify(now, known, Stream::Rtcp, from, rtcp::sender(bytes)).ok_or(Dropped::Stranger)?;
+        let clock_rate = self.participants.get(leg).and_then(|participant| participant.clock_rate);
+        for report in clock_rate.and_then(|rate| rtcp::read(bytes, rate)).ok_or(Dropped::NotRtcp)? {
             self.participants.report(Event::Reception(leg, report));
         }
         Ok(())

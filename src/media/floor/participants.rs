@@ -7,7 +7,7 @@ use crate::media::{Media, Talker};
 use crate::support::Index;
 use bytes::Bytes;
 use std::collections::{BTreeMap, VecDeque};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 /// For this long after a turn, its speech may still be on the way.
@@ -90,9 +90,8 @@ impl<L: Leg> Participants<L> {
         self.holder(self.by_control.get(&address))
     }
 
-    pub fn reporting_from(&self, address: SocketAddr) -> Option<(L, Participant)> {
-        let leg = self.holder(self.by_rtcp.get(&address)).or_else(|| self.speaking_from(address))?;
-        Some((leg, *self.get(leg)?))
+    pub fn reporting_from(&self, address: SocketAddr) -> Option<L> {
+        self.holder(self.by_rtcp.get(&address)).or_else(|| self.speaking_from(address))
     }
 
     /// Whether a talker would have anyone to talk to.
@@ -190,10 +189,9 @@ impl<L: Leg> Participants<L> {
 
     pub fn send_as(&mut self, leg: L, packet: &Packet, ssrc: u32) {
         if let Some(Entry {
-            participant: Participant { control: Some(to), header_ssrc, dialect, .. },
-            ready: true,
-            ..
+            participant: Participant { control: Some(to), header_ssrc, dialect, .. }, ready: true, ..
         }) = self.entries.get(&leg)
+            && to.port() != 0
         {
             let bytes = dialect.fit(packet).encode_as(header_ssrc.unwrap_or(ssrc));
             self.order(Media::Floor { port: self.port, to: *to, bytes });
@@ -205,8 +203,9 @@ impl<L: Leg> Participants<L> {
         // Most legs are sent the same bytes as the one before.
         let mut last: Option<((&Dialect, u32), Bytes)> = None;
         for (leg, Entry { participant, ready, .. }) in &self.entries {
-            if let Some(to) =
-                participant.control.filter(|_| *ready && participant.role != Role::Owner && Some(*leg) != except)
+            if let Some(to) = participant
+                .control
+                .filter(|to| to.port() != 0 && *ready && participant.role != Role::Owner && Some(*leg) != except)
             {
                 let form = (participant.dialect, participant.header_ssrc.unwrap_or(self.ssrc));
                 last.take_if(|(known, _)| *known != form);
@@ -274,6 +273,10 @@ impl<L: Leg> Participants<L> {
         if legs.len() > 1 && is_partner(&first) { legs.iter().copied().rfind(is_partner) } else { Some(first) }
     }
 
+    pub fn expect(&mut self, ip: IpAddr) {
+        self.order(Media::Expect { port: self.port, ip });
+    }
+
     fn order(&mut self, media: Media) {
         self.outputs.push_back(Output::Media(media));
     }
@@ -295,7 +298,13 @@ impl<L: Leg> Participants<L> {
                 index.insert(*address, leg);
             }
         }
-        for peer in old.speech.filter(|_| old.speech != new.speech).into_iter().chain(new.speech) {
+        for peer in old
+            .speech
+            .filter(|_| old.speech != new.speech)
+            .into_iter()
+            .chain(new.speech)
+            .filter(|peer| peer.port() != 0)
+        {
             let port = self.port;
             let Some(participant) = self.speaking_from(peer).and_then(|holder| self.get(holder)).copied() else {
                 self.order(Media::Dismiss { port, peer });

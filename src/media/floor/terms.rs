@@ -4,7 +4,7 @@ use super::Dialect;
 use super::field::indicator;
 use crate::body::identity::{AliasId, McpttId};
 use crate::media::Packing;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 /// The timers and counters have the names of TS 24.380 §11.1.3 and §11.2.3.
@@ -77,10 +77,22 @@ pub(crate) enum Role {
     Owner,
 }
 
+/// What call control knows of the other end of a leg, beside its description.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Peer {
+    pub role: Role,
+    pub dialect: &'static Dialect,
+    pub flow_ip: Option<IpAddr>,
+}
+
 /// What a leg has negotiated.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Participant {
     pub role: Role,
+    /// Where its SIP comes from, if it is a client that has registered with us.
+    pub flow_ip: Option<IpAddr>,
+    /// That of its speech, if its description says.
+    pub ssrc: Option<u32>,
     pub speech: Option<SocketAddr>,
     pub listens: bool,
     pub payload_type: Option<u8>,

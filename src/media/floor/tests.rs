@@ -50,7 +50,7 @@ struct World {
 }
 
 fn address(leg: u16) -> SocketAddr {
-    ([127, 0, 0, 1], leg).into()
+    ([127, 0, 0, 1], leg + 1).into()
 }
 
 fn user(leg: u16) -> McpttId {
@@ -130,8 +130,8 @@ impl World {
                 }
                 Output::Media(Media::Route { talker, .. }) => self.routed = talker,
                 Output::Media(Media::Floor { to, bytes, .. }) => match Packet::decode(&bytes).unwrap().kind {
-                    Kind::Granted => _ = self.permitted.insert(to.port()),
-                    Kind::Taken | Kind::Idle => _ = self.permitted.remove(&to.port()),
+                    Kind::Granted => _ = self.permitted.insert(to.port() - 1),
+                    Kind::Taken | Kind::Idle => _ = self.permitted.remove(&(to.port() - 1)),
                     _ => {}
                 },
                 Output::Event(_) | Output::Media(_) => {}

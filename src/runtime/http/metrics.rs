@@ -17,7 +17,7 @@ use prometheus_client::registry::Registry;
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -27,6 +27,7 @@ struct Reading {
     counts: Counts,
     tally: Tally,
     store_lag: Duration,
+    certificate_expiry: Option<SystemTime>,
     overflowed: u64,
     flooded: u64,
     media_drops: Vec<(&'static str, u64)>,
@@ -45,7 +46,9 @@ pub(super) async fn metrics(request: Request) -> Result<Response, Refusal> {
 
 fn scrape(operations: &Operations) -> Result<String, Refusal> {
     let counters = operations.counters.clone();
-    let reading = operations.link.ask(|driver| Reading {
+    let certificate_expiry = operations.snapshot().config.tls.validity.map(|(_, until)| until);
+    let reading = operations.link.ask(move |driver| Reading {
+        certificate_expiry,
         is_standby: driver.is_standby,
         counts: driver.core.counts(),
         tally: driver.core.tally().clone(),
@@ -99,7 +102,11 @@ impl Reading {
         let gauges = [
             ("active", "1 on the active server, and 0 on a standby", usize::from(!self.is_standby)),
             ("clients", "Clients that are logged on", counts.clients),
-            ("registrations", "IMS registrations that the core has reported", counts.registrations),
+            (
+                "registrations",
+                "Registrations that the core has reported, and those of clients with us",
+                counts.registrations,
+            ),
             ("calls", "Calls that ring or are up", counts.calls),
             ("call_legs", "SIP sessions", counts.call_legs),
             ("transactions", "SIP transactions", counts.transactions),
@@ -108,6 +115,13 @@ impl Reading {
         ];
         for (name, help, value) in gauges {
             out.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&(value as i64))?;
+        }
+        if let Some(expiry) = self.certificate_expiry {
+            let left = expiry.duration_since(SystemTime::now());
+            let seconds = left.map_or_else(|past| -past.duration().as_secs_f64(), |left| left.as_secs_f64());
+            let help = "Time until tls.certificate expires; negative once it has";
+            out.encode_descriptor("tls_certificate_left_seconds", help, None, MetricType::Gauge)?
+                .encode_gauge(&(seconds as i64))?;
         }
         out.encode_descriptor(
             "store_lag_seconds",

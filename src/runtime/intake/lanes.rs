@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 /// How many items of one source may be ahead of another's. Within it, all are served as they came.
 pub(super) const WINDOW: usize = 64;
 
-/// A peer that is trusted or a partner; or with `None` all others, whose addresses may be forged.
+/// The core, a partner or a registered client; or with `None` all others, whose addresses may be forged.
 pub(super) type Source = Option<(Transport, SocketAddr)>;
 
 #[derive(Debug)]

@@ -95,7 +95,7 @@ impl Intake {
                 Err(exclusion) => return Err((exclusion, bytes)),
             },
             Received::Undeliverable(ref transmit) => (transmit.bytes().len(), Admission::default(), received),
-            Received::End(_) => (0, Admission::default(), received),
+            Received::Certificate(_) | Received::End(_) => (0, Admission::default(), received),
         };
         for digest in admission.digests.iter().flatten() {
             self.digests.add(*digest);

@@ -5,6 +5,7 @@
 
 use super::Arrival;
 use crate::media::{FLOOR_OFFSET, RTCP_OFFSET};
+use crate::runtime::transport::mark;
 use bytes::Bytes;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -33,13 +34,15 @@ pub(super) struct Sockets {
 }
 
 /// `call` is the speech port.
-pub(super) fn bind(address: IpAddr, call: u16) -> io::Result<Arc<Sockets>> {
+pub(super) fn bind(address: IpAddr, call: u16, dscp: u8) -> io::Result<Arc<Sockets>> {
     let bind = |offset: u16| {
         let socket = std::net::UdpSocket::bind((address, call + offset))?;
         socket.set_nonblocking(true)?;
         UdpSocket::from_std(socket)
     };
-    Ok(Arc::new(Sockets { rtcp: bind(RTCP_OFFSET)?, floor: bind(FLOOR_OFFSET)? }))
+    let (rtcp, floor) = (bind(RTCP_OFFSET)?, bind(FLOOR_OFFSET)?);
+    mark((&floor).into(), address.is_ipv4(), dscp);
+    Ok(Arc::new(Sockets { rtcp, floor }))
 }
 
 impl ControlPorts {

@@ -28,11 +28,15 @@ pub(super) enum Arrival {
     Floor(u16, SocketAddr, Bytes),
     Rtcp(u16, SocketAddr, Bytes),
     Speech(u16, SocketAddr),
+    /// A packet on the speech port, from an address that is expected and a port that is not known.
+    Stray(u16, SocketAddr, Bytes),
 }
 
 #[derive(Debug)]
 pub(super) struct MediaPorts {
     address: IpAddr,
+    speech_dscp: u8,
+    floor_dscp: u8,
     relay: Relay,
     open: Map<u16, Block>,
     /// The relay and the tasks let go of a socket a moment after we do. If it is wanted again in
@@ -50,7 +54,7 @@ struct Block {
 
 impl MediaPorts {
     /// It fails if no call could ever have ports on this address.
-    pub fn start(address: IpAddr) -> io::Result<Self> {
+    pub fn start(address: IpAddr, speech_dscp: u8, floor_dscp: u8) -> io::Result<Self> {
         if address.is_unspecified() {
             return Err(io::Error::other("clients are told to send to it; give one address of this host"));
         }
@@ -59,6 +63,8 @@ impl MediaPorts {
         let relay = Relay::start(address, arrivals.0.clone())?;
         Ok(Self {
             address,
+            speech_dscp,
+            floor_dscp,
             relay,
             open: Map::default(),
             closing: Map::default(),
@@ -107,9 +113,11 @@ impl MediaPorts {
                     block.control.send(to, &bytes);
                 }
             }
-            Media::Admit { .. } | Media::Repack { .. } | Media::Dismiss { .. } | Media::Route { .. } => {
-                self.relay.order(order)
-            }
+            Media::Admit { .. }
+            | Media::Expect { .. }
+            | Media::Repack { .. }
+            | Media::Dismiss { .. }
+            | Media::Route { .. } => self.relay.order(order),
         }
         Ok(())
     }
@@ -127,8 +135,10 @@ impl MediaPorts {
     fn open(&mut self, port: u16) -> io::Result<()> {
         if !self.open.contains_key(&port) {
             let (speech, control) = self.closing.remove(&port).unwrap_or_default();
-            let speech = speech.upgrade().map_or_else(|| self.relay.bind((self.address, port).into()), Ok)?;
-            let control = control.upgrade().map_or_else(|| control_ports::bind(self.address, port), Ok)?;
+            let speech =
+                speech.upgrade().map_or_else(|| self.relay.bind((self.address, port).into(), self.speech_dscp), Ok)?;
+            let control =
+                control.upgrade().map_or_else(|| control_ports::bind(self.address, port, self.floor_dscp), Ok)?;
             let control = ControlPorts::start(port, control, self.arrivals.0.clone());
             self.open.insert(port, Block { speech, control });
         }

@@ -3,6 +3,7 @@
 use super::Arrival;
 use super::switchboard::{SpeechCounts, Switchboard};
 use crate::media::{Media, rtcp};
+use crate::runtime::transport::mark;
 use crate::support::Map;
 use bytes::Bytes;
 use mio::net::UdpSocket;
@@ -64,8 +65,9 @@ impl Relay {
         &self.counts
     }
 
-    pub fn bind(&self, address: SocketAddr) -> io::Result<Arc<UdpSocket>> {
+    pub fn bind(&self, address: SocketAddr, dscp: u8) -> io::Result<Arc<UdpSocket>> {
         let mut socket = UdpSocket::bind(address)?;
+        mark((&socket).into(), address.is_ipv4(), dscp);
         // The default will do for all but large calls, and what is then lost is counted.
         let _ = socket2::SockRef::from(&socket).set_send_buffer_size(SEND_BUFFER);
         self.registry.register(&mut socket, Token(address.port().into()), Interest::READABLE)?;
@@ -159,6 +161,9 @@ impl Worker {
             let packet = &mut buffer[..length % BUFFER];
             if rtcp::is_rtcp(packet) && board.knows(from) {
                 let _ = self.arrivals.try_send(Arrival::Rtcp(port, from, Bytes::copy_from_slice(packet)));
+            } else if board.is_stray(from, Instant::now) {
+                self.counts.stranger.fetch_add(1, Ordering::Relaxed);
+                let _ = self.arrivals.try_send(Arrival::Stray(port, from, Bytes::copy_from_slice(packet)));
             } else if board
                 .switch(Instant::now(), from, packet, &self.counts, |to, copy| socket.send_to(copy, to).is_ok())
             {
@@ -183,6 +188,7 @@ impl Worker {
                 Command::Order(Media::Repack { port, peer, packing }) => {
                     self.change(port, |board| board.set_packing(peer, packing))
                 }
+                Command::Order(Media::Expect { port, ip }) => self.change(port, |board| board.expect(ip)),
                 Command::Order(Media::Dismiss { port, peer }) => self.change(port, |board| board.dismiss(peer)),
                 Command::Order(Media::Route { port, talker }) => {
                     self.change(port, |board| board.route(talker));

@@ -2,12 +2,14 @@
 
 use crate::media::{Codec, Packing, Talker};
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 /// How often the core is told that a party is still sending. T1 is this much less exact.
 const REPORT_INTERVAL: Duration = Duration::from_millis(200);
+/// How many packets from unknown ports of one address the core is given in that time.
+const STRAYS_PER_INTERVAL: u32 = 256;
 const HEADER: usize = 12;
 const PADDED: u8 = 0x20;
 const MARKER: u8 = 0x80;
@@ -26,6 +28,8 @@ pub(crate) struct SpeechCounts {
 #[derive(Debug, Default)]
 pub(super) struct Switchboard {
     parties: BTreeMap<SocketAddr, Party>,
+    /// The addresses of clients that may be behind a NAT, each with how many strays it has sent, and since when.
+    expected: BTreeMap<IpAddr, Option<(Instant, u32)>>,
     talker: Talker,
     /// The last talker. Its Floor Release takes another way than its speech, and may have overtaken
     /// packets that are still in the socket.
@@ -58,6 +62,21 @@ impl Switchboard {
 
     pub fn knows(&self, peer: SocketAddr) -> bool {
         self.parties.contains_key(&peer)
+    }
+
+    pub fn expect(&mut self, ip: IpAddr) {
+        self.expected.entry(ip).or_default();
+    }
+
+    /// Whether the core is to judge a packet, which may be the first from a party behind a NAT.
+    pub fn is_stray(&mut self, from: SocketAddr, now: impl FnOnce() -> Instant) -> bool {
+        let Some(recent) = self.expected.get_mut(&from.ip()).filter(|_| !self.parties.contains_key(&from)) else {
+            return false;
+        };
+        let now = now();
+        let (since, count) = recent.filter(|(since, _)| now < *since + REPORT_INTERVAL).unwrap_or((now, 0));
+        *recent = Some((since, count.saturating_add(1)));
+        count < STRAYS_PER_INTERVAL
     }
 
     pub fn dismiss(&mut self, peer: SocketAddr) {

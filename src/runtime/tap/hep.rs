@@ -11,6 +11,7 @@ use std::time::SystemTime;
 const MAX_PAYLOAD: usize = 65_000;
 /// How a JSON object begins in base64, and so every JWT.
 const JWT_START: &[u8] = b"eyJ";
+const DIGEST_START: &[u8] = b"response=\"";
 
 #[derive(Debug)]
 pub(super) struct Exporter {
@@ -29,7 +30,7 @@ impl Exporter {
     }
 
     pub fn send(&self, packets: &[Packet]) -> Result<(), String> {
-        for packet in packets {
+        for packet in packets.iter().filter(|packet| !packet.bytes.is_empty()) {
             let datagram = encode(packet, self.settings.id);
             self.socket.send_to(&datagram, self.settings.address).map_err(|error| error.to_string())?;
         }
@@ -69,7 +70,8 @@ fn encode(packet: &Packet, agent: u32) -> Vec<u8> {
     datagram
 }
 
-/// Many people read a collector. Each token is overwritten, so that Content-Length still holds.
+/// Many people read a collector. Each token is overwritten, and each digest response, by which a password
+/// could be guessed, so that Content-Length still holds.
 fn without_tokens(message: &[u8]) -> Vec<u8> {
     let (mut message, mut at) = (message.to_vec(), 0);
     while let Some(start) = memchr::memmem::find(&message[at..], JWT_START).map(|offset| at + offset) {
@@ -77,6 +79,12 @@ fn without_tokens(message: &[u8]) -> Vec<u8> {
             + message[start..].iter().take_while(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(byte)).count();
         if message[start..at].iter().filter(|byte| **byte == b'.').count() >= 2 {
             message[start..at].fill(b'x');
+        }
+    }
+    let responses: Vec<usize> = memchr::memmem::find_iter(&message, DIGEST_START).collect();
+    for start in responses {
+        for digit in message[start + DIGEST_START.len()..].iter_mut().take_while(|byte| byte.is_ascii_hexdigit()) {
+            *digit = b'x';
         }
     }
     message

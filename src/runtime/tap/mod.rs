@@ -27,6 +27,7 @@ struct Packet {
     transport: Transport,
     from: SocketAddr,
     to: SocketAddr,
+    /// On a connection, none stand for its end.
     bytes: Bytes,
 }
 
@@ -56,6 +57,11 @@ impl Tap {
 
     pub fn sent(&self, flow: Flow, bytes: &Bytes) {
         self.copy(flow.transport, flow.local, flow.remote, bytes);
+    }
+
+    /// A client's connection has ended, which logs it off.
+    pub fn closed(&self, flow: Flow) {
+        self.received(flow, &Bytes::new());
     }
 
     fn copy(&self, transport: Transport, from: SocketAddr, to: SocketAddr, bytes: &Bytes) {

@@ -45,12 +45,14 @@ impl<W: Write> PcapWriter<W> {
         if transport == Transport::Udp {
             return self.datagram(time, from, to, bytes);
         }
-        for payload in bytes.chunks(MAX_SEGMENT) {
+        // No bytes at all are written as the end of the connection.
+        for payload in bytes.chunks(MAX_SEGMENT).chain(bytes.is_empty().then_some(bytes)) {
             let received = *self.sequences.get_or(digest((to, from)), || 1);
             let next = self.sequences.get_or(digest((from, to)), || 1);
             let sequence = std::mem::replace(next, next.wrapping_add(payload.len() as u32));
             let (mut packet, tcp) = (Vec::new(), ip(from, to)?.tcp(from.port(), to.port(), sequence, u16::MAX));
-            tcp.ack(received).psh().write(&mut packet, payload).map_err(io::Error::other)?;
+            let tcp = if payload.is_empty() { tcp.fin() } else { tcp.psh() };
+            tcp.ack(received).write(&mut packet, payload).map_err(io::Error::other)?;
             self.packet(time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default(), packet)?;
         }
         Ok(())

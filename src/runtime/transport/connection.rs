@@ -1,18 +1,20 @@
-//! The task that reads and writes one TCP connection.
+//! The task that reads and writes one TCP or TLS connection.
 
 use super::slot::Slot;
-use super::{Received, Serial, socket_for};
-use crate::sip::flow::{Flow, Transmit};
+use super::{Received, Serial, Settings, probation, socket_for, tls};
+use crate::sip::flow::{Flow, Transmit, Transport};
 use crate::sip::{Frame, Framer};
 use bytes::Bytes;
 use socket2::{SockRef, TcpKeepalive, Type};
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::tcp::{ReadHalf, WriteHalf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpSocket, TcpStream};
-use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio::sync::{OwnedSemaphorePermit, mpsc, watch};
+use tokio::time::error::Elapsed;
 use tokio::time::{Instant, timeout, timeout_at};
 
 /// Short, because a large request waits this long before it falls back to UDP.
@@ -24,23 +26,33 @@ const IDLE_TIME: Duration = Duration::from_secs(900);
 /// How long we go on reading after our last word, lest a reset overtake it.
 const LINGER_TIME: Duration = Duration::from_secs(2);
 const READ_SIZE: usize = 8192;
+/// How much of one message is read from a peer on probation.
+const PROBATION_BYTES: usize = 64 << 10;
 const MESSAGES_PER_WRITE: usize = 64;
 
 /// What the tasks of listeners and connections tell the table. The channel is bounded, so a
 /// connection is read no faster than the core takes its messages.
 #[derive(Debug)]
 pub(super) enum Report {
-    Accepted(TcpStream, Flow),
+    Accepted(Flow, TcpStream, Option<OwnedSemaphorePermit>),
     /// All that one read has completed.
     Messages(Flow, Vec<Bytes>),
     Other(Flow, Received),
     Ping(Flow),
-    /// A message has begun, and was not finished in time.
-    Overdue(SocketAddr),
+    Warning(SocketAddr, String),
 }
 
 /// A message in a send queue, which holds its room there until it is written.
 pub(super) type Queued = (Transmit, OwnedSemaphorePermit);
+
+/// How a connection comes about.
+#[derive(Debug)]
+pub(super) enum Origin {
+    /// With its place on probation, unless the peer is judged by its address.
+    Accepted(TcpStream, Option<OwnedSemaphorePermit>),
+    /// We make it. With TLS, the peer must have one of these names.
+    Outgoing(Vec<String>),
+}
 
 #[derive(Debug)]
 pub(super) struct Connection {
@@ -48,67 +60,113 @@ pub(super) struct Connection {
     pub serial: Serial,
     pub slot: Slot,
     pub reports: mpsc::Sender<Report>,
-    pub max_bytes: usize,
-    /// The time allowed to finish a message once it has begun.
-    pub message_time: Duration,
+    pub settings: Arc<Settings>,
+    /// It is false while the peer is on probation.
+    pub is_known: watch::Receiver<bool>,
+    pub has_ended: AtomicBool,
 }
 
 impl Connection {
-    /// Serves an accepted stream, or with `None` connects first. Whatever is left unsent is reported.
-    pub async fn run(self, accepted: Option<TcpStream>, mut outbox: mpsc::UnboundedReceiver<Queued>) {
+    /// Whatever is left unsent is reported.
+    pub async fn run(self, mut origin: Origin, mut outbox: mpsc::UnboundedReceiver<Queued>) {
         let mut batch = Vec::new();
-        if let Err(error) = self.serve(accepted, &mut outbox, &mut batch).await {
+        let place = if let Origin::Accepted(_, place) = &mut origin { place.take() } else { None };
+        let probation = async { Some(probation::run(self.is_known.clone(), place?).await) };
+        let outcome = tokio::select! {
+            outcome = self.open(origin, &mut outbox, &mut batch) => outcome,
+            Some(error) = probation => Err(error),
+        };
+        if let Err(error) = outcome {
             tracing::debug!(peer = %self.flow.remote, %error, "a connection failed");
         }
         self.report_end().await;
         while !batch.is_empty() || outbox.recv_many(&mut batch, MESSAGES_PER_WRITE).await > 0 {
             for (transmit, _) in batch.drain(..) {
-                self.report(Report::Other(self.flow, Received::Undeliverable(Box::new(transmit)))).await;
+                self.report_undeliverable(transmit).await;
             }
         }
     }
 
-    async fn serve(
+    async fn open(
         &self,
-        accepted: Option<TcpStream>,
+        origin: Origin,
         outbox: &mut mpsc::UnboundedReceiver<Queued>,
         batch: &mut Vec<Queued>,
     ) -> io::Result<()> {
-        let idle_time = accepted.is_none().then_some(IDLE_TIME);
-        let mut stream = match accepted {
-            Some(stream) => stream,
-            None => timeout(CONNECT_TIME, connect(self.flow)).await??,
+        let (stream, expected) = match origin {
+            Origin::Accepted(stream, _) => (stream, None),
+            Origin::Outgoing(names) => {
+                (timeout(CONNECT_TIME, connect(self.flow, self.settings.dscp)).await??, Some(names))
+            }
         };
+        let idle_time = expected.is_some().then_some(IDLE_TIME);
         stream.set_nodelay(true)?;
         SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(120)))?;
-        let (mut reader, writer) = stream.split();
-        let reading = async {
-            if idle_time.is_none() {
-                self.await_first_byte(reader.as_ref()).await?;
+        if self.flow.transport != Transport::Tls {
+            return self.serve(stream, &[], idle_time, outbox, batch).await;
+        }
+        let tls = self.settings.tls.clone();
+        let handshake = async {
+            match &expected {
+                Some(names) => tls.connect(stream, names).await,
+                None => tls.accept(stream, !self.settings.is_client_flow(self.flow)).await,
             }
+        };
+        // Boxed, so that a connection does not keep the room that its handshake needed.
+        match timeout(self.settings.message_time, Box::pin(handshake)).await.unwrap_or_else(|late| Err(late.into())) {
+            Ok((stream, names)) => {
+                if !names.is_empty() {
+                    self.report(Report::Other(self.flow, Received::Certificate(names.clone()))).await;
+                }
+                self.serve(stream, &names, idle_time, outbox, batch).await
+            }
+            Err(error) => {
+                self.report(Report::Warning(self.flow.remote, format!("a TLS handshake failed: {error}"))).await;
+                Ok(())
+            }
+        }
+    }
+
+    /// `names` are those in the peer's certificate.
+    async fn serve(
+        &self,
+        stream: impl AsyncRead + AsyncWrite,
+        names: &[String],
+        idle_time: Option<Duration>,
+        outbox: &mut mpsc::UnboundedReceiver<Queued>,
+        batch: &mut Vec<Queued>,
+    ) -> io::Result<()> {
+        let (mut reader, writer) = tokio::io::split(stream);
+        let reading = async {
             let outcome = self.read(&mut reader, idle_time).await;
             // The table now drops our queue, which ends the writer once the last responses are out.
             self.report_end().await;
             outcome
         };
-        tokio::try_join!(reading, write(writer, outbox, batch))?;
+        tokio::try_join!(reading, self.write(writer, names, outbox, batch))?;
         timeout(LINGER_TIME, tokio::io::copy(&mut reader, &mut tokio::io::sink())).await??;
         Ok(())
     }
 
-    async fn read(&self, reader: &mut ReadHalf<'_>, idle_time: Option<Duration>) -> io::Result<()> {
-        let mut framer = Framer::new(self.max_bytes);
+    async fn read(&self, reader: &mut (impl AsyncRead + Unpin), idle_time: Option<Duration>) -> io::Result<()> {
+        let mut framer = Framer::new(self.settings.message_bytes);
+        let mut is_first = idle_time.is_none();
         let mut message_due: Option<Instant> = None;
         loop {
-            framer.buffer().reserve(READ_SIZE);
-            let reading = reader.read_buf(framer.buffer());
-            let count = match message_due.or_else(|| idle_time.map(|idle| Instant::now() + idle)) {
-                Some(deadline) => timeout_at(deadline, reading).await,
-                None => Ok(reading.await),
-            };
-            if count.is_err() && message_due.is_some() {
-                self.report(Report::Overdue(self.flow.remote)).await;
+            if framer.buffer().len() > PROBATION_BYTES {
+                probation::until(&mut self.is_known.clone(), true).await;
             }
+            framer.buffer().reserve(READ_SIZE);
+            let count = match message_due.or_else(|| idle_time.map(|idle| Instant::now() + idle)) {
+                Some(deadline) => timeout_at(deadline, reader.read_buf(framer.buffer())).await,
+                None if is_first => self.read_first(reader, &mut framer).await,
+                None => Ok(reader.read_buf(framer.buffer()).await),
+            };
+            if count.is_err() && (is_first || message_due.is_some()) {
+                let warning = "closed a connection: limits.tcp_message_time has passed";
+                self.report(Report::Warning(self.flow.remote, warning.into())).await;
+            }
+            is_first = false;
             let count = count??;
             if count == 0 {
                 return Ok(());
@@ -128,27 +186,59 @@ impl Connection {
                 return Ok(());
             }
             if framer.is_mid_message() {
-                message_due.get_or_insert_with(|| Instant::now() + self.message_time);
+                message_due.get_or_insert_with(|| Instant::now() + self.settings.message_time);
             }
         }
     }
 
     /// A peer may connect long before it has anything to say, but not while others need the place.
-    async fn await_first_byte(&self, stream: &TcpStream) -> io::Result<()> {
+    async fn read_first(
+        &self,
+        reader: &mut (impl AsyncRead + Unpin),
+        framer: &mut Framer,
+    ) -> Result<io::Result<usize>, Elapsed> {
         loop {
-            match timeout(self.message_time, stream.peek(&mut [0])).await {
-                Ok(outcome) => return outcome.map(drop),
-                Err(silence) if self.slot.is_scarce() => {
-                    self.report(Report::Overdue(self.flow.remote)).await;
-                    return Err(silence.into());
-                }
-                Err(_) => {}
+            match timeout(self.settings.message_time, reader.read_buf(framer.buffer())).await {
+                Err(_) if !self.slot.is_scarce() => {}
+                outcome => return outcome,
             }
         }
     }
 
+    /// Writes until the queue is dropped. On failure, `batch` holds what was being written.
+    async fn write(
+        &self,
+        mut writer: impl AsyncWrite + Unpin,
+        names: &[String],
+        outbox: &mut mpsc::UnboundedReceiver<Queued>,
+        batch: &mut Vec<Queued>,
+    ) -> io::Result<()> {
+        // Two names may lead to one address, and the certificate have only one of them (RFC 5923 §9.3).
+        let is_for_another = |(transmit, _): &Queued| {
+            self.flow.transport == Transport::Tls
+                && transmit.peer_name().is_some_and(|name| !tls::has_name(names, name))
+        };
+        while outbox.recv_many(batch, MESSAGES_PER_WRITE).await > 0 {
+            while let Some(index) = batch.iter().position(is_for_another) {
+                self.report_undeliverable(batch.remove(index).0).await;
+            }
+            let bytes = batch.iter().map(|(transmit, _)| &transmit.bytes()[..]).collect::<Vec<_>>().concat();
+            timeout(WRITE_TIME, async { writer.write_all(&bytes).await.and(writer.flush().await) }).await??;
+            batch.clear();
+        }
+        timeout(WRITE_TIME, writer.shutdown()).await?
+    }
+
+    /// Only once, for a second report might end what has since begun on the same flow.
     async fn report_end(&self) {
-        self.report(Report::Other(self.flow, Received::End(self.serial))).await;
+        if !self.has_ended.load(Relaxed) {
+            self.report(Report::Other(self.flow, Received::End(self.serial))).await;
+            self.has_ended.store(true, Relaxed);
+        }
+    }
+
+    async fn report_undeliverable(&self, transmit: Transmit) {
+        self.report(Report::Other(self.flow, Received::Undeliverable(Box::new(transmit)))).await;
     }
 
     async fn report(&self, report: Report) {
@@ -158,22 +248,8 @@ impl Connection {
 }
 
 /// The connection comes from the address that we listen on, by which the peer knows us.
-async fn connect(flow: Flow) -> io::Result<TcpStream> {
-    let socket = socket_for(flow.remote, Type::STREAM)?;
+async fn connect(flow: Flow, dscp: u8) -> io::Result<TcpStream> {
+    let socket = socket_for(flow.remote, Type::STREAM, dscp)?;
     socket.bind(&SocketAddr::new(flow.local.ip(), 0).into())?;
     TcpSocket::from_std_stream(socket.into()).connect(flow.remote).await
-}
-
-/// Writes until the queue is dropped. On failure, `batch` holds what was being written.
-async fn write(
-    mut writer: WriteHalf<'_>,
-    outbox: &mut mpsc::UnboundedReceiver<Queued>,
-    batch: &mut Vec<Queued>,
-) -> io::Result<()> {
-    while outbox.recv_many(batch, MESSAGES_PER_WRITE).await > 0 {
-        let bytes = batch.iter().map(|(transmit, _)| &transmit.bytes()[..]).collect::<Vec<_>>().concat();
-        timeout(WRITE_TIME, writer.write_all(&bytes)).await??;
-        batch.clear();
-    }
-    writer.shutdown().await
 }

@@ -1,8 +1,9 @@
 //! Finding SIP servers by SRV, A and AAAA records (RFC 3263 §4.2), on a thread of its own.
 //!
-//! NAPTR is not consulted: with only UDP and TCP to choose from, asking for both services does the same.
+//! NAPTR is not consulted: asking for the services of both UDP and TCP does the same, and TLS is used
+//! only where a URI asks for it.
 
-use crate::sip::flow::{DEFAULT_PORT, Endpoint, Lookup, Transport};
+use crate::sip::flow::{Endpoint, Lookup, Transport};
 use hickory_resolver::TokioResolver;
 use hickory_resolver::config::{LookupIpStrategy, NameServerConfig, ResolverConfig};
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
@@ -107,12 +108,15 @@ struct Found {
 impl Found {
     async fn locate(&mut self, resolver: &TokioResolver, lookup: &Lookup) {
         let services = async |transport: Transport| {
-            let wanted = lookup.port().is_none() && lookup.transport().is_none_or(|asked| asked == transport);
-            if wanted { resolver.srv_lookup(format!("_sip._{transport}.{}", lookup.host())).await.ok() } else { None }
+            let is_tls = transport == Transport::Tls;
+            let wanted = lookup.port().is_none() && lookup.transport().map_or(!is_tls, |asked| asked == transport);
+            let service = if is_tls { "_sips._tcp".into() } else { format!("_sip._{transport}") };
+            if wanted { resolver.srv_lookup(format!("{service}.{}", lookup.host())).await.ok() } else { None }
         };
-        let (udp, tcp) = tokio::join!(services(Transport::Udp), services(Transport::Tcp));
+        let (udp, tcp, tls) =
+            tokio::join!(services(Transport::Udp), services(Transport::Tcp), services(Transport::Tls));
         let mut has_srv = false;
-        for (transport, answer) in [(Transport::Udp, udp), (Transport::Tcp, tcp)] {
+        for (transport, answer) in [(Transport::Udp, udp), (Transport::Tcp, tcp), (Transport::Tls, tls)] {
             let Some(answer) = answer else { continue };
             self.valid_until = self.valid_until.min(answer.valid_until());
             let records: Vec<SRV> = answer
@@ -127,13 +131,8 @@ impl Found {
             }
         }
         if let (false, Ok(host)) = (has_srv, Name::from_str_relaxed(lookup.host())) {
-            self.add(
-                resolver,
-                host,
-                lookup.transport().unwrap_or(Transport::Udp),
-                lookup.port().unwrap_or(DEFAULT_PORT),
-            )
-            .await;
+            let transport = lookup.transport().unwrap_or(Transport::Udp);
+            self.add(resolver, host, transport, lookup.port().unwrap_or(transport.default_port())).await;
         }
     }
 

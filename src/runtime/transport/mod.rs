@@ -3,19 +3,23 @@
 mod bulk;
 mod connection;
 mod dns;
+mod probation;
 mod settings;
 mod slot;
 mod tcp;
+mod tls;
 mod udp;
 
 pub(crate) use dns::{Answer, Resolver};
 pub(crate) use settings::Settings;
+pub(crate) use tls::Tls;
 
 use crate::sip::flow::{Endpoint, Flow, Lookup, Transmit, Transport};
 use bytes::Bytes;
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use tcp::Connections;
 use udp::Datagrams;
@@ -24,9 +28,11 @@ use udp::Datagrams;
 #[derive(Debug)]
 pub(crate) enum Received {
     Message(Bytes),
+    /// The names in the peer's certificate, before its first message.
+    Certificate(Vec<String>),
     /// It was queued on a connection that has failed.
     Undeliverable(Box<Transmit>),
-    /// Nothing more will be read from a connection. [`Network::close`] it once all before has been served.
+    /// Nothing more will be read from a connection. [`Connections::close`] it once all before has been served.
     End(Serial),
 }
 
@@ -43,15 +49,18 @@ pub(crate) struct Bound {
 }
 
 impl Bound {
-    pub fn new(wanted: Endpoint) -> io::Result<Self> {
-        let socket =
-            socket_for(wanted.address, if wanted.transport == Transport::Udp { Type::DGRAM } else { Type::STREAM })?;
+    pub fn new(wanted: Endpoint, dscp: u8) -> io::Result<Self> {
+        let socket = socket_for(
+            wanted.address,
+            if wanted.transport == Transport::Udp { Type::DGRAM } else { Type::STREAM },
+            dscp,
+        )?;
         match wanted.transport {
             Transport::Udp => udp::enlarge_buffers(&socket),
-            Transport::Tcp => socket.set_reuse_address(true)?,
+            Transport::Tcp | Transport::Tls => socket.set_reuse_address(true)?,
         }
         socket.bind(&wanted.address.into())?;
-        if wanted.transport == Transport::Tcp {
+        if wanted.transport.is_reliable() {
             socket.listen(4096)?;
         }
         let address = socket.local_addr()?.as_socket().unwrap_or(wanted.address);
@@ -60,13 +69,22 @@ impl Bound {
 }
 
 /// An IPv6 socket serves IPv6 alone, so that both families can listen on one port.
-fn socket_for(address: SocketAddr, kind: Type) -> io::Result<Socket> {
+pub(crate) fn socket_for(address: SocketAddr, kind: Type, dscp: u8) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), kind, None)?;
     if address.is_ipv6() {
         socket.set_only_v6(true)?;
     }
     socket.set_nonblocking(true)?;
+    mark((&socket).into(), address.is_ipv4(), dscp);
     Ok(socket)
+}
+
+/// Gives a code point to what a socket sends. Connections inherit that of their listener.
+pub(crate) fn mark(socket: SockRef<'_>, is_ipv4: bool, dscp: u8) {
+    let class = u32::from(dscp) << 2;
+    if let Err(error) = if is_ipv4 { socket.set_tos_v4(class) } else { socket.set_tclass_v6(class) } {
+        tracing::debug!(%error, "could not set the DSCP of a socket");
+    }
 }
 
 #[derive(Debug)]
@@ -84,7 +102,7 @@ impl Network {
         for Bound { socket, endpoint } in sockets {
             match endpoint.transport {
                 Transport::Udp => datagrams.add(socket.into(), endpoint.address)?,
-                Transport::Tcp => connections.listen(socket.into(), endpoint.address)?,
+                Transport::Tcp | Transport::Tls => connections.listen(socket.into(), endpoint)?,
             }
         }
         Ok(Self { datagrams, connections, resolver })
@@ -94,7 +112,7 @@ impl Network {
     pub fn send(&mut self, transmit: Transmit) -> Result<(), Transmit> {
         match transmit.flow().transport {
             Transport::Udp => self.datagrams.send(transmit),
-            Transport::Tcp => self.connections.send(transmit),
+            Transport::Tcp | Transport::Tls => self.connections.send(transmit),
         }
     }
 
@@ -102,13 +120,13 @@ impl Network {
     pub fn send_in_bulk(&mut self, transmit: Transmit) -> Result<(), Transmit> {
         match transmit.flow().transport {
             Transport::Udp => self.datagrams.send_in_bulk(transmit),
-            Transport::Tcp => self.connections.send(transmit),
+            Transport::Tcp | Transport::Tls => self.connections.send(transmit),
         }
     }
 
     /// A new configuration may know other peers.
     pub fn reconfigure(&mut self, settings: Settings) {
-        self.connections.settings = settings;
+        self.connections.settings = Arc::new(settings);
     }
 
     /// How many datagrams found no room in a socket or behind it.
@@ -120,8 +138,8 @@ impl Network {
         self.resolver.look_up(lookup);
     }
 
-    pub fn close(&mut self, peer: SocketAddr, serial: Serial) {
-        self.connections.close(peer, serial);
+    pub fn connections(&mut self) -> &mut Connections {
+        &mut self.connections
     }
 
     /// Sends the datagrams that have gathered, up to one that fails.

@@ -1,9 +1,9 @@
-//! The table of TCP connections: accepting, opening, reusing and limiting them (RFC 3261 §18).
+//! The table of TCP and TLS connections: accepting, opening, reusing and limiting them (RFC 3261 §18).
 
-use super::connection::{Connection, Queued, Report};
+use super::connection::{Connection, Origin, Queued, Report};
 use super::slot::Slot;
 use super::{Received, Serial, Settings};
-use crate::sip::flow::{Flow, Transmit, Transport};
+use crate::sip::flow::{Endpoint, Flow, Transmit, Transport};
 use crate::support::{Map, Throttle};
 use bytes::Bytes;
 use std::io;
@@ -11,20 +11,24 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{Semaphore, mpsc};
+use tokio::net::TcpListener;
+use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::task::JoinSet;
 
 /// Peers outside `core.trusted` may hold one in this many connections, so they cannot shut the core out.
 const STRANGERS_SHARE: usize = 10;
 const STRANGERS_QUEUE_BYTES: usize = 256 << 10;
 
+/// A server's connection serves whichever of our addresses a message is from, and a client's only its listener.
+type Key = (Transport, SocketAddr, Option<SocketAddr>);
+
 #[derive(Debug)]
-pub(super) struct Connections {
-    pub settings: Settings,
-    by_peer: Map<SocketAddr, Handle>,
+pub(crate) struct Connections {
+    pub settings: Arc<Settings>,
+    by_peer: Map<Key, Handle>,
     slots: Arc<Semaphore>,
     strangers_slots: Arc<Semaphore>,
+    clients_slots: Arc<Semaphore>,
     reports: (mpsc::Sender<Report>, mpsc::Receiver<Report>),
     /// The rest of the latest [`Report::Messages`].
     unread: Option<(Flow, std::vec::IntoIter<Bytes>)>,
@@ -37,19 +41,37 @@ pub(super) struct Connections {
 /// Dropping it closes the connection, once what is queued has been written.
 #[derive(Debug)]
 struct Handle {
+    flow: Flow,
     serial: Serial,
     queue: mpsc::UnboundedSender<Queued>,
     room: Arc<Semaphore>,
+    /// The room that it gains when its peer is first known.
+    more_room: usize,
+    /// Whether its peer is known, unless that is judged by its address.
+    probation: Option<watch::Sender<bool>>,
+    names: Vec<String>,
+}
+
+impl Handle {
+    fn set_known(&mut self, is_known: bool) {
+        if let Some(probation) = &self.probation {
+            probation.send_if_modified(|was_known| std::mem::replace(was_known, is_known) != is_known);
+        }
+        if is_known && self.more_room > 0 {
+            self.room.add_permits(std::mem::take(&mut self.more_room));
+        }
+    }
 }
 
 impl Connections {
     pub fn new(settings: Settings) -> Self {
         let limit = settings.max_connections;
         Self {
-            settings,
             by_peer: Map::default(),
             slots: Arc::new(Semaphore::new(limit)),
             strangers_slots: Arc::new(Semaphore::new(limit.div_ceil(STRANGERS_SHARE))),
+            clients_slots: Arc::new(Semaphore::new(settings.max_client_connections)),
+            settings: Arc::new(settings),
             reports: mpsc::channel(128),
             unread: None,
             tasks: JoinSet::new(),
@@ -58,8 +80,12 @@ impl Connections {
         }
     }
 
-    pub fn listen(&mut self, listener: std::net::TcpListener, local: SocketAddr) -> io::Result<()> {
-        self.tasks.spawn(accept(TcpListener::from_std(listener)?, local, self.reports.0.clone()));
+    pub fn listen(&mut self, listener: std::net::TcpListener, local: Endpoint) -> io::Result<()> {
+        let (is_for_clients, most) = (self.settings.clients.contains(&local), self.settings.max_pending);
+        let places =
+            if is_for_clients { most } else { most.min(self.settings.max_connections.div_ceil(STRANGERS_SHARE)) };
+        let places = (is_for_clients || local.transport == Transport::Tls).then(|| Arc::new(Semaphore::new(places)));
+        self.tasks.spawn(accept(TcpListener::from_std(listener)?, local, places, self.reports.0.clone()));
         Ok(())
     }
 
@@ -70,68 +96,110 @@ impl Connections {
             }
             match std::task::ready!(self.reports.1.poll_recv(cx)).expect("we hold a sender") {
                 Report::Messages(flow, messages) => self.unread = Some((flow, messages.into_iter())),
-                Report::Other(flow, received) => return Poll::Ready((flow, received)),
-                Report::Accepted(stream, flow) => drop(self.open(flow, Some(stream))),
-                Report::Ping(flow) => {
-                    drop(self.enqueue(flow.remote, Transmit { path: flow.into(), bytes: Bytes::from_static(b"\r\n") }))
+                Report::Other(flow, received) => {
+                    if let (Received::Certificate(names), Some(handle)) = (&received, self.handle(flow)) {
+                        handle.names.clone_from(names);
+                    }
+                    return Poll::Ready((flow, received));
                 }
-                Report::Overdue(peer) => self.warn(peer, "closed a connection: limits.tcp_message_time has passed"),
+                Report::Accepted(flow, stream, place) => {
+                    let is_on_probation = self.settings.is_client_flow(flow) || !self.settings.knows(flow.remote.ip());
+                    self.open(flow, Origin::Accepted(stream, place.filter(|_| is_on_probation)));
+                }
+                Report::Ping(flow) => drop(self.enqueue(flow, Transmit::new(flow.into(), Bytes::from_static(b"\r\n")))),
+                Report::Warning(peer, what) => self.warn(peer, &what),
             }
         }
     }
 
-    pub fn close(&mut self, peer: SocketAddr, serial: Serial) {
-        if self.by_peer.get(&peer).is_some_and(|handle| handle.serial == serial) {
-            self.by_peer.remove(&peer);
+    pub fn close(&mut self, flow: Flow, serial: Serial) {
+        if self.handle(flow).is_some_and(|handle| handle.serial == serial) {
+            self.by_peer.remove(&self.key(flow));
         }
+    }
+
+    /// Says whether the core knows the peer of a connection. Gives whether that is still open.
+    pub fn set_known(&mut self, flow: Flow, is_known: bool) -> bool {
+        self.handle(flow).map(|handle| handle.set_known(is_known)).is_some()
+    }
+
+    /// The same for every connection whose peer cannot be known by its address.
+    pub fn review(&mut self, knows: impl Fn(Flow) -> bool) {
+        for handle in self.by_peer.values_mut().filter(|handle| handle.probation.is_some()) {
+            handle.set_known(knows(handle.flow));
+        }
+    }
+
+    /// The names in the certificate of each peer that has shown one.
+    pub fn certificates(&self) -> impl Iterator<Item = (Flow, &[String])> {
+        self.by_peer.values().filter(|handle| !handle.names.is_empty()).map(|handle| (handle.flow, &handle.names[..]))
     }
 
     /// Uses the flow's own connection, else one to where the peer listens, which is opened if need be.
     pub fn send(&mut self, transmit: Transmit) -> Result<(), Transmit> {
-        let (flow, listening) = (transmit.flow(), transmit.connect_to());
-        let open = [flow.remote, listening].into_iter().find(|peer| self.by_peer.contains_key(peer));
-        match open.or_else(|| self.open(Flow { remote: listening, ..flow }, None)) {
-            Some(peer) => self.enqueue(peer, transmit),
-            None => Err(transmit),
+        let own = transmit.flow();
+        if self.handle(own).is_some() || self.settings.is_client_flow(own) || transmit.path.is_pinned() {
+            return self.enqueue(own, transmit);
         }
+        let flow = Flow { remote: transmit.connect_to(), ..own };
+        if self.handle(flow).is_none() {
+            self.open(flow, Origin::Outgoing(self.settings.expected_names(&transmit)));
+        }
+        self.enqueue(flow, transmit)
     }
 
-    fn enqueue(&mut self, peer: SocketAddr, transmit: Transmit) -> Result<(), Transmit> {
-        let Some(handle) = self.by_peer.get(&peer) else { return Err(transmit) };
+    fn key(&self, flow: Flow) -> Key {
+        (flow.transport, flow.remote, self.settings.is_client_flow(flow).then_some(flow.local))
+    }
+
+    fn handle(&mut self, flow: Flow) -> Option<&mut Handle> {
+        self.by_peer.get_mut(&self.key(flow))
+    }
+
+    fn enqueue(&mut self, flow: Flow, transmit: Transmit) -> Result<(), Transmit> {
+        let Some(handle) = self.handle(flow) else { return Err(transmit) };
         let size = u32::try_from(transmit.bytes().len()).unwrap_or(u32::MAX);
         let Ok(room) = handle.room.clone().try_acquire_many_owned(size) else {
-            self.warn(peer, "could not send a message: the peer is not reading, and its queue is full");
+            self.warn(flow.remote, "could not send a message: the peer is not reading, and its queue is full");
             return Err(transmit);
         };
         handle.queue.send((transmit, room)).map_err(|unsent| unsent.0.0)
     }
 
-    /// Starts the task of a connection that was accepted, or with no `stream` is to be made.
-    fn open(&mut self, flow: Flow, stream: Option<TcpStream>) -> Option<SocketAddr> {
+    /// Starts the task of a connection, unless there are too many.
+    fn open(&mut self, flow: Flow, origin: Origin) {
         while self.tasks.try_join_next().is_some() {}
-        let stranger = !self.settings.knows(flow.remote.ip());
-        let (pool, limit) = (self.slots.clone(), self.settings.max_connections);
-        let share =
-            (stranger && stream.is_some()).then(|| (self.strangers_slots.clone(), limit.div_ceil(STRANGERS_SHARE)));
-        let Some(slot) = Slot::take([(pool, limit)].into_iter().chain(share)) else {
-            self.warn(flow.remote, "refused a connection: limits.tcp_connections is reached");
-            return None;
+        let settings = self.settings.clone();
+        let (is_client, limit) = (settings.is_client_flow(flow), settings.max_connections);
+        let is_stranger = is_client || !settings.knows(flow.remote.ip());
+        let (pools, full_room, setting) = if is_client {
+            let pool = (self.clients_slots.clone(), settings.max_client_connections);
+            ([Some(pool), None], settings.message_bytes + STRANGERS_QUEUE_BYTES, "client_connections")
+        } else {
+            let share = is_stranger && matches!(origin, Origin::Accepted(_, None));
+            let share = share.then(|| (self.strangers_slots.clone(), limit.div_ceil(STRANGERS_SHARE)));
+            ([Some((self.slots.clone(), limit)), share], settings.queue_bytes, "tcp_connections")
         };
-        let room = if stranger { STRANGERS_QUEUE_BYTES } else { self.settings.queue_bytes };
-        let (queue, outbox) = mpsc::unbounded_channel();
+        let Some(slot) = Slot::take(pools.into_iter().flatten()) else {
+            return self.warn(flow.remote, &format!("refused a connection: limits.{setting} is reached"));
+        };
+        let room = if is_stranger { STRANGERS_QUEUE_BYTES } else { full_room };
+        let is_on_probation = matches!(origin, Origin::Accepted(_, Some(_)));
+        let ((queue, outbox), (probation, is_known)) = (mpsc::unbounded_channel(), watch::channel(!is_on_probation));
         self.last_serial.0 += 1;
-        let connection = Connection {
+        let (serial, reports) = (self.last_serial, self.reports.0.clone());
+        let connection = Connection { flow, serial, reports, slot, settings, is_known, has_ended: false.into() };
+        self.tasks.spawn(connection.run(origin, outbox));
+        let handle = Handle {
             flow,
-            serial: self.last_serial,
-            reports: self.reports.0.clone(),
-            slot,
-            max_bytes: self.settings.message_bytes,
-            message_time: self.settings.message_time,
+            serial,
+            queue,
+            room: Arc::new(Semaphore::new(room)),
+            more_room: full_room.saturating_sub(room),
+            probation: is_on_probation.then_some(probation),
+            names: Vec::new(),
         };
-        self.tasks.spawn(connection.run(stream, outbox));
-        self.by_peer
-            .insert(flow.remote, Handle { serial: self.last_serial, queue, room: Arc::new(Semaphore::new(room)) });
-        Some(flow.remote)
+        self.by_peer.insert(self.key(flow), handle);
     }
 
     fn warn(&mut self, peer: SocketAddr, what: &str) {
@@ -141,12 +209,14 @@ impl Connections {
     }
 }
 
-async fn accept(listener: TcpListener, local: SocketAddr, reports: mpsc::Sender<Report>) {
+/// While all `places` on probation are taken, connections wait in the system's backlog.
+async fn accept(listener: TcpListener, local: Endpoint, places: Option<Arc<Semaphore>>, reports: mpsc::Sender<Report>) {
     loop {
+        let place = async { places.clone()?.acquire_owned().await.ok() }.await;
         match listener.accept().await {
-            Ok((stream, remote)) => {
-                drop(reports.send(Report::Accepted(stream, Flow::new(Transport::Tcp, local, remote))).await)
-            }
+            Ok((stream, remote)) => drop(
+                reports.send(Report::Accepted(Flow::new(local.transport, local.address, remote), stream, place)).await,
+            ),
             Err(error) => {
                 // Most likely we are out of file descriptors, which trying again at once would not mend.
                 tracing::warn!(%local, %error, "could not accept a connection");

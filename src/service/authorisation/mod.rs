@@ -3,9 +3,11 @@
 //! A client shows its access token in a PUBLISH, or in a REGISTER that the core passes on. Either
 //! way it ends in [`Authorisation::admit`] and [`Authorisation::bind`].
 
+mod authentication;
 mod publish;
 mod reg_event;
 mod register;
+mod registrar;
 
 use super::base::{Binding, Change, Client, ClientKey, Context, Kind, Rejection, Saved, Topic, UnixTime, Warning};
 use crate::body::identity::{ClientId, McpttId, PublicId};
@@ -17,6 +19,7 @@ use crate::sip::dialog::Publications;
 use crate::sip::flow::Path;
 use crate::sip::{Body, Message, Name, StatusCode};
 use crate::support::Token;
+use authentication::Authentication;
 use reg_event::RegEvents;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -26,6 +29,7 @@ use std::time::Instant;
 pub(super) struct Authorisation {
     settings: Publications<ClientKey>,
     reg_events: RegEvents,
+    authentication: Authentication,
 }
 
 /// A client whose token has been accepted, before anything has changed.
@@ -59,9 +63,12 @@ impl Authorisation {
         while let Some((identity, device)) = cx.registrations_mut().pop_expired(now) {
             self.deregister(cx, &identity, Some(&device), "its registration expired");
         }
+        while let Some(flow) = cx.flows_mut().pop_expired(now) {
+            self.end_flow(cx, flow, "its registration expired");
+        }
         while let Some(key) = self.settings.pop_expired(cx.now()) {
             let Client { user, profile, binding } = &cx.clients()[key];
-            if binding.registered_as.is_none() {
+            if binding.registered_as.is_none() && binding.own_flow().is_none() {
                 self.log_off(cx, key, "its publication expired");
             } else {
                 let binding = Binding { answer_mode: None, ..binding.clone() };
@@ -78,10 +85,13 @@ impl Authorisation {
     /// A client whose user or profiles have left the configuration must log on again.
     pub fn restore(&mut self, cx: &mut Context<'_>, saved: &mut Saved) -> Result<(), RestoreError> {
         register::restore(cx, saved)?;
+        registrar::restore(cx, saved)?;
         for (record_key, ClientRecord { user, mut binding, publication }) in saved.take(Kind::Client)? {
             let anchored = match &binding.registered_as {
                 Some(device) => cx.registrations().get(&binding.identity, device).is_some(),
-                None => publication.is_some(),
+                None => binding
+                    .own_flow()
+                    .map_or(publication.is_some(), |flow| cx.flows().get(flow).is_some_and(|known| known.user == user)),
             };
             let client = cx.user(&user).filter(|_| anchored).and_then(|user| {
                 binding.profile_index =
@@ -138,21 +148,32 @@ impl Authorisation {
         identity: PublicId,
         path: Path,
     ) -> Result<Admitted, Rejection> {
-        let failed = |reason: String| Rejection::forbidden(Warning::AuthorisationFailed, reason);
         let token = info.text(Field::AccessToken).unwrap_or_default();
         let id = cx.settings().keys.verify(token, cx.wall_time(cx.now())).map_err(|error| failed(error.to_string()))?;
         let user = cx.user(&id).ok_or_else(|| failed(format!("the token is for {id}, who is not configured")))?;
+        Self::admit_user(cx, own, info, user, identity, path)
+    }
+
+    /// The same for a user who has proved who they are.
+    fn admit_user(
+        cx: &Context<'_>,
+        own: &Message,
+        info: &McpttInfo,
+        user: Arc<User>,
+        identity: PublicId,
+        path: Path,
+    ) -> Result<Admitted, Rejection> {
         let preselected = user.preselected().ok_or_else(|| failed(format!("{user} has no enabled profile")))?;
         let client_id = info
             .text(Field::ClientId)
             .and_then(ClientId::parse)
-            .ok_or_else(|| failed("the token comes without a client ID".into()))?;
+            .ok_or_else(|| failed("the request has no client ID".into()))?;
 
         let existing = cx.clients().find(&user.id, client_id.as_str());
         let rank = cx.clients().next_rank();
         let binding = match existing.map(|key| cx.clients()[key].binding.clone()) {
             Some(old) => Binding {
-                registered_as: old.registered_as.filter(|_| old.identity == identity),
+                registered_as: old.registered_as.filter(|_| old.identity == identity && !path.is_pinned()),
                 identity,
                 path,
                 rank,
@@ -214,6 +235,9 @@ impl Authorisation {
         let (old, new) = (&cx.clients()[key].binding, &client.binding);
         let (profile_changes, mode_changes) =
             (old.profile_index != new.profile_index, old.answer_mode != new.answer_mode);
+        if let Some(flow) = new.own_flow().filter(|flow| old.own_flow().is_some_and(|old| old != *flow)) {
+            cx.report(Change::Moved(key, flow));
+        }
         if profile_changes {
             cx.report(Change::ProfileChanged(key));
         }
@@ -241,6 +265,10 @@ impl Authorisation {
         let record_key = client.record_key();
         cx.journal().put(Kind::Client, record_key, &record);
     }
+}
+
+fn failed(reason: String) -> Rejection {
+    Rejection::forbidden(Warning::AuthorisationFailed, reason)
 }
 
 fn client_type(request: &Message) -> Option<ClientType> {

@@ -1,8 +1,10 @@
 //! The poc-settings event: authorisation, settings, profile selection and log-off by PUBLISH
 //! (TS 24.379 §7.3.3 to §7.3.5, RFC 3903), and subscription to the settings (§7.3.6).
 
-use super::{Authorisation, multiple_devices};
+use super::registrar::identity_of;
+use super::{Admitted, Authorisation, failed, multiple_devices};
 use crate::body::Field;
+use crate::body::identity::McpttId;
 use crate::body::settings::{self, Settings};
 use crate::service::base::{
     Client, ClientKey, Context, Rejection, Request, Sender, Topic, Warning, asserted_identities,
@@ -14,13 +16,15 @@ impl Authorisation {
     pub fn publish(&mut self, cx: &mut Context<'_>, request: &Request<'_>) -> Result<(), Rejection> {
         let seconds = request.message.number(Name::Expires)?.unwrap_or(MAX_EXPIRES).min(MAX_EXPIRES);
         let mut reply = Reply::ok();
-        let key = match (seconds, request.info().text(Field::AccessToken)) {
-            (1.., Some(_)) => {
+        // A client that has registered with us has proved who it is, and needs no token.
+        let is_newly_registered = request.incoming.path.is_pinned() && request.sender(cx).is_err();
+        let key = match (seconds, request.info().text(Field::AccessToken).is_some() || is_newly_registered) {
+            (1.., true) => {
                 let key = self.authorise(cx, request)?;
                 reply.content.bodies.extend(multiple_devices(cx, &cx.clients()[key].user));
                 key
             }
-            (1.., None) => self.change_settings(cx, request)?,
+            (1.., false) => self.change_settings(cx, request)?,
             (0, _) => self.publisher(cx, request)?,
         };
         self.note_client_type(cx, key, request.message);
@@ -47,11 +51,7 @@ impl Authorisation {
     /// §7.3.3
     fn authorise(&mut self, cx: &mut Context<'_>, request: &Request<'_>) -> Result<ClientKey, Rejection> {
         let settings = read_settings(request, request.info().text(Field::ClientId).unwrap_or_default())?;
-        let identity =
-            asserted_identities(request.message).min_by_key(|identity| identity.as_str().starts_with("tel:"));
-        let identity =
-            identity.ok_or_else(|| Rejection::new(StatusCode::Forbidden, "the core has asserted no identity"))?;
-        let mut admitted = Self::admit(cx, request.message, request.info(), identity, request.incoming.path)?;
+        let mut admitted = Self::admit_publisher(cx, request)?;
         if self.tagged(request)?.is_some_and(|owner| Some(owner) != admitted.existing) {
             return Err(unknown_tag());
         }
@@ -69,6 +69,28 @@ impl Authorisation {
             client.binding.unknown_index = Some(index);
         }
         Ok(self.bind(cx, admitted))
+    }
+
+    /// On a client's own flow only the user who has registered by it can log on.
+    fn admit_publisher(cx: &Context<'_>, request: &Request<'_>) -> Result<Admitted, Rejection> {
+        let (message, info, path) = (request.message, request.info(), request.incoming.path);
+        let Some(user) = cx.flows().user_on(path.flow).and_then(|id| cx.user(id)) else {
+            let identity = asserted_identities(message).min_by_key(|identity| identity.as_str().starts_with("tel:"));
+            let identity =
+                identity.ok_or_else(|| Rejection::new(StatusCode::Forbidden, "the core has asserted no identity"))?;
+            return Self::admit(cx, message, info, identity, path);
+        };
+        let named = match info.text(Field::AccessToken) {
+            Some(token) => Some(
+                cx.settings().keys.verify(token, cx.wall_time(cx.now())).map_err(|error| failed(error.to_string()))?,
+            ),
+            None => info.text(Field::RequestUri).and_then(McpttId::parse),
+        };
+        if let Some(other) = named.filter(|named| *named != user.id) {
+            return Err(failed(format!("{user} has registered by this flow, and cannot log on as {other}")));
+        }
+        let identity = identity_of(&user.id);
+        Self::admit_user(cx, message, info, user, identity, path)
     }
 
     /// §7.3.4. The index is checked before the 200, so that a failure can be reported.

@@ -92,7 +92,7 @@ impl Authorisation {
         for key in cx.clients().at_identity(identity).to_vec() {
             let gone = match &cx.clients()[key].binding.registered_as {
                 Some(device) => ended.is_some_and(|ended| ended.contains(device)),
-                None => !remaining,
+                None => !remaining && cx.clients()[key].binding.own_flow().is_none(),
             };
             if gone {
                 self.log_off(cx, key, why);
@@ -201,7 +201,7 @@ impl Enclosed {
 }
 
 /// `None` for a query, and for the `*` that removes every binding.
-fn contact_of(register: &Message) -> Result<Option<Address<'_>>, ParseError> {
+pub(super) fn contact_of(register: &Message) -> Result<Option<Address<'_>>, ParseError> {
     match register.values(Name::Contact).next() {
         None | Some("*") => Ok(None),
         Some(contact) => Address::parse(contact)

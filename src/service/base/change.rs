@@ -2,6 +2,7 @@
 
 use super::{Client, ClientKey, Member};
 use crate::body::identity::{GroupId, McpttId};
+use crate::sip::flow::Flow;
 
 /// What one procedure tells the others. Each has already happened.
 #[derive(Debug)]
@@ -12,6 +13,8 @@ pub(crate) enum Change {
         first: bool,
     },
     LoggedOff(ClientKey, Box<Client>),
+    /// A client has registered by another flow.
+    Moved(ClientKey, Flow),
     ProfileChanged(ClientKey),
     /// The configured groups to which a client is affiliated.
     Affiliations {

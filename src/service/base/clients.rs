@@ -4,7 +4,7 @@ use super::Device;
 use crate::body::identity::{ClientId, McpttId, PublicId};
 use crate::body::settings::AnswerMode;
 use crate::directory::{Abilities, ClientType, Profile, User};
-use crate::sip::flow::Path;
+use crate::sip::flow::{Flow, Path};
 use crate::support::Index;
 use serde::{Deserialize, Serialize};
 use slotmap::SlotMap;
@@ -31,7 +31,7 @@ pub(crate) struct Binding {
     /// Where the authorising request came from.
     pub path: Path,
     /// The registration that authorised it and that it lives by. Without one, it lives as long as
-    /// its published settings.
+    /// its own flow is registered, or else as its published settings.
     pub registered_as: Option<Device>,
     pub answer_mode: Option<AnswerMode>,
     pub profile_index: u32,
@@ -50,6 +50,13 @@ pub(crate) struct Sender {
     pub client: ClientKey,
     pub user: Arc<User>,
     pub profile: Arc<Profile>,
+}
+
+impl Binding {
+    /// The flow by which it has registered with us, if there is no core between.
+    pub fn own_flow(&self) -> Option<Flow> {
+        self.path.is_pinned().then_some(self.path.flow)
+    }
 }
 
 impl Client {

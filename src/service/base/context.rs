@@ -2,9 +2,10 @@
 
 use super::clients::Clients;
 use super::journal::Journal;
-use super::registrations::Registrations;
+use super::registrations::{Registrations, asserted_identities};
 use super::{
-    Change, ClientKey, Context, FloorKey, Floors, ICSI_TAG, MEDIA_TAG, Member, Notice, Reach, Rejection, UnixTime,
+    Change, ClientKey, Context, FloorKey, Floors, Flows, ICSI_TAG, MEDIA_TAG, Member, Notice, Reach, Rejection,
+    UnixTime,
 };
 use crate::body::identity::{McpttId, PublicId};
 use crate::directory::{Directory, Settings, User};
@@ -13,7 +14,7 @@ use crate::media::{
     floor::{Burst, Floor, Rank},
 };
 use crate::sip::dialog::{MAX_EXPIRES, SessionKey, Sessions, Watches};
-use crate::sip::transaction::ServerKey;
+use crate::sip::transaction::{Incoming, ServerKey};
 use crate::sip::{Content, Headers, Method, Name, Reply, Stack};
 use crate::support::{Text, Token};
 use std::sync::Arc;
@@ -50,6 +51,14 @@ impl<'a> Context<'a> {
 
     pub fn registrations_mut(&mut self) -> &mut Registrations {
         &mut self.shared.registrations
+    }
+
+    pub fn flows(&self) -> &Flows {
+        &self.shared.flows
+    }
+
+    pub fn flows_mut(&mut self) -> &mut Flows {
+        &mut self.shared.flows
     }
 
     pub fn journal(&mut self) -> &mut Journal {
@@ -158,6 +167,19 @@ impl<'a> Context<'a> {
         let reply =
             rejection.report(self.sip.transactions().call_id(request).unwrap_or_default(), user, &self.settings.host);
         self.reply(request, &reply);
+    }
+
+    /// The clients that a request may be from: those on its flow if it is a client's own, and else
+    /// those at the identities that the core asserts.
+    pub fn clients_behind<'r>(&'r self, request: &'r Incoming) -> impl Iterator<Item = ClientKey> + use<'r, 'a> {
+        let own_flow = request.path.is_pinned().then_some(request.path.flow);
+        let registered =
+            own_flow.and_then(|flow| self.shared.flows.user_on(flow)).map(|user| self.shared.clients.of_user(user));
+        let asserted = asserted_identities(&request.message).filter(move |_| own_flow.is_none());
+        let candidates = asserted
+            .flat_map(|identity| self.clients_at(&identity))
+            .chain(registered.unwrap_or_default().iter().copied());
+        candidates.filter(move |key| self.shared.clients[*key].binding.own_flow() == own_flow)
     }
 
     /// The clients bound to an identity, or else to another of its implicit registration set.

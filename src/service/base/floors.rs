@@ -159,10 +159,16 @@ impl Floors {
         }
     }
 
-    pub fn on_rtcp(&mut self, port: u16, from: SocketAddr, bytes: &[u8]) {
+    pub fn on_rtcp(&mut self, now: Instant, port: u16, from: SocketAddr, bytes: &[u8]) {
         let key = self.by_port.get(&port).copied();
-        let outcome = key.and_then(|key| self.act(key, |floor| floor.handle_rtcp(from, bytes)));
+        let outcome = key.and_then(|key| self.act(key, |floor| floor.handle_rtcp(now, from, bytes)));
         self.drops.rtcp += u64::from(outcome != Some(Ok(())));
+    }
+
+    pub fn on_stray(&mut self, now: Instant, port: u16, from: SocketAddr, packet: &[u8]) {
+        if let Some(key) = self.by_port.get(&port).copied() {
+            self.act(key, |floor| floor.handle_stray(now, from, packet));
+        }
     }
 
     pub fn on_speech(&mut self, now: Instant, port: u16, from: SocketAddr) {

@@ -21,6 +21,7 @@ pub(crate) enum Kind {
     RemoteUser,
     Emergency,
     Alert,
+    Flow,
 }
 
 impl Kind {
@@ -38,6 +39,7 @@ impl Kind {
             Self::RemoteUser => "guest",
             Self::Emergency => "emergency",
             Self::Alert => "alert",
+            Self::Flow => "flow",
         }
     }
 }

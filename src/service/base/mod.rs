@@ -7,6 +7,7 @@ mod clients;
 mod context;
 mod expiring;
 mod floors;
+mod flows;
 mod journal;
 mod message_kind;
 mod notices;
@@ -26,13 +27,14 @@ pub(super) use context::focus_contact;
 pub(super) use expiring::Expiring;
 pub(crate) use floors::FloorDrops;
 pub(super) use floors::{FloorEvent, FloorKey, Floors, Holder};
+pub(super) use flows::{Flows, RegisteredFlow};
 pub(super) use journal::{Kind, Saved, UnixTime};
 pub(super) use message_kind::{MessageKind, Relayed};
 pub(super) use notices::Notice;
 pub(super) use reach::{Member, Party, Reach};
-pub(super) use registrations::{Device, Registration};
+pub(super) use registrations::{Device, Registration, asserted_identities};
 pub(super) use rejection::{Rejection, require};
-pub(super) use request::{Bodies, Request, asserted_identities, has_mcptt_tags};
+pub(super) use request::{Bodies, Request, has_mcptt_tags};
 pub(super) use retry::Retry;
 pub(super) use subscribers::{Subscriber, Topic};
 pub(super) use warning::Warning;
@@ -70,6 +72,7 @@ pub(super) struct Context<'a> {
 pub(super) struct Shared {
     clients: Clients,
     registrations: Registrations,
+    flows: Flows,
     subscribers: Subscribers,
     journal: Journal,
     floors: Floors,
@@ -98,6 +101,7 @@ impl Shared {
         Self {
             clients: Clients::default(),
             registrations: Registrations::default(),
+            flows: Flows::default(),
             subscribers: Subscribers::default(),
             journal: Journal::default(),
             floors: Floors::new(&settings.media),
@@ -128,6 +132,10 @@ impl Shared {
         self.wall_clock = (now, wall_time);
     }
 
+    pub fn flows(&self) -> &Flows {
+        &self.flows
+    }
+
     pub fn floors_mut(&mut self) -> &mut Floors {
         &mut self.floors
     }
@@ -138,7 +146,7 @@ impl Shared {
 
     /// How many clients and registrations there are.
     pub fn counts(&self) -> (usize, usize) {
-        (self.clients.len(), self.registrations.len())
+        (self.clients.len(), self.registrations.len() + self.flows.len())
     }
 
     pub fn has_notices_ready(&self, is_overloaded: bool) -> bool {
@@ -146,7 +154,12 @@ impl Shared {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.registrations.deadline(), self.floors.deadline(), self.partner_notices.deadline()])
+        earliest([
+            self.registrations.deadline(),
+            self.flows.deadline(),
+            self.floors.deadline(),
+            self.partner_notices.deadline(),
+        ])
     }
 
     pub fn poll_write(&mut self) -> Option<Write> {

@@ -1,12 +1,13 @@
 //! Who a request can be for, and the way to them.
 
-use super::request::asserted_identities;
+use super::registrations::asserted_identities;
 use super::{Client, ClientKey, Context};
 use crate::body::identity::{GroupId, McpttId, PublicId, domain, short_name};
 use crate::body::settings::AnswerMode;
 use crate::directory::Settings;
 use crate::directory::{Partner, User};
 use crate::sip::dialog::{Addressing, Route};
+use crate::sip::flow::Transport;
 use crate::sip::transaction::Incoming;
 use std::fmt;
 use std::sync::Arc;
@@ -86,7 +87,7 @@ impl Reach {
 }
 
 impl Context<'_> {
-    /// The way to a client: its S-CSCF, else the configured entry point, else where it logged on from.
+    /// The way to a client: its own flow, else its S-CSCF, else the configured entry point, else where it logged on from.
     pub fn reach(&self, key: ClientKey) -> Option<Reach> {
         let Client { user, binding, .. } = self.shared.clients.get(key)?;
         let registered = self
@@ -95,7 +96,10 @@ impl Context<'_> {
             .covering(&binding.identity)
             .rev()
             .find_map(|registration| registration.proxy.clone());
+        let own =
+            binding.own_flow().and_then(|flow| Some(Route::Flow(flow, self.shared.flows.get(flow)?.contact.clone())));
         let route = registered.or_else(|| self.shared.entry.clone()).map_or(Route::Direct(binding.path), Route::Proxy);
+        let route = own.unwrap_or(route);
         Some(Reach { party: Party::User(user.clone()), identity: binding.identity.clone(), route, clients: vec![key] })
     }
 
@@ -138,16 +142,18 @@ impl Context<'_> {
         latest.and_then(|binding| binding.answer_mode).or(self.settings.service.assume_answer_mode)
     }
 
-    /// The partner that sent a request. From its own address it may use any identity of its
+    /// The partner that sent a request. With its certificate, or from its own address if that is not
+    /// one for TLS, it may use any identity of its
     /// domain, for it may have one for each of its functions; the core must assert its very PSI.
     pub fn partner_behind(&self, request: &Incoming) -> Option<&Partner> {
-        let flow = request.path.flow;
+        let (flow, flows) = (Some(request.path).filter(|path| !path.is_pinned())?.flow, &self.shared.flows);
         self.settings.directory.partners.iter().find(|partner| {
             // A connection does not come from the port that its owner listens on.
-            let at_home = partner.address.is_some_and(|at| {
+            let at_address = partner.address.filter(|at| at.transport != Transport::Tls).is_some_and(|at| {
                 at.address == flow.remote || (flow.transport.is_reliable() && at.address.ip() == flow.remote.ip())
             });
-            let believed = at_home || self.settings.trusts(flow.remote.ip());
+            let at_home = at_address || flows.is_certified_as(flow, &partner.domain);
+            let believed = at_home || flows.is_from_core(self.settings, flow);
             let is_its = |identity: PublicId| {
                 identity == partner.psi || (at_home && domain(identity.as_str()) == &*partner.domain)
             };

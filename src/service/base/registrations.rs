@@ -1,6 +1,7 @@
 //! What the core has told us of IMS registrations (TS 24.229 §5.4.1.7): above all, the way to each user.
 
 use crate::body::identity::PublicId;
+use crate::sip::{Address, Checked, Name};
 use crate::support::{Alarm, Index, Timers};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -91,4 +92,10 @@ impl Registrations {
     pub fn len(&self) -> usize {
         self.len
     }
+}
+
+/// The SIP and the tel URI in P-Asserted-Identity (RFC 3325 §9.1).
+pub(crate) fn asserted_identities(message: &Checked) -> impl Iterator<Item = PublicId> {
+    let addresses = message.values(Name::PAssertedIdentity).take(2).filter_map(Address::parse);
+    addresses.filter_map(|address| PublicId::of(&address.uri()))
 }

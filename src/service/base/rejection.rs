@@ -108,11 +108,16 @@ impl Rejection {
         self
     }
 
+    /// As it belongs in a log line.
+    pub fn reason(&self) -> String {
+        self.0.reason.chars().take(1000).map(|c| if c.is_control() { ' ' } else { c }).collect()
+    }
+
     /// Logs the refusal and gives its response. `host` is ours.
     pub fn report(self, call_id: &str, user: &str, host: &str) -> Reply {
-        let Details { reply, warning, reason } = &*self.0;
+        let Details { reply, warning, .. } = &*self.0;
         let (call_id, user, status) = (clip(call_id), clip(user), reply.code);
-        let reason: String = reason.chars().take(1000).map(|c| if c.is_control() { ' ' } else { c }).collect();
+        let reason = self.reason();
         tracing::info!(
             call_id,
             user,

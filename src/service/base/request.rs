@@ -1,11 +1,11 @@
 //! A request from a client: its bodies, its feature tags and who sent it.
 
 use super::{Context, MessageKind, Rejection, Sender, Warning};
-use crate::body::identity::{GroupId, McpttId, PublicId};
+use crate::body::identity::{GroupId, McpttId};
 use crate::body::{Document, Field, McpttInfo, XmlLimits, resource_lists};
 use crate::media::Offer;
 use crate::sip::transaction::Incoming;
-use crate::sip::{Address, Checked, Method, Name, Params, Parts, StatusCode, Value, sdp};
+use crate::sip::{Checked, Method, Name, Params, Parts, StatusCode, Value, sdp};
 use crate::support::Token;
 
 const SIGNATURE: &str = "application/vnd.3gpp.mcptt-signed+xml";
@@ -150,7 +150,7 @@ impl Sender {
     /// another. Without a client ID it is the client that the request came from, else the latest.
     pub fn of(cx: &Context<'_>, request: &Incoming, client_id: Option<&str>) -> Result<Self, Rejection> {
         let unknown = |reason: &str| Rejection::warned(StatusCode::NotFound, Warning::UserUnknown, reason);
-        let mut bound = asserted_identities(&request.message).flat_map(|identity| cx.clients_at(&identity));
+        let mut bound = cx.clients_behind(request);
         let mut named = bound
             .by_ref()
             .map(|key| (key, &cx.clients()[key]))
@@ -168,12 +168,6 @@ impl Sender {
         tracing::debug!("the sender is {}, logged on with profile {}", best.1.user, best.1.binding.profile_index);
         Ok(best.1.as_sender(best.0))
     }
-}
-
-/// The SIP and the tel URI in P-Asserted-Identity (RFC 3325 §9.1).
-pub(crate) fn asserted_identities(message: &Checked) -> impl Iterator<Item = PublicId> {
-    let addresses = message.values(Name::PAssertedIdentity).take(2).filter_map(Address::parse);
-    addresses.filter_map(|address| PublicId::of(&address.uri()))
 }
 
 /// Whether a Contact claims MCPTT, by either tag.

@@ -5,6 +5,7 @@ use crate::body::filter::{self, Filter};
 use crate::body::identity::{AliasId, GroupId, McpttId};
 use crate::service::record::RestoreError;
 use crate::sip::dialog::{SavedSubscription, SubscriptionEvent, SubscriptionKey, accepts};
+use crate::sip::flow::Flow;
 use crate::sip::{Body, Content, Name, StatusCode};
 use crate::support::{Index, Map, Token};
 use serde::{Deserialize, Serialize};
@@ -188,6 +189,12 @@ impl Context<'_> {
             if topic.is_none_or(|topic| self.shared.subscribers.entries[key].topic == *topic) {
                 self.sip.subscriptions().end(*key, "noresource");
             }
+        }
+    }
+
+    pub fn move_subscriptions(&mut self, client: ClientKey, flow: Flow) {
+        for key in self.shared.subscribers.by_client.get(&Some(client)) {
+            self.sip.subscriptions().move_to(*key, flow);
         }
     }
 

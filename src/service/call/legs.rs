@@ -2,9 +2,10 @@
 
 use crate::body::McpttInfo;
 use crate::directory::ClientType;
-use crate::media::floor::Dialect;
+use crate::media::floor::{Peer, Role};
 use crate::service::base::{ClientKey, Context, Party, Reach, Rejection, Request, Sender, Warning};
 use crate::sip::dialog::SessionKey;
+use crate::sip::flow::Flow;
 use crate::sip::{Checked, Content, Name, Reply, StatusCode, sdp};
 use crate::support::Map;
 use std::collections::BTreeSet;
@@ -54,10 +55,12 @@ impl<C: Copy> Legs<C> {
         self.get(session)?.clients.iter().find_map(|key| Some(cx.clients().get(*key)?.as_sender(*key)))
     }
 
-    /// What whichever client is on a leg can read of floor control.
-    pub fn dialect(&self, cx: &Context<'_>, session: SessionKey) -> &'static Dialect {
+    /// What floor control must know of whoever is on a leg.
+    pub fn peer(&self, cx: &Context<'_>, session: SessionKey, role: Role) -> Peer {
         let clients = self.get(session).map_or(&[][..], |leg| &leg.clients);
-        &cx.clients().abilities_given(clients, ClientType::of_sdp(cx.remote_sdp(session))).floor
+        let dialect = &cx.clients().abilities_given(clients, ClientType::of_sdp(cx.remote_sdp(session))).floor;
+        let flow = clients.iter().find_map(|key| cx.clients().get(*key)?.binding.own_flow());
+        Peer { role, dialect, flow_ip: flow.map(|flow| flow.remote.ip()) }
     }
 
     /// Refuses a new call if the server holds as many legs as it may. Urgent calls have a reserve.
@@ -143,6 +146,13 @@ impl<C: Copy> Legs<C> {
                     .header(Name::ContentDisposition, "Info-Package");
                 cx.sessions().inform(session, &content.body(info.to_body()));
             }
+        }
+    }
+
+    /// A client has registered by another flow, and its legs go with it.
+    pub fn move_to(&self, cx: &mut Context<'_>, client: ClientKey, flow: Flow) {
+        for session in self.of_client(client) {
+            cx.sessions().move_to(session, flow);
         }
     }
 

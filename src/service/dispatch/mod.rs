@@ -20,8 +20,13 @@ use crate::sip::{Content, Method, Name, Reply, StatusCode, Uri};
 
 impl Procedures {
     pub(super) fn on_request(&mut self, cx: &mut Context<'_>, mut incoming: Incoming) {
-        let partner = cx.partner_behind(&incoming).cloned();
-        if partner.is_none() && !cx.settings().trusts(incoming.path.flow.remote.ip()) {
+        let (partner, path) = (cx.partner_behind(&incoming).cloned(), incoming.path);
+        if path.is_pinned()
+            && (incoming.message.method() == Method::Register || cx.flows().user_on(path.flow).is_none())
+        {
+            return self.authenticate(cx, &incoming);
+        }
+        if !path.is_pinned() && partner.is_none() && !cx.flows().is_from_core(cx.settings(), path.flow) {
             let reply = Reply::new(StatusCode::Forbidden);
             return cx.sip_mut().transactions().decline(
                 &incoming,
@@ -41,6 +46,26 @@ impl Procedures {
         self.review_sender(cx, &incoming);
         if let Err(rejection) = self.serve(cx, &incoming, request, partner.as_ref()) {
             self.refuse(cx, &incoming, rejection);
+        }
+    }
+
+    /// On a listener for clients. Anyone can cause a refusal here, so it is not kept, and seldom logged.
+    /// Nor is a REGISTER shed, for a client needs it before it can raise an emergency.
+    fn authenticate(&mut self, cx: &mut Context<'_>, incoming: &Incoming) {
+        let outcome = match incoming.message.method() {
+            Method::Register if cx.sip_mut().transactions().is_from_busy_sender(incoming.key) => {
+                Err(Rejection::overloaded("the client registers too often"))
+            }
+            Method::Register => {
+                Request::read(cx, incoming).and_then(|request| self.authorisation.register_flow(cx, &request))
+            }
+            _ => Err(self.authorisation.challenge(cx, incoming)),
+        };
+        if let Err(rejection) = outcome {
+            let (reason, transactions) = (rejection.reason(), cx.sip_mut().transactions());
+            transactions.forget(incoming.key);
+            let reply = rejection.into_reply(&cx.settings().host);
+            cx.sip_mut().transactions().decline(incoming, &reply, reason);
         }
     }
 

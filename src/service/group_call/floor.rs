@@ -117,9 +117,9 @@ impl GroupCalls {
         }
         let Some((proposal, role)) = proposal.zip(call.role(leg)) else { return answer };
         let requester = self.requester(cx, related, key, leg, None).unwrap_or_default();
-        let dialect = self.legs.dialect(cx, leg);
+        let peer = self.legs.peer(cx, leg, role);
         let terms = cx.floor(call.floor, |floor, now| {
-            proposal.join(floor, now, leg, (role, dialect), Some(&call.anchor.speech));
+            proposal.join(floor, now, leg, peer, Some(&call.anchor.speech));
             proposal.answer(floor, now, leg, requester)
         });
         if let Some(description) = answer.bodies.iter_mut().find(|body| body.media_type == sdp::MEDIA_TYPE) {
@@ -133,9 +133,9 @@ impl GroupCalls {
     pub(super) fn join_answerer(&self, cx: &mut Context<'_>, key: CallKey, leg: SessionKey) {
         let call = &self.calls[key];
         let Some(role) = call.role(leg).filter(|role| call.starting.is_none() || *role == Role::Owner) else { return };
-        let (proposal, dialect) = (Proposal::read(cx.media(), cx.remote_sdp(leg)), self.legs.dialect(cx, leg));
+        let (proposal, peer) = (Proposal::read(cx.media(), cx.remote_sdp(leg)), self.legs.peer(cx, leg, role));
         cx.floor(call.floor, |floor, now| {
-            proposal.join(floor, now, leg, (role, dialect), Some(&call.anchor.speech));
+            proposal.join(floor, now, leg, peer, Some(&call.anchor.speech));
             floor.greet(now, leg);
         });
     }

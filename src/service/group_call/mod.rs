@@ -24,6 +24,7 @@ use super::regroup::Regroups;
 use crate::body::identity::GroupId;
 use crate::sip::Content;
 use crate::sip::dialog::{End, SessionEvent, SessionKey};
+use crate::sip::flow::Flow;
 use crate::support::{Alarm, Index, Map, Timers, Token, earliest};
 use call::{Absence, Call, Participant, Stage, Task, Upstream};
 use slotmap::SlotMap;
@@ -116,6 +117,10 @@ impl GroupCalls {
             SessionEvent::MediaMoved => self.join_answerer(cx, key, leg),
             SessionEvent::Progress(_) => {}
         }
+    }
+
+    pub fn move_to(&self, cx: &mut Context<'_>, client: ClientKey, flow: Flow) {
+        self.legs.move_to(cx, client, flow);
     }
 
     /// Ends the legs of a client that has logged off or changed its profile.

@@ -108,14 +108,14 @@ impl Anchored {
         answer: &Body,
     ) -> Body {
         let (leg, requester) = (legs[offerer], self.requester(cx, parties, legs[offerer], None).unwrap_or_default());
-        let (answered, dialect) = (Proposal::read(cx.media(), &answer.bytes), parties.legs.dialect(cx, leg));
+        let (answered, peer) = (Proposal::read(cx.media(), &answer.bytes), parties.legs.peer(cx, leg, Role::Client));
         self.speech = self.descriptions[1 - offerer].speech(cx.media(), &proposal.formats);
         let [own, theirs] = [proposal, &answered]
             .map(|it| self.speech.as_ref().map(|speech| it.formats_of(speech)).unwrap_or_default());
         let recast = theirs.first().zip(own.first()).map(|(theirs, own)| theirs.recast_as(own));
         self.speech.take_if(|_| recast.is_none());
         cx.floor(self.floor, |floor, now| {
-            proposal.join(floor, now, leg, (Role::Client, dialect), self.speech.as_ref());
+            proposal.join(floor, now, leg, peer, self.speech.as_ref());
             floor.waive(now, !answered.has_floor_control());
         });
         let terms = cx.floor(self.floor, |floor, now| proposal.answer(floor, now, leg, requester));
@@ -129,9 +129,9 @@ impl Anchored {
 
     pub fn join_answerer(&self, cx: &mut Context<'_>, legs: &Legs<CallKey>, leg: SessionKey) {
         let proposal = Proposal::read(cx.media(), cx.remote_sdp(leg));
-        let dialect = legs.dialect(cx, leg);
+        let peer = legs.peer(cx, leg, Role::Client);
         cx.floor(self.floor, |floor, now| {
-            proposal.join(floor, now, leg, (Role::Client, dialect), self.speech.as_ref());
+            proposal.join(floor, now, leg, peer, self.speech.as_ref());
             floor.greet(now, leg);
         });
     }

@@ -20,6 +20,7 @@ use crate::body::identity::McpttId;
 use crate::body::{Field, McpttInfo};
 use crate::media::Proposal;
 use crate::sip::dialog::{SessionEvent, SessionKey};
+use crate::sip::flow::Flow;
 use crate::sip::{Content, Name, Reply, StatusCode};
 use crate::support::{Alarm, Counter, Timers};
 use admission::{Action, Admission, Admitted};
@@ -246,6 +247,10 @@ impl PrivateCalls {
             },
             (State::Inviting(_) | State::Connected(_), _) => {}
         }
+    }
+
+    pub fn move_to(&self, cx: &mut Context<'_>, client: ClientKey, flow: Flow) {
+        self.legs.move_to(cx, client, flow);
     }
 
     /// Ends the legs of a client that has logged off or changed its profile.

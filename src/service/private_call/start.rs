@@ -8,7 +8,7 @@ use crate::body::identity::AliasId;
 use crate::body::settings::AnswerMode;
 use crate::body::{Field, McpttInfo};
 use crate::media::{Offer, Proposal};
-use crate::service::base::{Context, Party, Rejection, Request, Sender};
+use crate::service::base::{ClientKey, Context, Party, Rejection, Request, Sender};
 use crate::service::call::{CallLog, Legs, Priority, coordinates, location};
 use crate::service::forwarding::{Attempt, Forward};
 use crate::sip::{Body, Content, Name, StatusCode};
@@ -47,7 +47,12 @@ impl PrivateCalls {
         invitees: Vec<Invitee>,
     ) -> Result<CallKey, Rejection> {
         let priority = origin.escalation.as_ref().map_or(Priority::Normal, |escalation| escalation.priority);
-        let port = origin.offer.has_floor_control().then(|| cx.take_port(priority.into())).transpose()?;
+        // A client that has registered with us may be behind a NAT, where the other could not reach it.
+        let has_own_flow = |client: &ClientKey| cx.clients()[*client].binding.own_flow().is_some();
+        let is_relayed = origin.offer.has_floor_control()
+            || has_own_flow(&origin.caller.client)
+            || invitees.iter().flat_map(|invitee| &invitee.reach.clients).any(has_own_flow);
+        let port = is_relayed.then(|| cx.take_port(priority.into())).transpose()?;
         let log = origin.log(cx, attempt.is_some());
         let Origin { request, caller, contact, offer, info, commencement, escalation, .. } = origin;
         self.load.add(caller.user.id.clone());

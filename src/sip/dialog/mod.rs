@@ -19,7 +19,7 @@ pub(crate) use watch::{WatchEvent, WatchKey, Watches};
 
 pub(super) use screen::Declined;
 pub(super) use session::{SessionTable, check_interval};
-pub(super) use state::Dialog;
+pub(crate) use state::Dialog;
 pub(super) use subscription::SubscriptionTable;
 pub(super) use watch::WatchTable;
 

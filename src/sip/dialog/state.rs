@@ -1,9 +1,9 @@
 //! The state of one dialog, and the requests that follow from it (RFC 3261 §12).
 
-use crate::sip::flow::{Endpoint, Path};
-use crate::sip::transaction::{Incoming, NextHop, Request};
+use crate::sip::flow::{Endpoint, Flow, Path};
+use crate::sip::transaction::{Incoming, NextHop, Request, Transactions};
 use crate::sip::{Address, Checked, Content, Headers, Method, Name, Uri};
-use crate::support::{Random, Text, Token};
+use crate::support::{Text, Token};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 
@@ -15,6 +15,8 @@ pub(crate) enum Route {
     Proxy(Arc<str>),
     /// Straight to the peer, with no Route header.
     Direct(Path),
+    /// To a client by the flow that it has registered, with its Contact as the Request-URI.
+    Flow(Flow, Arc<str>),
     /// To a server at a configured address, which is used in the dialog too.
     Server(Endpoint),
 }
@@ -56,6 +58,9 @@ pub(crate) struct Dialog {
     remote_sequence: u32,
     remote_target: Box<str>,
     route_set: Vec<Box<str>>,
+    /// Ours, for the request that forms a dialog with a client.
+    #[serde(skip)]
+    record_route: Option<Box<str>>,
     reach: Reach,
 }
 
@@ -66,7 +71,7 @@ enum Reach {
     Routed,
     /// The peer is next to us: by its connection while that lasts, else by its Contact.
     Connected(Path),
-    /// By this path alone, for there is no Contact yet.
+    /// By this path alone, for there is no Contact yet, or the peer is a client whose Contact is not believed.
     Pinned(Path),
     /// At a configured address, for its Contact may name a domain that only its own core can resolve.
     Server(Endpoint),
@@ -74,11 +79,17 @@ enum Reach {
 
 impl Dialog {
     /// §8.1.1
-    pub fn outgoing(addressing: Addressing<'_>, random: &mut Random) -> Self {
+    pub fn outgoing<U: Copy>(addressing: Addressing<'_>, transactions: &mut Transactions<U>) -> Self {
+        let (remote_target, record_route) = match addressing.route {
+            Route::Flow(flow, contact) => (&**contact, Some(transactions.record_route(*flow).into())),
+            _ => (addressing.to, None),
+        };
+        let random = transactions.random();
         let local_tag = random.token();
         let (route_set, reach) = match addressing.route {
             Route::Proxy(uri) => (vec![("<", uri, ">").joined().into()], Reach::Routed),
             Route::Direct(path) => (Vec::new(), Reach::Pinned(*path)),
+            Route::Flow(flow, _) => (Vec::new(), Reach::Pinned(Path::pinned(*flow))),
             Route::Server(address) => (Vec::new(), Reach::Server(*address)),
         };
         Self {
@@ -89,7 +100,8 @@ impl Dialog {
             remote: ("<", addressing.to, ">").joined().into(),
             local_sequence: 0,
             remote_sequence: 0,
-            remote_target: addressing.to.into(),
+            remote_target: remote_target.into(),
+            record_route,
             route_set,
             reach,
         }
@@ -114,6 +126,7 @@ impl Dialog {
             remote_sequence: message.sequence(),
             remote_target: message.target().or_else(|| target(message, Name::From)).unwrap_or_default().into(),
             route_set: message.values(Name::RecordRoute).map(Box::from).collect(),
+            record_route: None,
             reach: request.server.map_or(Reach::by(request.path, adjacent), Reach::Server),
         }
     }
@@ -134,10 +147,12 @@ impl Dialog {
             remote_sequence: 0,
             reach: match request.map(|request| request.reach) {
                 Some(server @ Reach::Server(_)) => server,
+                Some(Reach::Pinned(own)) if own.is_pinned() => Reach::Pinned(own),
                 _ if contact.is_some() => Reach::by(path, adjacent),
                 _ => Reach::Pinned(path),
             },
             remote_target: contact.or_else(|| target(response, Name::To)).unwrap_or_default().into(),
+            record_route: None,
             route_set,
         }
     }
@@ -173,6 +188,27 @@ impl Dialog {
         *self.call_id == *request.call_id() && *self.remote_tag == *request.sender_tag()
     }
 
+    /// With a Request-URI that differs from To.
+    pub fn aimed_at(self, target: &str) -> Self {
+        Self { remote_target: target.into(), ..self }
+    }
+
+    /// Whether a request came the way that it must: a client's on its flow, and no other on a client's.
+    pub fn comes_by(&self, path: Path) -> bool {
+        self.client_flow() == Some(path).filter(Path::is_pinned).map(|path| path.flow)
+    }
+
+    /// The client has registered by another flow.
+    pub fn move_to(&mut self, flow: Flow) {
+        if self.client_flow().is_some() {
+            self.reach = Reach::Pinned(Path::pinned(flow));
+        }
+    }
+
+    fn client_flow(&self) -> Option<Flow> {
+        if let Reach::Pinned(path) = self.reach { path.is_pinned().then_some(path.flow) } else { None }
+    }
+
     /// §12.2.2: takes in the CSeq of a request, unless it is out of order.
     pub fn admit(&mut self, request: &Incoming) -> bool {
         if request.message.sequence() < self.remote_sequence {
@@ -205,15 +241,20 @@ impl Dialog {
 
     /// §12.2.1.1
     fn write(&self, method: Method, sequence: u32, extra: &Headers, content: &Content) -> Request {
-        let first_route = self.route_set.first().and_then(|route| Address::parse(route)).map(|route| route.uri());
+        // Nothing that a client writes may send our requests elsewhere.
+        let route_set = if self.client_flow().is_some() { &[] } else { &self.route_set[..] };
+        let first_route = route_set.first().and_then(|route| Address::parse(route)).map(|route| route.uri());
         let strict_router = first_route.filter(|uri| uri.param("lr").is_none());
 
         let mut fields = Headers::with_capacity(384 + extra.as_str().len());
-        for route in &self.route_set[usize::from(strict_router.is_some())..] {
+        for route in &route_set[usize::from(strict_router.is_some())..] {
             fields.push(Name::Route, route);
         }
         if strict_router.is_some() {
             fields.push(Name::Route, format_args!("<{}>", self.remote_target));
+        }
+        if let Some(route) = self.record_route.as_ref().filter(|_| method == Method::Invite) {
+            fields.push(Name::RecordRoute, route);
         }
         fields.push(Name::From, &self.local);
         fields.push(Name::To, &self.remote);
@@ -221,11 +262,12 @@ impl Dialog {
         fields.push(Name::CSeq, (sequence, " ", method.as_str()));
         fields.extend(extra);
 
+        let needs_tls = self.remote_target.get(..5).is_some_and(|scheme| scheme.eq_ignore_ascii_case("sips:"));
         let next_hop = match (first_route, self.reach) {
-            (Some(route), _) => NextHop::new(None, Some(route)),
-            (None, Reach::Routed) => NextHop::new(None, Uri::parse(&self.remote_target).ok()),
-            (None, Reach::Connected(path)) => NextHop::new(Some(path), Uri::parse(&self.remote_target).ok()),
-            (None, Reach::Pinned(path)) => NextHop::new(Some(path), None),
+            (Some(route), _) => NextHop::new(None, Some(route), needs_tls),
+            (None, Reach::Routed) => NextHop::new(None, Uri::parse(&self.remote_target).ok(), needs_tls),
+            (None, Reach::Connected(path)) => NextHop::new(Some(path), Uri::parse(&self.remote_target).ok(), needs_tls),
+            (None, Reach::Pinned(path)) => NextHop::new(Some(path), None, needs_tls),
             (None, Reach::Server(address)) => address.into(),
         };
         let uri = strict_router.map_or(&*self.remote_target, |uri| uri.without_headers());
@@ -235,7 +277,11 @@ impl Dialog {
 
 impl Reach {
     fn by(path: Path, adjacent: bool) -> Self {
-        if adjacent && path.flow.transport.is_reliable() { Self::Connected(path) } else { Self::Routed }
+        match adjacent && path.flow.transport.is_reliable() {
+            _ if path.is_pinned() => Self::Pinned(path),
+            true => Self::Connected(path),
+            false => Self::Routed,
+        }
     }
 }
 

@@ -6,6 +6,7 @@
 use super::screen::Declined;
 use super::state::Dialog;
 use super::{Event, Link, MAX_EXPIRES, Usage};
+use crate::sip::flow::Flow;
 use crate::sip::transaction::Incoming;
 use crate::sip::{Checked, Content, Headers, Method, Name, Reply};
 use crate::support::{Alarm, Map, Timers, Token, earliest};
@@ -111,6 +112,14 @@ impl Subscriptions<'_> {
         key
     }
 
+    /// The subscriber, a client, has registered by another flow.
+    pub fn move_to(&mut self, key: SubscriptionKey, flow: Flow) {
+        if let Some(subscription) = self.table.entries.get_mut(key) {
+            subscription.saved.dialog.move_to(flow);
+            self.report(key, SubscriptionEvent::Changed);
+        }
+    }
+
     pub fn save(&self, key: SubscriptionKey) -> Option<(SavedSubscription, Instant)> {
         let subscription = self.table.entries.get(key)?;
         let Life::Active { expires } = subscription.life else { return None };
@@ -181,7 +190,11 @@ impl Subscriptions<'_> {
         let key = *self.table.by_tag.get(&tag).ok_or_else(Declined::no_dialog)?;
         let Subscription { saved, life, .. } = &mut self.table.entries[key];
         let ending = matches!(life, Life::Ending { .. });
-        if ending || !saved.dialog.matches(&request.message) || !same_event(&request.message, &saved.event) {
+        if ending
+            || !saved.dialog.comes_by(request.path)
+            || !saved.dialog.matches(&request.message)
+            || !same_event(&request.message, &saved.event)
+        {
             return Err(Declined::no_dialog());
         }
         if !saved.dialog.admit(request) {

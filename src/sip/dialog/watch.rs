@@ -78,7 +78,7 @@ impl Watches<'_> {
         seconds: u32,
         content: Content,
     ) -> WatchKey {
-        let dialog = Dialog::outgoing(addressing, self.link.transactions.random());
+        let dialog = Dialog::outgoing(addressing, &mut self.link.transactions);
         let tag = dialog.local_tag();
         let watch = Watch {
             dialog,

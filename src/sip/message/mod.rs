@@ -4,6 +4,7 @@ mod address;
 mod body;
 mod checked;
 mod convert;
+pub(crate) mod digest;
 mod error;
 mod framing;
 mod lexical;

@@ -76,6 +76,8 @@ names! {
     Via "Via" "v",
     Warning "Warning",
     UserAgent "User-Agent",
+    Authorization "Authorization",
+    WwwAuthenticate "WWW-Authenticate",
 }
 
 impl fmt::Display for Name {

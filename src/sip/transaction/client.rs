@@ -113,6 +113,8 @@ impl<U: Copy> Clients<U> {
             Machine::NonInvite(machine, path) => (machine.on_response(code, wire.clock(path.flow.transport)), *path),
             Machine::Locating { .. } | Machine::Ended => return false,
         };
+        // Whoever answers, a client is reached only by its own flow.
+        let flow = if path.is_pinned() { path.flow } else { flow };
         let (timing, listening_port) = (wire.settings.timing, path.listening_port);
         match machine {
             Machine::Invite(InviteClient::Accepted, _) => {
@@ -213,7 +215,8 @@ impl<U: Copy> Clients<U> {
             }
             Step::Send(path) => {
                 transaction.bytes = with_via(&transaction.bytes, &via(wire, path.flow, transaction.branch));
-                wire.send(Transmit { path, bytes: transaction.bytes.clone() });
+                let peer_name = transaction.next_hop.peer_name(path);
+                wire.send(Transmit { peer_name, ..Transmit::new(path, transaction.bytes.clone()) });
                 let clock = wire.clock(path.flow.transport);
                 match transaction.method {
                     Method::Invite => Machine::Invite(InviteClient::start(clock), path),
@@ -239,7 +242,7 @@ impl<U: Copy> Clients<U> {
         let mut ack = Bytes::new();
         if *action == ClientAction::AcknowledgeAndDeliver {
             ack = follow_up(&transaction.bytes, Method::Ack, response.header(Name::To)).unwrap_or_default();
-            wire.send(Transmit { path, bytes: ack.clone() });
+            wire.send(Transmit::new(path, ack.clone()));
         }
         transaction.next_hop.rule_out(path.flow.remote);
         match response.code() {
@@ -265,12 +268,12 @@ impl<U: Copy> Clients<U> {
         match (action, path) {
             (ClientAction::Retransmit, Some(path)) => {
                 wire.tally.retransmissions_sent += 1;
-                wire.send(Transmit { path, bytes: transaction.bytes.clone() });
+                wire.send(Transmit::new(path, transaction.bytes.clone()));
             }
             (ClientAction::Cancel, Some(path)) => {
                 transaction.next_hop = NextHop::default();
                 let Some(bytes) = follow_up(&transaction.bytes, Method::Cancel, None) else { return };
-                wire.send(Transmit { path, bytes: bytes.clone() });
+                wire.send(Transmit::new(path, bytes.clone()));
                 let machine = Machine::NonInvite(NonInviteClient::start(wire.clock(path.flow.transport)), path);
                 let branch = transaction.branch;
                 let cancel = self.insert(machine, Method::Cancel, bytes, branch, None);
@@ -309,14 +312,10 @@ fn ours(branch: &str) -> Option<Token> {
     Token::parse(branch.strip_prefix(MAGIC_COOKIE)?)
 }
 
-fn via(wire: &Wire, Flow { transport, local, .. }: Flow, branch: Token) -> String {
+fn via(wire: &Wire, flow: Flow, branch: Token) -> String {
     let mut via = String::with_capacity(wire.via_allowance());
-    ("SIP/2.0/", transport.via_name(), " ").append_to(&mut via);
-    match &wire.settings.advertise {
-        Some((host, port)) => (host, ":", port.unwrap_or(local.port())).append_to(&mut via),
-        None if local.ip().is_unspecified() => (&wire.settings.host, ":", local.port()).append_to(&mut via),
-        None => local.append_to(&mut via),
-    }
+    ("SIP/2.0/", flow.transport.via_name(), " ").append_to(&mut via);
+    wire.append_address(flow, &mut via);
     (";branch=", MAGIC_COOKIE, branch, ";rport").append_to(&mut via);
     via
 }

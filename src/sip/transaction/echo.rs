@@ -30,6 +30,11 @@ impl Echo {
         reply.write((self.fields.as_str(), record_route)).into()
     }
 
+    pub fn set_record_route(&mut self, route: &str) {
+        self.record_route = Headers::default();
+        self.record_route.push(Name::RecordRoute, route);
+    }
+
     pub fn call_id(&self) -> &str {
         self.fields.as_str().lines().find_map(|line| line.strip_prefix("Call-ID: ")).unwrap_or_default()
     }

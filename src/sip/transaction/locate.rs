@@ -5,6 +5,7 @@ use crate::sip::flow::{DEFAULT_PORT, Endpoint, Flow, Lookup, Path, Transport};
 use crate::sip::{Scheme, Uri, ip_literal};
 use crate::support::Map;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 /// How long a peer that refused TCP is sent large requests by UDP without another try.
@@ -19,6 +20,8 @@ pub(crate) struct NextHop {
     /// What is left to try, last first.
     paths: Vec<Path>,
     server: Option<Server>,
+    /// The name that `paths` were found by.
+    host: Option<Arc<str>>,
     /// Whether the attempt in progress is by TCP only because of the request's size.
     switched: bool,
 }
@@ -30,9 +33,17 @@ enum Server {
 }
 
 impl NextHop {
-    /// A URI that needs TLS or another transport that we lack leads nowhere. `maddr` is ignored.
-    pub fn new(path: Option<Path>, uri: Option<Uri<'_>>) -> Self {
-        Self { paths: path.into_iter().collect(), server: uri.and_then(Server::of), switched: false }
+    /// A URI with a transport that we lack leads nowhere, and `maddr` is ignored. What `needs_tls`,
+    /// or would go by it if the `path` were still there, never goes in clear.
+    pub fn new(path: Option<Path>, uri: Option<Uri<'_>>, needs_tls: bool) -> Self {
+        let is_tls = |path: &Path| path.flow.transport == Transport::Tls;
+        let server = uri.and_then(|uri| Server::of(uri, needs_tls || path.as_ref().is_some_and(is_tls)));
+        Self { paths: path.into_iter().filter(|path| !needs_tls || is_tls(path)).collect(), server, ..Self::default() }
+    }
+
+    /// What the certificate at the end of a path must name.
+    pub(super) fn peer_name(&self, path: Path) -> Option<Arc<str>> {
+        self.host.clone().filter(|_| path.flow.transport == Transport::Tls)
     }
 
     /// Gives up the other ways to a peer that was reached, but was silent or unavailable.
@@ -53,14 +64,16 @@ impl From<Endpoint> for NextHop {
 }
 
 impl Server {
-    fn of(uri: Uri<'_>) -> Option<Self> {
-        let host = uri.host().filter(|_| uri.scheme() == Scheme::Sip)?;
+    fn of(uri: Uri<'_>, needs_tls: bool) -> Option<Self> {
+        let host = uri.host().filter(|_| uri.is_sip())?;
         let transport = match uri.param("transport") {
+            _ if needs_tls || uri.scheme() == Scheme::Sips => Some(Transport::Tls),
             Some(name) => Some(Transport::from_name(name)?),
             None => None,
         };
+        let port = uri.port().unwrap_or(transport.map_or(DEFAULT_PORT, Transport::default_port));
         Some(match ip_literal(host) {
-            Some(ip) => Self::Address(transport, (ip.to_canonical(), uri.port().unwrap_or(DEFAULT_PORT)).into()),
+            Some(ip) => Self::Address(transport, (ip.to_canonical(), port).into()),
             None => Self::Name(Lookup { host: host.to_ascii_lowercase().into(), port: uri.port(), transport }),
         })
     }
@@ -100,6 +113,7 @@ impl<W> Locator<W> {
                         // An endpoint that is UDP only for want of a choice may be reached by TCP.
                         let wanted =
                             |to: &Endpoint| lookup.transport.or(Some(to.transport).filter(|t| t.is_reliable()));
+                        hop.host = Some(lookup.host.clone());
                         hop.paths.extend(endpoints.iter().rev().filter_map(|to| path(wire, wanted(to), to.address)));
                     }
                     _ => return self.wait(wire, lookup, waiter),
@@ -108,7 +122,7 @@ impl<W> Locator<W> {
             hop.server = None;
         }
         let Some(&path) = hop.paths.last() else { return Step::Exhausted };
-        let too_large = path.flow.transport == Transport::Udp && size > wire.settings.udp_max;
+        let too_large = path.flow.transport == Transport::Udp && size > wire.settings.udp_max && !path.is_pinned();
         let refused = || self.refuses_tcp.get(&path.flow.remote).is_some_and(|until| wire.now < *until);
         hop.switched = too_large && !hop.switched && !refused();
         if hop.switched {
@@ -158,11 +172,13 @@ fn make_room<K, V>(cache: &mut Map<K, V>) {
 /// With no transport asked for it is UDP, if we have a socket for that. A connection needs no listener.
 fn path(wire: &Wire, transport: Option<Transport>, remote: SocketAddr) -> Option<Path> {
     let (udp, tcp) = (local(wire, Transport::Udp, remote), local(wire, Transport::Tcp, remote));
+    let tls = || local(wire, Transport::Tls, remote).or(tcp).or(udp);
     let (transport, local) = match (transport, udp) {
         (Some(Transport::Udp), _) | (None, Some(_)) => (Transport::Udp, udp?),
         (Some(Transport::Tcp), _) | (None, None) => (Transport::Tcp, tcp.or(udp)?),
+        (Some(Transport::Tls), _) => (Transport::Tls, tls()?),
     };
-    Some(Flow::new(transport, local, remote).into())
+    Some(Flow::new(transport, local, remote).into()).filter(|_| remote.port() != 0)
 }
 
 /// The first listener from which `remote` can be reached; one on loopback reaches only loopback.

@@ -8,6 +8,7 @@ mod client;
 mod echo;
 mod invite_client;
 mod invite_server;
+mod keep_alive;
 mod lingering;
 mod locate;
 mod non_invite_client;
@@ -29,7 +30,7 @@ pub(crate) use tally::Tally;
 pub(crate) use timing::{Backoff, Timing};
 pub(crate) use wire::{Output, Settings};
 
-use crate::sip::flow::{DEFAULT_PORT, Endpoint, Flow, Lookup, Path, Transmit, Transport};
+use crate::sip::flow::{Endpoint, Flow, Lookup, Path, Transmit, Transport};
 use crate::sip::{Checked, Message, Method, Name, ParseError, Reply, StatusCode};
 use crate::support::{Random, Throttle, Token, earliest};
 use bytes::Bytes;
@@ -108,6 +109,11 @@ impl<U: Copy> Transactions<U> {
 
     pub fn timing(&self) -> Timing {
         self.wire.settings.timing
+    }
+
+    /// The Record-Route of a dialog with a client on this flow.
+    pub fn record_route(&self, flow: Flow) -> String {
+        self.wire.record_route(flow)
     }
 
     pub fn random(&mut self) -> &mut Random {
@@ -250,12 +256,19 @@ impl<U: Copy> Transactions<U> {
 
     /// A faulty message is answered or dropped here.
     fn read(&mut self, flow: Flow, bytes: Bytes) -> Option<Checked> {
+        if flow.transport == Transport::Udp
+            && self.wire.settings.is_client_flow(flow)
+            && let Some(answer) = keep_alive::answer(&bytes, flow.remote)
+        {
+            self.wire.send(Transmit::new(Path::pinned(flow), answer));
+            return None;
+        }
         if bytes.iter().all(|byte| byte.is_ascii_whitespace() || *byte == 0) {
             return None; // a keep-alive
         }
         let limits = match flow.transport {
             Transport::Udp => self.wire.settings.udp_message,
-            Transport::Tcp => self.wire.settings.tcp_message,
+            Transport::Tcp | Transport::Tls => self.wire.settings.tcp_message,
         };
         let checked = match Message::salvage(bytes, limits).map_err(|fault| self.log_drop(flow, fault)).ok()? {
             (message, Some(fault)) => Err((message, fault)),
@@ -312,8 +325,8 @@ impl<U: Copy> Transactions<U> {
         self.log_refusal(flow, message, reply.code, fault);
         self.wire.tally.answer(message.method().unwrap_or(Method::Unknown), &reply);
         let echo = Echo::of_faulty(message, flow.remote, self.wire.token_for(&via), &self.wire.settings.host);
-        let listening_port = message.via().ok().and_then(|via| via.port()).unwrap_or(DEFAULT_PORT);
-        self.wire.send(Transmit { path: Path { flow, listening_port }, bytes: echo.write(&reply) });
+        let path = self.wire.way_back(flow, message.via().ok().and_then(|via| via.port()));
+        self.wire.send(Transmit::new(path, echo.write(&reply)));
     }
 
     fn log_refusal(&mut self, flow: Flow, request: &Message, status: u16, reason: impl Display) {

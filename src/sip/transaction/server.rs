@@ -6,7 +6,7 @@ use super::invite_server::InviteServer;
 use super::lingering::Lingering;
 use super::non_invite_server::NonInviteServer;
 use super::senders::Senders;
-use super::stateless::{response, tag, way_back};
+use super::stateless::{response, tag};
 use super::wire::{Digest, Wire};
 use crate::sip::flow::{Endpoint, Flow, Path, Transmit};
 use crate::sip::{Checked, KeptReply, Method, Reply, StatusCode};
@@ -138,7 +138,7 @@ impl Servers {
     pub fn respond(&mut self, wire: &mut Wire, key: ServerKey, reply: &Reply) -> Option<Transmit> {
         let transaction = self.table.get_mut(key)?;
         let bytes = transaction.echo.as_ref()?.write(reply);
-        let transmit = Transmit { path: transaction.path, bytes: bytes.clone() };
+        let transmit = Transmit::new(transaction.path, bytes.clone());
         wire.send(transmit.clone());
         let clock = wire.clock(transaction.path.flow.transport);
         match &mut transaction.machine {
@@ -218,9 +218,13 @@ impl Servers {
             .then(|| wire.digest(&(message.call_id(), message.sender_tag(), message.sequence(), message.method())));
         let merged = origin.is_some_and(|origin| !self.origins.insert(origin));
         let tag = tag(wire, &message);
-        let sender = trusted.then(|| self.senders.add(wire, &message)).flatten();
+        let sender = trusted.then(|| self.senders.add(wire, flow, &message)).flatten();
         let clock = wire.clock(flow.transport);
-        let path = way_back(flow, &message);
+        let path = wire.way_back(flow, message.sent_by().1);
+        let mut echo = Echo::of(&message, flow.remote, outside_dialog.then_some(tag), &wire.settings.host);
+        if path.is_pinned() && outside_dialog && matches!(message.method(), Method::Invite | Method::Subscribe) {
+            echo.set_record_route(&wire.record_route(flow));
+        }
         let key = self.table.insert(Transaction {
             machine: match message.method() {
                 Method::Invite => Machine::Invite(InviteServer::start(clock)),
@@ -231,7 +235,7 @@ impl Servers {
             path,
             identity,
             claims: Claims { origin: origin.filter(|_| !merged), sender },
-            echo: Some(Echo::of(&message, flow.remote, outside_dialog.then_some(tag), &wire.settings.host)),
+            echo: Some(echo),
             fleeting: !trusted,
             alarm: Alarm::default(),
         });
@@ -270,7 +274,7 @@ impl Servers {
             ServerAction::SendTrying => drop(self.respond(wire, key, &Reply::new(StatusCode::Trying))),
             ServerAction::Resend(bytes) => {
                 wire.tally.retransmissions_sent += 1;
-                wire.send(Transmit { path: self.table[key].path, bytes });
+                wire.send(Transmit::new(self.table[key].path, bytes));
             }
         }
     }

@@ -2,7 +2,7 @@
 
 use super::echo::Echo;
 use super::wire::Wire;
-use crate::sip::flow::{DEFAULT_PORT, Flow, Path, Transmit};
+use crate::sip::flow::{Flow, Transmit};
 use crate::sip::{Checked, Reply};
 use crate::support::Token;
 
@@ -13,11 +13,7 @@ pub(crate) const SURPLUS_MARK: &str = "-busy";
 pub(super) fn response(wire: &Wire, flow: Flow, request: &Checked, reply: &Reply, mark: &str) -> Transmit {
     let tag = request.recipient_tag().is_empty().then(|| (tag(wire, request), mark));
     let echo = Echo::of(request, flow.remote, tag, &wire.settings.host);
-    Transmit { path: way_back(flow, request), bytes: echo.write(reply) }
-}
-
-pub(super) fn way_back(flow: Flow, request: &Checked) -> Path {
-    Path { flow, listening_port: request.sent_by().1.unwrap_or(DEFAULT_PORT) }
+    Transmit::new(wire.way_back(flow, request.sent_by().1), echo.write(reply))
 }
 
 /// A keyed digest, so that a repeated request and a CANCEL get the tag that the first one got.

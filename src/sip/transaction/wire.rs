@@ -3,8 +3,8 @@
 use super::Tally;
 use super::timing::{Clock, Timing};
 use crate::sip::MessageLimits;
-use crate::sip::flow::{Endpoint, Lookup, Transmit, Transport};
-use crate::support::{Random, Token};
+use crate::sip::flow::{Endpoint, Flow, Lookup, Path, Transmit, Transport};
+use crate::support::{Random, Text, Token};
 use siphasher::sip128::{Hasher128, SipHasher13};
 use std::collections::VecDeque;
 use std::hash::Hash;
@@ -15,6 +15,8 @@ pub(crate) struct Settings {
     /// Our host name: `term-ioi`, and `sent-by` for a listener on a wildcard address.
     pub host: String,
     pub listen: Vec<Endpoint>,
+    /// The listeners on which we are the edge of the network, and a peer is reached only by its own flow.
+    pub clients: Vec<Endpoint>,
     /// The `sent-by` of a host behind NAT.
     pub advertise: Option<(String, Option<u16>)>,
     /// A larger request tries TCP first.
@@ -26,6 +28,12 @@ pub(crate) struct Settings {
     pub max_transactions: usize,
     /// Of server transactions, for one asserted identity.
     pub max_per_sender: usize,
+}
+
+impl Settings {
+    pub fn is_client_flow(&self, flow: Flow) -> bool {
+        self.clients.contains(&Endpoint::new(flow.transport, flow.local))
+    }
 }
 
 /// The hard limit. What lies above `limit` is kept for work in progress and emergencies.
@@ -66,6 +74,33 @@ impl Wire {
 
     pub fn clock(&self, transport: Transport) -> Clock {
         Clock { now: self.now, timing: self.settings.timing, transport }
+    }
+
+    /// The way back to a sender whose Via has this `port`.
+    pub fn way_back(&self, flow: Flow, port: Option<u16>) -> Path {
+        match port.filter(|port| *port != 0) {
+            _ if self.settings.is_client_flow(flow) => Path::pinned(flow),
+            Some(listening_port) => Path { flow, listening_port },
+            None => Path { flow, listening_port: flow.transport.default_port() },
+        }
+    }
+
+    /// How peers reach a listener, as a host and a port.
+    pub fn append_address(&self, flow: Flow, out: &mut String) {
+        let port = flow.local.port();
+        match &self.settings.advertise {
+            Some((host, Some(other))) if !self.settings.is_client_flow(flow) => (host, ":", *other).append_to(out),
+            Some((host, _)) => (host, ":", port).append_to(out),
+            None if flow.local.ip().is_unspecified() => (&self.settings.host, ":", port).append_to(out),
+            None => flow.local.append_to(out),
+        }
+    }
+
+    /// Keeps a client's later requests on its flow, for it may be unable to resolve our Contact.
+    pub fn record_route(&self, flow: Flow) -> String {
+        let mut route = String::from("<sip:");
+        self.append_address(flow, &mut route);
+        route + &format!(";transport={};lr>", flow.transport)
     }
 
     /// An upper bound on the bytes that our Via adds to a request.

@@ -116,7 +116,7 @@ impl Net {
     pub fn inject(&mut self, flow: Flow, bytes: impl AsRef<[u8]>) -> Msg {
         let message = Msg { text: String::from_utf8_lossy(bytes.as_ref()).into(), flow };
         self.history.push((self.now - self.started, message.clone()));
-        let node = self.nodes.iter_mut().find(|node| node.address == flow.local).unwrap();
+        let node = self.nodes.iter_mut().find(|node| node.address.port() / 10 == flow.local.port() / 10).unwrap();
         node.core.handle_input(self.now, flow, bytes.as_ref().to_vec().into());
         self.settle();
         message
@@ -195,7 +195,7 @@ impl Net {
                 "{} holds on to something",
                 node.system
             );
-            let transient = ["registration", "client", "affiliation", "alias", "subscription", "guest"];
+            let transient = ["registration", "client", "affiliation", "alias", "subscription", "guest", "flow"];
             assert_eq!(
                 node.store.keys().find(|(kind, _)| transient.contains(&kind.as_str())),
                 None,

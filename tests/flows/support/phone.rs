@@ -12,6 +12,8 @@ pub struct Phone {
     pub inbox: VecDeque<Msg>,
     /// Whether it answers every request with 200 and keeps nothing.
     pub obliging: bool,
+    /// Whether it uses the listener for clients, two ports above the other.
+    pub is_direct: bool,
     pub logged_on_at: Option<String>,
     home: usize,
 }
@@ -46,6 +48,7 @@ impl Net {
             transport: Transport::Udp,
             inbox: VecDeque::new(),
             obliging: false,
+            is_direct: false,
             logged_on_at: None,
             home,
         };
@@ -53,8 +56,9 @@ impl Net {
     }
 
     pub fn flow(&mut self, who: &str) -> Flow {
-        let Phone { address, transport, home, .. } = *self.phone(who);
-        Flow::new(transport, self.nodes[home].address, address)
+        let Phone { address, transport, home, is_direct, .. } = *self.phone(who);
+        let server = self.nodes[home].address;
+        Flow::new(transport, (server.ip(), server.port() + if is_direct { 2 } else { 0 }).into(), address)
     }
 
     pub fn token(&mut self, who: &str) -> String {
@@ -132,7 +136,9 @@ impl Net {
     pub fn conclude(&mut self, who: &str, request: &Msg, kind: &str) -> Msg {
         let response = self.expect(who, kind);
         assert_eq!(response.header("Call-ID"), request.header("Call-ID"));
-        if kind >= "400" && kind != "487" {
+        // Anyone can fail to register, so that is seldom logged.
+        let is_unproved = self.phone(who).is_direct && ["401", "403", "500"].contains(&kind);
+        if kind >= "400" && kind != "487" && !is_unproved {
             let lines = self.log(&format!("call_id=\"{}\"", request.header("Call-ID")));
             assert!(
                 lines.iter().any(|line| line.contains("refused: ") && line.contains(&format!("status={}", &kind[..3]))),

@@ -186,6 +186,7 @@ impl Net {
             }
             Media::Dismiss { port, peer } => _ = blocks.get_mut(&(node, port)).unwrap().parties.remove(&peer),
             Media::Route { port, talker } => blocks.get_mut(&(node, port)).unwrap().talker = talker,
+            Media::Expect { port, .. } => assert!(blocks.contains_key(&(node, port))),
             Media::Floor { port, to, bytes } => {
                 self.air.sent.push(FloorMessage(bytes.to_vec()));
                 match self.block_at(node, to, 2) {

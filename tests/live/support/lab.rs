@@ -1,5 +1,6 @@
 //! A changed copy of the lab configuration, and `mcptt serve` running on it.
 
+use super::certificates::{Authority, Issued};
 use super::{Peer, Phone, eventually, requests};
 use mcptt::{Config, Endpoint, Transport};
 use std::fs::{self, File};
@@ -49,6 +50,7 @@ impl Lab {
         // The system's temporary folder may be in memory, where syncing costs nothing.
         Self { folder: TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap(), config, _name_server: name_server }
             .with("server.listen", vec!["udp:127.0.0.1:0", "tcp:127.0.0.1:0"])
+            .with("server.clients", Vec::<String>::new())
             .with("admin.listen", "127.0.0.1:0")
             .with("admin.token", super::OPERATOR)
             .with("server.drain_time", "1ms")
@@ -88,6 +90,17 @@ impl Lab {
 
     pub fn with_ipv6(self) -> Self {
         self.with("server.listen", vec!["udp:127.0.0.1:0", "tcp:127.0.0.1:0", "udp:[::1]:0", "tcp:[::1]:0"])
+    }
+
+    /// It takes clients by all three transports, with a certificate that `ca.pem` vouches for.
+    pub fn with_clients(self) -> Self {
+        let own = Authority::new(&self.path(""), "ca").issue("server", &["mcptt.example.org"]);
+        self.with_certificate(&own)
+            .with("server.clients", vec!["udp:127.0.0.1:0", "tcp:127.0.0.1:0", "tls:127.0.0.1:0"])
+    }
+
+    pub fn with_certificate(self, own: &Issued) -> Self {
+        self.with("tls.certificate", own.certificate.to_str().unwrap()).with("tls.key", own.key.to_str().unwrap())
     }
 
     /// Adds a `[[user]]`.
@@ -175,9 +188,19 @@ impl Server {
         self.endpoints.iter().find(|endpoint| endpoint.transport == transport).unwrap().address
     }
 
+    /// The listener for clients.
+    pub fn for_clients(&self, transport: Transport) -> Endpoint {
+        let printed = fs::read_to_string(self.output.path().join("out")).unwrap();
+        let endpoints = printed.lines().filter_map(|line| line.strip_prefix("clients register at ")?.parse().ok());
+        endpoints.into_iter().find(|endpoint: &Endpoint| endpoint.transport == transport).unwrap()
+    }
+
     pub fn admin_address(&self) -> SocketAddr {
         let printed = fs::read_to_string(self.output.path().join("out")).unwrap();
-        printed.lines().find_map(|line| line.strip_prefix("HTTP interface at http://")?.parse().ok()).unwrap()
+        printed
+            .lines()
+            .find_map(|line| line.strip_prefix("HTTP interface at ")?.split_once("://")?.1.parse().ok())
+            .unwrap()
     }
 
     pub fn peer(&self, user: &str, transport: Transport) -> Peer {

@@ -1,5 +1,6 @@
 //! A real server in a process of its own, and what talks to it: phones on the library's client, and literal peers.
 
+pub mod certificates;
 pub mod commands;
 #[allow(dead_code, clippy::duplicate_mod, reason = "it is shared with the flow tests")]
 #[path = "../../common/floor.rs"]

@@ -13,6 +13,7 @@ pub(in crate::sip) use timer::check_interval;
 use super::screen::Declined;
 use super::state::{Addressing, Dialog};
 use super::{Link, Outcome};
+use crate::sip::flow::Flow;
 use crate::sip::transaction::Incoming;
 use crate::sip::{Checked, Content, Method, Name, Reply, StatusCode, sdp};
 use crate::support::{Alarm, Map, Timers, Token};
@@ -126,7 +127,7 @@ pub(crate) struct Sessions<'a> {
 impl<'a> Sessions<'a> {
     /// Sends an INVITE. `content` must hold the offer.
     pub fn invite(&mut self, addressing: Addressing<'_>, contact: &str, content: Content) -> SessionKey {
-        let dialog = Dialog::outgoing(addressing, self.link.transactions.random());
+        let dialog = Dialog::outgoing(addressing, &mut self.link.transactions);
         self.insert(dialog, contact, |shared, link| {
             shared.owns_call_id = true;
             shared.local_sdp = content.find(sdp::MEDIA_TYPE).unwrap_or_default().into();
@@ -207,6 +208,13 @@ impl<'a> Sessions<'a> {
             Phase::Established(established) => established.hang_up(shared, link, farewell),
             Phase::Closing { .. } => Next::Stay,
         });
+    }
+
+    /// The peer, a client, has registered by another flow.
+    pub fn move_to(&mut self, key: SessionKey, flow: Flow) {
+        if let Some(session) = self.table.entries.get_mut(key) {
+            session.shared.dialog.move_to(flow);
+        }
     }
 
     pub fn call_id(self, key: SessionKey) -> &'a str {

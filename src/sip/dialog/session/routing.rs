@@ -14,6 +14,7 @@ impl Sessions<'_> {
         let key = *self.table.by_tag.get(&tag).ok_or_else(Declined::no_dialog)?;
         let (Session { shared, phase, .. }, link) = (&mut self.table.entries[key], &mut *self.link);
         match phase {
+            _ if !shared.dialog.comes_by(request.path) => return Err(Declined::no_dialog()),
             Phase::Calling(calling) if calling.has_dialog(shared, &request.message) => {}
             Phase::Calling(_) => return Err(Declined::no_dialog()),
             _ if !shared.dialog.matches(&request.message) => return Err(Declined::no_dialog()),

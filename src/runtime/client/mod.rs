@@ -1,16 +1,17 @@
 //! A [`Client`] on real sockets.
 
-use crate::client::{Channel, Client, Event, MAX_MESSAGE_BYTES, Output, Settings};
-use crate::sip::flow::{Endpoint, Transport};
-use crate::sip::{Frame, Framer};
-use bytes::{Buf, Bytes};
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::time::{Duration, Instant};
-use std::{fmt, io};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpStream, UdpSocket};
+mod link;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+use super::transport::mark;
+use crate::client::{Channel, Client, Event, Output, Settings};
+use crate::config::Dscp;
+use bytes::Bytes;
+use link::Link;
+use std::net::SocketAddr;
+use std::time::Instant;
+use std::{fmt, io};
+use tokio::net::UdpSocket;
+
 const MAX_MEDIA_BYTES: usize = 2048;
 
 /// Runs one [`Client`] on tokio, with a socket each for SIP, speech and floor control.
@@ -47,12 +48,21 @@ pub struct Captured {
 impl ClientDriver {
     /// Connects to `settings.server`, and binds ports of the system's choice on the address that leads there.
     pub async fn connect(mut settings: Settings) -> io::Result<Self> {
-        let (link, local) = Link::open(settings.server).await?;
+        let (link, local) = Link::open(&settings).await?;
         let (speech, floor) = (UdpSocket::bind((local.ip(), 0)).await?, UdpSocket::bind((local.ip(), 0)).await?);
+        mark((&speech).into(), local.is_ipv4(), Dscp::EF.0);
+        mark((&floor).into(), local.is_ipv4(), Dscp::CS5.0);
         (settings.local, settings.speech, settings.floor) = (local, speech.local_addr()?, floor.local_addr()?);
         let mut seed = [0; 32];
         getrandom::fill(&mut seed).map_err(|error| io::Error::other(error.to_string()))?;
         Ok(Self { client: Client::new(settings, seed, Instant::now()), link, speech, floor, sending: None, tap: None })
+    }
+
+    /// Makes a new connection after an error, and keeps the client with its calls. Then [register](Client::register) again.
+    pub async fn reconnect(&mut self) -> io::Result<()> {
+        (self.link, _) = Link::open(self.client.settings()).await?;
+        self.sending = None;
+        Ok(())
     }
 
     /// The client at the present time, to give a command to.
@@ -133,69 +143,5 @@ impl ClientDriver {
 impl fmt::Debug for ClientDriver {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ClientDriver").field("settings", self.client.settings()).finish_non_exhaustive()
-    }
-}
-
-/// The way to the server. Nothing else in the driver knows the transport.
-enum Link {
-    Udp(UdpSocket, Vec<u8>),
-    Tcp(TcpStream, Framer),
-}
-
-impl Link {
-    async fn open(server: Endpoint) -> io::Result<(Self, SocketAddr)> {
-        match server.transport {
-            Transport::Udp => {
-                let any =
-                    if server.address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-                let socket = UdpSocket::bind(SocketAddr::new(any, 0)).await?;
-                socket.connect(server.address).await?;
-                let local = socket.local_addr()?;
-                Ok((Self::Udp(socket, vec![0; u16::MAX.into()]), local))
-            }
-            Transport::Tcp => {
-                let stream = tokio::time::timeout(CONNECT_TIMEOUT, TcpStream::connect(server.address)).await??;
-                stream.set_nodelay(true)?;
-                let local = stream.local_addr()?;
-                Ok((Self::Tcp(stream, Framer::new(MAX_MESSAGE_BYTES)), local))
-            }
-        }
-    }
-
-    /// If it is cancelled, `bytes` holds what is left.
-    async fn send(&mut self, bytes: &mut Bytes) -> io::Result<()> {
-        match self {
-            Self::Udp(socket, _) => socket.send(bytes.chunk()).await.map(drop),
-            Self::Tcp(stream, _) => stream.write_all_buf(bytes).await,
-        }
-    }
-
-    async fn receive(&mut self) -> io::Result<Bytes> {
-        match self {
-            Self::Udp(socket, buffer) => {
-                socket.recv(buffer).await.map(|length| Bytes::copy_from_slice(&buffer[..length]))
-            }
-            Self::Tcp(stream, framer) => loop {
-                match framer.next_frame() {
-                    Some(Frame::Message(message)) => return Ok(message),
-                    Some(Frame::Ping) => {}
-                    Some(Frame::Broken(_)) => {
-                        return Err(io::Error::new(
-                            io::ErrorKind::InvalidData,
-                            "the server sent something that is not SIP",
-                        ));
-                    }
-                    None => {
-                        framer.buffer().reserve(4096);
-                        if stream.read_buf(framer.buffer()).await? == 0 {
-                            return Err(io::Error::new(
-                                io::ErrorKind::UnexpectedEof,
-                                "the server closed the connection",
-                            ));
-                        }
-                    }
-                }
-            },
-        }
     }
 }

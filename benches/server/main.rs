@@ -4,6 +4,7 @@
 
 mod calls;
 mod capacity;
+mod clients;
 mod crowd;
 mod directory;
 mod fan_out;
@@ -32,12 +33,13 @@ use std::time::Duration;
 /// It prints its figures, and gives whether they meet their targets.
 type Benchmark = fn() -> bool;
 
-const BENCHMARKS: [(&str, Benchmark); 14] = [
+const BENCHMARKS: [(&str, Benchmark); 15] = [
     ("calls", calls::beside_kamailio),
     ("rate", rate::run),
     ("overload", overload::run),
     ("flood", flood::run),
     ("capacity", capacity::run),
+    ("clients", clients::run),
     ("limits", limits::run),
     ("fan-out", fan_out::run),
     ("floor", floor::run),

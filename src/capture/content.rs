@@ -95,6 +95,8 @@ impl<'a> Content<'a> {
     pub fn is_mcptt(&self) -> bool {
         self.has_mcptt_body
             || self.event() == Some("poc-settings")
+            || (self.message.method() == Some(Method::Register)
+                && self.message.header(Name::Contact).is_some_and(|contact| contact.contains("+g.3gpp.mcptt")))
             || self.message.headers(Name::AcceptContact).any(|value| value.contains("mcptt"))
             || self.message.header(Name::PAssertedService).is_some_and(|service| service.ends_with("mcptt"))
     }

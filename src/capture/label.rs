@@ -42,6 +42,7 @@ impl Content<'_> {
             (Method::Bye, _) => self.info.text(Field::ReleaseReason).map(String::from),
             (Method::Publish, Some("poc-settings")) if ends => Some("log off".into()),
             (Method::Publish, Some("poc-settings")) | (Method::Register, _) if has_token => Some("log on".into()),
+            (Method::Register, _) if self.is_mcptt() => Some(if ends { "de-register" } else { "register" }.into()),
             (Method::Publish, Some(event)) => self.state("affiliate to", "activate").or(Some(event.into())),
             (Method::Notify, Some(event)) => self.state("affiliated to", "active as").or(Some(event.into())),
             (_, event) => event.map(String::from),

@@ -33,6 +33,7 @@ pub(super) fn run(out: &mut impl Write, file: Option<&Path>) -> Result<(), Failu
     let wanted = connections as u64 + config.media.ports.0.len() as u64 / 4 * 3 + OTHER_FILES;
     if let Ok(granted) = rlimit::increase_nofile_limit(wanted)
         && granted < wanted
+        && file.is_some()
     {
         tracing::warn!(
             granted,

@@ -55,8 +55,8 @@ const USER_AGENTS: [(&str, ClientType); 1] = [("MCOP CLIENT", ClientType::Legacy
 /// removed its User-Agent.
 const SDP_MARKS: [(&str, &str, ClientType); 1] = [("\na=imageattr:", " octet-align=", ClientType::Legacy)];
 
-/// How the User-Agent starts of each client that gives up if any challenge has another algorithm than MD5.
-const MD5_ONLY_USER_AGENTS: [&str; 1] = ["baresip"];
+/// How the User-Agent starts of each client that may fail if any challenge has another algorithm than MD5.
+const MD5_ONLY_USER_AGENTS: [&str; 2] = ["baresip", "MCOP CLIENT"];
 
 pub(crate) fn knows_only_md5(user_agent: &str) -> bool {
     MD5_ONLY_USER_AGENTS.iter().any(|start| user_agent.starts_with(start))

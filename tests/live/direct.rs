@@ -102,6 +102,7 @@ fn a_capture_of_tls_can_be_traced_and_replayed_from_any_point() {
         assert!(server.terminate().success());
         let ladder = output(mcptt(&["trace"]).arg(lab.path("sip.pcap")));
         assert_contains(&ladder, "private call from dave");
+        assert_eq!(ladder.contains("bob: register"), !starts_late, "{ladder}");
         let verdict = output(lab.command(&["replay"]).arg(lab.path("sip.pcap")));
         assert_eq!(verdict.contains("Assumed: bob was logged on"), starts_late, "{verdict}");
     }

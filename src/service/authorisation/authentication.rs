@@ -68,7 +68,10 @@ impl Authentication {
         if let Some(token) = bearer.or(request.info().text(Field::AccessToken)) {
             return Ok((self.verify_token(cx, flow, token)?, Proof::Token));
         }
-        let is_for_us = |given: &Parameters<'_>| given.get("realm") == cx.settings().registrar.realm;
+        // An IMS client begins with an empty response (TS 24.229 §5.1.1.2).
+        let is_for_us = |given: &Parameters<'_>| {
+            given.get("realm") == cx.settings().registrar.realm && !given.get("response").is_empty()
+        };
         match values().filter_map(Parameters::of).find(is_for_us) {
             Some(given) => Ok((self.verify_digest(cx, request, given)?, Proof::Password)),
             None if let Some(known) = cx.flows().get(flow).filter(|known| known.by_token && !known.is_lost) => {
@@ -157,11 +160,14 @@ impl Authentication {
             } else {
                 self.count_failure(cx, by_user, BY_USER);
             }
+            let reason = match given.get("response").len() == expected.len() {
+                true => "the password is wrong, or no [[credential]] has the username",
+                false => {
+                    "the response is not by the algorithm that it names; the client may need MD5 in registrar.digest"
+                }
+            };
             // After another challenge some phones try the same password at once, until they are taken for guessers.
-            return Err(Rejection::new(
-                StatusCode::Forbidden,
-                "the password is wrong, or no [[credential]] has the username",
-            ));
+            return Err(Rejection::new(StatusCode::Forbidden, reason));
         };
         if let Some(serial) = serial
             && self.used.insert(serial, count).is_none()

@@ -63,7 +63,10 @@ pub fn run() -> bool {
         let (time, http) = (began.elapsed(), server.http(OPERATOR));
         let each = (usage::kibibytes(server.id(), "VmHWM") - before) * 1024 / CLIENTS as u64;
         let title = if round == 0 { "first log-on" } else { "after SIGKILL" };
-        println!("{title}: {CLIENTS} clients in {time:.1?}, at most {each} bytes each; alerts meanwhile: {alerts}");
+        let cpu = usage::cpu_time(server.id());
+        println!(
+            "{title}: {CLIENTS} clients in {time:.1?}, with {cpu:.1?} of the server's CPU, at most {each} bytes each; alerts meanwhile: {alerts}"
+        );
         assert_eq!(http.metric("mcptt_registrations"), CLIENTS as f64);
         assert_eq!(http.column("/v1/affiliations?group=~g00000", "user").len(), 10);
         eventually("all is stored", || (http.metric("mcptt_store_lag_seconds") == 0.0).then_some(()));

@@ -148,6 +148,7 @@ impl Procedures {
         self.emergencies.review(cx, |group| self.regroups.get(group).is_some());
         self.forwarding.settings.restore(saved)?;
         cx.restore_subscriptions(saved)?;
+        self.authorisation.await_reconnections(cx);
         for user in losers {
             cx.touch(&Topic::Affiliations(user), None);
         }

@@ -196,8 +196,13 @@ fn a_client_keeps_its_groups_on_a_new_flow_and_through_a_restart() {
     net.restart();
     // Whoever now connects from that address and port may be another.
     net.ask("bob", affiliate("bob", &[]), "401");
+    try_password(&mut net, "bob", "dave", PASSWORD, "200");
+    net.restart();
+    assert_eq!(net.counts().registrations, 2);
+    net.advance(secs(100));
     net.phone("bob").address.set_port(7000);
     try_password(&mut net, "bob", "bob", PASSWORD, "200");
+    net.advance(secs(21));
     assert_eq!((net.groups_of("bob"), net.counts().registrations), (ids(&["fire"]), 1));
 
     net.reload(&["[[user]]\nid = '@bob'\nenabled = false"]);

@@ -138,7 +138,10 @@ impl Connections {
     /// Uses the flow's own connection, else one to where the peer listens, which is opened if need be.
     pub fn send(&mut self, transmit: Transmit) -> Result<(), Transmit> {
         let own = transmit.flow();
-        if self.handle(own).is_some() || self.settings.is_client_flow(own) || transmit.path.is_pinned() {
+        if transmit.path.is_pinned() && !self.settings.is_client_flow(own) {
+            return Err(transmit);
+        }
+        if self.handle(own).is_some() || self.settings.is_client_flow(own) {
             return self.enqueue(own, transmit);
         }
         let flow = Flow { remote: transmit.connect_to(), ..own };

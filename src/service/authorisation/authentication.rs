@@ -74,7 +74,7 @@ impl Authentication {
         };
         match values().filter_map(Parameters::of).find(is_for_us) {
             Some(given) => Ok((self.verify_digest(cx, request, given)?, Proof::Password)),
-            None if let Some(known) = cx.flows().get(flow).filter(|known| known.by_token && !known.is_lost) => {
+            None if let Some(known) = cx.flows().get(flow).filter(|known| known.by_token) => {
                 Ok((known.user.clone(), Proof::Flow))
             }
             None => Err(self.challenge(cx, request.incoming, false, "the request has no credentials")),

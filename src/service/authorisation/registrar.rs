@@ -16,10 +16,11 @@ use crate::sip::flow::{Flow, Path, Transport};
 use crate::sip::transaction::Incoming;
 use crate::sip::{Address, Name, ParseError, Reply, ip_literal, number};
 use serde::{Deserialize, Serialize};
-use std::time::Duration;
 
 /// How long after a restart a client has to connect again, and keep its affiliations.
-const RECONNECTION_TIME: Duration = Duration::from_secs(120);
+const RECONNECTION_SECONDS: u32 = 120;
+/// The local port of a flow whose connection has ended with a restart. Nothing can come or go by it.
+const NO_PORT: u16 = 0;
 /// What a client behind a NAT is granted over UDP if it sends no keep-alives. Its refreshes then serve as such.
 const NAT_EXPIRES: u32 = 50;
 
@@ -67,7 +68,6 @@ impl Authorisation {
             contact: contact.uri().without_headers().into(),
             instance: instance.unwrap_or(message.call_id()).into(),
             by_token: proof != Proof::Password,
-            is_lost: false,
         };
         let is_outbound = instance.is_some()
             && contact.params().get("reg-id").is_some()
@@ -116,6 +116,19 @@ impl Authorisation {
         }
     }
 
+    /// After a restart, a connection from the same address and port may be anyone's. So each client
+    /// that had one is set aside, until it registers again.
+    pub fn await_reconnections(&mut self, cx: &mut Context<'_>) {
+        let is_lost =
+            |known: &&RegisteredFlow| known.flow.transport.is_reliable() && !cx.settings().registrar.is_replay;
+        let mut lost: Vec<RegisteredFlow> = cx.flows().all().filter(is_lost).cloned().collect();
+        lost.sort_by_key(|known| known.flow);
+        for mut registration in lost {
+            registration.flow.local.set_port(NO_PORT);
+            self.put_flow(cx, registration, RECONNECTION_SECONDS);
+        }
+    }
+
     /// A device that registers by a new flow takes its clients along.
     fn put_flow(&mut self, cx: &mut Context<'_>, registration: RegisteredFlow, seconds: u32) {
         let (flow, user) = (registration.flow, &registration.user);
@@ -150,13 +163,12 @@ pub(super) fn identity_of(user: &McpttId) -> PublicId {
 }
 
 pub(super) fn restore(cx: &mut Context<'_>, saved: &mut Saved) -> Result<(), RestoreError> {
-    for (key, FlowRecord { mut registration, expires }) in saved.take(Kind::Flow)? {
+    for (key, FlowRecord { registration, expires }) in saved.take(Kind::Flow)? {
         if !is_allowed(cx, &registration) {
             cx.journal().delete(Kind::Flow, key);
             continue;
         }
-        registration.is_lost = registration.flow.transport.is_reliable() && !cx.settings().registrar.is_replay;
-        let expires = if registration.is_lost { cx.now() + RECONNECTION_TIME } else { cx.instant(expires) };
+        let expires = cx.instant(expires);
         cx.flows_mut().put(registration, expires);
     }
     Ok(())
@@ -164,7 +176,8 @@ pub(super) fn restore(cx: &mut Context<'_>, saved: &mut Saved) -> Result<(), Res
 
 fn is_allowed(cx: &Context<'_>, registration: &RegisteredFlow) -> bool {
     cx.directory().users.get(&registration.user).is_some_and(|user| user.preselected().is_some())
-        && cx.settings().sip.transactions.is_client_flow(registration.flow)
+        && (registration.flow.local.port() == NO_PORT
+            || cx.settings().sip.transactions.is_client_flow(registration.flow))
 }
 
 fn granted_seconds(cx: &Context<'_>, request: &Request<'_>, contact: Option<&Address<'_>>) -> Result<u32, ParseError> {

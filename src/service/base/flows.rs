@@ -20,9 +20,6 @@ pub(crate) struct RegisteredFlow {
     /// Whether it was made with a token, which some clients show only in their first REGISTER.
     #[serde(default)]
     pub by_token: bool,
-    /// Whether its connection ended with a restart. Nothing that comes by it is then believed.
-    #[serde(skip)]
-    pub is_lost: bool,
 }
 
 #[derive(Debug, Default)]
@@ -63,7 +60,7 @@ impl Flows {
     }
 
     pub fn user_on(&self, flow: Flow) -> Option<&McpttId> {
-        self.get(flow).filter(|registration| !registration.is_lost).map(|registration| &registration.user)
+        self.get(flow).map(|registration| &registration.user)
     }
 
     pub fn get(&self, flow: Flow) -> Option<&RegisteredFlow> {

@@ -16,6 +16,7 @@ use crate::sip::flow::{Flow, Path, Transport};
 use crate::sip::transaction::Incoming;
 use crate::sip::{Address, Name, ParseError, Reply, ip_literal, number};
 use serde::{Deserialize, Serialize};
+use std::net::Ipv6Addr;
 
 /// How long after a restart a client has to connect again, and keep its affiliations.
 const RECONNECTION_SECONDS: u32 = 120;
@@ -117,14 +118,14 @@ impl Authorisation {
     }
 
     /// After a restart, a connection from the same address and port may be anyone's. So each client
-    /// that had one is set aside, until it registers again.
+    /// that had one is set aside on a flow that is made up, until it registers again.
     pub fn await_reconnections(&mut self, cx: &mut Context<'_>) {
         let is_lost =
             |known: &&RegisteredFlow| known.flow.transport.is_reliable() && !cx.settings().registrar.is_replay;
         let mut lost: Vec<RegisteredFlow> = cx.flows().all().filter(is_lost).cloned().collect();
         lost.sort_by_key(|known| known.flow);
         for mut registration in lost {
-            registration.flow.local.set_port(NO_PORT);
+            registration.flow.local = (Ipv6Addr::from_bits(cx.token().0.into()), NO_PORT).into();
             self.put_flow(cx, registration, RECONNECTION_SECONDS);
         }
     }

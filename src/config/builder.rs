@@ -93,6 +93,12 @@ impl<'a> DirectoryBuilder<'a> {
             for member in group.creator.iter().flat_map(|_| &group.members) {
                 directory.temporary.insert(member.clone(), id.clone());
             }
+            for member in &group.members {
+                directory.memberships.insert(member.clone(), id.clone());
+            }
+            directory
+                .joined_into
+                .extend(group.constituents.iter().map(|constituent| (constituent.clone(), id.clone())));
             directory.groups.insert(id.clone(), Arc::new(group));
         }
         for (fragment, entry) in &self.aliases {

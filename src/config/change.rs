@@ -11,6 +11,7 @@ use crate::service::record::{Record, RestoreError};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use std::fmt;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 /// The kind of its record in the store.
@@ -77,6 +78,9 @@ pub(crate) struct Stored {
     pub organisation: Option<String>,
     pub until: Option<Moment>,
     pub alias_until: Option<Moment>,
+    /// The XML that the entry was made from.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub document: Option<Arc<str>>,
 }
 
 #[derive(Debug)]
@@ -89,7 +93,7 @@ impl Change {
     /// The error names the field that is wrong.
     pub fn new(key: &Key, mut stored: Stored) -> Result<Self, String> {
         stored.entry = stored.entry.map(without_nulls);
-        let tables = match (key.kind, stored.entry.clone()) {
+        let mut tables = match (key.kind, stored.entry.clone()) {
             (Kind::Preselection, _) | (_, None) => Tables::default(),
             (Kind::Profile, Some(entry)) => tables(&json!({ "profile": { &key.id: entry } }))?,
             (kind, Some(Value::Object(mut entry))) => {
@@ -98,6 +102,9 @@ impl Change {
             }
             (_, Some(_)) => return Err("an entry is a JSON object".into()),
         };
+        if let Some(group) = tables.group.first_mut() {
+            group.written.clone_from(&stored.document);
+        }
         Ok(Self { stored, fragment: Fragment { origin: Origin::default(), tables, allows_unknown_ids: false } })
     }
 

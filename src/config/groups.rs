@@ -7,6 +7,7 @@ use crate::directory::{Group, GroupKind, RequiredAction};
 use crate::support::Set;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use toml::Spanned;
 
 #[derive(Debug, Deserialize, Serialize, utoipa::ToSchema)]
@@ -20,6 +21,13 @@ pub(crate) struct GroupEntry {
     pub organisation: Option<Label>,
     #[schema(value_type = Option<McpttId>)]
     creator: Option<Spanned<McpttId>>,
+    #[schema(value_type = Option<McpttId>)]
+    owner: Option<Spanned<McpttId>>,
+    #[schema(value_type = Option<Vec<GroupId>>)]
+    constituents: Option<List<GroupId>>,
+    /// Only a change has one.
+    #[serde(skip)]
+    pub(super) written: Option<Arc<str>>,
     kind: Option<GroupKind>,
     #[schema(value_type = Option<Vec<McpttId>>)]
     pub members: Option<List<McpttId>>,
@@ -107,6 +115,9 @@ impl GroupEntry {
                 .map(Into::into)
                 .collect(),
             creator: self.creator.as_ref().map(|creator| references.one(Table::User, creator)),
+            owner: self.owner.as_ref().map(|owner| references.one(Table::User, owner)),
+            constituents: references.all(Table::Group, self.constituents.as_deref().unwrap_or_default()),
+            written: self.written.clone(),
             preconfigured_only: self.preconfigured_only.unwrap_or(default.preconfigured_only),
             broadcast: self.broadcast.unwrap_or(default.broadcast),
             regrouped: self.regrouped.unwrap_or(default.regrouped),

@@ -1,6 +1,6 @@
 //! Groups (TS 24.481 §7.2).
 
-use crate::body::identity::McpttId;
+use crate::body::identity::{GroupId, McpttId};
 use crate::support::{Map, Set};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
@@ -52,6 +52,12 @@ pub(crate) struct Group {
     pub may_list_members: Set<McpttId>,
     /// Of a temporary group (TS 23.379 §10.6.2.10), whose members are always affiliated.
     pub creator: Option<McpttId>,
+    /// Who created it by XCAP, and alone may change it there.
+    pub owner: Option<McpttId>,
+    /// The groups that it joins, if it is the document of a regroup (TS 24.481 §6.3.14).
+    pub constituents: Vec<GroupId>,
+    /// The document that it was written as, if any.
+    pub written: Option<Arc<str>>,
     /// Who may start a call, and who may join one. Without a list, every member.
     pub may_initiate: Option<Set<McpttId>>,
     pub may_join: Option<Set<McpttId>>,
@@ -107,6 +113,9 @@ impl Default for Group {
             may_list: Set::default(),
             may_list_members: Set::default(),
             creator: None,
+            owner: None,
+            constituents: Vec::new(),
+            written: None,
             may_initiate: None,
             may_join: None,
             preconfigured_only: false,

@@ -29,6 +29,10 @@ pub(crate) struct Directory {
     pub partners: Vec<Partner>,
     /// The temporary groups of each user.
     pub temporary: Index<McpttId, GroupId>,
+    /// All the groups of each user.
+    pub memberships: Index<McpttId, GroupId>,
+    /// For each constituent, the group that lists it.
+    pub joined_into: Map<GroupId, GroupId>,
 }
 
 impl Directory {
@@ -42,6 +46,11 @@ impl Directory {
         let user = self.users.get(id).map(|user| &user.organisation);
         let found = user.or_else(|| Some(&self.groups.get(id)?.organisation));
         found.or_else(|| Some(&self.aliases.get(id)?.organisation))?.as_deref()
+    }
+
+    /// The groups that list a user, in no order.
+    pub fn groups_of(&self, user: &McpttId) -> impl Iterator<Item = &GroupId> + use<'_> {
+        self.memberships.get(user).iter()
     }
 
     pub fn is_temporary(&self, group: &GroupId) -> bool {

@@ -10,6 +10,9 @@ use std::time::SystemTime;
 
 const SCOPE: &str = "3gpp:mc:ptt_service";
 const RELEASE_13_SCOPE: &str = "3gpp:mcptt:ptt_server";
+const CONFIGURATION_SCOPES: [&str; 2] =
+    ["3gpp:mc:ptt_config_management_service", "3gpp:mcptt:config_management_server"];
+const GROUP_SCOPES: [&str; 2] = ["3gpp:mc:ptt_group_management_service", "3gpp:mcptt:group_management_server"];
 /// How far the identity server's clock may be from ours, in seconds.
 const CLOCK_SKEW: f64 = 30.0;
 
@@ -44,6 +47,14 @@ pub enum TokenError {
     /// The configuration has no secret to sign with.
     #[error("the configuration has no tokens.hs256_secret to sign with")]
     NoSecret,
+}
+
+/// What a token is good for. It is at least one of these.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Scopes {
+    pub service: bool,
+    pub configuration: bool,
+    pub groups: bool,
 }
 
 /// The keys that tokens are verified with, and the claims that they must have.
@@ -140,30 +151,36 @@ impl Keys {
         Ok(())
     }
 
-    /// Whom the token speaks for.
+    /// Whom a token for logging on speaks for.
     pub fn verify(&self, token: &str, now: SystemTime) -> Result<McpttId, TokenError> {
+        let (user, scopes) = self.verify_any(token, now)?;
+        scopes.service.then_some(user).ok_or(TokenError::Scope)
+    }
+
+    /// The same for a token that may be for documents alone.
+    pub fn verify_any(&self, token: &str, now: SystemTime) -> Result<(McpttId, Scopes), TokenError> {
         let claims = if self.checks_signatures { self.signed_claims(token)? } else { unverified_claims(token)? };
         let now = unix_seconds(now) as f64;
-        let in_scope = [&claims.scope, &claims.scp]
-            .into_iter()
-            .flatten()
-            .flat_map(Words::iter)
-            .flat_map(str::split_ascii_whitespace)
-            .any(|scope| scope == SCOPE || scope == RELEASE_13_SCOPE);
+        let [service, configuration, groups] =
+            [[SCOPE, RELEASE_13_SCOPE], CONFIGURATION_SCOPES, GROUP_SCOPES].map(|names| {
+                let given = [&claims.scope, &claims.scp].into_iter().flatten().flat_map(Words::iter);
+                given.flat_map(str::split_ascii_whitespace).any(|scope| names.contains(&scope))
+            });
+        let scopes = Scopes { service, configuration, groups };
         let for_us = |audience: &String| claims.aud.iter().flat_map(Words::iter).any(|named| named == audience);
         let checks = [
             (now <= claims.exp + CLOCK_SKEW, TokenError::Expired),
             (claims.nbf.is_none_or(|nbf| now + CLOCK_SKEW >= nbf), TokenError::NotYetValid),
             (self.issuer.is_none() || self.issuer == claims.iss, TokenError::Issuer),
             (self.audience.as_ref().is_none_or(for_us), TokenError::Audience),
-            (in_scope, TokenError::Scope),
+            (service || configuration || groups, TokenError::Scope),
         ];
-        checks.into_iter().find(|(passed, _)| !passed).map_or(Ok(claims.mcptt_id), |(_, error)| Err(error))
+        checks.into_iter().find(|(passed, _)| !passed).map_or(Ok((claims.mcptt_id, scopes)), |(_, error)| Err(error))
     }
 
     pub fn issue(&self, user: &McpttId, expires: SystemTime) -> Result<String, TokenError> {
         let mut claims = serde_json::json!({
-            "mcptt_id": user, "scope": format!("openid {SCOPE}"), "client_id": "mcptt-lab", "exp": unix_seconds(expires),
+            "mcptt_id": user, "scope": format!("openid {SCOPE} {} {}", CONFIGURATION_SCOPES[0], GROUP_SCOPES[0]), "client_id": "mcptt-lab", "exp": unix_seconds(expires),
         });
         for (name, value) in [("iss", &self.issuer), ("aud", &self.audience)] {
             if let Some(value) = value {

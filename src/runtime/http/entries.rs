@@ -92,7 +92,8 @@ pub(super) fn write(
     if alias_until.is_some() && entry.get("alias").is_none_or(Value::is_null) {
         return Err(Refusal::invalid("`alias_until` needs an `alias`"));
     }
-    let change = Change::new(&key, Stored { entry: Some(entry.into()), organisation, until, alias_until });
+    let change =
+        Change::new(&key, Stored { entry: Some(entry.into()), organisation, until, alias_until, document: None });
     provisioner.change(
         &key,
         Some(change.map_err(Refusal::invalid)?),

@@ -189,7 +189,7 @@ fn add_temporary_group(operations: &Operations, request: &Request) -> Result<Tem
         entry: Some(entry),
         organisation: creator.organisation.clone(),
         until: entries::require_future(until)?,
-        alias_until: None,
+        ..Stored::default()
     };
     provisioner.change(
         &key,

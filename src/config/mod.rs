@@ -24,6 +24,8 @@ mod syntax;
 mod tables;
 mod text;
 mod tls;
+#[allow(dead_code, reason = "its first users follow")]
+mod url;
 mod values;
 
 pub(crate) use database::Database;
@@ -41,6 +43,8 @@ pub(crate) use profiles::ProfileEntry;
 pub(crate) use registrar::LAB_PASSWORD;
 pub(crate) use sections::Limits;
 pub(crate) use tls::authorities;
+#[allow(unused_imports, reason = "its first users follow")]
+pub(crate) use url::{is_loopback, secure_url};
 pub(crate) use values::Dscp;
 
 use crate::body::identity::{McpttId, PublicId, domain};

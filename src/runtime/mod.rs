@@ -4,6 +4,8 @@ mod audit;
 mod client;
 mod driver;
 mod failover;
+#[allow(dead_code, reason = "its first users follow")]
+pub(crate) mod fetch;
 mod http;
 mod intake;
 mod link;

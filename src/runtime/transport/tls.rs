@@ -83,6 +83,17 @@ impl Tls {
         Self { one_way, mutual, outgoing: Arc::new(outgoing) }
     }
 
+    /// For HTTPS, which checks names by the web's rules.
+    pub fn for_web(own: Option<Arc<CertifiedKey>>, authorities: Option<Arc<RootCertStore>>) -> ClientConfig {
+        let builder = ClientConfig::builder_with_provider(PROVIDER.clone()).with_safe_default_protocol_versions();
+        let roots = authorities.unwrap_or_else(|| Arc::new(SYSTEM_AUTHORITIES.clone()));
+        let builder = builder.expect("ring has TLS 1.2 and 1.3").with_root_certificates(roots);
+        match own {
+            Some(own) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(own))),
+            None => builder.with_no_client_auth(),
+        }
+    }
+
     pub async fn accept(self, stream: TcpStream, asks_for_certificate: bool) -> io::Result<Secured> {
         let config = if asks_for_certificate { self.mutual } else { self.one_way };
         let acceptor = TlsAcceptor::from(config.ok_or_else(|| io::Error::other("tls.certificate is not set"))?);

@@ -51,7 +51,7 @@ pub(super) fn run(out: &mut impl Write, arguments: &Arguments) -> Result<(), Fai
     let state = arguments.state.as_deref().map(read_state).transpose()?;
     let layered = LayeredConfig::restore(config, state.as_deref().unwrap_or_default());
     let replay = Replay {
-        config: layered.map_err(|error| Failure::CouldNotRun(error.to_string()))?.build(None).0,
+        config: layered.map_err(|error| Failure::CouldNotRun(error.to_string()))?.config(),
         addresses: arguments.server.clone(),
         state,
         explains: arguments.explain,

@@ -29,6 +29,9 @@ pub(crate) enum Kind {
 }
 
 impl Kind {
+    /// Those that a file has.
+    pub(super) const TABLES: [Self; 4] = [Self::User, Self::Profile, Self::Group, Self::FunctionalAlias];
+
     /// That of its table in a file.
     pub fn name(self) -> &'static str {
         match self {

@@ -6,8 +6,8 @@ use super::references::{List, References, Table};
 use super::values::{Count, Label};
 use crate::body::identity::{AliasId, McpttId};
 use crate::directory::{FunctionalAlias, Profile, User};
+use crate::support::SharedMap;
 use serde::{Deserialize, Serialize};
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use toml::Spanned;
 
@@ -50,15 +50,10 @@ pub(crate) struct AliasEntry {
 }
 
 impl UserEntry {
-    pub(super) fn build(
-        &self,
-        display_name: Option<String>,
-        profiles: &BTreeMap<&str, Arc<Profile>>,
-        problems: &mut Problems,
-    ) -> User {
+    pub(super) fn build(&self, profiles: &SharedMap<Arc<str>, Arc<Profile>>, problems: &mut Problems) -> User {
         User {
             id: self.id.get_ref().clone(),
-            display_name,
+            display_name: self.alias.as_ref().map(|alias| alias.get_ref().0.clone()),
             restricted: self.restricted,
             organisation: self.organisation.clone().map(|label| label.0),
             enabled: self.enabled.unwrap_or(true),
@@ -74,10 +69,10 @@ impl UserEntry {
     }
 
     /// Each under its own `index`, or else its place in the list.
-    fn indexed(&self, all: &BTreeMap<&str, Arc<Profile>>, problems: &mut Problems) -> Vec<(u32, Arc<Profile>)> {
+    fn indexed(&self, all: &SharedMap<Arc<str>, Arc<Profile>>, problems: &mut Problems) -> Vec<(u32, Arc<Profile>)> {
         let mut found: Vec<(u32, Arc<Profile>)> = Vec::with_capacity(self.profiles.len());
         for (place, name) in (1..=MAX_INDEX).zip(&self.profiles) {
-            let Some(profile) = profiles::find(all, name, problems) else { continue };
+            let Some(profile) = profiles::find(|name| all.get(name), name, problems) else { continue };
             let index = profile.index.unwrap_or(place);
             // A profile that two documents define has been reported as such.
             if found.iter().any(|(known, other)| *known == index && !Arc::ptr_eq(other, profile)) {

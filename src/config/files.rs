@@ -1,10 +1,9 @@
 //! The files that a directory is spread over.
 
-use super::builder::DirectoryBuilder;
 use super::problem::{Diagnostic, ProblemKind, Problems};
 use super::slices::SplitFile;
 use super::tables::Fragment;
-use super::{Floor, documents, sections, text};
+use super::{Floor, builder, documents, sections, text};
 use crate::directory::{Directory, Partner};
 use crate::support::Set;
 use serde::Deserialize;
@@ -73,7 +72,7 @@ impl LoadedFiles {
     /// Builds the directory, and places the problems. While a file is missing, references prove nothing.
     pub fn build(&mut self, partners: Vec<Partner>, mut problems: Problems) -> Directory {
         let directory = match self.errors.is_empty() {
-            true => DirectoryBuilder::of(&self.fragments).build(partners, &mut problems),
+            true => builder::build(&builder::entries(&self.fragments).collect::<Vec<_>>(), partners, &mut problems),
             false => Directory::default(),
         };
         for problem in problems.into_sorted() {

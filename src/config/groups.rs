@@ -74,13 +74,13 @@ pub(crate) struct GroupEntry {
 }
 
 impl GroupEntry {
-    pub(super) fn build(&self, display_name: Option<String>, references: &mut References<'_>) -> Group {
+    pub(super) fn build(&self, references: &mut References<'_>) -> Group {
         let default = Group::default();
         let mut users = |list: &Option<List<McpttId>>| {
             list.as_ref().map(|list| references.all::<_, Set<McpttId>>(Table::User, list))
         };
         let group = Group {
-            display_name,
+            display_name: self.alias.as_ref().map(|alias| alias.get_ref().0.clone()),
             organisation: self.organisation.clone().map(|label| label.0),
             kind: self.kind.unwrap_or(default.kind),
             members: users(&self.members).unwrap_or_default(),
@@ -112,7 +112,6 @@ impl GroupEntry {
                 .iter()
                 .flatten()
                 .filter_map(|member| references.partner_of(member.get_ref()))
-                .map(Into::into)
                 .collect(),
             creator: self.creator.as_ref().map(|creator| references.one(Table::User, creator)),
             owner: self.owner.as_ref().map(|owner| references.one(Table::User, owner)),

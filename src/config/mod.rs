@@ -36,7 +36,7 @@ pub(crate) use change::{Change, Key, Kind, Stored};
 pub(crate) use entries::{AliasEntry, UserEntry};
 pub(crate) use floor::Floor;
 pub(crate) use groups::GroupEntry;
-pub(crate) use layered::{ChangeProblem, LayeredConfig};
+pub(crate) use layered::{ChangeProblem, LayeredConfig, Rebuilt};
 pub(crate) use operations::{Audit, Hep, Pcap, StartupSettings};
 pub(crate) use problem::ProblemKind;
 pub(crate) use profiles::ProfileEntry;

@@ -1,6 +1,6 @@
 //! The `[profile.NAME]` tables, and how one extends another.
 
-use super::problem::{ProblemKind, Problems};
+use super::problem::Problems;
 use super::references::{List, References, Table};
 use super::values::{Count, Label, Time, ringing_time};
 use crate::body::identity::{AliasId, GroupId, McpttId};
@@ -8,22 +8,21 @@ use crate::directory::{AliasLimits, ClientType, Condition, ForwardingPolicy, Pro
 use serde::{Deserialize, Serialize};
 use std::borrow::Borrow;
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use toml::Spanned;
 
 pub(super) type ProfileEntries = BTreeMap<Spanned<String>, ProfileEntry>;
 
-/// Each entry by its name, with the number of its fragment.
-type Named<'a> = BTreeMap<&'a str, (usize, &'a ProfileEntry)>;
+/// An entry, with the number of its fragment.
+type Numbered<'a> = (usize, &'a ProfileEntry);
 
 /// More than any hierarchy of roles has.
-const MAX_ANCESTORS: usize = 64;
+pub(super) const MAX_ANCESTORS: usize = 64;
 
 #[derive(Debug, Default, Deserialize, Serialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct ProfileEntry {
     #[schema(value_type = Option<String>)]
-    extends: Option<Spanned<String>>,
+    pub(super) extends: Option<Spanned<String>>,
     #[schema(value_type = Option<String>)]
     pub organisation: Option<Label>,
     #[schema(value_type = Option<u32>)]
@@ -97,37 +96,22 @@ struct ForwardingEntry {
     no_answer_timeout: Option<Spanned<Time>>,
 }
 
+/// `named` finds the entries that it extends.
 pub(super) fn build<'a>(
-    entries: &[(usize, (&'a Spanned<String>, &'a ProfileEntry))],
+    entry: Numbered<'a>,
+    named: impl Fn(&str) -> Option<Numbered<'a>>,
     references: &mut References<'_>,
-) -> BTreeMap<&'a str, Arc<Profile>> {
-    let mut named = Named::new();
-    for (fragment, (name, entry)) in entries {
-        references.problems.fragment = *fragment;
-        if named.insert(name.get_ref(), (*fragment, entry)).is_some() {
-            let message =
-                format!("another file already has the profile {:?}; remove one, or rename it", name.get_ref());
-            references.problems.add(ProblemKind::Duplicate, name.span(), message);
-        }
+) -> Profile {
+    let mut profile = Profile { index: entry.1.index.map(|index| index.0 as u32), ..Profile::default() };
+    for (fragment, ancestor) in lineage(entry, named, references.problems).into_iter().rev() {
+        references.problems.fragment = fragment;
+        ancestor.apply(&mut profile, references);
     }
-    let mut profiles = BTreeMap::new();
-    for (name, entry) in &named {
-        let mut profile = Profile { index: entry.1.index.map(|index| index.0 as u32), ..Profile::default() };
-        for (fragment, ancestor) in lineage(*entry, &named, references.problems).into_iter().rev() {
-            references.problems.fragment = fragment;
-            ancestor.apply(&mut profile, references);
-        }
-        profiles.insert(*name, Arc::new(profile));
-    }
-    profiles
+    profile
 }
 
-pub(super) fn find<'a, T>(
-    profiles: &'a BTreeMap<&str, T>,
-    name: &Spanned<String>,
-    problems: &mut Problems,
-) -> Option<&'a T> {
-    let found = profiles.get(name.get_ref().as_str());
+pub(super) fn find<T>(named: impl Fn(&str) -> Option<T>, name: &Spanned<String>, problems: &mut Problems) -> Option<T> {
+    let found = named(name.get_ref());
     if found.is_none() {
         problems.at(name, format!("there is no [profile.{}]; add it, or correct this", name.get_ref()));
     }
@@ -136,14 +120,14 @@ pub(super) fn find<'a, T>(
 
 /// The entry, its parent, and so on.
 fn lineage<'a>(
-    first: (usize, &'a ProfileEntry),
-    entries: &Named<'a>,
+    first: Numbered<'a>,
+    named: impl Fn(&str) -> Option<Numbered<'a>>,
     problems: &mut Problems,
-) -> Vec<(usize, &'a ProfileEntry)> {
+) -> Vec<Numbered<'a>> {
     let mut lineage = vec![first];
     while let Some((fragment, ProfileEntry { extends: Some(name), .. })) = lineage.last().copied() {
         problems.fragment = fragment;
-        let Some(parent) = find(entries, name, problems) else { break };
+        let Some(parent) = find(&named, name, problems) else { break };
         if lineage.iter().any(|(_, known)| std::ptr::eq(*known, parent.1)) {
             problems.at(name, "profiles extend one another in a circle; remove one `extends`");
             break;
@@ -153,7 +137,7 @@ fn lineage<'a>(
                 .at(name, format!("profiles extend one another more than {MAX_ANCESTORS} deep; remove one `extends`"));
             break;
         }
-        lineage.push(*parent);
+        lineage.push(parent);
     }
     lineage
 }

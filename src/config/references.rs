@@ -1,11 +1,10 @@
-//! Checks that each ID is defined once, and that whatever an entry names is defined.
+//! Checks that whatever an entry names is defined.
 
 use super::problem::{ProblemKind, Problems};
-use super::values::Label;
 use crate::body::identity::{McpttId, domain};
-use crate::support::{Map, Set};
+use crate::directory::Partner;
 use std::borrow::Borrow;
-use std::ops::Range;
+use std::sync::Arc;
 use toml::Spanned;
 
 pub(super) type List<T> = Vec<Spanned<T>>;
@@ -19,7 +18,7 @@ pub(super) enum Table {
 }
 
 impl Table {
-    fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         match self {
             Self::User => "[[user]]",
             Self::Group => "[[group]]",
@@ -28,25 +27,36 @@ impl Table {
     }
 }
 
-/// Every ID that is defined, against which references are checked.
+/// Where an ID is known.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Standing {
+    pub defined: Option<Table>,
+    /// Where a file defines it, if a change has taken it from there. The files may go on naming it.
+    pub withdrawn: Option<Table>,
+}
+
+impl Standing {
+    pub fn is_in(self, table: Table) -> bool {
+        self.defined == Some(table) || self.withdrawn == Some(table)
+    }
+}
+
+/// What references are checked against.
 pub(super) struct References<'a> {
-    defined: Map<&'a str, Table>,
-    /// What a file defines and a change has replaced or deleted. The files may go on naming it.
-    withdrawn: &'a Map<&'a str, Table>,
-    partner_domains: &'a [&'a str],
+    standing: &'a dyn Fn(&str) -> Standing,
+    partners: &'a [Partner],
     pub problems: &'a mut Problems,
 }
 
 impl<'a> References<'a> {
-    pub fn new(withdrawn: &'a Map<&'a str, Table>, partner_domains: &'a [&'a str], problems: &'a mut Problems) -> Self {
-        Self { defined: Map::default(), withdrawn, partner_domains, problems }
+    pub fn new(standing: &'a dyn Fn(&str) -> Standing, partners: &'a [Partner], problems: &'a mut Problems) -> Self {
+        Self { standing, partners, problems }
     }
 
     /// A partner's users and groups are defined at the partner.
     pub fn one<T: Borrow<str> + Clone>(&mut self, table: Table, id: &Spanned<T>) -> T {
         let text: &str = id.get_ref().borrow();
-        let is_in = |ids: &Map<&str, Table>| ids.get(text) == Some(&table);
-        if !is_in(&self.defined) && !is_in(self.withdrawn) && !self.partner_domains.contains(&domain(text)) {
+        if !(self.standing)(text).is_in(table) && self.partner_domain(text).is_none() {
             self.problems.add(
                 ProblemKind::UnknownId,
                 id.span(),
@@ -61,33 +71,11 @@ impl<'a> References<'a> {
     }
 
     /// The domain of the partner that a user belongs to.
-    pub fn partner_of(&self, user: &McpttId) -> Option<&'a str> {
-        self.partner_domains
-            .iter()
-            .copied()
-            .find(|partner| !self.defined.contains_key(user.as_str()) && *partner == domain(user.as_str()))
+    pub fn partner_of(&self, user: &McpttId) -> Option<Arc<str>> {
+        self.partner_domain(user.as_str()).filter(|_| (self.standing)(user.as_str()).defined.is_none()).cloned()
     }
 
-    pub fn define(&mut self, fragment: usize, table: Table, span: Range<usize>, text: &'a str) {
-        self.problems.fragment = fragment;
-        if let Some(earlier) = self.defined.insert(text, table) {
-            self.problems.add(
-                ProblemKind::Duplicate,
-                span,
-                format!("a {} already has the id {text:?}; give this one another", earlier.name()),
-            );
-        }
-    }
-
-    pub fn display_name<'n>(&mut self, taken: &mut Set<&'n str>, name: Option<&'n Spanned<Label>>) -> Option<String> {
-        let text = &name?.get_ref().0;
-        if !taken.insert(text) {
-            self.problems.add(
-                ProblemKind::Duplicate,
-                name?.span(),
-                format!("the alias {text:?} is already in use; choose another"),
-            );
-        }
-        Some(text.clone())
+    fn partner_domain(&self, id: &str) -> Option<&'a Arc<str>> {
+        self.partners.iter().map(|partner| &partner.domain).find(|partner| ***partner == *domain(id))
     }
 }

@@ -2,6 +2,7 @@
 
 use super::Config;
 use super::values::Time;
+use crate::directory::Affected;
 use crate::directory::settings::{ImsCore, Limits, Policy, Settings};
 use crate::media;
 use crate::service::core::Core;
@@ -19,7 +20,7 @@ impl Core {
     /// Goes on under another configuration, with calls up. Whoever has lost a right or a membership
     /// loses what depended on it. `[server]`, `[media]`, `[timers]` and `[limits]` must be as before.
     pub fn reconfigure(&mut self, now: Instant, config: Config) {
-        self.set_settings(now, config.settings());
+        self.set_settings(now, config.settings(), &Affected::Everything);
     }
 }
 

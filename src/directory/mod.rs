@@ -1,7 +1,9 @@
 //! Who and what the system knows: users, their profiles, groups and functional aliases.
 //!
-//! This is the data of TS 24.484 and TS 24.481. It never changes: a reload builds another directory.
+//! This is the data of TS 24.484 and TS 24.481. One that is in use never changes: a change is made to a
+//! copy, which shares all that it leaves alone.
 
+mod affected;
 mod client_type;
 mod group;
 mod profile;
@@ -9,6 +11,7 @@ mod rights;
 pub(crate) mod settings;
 pub(crate) mod token;
 
+pub(crate) use affected::{Affected, Ids};
 pub(crate) use client_type::{Abilities, ClientType, knows_only_md5};
 pub(crate) use group::{Group, GroupKind, RequiredAction};
 pub(crate) use profile::{AliasLimits, Condition, ForwardingPolicy, Profile, Target};
@@ -17,25 +20,63 @@ pub(crate) use settings::Settings;
 
 use crate::body::identity::{AliasId, GroupId, McpttId, PublicId, domain, short_name};
 use crate::sip::flow::Endpoint;
-use crate::support::{Index, Map, Set};
+use crate::support::{Set, SharedIndex, SharedMap};
 use std::fmt;
 use std::sync::Arc;
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub(crate) struct Directory {
-    pub users: Map<McpttId, Arc<User>>,
-    pub groups: Map<GroupId, Arc<Group>>,
-    pub aliases: Map<AliasId, FunctionalAlias>,
+    pub users: SharedMap<McpttId, Arc<User>>,
+    /// By name.
+    pub profiles: SharedMap<Arc<str>, Arc<Profile>>,
+    /// It is changed by [`set_group`](Self::set_group), which keeps the indexes below.
+    pub groups: SharedMap<GroupId, Arc<Group>>,
+    pub aliases: SharedMap<AliasId, Arc<FunctionalAlias>>,
     pub partners: Vec<Partner>,
     /// The temporary groups of each user.
-    pub temporary: Index<McpttId, GroupId>,
+    pub temporary: SharedIndex<McpttId, GroupId>,
+    /// The temporary groups that each user has created.
+    pub created: SharedIndex<McpttId, GroupId>,
     /// All the groups of each user.
-    pub memberships: Index<McpttId, GroupId>,
-    /// For each constituent, the group that lists it.
-    pub joined_into: Map<GroupId, GroupId>,
+    pub memberships: SharedIndex<McpttId, GroupId>,
+    /// For each constituent, the group that lists it; of several, that with the greatest ID.
+    pub joined_into: SharedMap<GroupId, GroupId>,
+    listed_by: SharedIndex<GroupId, GroupId>,
 }
 
 impl Directory {
+    /// Adds, replaces or removes a group.
+    pub fn set_group(&mut self, id: &GroupId, group: Option<Group>) {
+        let new = group.map(Arc::new);
+        let old = match &new {
+            Some(group) => self.groups.insert(id.clone(), group.clone()),
+            None => self.groups.remove(id),
+        };
+        let (old, new) = (old.as_deref(), new.as_deref());
+        let [old_temporary, new_temporary] = [old, new].map(|group| group.filter(|group| group.creator.is_some()));
+        move_members(&mut self.memberships, id, old, new);
+        move_members(&mut self.temporary, id, old_temporary, new_temporary);
+        if let Some(creator) = old.and_then(|group| group.creator.as_ref()) {
+            self.created.remove(creator, id);
+        }
+        if let Some(creator) = new.and_then(|group| group.creator.as_ref()) {
+            self.created.insert(creator, id);
+        }
+        let [old, new] = [old, new].map(|group| group.map_or(&[][..], |group| &group.constituents));
+        for constituent in old {
+            self.listed_by.remove(constituent, id);
+        }
+        for constituent in new {
+            self.listed_by.insert(constituent, id);
+        }
+        for constituent in old.iter().chain(new) {
+            match self.listed_by.get(constituent).last() {
+                Some(group) => self.joined_into.insert(constituent.clone(), group.clone()),
+                None => self.joined_into.remove(constituent),
+            };
+        }
+    }
+
     /// Whether a user, group or functional alias of this system has the ID.
     pub fn defines(&self, id: &str) -> bool {
         self.users.contains_key(id) || self.groups.contains_key(id) || self.aliases.contains_key(id)
@@ -48,7 +89,7 @@ impl Directory {
         found.or_else(|| Some(&self.aliases.get(id)?.organisation))?.as_deref()
     }
 
-    /// The groups that list a user, in no order.
+    /// The groups that list a user, in the order of their IDs.
     pub fn groups_of(&self, user: &McpttId) -> impl Iterator<Item = &GroupId> + use<'_> {
         self.memberships.get(user).iter()
     }
@@ -64,6 +105,16 @@ impl Directory {
     /// The partner that is home to a user or a group: the one whose domain is the host of its ID.
     pub fn home_of(&self, id: &str) -> Option<&Partner> {
         if self.partners.is_empty() || self.defines(id) { None } else { self.partner(domain(id)) }
+    }
+}
+
+fn move_members(index: &mut SharedIndex<McpttId, GroupId>, id: &GroupId, old: Option<&Group>, new: Option<&Group>) {
+    let lacks = |group: Option<&Group>, user| group.is_none_or(|group| !group.members.contains(user));
+    for user in old.iter().flat_map(|group| &group.members).filter(|user| lacks(new, *user)) {
+        index.remove(user, id);
+    }
+    for user in new.iter().flat_map(|group| &group.members).filter(|user| lacks(old, *user)) {
+        index.insert(user, id);
     }
 }
 

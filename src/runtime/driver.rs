@@ -44,6 +44,8 @@ pub(super) struct Driver {
     pub is_standby: bool,
     /// The writes that other threads wait for.
     pub watched: Vec<(Receipt, SyncSender<bool>)>,
+    /// Dropped once every client has been held to the latest configuration.
+    pub awaiting_review: Vec<SyncSender<()>>,
     /// How many messages were dropped unanswered, for lack of time or room.
     pub flooded: u64,
     intake: Intake,
@@ -74,6 +76,7 @@ impl Driver {
             is_draining: false,
             is_standby: false,
             watched: Vec::new(),
+            awaiting_review: Vec::new(),
             flooded: 0,
             intake: Intake::default(),
             jobs,
@@ -137,6 +140,9 @@ impl Driver {
         while let Err(transmit) = self.network.flush(cx) {
             self.core.handle_send_failure(now, &transmit);
             self.carry_out();
+        }
+        if !self.core.is_reviewing() {
+            self.awaiting_review.clear();
         }
         if has_more || !self.intake.is_empty() || self.core.is_fanning_out() {
             return Poll::Ready(());

@@ -1,19 +1,22 @@
 //! Changes to the configuration of a running server, one at a time and off the core's thread.
 //!
-//! A change is checked by building the whole directory with it. Then it is stored, and only then
+//! A change is checked by making it to a copy of the directory. Then it is stored, and only then
 //! does the core get that directory, so a refusal or a failed write changes nothing.
 
 use super::Counters;
 use super::link::Link;
 use super::refusal::Refusal;
 use super::tap::{Tap, TapThreads};
-use crate::config::{Change, ChangeProblem, Config, Key, LayeredConfig, ProblemKind, StartupSettings};
+use crate::config::{Change, ChangeProblem, Config, Key, LayeredConfig, ProblemKind, Rebuilt, StartupSettings};
+use crate::directory::{Affected, Ids};
 use crate::runtime::audit::Trail;
 use crate::service::audit::{AuditRecord, Moment, Subject};
 use crate::support::Set;
+use std::cell::LazyCell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant, SystemTime};
+use std::sync::mpsc::sync_channel;
+use std::time::{Instant, SystemTime};
 use tokio::sync::watch;
 
 /// How many problems one answer, or the log, lists.
@@ -25,19 +28,24 @@ pub(super) struct ConfigSnapshot {
     pub layers: LayeredConfig,
     /// What results from it, and is in force.
     pub config: Config,
-    problems: Vec<ChangeProblem>,
 }
 
 impl ConfigSnapshot {
-    pub fn new(layers: LayeredConfig, latest: Option<&Key>) -> Self {
-        let (config, problems) = layers.build(latest);
-        Self { layers, config, problems }
+    pub fn new(layers: LayeredConfig) -> Self {
+        Self { config: layers.config(), layers }
+    }
+
+    /// The state that follows this one, and whom it concerns. `ids` are the entries in which they differ.
+    fn succeeded_by(&self, layers: LayeredConfig, ids: Ids) -> (Self, Arc<Affected>) {
+        let new = Self::new(layers);
+        let affected = Affected::between(&self.config.directory, &new.config.directory, ids);
+        (new, Arc::new(affected))
     }
 
     /// The files are sound by themselves. Where they no longer fit a change, the server goes on
     /// with what can be made of it, for only a running server can be told to drop the change.
     pub fn warnings(&self) -> impl Iterator<Item = String> {
-        self.problems.iter().take(MAX_LISTED).map(ChangeProblem::to_string)
+        self.layers.problems().into_iter().take(MAX_LISTED).map(ChangeProblem::to_string)
     }
 }
 
@@ -101,24 +109,24 @@ impl Provisioner {
     pub fn change(&mut self, key: &Key, change: Option<Change>, attribution: Attribution<'_>) -> Result<(), Refusal> {
         let (old, record) = (self.current(), Change::record(key, change.as_ref()));
         let mut layers = old.layers.clone();
-        layers.set(key, change.map(Arc::new));
-        let new = ConfigSnapshot::new(layers, Some(key));
-        check_problems(&old, &new, key)?;
-        self.check_regroups(&new)?;
+        let rebuilt = layers.set(key, change);
+        check_problems(&old, &rebuilt, key)?;
+        let (new, affected) = old.succeeded_by(layers, rebuilt.ids);
+        self.check_regroups(&new, &affected)?;
         self.store(record)?;
         self.trail.add(attribution.record(key, organisations(&old, &new, key), new.layers.describe(key)));
-        self.install(new)
+        self.install(new, affected)
     }
 
     /// Drops the changes that have run out. One that cannot be deleted from the store has run out after a restart too.
     pub fn expire(&mut self) -> Result<(), Refusal> {
         let old = self.current();
         let mut layers = old.layers.clone();
-        let keys = layers.expire(SystemTime::now());
+        let (keys, rebuilt) = layers.expire(SystemTime::now());
         if keys.is_empty() {
             return Ok(());
         }
-        let new = ConfigSnapshot::new(layers, None);
+        let (new, affected) = old.succeeded_by(layers, rebuilt.ids);
         for warning in new.warnings() {
             tracing::warn!("{warning}");
         }
@@ -126,7 +134,7 @@ impl Provisioner {
             let attribution = Attribution { by: "clock", action: "expire" };
             self.trail.add(attribution.record(key, organisations(&old, &new, key), new.layers.describe(key)));
         }
-        self.install(new)?;
+        self.install(new, affected)?;
         self.store_changes(&keys)
     }
 
@@ -145,8 +153,8 @@ impl Provisioner {
             old.config.file.as_ref().ok_or_else(|| Refusal::conflict("the server was not started from a file"))?;
         let mut base = Config::load(file).map_err(Refusal::invalid)?;
         let ignored = self.startup.impose(&mut base, &old.config);
-        let new = ConfigSnapshot::new(LayeredConfig { base, changes: old.layers.changes.clone() }, None);
-        self.check_regroups(&new)?;
+        let (new, affected) = (ConfigSnapshot::new(old.layers.with_base(base)), Arc::new(Affected::Everything));
+        self.check_regroups(&new, &affected)?;
         if (&new.config.pcap, &new.config.hep) != (&old.config.pcap, &old.config.hep) {
             let (tap, threads) = Tap::start(&new.config, &self.counters).map_err(Refusal::invalid)?;
             self.link.ask(|driver| driver.tap = tap)?;
@@ -157,13 +165,15 @@ impl Provisioner {
             ignored.into_iter().map(|name| format!("{name} has changed, and keeps its old value until a restart"));
         let notes = ignored.chain(new.warnings()).chain(new.config.notes()).collect();
         self.trail.add(Attribution { by, action: "reload" }.record("configuration", [], None));
-        self.install(new)?;
+        let sockets = (&new.config).into();
+        self.link.ask(|driver| driver.network.reconfigure(sockets))?;
+        self.install(new, affected)?;
         Ok(notes)
     }
 
-    fn check_regroups(&self, new: &ConfigSnapshot) -> Result<(), Refusal> {
-        let directory = new.config.directory.clone();
-        match self.link.ask_service(move |service| service.clashes(&directory))? {
+    fn check_regroups(&self, new: &ConfigSnapshot, affected: &Arc<Affected>) -> Result<(), Refusal> {
+        let (directory, affected) = (new.config.directory.clone(), affected.clone());
+        match self.link.ask_service(move |service| service.clashes(&directory, &affected))? {
             Some(id) => Err(Refusal::conflict(format_args!("a regroup has the id {id}; cancel it, or choose another"))),
             None => Ok(()),
         }
@@ -177,25 +187,23 @@ impl Provisioner {
         pending?.wait()
     }
 
-    /// It returns once every client has been reviewed.
-    fn install(&self, new: ConfigSnapshot) -> Result<(), Refusal> {
-        let config = new.config.clone();
-        self.link.ask(|driver| {
-            driver.network.reconfigure((&config).into());
-            driver.core.reconfigure(Instant::now(), config);
+    /// It returns once every client that it concerns has been reviewed.
+    fn install(&self, new: ConfigSnapshot, affected: Arc<Affected>) -> Result<(), Refusal> {
+        let (settings, (waiting, reviewed)) = (new.config.settings(), sync_channel(0));
+        self.link.ask(move |driver| {
+            driver.core.set_settings(Instant::now(), settings, &affected);
+            driver.awaiting_review.push(waiting);
         })?;
         // Freeing a large directory takes long, so the last reference to the old one is let go here.
         let _old = self.snapshot.send_replace(Arc::new(new));
-        while self.link.ask_service(|service| service.is_reviewing())? {
-            std::thread::sleep(Duration::from_millis(5));
-        }
+        let _ = reviewed.recv();
         Ok(())
     }
 }
 
 /// A change may leave others naming an ID that is gone, as one that runs out would. It may break nothing else.
-fn check_problems(old: &ConfigSnapshot, new: &ConfigSnapshot, key: &Key) -> Result<(), Refusal> {
-    let known: Set<String> = old.problems.iter().map(ChangeProblem::to_string).collect();
+fn check_problems(old: &ConfigSnapshot, new: &Rebuilt, key: &Key) -> Result<(), Refusal> {
+    let known = LazyCell::new(|| old.layers.problems().into_iter().map(ToString::to_string).collect::<Set<_>>());
     let (own, others): (Vec<&ChangeProblem>, Vec<&ChangeProblem>) =
         new.problems.iter().partition(|problem| problem.key.as_ref() == Some(key));
     if !own.is_empty() {

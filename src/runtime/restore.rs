@@ -42,8 +42,8 @@ impl Restored {
         getrandom::fill(&mut seed).map_err(|cause| StoreError::Unavailable(format!("no randomness: {cause}")))?;
         let damaged = |error: RestoreError| StoreError::Damaged(error.to_string());
         let mut layers = LayeredConfig::restore(base, &records).map_err(damaged)?;
-        let expired = layers.expire(SystemTime::now());
-        let snapshot = ConfigSnapshot::new(layers, None);
+        let (expired, _) = layers.expire(SystemTime::now());
+        let snapshot = ConfigSnapshot::new(layers);
         for warning in snapshot.warnings() {
             tracing::warn!("{warning}");
         }

@@ -11,7 +11,7 @@ use super::view::{
     AffiliationView, AlertView, AliasActivationView, CallView, ClientView, EmergencyView, ForwardingView, RegroupView,
 };
 use crate::body::identity::{GroupId, McpttId};
-use crate::directory::{Directory, Right, User};
+use crate::directory::{Affected, Directory, Right, User};
 use crate::service::record::{Receipt, Record};
 use crate::support::{Page, Window};
 use slotmap::Key;
@@ -41,11 +41,6 @@ pub(crate) struct Admin<'a, 'cx> {
 }
 
 impl Admin<'_, '_> {
-    /// Whether some clients have yet to be held to the latest configuration.
-    pub fn is_reviewing(&self) -> bool {
-        !self.procedures.unreviewed.is_empty()
-    }
-
     /// It gives `None` if the query's `after` cannot be of this list.
     pub fn clients(&self, query: &Query) -> Option<Page<ClientView>> {
         self.select_clients(query, |key| self.describe_client(key))
@@ -143,9 +138,14 @@ impl Admin<'_, '_> {
     }
 
     /// The regroups whose IDs a new directory would give a second meaning.
-    pub fn clashes(&self, directory: &Directory) -> Option<GroupId> {
-        let is_new = |id: &str| directory.defines(id) && !self.cx.directory().defines(id);
-        self.procedures.regroups.ids().filter(|id| is_new(id.as_str())).min().cloned()
+    pub fn clashes(&self, directory: &Directory, affected: &Affected) -> Option<GroupId> {
+        let is_new = |id: &&str| directory.defines(id) && !self.cx.directory().defines(id);
+        let regroups = &self.procedures.regroups;
+        let new: Vec<&str> = match affected {
+            Affected::Everything => regroups.ids().map(GroupId::as_str).filter(is_new).collect(),
+            Affected::Only(ids) => ids.all().filter(is_new).collect(),
+        };
+        new.into_iter().filter_map(GroupId::parse).filter(|id| regroups.has_id(id)).min()
     }
 
     /// By the profile that is active, or else by the pre-selected one.

@@ -4,7 +4,7 @@ use super::audit::AuditRecord;
 use super::base::{Context, Shared};
 use super::record::{Receipt, Record, RestoreError, Write};
 use super::{Admin, CAPABILITIES, FloorDrops, Procedures, Service};
-use crate::directory::Settings;
+use crate::directory::{Affected, Settings};
 use crate::media::Media;
 use crate::sip::Stack;
 use crate::sip::flow::{Endpoint, Flow, Lookup, Transmit};
@@ -149,10 +149,15 @@ impl Core {
         self.serve(now, |procedures, cx| procedures.on_written(cx, receipt, stored));
     }
 
-    pub(crate) fn set_settings(&mut self, now: Instant, settings: Settings) {
+    pub(crate) fn set_settings(&mut self, now: Instant, settings: Settings, affected: &Affected) {
         self.service.shared.reconfigure(&settings);
         self.service.settings = settings;
-        self.serve(now, Procedures::reconfigure);
+        self.serve(now, |procedures, cx| procedures.reconfigure(cx, affected));
+    }
+
+    /// Whether some clients have yet to be held to the latest configuration.
+    pub(crate) fn is_reviewing(&self) -> bool {
+        !self.service.procedures.unreviewed.is_empty()
     }
 
     /// Answers OPTIONS and every new call with 503 from now on. Calls that are up go on.

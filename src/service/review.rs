@@ -1,24 +1,29 @@
 //! What a new configuration means for those who are logged on.
 //!
-//! Every new request is judged by it at once. There may be a hundred thousand clients, so what they
-//! hold already is reviewed in slices, and a client that sends a request has its turn first.
+//! Every new request is judged by it at once. What clients hold already is reviewed if the change concerns them.
+//! That may be a hundred thousand, so it is done in slices, and a client that sends a request has its turn first.
 
 use super::Procedures;
 use super::base::{ClientKey, Context, Topic};
 use super::groups::Groups;
-use crate::directory::Right;
+use crate::directory::{Affected, Ids, Right};
 use crate::sip::transaction::Incoming;
 
 /// Most clients need only a look, so a slice of them is longer than one of messages.
 const CLIENTS_PER_SLICE: usize = 256;
 
 impl Procedures {
-    pub fn reconfigure(&mut self, cx: &mut Context<'_>) {
-        self.authorisation.review_flows(cx);
-        self.unreviewed = cx.clients().keys().collect();
-        self.affiliations.remote_members.review(cx);
-        self.emergencies.review(cx, |group| self.regroups.get(group).is_some());
-        self.with_group_calls(cx, |calls, cx, related| calls.review(cx, related));
+    pub fn reconfigure(&mut self, cx: &mut Context<'_>, affected: &Affected) {
+        self.authorisation.review_flows(cx, affected);
+        match affected {
+            Affected::Everything => self.unreviewed = cx.clients().keys().collect(),
+            Affected::Only(ids) => self.unreviewed.extend(clients_concerned(cx, ids)),
+        }
+        self.affiliations.remote_members.review(cx, affected);
+        if !matches!(affected, Affected::Only(ids) if ids.groups.is_empty()) {
+            self.emergencies.review(cx, |group| self.regroups.get(group).is_some());
+            self.with_group_calls(cx, |calls, cx, related| calls.review(cx, related));
+        }
     }
 
     pub(super) fn review_slice(&mut self, cx: &mut Context<'_>) {
@@ -74,4 +79,14 @@ impl Procedures {
             Topic::Settings(_) | Topic::Roster(_) | Topic::RemoteUser(..) => true,
         }
     }
+}
+
+/// Those of the users, and those that watch a user or an alias that is gone.
+fn clients_concerned(cx: &Context<'_>, ids: &Ids) -> Vec<ClientKey> {
+    let gone = ids.users.iter().filter(|user| !cx.directory().users.contains_key(*user));
+    let topics = gone
+        .flat_map(|user| [Topic::Affiliations(user.clone()), Topic::Aliases(user.clone())])
+        .chain(ids.aliases.iter().cloned().map(Topic::AliasHolders));
+    let own = ids.users.iter().flat_map(|user| cx.clients().of_user(user)).copied();
+    own.chain(topics.flat_map(|topic| cx.clients_watching(&topic))).collect()
 }

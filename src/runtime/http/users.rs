@@ -217,11 +217,8 @@ pub(super) async fn delete_temporary_group(request: Request) -> Result<NoContent
 
 /// They are held to the limits on regroups, and counted apart from those.
 fn check_room(snapshot: &ConfigSnapshot, creator: &McpttId) -> Result<(), Refusal> {
-    let creators = || snapshot.config.directory.groups.values().filter_map(|group| group.creator.as_ref());
-    let limits = &snapshot.config.limits;
-    if creators().count() >= limits.regroups.0
-        || creators().filter(|other| *other == creator).count() >= limits.regroups_per_user.0
-    {
+    let (created, limits) = (&snapshot.config.directory.created, &snapshot.config.limits);
+    if created.len() >= limits.regroups.0 || created.get(creator).len() >= limits.regroups_per_user.0 {
         return Err(Refusal::limit_reached(
             "there are as many temporary groups as limits.regroups or limits.regroups_per_user allow",
         ));

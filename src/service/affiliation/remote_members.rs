@@ -2,6 +2,7 @@
 
 use crate::body::identity::{ClientId, GroupId, McpttId};
 use crate::body::presence::{self, GroupData};
+use crate::directory::Affected;
 use crate::service::base::{Change, Context, Kind, Rejection, Request, Saved, Topic};
 use crate::service::presence::is_removal;
 use crate::service::record::RestoreError;
@@ -82,16 +83,20 @@ impl RemoteMembers {
     }
 
     /// After a reload, those who are no longer members go.
-    pub fn review(&mut self, cx: &mut Context<'_>) {
+    pub fn review(&mut self, cx: &mut Context<'_>, affected: &Affected) {
+        let groups: Vec<GroupId> = match affected {
+            Affected::Everything => self.0.keys().cloned().collect(),
+            Affected::Only(ids) => ids.groups.iter().cloned().collect(),
+        };
         let mut gone = Vec::new();
-        for (group, remote_members) in &mut self.0 {
-            gone.extend(
-                remote_members
-                    .extract_if(.., |user, _| !is_member(cx, group, user))
-                    .map(|(user, _)| (group.clone(), user)),
-            );
+        for group in groups {
+            let Some(remote_members) = self.0.get_mut(&group) else { continue };
+            let strangers = remote_members.extract_if(.., |user, _| !is_member(cx, &group, user));
+            gone.extend(strangers.map(|(user, _)| (group.clone(), user)));
+            if remote_members.is_empty() {
+                self.0.remove(&group);
+            }
         }
-        self.0.retain(|_, remote_members| !remote_members.is_empty());
         gone.sort();
         for (group, user) in gone {
             cx.journal().delete(Kind::RemoteUser, format!("{group} {user}"));

@@ -8,6 +8,7 @@ use super::register::contact_of;
 use super::{Authorisation, multiple_devices};
 use crate::body::Field;
 use crate::body::identity::{McpttId, PublicId};
+use crate::directory::Affected;
 use crate::service::base::{
     Binding, Change, Client, ClientKey, Context, Kind, RegisteredFlow, Rejection, Request, Saved, UnixTime, Warning,
 };
@@ -108,9 +109,12 @@ impl Authorisation {
     }
 
     /// After a reload, the flows of users who are gone or disabled are believed no more.
-    pub fn review_flows(&mut self, cx: &mut Context<'_>) {
-        let mut gone: Vec<Flow> =
-            cx.flows().all().filter(|known| !is_allowed(cx, known)).map(|known| known.flow).collect();
+    pub fn review_flows(&mut self, cx: &mut Context<'_>, affected: &Affected) {
+        let flows: Vec<&RegisteredFlow> = match affected {
+            Affected::Everything => cx.flows().all().collect(),
+            Affected::Only(ids) => ids.users.iter().flat_map(|user| cx.flows().of_user(user)).collect(),
+        };
+        let mut gone: Vec<Flow> = flows.iter().filter(|known| !is_allowed(cx, known)).map(|known| known.flow).collect();
         gone.sort();
         for flow in gone {
             self.end_flow(cx, flow, "its user is removed or disabled");

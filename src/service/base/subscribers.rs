@@ -183,6 +183,11 @@ impl Context<'_> {
             .map(|key| &self.shared.subscribers.entries[key].topic)
     }
 
+    pub fn clients_watching(&self, topic: &Topic) -> Vec<ClientKey> {
+        let Subscribers { entries, by_topic, .. } = &self.shared.subscribers;
+        by_topic.get(topic).into_iter().flatten().filter_map(|key| entries[key].client).collect()
+    }
+
     /// Ends a client's subscriptions to one topic, or to all.
     pub fn end_subscriptions_of(&mut self, client: ClientKey, topic: Option<&Topic>) {
         for key in self.shared.subscribers.by_client.get(&Some(client)) {

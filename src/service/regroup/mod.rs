@@ -96,6 +96,11 @@ impl Regroups {
         self.entries.keys()
     }
 
+    /// Whether an ID is in use or reserved.
+    pub fn has_id(&self, id: &GroupId) -> bool {
+        self.entries.contains_key(id)
+    }
+
     /// Cancels a regroup in the name of the server, with no request to answer. It ends when the
     /// write with this receipt succeeds.
     pub fn dissolve(&mut self, cx: &mut Context<'_>, id: &GroupId) -> Option<Receipt> {

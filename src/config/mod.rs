@@ -24,7 +24,7 @@ mod syntax;
 mod tables;
 mod text;
 mod tls;
-#[allow(dead_code, reason = "its first users follow")]
+mod tokens;
 mod url;
 mod values;
 
@@ -43,7 +43,6 @@ pub(crate) use profiles::ProfileEntry;
 pub(crate) use registrar::LAB_PASSWORD;
 pub(crate) use sections::Limits;
 pub(crate) use tls::authorities;
-#[allow(unused_imports, reason = "its first users follow")]
 pub(crate) use url::{is_loopback, secure_url};
 pub(crate) use values::Dscp;
 
@@ -115,7 +114,7 @@ struct File {
     server: sections::Server,
     #[serde(default)]
     core: sections::Core,
-    tokens: Option<Spanned<sections::Tokens>>,
+    tokens: Option<Spanned<tokens::Section>>,
     #[serde(default)]
     registrar: registrar::Section,
     #[serde(default)]
@@ -335,30 +334,11 @@ impl File {
             if self.credential.is_empty() {
                 problems.at(
                     &self.server.psi,
-                    "nobody could log on; add [tokens] with `jwks` or `hs256_secret`, or a [[credential]]",
+                    "nobody could log on; add [tokens] with `issuer`, `jwks` or `hs256_secret`, or a [[credential]]",
                 );
             }
             return Keys::new(None, None);
         };
-        let tokens = section.get_ref();
-        let mut keys = Keys::new(tokens.issuer.clone(), tokens.audience.clone());
-        if tokens.hs256_secret.is_none() && tokens.jwks.is_none() {
-            problems.at(section, "nobody could log on; set `jwks` or `hs256_secret`");
-        }
-        if let Some(secret) = &tokens.hs256_secret
-            && let Err(advice) = keys.add_secret(secret.get_ref().0.as_bytes())
-        {
-            problems.at(secret, advice);
-        }
-        if let Some(jwks) = &tokens.jwks {
-            let file = folder.join(jwks.get_ref());
-            let json = text::read(&file).map_err(|error| error.to_string());
-            if let Err(problem) =
-                json.and_then(|json| keys.add_jwks(&json).map_err(|advice| format!("{}: {advice}", file.display())))
-            {
-                problems.at(jwks, problem);
-            }
-        }
-        keys
+        tokens::Section::keys(section, folder, problems)
     }
 }

@@ -146,6 +146,7 @@ impl StartupSettings {
         *new =
             Config { host, psi, contact, listen, advertise, udp_max, state, media, dns, timers, limits, ..new.clone() };
         (new.lease_time, new.clients, new.dscp) = (running.lease_time, running.clients.clone(), running.dscp.clone());
+        new.keys.inherit(&running.keys);
         // The listeners stay, so they keep a certificate.
         if new.tls.own.is_none() {
             (new.tls.own, new.tls.validity) = (running.tls.own.clone(), running.tls.validity);

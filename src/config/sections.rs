@@ -7,7 +7,6 @@ use crate::body::identity::PublicId;
 use crate::body::settings::AnswerMode;
 use serde::Deserialize;
 use std::net::{IpAddr, Ipv4Addr};
-use std::path::PathBuf;
 use std::time::Duration;
 use toml::Spanned;
 
@@ -44,15 +43,6 @@ pub(crate) struct Core {
     pub certificate_names: Vec<Spanned<Host>>,
     pub entry: Option<SipUri>,
     pub reg_event: bool,
-}
-
-#[derive(Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct Tokens {
-    pub hs256_secret: Option<Spanned<Secret>>,
-    pub jwks: Option<Spanned<PathBuf>>,
-    pub issuer: Option<String>,
-    pub audience: Option<String>,
 }
 
 #[derive(Debug, Clone, Deserialize)]

@@ -6,7 +6,9 @@
 mod affected;
 mod client_type;
 mod group;
+mod key_set;
 mod profile;
+pub(crate) mod provider;
 mod rights;
 pub(crate) mod settings;
 pub(crate) mod token;

@@ -1,13 +1,16 @@
 //! Access tokens: signed JWTs from the identity server (TS 33.180 annex B).
 
+use super::key_set::{self, Key};
+use super::provider::{Discovery, Provider};
 use crate::body::identity::McpttId;
 use jsonwebtoken::errors::ErrorKind;
-use jsonwebtoken::jwk::{AlgorithmParameters, EllipticCurve, Jwk, PublicKeyUse};
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
 use serde::Deserialize;
 use std::fmt;
-use std::time::SystemTime;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
+const ID_CLAIM: &str = "mcptt_id";
 const SCOPE: &str = "3gpp:mc:ptt_service";
 const RELEASE_13_SCOPE: &str = "3gpp:mcptt:ptt_server";
 const CONFIGURATION_SCOPES: [&str; 2] =
@@ -47,6 +50,12 @@ pub enum TokenError {
     /// The configuration has no secret to sign with.
     #[error("the configuration has no tokens.hs256_secret to sign with")]
     NoSecret,
+    /// The keys of `tokens.issuer` have never been fetched.
+    #[error("the identity provider's keys have not been fetched yet")]
+    NoKeys,
+    /// It has no claim of which `tokens.id_claim` and `tokens.id_pattern` make an MCPTT ID.
+    #[error("tokens.id_claim and tokens.id_pattern make no MCPTT ID of the token")]
+    IdClaim,
 }
 
 /// What a token is good for. It is at least one of these.
@@ -65,19 +74,18 @@ pub(crate) struct Keys {
     issuer: Option<String>,
     audience: Option<String>,
     checks_signatures: bool,
+    /// In the place of `verifying`, with the time between fetches.
+    discovery: Option<(Arc<Discovery>, Duration)>,
+    id_claim: String,
+    pub id_pattern: Option<IdPattern>,
 }
 
-/// The key decides the algorithm and a token never does, so a public key cannot be taken for a shared secret.
-#[derive(Clone)]
-struct Key {
-    id: Option<String>,
-    algorithms: Vec<Algorithm>,
-    key: DecodingKey,
-}
+/// What makes an MCPTT ID of a claim: the text before it and after it.
+#[derive(Debug, Clone)]
+pub(crate) struct IdPattern(String, String);
 
 #[derive(Deserialize)]
 struct Claims {
-    mcptt_id: McpttId,
     exp: f64,
     nbf: Option<f64>,
     scope: Option<Words>,
@@ -85,6 +93,8 @@ struct Claims {
     scp: Option<Words>,
     iss: Option<String>,
     aud: Option<Words>,
+    #[serde(flatten)]
+    others: serde_json::Map<String, serde_json::Value>,
 }
 
 #[derive(Deserialize)]
@@ -106,7 +116,16 @@ impl Words {
 
 impl Keys {
     pub fn new(issuer: Option<String>, audience: Option<String>) -> Self {
-        Self { verifying: Vec::new(), signing: None, issuer, audience, checks_signatures: true }
+        Self {
+            verifying: Vec::new(),
+            signing: None,
+            issuer,
+            audience,
+            checks_signatures: true,
+            discovery: None,
+            id_claim: ID_CLAIM.into(),
+            id_pattern: None,
+        }
     }
 
     pub fn issuer(&self) -> Option<&str> {
@@ -130,24 +149,43 @@ impl Keys {
         Ok(())
     }
 
-    /// Takes the RSA, P-256, P-384 and Ed25519 signing keys of a key set (RFC 7517), and passes over the others.
     pub fn add_jwks(&mut self, json: &str) -> Result<(), String> {
-        #[derive(Deserialize)]
-        struct KeySet {
-            keys: Vec<serde_json::Value>,
+        self.verifying.extend(key_set::read(json)?);
+        Ok(())
+    }
+
+    /// From now on the keys are the issuer's, which the driver fetches at this interval.
+    pub fn discover(&mut self, interval: Duration) {
+        self.discovery = self.issuer.clone().map(|issuer| (Arc::new(Discovery::new(issuer)), interval));
+    }
+
+    pub fn discovery(&self) -> Option<(&Discovery, Duration)> {
+        self.discovery.as_ref().map(|(discovery, interval)| (&**discovery, *interval))
+    }
+
+    /// What discovery has found, if it is used and has ever succeeded.
+    pub fn provider(&self) -> Option<Arc<Provider>> {
+        self.discovery()?.0.provider()
+    }
+
+    /// For a reload: what has been fetched from the same issuer stays in force.
+    pub fn inherit(&self, running: &Self) {
+        if let (Some((discovery, _)), Some(provider)) = (self.discovery(), running.provider()) {
+            discovery.restore(Provider::clone(&provider));
         }
-        let set: KeySet = serde_json::from_str(json).map_err(|error| {
-            format!(
-                "line {} is not part of a JSON key set; use what the identity server's jwks_uri gives",
-                error.line()
-            )
-        })?;
-        let usable: Vec<Key> =
-            set.keys.into_iter().filter_map(|key| Key::from_jwk(&serde_json::from_value(key).ok()?)).collect();
-        if usable.is_empty() {
-            return Err("it has no RSA, P-256, P-384 or Ed25519 signing key; add one".into());
+    }
+
+    /// Whether both have their keys from one discovery, or neither has any.
+    pub fn shares_discovery(&self, other: &Self) -> bool {
+        let [own, other] = [self, other].map(|keys| keys.discovery.as_ref().map(|(shared, _)| Arc::as_ptr(shared)));
+        own == other
+    }
+
+    pub fn set_id_claim(&mut self, name: &str) -> Result<(), &'static str> {
+        if ["", "exp", "nbf", "scope", "scp", "iss", "aud"].contains(&name) {
+            return Err("write the claim that names the user, such as \"sub\" or \"preferred_username\"");
         }
-        self.verifying.extend(usable);
+        self.id_claim = name.into();
         Ok(())
     }
 
@@ -160,7 +198,7 @@ impl Keys {
     /// The same for a token that may be for documents alone.
     pub fn verify_any(&self, token: &str, now: SystemTime) -> Result<(McpttId, Scopes), TokenError> {
         let claims = if self.checks_signatures { self.signed_claims(token)? } else { unverified_claims(token)? };
-        let now = unix_seconds(now) as f64;
+        let (user, now) = (self.user_of(&claims)?, unix_seconds(now) as f64);
         let [service, configuration, groups] =
             [[SCOPE, RELEASE_13_SCOPE], CONFIGURATION_SCOPES, GROUP_SCOPES].map(|names| {
                 let given = [&claims.scope, &claims.scp].into_iter().flatten().flat_map(Words::iter);
@@ -175,12 +213,13 @@ impl Keys {
             (self.audience.as_ref().is_none_or(for_us), TokenError::Audience),
             (service || configuration || groups, TokenError::Scope),
         ];
-        checks.into_iter().find(|(passed, _)| !passed).map_or(Ok((claims.mcptt_id, scopes)), |(_, error)| Err(error))
+        checks.into_iter().find(|(passed, _)| !passed).map_or(Ok((user, scopes)), |(_, error)| Err(error))
     }
 
     pub fn issue(&self, user: &McpttId, expires: SystemTime) -> Result<String, TokenError> {
+        let name = self.id_pattern.as_ref().map_or(Some(user.as_str()), |pattern| pattern.claim_of(user));
         let mut claims = serde_json::json!({
-            "mcptt_id": user, "scope": format!("openid {SCOPE} {} {}", CONFIGURATION_SCOPES[0], GROUP_SCOPES[0]), "client_id": "mcptt-lab", "exp": unix_seconds(expires),
+            &self.id_claim: name.ok_or(TokenError::IdClaim)?, "scope": format!("openid {SCOPE} {} {}", CONFIGURATION_SCOPES[0], GROUP_SCOPES[0]), "client_id": "mcptt-lab", "exp": unix_seconds(expires),
         });
         for (name, value) in [("iss", &self.issuer), ("aud", &self.audience)] {
             if let Some(value) = value {
@@ -189,6 +228,20 @@ impl Keys {
         }
         let key = self.signing.as_ref().ok_or(TokenError::NoSecret)?;
         jsonwebtoken::encode(&Header::new(Algorithm::HS256), &claims, key).map_err(|_| TokenError::NoSecret)
+    }
+
+    /// Whom a token claims to speak for. This names people in a capture, and proves nothing.
+    pub fn claimed_user(&self, token: &str) -> Option<McpttId> {
+        self.user_of(&unverified_claims(token).ok()?).ok()
+    }
+
+    fn user_of(&self, claims: &Claims) -> Result<McpttId, TokenError> {
+        let name = claims.others.get(&self.id_claim).and_then(serde_json::Value::as_str);
+        match &self.id_pattern {
+            Some(pattern) => name.and_then(|name| pattern.id_of(name)).ok_or(TokenError::IdClaim),
+            None if self.id_claim == ID_CLAIM => name.and_then(McpttId::parse).ok_or(TokenError::Malformed),
+            None => name.and_then(McpttId::parse).ok_or(TokenError::IdClaim),
+        }
     }
 
     fn signed_claims(&self, token: &str) -> Result<Claims, TokenError> {
@@ -200,34 +253,37 @@ impl Keys {
         let fits = |key: &&Key| {
             key.algorithms.contains(&header.alg) && (key.id.is_none() || header.kid.is_none() || key.id == header.kid)
         };
-        for key in self.verifying.iter().filter(fits) {
+        let fetched = self.discovery().map(|(discovery, _)| discovery.keys());
+        for key in fetched.as_deref().unwrap_or(&self.verifying).iter().filter(fits) {
             match jsonwebtoken::decode(token, &key.key, &validation) {
                 Ok(verified) => return Ok(verified.claims),
                 Err(error) if matches!(error.kind(), ErrorKind::Json(_)) => return Err(TokenError::Malformed),
                 Err(_) => {}
             }
         }
-        Err(TokenError::Signature)
+        if let Some((discovery, _)) = self.discovery() {
+            discovery.doubt();
+        }
+        Err(if fetched.is_some_and(|keys| keys.is_empty()) { TokenError::NoKeys } else { TokenError::Signature })
     }
 }
 
-impl Key {
-    /// An RSA key that names no `alg` serves every RSA signature (RFC 7517 §4.4).
-    fn from_jwk(jwk: &Jwk) -> Option<Self> {
-        use Algorithm::{ES256, ES384, EdDSA, PS256, PS384, PS512, RS256, RS384, RS512};
-        let mut algorithms = match &jwk.algorithm {
-            _ if jwk.common.public_key_use == Some(PublicKeyUse::Encryption) => return None,
-            AlgorithmParameters::RSA(_) => vec![RS256, RS384, RS512, PS256, PS384, PS512],
-            AlgorithmParameters::EllipticCurve(key) if key.curve == EllipticCurve::P256 => vec![ES256],
-            AlgorithmParameters::EllipticCurve(key) if key.curve == EllipticCurve::P384 => vec![ES384],
-            AlgorithmParameters::OctetKeyPair(key) if key.curve == EllipticCurve::Ed25519 => vec![EdDSA],
-            _ => return None,
-        };
-        if let Some(named) = jwk.common.key_algorithm {
-            let named: Algorithm = named.to_string().parse().ok()?;
-            algorithms = vec![algorithms.contains(&named).then_some(named)?];
-        }
-        Some(Self { id: jwk.common.key_id.clone(), algorithms, key: DecodingKey::from_jwk(jwk).ok()? })
+impl IdPattern {
+    /// From text with one `{}`, which may stand for a name, a number or an address.
+    pub fn parse(text: &str) -> Option<Self> {
+        let (before, after) = text.split_once("{}").filter(|(_, after)| !after.contains("{}"))?;
+        let pattern = Self(before.into(), after.into());
+        ["1", "1@h", "+1", "sip:1@h"].iter().any(|claim| pattern.id_of(claim).is_some()).then_some(pattern)
+    }
+
+    /// Parsing drops a URI's parameters and undoes its escapes. By those a claim could name any user, so it may have none.
+    fn id_of(&self, claim: &str) -> Option<McpttId> {
+        let text = format!("{}{claim}{}", self.0, self.1);
+        McpttId::parse(&text).filter(|id| !claim.is_empty() && id.as_str().eq_ignore_ascii_case(&text))
+    }
+
+    fn claim_of<'a>(&self, user: &'a McpttId) -> Option<&'a str> {
+        user.as_str().strip_prefix(&self.0)?.strip_suffix(&self.1)
     }
 }
 
@@ -237,9 +293,9 @@ impl fmt::Debug for Keys {
     }
 }
 
-/// Whom a token claims to speak for. This names people in a capture, and proves nothing.
+/// [`Keys::claimed_user`] for one who has no configuration.
 pub(crate) fn claimed_user(token: &str) -> Option<McpttId> {
-    unverified_claims(token).ok().map(|claims| claims.mcptt_id)
+    Keys::new(None, None).claimed_user(token)
 }
 
 fn unverified_claims(token: &str) -> Result<Claims, TokenError> {

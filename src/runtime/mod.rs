@@ -2,9 +2,9 @@
 
 mod audit;
 mod client;
+mod discovery;
 mod driver;
 mod failover;
-#[allow(dead_code, reason = "its first users follow")]
 pub(crate) mod fetch;
 mod http;
 mod intake;
@@ -86,6 +86,8 @@ struct Counters {
     hep: Arc<Tallies>,
     reloads: AtomicU64,
     failed_reloads: AtomicU64,
+    key_fetches: AtomicU64,
+    failed_key_fetches: AtomicU64,
 }
 
 /// Why the server could not start, or could not save its state as it stopped.
@@ -220,6 +222,7 @@ impl Server {
             if let Some(failover) = self.failover {
                 tokio::spawn(failover.run(operations.clone()));
             }
+            tokio::spawn(discovery::run(operations.clone()));
             tokio::spawn(operations.clone().expire(self.expired));
             tokio::spawn(operations.reload_on(self.reload));
         })

@@ -53,6 +53,10 @@ impl Operations {
         self.snapshot.borrow().clone()
     }
 
+    pub fn snapshots(&self) -> watch::Receiver<Arc<ConfigSnapshot>> {
+        self.snapshot.clone()
+    }
+
     /// Only work in [`Queue::Provision`] takes it.
     pub fn provisioner(&self) -> std::sync::MutexGuard<'_, Provisioner> {
         self.provisioner.lock().unwrap_or_else(PoisonError::into_inner)

@@ -158,6 +158,11 @@ impl Admin<'_, '_> {
         self.cx.journal().commit_record(record)
     }
 
+    /// Stores what has just been fetched from the identity provider.
+    pub fn save_keys(&mut self) {
+        super::authorisation::provider::save(self.cx);
+    }
+
     fn is_under<'a>(&self, organisation: Option<&str>, ids: impl IntoIterator<Item = &'a str>) -> bool {
         organisation.is_none() || ids.into_iter().any(|id| self.cx.directory().organisation_of(id) == organisation)
     }

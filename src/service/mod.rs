@@ -139,6 +139,7 @@ impl Service {
 impl Procedures {
     fn restore(&mut self, cx: &mut Context<'_>, records: impl IntoIterator<Item = Record>) -> Result<(), RestoreError> {
         let saved = &mut Saved::new(records);
+        authorisation::provider::restore(cx, saved)?;
         self.authorisation.restore(cx, saved)?;
         let losers = self.affiliations.restore(cx, saved)?;
         self.aliases.restore(cx, saved)?;

@@ -110,3 +110,22 @@ fn issuer_and_audience_count_once_they_are_configured() {
     net.log_on(&["bob"]);
     net.finish();
 }
+
+#[test]
+fn another_claim_and_a_pattern_make_the_id() {
+    let mut net = Net::with("tokens.id_claim = 'sub'\ntokens.id_pattern = 'sip:{}@mcptt.example.org'");
+    let cases = [
+        (json!("bob"), true),
+        (json!(null), false),
+        (json!(["bob"]), false),
+        (json!(""), false),
+        (json!("%62ob"), false),
+        (json!("bob@mcptt.example.org;x="), false),
+        (json!("bob@mcptt.example.org?x="), false),
+    ];
+    for (name, accepted) in cases {
+        judge(&mut net, &sign(Algorithm::HS256, None, json!({ "sub": name })), accepted);
+    }
+    net.log_on(&["bob"]);
+    net.finish();
+}

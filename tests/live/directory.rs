@@ -196,8 +196,8 @@ fn the_files_in_the_deployment_guide_are_fine_once_they_have_a_token() {
     let files: Vec<&str> = guide.split("```toml").skip(1).filter_map(|rest| rest.split("```").next()).collect();
     let folder = tempfile::tempdir().unwrap();
     fs::create_dir(folder.path().join("directory")).unwrap();
-    fs::write(folder.path().join("directory/fire.toml"), files[1]).unwrap();
-    fs::write(folder.path().join("identity-server.json"), include_str!("../../fixtures/keys/jwks.json")).unwrap();
+    let directory = files.iter().find(|file| file.contains("[[user]]")).unwrap();
+    fs::write(folder.path().join("directory/fire.toml"), directory).unwrap();
     let parse = |text: &str| {
         mcptt::Config::parse(text, folder.path().join("mcptt.toml")).map(drop).map_err(|error| error.to_string())
     };

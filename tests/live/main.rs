@@ -10,6 +10,7 @@ mod directory;
 mod dns;
 mod export;
 mod floor;
+mod identity;
 mod kamailio;
 mod kit;
 mod lifecycle;

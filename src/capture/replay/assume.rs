@@ -12,7 +12,6 @@ use crate::capture::label::names;
 use crate::capture::read::{Captured, Source};
 use crate::capture::text::line;
 use crate::config::Config;
-use crate::directory::token::claimed_user;
 use crate::service::record::Record;
 use crate::sip::dialog::Route;
 use crate::sip::flow::{Flow, Path};
@@ -139,7 +138,7 @@ impl Inference<'_> {
             (user, client) = (McpttId::parse(named), client.or(tuple.as_deref()));
             evidence.affiliates = true;
         }
-        evidence.user = evidence.user.take().or(token.and_then(claimed_user));
+        evidence.user = evidence.user.take().or(token.and_then(|token| config.keys.claimed_user(token)));
         evidence.likely_user = evidence.likely_user.take().or(user);
         evidence.client = evidence.client.take().or(client.and_then(ClientId::parse));
         let tag = content.message.header(Name::SipIfMatch).and_then(Token::parse).filter(|_| !evidence.logs_on);

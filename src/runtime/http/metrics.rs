@@ -28,6 +28,7 @@ struct Reading {
     tally: Tally,
     store_lag: Duration,
     certificate_expiry: Option<SystemTime>,
+    keys_fetched: Option<u64>,
     overflowed: u64,
     flooded: u64,
     media_drops: Vec<(&'static str, u64)>,
@@ -47,8 +48,11 @@ pub(super) async fn metrics(request: Request) -> Result<Response, Refusal> {
 fn scrape(operations: &Operations) -> Result<String, Refusal> {
     let counters = operations.counters.clone();
     let certificate_expiry = operations.snapshot().config.tls.validity.map(|(_, until)| until);
+    let keys = operations.snapshot().config.keys.clone();
+    let keys_fetched = keys.discovery().map(|(discovery, _)| discovery.provider().map_or(0, |it| it.fetched));
     let reading = operations.link.ask(move |driver| Reading {
         certificate_expiry,
+        keys_fetched,
         is_standby: driver.is_standby,
         counts: driver.core.counts(),
         tally: driver.core.tally().clone(),
@@ -123,6 +127,11 @@ impl Reading {
             out.encode_descriptor("tls_certificate_left_seconds", help, None, MetricType::Gauge)?
                 .encode_gauge(&(seconds as i64))?;
         }
+        if let Some(time) = self.keys_fetched {
+            let help = "When the identity provider's keys in force were fetched; 0 if there are none";
+            out.encode_descriptor("keys_fetched_timestamp_seconds", help, None, MetricType::Gauge)?
+                .encode_gauge(&(time as i64))?;
+        }
         out.encode_descriptor(
             "store_lag_seconds",
             "Age of the oldest change that is not on disk",
@@ -153,6 +162,9 @@ impl Reading {
         )?;
         let reloads = [("ok", counters.reloads.load(Relaxed)), ("failed", counters.failed_reloads.load(Relaxed))];
         counter(out, "reloads", "Reloads of the configuration", "outcome", &reloads)?;
+        let fetches =
+            [("ok", counters.key_fetches.load(Relaxed)), ("failed", counters.failed_key_fetches.load(Relaxed))];
+        counter(out, "key_fetches", "Fetches of the identity provider's keys", "outcome", &fetches)?;
         for (name, help, tallies) in [
             ("audit_records", "Audit records", &counters.audit),
             ("pcap_messages", "Messages for the capture file", &counters.pcap),

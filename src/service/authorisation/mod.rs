@@ -4,6 +4,7 @@
 //! way it ends in [`Authorisation::admit`] and [`Authorisation::bind`].
 
 mod authentication;
+pub(super) mod provider;
 mod publish;
 mod reg_event;
 mod register;

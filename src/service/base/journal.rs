@@ -22,6 +22,7 @@ pub(crate) enum Kind {
     Emergency,
     Alert,
     Flow,
+    Provider,
 }
 
 impl Kind {
@@ -40,6 +41,7 @@ impl Kind {
             Self::Emergency => "emergency",
             Self::Alert => "alert",
             Self::Flow => "flow",
+            Self::Provider => "provider",
         }
     }
 }

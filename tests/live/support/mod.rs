@@ -12,6 +12,7 @@ pub mod phone;
 mod port;
 #[path = "../../common/postgres.rs"]
 pub mod postgres;
+pub mod provider;
 mod radio;
 pub mod requests;
 #[allow(dead_code, reason = "for benchmarks")]

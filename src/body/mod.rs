@@ -25,7 +25,9 @@ pub(crate) mod reginfo;
 mod regroup;
 pub(crate) mod resource_lists;
 pub(crate) mod settings;
+pub(crate) mod tree;
 mod writer;
+pub(crate) mod xcap;
 
 pub use field::Field;
 pub use info::McpttInfo;
@@ -34,4 +36,5 @@ pub use regroup::{RegroupAction, RegroupDocument};
 
 pub(crate) use forwarding::{Forwarder, SettingsElement};
 pub(crate) use hint::may_claim_priority;
-pub(crate) use reader::{Document, Element, XmlLimits};
+pub(crate) use reader::{Document, XmlLimits};
+pub(crate) use writer::Writer;

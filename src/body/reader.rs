@@ -55,6 +55,8 @@ struct Node<'a> {
     text: Cow<'a, str>,
     /// How many nodes it and its descendants take.
     size: usize,
+    /// The offset just after its last byte.
+    end: usize,
 }
 
 /// An element: its node, followed by those of its descendants.
@@ -79,7 +81,8 @@ impl<'a> Document<'a> {
                         return Err(BodyError::TooDeep(limits.depth));
                     }
                     let local = start.name().0.bytes().position(|byte| byte == b':').map_or(0, |colon| colon + 1);
-                    let node = Node { start, local, text: Cow::Borrowed(""), size: 1 };
+                    let node =
+                        Node { start, local, text: Cow::Borrowed(""), size: 1, end: reader.buffer_position() as usize };
                     node.check(syntax)?;
                     if has_content {
                         open.push(nodes.len());
@@ -89,7 +92,7 @@ impl<'a> Document<'a> {
                 }
                 Event::End(_) => {
                     let index = open.pop().ok_or(syntax)?;
-                    nodes[index].size = nodes.len() - index;
+                    (nodes[index].size, nodes[index].end) = (nodes.len() - index, reader.buffer_position() as usize);
                     continue;
                 }
                 // Indentation is passed over before its line ends are mended, which takes a copy.
@@ -156,6 +159,11 @@ impl<'d> Element<'d> {
     /// The start tag, which borrows from the bytes that were parsed.
     pub fn tag(self) -> &'d BytesStart<'d> {
         &self.0[0].start
+    }
+
+    /// The offset just after its last byte.
+    pub fn end(self) -> usize {
+        self.0[0].end
     }
 
     /// The text that is not within a child.

@@ -1,12 +1,14 @@
 //! Writes XML. Names are ours and values are escaped, so a user's text stays text.
 
 use crate::support::has_byte;
+use std::fmt::Display;
+use std::time::Duration;
 
 /// A document under construction. It has no line breaks, for some clients end a part at an empty line.
 #[derive(Debug)]
-pub(super) struct Writer(String);
+pub(crate) struct Writer(String);
 
-pub(super) type Attributes<'a> = &'a [(&'static str, &'a str)];
+pub(crate) type Attributes<'a> = &'a [(&'static str, &'a str)];
 
 impl Writer {
     pub fn document(root: &'static str, attributes: Attributes<'_>, content: impl FnOnce(&mut Self)) -> String {
@@ -16,7 +18,14 @@ impl Writer {
         writer.0
     }
 
-    pub fn element(&mut self, name: &'static str, attributes: Attributes<'_>, content: impl FnOnce(&mut Self)) {
+    /// An element to put into another document.
+    pub fn fragment(name: &str, attributes: Attributes<'_>, content: impl FnOnce(&mut Self)) -> String {
+        let mut writer = Self(String::new());
+        writer.element(name, attributes, content);
+        writer.0
+    }
+
+    pub fn element(&mut self, name: &str, attributes: Attributes<'_>, content: impl FnOnce(&mut Self)) {
         self.0.extend(["<", name]);
         for (name, value) in attributes {
             self.0.extend([" ", name, "=\""]);
@@ -33,15 +42,33 @@ impl Writer {
         }
     }
 
-    pub fn empty(&mut self, name: &'static str, attributes: Attributes<'_>) {
+    pub fn empty(&mut self, name: &str, attributes: Attributes<'_>) {
         self.element(name, attributes, |_| {});
     }
 
-    pub fn text(&mut self, name: &'static str, text: &str) {
+    pub fn text(&mut self, name: &str, text: &str) {
         self.element(name, &[], |writer| writer.escaped(text));
     }
 
-    pub fn optional(&mut self, name: &'static str, text: Option<&str>) {
+    pub fn value(&mut self, name: &str, value: impl Display) {
+        self.text(name, &value.to_string());
+    }
+
+    /// An `xs:duration`, if there is a time.
+    pub fn duration(&mut self, name: &str, time: impl Into<Option<Duration>>) {
+        if let Some(time) = time.into() {
+            self.value(name, format_args!("PT{}S", time.as_secs_f64()));
+        }
+    }
+
+    /// An empty element that is there or not.
+    pub fn flag(&mut self, name: &str, is_set: bool) {
+        if is_set {
+            self.empty(name, &[]);
+        }
+    }
+
+    pub fn optional(&mut self, name: &str, text: Option<&str>) {
         if let Some(text) = text {
             self.text(name, text);
         }

@@ -51,6 +51,9 @@ pub(super) fn run(out: &mut impl Write, file: Option<&Path>) -> Result<(), Failu
         if let Some(address) = server.admin_address() {
             let _ = writeln!(out, "HTTP interface at {scheme}://{address}");
         }
+        if let Some(root) = server.documents_root() {
+            let _ = writeln!(out, "documents at {root}");
+        }
         for endpoint in server.client_endpoints() {
             let _ = writeln!(out, "clients register at {endpoint}");
         }

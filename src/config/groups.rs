@@ -25,6 +25,8 @@ pub(crate) struct GroupEntry {
     owner: Option<Spanned<McpttId>>,
     #[schema(value_type = Option<Vec<GroupId>>)]
     constituents: Option<List<GroupId>>,
+    #[schema(value_type = Option<String>)]
+    document_name: Option<Label>,
     /// Only a change has one.
     #[serde(skip)]
     pub(super) written: Option<Arc<str>>,
@@ -116,7 +118,9 @@ impl GroupEntry {
             creator: self.creator.as_ref().map(|creator| references.one(Table::User, creator)),
             owner: self.owner.as_ref().map(|owner| references.one(Table::User, owner)),
             constituents: references.all(Table::Group, self.constituents.as_deref().unwrap_or_default()),
+            document_name: self.document_name.clone().map(|name| name.0),
             written: self.written.clone(),
+            text: default.text,
             preconfigured_only: self.preconfigured_only.unwrap_or(default.preconfigured_only),
             broadcast: self.broadcast.unwrap_or(default.broadcast),
             regrouped: self.regrouped.unwrap_or(default.regrouped),

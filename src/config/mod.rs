@@ -3,7 +3,8 @@
 mod builder;
 mod change;
 mod database;
-mod documents;
+mod document_service;
+pub(crate) mod documents;
 mod entries;
 mod entry;
 mod files;
@@ -87,6 +88,7 @@ pub struct Config {
     pub(crate) keys: Keys,
     pub(crate) registrar: Arc<Registrar>,
     pub(crate) tls: tls::Tls,
+    pub(crate) documents: Option<document_service::Section>,
     pub(crate) dscp: sections::Marks,
     pub(crate) media: sections::Media,
     pub(crate) floor: Floor,
@@ -123,6 +125,7 @@ struct File {
     tls: tls::Section,
     #[serde(default)]
     dscp: sections::Marks,
+    documents: Option<document_service::Section>,
     admin: Option<operations::Admin>,
     #[serde(default)]
     audit: Audit,
@@ -255,6 +258,7 @@ impl File {
             keys,
             registrar,
             tls,
+            documents: self.documents,
             dscp,
             media,
             floor,
@@ -289,6 +293,9 @@ impl File {
             allows_plain_text: self.registrar.allow_plain_text,
         };
         listeners::check(server, provided, problems);
+        if let Some(documents) = &self.documents {
+            documents.check(provided, problems);
+        }
         if let Some(admin) = &self.admin {
             admin.check(provided.has_certificate, problems);
         }

@@ -126,6 +126,7 @@ impl StartupSettings {
             ("server.lease_time", &config.lease_time),
             ("admin.listen", &config.admin.as_ref().map(|admin| admin.listen.get_ref())),
             ("admin.tls", &config.admin.as_ref().is_some_and(|admin| admin.tls)),
+            ("documents.listen", &config.documents.as_ref().map(|it| (it.listen.get_ref(), it.tls))),
             ("audit.enabled", &config.audit.enabled),
             ("audit.file", &config.audit.file),
             ("[media]", &config.media),
@@ -147,6 +148,10 @@ impl StartupSettings {
             Config { host, psi, contact, listen, advertise, udp_max, state, media, dns, timers, limits, ..new.clone() };
         (new.lease_time, new.clients, new.dscp) = (running.lease_time, running.clients.clone(), running.dscp.clone());
         new.keys.inherit(&running.keys);
+        match (&mut new.documents, &running.documents) {
+            (Some(new), Some(running)) => (new.listen, new.tls) = (running.listen.clone(), running.tls),
+            (new, running) => new.clone_from(running),
+        }
         // The listeners stay, so they keep a certificate.
         if new.tls.own.is_none() {
             (new.tls.own, new.tls.validity) = (running.tls.own.clone(), running.tls.validity);

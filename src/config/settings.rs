@@ -41,6 +41,7 @@ impl Config {
             },
             keys: self.keys.clone(),
             registrar: self.registrar.clone(),
+            documents: self.documents.as_ref().map(|documents| documents.settings(&self.host)),
             media: media::Settings {
                 address: self.media.address,
                 advertise: self.media.advertise,

@@ -124,6 +124,11 @@ string_value!(
     |text| Some(text.trim_ascii()).filter(|text| (1..=1024).contains(&text.len())).map(String::from)
 );
 
+string_value!(WebAddress(String), "a URL; write it as \"https://mcptt.example.org/path\"", |text| {
+    let rest = text.strip_prefix("https://").or_else(|| text.strip_prefix("http://"))?;
+    (!rest.is_empty() && rest.bytes().all(|byte| byte.is_ascii_graphic())).then(|| text.to_owned())
+});
+
 string_value!(Realm(String), "a realm; write a domain such as \"mcptt.example.org\"", |text| {
     let is_plain = text.bytes().all(|byte| matches!(byte, b' '..=b'~') && !b"\"\\".contains(&byte));
     (is_plain && (1..=253).contains(&text.len())).then(|| text.to_owned())

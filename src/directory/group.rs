@@ -1,10 +1,11 @@
 //! Groups (TS 24.481 §7.2).
 
 use crate::body::identity::{GroupId, McpttId};
+use crate::body::xcap::GroupText;
 use crate::support::{Map, Set};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, Serialize, utoipa::ToSchema)]
@@ -58,6 +59,10 @@ pub(crate) struct Group {
     pub constituents: Vec<GroupId>,
     /// The document that it was written as, if any.
     pub written: Option<Arc<str>>,
+    /// What that is called in its owner's tree.
+    pub document_name: Option<String>,
+    /// Its document, once that has been asked for.
+    pub text: OnceLock<GroupText>,
     /// Who may start a call, and who may join one. Without a list, every member.
     pub may_initiate: Option<Set<McpttId>>,
     pub may_join: Option<Set<McpttId>>,
@@ -116,6 +121,8 @@ impl Default for Group {
             owner: None,
             constituents: Vec::new(),
             written: None,
+            document_name: None,
+            text: OnceLock::new(),
             may_initiate: None,
             may_join: None,
             preconfigured_only: false,

@@ -5,6 +5,7 @@
 
 mod affected;
 mod client_type;
+pub(crate) mod documents;
 mod group;
 mod key_set;
 mod profile;

@@ -48,9 +48,14 @@ rights! {
     TakeOverFunctionalAlias "takeover-functional-alias-other-user",
     LocationWhenTalking "location-info-when-talking",
     OverrideTransmission "override-of-transmission",
+    CreateGroups "create-groups",
 }
 
 impl Right {
+    pub fn all() -> impl Iterator<Item = Self> {
+        NAMES.iter().map(|(right, _)| *right)
+    }
+
     pub fn from_name(text: &str) -> Option<Self> {
         // Clients test the manual input right under this second name.
         let wanted = if text == "call-fwd-manual-any" { "call-forward-manual-input" } else { text };

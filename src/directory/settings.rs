@@ -24,6 +24,7 @@ pub(crate) struct Settings {
     pub core: ImsCore,
     pub keys: Keys,
     pub registrar: Arc<Registrar>,
+    pub documents: Option<DocumentService>,
     pub media: media::Settings,
     /// Each call sets its own hang time.
     pub floor: floor::Settings,
@@ -40,6 +41,19 @@ pub(crate) struct ImsCore {
     /// The URI that leads to a user whose S-CSCF is not known.
     pub entry: Option<String>,
     pub reg_event: bool,
+}
+
+/// What handsets are told of the servers that they need.
+#[derive(Debug)]
+pub(crate) struct DocumentService {
+    /// The XCAP root, which ends in a slash.
+    pub root: String,
+    pub authorization_endpoint: Option<String>,
+    pub token_endpoint: Option<String>,
+    pub plmn: String,
+    pub access_point: String,
+    /// The other servers that may read every document.
+    pub servers: Vec<PublicId>,
 }
 
 /// How clients prove themselves on the listeners for them.

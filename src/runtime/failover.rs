@@ -11,6 +11,7 @@ use super::restore::Restored;
 use crate::runtime::store::{Candidate, LeaseState, LeaseWatch, Postgres, Writer};
 use crate::service::core::Core;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
@@ -71,6 +72,7 @@ async fn await_lease(mut candidate: Candidate) -> Option<(Candidate, Box<Postgre
 /// New requests are refused at once. The old core stays a moment, to see its BYEs and its 500s through.
 async fn stand_down(operations: &Arc<Operations>) -> Result<(), Refusal> {
     tracing::error!("another server has taken the lease; standing down");
+    operations.counters.is_standby.store(true, Relaxed);
     let refuse = |driver: &mut Driver| {
         driver.is_standby = true;
         driver.core.stand_by();
@@ -103,6 +105,7 @@ impl Provisioner {
     fn change_role(&self, Restored { snapshot, core, .. }: Restored, writer: Option<Writer>) -> Result<(), Refusal> {
         let settings = (&snapshot.config).into();
         let _old_snapshot = self.snapshot.send_replace(Arc::new(snapshot));
+        self.counters.is_standby.store(writer.is_none(), Relaxed);
         let _old_core = self.link.ask(move |driver| {
             driver.network.reconfigure(settings);
             driver.replace(core, writer)

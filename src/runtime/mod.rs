@@ -20,6 +20,7 @@ mod spool;
 pub(crate) mod store;
 mod tap;
 mod transport;
+mod xcap;
 
 pub use client::{Captured, ClientDriver};
 
@@ -43,7 +44,7 @@ use restore::Restored;
 use std::fmt::Display;
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use tap::{Tap, TapThreads};
 use tokio::sync::{Notify, watch};
@@ -72,6 +73,7 @@ pub struct Server {
     writer: Option<Writer>,
     failover: Option<Failover>,
     admin: Option<TcpListener>,
+    documents: Option<TcpListener>,
     trail: (Trail, Recorder),
     tap: (Tap, TapThreads),
     counters: Arc<Counters>,
@@ -88,6 +90,8 @@ struct Counters {
     failed_reloads: AtomicU64,
     key_fetches: AtomicU64,
     failed_key_fetches: AtomicU64,
+    /// For those who cannot afford to ask the core.
+    is_standby: AtomicBool,
 }
 
 /// Why the server could not start, or could not save its state as it stopped.
@@ -142,6 +146,9 @@ impl Server {
                 .map_err(|cause| ServeError::new(format_args!("cannot listen on admin.listen {address}"), cause))
         });
         let admin = admin.transpose()?;
+        let documents = config.documents.as_mut().map(|documents| xcap::bind(documents.listen.get_mut()));
+        let documents =
+            documents.transpose().map_err(|cause| ServeError::new("cannot listen on documents.listen", cause))?;
 
         let Restored { snapshot, expired, core } =
             opened.restore(config).map_err(|cause| ServeError::new(&what, cause))?;
@@ -165,6 +172,7 @@ impl Server {
             writer,
             failover: opened.failover,
             admin,
+            documents,
             trail,
             tap,
             counters,
@@ -185,6 +193,12 @@ impl Server {
     /// Where the HTTP interface listens, if there is one.
     pub fn admin_address(&self) -> Option<SocketAddr> {
         self.admin.as_ref()?.local_addr().ok()
+    }
+
+    /// The XCAP root from which handsets fetch their documents, if those are served.
+    pub fn documents_root(&self) -> Option<String> {
+        let config = &self.snapshot.config;
+        Some(config.documents.as_ref()?.root(&config.host))
     }
 
     /// Notifying it reloads the configuration.
@@ -213,8 +227,15 @@ impl Server {
         let mut driver = Driver::new(self.core, network, self.media, self.writer, jobs);
         (driver.trail, driver.tap) = (trail.clone(), tap);
         driver.is_standby = self.failover.is_some() && driver.writer.is_none();
+        counters.is_standby.store(driver.is_standby, Relaxed);
         let provisioner = Provisioner { link, trail, counters, snapshot, startup, tap: tap_threads };
         let operations = Operations::new(provisioner);
+        // Every handset reaches the documents, so they must not share a thread with the probes.
+        let serve_documents = |listener| {
+            let operations = operations.clone();
+            OperationsThread::start(move || drop(tokio::spawn(xcap::serve(listener, operations))))
+        };
+        let documents = self.documents.map(serve_documents).transpose().map_err(ServeError::system)?;
         let operations = OperationsThread::start(move || {
             if let Some(listener) = self.admin {
                 tokio::spawn(http::serve(listener, operations.clone()));
@@ -228,7 +249,7 @@ impl Server {
         })
         .map_err(ServeError::system)?;
         // That thread may wait for the driver, so the driver must be dropped first, however this ends.
-        let mut running = (driver, operations);
+        let mut running = (driver, (documents, operations));
         tokio::select! {
             () = running.0.run(|_| false) => {}
             () = shutdown => {}

@@ -30,6 +30,8 @@ refusals! {
     method_not_allowed METHOD_NOT_ALLOWED,
     timeout REQUEST_TIMEOUT,
     conflict CONFLICT,
+    precondition PRECONDITION_FAILED,
+    wrong_type UNSUPPORTED_MEDIA_TYPE,
     too_large PAYLOAD_TOO_LARGE,
     invalid UNPROCESSABLE_ENTITY,
     limit_reached TOO_MANY_REQUESTS,

@@ -148,6 +148,29 @@ impl Admin<'_, '_> {
         new.into_iter().filter_map(GroupId::parse).filter(|id| regroups.has_id(id)).min()
     }
 
+    pub fn has_regroup(&self, id: &GroupId) -> bool {
+        self.is_regroup_in_force(id).is_some()
+    }
+
+    /// `None` if there is none, and `false` while it is being formed.
+    pub fn is_regroup_in_force(&self, id: &GroupId) -> Option<bool> {
+        self.procedures.regroups.is_in_force(id)
+    }
+
+    /// Says why the user could not now regroup these groups, if that is so.
+    pub fn check_constituents(&self, creator: &McpttId, groups: Vec<GroupId>) -> Result<(), String> {
+        self.procedures.regroups.check_constituents(self.cx, creator, &groups).map_err(|rejection| rejection.reason())
+    }
+
+    /// Why a user may not now delete a group.
+    pub fn obstacle_to_deleting(&self, id: &GroupId) -> Option<&'static str> {
+        let Procedures { regroups, emergencies, .. } = &*self.procedures;
+        if regroups.of_constituent(id).is_some() {
+            return Some("it is regrouped");
+        }
+        (regroups.get(id).is_some() && emergencies.has_emergency(id)).then_some("it is in an emergency")
+    }
+
     /// By the profile that is active, or else by the pre-selected one.
     pub fn allows(&self, user: &User, right: Right) -> bool {
         self.cx.clients().deciding_profile(user).is_some_and(|profile| profile.allows(right))

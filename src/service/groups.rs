@@ -44,6 +44,8 @@ impl Groups<'_> {
     pub fn find(&self, cx: &Context<'_>, id: &GroupId) -> Option<GroupView> {
         let directory = cx.directory();
         let (config, is_regroup, owner) = match (directory.groups.get(id), self.regroups.get(id)) {
+            (Some(group), Some(regroup)) if regroup.is_documented() => (Some(group), true, None),
+            (Some(group), None) if !group.constituents.is_empty() => return None,
             (Some(group), _) => (Some(group), false, None),
             (None, Some(regroup)) if regroup.owner.is_some() => (None, true, regroup.owner.clone()),
             (None, Some(regroup)) => (directory.groups.get(&regroup.preconfigured), true, None),

@@ -13,6 +13,7 @@ mod base;
 mod call;
 pub(crate) mod core;
 mod dispatch;
+mod documents;
 mod emergency;
 mod forwarding;
 mod group_call;
@@ -40,6 +41,7 @@ use aliases::Aliases;
 use authorisation::Authorisation;
 use base::Holder;
 use base::{ClientKey, Context, Saved, Shared, Topic};
+use documents::DocumentWatchers;
 use emergency::Emergencies;
 use forwarding::Forwarding;
 use group_call::GroupCalls;
@@ -104,6 +106,7 @@ struct Procedures {
     private_calls: PrivateCalls,
     forwarding: Forwarding,
     relays: Relays,
+    documents: DocumentWatchers,
     /// The clients that the latest configuration has yet to be applied to.
     unreviewed: Vec<ClientKey>,
 }
@@ -133,6 +136,7 @@ impl Service {
             || self.shared.has_notices_ready(sip.is_overloaded())
             || has_notifications_ready(sip)
             || !self.procedures.unreviewed.is_empty()
+            || self.procedures.documents.is_reviewing()
     }
 }
 
@@ -149,7 +153,9 @@ impl Procedures {
         self.emergencies.review(cx, |group| self.regroups.get(group).is_some());
         self.forwarding.settings.restore(saved)?;
         cx.restore_subscriptions(saved)?;
+        self.documents.restore(cx, saved)?;
         self.authorisation.await_reconnections(cx);
+        self.regroups.follow_directory(cx);
         for user in losers {
             cx.touch(&Topic::Affiliations(user), None);
         }
@@ -192,6 +198,7 @@ impl Procedures {
     /// Sends one slice of whatever waits to be sent to many.
     fn send_slice(&mut self, cx: &mut Context<'_>) {
         self.review_slice(cx);
+        self.documents.review_slice(cx);
         cx.send_notices(SLICE);
         self.with_group_calls(cx, |calls, cx, related| calls.work(cx, related, SLICE));
         self.run(cx);
@@ -199,13 +206,17 @@ impl Procedures {
         for _ in 0..SLICE {
             let may_go_on = bytes < SLICE_BYTES && has_notifications_ready(cx.sip());
             let Some(key) = may_go_on.then(|| cx.sip_mut().subscriptions().next_due()).flatten() else { break };
-            bytes += self.notify(cx, key);
+            bytes += if self.documents.owns(key) { self.documents.notify(cx, key) } else { self.notify(cx, key) };
         }
         self.run(cx);
     }
 
     fn on_written(&mut self, cx: &mut Context<'_>, receipt: Receipt, stored: bool) {
+        let is_a_regroups = self.regroups.awaits(receipt);
         self.regroups.on_written(cx, &self.affiliations, |id| self.emergencies.has_emergency(id), receipt, stored);
+        if is_a_regroups && stored {
+            self.regroups.follow_directory(cx);
+        }
         self.forwarding.settings.on_written(cx, receipt, stored);
     }
 
@@ -263,6 +274,9 @@ impl Procedures {
             }
             Event::Session(leg, event) => {
                 self.with_group_calls(cx, |calls, cx, related| calls.on_session(cx, related, leg, event))
+            }
+            Event::Subscription(key, event) if self.documents.owns(key) => {
+                self.documents.on_subscription(cx, key, event)
             }
             Event::Subscription(key, event) => cx.on_subscription(key, event),
             Event::Watch(key, event) => {

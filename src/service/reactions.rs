@@ -24,6 +24,7 @@ impl Procedures {
                 self.private_calls.move_to(cx, client, flow);
                 self.group_calls.move_to(cx, client, flow);
             }
+            Change::FlowLeft(user, old, new) => self.documents.on_flow_left(cx, &user, old, new),
             Change::ProfileChanged(client) => {
                 let user = cx.clients()[client].user.id.clone();
                 self.clear(cx, &user, client);

@@ -20,7 +20,9 @@ impl Procedures {
             Affected::Only(ids) => self.unreviewed.extend(clients_concerned(cx, ids)),
         }
         self.affiliations.remote_members.review(cx, affected);
+        self.documents.review(affected);
         if !matches!(affected, Affected::Only(ids) if ids.groups.is_empty()) {
+            self.regroups.follow_directory(cx);
             self.emergencies.review(cx, |group| self.regroups.get(group).is_some());
             self.with_group_calls(cx, |calls, cx, related| calls.review(cx, related));
         }

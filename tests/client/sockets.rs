@@ -18,7 +18,7 @@ async fn until(one: &mut ClientDriver, other: &mut ClientDriver, words: &str) {
 
 #[tokio::test]
 async fn speech_passes_from_a_client_on_udp_to_one_on_tcp() {
-    let config = LAB.replace(":5060", ":0").replace(":5062", ":0").replace(":8060", ":0");
+    let config = LAB.replace(":5060", ":0").replace(":5062", ":0").replace(":8060", ":0").replace(":8061", ":0");
     let server = Server::bind(Config::parse(&config, "lab.toml").unwrap()).unwrap();
     let endpoints = server.endpoints().to_vec();
     let story = async {
@@ -46,7 +46,7 @@ async fn speech_passes_from_a_client_on_udp_to_one_on_tcp() {
 #[tokio::test]
 async fn a_client_connects_again_after_a_restart_and_has_its_groups() {
     let folder = tempfile::tempdir().unwrap();
-    let lab = LAB.replace(":5060", ":0").replace(":8060", ":0");
+    let lab = LAB.replace(":5060", ":0").replace(":8060", ":0").replace(":8061", ":0");
     let lab = lab.replace("[server]", &format!("[server]\nstate = {:?}", folder.path().join("state.db")));
     let bind = |port: &str| Server::bind(Config::parse(&lab.replace(":5062", port), "lab.toml").unwrap()).unwrap();
     let first = bind(":0");

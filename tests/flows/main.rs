@@ -9,6 +9,7 @@ mod authorisation;
 mod corpus;
 mod dialogs;
 mod direct_access;
+mod documents;
 mod emergencies;
 mod emergency_precedence;
 mod emergency_private;

@@ -47,7 +47,7 @@ fn what_the_server_sends_fits_our_schemas_and_the_standards() {
     }
     assert_eq!(
         by_root.keys().collect::<Vec<_>>(),
-        ["command-list", "conference-info", "mcpttinfo", "mcpttregroup", "poc-settings", "presence"]
+        ["command-list", "conference-info", "mcpttinfo", "mcpttregroup", "poc-settings", "presence", "xcap-diff"]
     );
 
     let ours = Path::new(env!("CARGO_MANIFEST_DIR")).join("xml-schemas/all.xsd");

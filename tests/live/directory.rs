@@ -49,7 +49,7 @@ fn documents_say_what_their_toml_would_and_are_acted_on() {
         ),
         (&group, "required", json!(["~zoe"])),
         (&group, "may_initiate", json!(["~zoe"])),
-        (&group, "may_join", json!(["~bob", "~zoe"])),
+        (&group, "may_join", json!(null)),
         (&group, "floor_priorities", json!({ "~bob": 7 })),
         (&group, "receive_only", json!(["~bob"])),
         (&group, "emergency_calls", json!(true)),

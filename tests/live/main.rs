@@ -8,6 +8,7 @@ mod command_line;
 mod direct;
 mod directory;
 mod dns;
+mod documents;
 mod export;
 mod floor;
 mod identity;

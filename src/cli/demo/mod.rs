@@ -25,7 +25,7 @@ fn play(mut config: Config, out: &mut impl Write, pcap: Option<&Path>) -> Result
     };
     let capture = pcap.map(create).transpose()?;
     config.listen = vec![Endpoint::new(Transport::Udp, (Ipv4Addr::LOCALHOST, 0).into())];
-    (config.admin, config.clients) = (None, Vec::new());
+    (config.admin, config.documents, config.clients) = (None, None, Vec::new());
     let server = Server::bind(config.clone())?;
     let endpoint = server.endpoints()[0];
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;

@@ -3,11 +3,10 @@
 //! Real documents break the schema's order and put extensions inside or outside `anyExt`, so an
 //! element is known by its parent, its namespace and its local name alone.
 
-use super::tree::{Node, NodeId, ROOT};
-use crate::config::problem::Diagnostic;
+use crate::body::tree::{Node, NodeId, ROOT, Tree};
+use crate::config::problem::{Diagnostic, Origin};
 use crate::support::Set;
 use std::cell::RefCell;
-use std::path::Path;
 use std::time::Duration;
 
 /// Elements that only hold settings, and are not reported as one.
@@ -15,8 +14,8 @@ const CONTAINERS: &[&str] =
     &["anyExt", "common", "on-network", "Common", "OnNetwork", "MCPTT-group-call", "ruleset", "rule", "actions"];
 
 pub(super) struct Source<'a> {
-    file: &'a Path,
-    nodes: &'a [Node],
+    origin: &'a Origin,
+    nodes: &'a Tree,
     /// Whatever is in another namespace is a vendor's own.
     namespaces: &'static [&'static str],
     /// The elements that were taken, and their ancestors.
@@ -25,8 +24,8 @@ pub(super) struct Source<'a> {
 }
 
 impl<'a> Source<'a> {
-    pub fn new(file: &'a Path, nodes: &'a [Node], namespaces: &'static [&'static str]) -> Self {
-        Self { file, nodes, namespaces, used: RefCell::default(), notes: RefCell::default() }
+    pub fn new(origin: &'a Origin, nodes: &'a Tree, namespaces: &'static [&'static str]) -> Self {
+        Self { origin, nodes, namespaces, used: RefCell::default(), notes: RefCell::default() }
     }
 
     pub fn root(&self) -> Element<'_> {
@@ -66,11 +65,11 @@ impl<'a> Element<'a> {
     }
 
     pub fn line(self) -> usize {
-        self.node().line
+        self.source.origin.line(self.node().span.start).unwrap_or(1)
     }
 
     pub fn diagnostic(self, message: impl Into<String>) -> Diagnostic {
-        Diagnostic::new(self.source.file, self.line(), message)
+        Diagnostic::new(&self.source.origin.file, self.line(), message)
     }
 
     /// Tells the operator of something that does not stop the document from loading.
@@ -104,7 +103,7 @@ impl<'a> Element<'a> {
     }
 
     pub fn attribute(self, name: &str) -> Option<&'a str> {
-        self.node().attributes.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str())
+        self.node().attribute(name)
     }
 
     pub fn take(self) -> Self {

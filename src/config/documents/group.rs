@@ -2,22 +2,27 @@
 
 use super::element::Element;
 use super::writer::{TomlWriter, ValueType, key};
+use crate::body::xcap::{self, Usage};
 use crate::config::problem::Diagnostic;
 use std::collections::BTreeMap;
 
-pub(super) const NAMESPACE: &str = "urn:oma:xml:poc:list-service";
+pub(super) const NAMESPACE: &str = Usage::GROUP.namespace;
 /// Servers disagree on which of these some elements are in, so any will do.
 pub(super) const NAMESPACES: &[&str] = &[
     NAMESPACE,
-    "urn:3gpp:ns:mcpttGroupInfo:1.0",
-    "urn:ietf:params:xml:ns:common-policy",
+    xcap::GROUP_INFO,
+    xcap::COMMON_POLICY,
     "urn:ietf:params:xml:ns:resource-lists",
-    "urn:oma:xml:xdm:extensions",
+    xcap::OMA_EXTENSIONS,
+    xcap::OWN_EXTENSIONS,
 ];
-const ENABLER: &str = "urn:urn-7:3gpp-service.ims.icsi.mcptt";
 
 const SETTINGS: &[(&str, ValueType, &str)] = &[
     ("alias", ValueType::Text, "display-name"),
+    ("organisation", ValueType::Text, "organisation"),
+    ("creator", ValueType::Text, "temporary-group-creator"),
+    ("owner", ValueType::Text, "created-by"),
+    ("broadcast", ValueType::Boolean, "broadcast-group"),
     ("disabled", ValueType::Boolean, "on-network-disabled"),
     ("preconfigured_only", ValueType::Boolean, "preconfigured-group-use-only"),
     ("max_participants", ValueType::Number, "on-network-max-participant-count"),
@@ -63,7 +68,7 @@ pub(super) fn translate(root: Element<'_>, toml: &mut TomlWriter) -> Result<(), 
     root.require("list-service")?;
     for group in root.all("list-service") {
         let services = group.all("supported-services/service");
-        match services.iter().find(|service| service.attribute("enabler") == Some(ENABLER)) {
+        match services.iter().find(|service| service.attribute("enabler") == Some(xcap::MCPTT_ENABLER)) {
             Some(service) => service.take_whole(),
             None if services.is_empty() => {}
             None => {
@@ -83,9 +88,15 @@ fn translate_group(group: Element<'_>, toml: &mut TomlWriter) -> Result<(), Diag
     toml.copy(group, SETTINGS)?;
     let invites = group.find("on-network-invite-members").map(Element::boolean).transpose()?;
     toml.set(group, "kind", if invites == Some(true) { "prearranged" } else { "chat" });
-    if let Some(mark) = group.find("on-network-regrouped") {
+    if let Some(mark) = group.find("on-network-regrouped").or_else(|| group.find("regrouped-elsewhere")) {
         mark.take_whole();
         toml.set(mark, "regrouped", true);
+    }
+    if let Some(mark) = group.find("on-network-temporary") {
+        toml.texts(mark, "constituents", "constituent-MCPTT-group-IDs/constituent-MCPTT-group-ID");
+    }
+    if let Some(flag) = group.find("no-hang-timer") {
+        toml.set(flag.take(), "hang_time", "never");
     }
     if let Some(count) = group.find("on-network-minimum-number-to-start") {
         match count.number()? {
@@ -110,7 +121,11 @@ fn translate_group(group: Element<'_>, toml: &mut TomlWriter) -> Result<(), Diag
         write(toml, group, key, flagged);
     }
     for (key, right) in RIGHTS_OF_USERS {
-        write(toml, group, key, holders(group, &members, right)?);
+        let holders = holders(group, &members, right)?;
+        // With no list, the first two are every member's, and so also every member's of a regroup.
+        if key.starts_with("may_list") || !granting(group, right)?.into_iter().any(is_for_all_members) {
+            write(toml, group, key, holders);
+        }
     }
     for (key, right, if_some) in RIGHTS_OF_ALL {
         let holders = holders(group, &members, right)?;
@@ -151,6 +166,12 @@ fn granting<'a>(group: Element<'a>, right: &str) -> Result<Vec<Element<'a>>, Dia
         }
     }
     Ok(rules)
+}
+
+fn is_for_all_members(rule: Element<'_>) -> bool {
+    rule.find("conditions").is_none_or(|conditions| {
+        !conditions.has_foreign_child() && conditions.children().iter().all(|it| it.name() == "is-list-member")
+    })
 }
 
 /// One matching rule is enough (RFC 4745 §10.2). A condition that is not understood matches nobody.

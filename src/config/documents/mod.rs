@@ -7,19 +7,38 @@ mod element;
 mod group;
 mod profile;
 mod service;
-mod tree;
 mod writer;
 
-use super::problem::Diagnostic;
+use super::change::{Key, Kind, without_nulls};
+use super::problem::{Diagnostic, Origin};
 use super::syntax::parse;
 use super::tables::Fragment;
 use super::{Floor, sections};
 use crate::body::identity::McpttId;
+use crate::body::tree::{ROOT, Tree};
 use crate::support::Map;
 use element::Source;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use writer::TomlWriter;
+
+/// What a user profile or a group document defines, each as the HTTP API would be given it.
+pub(crate) fn entries_of(text: &str) -> Result<Vec<(Key, serde_json::Value)>, String> {
+    let (mut fragments, settings) = (Vec::new(), (&mut sections::Service::default(), &mut Floor::default()));
+    let outcome = Documents::default().add(Path::new(""), text, settings, &mut fragments);
+    outcome.map_err(|fault| format!("line {}: {}", fault.line.unwrap_or(1), fault.message))?;
+    let mut found = Vec::new();
+    for (fragment, kind) in
+        fragments.iter().flat_map(|it| [Kind::Profile, Kind::User, Kind::Group].map(|kind| (it, kind)))
+    {
+        for entry in fragment.tables.entries(kind) {
+            let mut json = without_nulls(entry.to_json());
+            json.as_object_mut().and_then(|fields| fields.remove("id"));
+            found.push((Key::new(kind, entry.id())?, json));
+        }
+    }
+    Ok(found)
+}
 
 /// What is known from the documents that have been read so far.
 #[derive(Debug, Default)]
@@ -45,8 +64,9 @@ impl Documents {
         (service, floor): (&mut sections::Service, &mut Floor),
         fragments: &mut Vec<Fragment>,
     ) -> Result<(), Diagnostic> {
-        let nodes = tree::read(file, text)?;
-        let root = &nodes[tree::ROOT];
+        let origin = Origin::of_text(file, text);
+        let nodes = Tree::read(text).map_err(|fault| origin.diagnostic(fault.offset, fault.message))?;
+        let root = &nodes[ROOT];
         let namespaces = match (root.namespace.as_str(), root.name.as_str()) {
             (profile::NAMESPACE, "mcptt-user-profile") => profile::NAMESPACES,
             (group::NAMESPACE, "group") => group::NAMESPACES,
@@ -55,10 +75,10 @@ impl Documents {
                 let message = format!(
                     "<{name}> in the namespace {namespace:?} is no user profile, service configuration or group document"
                 );
-                return Err(Diagnostic::new(file, root.line, message));
+                return Err(origin.diagnostic(root.span.start, message));
             }
         };
-        let (source, mut toml) = (Source::new(file, &nodes, namespaces), TomlWriter::new(file));
+        let (source, mut toml) = (Source::new(&origin, &nodes, namespaces), TomlWriter::new(file));
         match root.name.as_str() {
             "group" => group::translate(source.root(), &mut toml)?,
             "mcptt-user-profile" => profile::translate(source.root(), &mut toml)?,

@@ -3,12 +3,13 @@
 use super::element::Element;
 use super::writer::{TomlWriter, ValueType};
 use crate::body::identity::{GroupId, McpttId};
+use crate::body::xcap::{self, Usage};
 use crate::config::problem::Diagnostic;
 use crate::directory::Right;
 use toml::Value;
 
-pub(super) const NAMESPACE: &str = "urn:3gpp:mcptt:user-profile:1.0";
-pub(super) const NAMESPACES: &[&str] = &[NAMESPACE, "urn:ietf:params:xml:ns:common-policy"];
+pub(super) const NAMESPACE: &str = Usage::PROFILE.namespace;
+pub(super) const NAMESPACES: &[&str] = &[NAMESPACE, xcap::COMMON_POLICY, xcap::OWN_EXTENSIONS];
 
 const ORGANISATION: (&str, ValueType, &str) = ("organisation", ValueType::Text, "Common/MissionCriticalOrganization");
 
@@ -18,6 +19,10 @@ const SETTINGS: &[(&str, ValueType, &str)] = &[
     ("max_group_calls", ValueType::Number, "Common/MCPTT-group-call/MaxSimultaneousCallsN6"),
     ("max_affiliations", ValueType::Number, "OnNetwork/MaxAffiliationsN2"),
     ("max_clients", ValueType::Number, "OnNetwork/user-max-simultaneous-authorizations"),
+    ("max_private_calls", ValueType::Number, "OnNetwork/max-private-calls"),
+    ("prearranged_calls", ValueType::Boolean, "OnNetwork/prearranged-calls"),
+    ("chat_calls", ValueType::Boolean, "OnNetwork/chat-calls"),
+    ("client_type", ValueType::Text, "OnNetwork/client-type"),
 ];
 
 const LISTS: &[(&str, &str)] = &[
@@ -50,7 +55,8 @@ pub(super) fn translate(root: Element<'_>, toml: &mut TomlWriter) -> Result<(), 
     let alias = ["Common/UserAlias/alias-entry", "Common/MCPTTUserID/display-name"]
         .into_iter()
         .find(|path| root.find(path).is_some());
-    toml.copy(root, &[("alias", ValueType::Text, alias.unwrap_or_default()), ORGANISATION])?;
+    let restricted = ("restricted", ValueType::Boolean, "OnNetwork/restricted");
+    toml.copy(root, &[("alias", ValueType::Text, alias.unwrap_or_default()), ORGANISATION, restricted])?;
     if root.find("Pre-selected-indication").map(Element::boolean).transpose()? == Some(true) {
         toml.set(root, "preselected", index);
     }
@@ -72,7 +78,14 @@ pub(super) fn translate(root: Element<'_>, toml: &mut TomlWriter) -> Result<(), 
     toml.line(root, format_args!("[profile.{name}.forwarding]"));
     let to_alias = root.find("OnNetwork/forward-to-functional-alias").map(Element::boolean).transpose()?;
     toml.texts(root, "conditions", "OnNetwork/call-forwarding-condition");
+    for (key, path) in [("allowed_targets", "OnNetwork/allowed-target"), ("allowed_aliases", "OnNetwork/allowed-alias")]
+    {
+        if root.find(path).is_some() {
+            toml.texts(root, key, path);
+        }
+    }
     let forwarding = [
+        ("any_target", ValueType::Boolean, "OnNetwork/forward-to-any-user"),
         ("on", ValueType::Boolean, "OnNetwork/call-forwarding-on"),
         (
             if to_alias == Some(true) { "target_alias" } else { "target" },

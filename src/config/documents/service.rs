@@ -2,12 +2,13 @@
 
 use super::element::Element;
 use super::writer::{TomlWriter, ValueType};
+use crate::body::xcap::Usage;
 use crate::config::problem::Diagnostic;
 use crate::config::sections::Service;
 use crate::config::values::{Count, ResourcePriority, Time, replace};
 use serde::Deserialize;
 
-pub(super) const NAMESPACE: &str = "urn:3gpp:ns:mcpttServiceConfig:1.0";
+pub(super) const NAMESPACE: &str = Usage::SERVICE.namespace;
 
 const SETTINGS: &[(&str, ValueType, &str)] = &[
     ("max_forwardings", ValueType::Number, "max-immediate-forwardings"),

@@ -1,9 +1,12 @@
 //! Accepting connections, and the limits on their number and their time.
 
+use crate::runtime::operations::Operations;
+use crate::runtime::transport::Tls;
 use axum::Router;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
+use std::future::ready;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,21 +15,39 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-/// Further ones wait to be accepted.
-const MAX_CONNECTIONS: usize = 128;
 const MAX_HEAD_BYTES: usize = 64 << 10;
 /// For a handshake, for the head of a request, and for a connection to be idle.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
 /// After this a connection is closed between requests, and after twice this in any case.
 const LIFETIME: Duration = Duration::from_secs(60);
 
+/// With `tls`, each connection has the certificate of the latest reload there.
+pub(in crate::runtime) async fn listen(
+    listener: std::net::TcpListener,
+    router: Router,
+    max_connections: usize,
+    tls: Option<&Arc<Operations>>,
+) {
+    match (listener.set_nonblocking(true).and_then(|()| TcpListener::from_std(listener)), tls) {
+        (Ok(listener), Some(operations)) => {
+            let handshake = |stream| {
+                let tls = Tls::from(&operations.snapshot().config);
+                async { Ok(tls.accept(stream, false).await?.0) }
+            };
+            accept(listener, router, max_connections, handshake).await;
+        }
+        (Ok(listener), None) => accept(listener, router, max_connections, |stream| ready(Ok(stream))).await,
+        (Err(error), _) => tracing::error!(%error, "cannot serve HTTP"),
+    }
+}
+
 /// `handshake` turns a connection into the stream that carries HTTP. A slow one holds up no other connection.
-pub(super) async fn accept<S, H>(listener: TcpListener, router: Router, handshake: impl Fn(TcpStream) -> H)
+async fn accept<S, H>(listener: TcpListener, router: Router, max_connections: usize, handshake: impl Fn(TcpStream) -> H)
 where
     S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
     H: Future<Output = io::Result<S>> + Send + 'static,
 {
-    let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let slots = Arc::new(Semaphore::new(max_connections));
     loop {
         let slot = slots.clone().acquire_owned().await;
         let Ok((stream, _)) = listener.accept().await else {

@@ -4,7 +4,7 @@ use super::request::Request;
 use super::response::{Created, Json, NoContent};
 use crate::config::{Change, Key, Kind, LayeredConfig, Stored};
 use crate::runtime::operations::{Operations, Queue};
-use crate::runtime::provision::ConfigSnapshot;
+use crate::runtime::provision::{Attribution, ConfigSnapshot, Provisioner};
 use crate::runtime::refusal::Refusal;
 use crate::service::audit::Moment;
 use crate::support::{Page, Window};
@@ -108,17 +108,29 @@ pub(super) fn delete(operations: &Operations, request: &Request, kind: Kind) -> 
 }
 
 pub(super) fn remove(operations: &Operations, request: &Request, key: &Key) -> Result<NoContent, Refusal> {
-    let mut provisioner = operations.provisioner();
+    delete_entry(&mut operations.provisioner(), key, request.attribution("delete")).map(|()| NoContent)
+}
+
+pub(in crate::runtime) fn delete_entry(
+    provisioner: &mut Provisioner,
+    key: &Key,
+    attribution: Attribution<'_>,
+) -> Result<(), Refusal> {
     let layers = &provisioner.current().layers;
     let organisation = layers.organisation(key).map(String::from);
     let tombstone = layers.original(key).map(|_| Change::new(key, Stored { organisation, ..Stored::default() }));
-    provisioner.change(key, tombstone.transpose().map_err(Refusal::invalid)?, request.attribution("delete"))?;
+    provisioner.change(key, tombstone.transpose().map_err(Refusal::invalid)?, attribution)?;
     // Whoever gets the ID next should not inherit this. The user is gone even if it fails.
     let choice = Key { kind: Kind::Preselection, id: key.id.clone() };
     if key.kind == Kind::User && layers.changes.contains_key(&choice) {
-        let _ = provisioner.change(&choice, None, request.attribution("delete"));
+        let _ = provisioner.change(&choice, None, attribution);
     }
-    Ok(NoContent)
+    Ok(())
+}
+
+/// Whether a file or a change has the entry, even if it is deleted.
+pub(in crate::runtime) fn is_defined(snapshot: &ConfigSnapshot, key: &Key) -> bool {
+    snapshot.layers.original(key).is_some() || snapshot.layers.changes.contains_key(key)
 }
 
 /// What overrides the files

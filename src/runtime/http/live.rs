@@ -3,6 +3,7 @@
 use super::request::{Request, bad_cursor};
 use super::response::{Json, NoContent};
 use crate::body::identity::{GroupId, McpttId};
+use crate::config::{Key, Kind};
 use crate::runtime::operations::{Operations, Queue};
 use crate::runtime::refusal::Refusal;
 use crate::service::view::{
@@ -143,6 +144,13 @@ pub(super) async fn end_call(request: Request) -> Result<NoContent, Refusal> {
 pub(super) async fn end_regroup(request: Request) -> Result<NoContent, Refusal> {
     let work = |operations: &Operations, request: &Request| {
         let id = GroupId::try_from(request.id().to_owned()).map_err(Refusal::bad_request)?;
+        if let Some(group) =
+            operations.snapshot().config.directory.groups.get(&id).filter(|it| !it.constituents.is_empty())
+        {
+            // It lasts as long as its document.
+            request.caller.require(group.organisation.as_deref(), "the regroup")?;
+            return super::entries::remove(operations, request, &Key { kind: Kind::Group, id: id.to_string() });
+        }
         let (target, organisation) = (format!("regroup {id}"), request.caller.organisation().map(String::from));
         let outcome = operations.link.ask(move |driver| {
             let (receipt, organisations) =

@@ -16,23 +16,17 @@ mod response;
 mod router;
 mod users;
 
+pub(super) use connections::listen;
+pub(super) use entries::{delete_entry, is_defined};
+pub(super) use request::read_body;
+
 use super::operations::Operations;
-use super::transport::Tls;
-use std::future::ready;
 use std::sync::Arc;
-use tokio::net::TcpListener;
+
+/// Further ones wait to be accepted.
+const MAX_CONNECTIONS: usize = 128;
 
 pub(super) async fn serve(listener: std::net::TcpListener, operations: Arc<Operations>) {
-    match listener.set_nonblocking(true).and_then(|()| TcpListener::from_std(listener)) {
-        Ok(listener) if operations.snapshot().config.admin.as_ref().is_some_and(|admin| admin.tls) => {
-            // Each connection has the certificate of the latest reload.
-            let handshake = |stream| {
-                let tls = Tls::from(&operations.snapshot().config);
-                async { Ok(tls.accept(stream, false).await?.0) }
-            };
-            connections::accept(listener, router::new(operations.clone()), handshake).await;
-        }
-        Ok(listener) => connections::accept(listener, router::new(operations), |stream| ready(Ok(stream))).await,
-        Err(error) => tracing::error!(%error, "cannot serve admin.listen"),
-    }
+    let is_tls = operations.snapshot().config.admin.as_ref().is_some_and(|admin| admin.tls);
+    listen(listener, router::new(operations.clone()), MAX_CONNECTIONS, is_tls.then_some(&operations)).await;
 }

@@ -123,7 +123,7 @@ impl Request {
     }
 }
 
-async fn read_body(body: Body) -> Result<Bytes, Refusal> {
+pub(in crate::runtime) async fn read_body(body: Body) -> Result<Bytes, Refusal> {
     match timeout(BODY_TIMEOUT, Limited::new(body, MAX_BODY_BYTES).collect()).await {
         Ok(Ok(body)) => Ok(body.to_bytes()),
         Ok(Err(error)) if error.is::<LengthLimitError>() => Err(Refusal::too_large("the body is larger than 4 MiB")),

@@ -177,7 +177,7 @@ fn add_temporary_group(operations: &Operations, request: &Request) -> Result<Tem
         }
     };
     let key = Key::new(Kind::Group, &id).map_err(Refusal::invalid)?;
-    if snapshot.layers.original(&key).is_some() || snapshot.layers.changes.contains_key(&key) {
+    if entries::is_defined(&snapshot, &key) {
         return Err(entries::in_use(&key));
     }
     entries::check_domain(&snapshot, &key)?;

@@ -103,6 +103,7 @@ impl Authorisation {
     pub fn end_flow(&mut self, cx: &mut Context<'_>, flow: Flow, why: &str) {
         let Some(registration) = cx.flows_mut().remove(flow) else { return };
         cx.journal().delete(Kind::Flow, record_key(flow));
+        cx.report(Change::FlowLeft(registration.user.clone(), flow, None));
         for key in clients_on(cx, &registration.user, flow) {
             self.log_off(cx, key, why);
         }
@@ -149,6 +150,7 @@ impl Authorisation {
                 self.update(cx, key, Client { user: user.clone(), profile: profile.clone(), binding });
                 self.save(cx, key);
             }
+            cx.report(Change::FlowLeft(user.clone(), earlier.flow, Some(flow)));
             self.end_flow(cx, earlier.flow, "it has moved");
         } else if others.len() >= 2 * cx.settings().service.max_clients.max(cx.clients().of_user(user).len()) {
             // At least half of them have no client.

@@ -15,6 +15,8 @@ pub(crate) enum Change {
     LoggedOff(ClientKey, Box<Client>),
     /// A client has registered by another flow.
     Moved(ClientKey, Flow),
+    /// A user's registration by a flow has moved to another, or ended.
+    FlowLeft(McpttId, Flow, Option<Flow>),
     ProfileChanged(ClientKey),
     /// The configured groups to which a client is affiliated.
     Affiliations {

@@ -23,6 +23,7 @@ pub(crate) enum Kind {
     Alert,
     Flow,
     Provider,
+    DocumentSubscription,
 }
 
 impl Kind {
@@ -42,6 +43,7 @@ impl Kind {
             Self::Alert => "alert",
             Self::Flow => "flow",
             Self::Provider => "provider",
+            Self::DocumentSubscription => "document_subscription",
         }
     }
 }

@@ -11,7 +11,7 @@ use super::call::Claim;
 use super::emergency::PriorityMessage;
 use super::groups::Groups;
 use super::presence::Publish;
-use super::{EVENTS, Procedures, group_data};
+use super::{EVENTS, Procedures, documents, group_data};
 use crate::body::identity::{PublicId, domain};
 use crate::body::{Field, RegroupDocument, may_claim_priority};
 use crate::directory::{GroupKind, Partner};
@@ -113,9 +113,12 @@ impl Procedures {
         };
         let request = request.map_err(|fault| {
             // Who is not logged on is told so first, unless they are trying to.
-            let logs_on = method == Method::Register || event == Some("poc-settings");
+            let logs_on = method == Method::Register || matches!(event, Some("poc-settings" | documents::EVENT));
             Sender::of(cx, incoming, None).err().filter(|_| !logs_on && partner.is_none()).unwrap_or(fault)
         })?;
+        if (method, event) == (Method::Subscribe, Some(documents::EVENT)) && cx.settings().documents.is_some() {
+            return self.documents.subscribe(cx, &request);
+        }
         if let Some(partner) = partner {
             return self.serve_partner(cx, &request, event, partner);
         }

@@ -68,6 +68,11 @@ impl Regroup {
         })
     }
 
+    /// Whether a group of the directory describes it.
+    pub fn is_documented(&self) -> bool {
+        self.owner.is_none() && self.preconfigured == self.id
+    }
+
     pub fn constituents(&self) -> &[GroupId] {
         match &self.members {
             Members::Groups(groups) => groups,

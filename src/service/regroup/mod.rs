@@ -7,6 +7,7 @@
 mod cancelled;
 mod definition;
 mod delegation;
+mod documented;
 mod formation;
 mod requests;
 
@@ -24,6 +25,7 @@ use cancelled::Cancelled;
 use delegation::Delegations;
 use formation::Formation;
 use slotmap::Key;
+use std::collections::BTreeSet;
 use std::mem::take;
 use std::time::Instant;
 
@@ -39,6 +41,8 @@ pub(super) struct Regroups {
     by_constituent: Map<GroupId, GroupId>,
     by_user: Index<McpttId, GroupId>,
     by_creator: Index<McpttId, GroupId>,
+    /// Those that a group of the directory describes.
+    documented: BTreeSet<GroupId>,
     writes: Map<Receipt, GroupId>,
     /// How long each formation waits for partners.
     timers: Timers<GroupId>,
@@ -106,6 +110,10 @@ impl Regroups {
     pub fn dissolve(&mut self, cx: &mut Context<'_>, id: &GroupId) -> Option<Receipt> {
         self.cancel(cx, id, (ServerKey::default(), McpttId::parse(cx.settings().psi[0].as_str())?)).ok()?;
         self.writes.iter().find_map(|(receipt, written)| (written == id).then_some(*receipt))
+    }
+
+    pub fn awaits(&self, receipt: Receipt) -> bool {
+        self.writes.contains_key(&receipt)
     }
 
     pub fn on_written(
@@ -302,6 +310,7 @@ impl Regroups {
         for user in regroup.users() {
             self.by_user.insert(user.clone(), id.clone());
         }
+        self.documented.extend(regroup.is_documented().then(|| id.clone()));
         self.by_creator.insert(regroup.creator.clone(), id.clone());
         self.entries.insert(id.clone(), Entry { regroup, state });
     }
@@ -314,6 +323,7 @@ impl Regroups {
         for user in regroup.users() {
             self.by_user.remove(user, id);
         }
+        self.documented.remove(id);
         self.by_creator.remove(&regroup.creator, id);
         Some(regroup)
     }

@@ -22,7 +22,7 @@ impl Regroups {
         if document.action == RegroupAction::Create {
             let mut regroup = Regroup::requested(&document, &sender.user.id)?;
             require(sender, Right::Regroup, Warning::RegroupNotAuthorised)?;
-            if !cx.directory().groups.contains_key(&regroup.preconfigured) {
+            if cx.directory().groups.get(&regroup.preconfigured).is_none_or(|group| !group.constituents.is_empty()) {
                 return Err(no_such_group(&regroup.preconfigured));
             }
             self.admit(cx, &mut regroup)?;
@@ -34,6 +34,12 @@ impl Regroups {
         require(sender, Right::Regroup, Warning::RegroupRemovalNotAuthorised)?;
         if let Some(owner) = &self.get(&id).ok_or_else(|| no_such_regroup(&id))?.owner {
             return Err(Rejection::forbidden(Warning::RegroupRemovalNotAuthorised, format!("{id} belongs to {owner}")));
+        }
+        if self.documented.contains(&id) {
+            return Err(Rejection::forbidden(
+                Warning::RegroupRemovalNotAuthorised,
+                format!("{id} ends with its document"),
+            ));
         }
         if has_emergency(&id) {
             return Err(in_emergency(&id));
@@ -97,20 +103,24 @@ impl Regroups {
 
     /// §16.2.3.1, §16.2.4.1 and their twins in §16.3. Users whom we cannot reach are dropped.
     fn admit(&self, cx: &Context<'_>, regroup: &mut Regroup) -> Result<(), Rejection> {
-        let (directory, limits, id) = (cx.directory(), &cx.settings().limits, &regroup.id);
+        let (directory, id) = (cx.directory(), &regroup.id);
         if self.entries.contains_key(id) || directory.defines(id.as_str()) {
             return Err(in_use(id, "is already in use"));
         }
-        let is_in_our_domain = |id: &str| cx.settings().psi.iter().any(|psi| domain(psi.as_str()) == domain(id));
         if directory.home_of(id.as_str()).is_some_and(|home| Some(&home.domain) != regroup.owner.as_ref())
-            || (regroup.owner.is_some() && is_in_our_domain(id.as_str()))
+            || (regroup.owner.is_some() && is_in_our_domain(cx, id.as_str()))
         {
             return Err(in_use(id, "is in the domain of another system"));
         }
+        self.admit_members(cx, regroup)
+    }
+
+    pub(super) fn admit_members(&self, cx: &Context<'_>, regroup: &mut Regroup) -> Result<(), Rejection> {
+        let (directory, limits, id) = (cx.directory(), &cx.settings().limits, &regroup.id);
         // A partner's regroup may hold groups of systems that we know nothing of.
         let is_foreign = |id: &str| match regroup.owner {
             None => directory.home_of(id).is_some(),
-            Some(_) => !directory.defines(id) && !is_in_our_domain(id),
+            Some(_) => !directory.defines(id) && !is_in_our_domain(cx, id),
         };
         let exists = |group: &&GroupId| {
             directory.groups.contains_key(*group)
@@ -123,7 +133,11 @@ impl Regroups {
         let is_taken = |group: &&GroupId| {
             self.by_constituent.contains_key(*group)
                 || self.entries.contains_key(*group)
-                || directory.groups.get(*group).is_some_and(|group| group.regrouped)
+                || directory.groups.get(*group).is_some_and(|group| !group.constituents.is_empty())
+                || match directory.joined_into.get(*group) {
+                    Some(joint) => joint != id,
+                    None => directory.groups.get(*group).is_some_and(|group| group.regrouped),
+                }
         };
         if let Some(group) =
             regroup.constituents().iter().filter(is_taken).min_by_key(|group| is_foreign(group.as_str()))
@@ -153,6 +167,10 @@ impl Regroups {
         }
         Ok(())
     }
+}
+
+fn is_in_our_domain(cx: &Context<'_>, id: &str) -> bool {
+    cx.settings().psi.iter().any(|psi| domain(psi.as_str()) == domain(id))
 }
 
 fn read(request: &Request<'_>) -> Result<RegroupDocument, Rejection> {

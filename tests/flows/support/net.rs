@@ -195,7 +195,16 @@ impl Net {
                 "{} holds on to something",
                 node.system
             );
-            let transient = ["registration", "client", "affiliation", "alias", "subscription", "guest", "flow"];
+            let transient = [
+                "registration",
+                "client",
+                "affiliation",
+                "alias",
+                "subscription",
+                "document_subscription",
+                "guest",
+                "flow",
+            ];
             assert_eq!(
                 node.store.keys().find(|(kind, _)| transient.contains(&kind.as_str())),
                 None,

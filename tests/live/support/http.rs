@@ -25,11 +25,16 @@ pub struct Answer {
 impl Http {
     /// In the path and in the body, `~bob` stands for the ID of bob.
     pub fn send(&self, method: &str, path: &str, body: &str) -> Answer {
+        self.send_with(method, path, "", body)
+    }
+
+    /// `fields` are whole lines.
+    pub fn send_with(&self, method: &str, path: &str, fields: &str, body: &str) -> Answer {
         let (path, body) = (expand(path), expand(body));
         let token = self.token.as_ref().map(|token| format!("Authorization: Bearer {token}\r\n")).unwrap_or_default();
         let length = body.len();
         self.exchange(format!(
-            "{method} {path} HTTP/1.1\r\nHost: lab\r\nConnection: close\r\n{token}Content-Length: {length}\r\n\r\n{body}"
+            "{method} {path} HTTP/1.1\r\nHost: lab\r\nConnection: close\r\n{token}{fields}Content-Length: {length}\r\n\r\n{body}"
         ))
     }
 
@@ -75,6 +80,12 @@ impl Http {
     }
 }
 
+impl Answer {
+    pub fn header(&self, name: &str) -> &str {
+        self.head.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": ")).unwrap_or_default()
+    }
+}
+
 impl Server {
     pub fn http(&self, token: &str) -> Http {
         Http { address: self.admin_address(), token: Some(token.into()).filter(|token: &String| !token.is_empty()) }
@@ -91,6 +102,6 @@ fn expand(text: &str) -> String {
     pieces.fold(start, |done, piece| {
         let (name, rest) =
             piece.split_at(piece.find(|c: char| !c.is_alphanumeric() && c != '-').unwrap_or(piece.len()));
-        done + &requests::id(name) + rest
+        done + &if name.is_empty() { "~".into() } else { requests::id(name) } + rest
     })
 }

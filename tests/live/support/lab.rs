@@ -52,6 +52,7 @@ impl Lab {
             .with("server.listen", vec!["udp:127.0.0.1:0", "tcp:127.0.0.1:0"])
             .with("server.clients", Vec::<String>::new())
             .with("admin.listen", "127.0.0.1:0")
+            .with("documents.listen", "127.0.0.1:0")
             .with("admin.token", super::OPERATOR)
             .with("server.drain_time", "1ms")
             .with("dns.servers", vec![address])
@@ -201,6 +202,11 @@ impl Server {
             .lines()
             .find_map(|line| line.strip_prefix("HTTP interface at ")?.split_once("://")?.1.parse().ok())
             .unwrap()
+    }
+
+    pub fn documents_address(&self) -> SocketAddr {
+        let printed = fs::read_to_string(self.output.path().join("out")).unwrap();
+        printed.lines().find_map(|line| line.strip_prefix("documents at ")?.split('/').nth(2)?.parse().ok()).unwrap()
     }
 
     pub fn peer(&self, user: &str, transport: Transport) -> Peer {

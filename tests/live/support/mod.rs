@@ -18,7 +18,7 @@ pub mod requests;
 #[allow(dead_code, reason = "for benchmarks")]
 pub mod usage;
 
-pub use http::{AMBULANCE, FIRE, Http, OPERATOR};
+pub use http::{AMBULANCE, Answer, FIRE, Http, OPERATOR};
 pub use lab::{Lab, Server, mcptt};
 pub use peer::{Peer, code, text};
 pub use phone::Phone;

@@ -89,3 +89,11 @@ fn a_port_that_is_taken_is_named() {
         assert_contains(&refusal, &format!("cannot listen on {listener}"));
     }
 }
+
+/// Programs that read the help take what is under that heading for subcommands.
+#[test]
+fn the_help_of_the_client_lists_no_subcommands() {
+    let (help, _) = run(mcptt(&["client", "--help"]), 0);
+    assert_contains(&help, "affiliate GROUP");
+    assert!(!help.contains("Commands:"), "{help}");
+}

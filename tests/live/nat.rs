@@ -89,7 +89,7 @@ fn two_clients_behind_one_nat_talk_and_hear_and_nobody_else_is_heard() {
     bob.run("call fire", "the floor is idle");
     dave.run("", "the floor is idle");
     // dave's first packet may have overtaken his answer.
-    dave.run("sleep 0.5\nhelp", "Commands:");
+    dave.run("sleep 0.5\nhelp", "At the prompt:");
     bob.run(&talk, "you may talk");
     dave.run("wait speech\nstatus", "is logged on");
     // Speech from a third address, and from the NAT's own but a port that is not bob's.

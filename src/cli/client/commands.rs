@@ -12,7 +12,7 @@ use std::time::{Duration, SystemTime};
 const AFFILIATION_TIME: Duration = Duration::from_secs(3);
 
 pub(super) const HELP: &str = "\
-Commands:
+At the prompt:
   log on | log off               The client logs on by itself at the start
   affiliate GROUP...             Join groups
   deaffiliate [GROUP...]         Leave these groups, or all

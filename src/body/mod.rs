@@ -36,5 +36,5 @@ pub use regroup::{RegroupAction, RegroupDocument};
 
 pub(crate) use forwarding::{Forwarder, SettingsElement};
 pub(crate) use hint::may_claim_priority;
-pub(crate) use reader::{Document, XmlLimits};
+pub(crate) use reader::{Document, Element, XmlLimits};
 pub(crate) use writer::Writer;

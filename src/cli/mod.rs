@@ -47,7 +47,7 @@ enum Command {
         config: Option<PathBuf>,
     },
     /// Be one user's client, at a terminal or from a script: call, talk, regroup, alert
-    Client(client::Arguments),
+    Client(Box<client::Arguments>),
     /// Check a configuration
     Check {
         /// The configuration

@@ -108,6 +108,9 @@ pub enum EventKind {
     /// Who is in a call.
     #[non_exhaustive]
     Roster { call: Id, participants: Vec<Participant> },
+    /// The documents of a subscription: at first all, and then those that have changed. Fetch them by HTTP.
+    #[non_exhaustive]
+    Documents { id: Id, changes: Vec<DocumentChange> },
     /// A subscription is over, also after its refusal.
     WatchEnded { id: Id },
     /// The user is in a regroup of these groups, or of these users.
@@ -196,6 +199,16 @@ pub struct Participant {
     pub display_name: Option<String>,
     /// The functional alias that they joined under.
     pub alias: Option<AliasId>,
+}
+
+/// The present state of one document (RFC 5874).
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct DocumentChange {
+    /// Where it is, under the XCAP root.
+    pub path: String,
+    /// There is none if it is deleted, or no longer the user's to read.
+    pub etag: Option<String>,
 }
 
 /// Why a request failed.

@@ -40,7 +40,7 @@ pub use crate::body::identity::{AliasId, ClientId, GroupId, McpttId, PublicId};
 pub use crate::body::settings::AnswerMode;
 pub use calls::CallError;
 pub use dial::{CallKind, Dial, ForwardingSettings, Priority, Redirection, SessionIdentity, Target, Urgency};
-pub use event::{EndReason, Event, EventKind, FloorEvent, Id, Participant, Refusal};
+pub use event::{DocumentChange, EndReason, Event, EventKind, FloorEvent, Id, Participant, Refusal};
 pub use registration::Credential;
 pub use settings::Settings;
 pub use speech::SpeechFrame;
@@ -70,6 +70,8 @@ pub struct Client {
     contact: String,
     last_id: u64,
     registration: Option<registration::Registration>,
+    /// What it last registered or logged on with.
+    credential: Option<Credential>,
     /// A selection of a profile, which counts once the server has agreed.
     selecting: Option<(Id, u32)>,
     calls: BTreeMap<Id, calls::Call>,
@@ -135,6 +137,7 @@ impl Client {
             settings,
             last_id: 0,
             registration: None,
+            credential: None,
             selecting: None,
             calls: BTreeMap::new(),
             sessions: Map::default(),

@@ -1,7 +1,7 @@
 //! What a client publishes: its log-on and settings (TS 24.379 §7.2), affiliations (§9.2.1) and aliases (§9A.2.1).
 
-use super::Client;
 use super::event::Id;
+use super::{Client, Credential};
 use crate::body::identity::{AliasId, GroupId, McpttId};
 use crate::body::presence::Publication;
 use crate::body::settings::{self, AnswerMode};
@@ -9,8 +9,10 @@ use crate::body::{Field, McpttInfo, affiliation_command};
 use crate::sip::{Body, Method, Name};
 
 impl Client {
-    /// Logs on through an IMS core with an access token, and publishes the answer mode and profile.
+    /// Logs on with an access token, through an IMS core or after [`register_only`](Self::register_only), and
+    /// publishes the answer mode and profile.
     pub fn log_on(&mut self, token: &str) -> Id {
+        self.credential = Some(Credential::Token(token.into()));
         let id = self.next_id();
         self.publish_settings(id, self.info().with(Field::AccessToken, token))
     }

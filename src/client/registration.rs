@@ -34,6 +34,12 @@ pub enum Credential {
     Password { username: Option<String>, password: String },
 }
 
+impl Credential {
+    pub(crate) fn token(&self) -> Option<&str> {
+        if let Self::Token(token) = self { Some(token) } else { None }
+    }
+}
+
 impl fmt::Debug for Credential {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(if matches!(self, Self::Token(_)) { "Token(..)" } else { "Password { .. }" })
@@ -58,6 +64,7 @@ struct Pending {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Purpose {
+    Register,
     LogOn,
     Renew,
     LogOff,
@@ -84,6 +91,17 @@ impl Client {
     /// or [`EventKind::Unregistered`]. Call it again with a new token, or on a new connection: the
     /// server keeps the client's calls and affiliations, unless it has seen the old connection close.
     pub fn register(&mut self, credential: Credential) -> Id {
+        self.register_for(Purpose::LogOn, credential)
+    }
+
+    /// The same without logging on, for a client that first [watches](Self::watch) its documents, and then calls
+    /// [`log_on`](Self::log_on). One that is logged on stays so.
+    pub fn register_only(&mut self, credential: Credential) -> Id {
+        self.register_for(Purpose::Register, credential)
+    }
+
+    fn register_for(&mut self, purpose: Purpose, credential: Credential) -> Id {
+        self.credential = Some(credential.clone());
         let series = match self.registration.take() {
             Some(earlier) => {
                 self.overtake(earlier.pending);
@@ -96,7 +114,7 @@ impl Client {
             }
         };
         self.registration = Some(Registration { credential, series, pending: None, granted: None });
-        self.begin_register(Purpose::LogOn)
+        self.begin_register(purpose)
     }
 
     /// Gives `None` if the client has not registered.
@@ -133,11 +151,13 @@ impl Client {
         let (keep_alive, own) = (now + self.keep_alive_time(), self.settings.contact_uri());
         let Some(registration) = &mut self.registration else { return };
         match (pending.purpose, response.filter(|_| outcome.code() < 300), &mut registration.granted) {
-            (Purpose::LogOn | Purpose::Renew, Some(response), granted) => {
+            (Purpose::Register | Purpose::LogOn | Purpose::Renew, Some(response), granted) => {
                 let time = Duration::from_secs(granted_seconds(response, &own).clamp(2, WANTED_SECONDS).into());
                 *granted = Some(Granted { expiry: now + time, renewal: now + time / 2, keep_alive });
                 if pending.purpose == Purpose::LogOn {
                     self.publish_settings(pending.id, self.info());
+                } else if pending.purpose == Purpose::Register {
+                    self.conclude(pending.id, outcome);
                 }
             }
             (Purpose::Renew, None, Some(granted))
@@ -149,7 +169,7 @@ impl Client {
                 self.registration = None;
                 self.emit(EventKind::Unregistered { refusal: Refusal::of(outcome) }, response);
             }
-            (Purpose::LogOn | Purpose::LogOff, ..) => {
+            (Purpose::Register | Purpose::LogOn | Purpose::LogOff, ..) => {
                 self.registration = None;
                 self.conclude(pending.id, outcome);
             }
@@ -158,7 +178,7 @@ impl Client {
 
     /// A command is owed its outcome, though another has taken its place.
     fn overtake(&mut self, earlier: Option<Pending>) {
-        if let Some(Pending { id, purpose: Purpose::LogOn | Purpose::LogOff, .. }) = earlier {
+        if let Some(Pending { id, purpose: Purpose::Register | Purpose::LogOn | Purpose::LogOff, .. }) = earlier {
             let refusal = Refusal { status: 487, warning: None, text: "a later command has taken its place".into() };
             self.emit(EventKind::Refused { id, refusal }, None);
         }

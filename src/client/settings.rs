@@ -22,10 +22,11 @@ const CAPABILITIES: Capabilities = Capabilities {
         body::settings::MEDIA_TYPE,
         body::conference::MEDIA_TYPE,
         body::affiliation_command::MEDIA_TYPE,
+        body::xcap::diff::MEDIA_TYPE,
     ],
     advertised: "answermode",
     options: &["answermode", "resource-priority"],
-    events: "presence, conference, poc-settings",
+    events: "presence, conference, poc-settings, xcap-diff",
     info_package: "g.3gpp.mcptt-info",
 };
 

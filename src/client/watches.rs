@@ -1,9 +1,10 @@
-//! Subscriptions: affiliations, aliases, settings, member lists and rosters.
+//! Subscriptions: affiliations, aliases, settings, member lists, rosters and documents.
 
-use super::Client;
-use super::event::{EventKind, Id, Participant, document};
+use super::event::{DocumentChange, EventKind, Id, Participant, document};
+use super::{Client, Credential};
 use crate::body::identity::{AliasId, GroupId, McpttId};
-use crate::body::{Field, conference, presence, settings};
+use crate::body::xcap::diff;
+use crate::body::{Field, conference, presence, resource_lists, settings};
 use crate::sip::dialog::{Addressing, WatchEvent, WatchKey};
 use crate::sip::{Message, Name};
 use crate::support::Token;
@@ -24,6 +25,9 @@ pub enum Topic {
     Holders(AliasId),
     /// Who is in a group call that is up.
     Roster(Id),
+    /// The documents at these paths under the XCAP root (RFC 5875). A path that ends in `/` stands for all that are
+    /// in it. The request carries the token that the client last registered or logged on with.
+    Documents(Vec<String>),
 }
 
 #[derive(Debug)]
@@ -39,11 +43,12 @@ impl Topic {
         match self {
             Self::Settings => ("poc-settings", settings::MEDIA_TYPE),
             Self::Roster(_) => ("conference", conference::MEDIA_TYPE),
+            Self::Documents(_) => ("xcap-diff", diff::MEDIA_TYPE),
             _ => ("presence", presence::MEDIA_TYPE),
         }
     }
 
-    fn read(&self, notify: &Message, client: &str) -> Option<EventKind> {
+    fn read(&self, id: Id, notify: &Message, client: &str) -> Option<EventKind> {
         let document = document(notify, self.package().1)?;
         let tuples = || document.root("presence").into_iter().flat_map(|root| root.all("tuple"));
         let own = |item: &'static str, attribute: &'static str, status: &'static str| {
@@ -82,6 +87,11 @@ impl Topic {
                 });
                 EventKind::Roster { call: *call, participants: participants.collect() }
             }
+            Self::Documents(_) => {
+                let (_, entries) = diff::read(&document).ok()?;
+                let changes = entries.into_iter().map(|entry| DocumentChange { path: entry.path, etag: entry.new });
+                EventKind::Documents { id, changes: changes.collect() }
+            }
         })
     }
 }
@@ -100,11 +110,20 @@ impl Client {
             matches!(topic, Topic::Aliases | Topic::Holders(_)).then_some("functional-alias-status-determination");
         let info = self.info().with(Field::RequestUri, about).with_optional(Field::RequestType, kind);
         let content = self.asserted().header(Name::Contact, &self.contact).header(Name::Accept, media_type);
+        let content = match &topic {
+            Topic::Documents(paths) => content
+                .body(
+                    info.with_optional(Field::AccessToken, self.credential.as_ref().and_then(Credential::token))
+                        .to_body(),
+                )
+                .body(resource_lists::write(paths.iter().map(String::as_str))),
+            _ => content.body(info.to_body()),
+        };
         let to = call
             .and_then(|call| call.identity.as_ref())
             .map_or(self.settings.service.as_str(), |session| session.as_str());
         let addressing = Addressing { from: self.settings.identity.as_str(), to, route: &self.route };
-        let key = self.sip.watches().start(addressing, event, u32::MAX, content.body(info.to_body()));
+        let key = self.sip.watches().start(addressing, event, u32::MAX, content);
         self.sip.watches().report_refusal(key, Token(id.0));
         self.watches.insert(key, Watch { id, topic, is_confirmed: false });
         id
@@ -122,7 +141,7 @@ impl Client {
         let id = watch.id;
         match event {
             WatchEvent::Notified(notify) => {
-                let state = watch.topic.read(&notify, self.settings.client_id.as_str());
+                let state = watch.topic.read(id, &notify, self.settings.client_id.as_str());
                 if !std::mem::replace(&mut watch.is_confirmed, true) {
                     self.emit(EventKind::Done { id }, None);
                 }

@@ -128,6 +128,10 @@ impl Display for EventKind {
             Self::Roster { call, participants } => {
                 format!("call {call} has {}", names(participants.iter().map(|participant| &participant.user)))
             }
+            Self::Documents { id, changes } => {
+                let (present, gone): (Vec<_>, Vec<_>) = changes.iter().partition(|change| change.etag.is_some());
+                format!("documents of subscription {id}: {} to fetch, {} gone", present.len(), gone.len())
+            }
             Self::WatchEnded { id } => format!("subscription {id} ended"),
             Self::Regrouped { regroup, groups, users } => match (&groups[..], &users[..]) {
                 ([], []) => format!("regrouped into {}", name(regroup)),

@@ -35,6 +35,13 @@ struct State {
     fetcher: Option<Waker>,
 }
 
+impl Provider {
+    /// Those for authorisation and for tokens.
+    pub fn endpoints(&self) -> [Option<&str>; 2] {
+        [self.authorization_endpoint.as_deref(), self.token_endpoint.as_deref()]
+    }
+}
+
 impl Discovery {
     pub fn new(issuer: String) -> Self {
         Self { issuer, state: Mutex::default() }

@@ -219,7 +219,7 @@ impl Keys {
     pub fn issue(&self, user: &McpttId, expires: SystemTime) -> Result<String, TokenError> {
         let name = self.id_pattern.as_ref().map_or(Some(user.as_str()), |pattern| pattern.claim_of(user));
         let mut claims = serde_json::json!({
-            &self.id_claim: name.ok_or(TokenError::IdClaim)?, "scope": format!("openid {SCOPE} {} {}", CONFIGURATION_SCOPES[0], GROUP_SCOPES[0]), "client_id": "mcptt-lab", "exp": unix_seconds(expires),
+            &self.id_claim: name.ok_or(TokenError::IdClaim)?, "scope": all_scopes(), "client_id": "mcptt-lab", "exp": unix_seconds(expires),
         });
         for (name, value) in [("iss", &self.issuer), ("aud", &self.audience)] {
             if let Some(value) = value {
@@ -291,6 +291,11 @@ impl fmt::Debug for Keys {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Keys").field("issuer", &self.issuer).field("audience", &self.audience).finish_non_exhaustive()
     }
+}
+
+/// For logging on, and for both kinds of document.
+pub(crate) fn all_scopes() -> String {
+    format!("openid {SCOPE} {} {}", CONFIGURATION_SCOPES[0], GROUP_SCOPES[0])
 }
 
 /// [`Keys::claimed_user`] for one who has no configuration.

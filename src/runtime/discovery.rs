@@ -4,6 +4,7 @@ use super::fetch;
 use super::operations::{Operations, Queue};
 use crate::config::{Config, secure_url};
 use crate::directory::provider::{Discovery, Provider};
+use crate::service::Admin;
 use reqwest::header::ACCEPT;
 use reqwest::{StatusCode, Url};
 use serde::Deserialize;
@@ -55,9 +56,11 @@ async fn keep_fresh(operations: &Arc<Operations>, discovery: &Discovery, interva
         let earlier = discovery.provider();
         match refresh(operations, discovery).await {
             Ok(keys) => {
-                let is_new = earlier.map(|it| it.jwks.clone()) != discovery.provider().map(|it| it.jwks.clone());
-                // The outcome is that of any record that is written behind.
-                let _ = operations.run(Queue::Read, |it| it.link.ask_service(|service| service.save_keys())).await;
+                let is_new =
+                    earlier.as_ref().map(|it| it.jwks.clone()) != discovery.provider().map(|it| it.jwks.clone());
+                let note = move |service: &mut Admin<'_, '_>| service.note_provider(earlier.as_deref());
+                // It fails only if the server is stopping.
+                let _ = operations.run(Queue::Read, |operations| operations.link.ask_service(note)).await;
                 operations.counters.key_fetches.fetch_add(1, Relaxed);
                 if retry.take().is_some() || is_new {
                     tracing::info!(issuer, keys, "fetched the identity provider's keys");

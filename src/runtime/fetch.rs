@@ -4,7 +4,9 @@ use super::transport::Tls;
 use crate::config::{Config, is_loopback};
 use reqwest::redirect::Policy;
 use reqwest::{Client, Response, Url};
+use rustls::RootCertStore;
 use std::error::Error;
+use std::sync::Arc;
 use std::time::Duration;
 
 /// For a whole request, its body included, unless the request sets a time of its own.
@@ -13,6 +15,11 @@ const TIME_LIMIT: Duration = Duration::from_secs(10);
 /// A client for the server of a [`secure_url`](crate::config::secure_url), with the certificates of `[tls]`.
 pub(crate) fn client(config: &Config, server: &Url) -> Result<Client, String> {
     client_with(Tls::for_web(config.tls.own.clone(), config.tls.authorities.clone()), server)
+}
+
+/// The same for `mcptt client`, which has no certificate. With no `authorities`, those of the system count.
+pub(crate) fn client_trusting(authorities: Option<Arc<RootCertStore>>, server: &Url) -> Result<Client, String> {
+    client_with(Tls::for_web(None, authorities), server)
 }
 
 /// It follows no redirection, which could lead out of TLS. Beyond loopback it honours `HTTPS_PROXY` and `NO_PROXY`.

@@ -11,6 +11,7 @@ use super::view::{
     AffiliationView, AlertView, AliasActivationView, CallView, ClientView, EmergencyView, ForwardingView, RegroupView,
 };
 use crate::body::identity::{GroupId, McpttId};
+use crate::directory::provider::Provider;
 use crate::directory::{Affected, Directory, Right, User};
 use crate::service::record::{Receipt, Record};
 use crate::support::{Page, Window};
@@ -181,9 +182,12 @@ impl Admin<'_, '_> {
         self.cx.journal().commit_record(record)
     }
 
-    /// Stores what has just been fetched from the identity provider.
-    pub fn save_keys(&mut self) {
+    /// Stores what has just been fetched from the identity provider, whose endpoints are in a document.
+    pub fn note_provider(&mut self, earlier: Option<&Provider>) {
         super::authorisation::provider::save(self.cx);
+        if self.cx.settings().keys.provider().as_deref().map(Provider::endpoints) != earlier.map(Provider::endpoints) {
+            self.procedures.documents.review(&Affected::Everything);
+        }
     }
 
     fn is_under<'a>(&self, organisation: Option<&str>, ids: impl IntoIterator<Item = &'a str>) -> bool {

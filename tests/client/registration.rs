@@ -1,7 +1,7 @@
 //! A client that registers with the server itself.
 
 use crate::net::{Net, token};
-use mcptt::client::{Client, Credential};
+use mcptt::client::{Client, Credential, Topic};
 use std::time::Duration;
 
 fn password(password: &str) -> Credential {
@@ -46,5 +46,19 @@ fn each_attempt_has_one_outcome_and_shows_no_secret() {
     assert!(!format!("{client:?}").contains("a guess"));
     net.expect("bob", &["request 1 refused: a later command has taken its place (487)", "2 refused: Forbidden (403)"]);
     assert_eq!(net.counts().registrations, 0);
+    net.finish();
+}
+
+#[test]
+fn documents_are_watched_between_registering_and_logging_on() {
+    let mut net = Net::with(&[]);
+    bob(&mut net).register_only(Credential::Token(token("bob")));
+    net.expect("bob", &["request 1 done"]);
+    assert_eq!((net.counts().registrations, net.counts().clients), (1, 0));
+    net.by("bob").watch(Topic::Documents(vec!["org.openmobilealliance.groups/global/byGroupID/".into()]));
+    net.expect("bob", &["request 2 done", "documents of subscription 2: 2 to fetch, 0 gone"]);
+    net.by("bob").log_on(&token("bob"));
+    net.expect("bob", &["request 3 done"]);
+    assert_eq!(net.counts().clients, 1);
     net.finish();
 }

@@ -28,7 +28,6 @@ pub(crate) fn write(root: &str, entries: &[Entry]) -> Body {
 }
 
 /// The XCAP root, and the entries.
-#[allow(dead_code, reason = "for those who subscribe")]
 pub(crate) fn read(document: &Document<'_>) -> Result<(String, Vec<Entry>), BodyError> {
     let root = document.root("xcap-diff")?;
     let entries = root.children().filter(|child| child.name() == "document").map(|entry| {

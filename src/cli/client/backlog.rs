@@ -19,6 +19,7 @@ pub(super) const EVENTS: &[&str] = &[
     "queued",
     "speech",
     "heard",
+    "groups",
     "affiliations",
     "aliases",
     "settings",
@@ -39,8 +40,13 @@ pub(super) const EVENTS: &[&str] = &[
 ];
 
 /// How often each of [`EVENTS`] has happened since the last command began, and has not been waited for.
-#[derive(Default)]
 pub(super) struct Backlog([u64; EVENTS.len()]);
+
+impl Default for Backlog {
+    fn default() -> Self {
+        Self([0; _])
+    }
+}
 
 impl Backlog {
     pub fn add(&mut self, event: &Value) {

@@ -9,11 +9,12 @@ use serde_json::json;
 use std::time::{Duration, SystemTime};
 
 /// How long the server has to report the affiliations, once it has taken a request about them.
-const AFFILIATION_TIME: Duration = Duration::from_secs(3);
+pub(super) const AFFILIATION_TIME: Duration = Duration::from_secs(3);
 
 pub(super) const HELP: &str = "\
 At the prompt:
   log on | log off               The client logs on by itself at the start
+  groups                         Show the groups that you are a member of; it needs --documents
   affiliate GROUP...             Join groups
   deaffiliate [GROUP...]         Leave these groups, or all
   call NAME [OPTION...]          Call a user, group or alias. Before NAME: private, group, chat or alias, to say which
@@ -58,6 +59,7 @@ impl Session {
         match *words {
             ["log", "on"] => self.log_on().await?,
             ["log", "off"] => self.log_off().await?,
+            ["groups"] => self.show_groups()?,
             ["affiliate", ref groups @ ..] if !groups.is_empty() => self.affiliate(groups, &command).await?,
             ["deaffiliate", ref groups @ ..] => self.deaffiliate(groups, &command).await?,
             ["call", first, ..] if first != "back" => self.call(&words[1..]).await?,
@@ -132,6 +134,9 @@ impl Session {
     }
 
     pub async fn log_on(&mut self) -> Outcome {
+        if self.documents.is_some() {
+            return self.provision().await;
+        }
         let mut refusal = None;
         if let (Credential::Token(token), false) = (&self.credential, self.registers) {
             let request = self.driver.client().log_on(token);
@@ -153,6 +158,10 @@ impl Session {
             return Err(Stop::Failed(format!("log on: refused: {refusal}{advice}")));
         }
         self.is_logged_on = true;
+        self.watch_affiliations().await
+    }
+
+    pub async fn watch_affiliations(&mut self) -> Outcome {
         if self.watch.is_none() {
             self.watch = Some(self.driver.client().watch(Topic::Affiliations));
             // The first report has the affiliations that the profile makes, or that an earlier run has left.
@@ -164,6 +173,9 @@ impl Session {
 
     pub async fn log_off(&mut self) -> Outcome {
         let request = self.driver.client().log_off();
+        if let Some(documents) = &mut self.documents {
+            documents.forget();
+        }
         (self.is_logged_on, self.watch, self.affiliations) = (false, None, Vec::new());
         self.answer_to(request, "log off").await
     }
@@ -193,7 +205,7 @@ impl Session {
         Ok(())
     }
 
-    async fn publish_affiliations(&mut self, groups: Vec<GroupId>, command: &str) -> Outcome {
+    pub async fn publish_affiliations(&mut self, groups: Vec<GroupId>, command: &str) -> Outcome {
         let request = self.driver.client().affiliate(&groups);
         self.answer_to(request, command).await?;
         if self.watch.is_none() {

@@ -3,6 +3,7 @@
 use crate::body::identity::{domain, short_name};
 use crate::client::{AliasId, GroupId, McpttId, PublicId, Target};
 use crate::directory::{Directory, GroupKind};
+use std::collections::BTreeMap;
 use std::str::FromStr;
 use std::sync::Arc;
 
@@ -11,17 +12,19 @@ pub(super) struct Names {
     domain: String,
     /// There is none if the configuration is not that of the user's system.
     directory: Option<Arc<Directory>>,
+    /// Those of the user's documents.
+    pub groups: BTreeMap<GroupId, GroupKind>,
 }
 
 impl Names {
     /// The user whom `name` stands for, and the names as that user means them.
     pub fn of_user(name: &str, psi: &PublicId, directory: &Arc<Directory>) -> Result<(McpttId, Self), String> {
         let home = domain(psi.as_str());
-        let names = Self { domain: home.into(), directory: Some(directory.clone()) };
+        let names = Self { domain: home.into(), directory: Some(directory.clone()), groups: BTreeMap::new() };
         let user: McpttId = names.one(name)?;
         let directory = names.directory.filter(|directory| directory.users.contains_key(&user));
         let domain = Some(domain(user.as_str())).filter(|domain| !domain.is_empty()).unwrap_or(home).into();
-        Ok((user, Self { domain, directory }))
+        Ok((user, Self { domain, directory, groups: names.groups }))
     }
 
     pub fn one<T: FromStr<Err = String>>(&self, name: &str) -> Result<T, String> {
@@ -40,7 +43,7 @@ impl Names {
     }
 
     pub fn kind_of(&self, group: &GroupId) -> Option<GroupKind> {
-        Some(self.directory.as_ref()?.groups.get(group)?.kind)
+        self.groups.get(group).copied().or_else(|| Some(self.directory.as_ref()?.groups.get(group)?.kind))
     }
 
     fn uri(&self, name: &str) -> Result<String, String> {
@@ -51,11 +54,16 @@ impl Names {
             return Ok(format!("sip:{name}"));
         }
         let at_home = format!("sip:{name}@{}", self.domain);
-        let Some(directory) = &self.directory else { return Ok(at_home) };
-        let users = directory.users.keys().map(McpttId::as_str);
-        let others = directory.groups.keys().map(GroupId::as_str).chain(directory.aliases.keys().map(AliasId::as_str));
-        let mut found: Vec<&str> = users.chain(others).filter(|id| short_name(id) == name).collect();
+        let listed = self.directory.iter().flat_map(|directory| {
+            let users = directory.users.keys().map(McpttId::as_str);
+            users
+                .chain(directory.groups.keys().map(GroupId::as_str))
+                .chain(directory.aliases.keys().map(AliasId::as_str))
+        });
+        let all = listed.chain(self.groups.keys().map(GroupId::as_str));
+        let mut found: Vec<&str> = all.filter(|id| short_name(id) == name).collect();
         found.sort_unstable();
+        found.dedup();
         match found[..] {
             [only] => Ok(only.into()),
             [first, second, ..] if !found.contains(&at_home.as_str()) => {

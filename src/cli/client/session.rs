@@ -1,18 +1,25 @@
 //! The running client: it takes lines, keeps speech flowing, and shows what happens.
 
+use super::background::Background;
 use super::backlog::Backlog;
+use super::documents::Documents;
 use super::input::Lines;
+use super::login::{Provider, Tokens};
 use super::names::Names;
 use super::screen::{Screen, harmless};
 use super::speech::{Burst, Listener};
+use super::xcap::Group;
 use crate::ClientDriver;
 use crate::cli::Failure;
 use crate::client::{CallError, Credential, EventKind, FloorEvent, GroupId, Id, SpeechFrame};
 use crate::support::earliest;
 use serde_json::{Value, json};
 use std::io;
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
+/// How long the server has to show that it is there.
+pub(super) const FIRST_ANSWER: Duration = Duration::from_secs(5);
 /// How long a client that leaves waits for the server to note it.
 const LAST_ANSWER: Duration = Duration::from_secs(2);
 
@@ -66,6 +73,11 @@ pub(super) struct Session {
     pub selected: Option<Id>,
     pub ringing: Vec<Id>,
     pub burst: Option<Burst>,
+    /// If the client provisions itself.
+    pub documents: Option<Documents>,
+    /// Those of the user's documents, as they were last shown.
+    pub groups: Option<Vec<Group>>,
+    pub renewal: Background<Result<(Rc<Provider>, Tokens), String>>,
 }
 
 impl Session {
@@ -87,6 +99,9 @@ impl Session {
             selected: None,
             ringing: Vec::new(),
             burst: None,
+            documents: None,
+            groups: None,
+            renewal: Background::default(),
         }
     }
 
@@ -148,9 +163,17 @@ impl Session {
                 let event = event.map_err(Stop::Unreachable)?.kind;
                 self.note(&event);
                 self.show(&event)?;
+                if let (Some(documents), false) = (&mut self.documents, matches!(event, EventKind::Speech { .. })) {
+                    documents.note(&event);
+                    self.review_documents()?;
+                }
                 return Ok(Some(event));
             }
             () = tokio::time::sleep_until(alarm.unwrap_or_else(Instant::now).into()), if alarm.is_some() => {}
+            Some(progress) = async { Some(self.documents.as_mut()?.next().await) } => {
+                return self.on_progress(progress).map(|()| None);
+            }
+            renewed = self.renewal.outcome() => return self.on_renewal(renewed).map(|()| None),
         }
         if alarm == frame {
             self.send_frame();
@@ -200,7 +223,7 @@ impl Session {
                 // A refusal is told as the failure of its command.
                 if matches!(event, EventKind::Done { .. }) { format!("{command}: done") } else { String::new() }
             }
-            (EventKind::Done { .. } | EventKind::WatchEnded { .. }, _) => String::new(),
+            (EventKind::Done { .. } | EventKind::WatchEnded { .. } | EventKind::Documents { .. }, _) => String::new(),
             _ => event.to_string(),
         };
         self.tell(&words, &value)

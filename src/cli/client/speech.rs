@@ -27,7 +27,7 @@ pub(super) struct Burst {
 impl Burst {
     pub fn new(call: Id, file: Option<&str>) -> Result<Self, String> {
         let read = |name| {
-            let frames = SpeechFrame::from_file(&super::read(Path::new(name), MAX_FILE_BYTES)?);
+            let frames = SpeechFrame::from_file(&super::files::read(Path::new(name), MAX_FILE_BYTES)?);
             frames.map(Vec::into_iter).ok_or_else(|| format!("{name} is not an AMR-WB file (.awb), or is damaged"))
         };
         Ok(Self { call, frames: file.map(read).transpose()?, due: None })

@@ -5,6 +5,7 @@
 use crate::body::Writer;
 use crate::body::identity::domain;
 use crate::body::xcap::{self, Usage};
+use crate::directory::provider::Provider;
 use crate::directory::settings::{DocumentService, Settings};
 use std::time::Duration;
 
@@ -51,7 +52,7 @@ pub(super) fn initial_configuration(settings: &Settings, service: &DocumentServi
                     }
                 });
             });
-            xml.element("App-Server-Info", &[], |xml| servers(xml, service));
+            xml.element("App-Server-Info", &[], |xml| servers(xml, settings, service));
             xml.text("GMS-URI", psi);
             xml.text("group-creation-XUI", psi);
             xml.text("GMS-XCAP-root-URI", &service.root);
@@ -70,9 +71,11 @@ pub(super) fn initial_configuration(settings: &Settings, service: &DocumentServi
 }
 
 /// The schema demands each of these, so one that we lack is empty.
-fn servers(xml: &mut Writer, service: &DocumentService) {
-    xml.text("idms-auth-endpoint", service.authorization_endpoint.as_deref().unwrap_or_default());
-    xml.text("idms-token-endpoint", service.token_endpoint.as_deref().unwrap_or_default());
+fn servers(xml: &mut Writer, settings: &Settings, service: &DocumentService) {
+    let provider = settings.keys.provider();
+    let [authorisation, token] = provider.as_deref().map_or([None; 2], Provider::endpoints);
+    xml.text("idms-auth-endpoint", service.authorization_endpoint.as_deref().or(authorisation).unwrap_or_default());
+    xml.text("idms-token-endpoint", service.token_endpoint.as_deref().or(token).unwrap_or_default());
     xml.text("http-proxy", "");
     xml.text("gms", &service.root);
     xml.text("cms", &service.root);

@@ -5,9 +5,17 @@ use crate::body::tree::{NodeId, ROOT, Tree};
 use crate::support::Map;
 use siphasher::sip::SipHasher13;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 type Span = Range<usize>;
+
+/// How the names of a group's elements of the type `xs:duration` end.
+const DURATIONS: [&str; 4] = [
+    "-cancellation-timeout",
+    "-hang-timer",
+    "-maximum-duration",
+    "network-timeout-for-acknowledgement-of-required-members",
+];
 
 #[derive(Debug)]
 pub(crate) struct GroupText {
@@ -18,13 +26,21 @@ pub(crate) struct GroupText {
     private: Map<McpttId, Vec<Span>>,
     /// The end of the content of `list-service`, where the mark of a regroup goes.
     end: usize,
+    without_durations: OnceLock<Box<Self>>,
 }
 
 impl GroupText {
     /// Of a text that is no group document, only those who may read all see anything.
     pub fn new(text: Arc<str>) -> Self {
         let digest = SipHasher13::new().hash(text.as_bytes());
-        let mut cut = Self { digest, public: Vec::new(), private: Map::default(), end: text.len(), text: text.clone() };
+        let mut cut = Self {
+            digest,
+            public: Vec::new(),
+            private: Map::default(),
+            end: text.len(),
+            text: text.clone(),
+            without_durations: OnceLock::new(),
+        };
         let Ok(tree) = Tree::read(&text) else { return cut };
         let Some(group) = tree.find(ROOT, "list-service") else { return cut };
         let user = |id: NodeId, attribute: &str| McpttId::parse(tree[id].attribute(attribute)?);
@@ -61,6 +77,17 @@ impl GroupText {
     /// It changes whenever the whole text does.
     pub fn digest(&self) -> u64 {
         self.digest
+    }
+
+    /// For the MCOP client, which drops a whole document that has a duration.
+    pub fn without_durations(&self) -> &Self {
+        self.without_durations.get_or_init(|| {
+            let Ok(tree) = Tree::read(&self.text) else { return Box::new(Self::new(self.text.clone())) };
+            let settings = tree.all(ROOT, "list-service").into_iter().flat_map(|group| &tree[group].children);
+            let durations = settings.filter(|id| DURATIONS.iter().any(|end| tree[**id].name.ends_with(end)));
+            let kept = between(&self.text, 0..self.text.len(), durations.map(|id| tree[*id].span.clone()).collect());
+            Box::new(Self::new(kept.into_iter().map(|span| &self.text[span]).collect::<String>().into()))
+        })
     }
 
     pub fn whole(&self, mark: &str) -> String {

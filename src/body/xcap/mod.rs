@@ -17,3 +17,5 @@ pub(crate) const OMA_EXTENSIONS: &str = "urn:oma:xml:xdm:extensions";
 /// For what the standard has no element.
 pub(crate) const OWN_EXTENSIONS: &str = "urn:mcptt-rs:ns:ext:1.0";
 pub(crate) const MCPTT_ENABLER: &str = "urn:urn-7:3gpp-service.ims.icsi.mcptt";
+/// Stands in the profile of a user who has none, for the MCOP client stops starting up at a profile that names none.
+pub(crate) const NO_ORGANISATION: &str = "(none)";

@@ -70,7 +70,7 @@ pub(crate) enum Selector {
     Profile(McpttId, Option<u32>),
     Service,
     Group(GroupId),
-    /// The same document, where the MCOP client looks for it.
+    /// The same document less its durations, where the MCOP client looks for it.
     LegacyGroup(GroupId),
     /// A group in the tree of the user who created it, under the name that they gave it.
     OwnGroup(McpttId, String),

@@ -14,7 +14,6 @@ pub(super) const NAMESPACES: &[&str] = &[NAMESPACE, xcap::COMMON_POLICY, xcap::O
 const ORGANISATION: (&str, ValueType, &str) = ("organisation", ValueType::Text, "Common/MissionCriticalOrganization");
 
 const SETTINGS: &[(&str, ValueType, &str)] = &[
-    ORGANISATION,
     ("enabled", ValueType::Boolean, "Status"),
     ("max_group_calls", ValueType::Number, "Common/MCPTT-group-call/MaxSimultaneousCallsN6"),
     ("max_affiliations", ValueType::Number, "OnNetwork/MaxAffiliationsN2"),
@@ -49,6 +48,9 @@ pub(super) fn translate(root: Element<'_>, toml: &mut TomlWriter) -> Result<(), 
         index.ok_or_else(|| root.diagnostic("user-profile-index is missing or wrong; write a number from 0 to 255"))?;
     let name = Value::from(format!("{id} {index}"));
 
+    let has_none = root.find(ORGANISATION.2).is_some_and(|name| name.take().text() == xcap::NO_ORGANISATION);
+    let organisation: &[_] = if has_none { &[] } else { &[ORGANISATION] };
+
     toml.line(root, "[[user]]");
     toml.set(named, "id", id.as_str());
     toml.set(root, "profiles", vec![name.clone()]);
@@ -56,13 +58,15 @@ pub(super) fn translate(root: Element<'_>, toml: &mut TomlWriter) -> Result<(), 
         .into_iter()
         .find(|path| root.find(path).is_some());
     let restricted = ("restricted", ValueType::Boolean, "OnNetwork/restricted");
-    toml.copy(root, &[("alias", ValueType::Text, alias.unwrap_or_default()), ORGANISATION, restricted])?;
+    toml.copy(root, &[("alias", ValueType::Text, alias.unwrap_or_default()), restricted])?;
+    toml.copy(root, organisation)?;
     if root.find("Pre-selected-indication").map(Element::boolean).transpose()? == Some(true) {
         toml.set(root, "preselected", index);
     }
 
     toml.line(root, format_args!("[profile.{name}]"));
     toml.set(root, "index", index);
+    toml.copy(root, organisation)?;
     toml.copy(root, SETTINGS)?;
     toml.list(root, "allow", rights(root)?);
     for (key, path) in LISTS.iter() {

@@ -90,6 +90,7 @@ impl<'a> Documents<'a> {
             Selector::Group(_) | Selector::LegacyGroup(_) | Selector::OwnGroup(..) => {
                 let (id, group) = self.group(selector)?;
                 let (text, mark) = (group::text(id, group), group::mark(settings, id));
+                let text = if matches!(selector, Selector::LegacyGroup(_)) { text.without_durations() } else { text };
                 match self.user().filter(|user| !may_read_whole(group, user)) {
                     Some(member) => text.for_member(Some(member), &mark),
                     None => return Ok(View::WholeGroup(text, mark)),

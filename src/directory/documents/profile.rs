@@ -68,7 +68,7 @@ fn common(xml: &mut Writer, user: &User, profile: &Profile) {
             xml.element("EmergencyAlert", &[], |xml| dedicated(xml, "DedicatedGroup", group.as_str()));
         }
     });
-    xml.optional("MissionCriticalOrganization", user.organisation.as_deref());
+    xml.text("MissionCriticalOrganization", user.organisation.as_deref().unwrap_or(xcap::NO_ORGANISATION));
 }
 
 fn on_network(xml: &mut Writer, directory: &Directory, user: &User, profile: &Profile) {

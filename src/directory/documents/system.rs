@@ -77,8 +77,9 @@ fn servers(xml: &mut Writer, settings: &Settings, service: &DocumentService) {
     xml.text("idms-auth-endpoint", service.authorization_endpoint.as_deref().or(authorisation).unwrap_or_default());
     xml.text("idms-token-endpoint", service.token_endpoint.as_deref().or(token).unwrap_or_default());
     xml.text("http-proxy", "");
-    xml.text("gms", &service.root);
-    xml.text("cms", &service.root);
+    // The MCOP client sends its subscriptions to these.
+    xml.text("gms", settings.psi[0].as_str());
+    xml.text("cms", settings.psi[0].as_str());
     xml.text("kms", "");
     xml.element("tls-tunnel-auth-method", &[], |xml| xml.value("mutual-authentication", false));
 }

@@ -33,6 +33,9 @@ pub(super) fn apply(operations: &Operations, exchange: &Exchange, body: &[u8]) -
     match &exchange.selector {
         Selector::Profile(id, _) if *id == user.id && old.is_some() => {}
         Selector::OwnGroup(..) => {}
+        Selector::LegacyGroup(_) => {
+            return Err(Refusal::forbidden("the document at byGroup is not whole; write that at byGroupID").into());
+        }
         _ if group.is_some_and(|(_, group)| group.owner.as_ref() == Some(&user.id)) => {}
         _ if old.is_none() && exchange.head.method == Method::DELETE => return Err(Withheld::Absent.into()),
         _ => {

@@ -95,3 +95,22 @@ fn a_tag_changes_with_its_document_alone_and_outlives_the_server() {
     drop(server);
     assert_eq!(tags(&lab.start()), after);
 }
+
+#[test]
+fn nothing_is_served_that_stops_the_mcop_client() {
+    let server = Lab::new().start();
+    let timed = json!({ "members": ["~frank"], "owner": "~frank", "hang_time": "9s", "max_duration": "1h" });
+    server.http(OPERATOR).expect(201, "PUT", "/v1/groups/~timed", timed);
+    let (frank, legacy) = (Xcap::of(&server, "frank"), group("timed").replace("byGroupID", "byGroup"));
+    let (whole, cut) = (frank.get(&group("timed")).body, frank.get(&legacy).body);
+    assert_eq!([&whole, &cut].map(|text| text.matches(">PT").count()), [3, 0]);
+    assert_contains(&cut, "-required-members>proceed<");
+    assert_eq!(frank.put(&legacy, GROUP_TYPE, &cut).status, 403);
+    assert_eq!(frank.put(&group("timed"), GROUP_TYPE, &whole).status, 200);
+    assert_eq!(frank.get(&legacy).body, cut);
+
+    for path in [&profile("frank", 1), DEFAULT_PROFILE] {
+        assert_contains(&frank.get(path).body, "<MissionCriticalOrganization>(none)<");
+    }
+    assert_contains(&frank.get(INITIAL).body, "<gms>sip:mcptt@mcptt.example.org</gms><cms>sip:mcptt@");
+}

@@ -26,7 +26,7 @@ pub(in crate::cli) struct Arguments {
     /// The server's configuration, for its address, PSI, names and token secret; without it, the built-in lab system
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
-    /// The XCAP root, such as https://mcptt.example.org/xcap-root/; the client then finds the server, logs in and learns its groups
+    /// The XCAP root of the document server; the client then finds the server, logs in and learns its groups
     #[arg(long, value_name = "URL", value_parser = config::secure_url, conflicts_with = "password_file")]
     pub documents: Option<Url>,
     /// What the identity provider calls this program

@@ -7,6 +7,7 @@ mod capacity;
 mod clients;
 mod crowd;
 mod directory;
+mod documents;
 mod fan_out;
 mod flood;
 mod floor;
@@ -33,7 +34,7 @@ use std::time::Duration;
 /// It prints its figures, and gives whether they meet their targets.
 type Benchmark = fn() -> bool;
 
-const BENCHMARKS: [(&str, Benchmark); 15] = [
+const BENCHMARKS: [(&str, Benchmark); 16] = [
     ("calls", calls::beside_kamailio),
     ("rate", rate::run),
     ("overload", overload::run),
@@ -48,6 +49,7 @@ const BENCHMARKS: [(&str, Benchmark); 15] = [
     ("stores", calls::on_each_store),
     ("trace", trace::run),
     ("directory", directory::run),
+    ("documents", documents::run),
     ("soak", soak::run),
 ];
 

@@ -53,7 +53,7 @@ use std::time::Instant;
 
 pub(crate) use base::FloorDrops;
 
-const EVENTS: &str = "presence, poc-settings, conference";
+const EVENTS: &str = "presence, poc-settings, conference, xcap-diff";
 
 pub(crate) const CAPABILITIES: Capabilities = Capabilities {
     media_types: &[

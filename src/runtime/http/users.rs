@@ -1,5 +1,4 @@
-//! What users do with their own access token. Here the API stands in for the configuration and
-//! group management servers (TS 24.484, TS 24.481).
+//! What users do with their own access token, in JSON. A standard handset does the like by XCAP.
 
 use super::access::Caller;
 use super::entries;

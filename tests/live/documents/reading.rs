@@ -1,7 +1,8 @@
 //! Who reads what, and how they learn whether it has changed.
 
 use super::*;
-use crate::support::OPERATOR;
+use crate::support::{OPERATOR, requests, text};
+use mcptt::Transport::Udp;
 use serde_json::json;
 
 #[test]
@@ -113,4 +114,20 @@ fn nothing_is_served_that_stops_the_mcop_client() {
         assert_contains(&frank.get(path).body, "<MissionCriticalOrganization>(none)<");
     }
     assert_contains(&frank.get(INITIAL).body, "<gms>sip:mcptt@mcptt.example.org</gms><cms>sip:mcptt@");
+}
+
+#[test]
+fn a_subscriber_is_told_the_tags_that_a_read_gives_whoever_makes_the_change() {
+    let server = Lab::new().start();
+    let ([alice, bob], mut handset) = (["alice", "bob"].map(|user| Xcap::of(&server, user)), server.peer("bob", Udp));
+    handset.succeed(&requests::watch_documents(&Server::token("bob"), &[group("a").replace("~a", "")]));
+    let mut assert_told = |name: &str| {
+        let notify = text(&handset.accept("NOTIFY")).replace("&quot;", "\"");
+        assert_contains(&notify, &format!("new-etag=\"{}\"", bob.tag(&group(name))));
+    };
+    assert_told("fire");
+    server.http(OPERATOR).expect(200, "PUT", "/v1/groups/~fire", json!({ "members": ["~bob"] }));
+    assert_told("fire");
+    alice.put(&own("alice", "a"), GROUP_TYPE, &group_document("a", &["bob"], ""));
+    assert_told("a");
 }

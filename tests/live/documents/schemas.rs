@@ -22,7 +22,7 @@ fn elaborate() -> Server {
     let group = json!({
         "alias": "<Full> & \"whole\"", "organisation": "Example Fire Service", "members": ["~bob", "~dave", "~zoe"],
         "required": ["~bob"], "receive_only": ["~dave"], "floor_priorities": { "~bob": 7 }, "may_initiate": ["~bob"],
-        "may_join": ["~bob", "~dave"], "may_list": ["~alice"], "may_list_members": ["~bob"], "max_participants": 9,
+        "may_join": ["~bob", "~dave"], "may_list_affiliations": ["~alice"], "may_list_members": ["~bob"], "max_participants": 9,
         "max_duration": "1h", "hang_time": "12s", "min_to_start": 2, "min_affiliated": 2, "alerts": false,
     });
     let http = server.http(OPERATOR);

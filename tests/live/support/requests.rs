@@ -101,6 +101,15 @@ pub fn subscribe(user: &str) -> Request {
     Request::new("SUBSCRIBE", "Event: presence\r\nExpires: 4294967295\r\n", &[info(&about(user))])
 }
 
+pub fn watch_documents(token: &str, paths: &[String]) -> Request {
+    let entries: String = paths.iter().map(|path| format!("<entry uri=\"{path}\"/>")).collect();
+    let list = format!(
+        r#"<resource-lists xmlns="urn:ietf:params:xml:ns:resource-lists"><list>{entries}</list></resource-lists>"#
+    );
+    let token = format!("<mcptt-access-token type=\"Normal\"><mcpttString>{token}</mcpttString></mcptt-access-token>");
+    Request::new("SUBSCRIBE", "Event: xcap-diff\r\nExpires: 3600\r\n", &[info(&token), ("resource-lists+xml", list)])
+}
+
 #[allow(dead_code, reason = "for benchmarks")]
 pub fn emergency(call: Request) -> Request {
     let indication = "<emergency-ind type=\"Normal\"><mcpttBoolean>true</mcpttBoolean></emergency-ind></mcptt-Params>";

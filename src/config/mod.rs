@@ -43,7 +43,7 @@ pub(crate) use problem::ProblemKind;
 pub(crate) use profiles::ProfileEntry;
 pub(crate) use registrar::LAB_PASSWORD;
 pub(crate) use sections::Limits;
-pub(crate) use tls::authorities;
+pub(crate) use tls::{authorities, has_name, names_in};
 pub(crate) use url::{is_loopback, secure_url};
 pub(crate) use values::Dscp;
 
@@ -183,7 +183,17 @@ impl Config {
 
     /// What an operator should know of a configuration that is sound.
     pub(crate) fn notes(&self) -> impl Iterator<Item = String> {
+        let is_exposed = self.clients.iter().any(|endpoint| !endpoint.address.ip().is_loopback());
+        let has_tls = self.listen.iter().chain(&self.clients).any(|endpoint| endpoint.transport == Transport::Tls);
         let notes = [
+            (
+                self.keys.is_empty() && self.registrar.credentials.is_empty(),
+                "nobody can log on yet; add [tokens], or a [[credential]] that `mcptt password` makes",
+            ),
+            (
+                is_exposed && self.media.address.is_loopback(),
+                "media.address is on loopback, so clients beyond it will have no speech or floor control",
+            ),
             (self.state == State::Memory, "server.state is not set, so nothing survives a restart"),
             (
                 matches!(self.state, State::Postgres(_)) && self.audit.enabled && self.audit.file.is_none(),
@@ -204,6 +214,7 @@ impl Config {
         general
             .chain(spare)
             .chain(self.tls.lapse(SystemTime::now()))
+            .chain(self.tls.misnaming(domain(self.psi[0].as_str()), &self.host).filter(|_| has_tls))
             .chain(self.file_notes.iter().map(Diagnostic::to_string))
     }
 
@@ -338,7 +349,8 @@ impl File {
 
     fn keys(&self, folder: &Path, problems: &mut Problems) -> Keys {
         let Some(section) = &self.tokens else {
-            if self.credential.is_empty() {
+            // `mcptt password` needs a sound configuration to make the first credential.
+            if self.credential.is_empty() && self.server.clients.is_empty() {
                 problems.at(
                     &self.server.psi,
                     "nobody could log on; add [tokens] with `issuer`, `jwks` or `hs256_secret`, or a [[credential]]",

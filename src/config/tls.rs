@@ -2,17 +2,22 @@
 
 use super::problem::Problems;
 use super::text;
+use crate::sip::{Scheme, Uri};
 use rustls::RootCertStore;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
 use serde::Deserialize;
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
 use toml::Spanned;
 use x509_cert::Certificate;
 use x509_cert::der::Decode;
+use x509_cert::der::oid::db::rfc4519::COMMON_NAME;
+use x509_cert::ext::pkix::SubjectAltName;
+use x509_cert::ext::pkix::name::GeneralName;
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
@@ -39,6 +44,14 @@ impl Tls {
             return Some(format!("tls.certificate expired at {}; renew it, and reload", date(until)));
         }
         (now < from).then(|| format!("tls.certificate is not valid until {}; check the clock", date(from)))
+    }
+
+    /// A note, if the certificate has neither of the names by which peers know us.
+    pub(super) fn misnaming(&self, domain: &str, host: &str) -> Option<String> {
+        let names = names_in(self.own.as_ref()?.cert.first()?).unwrap_or_default();
+        (!has_name(&names, domain) && !has_name(&names, host)).then(|| {
+            format!("tls.certificate is for {names:?}, so peers that expect {domain} or {host} will refuse it")
+        })
     }
 }
 
@@ -70,6 +83,42 @@ pub(crate) fn authorities(pem: &str) -> Result<RootCertStore, String> {
         roots.add(certificate).map_err(|error| format!("a certificate is damaged: {error}"))?;
     }
     Ok(roots)
+}
+
+/// Names are compared whole, so a wildcard matches nothing (RFC 5922 §7.2).
+pub(crate) fn has_name(names: &[String], wanted: &str) -> bool {
+    names.iter().any(|name| name.eq_ignore_ascii_case(wanted.trim_end_matches('.')))
+}
+
+/// RFC 5922 §7.1: the domains of its `sip:` URIs, or else its DNS names, or with no alternative names
+/// its common name. Its IP addresses count too.
+pub(crate) fn names_in(certificate: &[u8]) -> Option<Vec<String>> {
+    let certificate = Certificate::from_der(certificate).ok()?.tbs_certificate;
+    let Some((_, SubjectAltName(alternatives))) = certificate.get().ok()? else {
+        let attributes = certificate.subject.0.iter().flat_map(|name| name.0.iter());
+        let common = attributes.filter(|attribute| attribute.oid == COMMON_NAME);
+        return Some(
+            common.filter_map(|attribute| Some(str::from_utf8(attribute.value.value()).ok()?.into())).collect(),
+        );
+    };
+    let (mut domains, mut hosts, mut addresses) = (Vec::new(), Vec::new(), Vec::new());
+    for alternative in &alternatives {
+        match alternative {
+            GeneralName::UniformResourceIdentifier(uri) => {
+                let uri =
+                    Uri::parse(uri.as_str()).ok().filter(|uri| uri.scheme() == Scheme::Sip && uri.user().is_none());
+                domains.extend(uri.and_then(|uri| uri.host()).map(String::from));
+            }
+            GeneralName::DnsName(name) => hosts.push(name.to_string()),
+            GeneralName::IpAddress(octets) => {
+                let v4 = <[u8; 4]>::try_from(octets.as_bytes()).map(IpAddr::from);
+                addresses
+                    .extend(v4.or(<[u8; 16]>::try_from(octets.as_bytes()).map(IpAddr::from)).map(|ip| ip.to_string()));
+            }
+            _ => {}
+        }
+    }
+    Some([if domains.is_empty() { hosts } else { domains }, addresses].concat())
 }
 
 type Place<'a> = &'a Spanned<PathBuf>;

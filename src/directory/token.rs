@@ -128,6 +128,11 @@ impl Keys {
         }
     }
 
+    /// Whether no token could be verified.
+    pub fn is_empty(&self) -> bool {
+        self.verifying.is_empty() && self.discovery.is_none()
+    }
+
     pub fn issuer(&self) -> Option<&str> {
         self.issuer.as_deref()
     }

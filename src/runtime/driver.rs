@@ -295,6 +295,10 @@ impl Driver {
                 Output::Lookup(lookup) => self.network.look_up(lookup),
                 Output::Write(write) => self.store(write),
                 Output::Audit(record) => self.trail.add(record),
+                Output::Close(flow) => {
+                    self.network.connections().abort(flow);
+                    self.tap.closed(flow);
+                }
             }
         }
     }

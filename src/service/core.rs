@@ -42,6 +42,8 @@ pub enum Output {
     Write(Write),
     /// Add a record to the audit trail. A driver that keeps none drops it.
     Audit(AuditRecord),
+    /// Close the connection of a client whose registration another of its user's has ended.
+    Close(Flow),
 }
 
 /// How many of each thing are alive.
@@ -195,7 +197,8 @@ impl Core {
                 .shared
                 .poll_write()
                 .map(Output::Write)
-                .or_else(|| self.service.shared.poll_audit().map(Output::Audit)),
+                .or_else(|| self.service.shared.poll_audit().map(Output::Audit))
+                .or_else(|| self.service.shared.poll_evicted().map(Output::Close)),
         }
     }
 

@@ -1,6 +1,7 @@
 //! How the core and its driver speak of the network.
 
 use bytes::Bytes;
+use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use std::fmt;
 use std::net::SocketAddr;
@@ -104,6 +105,11 @@ impl Flow {
     /// A flow from its parts.
     pub fn new(transport: Transport, local: SocketAddr, remote: SocketAddr) -> Self {
         Self { transport, local, remote }
+    }
+
+    /// The peer's address, as limits count it: one subscriber has a whole /64 of IPv6.
+    pub(crate) fn network(self) -> IpNet {
+        IpNet::new_assert(self.remote.ip(), if self.remote.is_ipv4() { 32 } else { 64 }).trunc()
     }
 }
 

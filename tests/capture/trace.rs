@@ -145,3 +145,17 @@ fn a_user_is_named_by_mcptt_id_whatever_the_ims_identity() {
     let expected = "bob: private call to dave → 404 Not Found  ! 1 refused, 1 without ACK, 1 retransmitted";
     assert_eq!(flows_of(&capture(&net), &["--user", "bob"]), ["bob: log on → 200 OK", expected]);
 }
+
+#[test]
+fn a_client_with_no_core_is_named_by_its_registration_whatever_it_asserts() {
+    let mut net = Net::lab();
+    net.phone("bob").is_direct = true;
+    let own = format!("<{}>", flows::id("bob"));
+    let register = Draft::new("REGISTER").uri("sip:mcptt.example.org").set("From", format!("{own};tag=1"));
+    let token = net.token("bob");
+    net.ask("bob", register.set("To", own).set("Authorization", format!("Bearer {token}")), "200");
+    net.ask("bob", flows::settings("bob", "automatic", 1), "200");
+    let forged = flows::private_call("bob", "dave").set("P-Asserted-Identity", "<sip:alice@ims.example.org>");
+    net.send("bob", forged.set("From", "<sip:alice@ims.example.org>;tag=2"));
+    assert_contains(&flows_of(&capture(&net), &[]).concat(), "bob: private call to dave");
+}

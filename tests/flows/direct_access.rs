@@ -4,7 +4,6 @@ use crate::support::*;
 use mcptt::Transport;
 use md5::Md5;
 use sha2::{Digest, Sha256};
-use std::net::SocketAddr;
 
 const PASSWORD: &str = "lab-only-password";
 const REALM: &str = "mcptt.example.org";
@@ -42,7 +41,7 @@ fn try_password(net: &mut Net, who: &str, username: &str, password: &str, kind: 
 
 /// Registers by password, and logs on with no token.
 #[track_caller]
-fn connect(net: &mut Net, who: &str) {
+pub fn connect(net: &mut Net, who: &str) {
     try_password(net, who, who.split('#').next().unwrap(), PASSWORD, "200");
     net.ask(who, settings(who, "automatic", 1), "200");
 }
@@ -138,6 +137,46 @@ fn guessing_is_slowed_and_does_not_lock_the_user_out() {
 }
 
 #[test]
+fn guesses_from_many_addresses_have_a_ceiling_that_spares_where_the_user_has_been() {
+    let mut net = Net::lab();
+    connect(&mut net, "bob");
+    net.advance(secs(601));
+    for number in 1..=40 {
+        let who = format!("stranger#{number}");
+        net.phone(&who).address.set_ip([192, 0, 2, number].into());
+        try_password(&mut net, &who, "bob", "guess", if number <= 30 { "403" } else { "500" });
+    }
+    connect(&mut net, "bob");
+    net.finish();
+}
+
+#[test]
+fn bad_tokens_in_datagrams_do_not_shut_out_a_connection_from_their_address() {
+    let mut net = Net::lab();
+    (net.phone("dave").is_direct, net.phone("bob").is_direct, net.phone("bob").transport) =
+        (true, true, Transport::Tcp);
+    for number in 0..=100 {
+        net.ask("dave", register("dave").set("Authorization", "Bearer x"), if number < 100 { "401" } else { "500" });
+    }
+    let token = net.token("bob");
+    net.ask("bob", register("bob").set("Authorization", format!("Bearer {token}")), "200");
+    net.finish();
+}
+
+#[test]
+fn a_huge_head_and_a_contact_that_the_flow_cannot_serve_are_refused() {
+    let mut net = Net::lab();
+    for transport in [Transport::Udp, Transport::Tcp] {
+        (net.phone("bob").is_direct, net.phone("bob").transport) = (true, transport);
+        let proved = register("bob").set("Authorization", format!("Bearer {}", net.token("bob")));
+        net.ask("bob", proved.clone().set("Contact", "<sips:phone@10.0.0.7>"), "400");
+        net.ask("bob", proved.clone().set("Subject", "x".repeat(16 << 10)), "513");
+        net.ask("bob", proved.set("Subject", "x".repeat(14 << 10)), "200");
+    }
+    net.finish();
+}
+
+#[test]
 fn nothing_that_a_client_says_of_itself_is_believed() {
     let mut net = Net::lab();
     net.log_on(&["alice", "dave"]);
@@ -228,64 +267,5 @@ fn keep_alives_are_answered() {
     // Port 6000 and 127.0.0.1, masked by the cookie.
     let mapped = [0, 0x20, 0, 8, 0, 1, 0x36, 0x62, 0x5e, 0x12, 0xa4, 0x43];
     assert_eq!(answer(&[&[0, 1, 0, 0], &header[..]].concat()), [&[1, 1, 0, 12], &header[..], &mapped].concat());
-    net.finish();
-}
-
-#[test]
-fn media_goes_where_it_comes_from_and_never_where_only_the_description_says() {
-    let mut net = Net::with("floor.c7 = 1");
-    net.join(&["alice"], "fire");
-    connect(&mut net, "bob");
-    net.ask("bob", affiliate("bob", &["fire"]), "200");
-    let party = net.gather("alice", group_call("alice", "fire"), &["bob"]);
-    net.hear(&["alice"], "Idle");
-    net.hear_nothing();
-    let (&(_, port), _) = net.air.blocks.iter().find(|(_, block)| !block.parties.is_empty()).unwrap();
-    let parties = |net: &Net| net.air.blocks[&(0, port)].parties.keys().copied().collect::<Vec<_>>();
-    let alice = SocketAddr::new(media_address("alice"), 40000);
-    assert_eq!(parties(&net), [alice]);
-
-    let rtp = [&[0x80, 97, 0, 1, 0, 0, 0, 0][..], &ssrc("bob").to_be_bytes()].concat();
-    let request = floor_packet(REQUEST, ssrc("bob"), &[]);
-    let send = |net: &mut Net, from: &str| {
-        let from: SocketAddr = from.parse().unwrap();
-        let before = net.air.sent.len();
-        net.nodes[0].core.handle_stray(net.now, port, from, &rtp);
-        net.nodes[0].core.handle_floor(net.now, port, (from.ip(), from.port() + 7).into(), &request);
-        net.settle();
-        net.air.sent[before..].iter().any(|message| message.kind() == "Granted")
-    };
-    let named = format!("{}:39995", media_address("bob"));
-    assert_eq!([named.as_str(), "192.0.2.9:31000"].map(|from| send(&mut net, from)), [false; 2]);
-    assert!(send(&mut net, "127.0.0.1:31000"));
-    assert!(!send(&mut net, "127.0.0.1:32000"));
-    assert_eq!(parties(&net), ["127.0.0.1:31000".parse().unwrap(), alice]);
-    net.unwatch_floor();
-    net.disperse(party);
-    net.finish();
-}
-
-#[test]
-fn a_neighbour_behind_the_same_nat_loses_the_speech_to_the_described_ssrc() {
-    let mut net = Net::with("floor.c7 = 1");
-    net.join(&["alice"], "fire");
-    connect(&mut net, "bob");
-    net.ask("bob", affiliate("bob", &["fire"]), "200");
-    net.send("alice", group_call("alice", "fire"));
-    let invitation = net.expect("bob", "INVITE");
-    let description = sdp("bob").replace("i=speech\r\n", "i=speech\r\na=ssrc:7 cname:bob\r\n");
-    net.answer_with("bob", &invitation, Draft::new(200).part(SDP, description));
-    let ok = net.expect("alice", "200");
-    let mut dialog = net.confirm("alice", &ok);
-    let (&(_, port), _) = net.air.blocks.iter().find(|(_, block)| !block.parties.is_empty()).unwrap();
-    for (source, ssrc, holder) in [(31000, 9, 31000), (32000, 8, 31000), (33000, 7, 33000), (34000, 7, 33000)] {
-        let report = [0x80, 201, 0, 1, 0, 0, 0, ssrc];
-        net.nodes[0].core.handle_stray(net.now, port, ([127, 0, 0, 1], source).into(), &report);
-        net.settle();
-        assert_eq!(net.air.blocks[&(0, port)].parties.keys().next().unwrap().port(), holder);
-    }
-    net.unwatch_floor();
-    net.hang_up(&mut dialog);
-    net.accept("bob", "BYE");
     net.finish();
 }

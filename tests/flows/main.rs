@@ -9,6 +9,7 @@ mod authorisation;
 mod corpus;
 mod dialogs;
 mod direct_access;
+mod direct_media;
 mod documents;
 mod emergencies;
 mod emergency_precedence;

@@ -124,3 +124,24 @@ fn a_collector_gets_the_sip_within_tls_but_no_secret() {
         assert!(shown[3..].bytes().all(|byte| byte == b'x'), "{shown}");
     }
 }
+
+#[test]
+fn the_guide_makes_its_first_password_and_check_notes_what_would_fail() {
+    let guide = include_str!("../../docs/how-to/connect-handsets.md");
+    let text = guide.split("```toml\n").nth(1).unwrap().split("```").next().unwrap();
+    let folder = Lab::new().with_clients();
+    let file = folder.path("mcptt.toml");
+    let check = |text: &str| {
+        fs::write(&file, text).unwrap();
+        output(mcptt(&["check", "--config"]).arg(&file))
+    };
+    assert_contains(&check(text), "note: nobody can log on yet");
+    fs::write(folder.path("password"), "sesame").unwrap();
+    let password = File::open(folder.path("password")).unwrap();
+    let text = text.to_owned() + &output(mcptt(&["password", "bob", "--config"]).arg(&file).stdin(password));
+    assert!(!check(&text).contains("note"));
+
+    assert_contains(&check(&text.replace("address = \"192.0.2.1\"", "")), "note: media.address is on loopback");
+    Authority::new(&folder.path(""), "ca").issue("server", &["*.example.org"]);
+    assert_contains(&check(&text), "note: tls.certificate is for [\"*.example.org\"]");
+}

@@ -21,6 +21,7 @@ mod nat;
 mod overload;
 mod partners;
 mod postgres;
+mod probation;
 mod provisioning;
 mod script;
 mod sipp;

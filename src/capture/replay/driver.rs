@@ -65,7 +65,7 @@ impl Driver {
         // The recorded server had not just restarted, so it sent none of what a restart causes.
         let lookups = std::iter::from_fn(|| core.poll_output()).filter_map(|output| match output {
             Output::Lookup(lookup) => Some(lookup),
-            Output::Transmit(_) | Output::Media(_) | Output::Write(_) | Output::Audit(_) => None,
+            Output::Transmit(_) | Output::Media(_) | Output::Write(_) | Output::Audit(_) | Output::Close(_) => None,
         });
         let lookups = lookups.collect();
         reasons.clear();
@@ -142,7 +142,7 @@ impl Driver {
             match output {
                 Output::Transmit(transmit) => transmits.push(transmit),
                 Output::Lookup(lookup) => self.lookups.push(lookup),
-                Output::Media(_) | Output::Audit(_) => {}
+                Output::Media(_) | Output::Audit(_) | Output::Close(_) => {}
                 Output::Write(write) => {
                     if let Some(receipt) = write.receipt {
                         self.core.handle_written(self.instant(), receipt, true);

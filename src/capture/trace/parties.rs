@@ -6,8 +6,10 @@
 use crate::body::Field;
 use crate::body::identity::{domain, short_name};
 use crate::capture::content::Content;
+use crate::capture::read::Hop;
 use crate::capture::text::line;
 use crate::directory::token::claimed_user;
+use crate::sip::digest::after_scheme;
 use crate::sip::{Method, Name};
 use crate::support::recent::{Recent, digest};
 use std::sync::Arc;
@@ -37,19 +39,53 @@ pub(super) struct Parties {
     users: Recent<Arc<str>>,
     /// The public service identities that clients have sent requests to.
     services: Recent<()>,
+    /// For each flow, who has last tried to register by it with a credential of their own.
+    registering: Recent<Arc<str>>,
+    /// And who has succeeded, with no IMS core. `None` where several have, for that is a proxy's flow.
+    registered: Recent<Option<Arc<str>>>,
 }
 
 impl Parties {
     pub fn new() -> Self {
-        Self { users: Recent::new(MAX_USERS), services: Recent::new(MAX_SERVICES) }
+        let (registering, registered) = (Recent::new(MAX_USERS), Recent::new(MAX_USERS));
+        Self { users: Recent::new(MAX_USERS), services: Recent::new(MAX_SERVICES), registering, registered }
+    }
+
+    /// Takes a REGISTER, or a response to one.
+    pub fn follow_registration(&mut self, hop: Hop, status: Option<u16>, content: &Content<'_>) {
+        let (message, to) = (content.message, content.uri(Name::To));
+        let Some(status) = status else {
+            let bearer = message.headers(Name::Authorization).find_map(|value| after_scheme(value, "Bearer"));
+            let token = bearer.or(content.info.text(Field::AccessToken));
+            let is_own = message.values(Name::Via).count() == 1 && content.uri(Name::From) == to;
+            if is_own && (token.is_some() || message.header(Name::Authorization).is_some()) {
+                let user = token.and_then(claimed_user);
+                let name = user.as_ref().map_or(to.unwrap_or_default(), |user| user.as_str());
+                self.registering.insert(digest((hop.source, hop.destination)), clip(short_name(name)));
+            }
+            return;
+        };
+        // An IMS core always names the associated identities (RFC 7315), and we never do.
+        let (flow, is_ours) = (digest((hop.destination, hop.source)), message.header(Name::PAssociatedUri).is_none());
+        if status == 200
+            && is_ours
+            && let Some(name) = self.registering.remove(flow)
+        {
+            self.registered.get_or(flow, || Some(name.clone())).take_if(|known| *known != name);
+        }
     }
 
     pub fn user_at(&mut self, identity: &str) -> Option<Arc<str>> {
         self.users.get(digest(identity)).cloned()
     }
 
-    pub fn origin(&mut self, content: &Content<'_>) -> Origin {
+    pub fn origin(&mut self, hop: Hop, content: &Content<'_>) -> Origin {
         let (sender, to) = (content.sender().unwrap_or_default(), content.uri(Name::To).unwrap_or_default());
+        let registered = self.registered.get(digest((hop.source, hop.destination))).and_then(|name| name.clone());
+        if let Some(name) = registered.filter(|_| content.message.method() != Some(Method::Register)) {
+            self.services.insert(digest(to), ());
+            return Origin { peer: Peer { name: name.clone(), initiates: true }, user: name };
+        }
         let on_behalf = content.info.text(Field::CallingUserId).map(short_name);
         let to_us = self.services.get(digest(to)).is_some();
         if !to_us && (content.is_to_user() || self.services.get(digest(sender)).is_some()) {

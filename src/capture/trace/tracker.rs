@@ -68,7 +68,10 @@ impl Tracker {
         // Messages too faulty to have a Call-ID are kept together by where they went.
         let key = if keys.call_id.is_empty() { digest(captured.hop) } else { digest(keys.call_id) };
         let initial = content.filter(|content| keys.is_initial() && content.is_mcptt());
-        let origin = initial.map(|content| self.parties.origin(content));
+        if let Some(content) = content.filter(|_| keys.method == "REGISTER") {
+            self.parties.follow_registration(captured.hop, keys.status, content);
+        }
+        let origin = initial.map(|content| self.parties.origin(captured.hop, content));
         let leg = self.legs.get_or(key, || {
             let (flow, leg_keys) = match initial.zip(origin.as_ref()) {
                 Some((content, origin)) => self.correlator.join(content, origin, now),

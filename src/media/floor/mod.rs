@@ -108,7 +108,7 @@ impl<L: Leg> Floor<L> {
         Self {
             participants: Participants::new(settings, mode, port, ssrc),
             control: Control::Arbiter(Arbiter::new()),
-            latches: Latches::new(),
+            latches: Latches::new(ssrc),
             second_greetings: BTreeSet::new(),
         }
     }
@@ -118,7 +118,7 @@ impl<L: Leg> Floor<L> {
         Self {
             participants: Participants::new(settings, mode, port, ssrc),
             control: Control::Delegate(Delegate::new()),
-            latches: Latches::new(),
+            latches: Latches::new(ssrc),
             second_greetings: BTreeSet::new(),
         }
     }
@@ -158,12 +158,20 @@ impl<L: Leg> Floor<L> {
             Control::Delegate(_) | Control::Waived => {}
         }
         if has_moved {
-            self.greet(now, leg);
+            self.make_ready(now, leg);
         }
     }
 
-    /// The leg's session is up at both ends. Only the first time counts.
+    /// The leg has answered an INVITE or re-INVITE of ours, or acknowledged our answer to one.
     pub fn greet(&mut self, now: Instant, leg: L) {
+        if let Some(participant) = self.latches.on_round_trip(leg) {
+            self.place(now, leg, participant);
+        }
+        self.make_ready(now, leg);
+    }
+
+    /// The leg's session is up at both ends. Only the first time counts.
+    fn make_ready(&mut self, now: Instant, leg: L) {
         if self.participants.make_ready(leg) {
             self.tell_state(now, leg);
             if let Some(delay) = self.participants.get(leg).and_then(|participant| participant.dialect.deaf_for) {
@@ -238,7 +246,7 @@ impl<L: Leg> Floor<L> {
         if packet.kind != Kind::Ack && is_for_server == is_owner {
             return Err(Dropped::Misplaced);
         }
-        self.greet(now, leg);
+        self.make_ready(now, leg);
         self.acknowledge(leg, &packet);
         let participants = &mut self.participants;
         if packet.kind == Kind::Release {
@@ -326,7 +334,7 @@ impl<L: Leg> Floor<L> {
         ssrc: Option<u32>,
     ) -> Option<L> {
         if let Some(leg) = known.filter(|_| from.port() != 0) {
-            self.latches.confirm(leg, stream, from);
+            self.latches.confirm(leg, stream, from, ssrc);
             return Some(leg);
         }
         let (leg, participant) = self.latches.latch(stream, from, ssrc.filter(|_| from.port() != 0)?)?;

@@ -1,7 +1,9 @@
 //! The task that reads and writes one TCP or TLS connection.
 
+use super::places::Place;
 use super::slot::Slot;
-use super::{Received, Serial, Settings, probation, socket_for, tls};
+use super::{Received, Serial, Settings, probation, socket_for};
+use crate::config::has_name;
 use crate::sip::flow::{Flow, Transmit, Transport};
 use crate::sip::{Frame, Framer};
 use bytes::Bytes;
@@ -13,7 +15,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpSocket, TcpStream};
-use tokio::sync::{OwnedSemaphorePermit, mpsc, watch};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
 use tokio::time::error::Elapsed;
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -26,21 +28,25 @@ const IDLE_TIME: Duration = Duration::from_secs(900);
 /// How long we go on reading after our last word, lest a reset overtake it.
 const LINGER_TIME: Duration = Duration::from_secs(2);
 const READ_SIZE: usize = 8192;
-/// How much of one message is read from a peer on probation.
-const PROBATION_BYTES: usize = 64 << 10;
+/// How much of one message is read from a peer on probation, and how many messages and pings.
+pub(super) const PROBATION_BYTES: usize = 64 << 10;
+const PROBATION_FRAMES: usize = 32;
 const MESSAGES_PER_WRITE: usize = 64;
 
 /// What the tasks of listeners and connections tell the table. The channel is bounded, so a
 /// connection is read no faster than the core takes its messages.
 #[derive(Debug)]
 pub(super) enum Report {
-    Accepted(Flow, TcpStream, Option<OwnedSemaphorePermit>),
+    Accepted(Flow, TcpStream, Option<Place>),
     /// All that one read has completed.
     Messages(Flow, Vec<Bytes>),
     Other(Flow, Received),
     Ping(Flow),
     Warning(SocketAddr, String),
 }
+
+/// A report in the channel. One about a peer on probation holds its turn until it is taken.
+pub(super) type Posted = (Report, Option<OwnedSemaphorePermit>);
 
 /// A message in a send queue, which holds its room there until it is written.
 pub(super) type Queued = (Transmit, OwnedSemaphorePermit);
@@ -49,7 +55,7 @@ pub(super) type Queued = (Transmit, OwnedSemaphorePermit);
 #[derive(Debug)]
 pub(super) enum Origin {
     /// With its place on probation, unless the peer is judged by its address.
-    Accepted(TcpStream, Option<OwnedSemaphorePermit>),
+    Accepted(TcpStream, Option<Place>),
     /// We make it. With TLS, the peer must have one of these names.
     Outgoing(Vec<String>),
 }
@@ -59,7 +65,9 @@ pub(super) struct Connection {
     pub flow: Flow,
     pub serial: Serial,
     pub slot: Slot,
-    pub reports: mpsc::Sender<Report>,
+    pub reports: mpsc::Sender<Posted>,
+    /// Peers on probation share these few turns in `reports`, so that no others wait behind them.
+    pub turns: Arc<Semaphore>,
     pub settings: Arc<Settings>,
     /// It is false while the peer is on probation.
     pub is_known: watch::Receiver<bool>,
@@ -71,7 +79,7 @@ impl Connection {
     pub async fn run(self, mut origin: Origin, mut outbox: mpsc::UnboundedReceiver<Queued>) {
         let mut batch = Vec::new();
         let place = if let Origin::Accepted(_, place) = &mut origin { place.take() } else { None };
-        let probation = async { Some(probation::run(self.is_known.clone(), place?).await) };
+        let probation = async { Some(probation::run(self.is_known.clone(), self.flow, place?).await) };
         let outcome = tokio::select! {
             outcome = self.open(origin, &mut outbox, &mut batch) => outcome,
             Some(error) = probation => Err(error),
@@ -152,6 +160,7 @@ impl Connection {
         let mut framer = Framer::new(self.settings.message_bytes);
         let mut is_first = idle_time.is_none();
         let mut message_due: Option<Instant> = None;
+        let mut unproven_frames = 0;
         loop {
             if framer.buffer().len() > PROBATION_BYTES {
                 probation::until(&mut self.is_known.clone(), true).await;
@@ -171,16 +180,26 @@ impl Connection {
             if count == 0 {
                 return Ok(());
             }
-            let (mut messages, mut is_broken) = (Vec::new(), false);
+            // Framing is work for the core's thread too, so it waits for the turn.
+            let mut turn = self.turn().await;
+            let (mut messages, mut is_broken, mut has_pinged) = (Vec::new(), false, false);
             while !is_broken && let Some(frame) = framer.next_frame() {
                 (message_due, is_broken) = (None, matches!(frame, Frame::Broken(_)));
+                unproven_frames = if *self.is_known.borrow() { 0 } else { unproven_frames + 1 };
+                if unproven_frames > PROBATION_FRAMES {
+                    self.report_in(turn.take(), Report::Messages(self.flow, std::mem::take(&mut messages))).await;
+                    probation::until(&mut self.is_known.clone(), true).await;
+                }
                 match frame {
-                    Frame::Ping => self.report(Report::Ping(self.flow)).await,
+                    Frame::Ping => has_pinged = true,
                     Frame::Message(bytes) | Frame::Broken(bytes) => messages.push(bytes),
                 }
             }
+            if has_pinged {
+                self.report_in(turn.take(), Report::Ping(self.flow)).await;
+            }
             if !messages.is_empty() {
-                self.report(Report::Messages(self.flow, messages)).await;
+                self.report_in(turn.take(), Report::Messages(self.flow, messages)).await;
             }
             if is_broken {
                 return Ok(());
@@ -215,8 +234,7 @@ impl Connection {
     ) -> io::Result<()> {
         // Two names may lead to one address, and the certificate have only one of them (RFC 5923 §9.3).
         let is_for_another = |(transmit, _): &Queued| {
-            self.flow.transport == Transport::Tls
-                && transmit.peer_name().is_some_and(|name| !tls::has_name(names, name))
+            self.flow.transport == Transport::Tls && transmit.peer_name().is_some_and(|name| !has_name(names, name))
         };
         while outbox.recv_many(batch, MESSAGES_PER_WRITE).await > 0 {
             while let Some(index) = batch.iter().position(is_for_another) {
@@ -242,8 +260,24 @@ impl Connection {
     }
 
     async fn report(&self, report: Report) {
+        self.report_in(None, report).await;
+    }
+
+    /// With no `turn` in hand, it waits for one.
+    async fn report_in(&self, turn: Option<OwnedSemaphorePermit>, report: Report) {
+        let turn = if turn.is_some() { turn } else { self.turn().await };
         // This fails only when the server is stopping.
-        let _ = self.reports.send(report).await;
+        let _ = self.reports.send((report, turn)).await;
+    }
+
+    /// A peer that is known needs none.
+    async fn turn(&self) -> Option<OwnedSemaphorePermit> {
+        let mut is_known = self.is_known.clone();
+        tokio::select! {
+            biased;
+            () = probation::until(&mut is_known, true) => None,
+            turn = self.turns.clone().acquire_owned() => turn.ok(),
+        }
     }
 }
 

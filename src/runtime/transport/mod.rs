@@ -3,6 +3,7 @@
 mod bulk;
 mod connection;
 mod dns;
+mod places;
 mod probation;
 mod settings;
 mod slot;

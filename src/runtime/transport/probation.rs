@@ -1,29 +1,43 @@
 //! The time in which a peer that cannot be known by its address must show who it is: a client by
 //! registering, and a server by its certificate.
 
+use super::places::Place;
+use crate::sip::flow::Flow;
 use std::io;
 use std::time::Duration;
-use tokio::sync::{OwnedSemaphorePermit, watch};
-use tokio::time::{Instant, timeout};
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep};
 
 const PROOF_TIME: Duration = Duration::from_secs(30);
 /// What is allowed while others wait to be accepted.
 const CROWDED_PROOF_TIME: Duration = Duration::from_secs(5);
+/// Lets the answer to a de-registration leave.
+const FAREWELL_TIME: Duration = Duration::from_millis(100);
 
-/// Ends when the connection must. `place` is one of the listener's `limits.pending_connections`.
-/// A peer that is known no more, as a client that has de-registered, has the same time again.
-pub(super) async fn run(mut is_known: watch::Receiver<bool>, place: OwnedSemaphorePermit) -> io::Error {
-    let mut place = Some(place);
+/// Ends when the connection must. A peer that is known no more, as a client that has de-registered,
+/// has the same time again if a place is free.
+pub(super) async fn run(mut is_known: watch::Receiver<bool>, flow: Flow, mut place: Place) -> io::Error {
+    let places = place.of.clone();
     loop {
         let began = Instant::now();
-        while timeout(CROWDED_PROOF_TIME, until(&mut is_known, true)).await.is_err() {
-            let is_crowded = place.as_ref().is_some_and(|place| place.semaphore().available_permits() == 0);
-            if is_crowded || began.elapsed() >= PROOF_TIME {
+        loop {
+            tokio::select! {
+                biased;
+                () = until(&mut is_known, true) => break,
+                _ = &mut place.eviction => return io::Error::other("its address holds too many pending connections"),
+                () = sleep(CROWDED_PROOF_TIME) => {}
+            }
+            if places.are_taken() || began.elapsed() >= PROOF_TIME {
                 return io::Error::other("the peer did not show who it is in time");
             }
         }
-        place = None;
+        place.pass();
         until(&mut is_known, false).await;
+        let Some(next) = places.try_take(flow) else {
+            sleep(FAREWELL_TIME).await;
+            return io::Error::other("the peer is known no more, and limits.pending_connections is reached");
+        };
+        place = next;
     }
 }
 

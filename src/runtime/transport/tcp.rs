@@ -1,6 +1,7 @@
 //! The table of TCP and TLS connections: accepting, opening, reusing and limiting them (RFC 3261 §18).
 
-use super::connection::{Connection, Origin, Queued, Report};
+use super::connection::{Connection, Origin, PROBATION_BYTES, Posted, Queued, Report};
+use super::places::Places;
 use super::slot::Slot;
 use super::{Received, Serial, Settings};
 use crate::sip::flow::{Endpoint, Flow, Transmit, Transport};
@@ -13,11 +14,14 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, mpsc, watch};
-use tokio::task::JoinSet;
+use tokio::task::{AbortHandle, JoinSet};
 
 /// Peers outside `core.trusted` may hold one in this many connections, so they cannot shut the core out.
 const STRANGERS_SHARE: usize = 10;
 const STRANGERS_QUEUE_BYTES: usize = 256 << 10;
+/// The least that a message counts for in a send queue, where its entry takes room too.
+const MIN_QUEUED_BYTES: usize = 256;
+const PROBATION_TURNS: usize = 2;
 
 /// A server's connection serves whichever of our addresses a message is from, and a client's only its listener.
 type Key = (Transport, SocketAddr, Option<SocketAddr>);
@@ -29,7 +33,8 @@ pub(crate) struct Connections {
     slots: Arc<Semaphore>,
     strangers_slots: Arc<Semaphore>,
     clients_slots: Arc<Semaphore>,
-    reports: (mpsc::Sender<Report>, mpsc::Receiver<Report>),
+    reports: (mpsc::Sender<Posted>, mpsc::Receiver<Posted>),
+    probation_turns: Arc<Semaphore>,
     /// The rest of the latest [`Report::Messages`].
     unread: Option<(Flow, std::vec::IntoIter<Bytes>)>,
     /// Dropping it ends every listener and connection.
@@ -47,12 +52,22 @@ struct Handle {
     room: Arc<Semaphore>,
     /// The room that it gains when its peer is first known.
     more_room: usize,
+    /// The room for one pong.
+    pong: Arc<Semaphore>,
+    task: AbortHandle,
     /// Whether its peer is known, unless that is judged by its address.
     probation: Option<watch::Sender<bool>>,
     names: Vec<String>,
 }
 
 impl Handle {
+    /// One that still waits will do for this ping too.
+    fn answer_ping(&self) {
+        if let Ok(room) = self.pong.clone().try_acquire_owned() {
+            let _ = self.queue.send((Transmit::new(self.flow.into(), Bytes::from_static(b"\r\n")), room));
+        }
+    }
+
     fn set_known(&mut self, is_known: bool) {
         if let Some(probation) = &self.probation {
             probation.send_if_modified(|was_known| std::mem::replace(was_known, is_known) != is_known);
@@ -73,6 +88,7 @@ impl Connections {
             clients_slots: Arc::new(Semaphore::new(settings.max_client_connections)),
             settings: Arc::new(settings),
             reports: mpsc::channel(128),
+            probation_turns: Arc::new(Semaphore::new(PROBATION_TURNS)),
             unread: None,
             tasks: JoinSet::new(),
             last_serial: Serial::default(),
@@ -84,7 +100,7 @@ impl Connections {
         let (is_for_clients, most) = (self.settings.clients.contains(&local), self.settings.max_pending);
         let places =
             if is_for_clients { most } else { most.min(self.settings.max_connections.div_ceil(STRANGERS_SHARE)) };
-        let places = (is_for_clients || local.transport == Transport::Tls).then(|| Arc::new(Semaphore::new(places)));
+        let places = (is_for_clients || local.transport == Transport::Tls).then(|| Places::new(places));
         self.tasks.spawn(accept(TcpListener::from_std(listener)?, local, places, self.reports.0.clone()));
         Ok(())
     }
@@ -94,7 +110,7 @@ impl Connections {
             if let Some((flow, bytes)) = self.unread.as_mut().and_then(|(flow, rest)| Some((*flow, rest.next()?))) {
                 return Poll::Ready((flow, Received::Message(bytes)));
             }
-            match std::task::ready!(self.reports.1.poll_recv(cx)).expect("we hold a sender") {
+            match std::task::ready!(self.reports.1.poll_recv(cx)).expect("we hold a sender").0 {
                 Report::Messages(flow, messages) => self.unread = Some((flow, messages.into_iter())),
                 Report::Other(flow, received) => {
                     if let (Received::Certificate(names), Some(handle)) = (&received, self.handle(flow)) {
@@ -106,7 +122,11 @@ impl Connections {
                     let is_on_probation = self.settings.is_client_flow(flow) || !self.settings.knows(flow.remote.ip());
                     self.open(flow, Origin::Accepted(stream, place.filter(|_| is_on_probation)));
                 }
-                Report::Ping(flow) => drop(self.enqueue(flow, Transmit::new(flow.into(), Bytes::from_static(b"\r\n")))),
+                Report::Ping(flow) => {
+                    if let Some(handle) = self.handle(flow) {
+                        handle.answer_ping();
+                    }
+                }
                 Report::Warning(peer, what) => self.warn(peer, &what),
             }
         }
@@ -115,6 +135,13 @@ impl Connections {
     pub fn close(&mut self, flow: Flow, serial: Serial) {
         if self.handle(flow).is_some_and(|handle| handle.serial == serial) {
             self.by_peer.remove(&self.key(flow));
+        }
+    }
+
+    /// Ends a connection at once, with whatever is queued for it.
+    pub fn abort(&mut self, flow: Flow) {
+        if let Some(handle) = self.by_peer.remove(&self.key(flow)) {
+            handle.task.abort();
         }
     }
 
@@ -161,7 +188,7 @@ impl Connections {
 
     fn enqueue(&mut self, flow: Flow, transmit: Transmit) -> Result<(), Transmit> {
         let Some(handle) = self.handle(flow) else { return Err(transmit) };
-        let size = u32::try_from(transmit.bytes().len()).unwrap_or(u32::MAX);
+        let size = u32::try_from(transmit.bytes().len().max(MIN_QUEUED_BYTES)).unwrap_or(u32::MAX);
         let Ok(room) = handle.room.clone().try_acquire_many_owned(size) else {
             self.warn(flow.remote, "could not send a message: the peer is not reading, and its queue is full");
             return Err(transmit);
@@ -186,19 +213,24 @@ impl Connections {
         let Some(slot) = Slot::take(pools.into_iter().flatten()) else {
             return self.warn(flow.remote, &format!("refused a connection: limits.{setting} is reached"));
         };
-        let room = if is_stranger { STRANGERS_QUEUE_BYTES } else { full_room };
+        let room = match (is_client, is_stranger) {
+            (true, _) => PROBATION_BYTES,
+            (false, true) => STRANGERS_QUEUE_BYTES,
+            (false, false) => full_room,
+        };
         let is_on_probation = matches!(origin, Origin::Accepted(_, Some(_)));
         let ((queue, outbox), (probation, is_known)) = (mpsc::unbounded_channel(), watch::channel(!is_on_probation));
         self.last_serial.0 += 1;
-        let (serial, reports) = (self.last_serial, self.reports.0.clone());
-        let connection = Connection { flow, serial, reports, slot, settings, is_known, has_ended: false.into() };
-        self.tasks.spawn(connection.run(origin, outbox));
+        let (serial, reports, turns) = (self.last_serial, self.reports.0.clone(), self.probation_turns.clone());
+        let connection = Connection { flow, serial, reports, turns, slot, settings, is_known, has_ended: false.into() };
         let handle = Handle {
             flow,
             serial,
             queue,
             room: Arc::new(Semaphore::new(room)),
             more_room: full_room.saturating_sub(room),
+            pong: Arc::new(Semaphore::new(1)),
+            task: self.tasks.spawn(connection.run(origin, outbox)),
             probation: is_on_probation.then_some(probation),
             names: Vec::new(),
         };
@@ -212,14 +244,20 @@ impl Connections {
     }
 }
 
-/// While all `places` on probation are taken, connections wait in the system's backlog.
-async fn accept(listener: TcpListener, local: Endpoint, places: Option<Arc<Semaphore>>, reports: mpsc::Sender<Report>) {
+/// While one connection waits for a place on probation, the others wait in the system's backlog.
+async fn accept(listener: TcpListener, local: Endpoint, places: Option<Arc<Places>>, reports: mpsc::Sender<Posted>) {
     loop {
-        let place = async { places.clone()?.acquire_owned().await.ok() }.await;
         match listener.accept().await {
-            Ok((stream, remote)) => drop(
-                reports.send(Report::Accepted(Flow::new(local.transport, local.address, remote), stream, place)).await,
-            ),
+            Ok((stream, remote)) => {
+                let flow = Flow::new(local.transport, local.address, remote);
+                let place = async { places.as_ref()?.take(flow).await }.await;
+                let report = if places.is_some() && place.is_none() {
+                    Report::Warning(remote, "refused a connection: too many from its address have stalled".into())
+                } else {
+                    Report::Accepted(flow, stream, place)
+                };
+                let _ = reports.send((report, None)).await;
+            }
             Err(error) => {
                 // Most likely we are out of file descriptors, which trying again at once would not mend.
                 tracing::warn!(%local, %error, "could not accept a connection");

@@ -1,6 +1,6 @@
-//! TLS handshakes, and the names in a peer's certificate (RFC 5922).
+//! TLS handshakes, and the check of a peer's name (RFC 5922).
 
-use crate::sip::{Scheme, Uri};
+use crate::config::{has_name, names_in};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{CryptoProvider, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
@@ -8,16 +8,11 @@ use rustls::server::{NoServerSessionStorage, ParsedCertificate, WebPkiClientVeri
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme};
 use std::io;
-use std::net::IpAddr;
 use std::sync::{Arc, LazyLock};
 use tokio::net::TcpStream;
 use tokio::runtime::Handle;
 use tokio::task::JoinSet;
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
-use x509_cert::der::Decode;
-use x509_cert::der::oid::db::rfc4519::COMMON_NAME;
-use x509_cert::ext::pkix::SubjectAltName;
-use x509_cert::ext::pkix::name::GeneralName;
 
 #[expect(deprecated, reason = "ring has no post-quantum key exchange, but is small and needs only a C compiler")]
 static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| Arc::new(rustls::crypto::ring::default_provider()));
@@ -112,11 +107,6 @@ impl Tls {
     }
 }
 
-/// Names are compared whole, so a wildcard matches nothing (RFC 5922 §7.2).
-pub(super) fn has_name(names: &[String], wanted: &str) -> bool {
-    names.iter().any(|name| name.eq_ignore_ascii_case(wanted.trim_end_matches('.')))
-}
-
 /// Dropping the future ends the handshake.
 async fn shake_hands(
     handshake: impl Future<Output = io::Result<TlsStream<TcpStream>>> + Send + 'static,
@@ -131,37 +121,6 @@ async fn shake_hands(
     };
     task.spawn_on(secure, thread);
     task.join_next().await.expect("there is one task")?
-}
-
-/// RFC 5922 §7.1: the domains of its `sip:` URIs, or else its DNS names, or with no alternative names
-/// its common name. Its IP addresses count too.
-fn names_in(certificate: &[u8]) -> Option<Vec<String>> {
-    let certificate = x509_cert::Certificate::from_der(certificate).ok()?.tbs_certificate;
-    let Some((_, SubjectAltName(alternatives))) = certificate.get().ok()? else {
-        let attributes = certificate.subject.0.iter().flat_map(|name| name.0.iter());
-        let common = attributes.filter(|attribute| attribute.oid == COMMON_NAME);
-        return Some(
-            common.filter_map(|attribute| Some(str::from_utf8(attribute.value.value()).ok()?.into())).collect(),
-        );
-    };
-    let (mut domains, mut hosts, mut addresses) = (Vec::new(), Vec::new(), Vec::new());
-    for alternative in &alternatives {
-        match alternative {
-            GeneralName::UniformResourceIdentifier(uri) => {
-                let uri =
-                    Uri::parse(uri.as_str()).ok().filter(|uri| uri.scheme() == Scheme::Sip && uri.user().is_none());
-                domains.extend(uri.and_then(|uri| uri.host()).map(String::from));
-            }
-            GeneralName::DnsName(name) => hosts.push(name.to_string()),
-            GeneralName::IpAddress(octets) => {
-                let v4 = <[u8; 4]>::try_from(octets.as_bytes()).map(IpAddr::from);
-                addresses
-                    .extend(v4.or(<[u8; 16]>::try_from(octets.as_bytes()).map(IpAddr::from)).map(|ip| ip.to_string()));
-            }
-            _ => {}
-        }
-    }
-    Some([if domains.is_empty() { hosts } else { domains }, addresses].concat())
 }
 
 /// Checks all but the name, whose rules are not the web's. [`Tls::connect`] checks that before anything is sent.

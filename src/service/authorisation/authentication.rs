@@ -10,7 +10,6 @@ use crate::sip::transaction::Incoming;
 use crate::sip::{Name, StatusCode};
 use crate::support::recent::{Recent, digest as key};
 use crate::support::{Map, Token};
-use ipnet::IpNet;
 use siphasher::sip::SipHasher24;
 use std::collections::VecDeque;
 use std::hash::{Hash, Hasher};
@@ -20,7 +19,7 @@ use subtle::ConstantTimeEq;
 const NONCE_LIFETIME: Duration = Duration::from_secs(120);
 /// How many nonces may have been used and not yet have expired.
 const MAX_USED_NONCES: usize = 1_000_000;
-/// How many senders of wrong guesses are remembered, at least.
+/// How many senders of wrong guesses are remembered, at least, and how many of right passwords.
 const MAX_GUESSERS: usize = 100_000;
 
 /// How many failures may come at once, and how long it then takes until one more may.
@@ -32,6 +31,8 @@ const BY_ADDRESS: Rate = Rate(30, Duration::from_secs(1));
 const BY_USER: Rate = Rate(10, Duration::from_secs(6));
 /// For each address, once a username has had too many. So the real user, who does not fail, is not locked out.
 const WHILE_ATTACKED: Rate = Rate(1, Duration::from_secs(300));
+/// And for all addresses together, but for those from which the user has registered.
+const FROM_ELSEWHERE: Rate = Rate(20, Duration::from_secs(6));
 /// A token cannot be guessed, but takes time to verify.
 const TOKENS: Rate = Rate(100, Duration::from_millis(50));
 
@@ -52,11 +53,19 @@ pub(super) struct Authentication {
     expiries: VecDeque<(Instant, u64)>,
     /// For each guesser, when all its failures will have been forgiven.
     failures: Recent<Instant>,
+    /// Each username with each address from which its password has come.
+    familiar: Recent<()>,
 }
 
 impl Default for Authentication {
     fn default() -> Self {
-        Self { secret: None, used: Map::default(), expiries: VecDeque::new(), failures: Recent::new(MAX_GUESSERS) }
+        Self {
+            secret: None,
+            used: Map::default(),
+            expiries: VecDeque::new(),
+            failures: Recent::new(MAX_GUESSERS),
+            familiar: Recent::new(MAX_GUESSERS),
+        }
     }
 }
 
@@ -100,11 +109,13 @@ impl Authentication {
     }
 
     fn verify_token(&mut self, cx: &Context<'_>, flow: Flow, token: &str) -> Result<McpttId, Rejection> {
-        if cx.flows().user_on(flow).is_none() && !self.allows(cx, ("token", network(flow)), TOKENS) {
+        // The source of a datagram may be forged, and must not shut out the connections from there.
+        let sender = ("token", flow.network(), flow.transport.is_reliable());
+        if cx.flows().user_on(flow).is_none() && !self.allows(cx, sender, TOKENS) {
             return Err(too_many_failures());
         }
         cx.settings().keys.verify(token, cx.wall_time(cx.now())).map_err(|error| {
-            self.count_failure(cx, ("token", network(flow)), TOKENS);
+            self.count_failure(cx, sender, TOKENS);
             let challenge = bearer_challenge(cx) + ", error=\"invalid_token\"";
             Rejection::new(StatusCode::Unauthorized, error.to_string()).header(Name::WwwAuthenticate, challenge)
         })
@@ -142,10 +153,15 @@ impl Authentication {
 
         let credential = registrar.credentials.get(&*username);
         let is_renewal = credential.is_some_and(|credential| cx.flows().user_on(flow) == Some(&credential.user));
-        let (by_user, by_pair) = (("user", &*username), (&*username, network(flow)));
+        let (by_user, by_pair) = (("user", &*username), (&*username, flow.network()));
         let is_attacked = !self.allows(cx, by_user, BY_USER);
-        let may_try =
-            self.allows(cx, network(flow), BY_ADDRESS) && (!is_attacked || self.allows(cx, by_pair, WHILE_ATTACKED));
+        let registered = credential.into_iter().flat_map(|credential| cx.flows().of_user(&credential.user));
+        let is_familiar = self.familiar.get(key(by_pair)).is_some()
+            || registered.map(|known| known.flow.network()).any(|network| network == flow.network());
+        let from_elsewhere = ("elsewhere", &*username);
+        let is_spared = self.allows(cx, by_pair, WHILE_ATTACKED)
+            && (is_familiar || self.allows(cx, from_elsewhere, FROM_ELSEWHERE));
+        let may_try = self.allows(cx, flow.network(), BY_ADDRESS) && (!is_attacked || is_spared);
         if !self.allows(cx, flow, BY_FLOW) || !(may_try || is_renewal) || self.used.len() >= MAX_USED_NONCES {
             return Err(too_many_failures());
         }
@@ -154,9 +170,10 @@ impl Authentication {
         let is_right = bool::from(expected.as_bytes().ct_eq(given.get("response").to_ascii_lowercase().as_bytes()));
         let Some(credential) = credential.filter(|_| is_right && ha1.is_some()) else {
             self.count_failure(cx, flow, BY_FLOW);
-            self.count_failure(cx, network(flow), BY_ADDRESS);
+            self.count_failure(cx, flow.network(), BY_ADDRESS);
             if is_attacked {
                 self.count_failure(cx, by_pair, WHILE_ATTACKED);
+                self.count_failure(cx, from_elsewhere, FROM_ELSEWHERE);
             } else {
                 self.count_failure(cx, by_user, BY_USER);
             }
@@ -174,6 +191,7 @@ impl Authentication {
         {
             self.expiries.push_back((cx.now() + NONCE_LIFETIME + Duration::from_secs(1), serial));
         }
+        self.familiar.insert(key(by_pair), ());
         Ok(credential.user.clone())
     }
 
@@ -210,11 +228,6 @@ impl Authentication {
         let forgiven = self.failures.get_or(key(guesser), || cx.now());
         *forgiven = cx.now().max(*forgiven) + interval;
     }
-}
-
-/// One subscriber has a whole /64 of IPv6.
-fn network(flow: Flow) -> IpNet {
-    IpNet::new_assert(flow.remote.ip(), if flow.remote.is_ipv4() { 32 } else { 64 }).trunc()
 }
 
 fn bearer_challenge(cx: &Context<'_>) -> String {

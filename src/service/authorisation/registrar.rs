@@ -15,7 +15,7 @@ use crate::service::base::{
 use crate::service::record::RestoreError;
 use crate::sip::flow::{Flow, Path, Transport};
 use crate::sip::transaction::Incoming;
-use crate::sip::{Address, Name, ParseError, Reply, ip_literal, number};
+use crate::sip::{Address, Name, ParseError, Reply, Scheme, StatusCode, number};
 use serde::{Deserialize, Serialize};
 use std::net::Ipv6Addr;
 
@@ -48,13 +48,20 @@ impl Authorisation {
             if seconds == 0 {
                 let is_all = message.header(Name::Contact) == Some("*") && proof != Proof::Flow;
                 let ended = cx.flows().of_user(&id).map(|known| known.flow).filter(|known| is_all || *known == flow);
-                for flow in ended.collect::<Vec<_>>() {
-                    self.end_flow(cx, flow, "it was de-registered");
+                for ended in ended.collect::<Vec<_>>() {
+                    if ended == flow {
+                        self.end_flow(cx, ended, "it was de-registered");
+                    } else {
+                        self.evict(cx, ended, "it was de-registered");
+                    }
                 }
             }
             cx.reply(request.incoming.key, &Reply::ok());
             return Ok(());
         };
+        if contact.uri().scheme() == Scheme::Sips && flow.transport != Transport::Tls {
+            return Err(Rejection::new(StatusCode::BadRequest, "a sips: Contact can be reached only by a TLS flow"));
+        }
         if cx.flows().get(flow).is_none() && cx.flows().len() >= cx.settings().limits.registrations {
             return Err(Rejection::at_limit("registrations"));
         }
@@ -133,6 +140,16 @@ impl Authorisation {
             registration.flow.local = (Ipv6Addr::from_bits(cx.token().0.into()), NO_PORT).into();
             self.put_flow(cx, registration, RECONNECTION_SECONDS);
         }
+        // Their connections have ended already.
+        cx.flows_mut().evicted.clear();
+    }
+
+    /// Ends a registration at the word of another flow. Its connection goes too, lest one user hold them all.
+    fn evict(&mut self, cx: &mut Context<'_>, flow: Flow, why: &str) {
+        self.end_flow(cx, flow, why);
+        if flow.transport.is_reliable() && flow.local.port() != NO_PORT {
+            cx.flows_mut().evicted.push(flow);
+        }
     }
 
     /// A device that registers by a new flow takes its clients along.
@@ -151,11 +168,11 @@ impl Authorisation {
                 self.save(cx, key);
             }
             cx.report(Change::FlowLeft(user.clone(), earlier.flow, Some(flow)));
-            self.end_flow(cx, earlier.flow, "it has moved");
+            self.evict(cx, earlier.flow, "it has moved");
         } else if others.len() >= 2 * cx.settings().service.max_clients.max(cx.clients().of_user(user).len()) {
             // At least half of them have no client.
             let spare = others.iter().find(|known| clients_on(cx, user, known.flow).is_empty());
-            self.end_flow(cx, spare.unwrap_or(&others[0]).flow, "its user has too many registrations");
+            self.evict(cx, spare.unwrap_or(&others[0]).flow, "its user has too many registrations");
         }
         let expires = cx.after_seconds(seconds);
         let record = FlowRecord { registration, expires: cx.unix_time(expires) };
@@ -192,9 +209,9 @@ fn granted_seconds(cx: &Context<'_>, request: &Request<'_>, contact: Option<&Add
     let in_contact = contact.and_then(|contact| contact.params().get("expires"));
     let in_contact =
         in_contact.map(|seconds| number(seconds).ok_or(ParseError::Malformed(Name::Contact))).transpose()?;
-    let is_behind_nat = ip_literal(message.sent_by().0).is_some_and(|ip| ip != flow.remote.ip());
-    let needs_refreshes =
-        flow.transport == Transport::Udp && is_behind_nat && !message.lists(Name::Supported, "outbound");
+    let needs_refreshes = flow.transport == Transport::Udp
+        && request.incoming.is_from_behind_nat()
+        && !message.lists(Name::Supported, "outbound");
     let asked = in_contact.or(message.number(Name::Expires)?).unwrap_or(3600);
     Ok(asked.min(cx.settings().registrar.max_expires).min(if needs_refreshes { NAT_EXPIRES } else { u32::MAX }))
 }

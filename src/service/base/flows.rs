@@ -28,6 +28,8 @@ pub(crate) struct Flows {
     registered: Map<Flow, (RegisteredFlow, Alarm)>,
     by_user: Index<McpttId, Flow>,
     timers: Timers<Flow>,
+    /// The connections that the driver is to close.
+    pub evicted: Vec<Flow>,
 }
 
 impl Flows {

@@ -43,6 +43,7 @@ use super::audit::AuditRecord;
 use super::record::Write;
 use crate::directory::Settings;
 use crate::sip::dialog::Route;
+use crate::sip::flow::Flow;
 use crate::sip::{Headers, Name, Stack, Uri};
 use crate::support::earliest;
 use clients::Clients;
@@ -130,6 +131,10 @@ impl Shared {
 
     pub fn set_wall_clock(&mut self, now: Instant, wall_time: SystemTime) {
         self.wall_clock = (now, wall_time);
+    }
+
+    pub fn poll_evicted(&mut self) -> Option<Flow> {
+        self.flows.evicted.pop()
     }
 
     pub fn flows(&self) -> &Flows {

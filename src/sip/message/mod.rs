@@ -156,6 +156,10 @@ impl Message {
         &self.body
     }
 
+    pub(crate) fn head_len(&self) -> usize {
+        self.head.len()
+    }
+
     /// The message as it goes on the wire.
     pub fn to_bytes(&self) -> Bytes {
         let mut bytes = Vec::with_capacity(self.head.len() + self.body.len() + 4);

@@ -42,6 +42,8 @@ use std::time::{Duration, Instant};
 use wire::{Wire, ceiling};
 
 const BUSY_SENDER: usize = 1000;
+/// Transactions and dialogs keep parts of a head, and a client's has crossed no proxy that might lengthen it.
+const CLIENT_HEAD_BYTES: usize = 16 << 10;
 
 /// What the transaction user must deal with. `U` is its own label for a request that it sent.
 #[derive(Debug)]
@@ -272,6 +274,9 @@ impl<U: Copy> Transactions<U> {
         };
         let checked = match Message::salvage(bytes, limits).map_err(|fault| self.log_drop(flow, fault)).ok()? {
             (message, Some(fault)) => Err((message, fault)),
+            (message, None) if message.head_len() > CLIENT_HEAD_BYTES && self.wire.settings.is_client_flow(flow) => {
+                Err((message, ParseError::TooLarge(CLIENT_HEAD_BYTES)))
+            }
             (message, None) if flow.transport.is_reliable() && message.header(Name::ContentLength).is_none() => {
                 Err((message, ParseError::Missing(Name::ContentLength)))
             }

@@ -9,7 +9,7 @@ use super::senders::Senders;
 use super::stateless::{response, tag};
 use super::wire::{Digest, Wire};
 use crate::sip::flow::{Endpoint, Flow, Path, Transmit};
-use crate::sip::{Checked, KeptReply, Method, Reply, StatusCode};
+use crate::sip::{Checked, KeptReply, Method, Reply, StatusCode, ip_literal};
 use crate::support::{Alarm, Map, Set, Timers, Token, earliest};
 use slotmap::SlotMap;
 use std::sync::Arc;
@@ -33,6 +33,13 @@ pub(crate) struct Incoming {
     pub merged: bool,
     /// The sender's configured address, which the application may fill in for the dialog's requests.
     pub server: Option<Endpoint>,
+}
+
+impl Incoming {
+    /// Whether its sender believes itself to be at another address than it came from.
+    pub fn is_from_behind_nat(&self) -> bool {
+        ip_literal(self.message.sent_by().0).is_some_and(|ip| ip != self.path.flow.remote.ip())
+    }
 }
 
 /// What a received request turned out to be.

@@ -221,6 +221,7 @@ impl Net {
             Output::Lookup(lookup) => return self.nodes[index].lookups.push(lookup),
             Output::Write(write) => return self.nodes[index].write(self.now, write),
             Output::Audit(record) => return self.nodes[index].audit.push(serde_json::to_value(record).unwrap()),
+            Output::Close(_) => return,
             other => panic!("{other:?}"),
         };
         let flow = transmit.flow();

@@ -6,7 +6,7 @@ use super::problem::{ProblemKind, Problems};
 use super::profiles;
 use super::references::{References, Standing, Table};
 use super::tables::Fragment;
-use crate::directory::{Directory, Partner};
+use crate::directory::Directory;
 use crate::support::{Map, Set};
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -18,10 +18,14 @@ pub(super) fn entries(fragments: &[Fragment]) -> impl Iterator<Item = (usize, En
     })
 }
 
-/// Of two entries that clash, the later is at fault.
-pub(super) fn build(entries: &[(usize, Entry<'_>)], partners: Vec<Partner>, problems: &mut Problems) -> Directory {
+/// Of two entries that clash, the later is at fault. `empty` has the partners and the sources.
+pub(super) fn build<'a, I: Iterator<Item = (usize, Entry<'a>)>>(
+    entries: impl Fn() -> I,
+    empty: &Directory,
+    problems: &mut Problems,
+) -> Directory {
     let (mut defined, mut aliases, mut named) = (Map::default(), Set::default(), BTreeMap::new());
-    for &(fragment, entry) in entries {
+    for (fragment, entry) in entries() {
         problems.fragment = fragment;
         if let Some(earlier) = Table::of(entry.kind()).and_then(|table| defined.insert(entry.id(), table)) {
             problems.id_in_use(earlier, entry);
@@ -40,12 +44,12 @@ pub(super) fn build(entries: &[(usize, Entry<'_>)], partners: Vec<Partner>, prob
     }
 
     let standing = |id: &str| Standing { defined: defined.get(id).copied(), withdrawn: None };
-    let (references, mut directory) = (&mut References::new(&standing, &partners, problems), Directory::default());
+    let (references, mut directory) = (&mut References::new(&standing, empty, problems), empty.clone());
     for (name, entry) in &named {
         let profile = profiles::build(*entry, |name| named.get(name).copied(), references);
         directory.profiles.insert((*name).into(), Arc::new(profile));
     }
-    for &(fragment, entry) in entries {
+    for (fragment, entry) in entries() {
         references.problems.fragment = fragment;
         match entry {
             Entry::User(entry) => {
@@ -59,7 +63,6 @@ pub(super) fn build(entries: &[(usize, Entry<'_>)], partners: Vec<Partner>, prob
             Entry::Profile(..) => {}
         }
     }
-    directory.partners = partners;
     directory
 }
 

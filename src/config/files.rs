@@ -4,7 +4,7 @@ use super::problem::{Diagnostic, ProblemKind, Problems};
 use super::slices::SplitFile;
 use super::tables::Fragment;
 use super::{Floor, builder, documents, sections, text};
-use crate::directory::{Directory, Partner};
+use crate::directory::Directory;
 use crate::support::Set;
 use serde::Deserialize;
 use std::io;
@@ -70,9 +70,9 @@ impl LoadedFiles {
     }
 
     /// Builds the directory, and places the problems. While a file is missing, references prove nothing.
-    pub fn build(&mut self, partners: Vec<Partner>, mut problems: Problems) -> Directory {
+    pub fn build(&mut self, empty: &Directory, mut problems: Problems) -> Directory {
         let directory = match self.errors.is_empty() {
-            true => builder::build(&builder::entries(&self.fragments).collect::<Vec<_>>(), partners, &mut problems),
+            true => builder::build(|| builder::entries(&self.fragments), empty, &mut problems),
             false => Directory::default(),
         };
         for problem in problems.into_sorted() {

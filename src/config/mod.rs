@@ -7,6 +7,7 @@ mod document_service;
 pub(crate) mod documents;
 mod entries;
 mod entry;
+mod fetched;
 mod files;
 mod floor;
 mod groups;
@@ -20,6 +21,7 @@ mod registrar;
 mod sections;
 mod settings;
 mod slices;
+mod sources;
 mod state;
 mod syntax;
 mod tables;
@@ -35,6 +37,7 @@ pub(crate) use state::State;
 
 pub(crate) use change::{Change, Key, Kind, Stored};
 pub(crate) use entries::{AliasEntry, UserEntry};
+pub(crate) use fetched::{Fetched, FetchedDocument};
 pub(crate) use floor::Floor;
 pub(crate) use groups::GroupEntry;
 pub(crate) use layered::{ChangeProblem, LayeredConfig, Rebuilt};
@@ -43,6 +46,7 @@ pub(crate) use problem::ProblemKind;
 pub(crate) use profiles::ProfileEntry;
 pub(crate) use registrar::LAB_PASSWORD;
 pub(crate) use sections::Limits;
+pub(crate) use sources::XcapAccess;
 pub(crate) use tls::{authorities, has_name, names_in};
 pub(crate) use url::{is_loopback, secure_url};
 pub(crate) use values::Dscp;
@@ -97,6 +101,8 @@ pub struct Config {
     pub(crate) timers: sections::Timers,
     pub(crate) limits: Limits,
     pub(crate) directory: Arc<Directory>,
+    /// For each of the directory's sources.
+    pub(crate) source_access: Arc<Vec<XcapAccess>>,
     pub(crate) advertise: Option<(String, Option<u16>)>,
     pub(crate) drain_time: Duration,
     pub(crate) admin: Option<operations::Admin>,
@@ -148,6 +154,8 @@ struct File {
     #[serde(default)]
     partner: Vec<sections::Partner>,
     #[serde(default)]
+    document_source: Vec<sources::SourceEntry>,
+    #[serde(default)]
     profile: profiles::ProfileEntries,
     #[serde(default)]
     user: Vec<UserEntry>,
@@ -177,7 +185,7 @@ impl Config {
 
     /// Signs an access token for a user with `tokens.hs256_secret`, as an identity server would.
     pub fn issue_token(&self, mcptt_id: &str, expires: SystemTime) -> Result<String, TokenError> {
-        let user = McpttId::parse(mcptt_id).filter(|id| self.directory.users.contains_key(id));
+        let user = McpttId::parse(mcptt_id).filter(|id| self.may_have_user(id));
         self.keys.issue(&user.ok_or(TokenError::UnknownUser)?, expires)
     }
 
@@ -206,16 +214,17 @@ impl Config {
         ];
         let general = notes.into_iter().filter_map(|(applies, note)| applies.then_some(note.into()));
         let credentials = self.registrar.credentials.values();
-        let spare = credentials
-            .map(|credential| &credential.user)
-            .filter(|user| !self.directory.users.contains_key(*user))
-            .min();
+        let spare = credentials.map(|credential| &credential.user).filter(|user| !self.may_have_user(user)).min();
         let spare = spare.map(|user| format!("a [[credential]] is for {user}, who is not a user"));
         general
             .chain(spare)
             .chain(self.tls.lapse(SystemTime::now()))
             .chain(self.tls.misnaming(domain(self.psi[0].as_str()), &self.host).filter(|_| has_tls))
             .chain(self.file_notes.iter().map(Diagnostic::to_string))
+    }
+
+    fn may_have_user(&self, id: &McpttId) -> bool {
+        self.directory.users.contains_key(id) || self.directory.sources.iter().any(|it| it.has_user(id.as_str()))
     }
 
     pub(crate) fn body_limits(&self) -> BodyLimits {
@@ -240,6 +249,11 @@ impl File {
             psi: entry.psi.clone(),
             address: entry.address.as_ref().map(|address| address.0),
         };
+        let mut empty = Directory::default();
+        empty.partners = self.partner.iter().map(partner).collect();
+        let (sources, source_access) =
+            sources::build(&self.document_source, &empty.partners, self.core.entry.is_some(), &mut problems);
+        empty.sources = sources;
         let tables = Tables {
             profile: self.profile,
             user: self.user,
@@ -249,7 +263,7 @@ impl File {
         let main = Fragment { origin, tables, allows_unknown_ids: false };
         let mut loaded =
             LoadedFiles::new(main, slices, &self.directory, (&mut self.service, &mut self.floor), &mut problems);
-        let directory = Arc::new(loaded.build(self.partner.iter().map(partner).collect(), problems));
+        let directory = Arc::new(loaded.build(&empty, problems));
         if !loaded.errors.is_empty() {
             return Err(ConfigError::new(loaded.errors));
         }
@@ -278,6 +292,7 @@ impl File {
             timers,
             limits,
             directory,
+            source_access: Arc::new(source_access),
             advertise: server.advertise.map(|advertised| advertised.0),
             drain_time: server.drain_time.map_or(DEFAULT_DRAIN_TIME, |time| time.0),
             admin,
@@ -325,6 +340,11 @@ impl File {
             }
             if server.psi.get_ref().contains(&partner.psi) {
                 problems.at(&partner.domain, "this partner's `psi` is one of ours; give that of the other system");
+            }
+        }
+        for source in &self.document_source {
+            if source.address.as_ref().is_some_and(|address| address.0.transport == Transport::Tls) {
+                self.check_mutual_tls(&source.url, problems);
             }
         }
         if self.service.partner_timeout.get_ref().0 > Duration::from_secs(20) {

@@ -2,7 +2,7 @@
 
 use super::problem::{ProblemKind, Problems};
 use crate::body::identity::{McpttId, domain};
-use crate::directory::Partner;
+use crate::directory::{Directory, Source};
 use std::borrow::Borrow;
 use std::sync::Arc;
 use toml::Spanned;
@@ -44,19 +44,26 @@ impl Standing {
 /// What references are checked against.
 pub(super) struct References<'a> {
     standing: &'a dyn Fn(&str) -> Standing,
-    partners: &'a [Partner],
+    /// Only its partners and its sources count.
+    others: &'a Directory,
     pub problems: &'a mut Problems,
 }
 
 impl<'a> References<'a> {
-    pub fn new(standing: &'a dyn Fn(&str) -> Standing, partners: &'a [Partner], problems: &'a mut Problems) -> Self {
-        Self { standing, partners, problems }
+    pub fn new(standing: &'a dyn Fn(&str) -> Standing, others: &'a Directory, problems: &'a mut Problems) -> Self {
+        Self { standing, others, problems }
     }
 
-    /// A partner's users and groups are defined at the partner.
+    /// A partner's users and groups are defined at the partner, and those of a source at the source.
     pub fn one<T: Borrow<str> + Clone>(&mut self, table: Table, id: &Spanned<T>) -> T {
         let text: &str = id.get_ref().borrow();
-        if !(self.standing)(text).is_in(table) && self.partner_domain(text).is_none() {
+        let may_have = |source: &Source| match table {
+            Table::User => source.has_user(text),
+            Table::Group => source.has_group(text),
+            Table::FunctionalAlias => false,
+        };
+        let is_elsewhere = || self.partner_domain(text).is_some() || self.others.sources.iter().any(may_have);
+        if !(self.standing)(text).is_in(table) && !is_elsewhere() {
             self.problems.add(
                 ProblemKind::UnknownId,
                 id.span(),
@@ -76,6 +83,6 @@ impl<'a> References<'a> {
     }
 
     fn partner_domain(&self, id: &str) -> Option<&'a Arc<str>> {
-        self.partners.iter().map(|partner| &partner.domain).find(|partner| ***partner == *domain(id))
+        self.others.partners.iter().map(|partner| &partner.domain).find(|partner| ***partner == *domain(id))
     }
 }

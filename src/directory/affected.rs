@@ -4,9 +4,12 @@ use super::Directory;
 use crate::body::identity::{AliasId, GroupId, McpttId, domain};
 use std::collections::BTreeSet;
 
+/// Looking up more users than this would hold the core up for longer than reviewing everyone does.
+const MAX_USERS: usize = 16_384;
+
 #[derive(Debug)]
 pub(crate) enum Affected {
-    /// After a reload.
+    /// After a reload, or a change that concerns very many.
     Everything,
     Only(Ids),
 }
@@ -49,6 +52,6 @@ impl Affected {
                 ids.users.extend(alias.users.iter().cloned());
             }
         }
-        Self::Only(ids)
+        if ids.users.len() > MAX_USERS { Self::Everything } else { Self::Only(ids) }
     }
 }

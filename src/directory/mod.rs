@@ -12,6 +12,7 @@ mod profile;
 pub(crate) mod provider;
 mod rights;
 pub(crate) mod settings;
+mod source;
 pub(crate) mod token;
 
 pub(crate) use affected::{Affected, Ids};
@@ -20,6 +21,7 @@ pub(crate) use group::{Group, GroupKind, RequiredAction};
 pub(crate) use profile::{AliasLimits, Condition, ForwardingPolicy, Profile, Target};
 pub(crate) use rights::{Right, Rights};
 pub(crate) use settings::Settings;
+pub(crate) use source::{Source, Subject, Tags, bare_tag};
 
 use crate::body::identity::{AliasId, GroupId, McpttId, PublicId, domain, short_name};
 use crate::sip::flow::Endpoint;
@@ -36,6 +38,9 @@ pub(crate) struct Directory {
     pub groups: SharedMap<GroupId, Arc<Group>>,
     pub aliases: SharedMap<AliasId, Arc<FunctionalAlias>>,
     pub partners: Vec<Partner>,
+    pub sources: Vec<Source>,
+    /// What there is a copy of from a source, even if an entry of our own hides it.
+    pub fetched: SharedMap<Subject, Arc<Tags>>,
     /// The temporary groups of each user.
     pub temporary: SharedIndex<McpttId, GroupId>,
     /// The temporary groups that each user has created.

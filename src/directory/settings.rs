@@ -121,10 +121,11 @@ impl Settings {
         self.known_sources().any(|network| network.contains(&source))
     }
 
-    /// The networks of the core, and the address of each partner.
+    /// The networks of the core, and the address of each partner and each source of documents.
     pub fn known_sources(&self) -> impl Iterator<Item = IpNet> {
         let partners = self.directory.partners.iter().filter_map(|partner| partner.address);
-        self.core.trusted.iter().copied().chain(partners.map(|at| at.address.ip().into()))
+        let servers = partners.chain(self.directory.sources.iter().filter_map(|source| source.address));
+        self.core.trusted.iter().copied().chain(servers.map(|at| at.address.ip().into()))
     }
 
     /// Whether a source is the core, whose asserted identities are believed.

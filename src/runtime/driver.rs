@@ -6,6 +6,7 @@ use super::tap::Tap;
 use crate::runtime::audit::Trail;
 use crate::runtime::store::Writer;
 use crate::runtime::transport::{Network, Received};
+use crate::service::Fetch;
 use crate::service::core::{Core, Output};
 use crate::service::record::{Receipt, Write};
 use crate::sip::flow::Flow;
@@ -15,7 +16,7 @@ use std::pin::Pin;
 use std::sync::mpsc::SyncSender;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant, SystemTime};
-use tokio::sync::mpsc::UnboundedReceiver;
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
 use tokio::time::Sleep;
 
 /// How many inputs of one kind are taken in a turn.
@@ -44,6 +45,8 @@ pub(super) struct Driver {
     pub is_standby: bool,
     /// The writes that other threads wait for.
     pub watched: Vec<(Receipt, SyncSender<bool>)>,
+    /// Where the core's orders to fetch documents go.
+    pub fetches: Option<UnboundedSender<Fetch>>,
     /// Dropped once every client has been held to the latest configuration.
     pub awaiting_review: Vec<SyncSender<()>>,
     /// How many messages were dropped unanswered, for lack of time or room.
@@ -76,6 +79,7 @@ impl Driver {
             is_draining: false,
             is_standby: false,
             watched: Vec::new(),
+            fetches: None,
             awaiting_review: Vec::new(),
             flooded: 0,
             intake: Intake::default(),
@@ -300,6 +304,9 @@ impl Driver {
                     self.tap.closed(flow);
                 }
             }
+        }
+        while let Some((fetch, fetches)) = self.core.poll_fetch().zip(self.fetches.as_ref()) {
+            let _ = fetches.send(fetch);
         }
     }
 

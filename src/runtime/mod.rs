@@ -16,6 +16,7 @@ mod refusal;
 mod relay;
 mod restore;
 mod settings;
+mod sources;
 mod spool;
 pub(crate) mod store;
 mod tap;
@@ -47,7 +48,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use tap::{Tap, TapThreads};
-use tokio::sync::{Notify, watch};
+use tokio::sync::{Notify, mpsc, watch};
 
 /// How long the BYEs of the calls that are cut short have to be answered.
 const FAREWELL_TIME: Duration = Duration::from_secs(1);
@@ -88,6 +89,7 @@ struct Counters {
     hep: Arc<Tallies>,
     reloads: AtomicU64,
     failed_reloads: AtomicU64,
+    fetches: sources::FetchCounts,
     key_fetches: AtomicU64,
     failed_key_fetches: AtomicU64,
     /// For those who cannot afford to ask the core.
@@ -226,6 +228,8 @@ impl Server {
         let ((link, jobs), (snapshot, snapshots)) = (Link::new(), watch::channel(Arc::new(snapshot)));
         let mut driver = Driver::new(self.core, network, self.media, self.writer, jobs);
         (driver.trail, driver.tap) = (trail.clone(), tap);
+        let (fetches, orders) = mpsc::unbounded_channel();
+        driver.fetches = Some(fetches);
         driver.is_standby = self.failover.is_some() && driver.writer.is_none();
         counters.is_standby.store(driver.is_standby, Relaxed);
         let provisioner = Provisioner { link, trail, counters, snapshot, startup, tap: tap_threads };
@@ -244,6 +248,7 @@ impl Server {
                 tokio::spawn(failover.run(operations.clone()));
             }
             tokio::spawn(discovery::run(operations.clone()));
+            tokio::spawn(sources::run(operations.clone(), orders));
             tokio::spawn(operations.clone().expire(self.expired));
             tokio::spawn(operations.reload_on(self.reload));
         })

@@ -7,8 +7,10 @@ use super::Counters;
 use super::link::Link;
 use super::refusal::Refusal;
 use super::tap::{Tap, TapThreads};
-use crate::config::{Change, ChangeProblem, Config, Key, LayeredConfig, ProblemKind, Rebuilt, StartupSettings};
-use crate::directory::{Affected, Ids};
+use crate::config::{
+    Change, ChangeProblem, Config, Fetched, FetchedDocument, Key, LayeredConfig, ProblemKind, Rebuilt, StartupSettings,
+};
+use crate::directory::{self, Affected, Ids};
 use crate::runtime::audit::Trail;
 use crate::service::audit::{AuditRecord, Moment, Subject};
 use crate::support::Set;
@@ -115,6 +117,29 @@ impl Provisioner {
         self.check_regroups(&new, &affected)?;
         self.store(record)?;
         self.trail.add(attribution.record(key, organisations(&old, &new, key), new.layers.describe(key)));
+        self.install(new, affected)
+    }
+
+    /// Makes these the copy of what a source has for a subject; with none, there is no copy. It is
+    /// written behind, for the source has the original.
+    pub fn adopt(&mut self, subject: &directory::Subject, documents: Vec<FetchedDocument>) -> Result<(), Refusal> {
+        let old = self.current();
+        let (copy, record) = match documents.is_empty() {
+            true if !old.config.directory.fetched.contains_key(subject) => return Ok(()),
+            true => (None, Fetched::removal(subject)),
+            false => Fetched::read(subject, documents).map(|(copy, it)| (Some(copy), it)).map_err(Refusal::invalid)?,
+        };
+        let mut layers = old.layers.clone();
+        let rebuilt = layers.set_copy(subject, copy).map_err(Refusal::invalid)?;
+        let (new, affected) = old.succeeded_by(layers, rebuilt.ids);
+        self.check_regroups(&new, &affected)?;
+        self.link.ask(|driver| match driver.is_standby {
+            true => Err(Refusal::unavailable("this server has become a standby")),
+            false => {
+                driver.with_service(|service| service.write_behind(record));
+                Ok(())
+            }
+        })??;
         self.install(new, affected)
     }
 

@@ -1,11 +1,15 @@
 //! From a configuration to the settings of the sockets, which know nothing of files.
 
 use super::transport::{self, Tls};
+use crate::body::identity::domain;
 use crate::config::Config;
 
 impl From<&Config> for transport::Settings {
     fn from(config: &Config) -> Self {
         let (settings, limits, partners) = (config.settings(), &config.limits, config.directory.partners.iter());
+        let partners = partners.filter_map(|partner| Some((partner.address?, partner.domain.to_string())));
+        let sources = config.directory.sources.iter();
+        let sources = sources.filter_map(|source| Some((source.address?, domain(source.psi.as_str()).into())));
         Self {
             max_connections: limits.tcp_connections.0,
             max_client_connections: limits.client_connections.0,
@@ -17,7 +21,7 @@ impl From<&Config> for transport::Settings {
             clients: config.clients.clone(),
             dscp: config.dscp.signalling.0,
             tls: config.into(),
-            partners: partners.filter_map(|partner| Some((partner.address?, partner.domain.to_string()))).collect(),
+            partners: partners.chain(sources).collect(),
             core_names: settings.core.certificate_names,
         }
     }

@@ -190,6 +190,11 @@ impl Admin<'_, '_> {
         }
     }
 
+    /// The same, but nothing waits for it.
+    pub fn write_behind(&mut self, record: Record) {
+        self.cx.journal().put_record(record);
+    }
+
     fn is_under<'a>(&self, organisation: Option<&str>, ids: impl IntoIterator<Item = &'a str>) -> bool {
         organisation.is_none() || ids.into_iter().any(|id| self.cx.directory().organisation_of(id) == organisation)
     }

@@ -3,8 +3,8 @@
 use super::audit::AuditRecord;
 use super::base::{Context, Shared};
 use super::record::{Receipt, Record, RestoreError, Write};
-use super::{Admin, CAPABILITIES, FloorDrops, Procedures, Service};
-use crate::directory::{Affected, Settings};
+use super::{Admin, CAPABILITIES, Fetch, FetchOutcome, FloorDrops, Procedures, Service};
+use crate::directory::{Affected, Settings, Subject};
 use crate::media::Media;
 use crate::sip::Stack;
 use crate::sip::flow::{Endpoint, Flow, Lookup, Transmit};
@@ -97,6 +97,7 @@ impl Core {
     pub fn handle_closed(&mut self, now: Instant, flow: Flow) {
         self.serve(now, |procedures, cx| {
             cx.flows_mut().certify(flow, Vec::new());
+            procedures.refuse_waiting(cx, flow);
             procedures.authorisation.end_flow(cx, flow, "its connection has closed");
         });
     }
@@ -217,6 +218,16 @@ impl Core {
         let Procedures { private_calls, group_calls, regroups, .. } = &self.service.procedures;
         let (calls, regroups) = (private_calls.len() + group_calls.len(), regroups.len());
         Counts { transactions, calls, call_legs, subscriptions, clients, registrations, regroups }
+    }
+
+    /// The next documents to fetch from a source. It is an output like those of [`poll_output`](Self::poll_output).
+    pub(crate) fn poll_fetch(&mut self) -> Option<Fetch> {
+        self.service.procedures.sources.poll_fetch()
+    }
+
+    /// Reports that a [`Fetch`] is over. The directory must already have what it brought.
+    pub(crate) fn handle_fetched(&mut self, now: Instant, subject: &Subject, outcome: FetchOutcome) {
+        self.serve(now, |procedures, cx| procedures.on_fetched(cx, subject, outcome));
     }
 
     /// Whether a fan-out is being sent in slices, one for each timeout.

@@ -238,7 +238,8 @@ fn identify(cx: &Context<'_>, request: &Request<'_>) -> Result<Reader, Rejection
         (None, None) => request.sender(cx)?.user.id.clone(),
     };
     if !is_enabled(settings, &user) || registered.is_some_and(|registered| *registered != user) {
-        return Err(failed(format!("{user} is not configured, is disabled, or has not registered by this flow")));
+        let reason = format!("{user} is not configured, is disabled, or has not registered by this flow");
+        return Err(failed(reason).for_want_of_user(&user));
     }
     Ok(Reader::User(user))
 }

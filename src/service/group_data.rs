@@ -3,7 +3,7 @@
 use super::aliases::Aliases;
 use super::base::{Context, Member, Rejection, Request, Sender, Topic};
 use super::emergency::Emergencies;
-use super::groups::Groups;
+use super::groups::{GroupView, Groups};
 use super::presence::is_removal;
 use crate::body::filter::{Filter, GroupDatum};
 use crate::body::identity::{AliasId, ClientId, GroupId};
@@ -18,11 +18,7 @@ pub(super) fn subscribe(
     request: &Request<'_>,
     sender: &Sender,
 ) -> Result<(), Rejection> {
-    is_removal(request)?;
-    let group = request.group().and_then(|id| groups.find(cx, &id)).filter(|group| group.owner.is_none());
-    let group = group.ok_or_else(|| {
-        Rejection::new(StatusCode::Forbidden, "mcptt-request-uri names no user or group of this system")
-    })?;
+    let group = watched(cx, groups, request)?;
     if !groups.may_list(cx, &group, &sender.user.id) {
         return Err(Rejection::new(
             StatusCode::Forbidden,
@@ -30,6 +26,23 @@ pub(super) fn subscribe(
         ));
     }
     cx.subscribe(request, Some(sender.client), Topic::Group(group.id), presence::MEDIA_TYPE)
+}
+
+/// The server that keeps a group's document needs no right.
+pub(super) fn subscribe_source(
+    cx: &mut Context<'_>,
+    groups: Groups<'_>,
+    request: &Request<'_>,
+) -> Result<(), Rejection> {
+    let group = watched(cx, groups, request)?;
+    cx.subscribe(request, None, Topic::Group(group.id), presence::MEDIA_TYPE)
+}
+
+fn watched(cx: &Context<'_>, groups: Groups<'_>, request: &Request<'_>) -> Result<GroupView, Rejection> {
+    is_removal(request)?;
+    let group = request.group().and_then(|id| groups.find(cx, &id)).filter(|group| group.owner.is_none());
+    group
+        .ok_or_else(|| Rejection::new(StatusCode::Forbidden, "mcptt-request-uri names no user or group of this system"))
 }
 
 /// Where the data come from.

@@ -26,9 +26,11 @@ pub(crate) mod record;
 mod regroup;
 mod relay;
 mod review;
+mod sources;
 pub(crate) mod view;
 
 pub(crate) use admin::{Admin, Denial, Query};
+pub(crate) use sources::{Fetch, FetchOutcome};
 
 use crate::body::{self, McpttInfo, RegroupDocument};
 use crate::directory::Settings;
@@ -49,6 +51,7 @@ use groups::Groups;
 use private_call::PrivateCalls;
 use regroup::Regroups;
 use relay::Relays;
+use sources::Sources;
 use std::time::Instant;
 
 pub(crate) use base::FloorDrops;
@@ -64,6 +67,7 @@ pub(crate) const CAPABILITIES: Capabilities = Capabilities {
         body::presence::MEDIA_TYPE,
         body::filter::MEDIA_TYPE,
         body::reginfo::MEDIA_TYPE,
+        body::xcap::diff::MEDIA_TYPE,
         body::affiliation_command::MEDIA_TYPE,
         "application/3gpp-ims+xml",
         "message/sip",
@@ -106,6 +110,7 @@ struct Procedures {
     private_calls: PrivateCalls,
     forwarding: Forwarding,
     relays: Relays,
+    sources: Sources,
     documents: DocumentWatchers,
     /// The clients that the latest configuration has yet to be applied to.
     unreviewed: Vec<ClientKey>,
@@ -156,6 +161,7 @@ impl Procedures {
         self.documents.restore(cx, saved)?;
         self.authorisation.await_reconnections(cx);
         self.regroups.follow_directory(cx);
+        self.sources.follow_directory(cx);
         for user in losers {
             cx.touch(&Topic::Affiliations(user), None);
         }
@@ -168,8 +174,14 @@ impl Procedures {
     /// Acts on all that the last input has caused.
     fn run(&mut self, cx: &mut Context<'_>) {
         self.run_changes(cx);
-        while let Some(event) = cx.sip_mut().poll_event() {
-            self.on_event(cx, event);
+        loop {
+            if let Some(event) = cx.sip_mut().poll_event() {
+                self.on_event(cx, event);
+            } else if let Some(request) = self.sources.waiting.poll() {
+                self.resume(cx, request);
+            } else {
+                return;
+            }
             self.run_changes(cx);
         }
     }
@@ -217,6 +229,9 @@ impl Procedures {
         if is_a_regroups && stored {
             self.regroups.follow_directory(cx);
         }
+        if is_a_regroups {
+            self.wake_for_regroups();
+        }
         self.forwarding.settings.on_written(cx, receipt, stored);
     }
 
@@ -235,6 +250,7 @@ impl Procedures {
         self.affiliations.handle_timeout(cx);
         self.forwarding.handle_timeout(cx.now());
         self.relays.handle_timeout(cx.now());
+        self.sources.handle_timeout(cx);
         cx.repeat_deliveries();
         self.run(cx);
     }
@@ -249,6 +265,7 @@ impl Procedures {
             self.affiliations.deadline(),
             self.forwarding.deadline(),
             self.relays.deadline(),
+            self.sources.deadline(),
         ])
     }
 
@@ -268,6 +285,7 @@ impl Procedures {
                 self.relays.on_outcome(cx, label, &outcome);
                 self.regroups.on_outcome(cx, label, &outcome);
                 self.affiliations.on_outcome(cx, label, &outcome);
+                self.sources.on_outcome(cx, label, &outcome);
             }
             Event::Session(leg, event) if self.private_calls.owns(leg) => {
                 self.with_private_calls(cx, |calls, cx, related| calls.on_session(cx, related, leg, event))
@@ -281,6 +299,7 @@ impl Procedures {
             Event::Subscription(key, event) => cx.on_subscription(key, event),
             Event::Watch(key, event) => {
                 self.affiliations.on_watch(cx, key, &event);
+                self.sources.on_watch(cx, key, &event);
                 self.authorisation.on_reg_event(cx, key, event);
             }
         }

@@ -17,6 +17,7 @@ impl Procedures {
                     self.regroups.on_logged_on(cx, client);
                 }
                 self.affiliations.on_authorised(cx, client);
+                self.sources.seek_implicit_groups(cx, client);
                 cx.report(Change::Available(user));
             }
             Change::Moved(client, flow) => {
@@ -29,6 +30,7 @@ impl Procedures {
                 let user = cx.clients()[client].user.id.clone();
                 self.clear(cx, &user, client);
                 self.affiliations.on_profile_changed(cx, client);
+                self.sources.seek_implicit_groups(cx, client);
                 self.aliases.review(cx, &user, None);
             }
             Change::LoggedOff(key, client) => {

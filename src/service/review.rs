@@ -6,6 +6,7 @@
 use super::Procedures;
 use super::base::{ClientKey, Context, Topic};
 use super::groups::Groups;
+use crate::body::identity::GroupId;
 use crate::directory::{Affected, Ids, Right};
 use crate::sip::transaction::Incoming;
 
@@ -14,6 +15,9 @@ const CLIENTS_PER_SLICE: usize = 256;
 
 impl Procedures {
     pub fn reconfigure(&mut self, cx: &mut Context<'_>, affected: &Affected) {
+        if self.sources.follow_directory(cx) {
+            cx.end_subscriptions_of_sources(|_| true);
+        }
         self.authorisation.review_flows(cx, affected);
         match affected {
             Affected::Everything => self.unreviewed = cx.clients().keys().collect(),
@@ -23,6 +27,11 @@ impl Procedures {
         self.documents.review(affected);
         if !matches!(affected, Affected::Only(ids) if ids.groups.is_empty()) {
             self.regroups.follow_directory(cx);
+            let directory = cx.directory();
+            let is_gone = |group: &GroupId| !directory.groups.contains_key(group) && !self.regroups.has_id(group);
+            if !matches!(affected, Affected::Only(ids) if !ids.groups.iter().any(is_gone)) {
+                cx.end_subscriptions_of_sources(is_gone);
+            }
             self.emergencies.review(cx, |group| self.regroups.get(group).is_some());
             self.with_group_calls(cx, |calls, cx, related| calls.review(cx, related));
         }
@@ -50,6 +59,7 @@ impl Procedures {
         self.authorisation.review(cx, key);
         if let Some(user) = cx.clients().get(key).map(|client| client.user.id.clone()) {
             self.affiliations.review(cx, key, &before);
+            self.sources.seek_implicit_groups(cx, key);
             self.aliases.on_reconfigured(cx, &user);
             self.review_subscriptions(cx, key);
         }

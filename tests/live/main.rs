@@ -25,6 +25,7 @@ mod probation;
 mod provisioning;
 mod script;
 mod sipp;
+mod sources;
 mod standby;
 mod state;
 mod state_file;

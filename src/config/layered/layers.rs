@@ -56,6 +56,7 @@ pub(super) enum Source<'a> {
     /// The number of the fragment.
     File(usize),
     Change(&'a Key, &'a Change),
+    Fetched(&'a Key),
 }
 
 impl<'a> Item<'a> {
@@ -92,6 +93,7 @@ pub(super) struct Layers<'a> {
     pub base: &'a Config,
     pub files: &'a FileMentions,
     pub changes: &'a Layer,
+    pub fetched: &'a Layer,
     /// The change that is being tried.
     pub latest: Option<&'a Key>,
 }
@@ -99,6 +101,15 @@ pub(super) struct Layers<'a> {
 impl<'a> Layers<'a> {
     pub fn get(self, key: &Key) -> Option<Item<'a>> {
         if self.changes.contains_key(key) { self.changes.item(key) } else { self.original(key) }
+    }
+
+    /// The same, or else what a source has. Any entry of our own with the ID wins, and so does its deletion.
+    pub fn resolve(self, key: &Key) -> Option<Item<'a>> {
+        self.get(key).or_else(|| {
+            let Item { entry, source: Source::Change(key, _) } = self.fetched.item(key)? else { return None };
+            let is_hidden = self.changes.contains_key(key) || !self.holders(Mention::of(key.kind, &key.id)).is_empty();
+            (!is_hidden).then_some(Item { entry, source: Source::Fetched(key) })
+        })
     }
 
     pub fn original(self, key: &Key) -> Option<Item<'a>> {
@@ -116,10 +127,14 @@ impl<'a> Layers<'a> {
     }
 
     pub fn keys_over_files(self, mention: Mention<'_>) -> impl Iterator<Item = Key> + use<'a> {
-        self.changes.mentions.find(mention).cloned()
+        self.changes.mentions.find(mention).cloned().chain(self.fetched_keys(mention))
     }
 
-    /// The entries that hold and have a mention. Of two that clash, the fault is with the later.
+    pub fn fetched_keys(self, mention: Mention<'_>) -> impl Iterator<Item = Key> + use<'a> {
+        self.fetched.mentions.find(mention).cloned()
+    }
+
+    /// The entries of our own that hold and have a mention. Of two that clash, the fault is with the later.
     pub fn holders(self, mention: Mention<'_>) -> Vec<Item<'a>> {
         let in_files = self.files.find(mention).filter(|(_, entry)| !self.changes.contains_key(&entry.key()));
         let changed = self.changes.mentions.find(mention).filter_map(|key| self.changes.item(key));

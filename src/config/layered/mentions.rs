@@ -72,7 +72,7 @@ pub(super) struct FileMentions {
 #[derive(Debug, Clone, Copy)]
 struct Place {
     fragment: u32,
-    kind: Kind,
+    /// In its table, and the number of that table in the lowest two bits.
     position: u32,
 }
 
@@ -94,9 +94,9 @@ impl FileMentions {
     }
 
     fn at(&self, place: Place) -> (usize, Entry<'_>) {
-        let (fragment, position) = (place.fragment as usize, place.position as usize);
+        let (fragment, position) = (place.fragment as usize, place.position as usize >> 2);
         let tables = &self.fragments[fragment].tables;
-        let entry = match place.kind {
+        let entry = match Kind::TABLES[place.position as usize & 3] {
             Kind::User | Kind::Preselection => Entry::User(&tables.user[position]),
             Kind::Group => Entry::Group(&tables.group[position]),
             Kind::FunctionalAlias => Entry::Alias(&tables.functional_alias[position]),
@@ -113,16 +113,18 @@ fn index<'a, D: IntoIterator<Item = u64>>(
     fragments: &'a [Fragment],
     digests: impl Fn(Entry<'a>) -> D,
 ) -> Vec<(u64, Place)> {
-    let mut index = Vec::new();
+    // Most users have an alias and one profile. Growing it would leave as much again behind.
+    let mut index =
+        Vec::with_capacity(fragments.iter().map(|it| 3 * (it.tables.user.len() + it.tables.group.len())).sum());
     for (fragment, Fragment { tables, .. }) in (0..).zip(fragments) {
-        for kind in Kind::TABLES {
+        for (table, kind) in (0..).zip(Kind::TABLES) {
             for (position, entry) in (0..).zip(tables.entries(kind)) {
-                index.extend(digests(entry).into_iter().map(|digest| (digest, Place { fragment, kind, position })));
+                let place = Place { fragment, position: position << 2 | table };
+                index.extend(digests(entry).into_iter().map(|digest| (digest, place)));
             }
         }
     }
     index.sort_unstable_by_key(|(digest, _)| *digest);
-    index.shrink_to_fit();
     index
 }
 

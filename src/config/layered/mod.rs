@@ -1,4 +1,5 @@
-//! The directory as the HTTP API sees it: the entries of the files, under the changes made to them.
+//! The directory in its layers: the changes made through the HTTP API, over the entries of the files,
+//! over what has been fetched from other servers. The API sees the first two.
 //!
 //! A copy shares all that it leaves alone, so a change is tried on a copy, and costs what it touches.
 
@@ -12,7 +13,8 @@ pub(crate) use rebuild::{ChangeProblem, Rebuilt};
 
 use super::Config;
 use super::change::{Change, Key, Kind};
-use crate::directory::Directory;
+use super::fetched::Fetched;
+use crate::directory::{Directory, Subject};
 use crate::service::record::{Record, RestoreError};
 use imbl::{OrdMap, OrdSet};
 use layers::{Item, Layer, Layers};
@@ -23,12 +25,19 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+/// Of the records of all that is fetched.
+const MAX_FETCHED_BYTES: usize = 512 << 20;
+
 #[derive(Debug, Clone)]
 pub(crate) struct LayeredConfig {
     /// As the files alone have it.
     pub base: Config,
     pub changes: Layer,
     files: Arc<FileMentions>,
+    copies: OrdMap<Subject, Arc<Fetched>>,
+    /// The entries of those copies, and their size.
+    fetched: Layer,
+    fetched_bytes: usize,
     deadlines: OrdSet<(SystemTime, Key)>,
     /// What results.
     directory: Directory,
@@ -37,19 +46,22 @@ pub(crate) struct LayeredConfig {
 }
 
 impl LayeredConfig {
-    /// With the changes among the records of a store.
+    /// With the changes and the copies among the records of a store.
     pub fn restore(base: Config, records: &[Record]) -> Result<Self, RestoreError> {
         let changes = records.iter().filter_map(Change::restore).collect::<Result<Vec<_>, _>>()?;
         let mut layered = Self::new(base);
         layered.apply(changes.into_iter().map(|(key, change)| (key, Some(Arc::new(change)))), None);
+        let copies = records.iter().filter_map(Fetched::restore).collect::<Result<Vec<_>, _>>()?;
+        layered.apply_copies(copies.into_iter().map(|(subject, copy)| (subject, Some(Arc::new(copy)))));
         Ok(layered)
     }
 
-    /// The same changes over other files.
+    /// The same changes and copies with other files.
     pub fn with_base(&self, base: Config) -> Self {
         let old = Self::new(base);
         let mut new = Self { changes: self.changes.clone(), deadlines: self.deadlines.clone(), ..old.clone() };
         new.rebuild(&old, self.changes.iter().map(|(key, _)| key), None);
+        new.apply_copies(self.copies.iter().map(|(subject, copy)| (subject.clone(), Some(copy.clone()))));
         new
     }
 
@@ -91,7 +103,7 @@ impl LayeredConfig {
     pub fn organisation(&self, key: &Key) -> Option<&str> {
         match self.changes.get(key) {
             Some(change) => change.stored.organisation.as_deref(),
-            None => self.original(key)?.organisation(),
+            None => self.layers().resolve(key)?.organisation(),
         }
     }
 
@@ -99,6 +111,20 @@ impl LayeredConfig {
     /// entry the fault is its own, and the result is of no further use.
     pub fn set(&mut self, key: &Key, change: Option<Change>) -> Rebuilt {
         self.apply([(key.clone(), change.map(Arc::new))], Some(key))
+    }
+
+    /// Replaces or drops the copy of what a source has. After an error the result is of no further use.
+    pub fn set_copy(&mut self, subject: &Subject, copy: Option<Fetched>) -> Result<Rebuilt, String> {
+        let (copy, bytes_before) = (copy.map(Arc::new), self.fetched_bytes);
+        let rebuilt = self.apply_copies([(subject.clone(), copy.clone())]);
+        if self.fetched_bytes > MAX_FETCHED_BYTES.max(bytes_before) {
+            return Err(format!("the copies would take more than {} MiB", MAX_FETCHED_BYTES >> 20));
+        }
+        let keys = copy.iter().flat_map(|copy| &copy.changes).map(|(key, _)| key);
+        match keys.filter(|key| self.get(key).is_none()).find_map(|key| self.problems.get(key)?.first()) {
+            Some(problem) => Err(problem.message.clone()),
+            None => Ok(rebuilt),
+        }
     }
 
     /// When the next change, or its alias, runs out.
@@ -121,13 +147,16 @@ impl LayeredConfig {
             directory: Directory::clone(&base.directory),
             base,
             changes: Layer::default(),
+            copies: OrdMap::new(),
+            fetched: Layer::default(),
+            fetched_bytes: 0,
             deadlines: OrdSet::new(),
             problems: OrdMap::new(),
         }
     }
 
     fn layers(&self) -> Layers<'_> {
-        Layers { base: &self.base, files: &self.files, changes: &self.changes, latest: None }
+        Layers { base: &self.base, files: &self.files, changes: &self.changes, fetched: &self.fetched, latest: None }
     }
 
     fn apply(
@@ -149,9 +178,36 @@ impl LayeredConfig {
         self.rebuild(&old, keys.iter(), latest)
     }
 
+    /// One whose source has left the configuration is left out.
+    fn apply_copies(&mut self, copies: impl IntoIterator<Item = (Subject, Option<Arc<Fetched>>)>) -> Rebuilt {
+        let (old, mut keys) = (self.clone(), Vec::new());
+        for (subject, copy) in copies {
+            let copy = copy.filter(|_| self.directory.source_of(&subject).is_some());
+            if let Some(earlier) = self.copies.remove(&subject) {
+                self.directory.fetched.remove(&subject);
+                self.fetched_bytes -= earlier.size;
+                for (key, _) in &earlier.changes {
+                    self.fetched.set(key, None);
+                    keys.push(key.clone());
+                }
+            }
+            if let Some(copy) = copy {
+                self.directory.fetched.insert(subject.clone(), copy.tags.clone());
+                self.fetched_bytes += copy.size;
+                for (key, change) in &copy.changes {
+                    self.fetched.set(key, Some(change.clone()));
+                    keys.push(key.clone());
+                }
+                self.copies.insert(subject, copy);
+            }
+        }
+        self.rebuild(&old, keys.iter(), None)
+    }
+
     /// Brings the directory and the problems, which are still those of `old`, up to date with these keys.
     fn rebuild<'k>(&mut self, old: &Self, keys: impl Iterator<Item = &'k Key>, latest: Option<&Key>) -> Rebuilt {
-        let layers = Layers { base: &self.base, files: &self.files, changes: &self.changes, latest };
+        let layers =
+            Layers { base: &self.base, files: &self.files, changes: &self.changes, fetched: &self.fetched, latest };
         Rebuild::new(layers, &mut self.directory, &mut self.problems).run(old.layers(), keys)
     }
 }

@@ -75,7 +75,7 @@ impl<'a> Rebuild<'a> {
         // Users are built from profiles.
         let (profiles, others): (Vec<&Key>, _) = outdated.union(&doubtful).partition(|key| key.kind == Kind::Profile);
         for key in profiles.into_iter().chain(others) {
-            let problems = match self.layers.get(key) {
+            let problems = match self.layers.resolve(key) {
                 Some(item) => self.build(item, outdated.contains(key)),
                 None => {
                     self.remove(key);
@@ -105,6 +105,7 @@ impl<'a> Rebuild<'a> {
     fn mark_id(&mut self, old: Layers<'_>, key: &Key) {
         let (new, id) = (self.layers, key.id.as_str());
         self.outdated.insert(key.clone());
+        self.outdated.extend(new.fetched_keys(Mention::Id(id)));
         self.doubtful.extend(new.keys(Mention::Id(id)));
         for alias in [old.get(key), new.get(key)].into_iter().filter_map(|item| item?.entry.alias()) {
             self.doubtful.extend(new.keys(Mention::Alias(key.kind, &alias.get_ref().0)));
@@ -126,7 +127,7 @@ impl<'a> Rebuild<'a> {
     fn build(&mut self, item: Item<'a>, is_outdated: bool) -> Vec<ChangeProblem> {
         let (layers, lineage, mut problems) = (self.layers, self.lineage(item), Problems::default());
         let standing = |id: &str| layers.standing(id);
-        let references = &mut References::new(&standing, &layers.base.directory.partners, &mut problems);
+        let references = &mut References::new(&standing, &layers.base.directory, &mut problems);
         self.check_clashes(item, references);
         let (directory, ids) = (&mut *self.directory, &mut self.rebuilt.ids);
         match item.entry {
@@ -177,7 +178,7 @@ impl<'a> Rebuild<'a> {
     fn lineage(&self, item: Item<'a>) -> Vec<Item<'a>> {
         let parent = |item: &Item<'a>| {
             let name = item.entry.profiles().first().filter(|_| item.entry.kind() == Kind::Profile)?;
-            self.layers.get(&Key { kind: Kind::Profile, id: name.get_ref().clone() })
+            self.layers.resolve(&Key { kind: Kind::Profile, id: name.get_ref().clone() })
         };
         std::iter::successors(Some(item), parent).take(MAX_ANCESTORS + 2).collect()
     }
@@ -216,7 +217,9 @@ impl<'a> Rebuild<'a> {
     /// Gives `None` for what is no problem where it is.
     fn place(&self, source: Source<'_>, Problem { offset, message, kind, .. }: Problem) -> Option<ChangeProblem> {
         match source {
-            Source::Change(key, _) => {
+            // A source may know more users and groups than we do.
+            Source::Fetched(_) if kind == ProblemKind::UnknownId => None,
+            Source::Change(key, _) | Source::Fetched(key) => {
                 Some(ChangeProblem { key: Some(key.clone()), position: (0, offset), message, kind })
             }
             Source::File(number) => {

@@ -15,9 +15,20 @@ use std::collections::BTreeMap;
 use std::fmt::Debug;
 use std::time::Duration;
 
-/// Few, so that they meet often. Those at `far` are in the domain of a partner.
-const IDS: [&str; 9] =
-    ["sip:a@h", "sip:b@h", "sip:c@h", "sip:g@h", "sip:k@h", "sip:f@h", "sip:n@h", "sip:p@far", "sip:q@far"];
+/// Few, so that they meet often. Those at `far` are in the domain of a partner, and those at `kept` of a source.
+const IDS: [&str; 11] = [
+    "sip:a@h",
+    "sip:b@h",
+    "sip:c@h",
+    "sip:g@h",
+    "sip:k@h",
+    "sip:f@h",
+    "sip:n@h",
+    "sip:p@far",
+    "sip:q@far",
+    "sip:s@kept",
+    "sip:t@kept",
+];
 const PROFILES: [&str; 4] = ["root", "leaf", "other", "new"];
 const FILES: [&str; 2] = [
     r#"profile.root = { callable = ["sip:b@h"], functional_aliases = ["sip:f@h"] }
@@ -38,7 +49,8 @@ fn base(number: usize) -> Config {
     let rest = format!(
         "server = {{ host = 'h', psi = ['sip:mcptt@h'], listen = ['udp:127.0.0.1:0'] }}
          tokens.hs256_secret = '{LAB_SECRET}'
-         partner = [{{ domain = 'far', psi = 'sip:mcptt@far', address = 'udp:127.0.0.1:1' }}]"
+         partner = [{{ domain = 'far', psi = 'sip:mcptt@far', address = 'udp:127.0.0.1:1' }}]
+         document_source = [{{ url = 'http://127.0.0.1:1', psi = 'sip:gms@kept', address = 'udp:127.0.0.1:1', domains = ['kept'] }}]"
     );
     Config::parse(&format!("{}\n{rest}", FILES[number]), "test.toml").unwrap()
 }
@@ -55,6 +67,8 @@ enum Step {
         stored: Option<Stored>,
         is_tried: bool,
     },
+    /// A source has this user, or this group with these members; or nothing.
+    Fetch(Subject, Option<Vec<&'static str>>),
     Expire(u64),
     Reload(usize),
 }
@@ -93,10 +107,27 @@ fn step() -> impl Strategy<Value = Step> {
             let stored = Stored { entry: (how > 2).then_some(entry), until, alias_until, ..Stored::default() };
             Step::Set { key, stored: (how > 1).then_some(stored), is_tried }
         });
-    prop_oneof![20 => set, 1 => (1..5u64).prop_map(Step::Expire), 1 => (0..FILES.len()).prop_map(Step::Reload)]
+    let fetch = (select(&IDS[9..]), any::<bool>(), option::of(vec(select(&IDS[..]), 0..4))).prop_map(
+        |(id, is_user, members)| {
+            let subject =
+                if is_user { Subject::User(id.parse().unwrap()) } else { Subject::Group(id.parse().unwrap()) };
+            Step::Fetch(subject, members)
+        },
+    );
+    prop_oneof![20 => set, 3 => fetch, 1 => (1..5u64).prop_map(Step::Expire), 1 => (0..FILES.len()).prop_map(Step::Reload)]
 }
 
-/// The files less what is changed, and then the changes, with `latest` last.
+fn copy(subject: &Subject, members: &[&str]) -> Fetched {
+    let name = format!("{} 1", subject.id());
+    let (entry, profiles) = match subject {
+        Subject::User(_) => (json!({ "profiles": [name] }), json!({ name: { "callable": members } })),
+        Subject::Group(_) => (json!({ "members": members }), json!({})),
+    };
+    let value = json!({ "subject": subject, "tags": {}, "entry": entry, "profiles": profiles }).to_string();
+    Fetched::restore(&Record { value: Some(value), ..Fetched::removal(subject) }).unwrap().unwrap().1
+}
+
+/// The files less what is changed, and then the changes, with `latest` last. What is fetched fills the gaps.
 fn build_whole(layered: &LayeredConfig, latest: Option<&Key>) -> (Directory, Vec<(ProblemKind, String)>) {
     let files = &layered.base.fragments;
     let (withdrawn, mut entries): (Vec<_>, Vec<_>) =
@@ -106,8 +137,16 @@ fn build_whole(layered: &LayeredConfig, latest: Option<&Key>) -> (Directory, Vec
     for ((key, change), number) in changes.iter().zip(files.len()..) {
         entries.extend(change.fragment.tables.entries(key.kind).map(|entry| (number, entry)));
     }
+    let own = entries.clone();
+    let is_free = |key: &Key| !layered.changes.contains_key(key) && own.iter().all(|(_, entry)| entry.id() != key.id);
+    for (key, change) in layered.copies.values().flat_map(|copy| &copy.changes).filter(|(key, _)| is_free(key)) {
+        entries.extend(change.fragment.tables.entries(key.kind).map(|entry| (usize::MAX, entry)));
+    }
     let mut problems = Problems::default();
-    let mut directory = builder::build(&entries, layered.base.directory.partners.clone(), &mut problems);
+    let mut empty = Directory::default();
+    empty.partners.clone_from(&layered.base.directory.partners);
+    empty.sources.clone_from(&layered.base.directory.sources);
+    let mut directory = builder::build(|| entries.iter().copied(), &empty, &mut problems);
     for (key, change) in changes.iter().filter(|(key, _)| key.kind == Kind::Preselection) {
         if let Some(user) = directory.users.get_mut(key.id.as_str()) {
             Arc::make_mut(user).preferred = change.index();
@@ -118,6 +157,7 @@ fn build_whole(layered: &LayeredConfig, latest: Option<&Key>) -> (Directory, Vec
         .filter_map(|(_, entry)| Some(format!("no {} has the id {:?};", Table::of(entry.kind())?.name(), entry.id())))
         .collect();
     let mut problems = problems.into_sorted();
+    problems.retain(|problem| problem.fragment != usize::MAX);
     problems.retain(|problem| !forgiven.iter().any(|start| problem.message.starts_with(start)));
     problems.sort_by_key(|problem| problem.fragment.checked_sub(files.len()).map(|number| changes[number].0));
     let problems = problems.into_iter().map(|problem| match problem.fragment.checked_sub(files.len()) {
@@ -177,7 +217,7 @@ fn check_report(old: &LayeredConfig, new: &LayeredConfig, keys: &[Key], rebuilt:
     for key in before.keys().chain(after.keys()).filter(|key| key.kind != Kind::Profile) {
         if before.get(key) != after.get(key) {
             assert!(rebuilt.ids.all().any(|id| id == key.id), "{key}");
-        } else if key.kind == Kind::Group && !keys.contains(key) {
+        } else if key.kind == Kind::Group && keys.iter().all(|changed| changed.id != key.id) {
             assert!(Arc::ptr_eq(&old.directory.groups[&*key.id], &new.directory.groups[&*key.id]), "{key}");
         }
     }
@@ -202,6 +242,14 @@ proptest! {
                     if is_tried && rebuilt.problems.iter().any(|problem| problem.key.as_ref() == latest) {
                         continue;
                     }
+                }
+                Step::Fetch(subject, members) => {
+                    // A source gives one ID one meaning.
+                    if layered.copies.keys().any(|other| other.id() == subject.id() && *other != subject) {
+                        continue;
+                    }
+                    let rebuilt = new.set_copy(&subject, members.map(|members| copy(&subject, &members))).unwrap();
+                    check_report(&layered, &new, &[Key::new(Kind::Group, subject.id()).unwrap()], &rebuilt);
                 }
                 Step::Expire(now) => {
                     let (keys, rebuilt) = new.expire(second(now));

@@ -5,6 +5,7 @@ use super::response;
 use crate::runtime::Counters;
 use crate::runtime::operations::{Operations, Queue};
 use crate::runtime::refusal::Refusal;
+use crate::runtime::sources::FetchCounts;
 use crate::service::core::Counts;
 use crate::sip::Method;
 use crate::sip::transaction::Tally;
@@ -165,6 +166,10 @@ impl Reading {
         let fetches =
             [("ok", counters.key_fetches.load(Relaxed)), ("failed", counters.failed_key_fetches.load(Relaxed))];
         counter(out, "key_fetches", "Fetches of the identity provider's keys", "outcome", &fetches)?;
+        let FetchCounts { good, absent, failed, unusable, .. } = &counters.fetches;
+        let fetches = [("ok", good), ("absent", absent), ("failed", failed), ("unusable", unusable)];
+        let fetches = fetches.map(|(outcome, count)| (outcome, count.load(Relaxed)));
+        counter(out, "document_fetches", "Fetches of a user's profiles or a group from a source", "outcome", &fetches)?;
         for (name, help, tallies) in [
             ("audit_records", "Audit records", &counters.audit),
             ("pcap_messages", "Messages for the capture file", &counters.pcap),

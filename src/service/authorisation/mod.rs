@@ -151,7 +151,8 @@ impl Authorisation {
     ) -> Result<Admitted, Rejection> {
         let token = info.text(Field::AccessToken).unwrap_or_default();
         let id = cx.settings().keys.verify(token, cx.wall_time(cx.now())).map_err(|error| failed(error.to_string()))?;
-        let user = cx.user(&id).ok_or_else(|| failed(format!("the token is for {id}, who is not configured")))?;
+        let unknown = || failed(format!("the token is for {id}, who is not configured")).for_want_of_user(&id);
+        let user = cx.user(&id).ok_or_else(unknown)?;
         Self::admit_user(cx, own, info, user, identity, path)
     }
 

@@ -40,6 +40,7 @@ impl Authorisation {
         let user = cx.user(&id).filter(|user| user.preselected().is_some());
         let user = user.ok_or_else(|| {
             Rejection::forbidden(Warning::AuthorisationFailed, format!("{id} is not configured, or is disabled"))
+                .for_want_of_user(&id)
         })?;
         cx.sip_mut().transactions().keep(request.incoming.key);
         let contact = contact_of(message)?;

@@ -84,6 +84,11 @@ impl Journal {
         receipt
     }
 
+    /// Writes a record of the driver's behind.
+    pub fn put_record(&mut self, record: Record) {
+        self.writes.push_back(Write { record, receipt: None });
+    }
+
     pub fn poll(&mut self) -> Option<Write> {
         self.writes.pop_front()
     }

@@ -7,7 +7,7 @@ use crate::body::settings::AnswerMode;
 use crate::directory::Settings;
 use crate::directory::{Partner, User};
 use crate::sip::dialog::{Addressing, Route};
-use crate::sip::flow::Transport;
+use crate::sip::flow::{Endpoint, Transport};
 use crate::sip::transaction::Incoming;
 use std::fmt;
 use std::sync::Arc;
@@ -105,8 +105,12 @@ impl Context<'_> {
 
     /// The way to a partner: its own address, else through the core.
     pub fn reach_partner(&self, partner: &Partner, party: Party) -> Option<Reach> {
-        let route = partner.address.map(Route::Server).or_else(|| self.shared.entry.clone().map(Route::Proxy))?;
+        let route = self.route_to_server(partner.address)?;
         Some(Reach { party, identity: partner.psi.clone(), route, clients: Vec::new() })
+    }
+
+    pub fn route_to_server(&self, address: Option<Endpoint>) -> Option<Route> {
+        address.map(Route::Server).or_else(|| self.shared.entry.clone().map(Route::Proxy))
     }
 
     pub fn reach_member(&self, member: &Member) -> Option<Reach> {

@@ -1,8 +1,9 @@
 //! A request that we decline, as a value. It becomes a response and a log line in one place.
 
 use super::{Sender, Warning};
+use crate::body::identity::McpttId;
 use crate::body::{BodyError, Field, McpttInfo};
-use crate::directory::Right;
+use crate::directory::{Right, Subject};
 use crate::media::OfferError;
 use crate::sip::dialog::Outcome;
 use crate::sip::transaction::clip;
@@ -19,11 +20,17 @@ struct Details {
     warning: Option<Warning>,
     /// For the operator, in words. The peer is told only the status and the warning.
     reason: String,
+    /// The documents with which the request might fare better, and whether it is a priority request.
+    wanted: (Vec<Subject>, bool),
 }
 
 impl Rejection {
     pub fn new(status: StatusCode, reason: impl Into<String>) -> Self {
-        Self(Box::new(Details { reply: Reply::new(status), warning: None, reason: reason.into() }))
+        Self::with_reply(Reply::new(status), reason.into())
+    }
+
+    fn with_reply(reply: Reply, reason: String) -> Self {
+        Self(Box::new(Details { reply, warning: None, reason, wanted: (Vec::new(), false) }))
     }
 
     pub fn warned(status: StatusCode, warning: Warning, reason: impl Into<String>) -> Self {
@@ -39,11 +46,11 @@ impl Rejection {
     /// The one refusal whose reason the peer is told, in the reason phrase.
     pub fn malformed(reason: impl Display) -> Self {
         let reply = Reply::new(StatusCode::BadRequest).detail(&reason);
-        Self(Box::new(Details { reply, warning: None, reason: reason.to_string() }))
+        Self::with_reply(reply, reason.to_string())
     }
 
     pub fn overloaded(reason: impl Into<String>) -> Self {
-        Self(Box::new(Details { reply: Reply::overloaded(), warning: None, reason: reason.into() }))
+        Self::with_reply(Reply::overloaded(), reason.into())
     }
 
     /// The reason phrase names the key of `[limits]`.
@@ -106,6 +113,21 @@ impl Rejection {
     pub fn info(mut self, info: &McpttInfo) -> Self {
         self.0.reply.content.bodies.push(info.to_body());
         self
+    }
+
+    /// If a source may have these, they are fetched, and the request is served again.
+    pub fn for_want_of(mut self, subjects: Vec<Subject>, is_urgent: bool) -> Self {
+        self.0.wanted = (subjects, is_urgent);
+        self
+    }
+
+    /// The same for a user who has proved who they are.
+    pub fn for_want_of_user(self, user: &McpttId) -> Self {
+        self.for_want_of(vec![Subject::User(user.clone())], false)
+    }
+
+    pub fn wanted(&self) -> (&[Subject], bool) {
+        (&self.0.wanted.0, self.0.wanted.1)
     }
 
     /// As it belongs in a log line.

@@ -35,7 +35,7 @@ pub(crate) enum Topic {
 #[derive(Debug)]
 pub(crate) struct Subscriber {
     pub topic: Topic,
-    /// Absent for a partner.
+    /// Absent for a partner, and for a source of documents.
     pub client: Option<ClientKey>,
     pub filter: Filter,
     /// How many NOTIFYs it has had.
@@ -122,7 +122,13 @@ impl Context<'_> {
         if subscribers.entries.len() >= limits.subscriptions {
             return Err(Rejection::at_limit("subscriptions"));
         }
-        if own.len() >= limits.subscriptions_per_client {
+        // A source may watch each of its groups, and takes none of the partners' room by that.
+        let counts = |topic: &Topic| client.is_some() || !matches!(topic, Topic::Group(_));
+        if own.len() >= limits.subscriptions_per_client
+            && counts(&topic)
+            && own.iter().filter(|key| counts(&subscribers.entries[key].topic)).count()
+                >= limits.subscriptions_per_client
+        {
             return Err(Rejection::at_limit("subscriptions_per_client"));
         }
         let same_topic = own.iter().rev().filter(|key| subscribers.entries[key].topic == topic);
@@ -192,6 +198,15 @@ impl Context<'_> {
     pub fn end_subscriptions_of(&mut self, client: ClientKey, topic: Option<&Topic>) {
         for key in self.shared.subscribers.by_client.get(&Some(client)) {
             if topic.is_none_or(|topic| self.shared.subscribers.entries[key].topic == *topic) {
+                self.sip.subscriptions().end(*key, "noresource");
+            }
+        }
+    }
+
+    /// Ends the subscriptions of sources to the groups that fit.
+    pub fn end_subscriptions_of_sources(&mut self, fits: impl Fn(&GroupId) -> bool) {
+        for key in self.shared.subscribers.by_client.get(&None) {
+            if matches!(&self.shared.subscribers.entries[key].topic, Topic::Group(group) if fits(group)) {
                 self.sip.subscriptions().end(*key, "noresource");
             }
         }

@@ -1,5 +1,6 @@
 //! Finds the procedure that a request is for (TS 24.379 §6.3.1).
 
+mod fetching;
 mod partner;
 
 use super::actor::Actor;
@@ -11,6 +12,7 @@ use super::call::Claim;
 use super::emergency::PriorityMessage;
 use super::groups::Groups;
 use super::presence::Publish;
+use super::sources::{Waiting, source_behind};
 use super::{EVENTS, Procedures, documents, group_data};
 use crate::body::identity::{PublicId, domain};
 use crate::body::{Field, RegroupDocument, may_claim_priority};
@@ -19,12 +21,23 @@ use crate::sip::transaction::Incoming;
 use crate::sip::{Content, Method, Name, Reply, StatusCode, Uri};
 
 impl Procedures {
-    pub(super) fn on_request(&mut self, cx: &mut Context<'_>, mut incoming: Incoming) {
+    pub(super) fn on_request(&mut self, cx: &mut Context<'_>, incoming: Incoming) {
+        self.dispatch(cx, Waiting { incoming, deadline: cx.now() + fetching::PATIENCE });
+    }
+
+    /// For a request that has waited for a document, unless it was cancelled meanwhile.
+    pub(super) fn resume(&mut self, cx: &mut Context<'_>, request: Waiting) {
+        if cx.sip_mut().transactions().call_id(request.incoming.key).is_some() {
+            self.dispatch(cx, request);
+        }
+    }
+
+    fn dispatch(&mut self, cx: &mut Context<'_>, Waiting { mut incoming, deadline }: Waiting) {
         let (partner, path) = (cx.partner_behind(&incoming).cloned(), incoming.path);
         if path.is_pinned()
             && (incoming.message.method() == Method::Register || cx.flows().user_on(path.flow).is_none())
         {
-            return self.authenticate(cx, &incoming);
+            return self.authenticate(cx, Waiting { incoming, deadline });
         }
         if !path.is_pinned() && partner.is_none() && !cx.flows().is_from_core(cx.settings(), path.flow) {
             let reply = Reply::new(StatusCode::Forbidden);
@@ -44,14 +57,17 @@ impl Procedures {
             },
         };
         self.review_sender(cx, &incoming);
-        if let Err(rejection) = self.serve(cx, &incoming, request, partner.as_ref()) {
-            self.refuse(cx, &incoming, rejection);
+        if let Err(rejection) = self.serve(cx, &incoming, request, partner.as_ref())
+            && let Some((request, rejection)) = self.hold(cx, Waiting { incoming, deadline }, rejection)
+        {
+            self.refuse(cx, &request.incoming, rejection);
         }
     }
 
     /// On a listener for clients. Anyone can cause a refusal here, so it is not kept, and seldom logged.
     /// Nor is a REGISTER shed, for a client needs it before it can raise an emergency.
-    fn authenticate(&mut self, cx: &mut Context<'_>, incoming: &Incoming) {
+    fn authenticate(&mut self, cx: &mut Context<'_>, request: Waiting) {
+        let incoming = &request.incoming;
         let outcome = match incoming.message.method() {
             Method::Register if cx.sip_mut().transactions().is_from_busy_sender(incoming.key) => {
                 Err(Rejection::overloaded("the client registers too often"))
@@ -61,11 +77,13 @@ impl Procedures {
             }
             _ => Err(self.authorisation.challenge(cx, incoming)),
         };
-        if let Err(rejection) = outcome {
+        if let Err(rejection) = outcome
+            && let Some((Waiting { incoming, .. }, rejection)) = self.hold(cx, request, rejection)
+        {
             let (reason, transactions) = (rejection.reason(), cx.sip_mut().transactions());
             transactions.forget(incoming.key);
             let reply = rejection.into_reply(&cx.settings().host);
-            cx.sip_mut().transactions().decline(incoming, &reply, reason);
+            cx.sip_mut().transactions().decline(&incoming, &reply, reason);
         }
     }
 
@@ -118,6 +136,11 @@ impl Procedures {
         })?;
         if (method, event) == (Method::Subscribe, Some(documents::EVENT)) && cx.settings().documents.is_some() {
             return self.documents.subscribe(cx, &request);
+        }
+        self.require_documents(cx, &request, event)?;
+        if (method, event) == (Method::Subscribe, Some("presence")) && source_behind(cx, &request).is_some() {
+            let groups = Groups { affiliations: &self.affiliations, regroups: &self.regroups };
+            return group_data::subscribe_source(cx, groups, &request);
         }
         if let Some(partner) = partner {
             return self.serve_partner(cx, &request, event, partner);

@@ -183,6 +183,14 @@ impl Dialog {
         self.local_sequence = self.local_sequence.max(sequence);
     }
 
+    /// Goes on from the dialog-to-be of our SUBSCRIBE, if a NOTIFY has formed this one.
+    pub fn succeed(&mut self, request: &Self) {
+        self.skip_to(request.local_sequence);
+        if let Reach::Server(_) = request.reach {
+            self.reach = request.reach;
+        }
+    }
+
     /// Whether a request that bears our tag belongs here.
     pub fn matches(&self, request: &Checked) -> bool {
         *self.call_id == *request.call_id() && *self.remote_tag == *request.sender_tag()

@@ -128,9 +128,8 @@ impl Watches<'_> {
         }
         let state = notify.value(Name::SubscriptionState)?.ok_or(ParseError::Missing(Name::SubscriptionState))?;
         if !watch.is_established() {
-            let sequence = watch.dialog.sequence();
-            watch.dialog = Dialog::incoming(request);
-            watch.dialog.skip_to(sequence);
+            let to_be = std::mem::replace(&mut watch.dialog, Dialog::incoming(request));
+            watch.dialog.succeed(&to_be);
         } else if !watch.dialog.admit(request) {
             return Err(Declined::out_of_order());
         }

@@ -182,7 +182,7 @@ fn path(wire: &Wire, transport: Option<Transport>, remote: SocketAddr) -> Option
 }
 
 /// The first listener from which `remote` can be reached; one on loopback reaches only loopback.
-fn local(wire: &Wire, transport: Transport, remote: SocketAddr) -> Option<SocketAddr> {
+pub(super) fn local(wire: &Wire, transport: Transport, remote: SocketAddr) -> Option<SocketAddr> {
     let listeners = wire.settings.listen.iter().filter(|listener| listener.transport == transport);
     listeners
         .map(|listener| listener.address)

@@ -118,6 +118,14 @@ impl<U: Copy> Transactions<U> {
         self.wire.record_route(flow)
     }
 
+    /// A URI of the listener by which we reach a server, if there is one.
+    pub fn uri_towards(&self, server: Endpoint) -> Option<String> {
+        let local = locate::local(&self.wire, server.transport, server.address)?;
+        let mut uri = String::from("sip:");
+        self.wire.append_address(Flow::new(server.transport, local, server.address), &mut uri);
+        Some(uri + &format!(";transport={}", server.transport))
+    }
+
     pub fn random(&mut self) -> &mut Random {
         &mut self.wire.random
     }

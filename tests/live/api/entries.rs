@@ -1,6 +1,6 @@
 //! Administrators keep the directory.
 
-use crate::support::{Lab, OPERATOR, Server, assert_contains, code, commands, eventually};
+use crate::support::{Lab, OPERATOR, Server, assert_contains, code, commands, eventually, requests, text};
 use mcptt::Transport::Udp;
 use serde_json::{Value, json};
 use std::time::{Duration, SystemTime};
@@ -47,6 +47,23 @@ fn a_disabled_user_and_a_former_member_lose_their_service() {
     assert_eq!(http.column("/v1/clients", "user"), ["~bob"]);
     assert_eq!(log_on(&server, "dave"), 403);
     server.http_as("dave").expect(401, "GET", "/v1/temporary-groups", Value::Null);
+}
+
+#[test]
+fn a_change_ends_the_subscriptions_of_others_that_rested_on_it() {
+    let server = Lab::new().start();
+    let (http, mut alice) = (server.http(OPERATOR), server.peer("alice", Udp));
+    alice.log_on();
+    http.expect(200, "PUT", "/v1/profiles/dispatcher", json!({ "allow": ["request-affiliated-groups"] }));
+    for (watched, method, path, status, entry) in [
+        ("medic", "PUT", "/v1/groups/~medic", 200, json!({ "members": ["~carol"] })),
+        ("grace", "DELETE", "/v1/users/~grace", 204, Value::Null),
+    ] {
+        alice.succeed(&requests::subscribe(watched));
+        alice.accept("NOTIFY");
+        http.expect(status, method, path, entry);
+        assert_contains(&text(&alice.accept("NOTIFY")), "terminated");
+    }
 }
 
 #[test]

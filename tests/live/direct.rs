@@ -145,3 +145,21 @@ fn the_guide_makes_its_first_password_and_check_notes_what_would_fail() {
     Authority::new(&folder.path(""), "ca").issue("server", &["*.example.org"]);
     assert_contains(&check(&text), "note: tls.certificate is for [\"*.example.org\"]");
 }
+
+#[test]
+fn a_client_at_a_terminal_is_back_in_its_groups_after_a_restart() {
+    for lab in [Lab::durable(), Lab::new()] {
+        let lab = lab.with_clients();
+        let first = lab.start();
+        let endpoint = first.for_clients(Tcp).to_string();
+        let lab = lab.with("server.clients", vec![&*endpoint]);
+        let mut bob = Script::at_terminal(command(&endpoint, &["bob"]));
+        bob.run("affiliate fire", "affiliated to fire");
+        drop(first);
+        bob.run("", "lost the server");
+        let server = lab.start();
+        eventually("bob is back", || bob.read("out").contains("connected again").then_some(()));
+        assert_eq!(server.http(OPERATOR).column("/v1/affiliations?group=~fire", "user").len(), 1);
+        bob.run("alert fire\nquit", "alert fire: done");
+    }
+}

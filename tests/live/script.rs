@@ -20,6 +20,15 @@ impl Script {
         Self { process: command.stdin(Stdio::piped()).stdout(file("out")).stderr(file("log")).spawn().unwrap(), output }
     }
 
+    /// It takes its input for a user's.
+    pub fn at_terminal(mut command: Command) -> Self {
+        let (output, terminal) = (TempDir::new().unwrap(), nix::pty::openpty(None, None).unwrap());
+        let file = |name| File::create(output.path().join(name)).unwrap();
+        let mut process = command.stdin(terminal.slave).stdout(file("out")).stderr(file("log")).spawn().unwrap();
+        process.stdin = Some(terminal.master.into());
+        Self { process, output }
+    }
+
     /// Gives it lines, and waits until it has printed `sign`.
     #[track_caller]
     pub fn run(&mut self, lines: &str, sign: &str) {

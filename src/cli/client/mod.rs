@@ -11,6 +11,7 @@ mod input;
 mod login;
 mod names;
 mod provisioning;
+mod reconnection;
 mod screen;
 mod session;
 mod speech;

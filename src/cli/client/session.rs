@@ -62,6 +62,8 @@ pub(super) struct Session {
     pub backlog: Backlog,
     pub is_script: bool,
     pub is_logged_on: bool,
+    /// When it last got back to a server that it had lost.
+    pub reconnected: Option<Instant>,
     /// The subscription to the affiliations, while there is one.
     pub watch: Option<Id>,
     pub affiliations: Vec<GroupId>,
@@ -92,6 +94,7 @@ impl Session {
             backlog: Backlog::default(),
             is_script: false,
             is_logged_on: false,
+            reconnected: None,
             watch: None,
             affiliations: Vec::new(),
             regroup: None,
@@ -107,7 +110,11 @@ impl Session {
 
     pub async fn play(&mut self, lines: &mut Lines) -> Result<(), Failure> {
         for number in 1_u64.. {
-            match (self.next_line(lines).await, &lines.script) {
+            let outcome = match self.next_line(lines).await {
+                Err(Stop::Unreachable(error)) if !self.is_script => self.reconnect(lines, error).await,
+                outcome => outcome,
+            };
+            match (outcome, &lines.script) {
                 (Ok(true), _) => {}
                 (Ok(false), _) => break,
                 (Err(Stop::Failed(why)), Some(script)) => {

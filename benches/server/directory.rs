@@ -76,13 +76,13 @@ fn changes(server: &Server) -> (Duration, Duration) {
     all.into_iter().fold(Default::default(), |worst, (time, wait)| (worst.0.max(time), worst.1.max(wait)))
 }
 
-fn report_memory(title: &str, server: &Server) {
+pub fn report_memory(title: &str, server: &Server) {
     println!("memory, {title}: {} MiB", kibibytes(server.id(), "VmRSS") / 1024);
 }
 
 /// Sends OPTIONS a millisecond apart while `work` is done. Gives the 99th percentile of the work,
 /// and the longest wait for an answer.
-fn watch(title: &str, probe: &mut Peer, rounds: usize, work: impl Fn(usize) + Sync) -> (Duration, Duration) {
+pub fn watch(title: &str, probe: &mut Peer, rounds: usize, work: impl Fn(usize) + Sync) -> (Duration, Duration) {
     let (durations, waits) = std::thread::scope(|scope| {
         let worker = scope.spawn(|| (0..rounds).map(|round| timed(|| work(round))).collect());
         let mut waits = Vec::new();

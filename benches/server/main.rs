@@ -18,6 +18,7 @@ mod overload;
 mod plot;
 mod rate;
 mod settings;
+mod sheets;
 mod sipp;
 mod soak;
 mod subject;
@@ -34,7 +35,7 @@ use std::time::Duration;
 /// It prints its figures, and gives whether they meet their targets.
 type Benchmark = fn() -> bool;
 
-const BENCHMARKS: [(&str, Benchmark); 16] = [
+const BENCHMARKS: [(&str, Benchmark); 17] = [
     ("calls", calls::beside_kamailio),
     ("rate", rate::run),
     ("overload", overload::run),
@@ -50,6 +51,7 @@ const BENCHMARKS: [(&str, Benchmark); 16] = [
     ("trace", trace::run),
     ("directory", directory::run),
     ("documents", documents::run),
+    ("sheets", sheets::run),
     ("soak", soak::run),
 ];
 

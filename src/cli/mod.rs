@@ -2,16 +2,18 @@
 
 mod client;
 mod demo;
+mod files;
 mod lab;
 mod logging;
 mod password;
 mod replay;
 mod serve;
+mod sheets;
 mod state;
 mod trace;
 
 use crate::body::identity::{domain, short_name};
-use crate::config::{Config, ConfigError};
+use crate::config::{Config, ConfigError, ProblemKind};
 use clap::{CommandFactory, Parser, Subcommand};
 use logging::LogFormat;
 use std::io::{self, Write};
@@ -19,6 +21,8 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::{Duration, SystemTime};
 
+/// How many problems of changes `check` lists.
+const MAX_LISTED: usize = 100;
 const TOKEN_LIFETIME: Duration = Duration::from_secs(30 * 86_400);
 
 /// An MCPTT (3GPP TS 24.379) application server.
@@ -48,7 +52,7 @@ enum Command {
     },
     /// Be one user's client, at a terminal or from a script: call, talk, regroup, alert
     Client(Box<client::Arguments>),
-    /// Check a configuration
+    /// Check a configuration, with the changes that were made through the API
     Check {
         /// The configuration
         #[arg(long, value_name = "FILE")]
@@ -64,6 +68,10 @@ enum Command {
     },
     /// Ask for a user's password, and print the entry that lets them register with it
     Password(password::Arguments),
+    /// Create and change users, or the members of groups, from a spreadsheet: all or nothing
+    Import(sheets::ImportArguments),
+    /// Write the users, or the members of groups, as CSV
+    Export(sheets::ExportArguments),
     /// Write a configuration, SIPp scenarios and injection files for a load test
     Lab(lab::Arguments),
     /// Back up the state, or move it between SQLite and PostgreSQL
@@ -121,6 +129,8 @@ pub fn main() -> ExitCode {
         Command::Check { config } => check(out, config),
         Command::Token { id, config } => token(out, id, config.as_deref()),
         Command::Password(arguments) => password::run(out, arguments),
+        Command::Import(arguments) => sheets::import(out, arguments),
+        Command::Export(arguments) => sheets::export(out, arguments),
         Command::Lab(arguments) => lab::run(out, arguments),
         Command::State(command) => state::run(out, command),
         Command::Trace(arguments) => trace::run(out, arguments),
@@ -141,6 +151,18 @@ fn load(file: Option<&Path>) -> Result<Config, ConfigError> {
     file.map_or_else(|| Ok(Config::lab()), Config::load)
 }
 
+/// The same, with the users who exist through the API, if those can be known.
+fn load_with_changes(file: Option<&Path>) -> Result<Config, ConfigError> {
+    let config = load(file)?;
+    match state::with_changes(&config) {
+        Ok(layers) => Ok(layers.map_or(config, |layers| layers.config())),
+        Err(note) => {
+            let _ = writeln!(io::stderr(), "note: {note}");
+            Ok(config)
+        }
+    }
+}
+
 fn check(out: &mut impl Write, file: &Path) -> Result<(), Failure> {
     let config = match Config::load(file) {
         Ok(config) => config,
@@ -155,6 +177,20 @@ fn check(out: &mut impl Write, file: &Path) -> Result<(), Failure> {
         let _ = writeln!(out, "{}: {lapse}", file.display());
         return Err(Failure::Found("clients will refuse the certificate".into()));
     }
+    let (layers, unknown) =
+        state::with_changes(&config).map_or_else(|note| (None, Some(note)), |layers| (layers, None));
+    // A list may go on naming what has been deleted.
+    let (dangling, broken): (Vec<_>, Vec<_>) =
+        layers.iter().flat_map(|layers| layers.problems()).partition(|problem| problem.kind == ProblemKind::UnknownId);
+    if !broken.is_empty() {
+        for problem in broken.iter().take(MAX_LISTED) {
+            let _ = writeln!(out, "{}", client::harmless(&problem.to_string()));
+        }
+        return Err(Failure::Found(
+            "the files do not fit what was changed through the API; a server would start without those parts".into(),
+        ));
+    }
+    let config = layers.as_ref().map_or(config, |layers| layers.config());
     let (directory, count) =
         (&config.directory, |n: usize, one: &str, many: &str| format!("{n} {}", if n == 1 { one } else { many }));
     let contents = [
@@ -163,7 +199,11 @@ fn check(out: &mut impl Write, file: &Path) -> Result<(), Failure> {
         count(directory.aliases.len(), "functional alias", "functional aliases"),
     ];
     writeln!(out, "{}: fine, with {}", file.display(), contents.join(", "))?;
-    for note in config.notes() {
+    let changes = layers.as_ref().map(|layers| layers.changes.iter().count()).filter(|changes| *changes > 0);
+    let changes =
+        changes.map(|changes| format!("this includes {} made through the API", count(changes, "change", "changes")));
+    let dangling = dangling.iter().take(MAX_LISTED).map(|problem| client::harmless(&problem.to_string()));
+    for note in unknown.into_iter().chain(changes).chain(dangling).chain(config.notes()) {
         writeln!(out, "note: {note}")?;
     }
     Ok(())
@@ -177,7 +217,7 @@ fn completions(out: &mut impl Write, shell: clap_complete::Shell) -> Result<(), 
 }
 
 fn token(out: &mut impl Write, name: &str, file: Option<&Path>) -> Result<(), Failure> {
-    let config = load(file)?;
+    let config = load_with_changes(file)?;
     let id = full_id(&config, name)?;
     let token = config.issue_token(id, SystemTime::now() + TOKEN_LIFETIME);
     Ok(writeln!(out, "{}", token.map_err(|error| Failure::CouldNotRun(format!("no token for {id:?}: {error}")))?)?)

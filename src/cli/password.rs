@@ -1,6 +1,6 @@
 //! `mcptt password`
 
-use super::{Failure, full_id, load};
+use super::{Failure, full_id, load_with_changes};
 use crate::body::identity::{McpttId, short_name};
 use crate::sip::digest::Algorithm;
 use std::io::{self, BufRead, IsTerminal, Read, Write};
@@ -21,7 +21,7 @@ pub(super) struct Arguments {
 }
 
 pub(super) fn run(out: &mut impl Write, arguments: &Arguments) -> Result<(), Failure> {
-    let config = load(arguments.config.as_deref())?;
+    let config = load_with_changes(arguments.config.as_deref())?;
     let id = full_id(&config, &arguments.id)?;
     let user = McpttId::parse(id)
         .ok_or_else(|| Failure::CouldNotRun(format!("there is no user {id:?}; give the whole MCPTT ID")))?;

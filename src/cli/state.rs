@@ -45,14 +45,33 @@ pub(super) fn run(out: &mut impl Write, command: &Command) -> Result<(), Failure
     Ok(writeln!(out, "{done} {count} {}", if count == 1 { "record" } else { "records" })?)
 }
 
+/// The files with the changes that were made through the API, as a server would start on them. The store is only
+/// read, so a server may be using it. The error says why the changes are not known.
+pub(super) fn with_changes(config: &Config) -> Result<Option<LayeredConfig>, String> {
+    if matches!(&config.state, State::Sqlite(path) if matches!(path.try_exists(), Ok(false))) {
+        return Ok(None);
+    }
+    let unknown = |cause: &dyn Display| {
+        format!("changes made through the API are left out: cannot read {}: {cause}", config.state)
+    };
+    let Some(records) = snapshot(config).transpose().map_err(|cause| unknown(&cause))? else { return Ok(None) };
+    let mut layers = LayeredConfig::restore(config.clone(), &records).map_err(|cause| unknown(&cause))?;
+    layers.expire(SystemTime::now());
+    Ok(Some(layers))
+}
+
+/// `None` if there is no store.
+fn snapshot(config: &Config) -> Option<Result<Vec<Record>, StoreError>> {
+    match &config.state {
+        State::Memory => None,
+        State::Sqlite(path) => Some(Sqlite::snapshot(path)),
+        State::Postgres(database) => Some(Postgres::snapshot(database)),
+    }
+}
+
 /// The file appears whole or not at all, and only its owner can read it.
 fn export(file: &Path, config: &Config) -> Result<usize, Failure> {
-    let records = match &config.state {
-        State::Memory => return Err(no_store()),
-        State::Sqlite(path) => Sqlite::snapshot(path),
-        State::Postgres(database) => Postgres::snapshot(database),
-    };
-    let records = records.map_err(|cause| unusable(config, cause))?;
+    let records = snapshot(config).ok_or_else(no_store)?.map_err(|cause| unusable(config, cause))?;
     check(config, &records).map_err(|cause| unusable(config, cause))?;
     let count = records.len();
     let save = || -> Result<(), archive::ArchiveError> {

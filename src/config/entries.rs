@@ -26,10 +26,10 @@ pub(crate) struct UserEntry {
     #[schema(value_type = Vec<String>)]
     pub profiles: List<String>,
     #[schema(value_type = Option<u32>)]
-    preselected: Option<Spanned<u32>>,
-    enabled: Option<bool>,
+    pub preselected: Option<Spanned<u32>>,
+    pub enabled: Option<bool>,
     #[serde(default)]
-    restricted: bool,
+    pub restricted: bool,
 }
 
 #[derive(Debug, Deserialize, Serialize, utoipa::ToSchema)]

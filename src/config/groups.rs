@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use toml::Spanned;
 
-#[derive(Debug, Deserialize, Serialize, utoipa::ToSchema)]
+#[derive(Debug, Clone, Deserialize, Serialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct GroupEntry {
     #[schema(value_type = GroupId)]
@@ -76,6 +76,11 @@ pub(crate) struct GroupEntry {
 }
 
 impl GroupEntry {
+    /// Whether a user has made it, of users or of groups, for the length of an incident.
+    pub(super) fn is_temporary(&self) -> bool {
+        self.creator.is_some() || self.constituents.as_ref().is_some_and(|groups| !groups.is_empty())
+    }
+
     pub(super) fn build(&self, references: &mut References<'_>) -> Group {
         let default = Group::default();
         let mut users = |list: &Option<List<McpttId>>| {

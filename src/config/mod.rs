@@ -20,6 +20,7 @@ mod references;
 mod registrar;
 mod sections;
 mod settings;
+pub(crate) mod sheet;
 mod slices;
 mod sources;
 mod state;

@@ -38,6 +38,16 @@ impl Admin {
             .map(|(_, name)| name)
     }
 
+    /// That which is not limited to an organisation.
+    pub fn token(&self) -> &str {
+        &self.token.get_ref().0
+    }
+
+    /// Those that have an administrator of their own.
+    pub fn organisations(&self) -> impl Iterator<Item = &str> {
+        self.tokens().filter_map(|(_, name)| name)
+    }
+
     pub(super) fn check(&self, has_certificate: bool, problems: &mut Problems) {
         if self.tls && !has_certificate {
             problems.at(&self.listen, "admin.tls needs a certificate; set tls.certificate and tls.key");

@@ -4,11 +4,11 @@ use super::intake::{Exclusion, Intake, Waiting};
 use super::relay::{self, MediaPorts};
 use super::tap::Tap;
 use crate::runtime::audit::Trail;
-use crate::runtime::store::Writer;
+use crate::runtime::store::{Submission, Writer};
 use crate::runtime::transport::{Network, Received};
 use crate::service::Fetch;
 use crate::service::core::{Core, Output};
-use crate::service::record::{Receipt, Write};
+use crate::service::record::Receipt;
 use crate::sip::flow::Flow;
 use crate::support::Throttle;
 use bytes::Bytes;
@@ -297,7 +297,7 @@ impl Driver {
                     }
                 }
                 Output::Lookup(lookup) => self.network.look_up(lookup),
-                Output::Write(write) => self.store(write),
+                Output::Write(write) => self.store(write.receipt, Submission::One(write)),
                 Output::Audit(record) => self.trail.add(record),
                 Output::Close(flow) => {
                     self.network.connections().abort(flow);
@@ -310,8 +310,8 @@ impl Driver {
         }
     }
 
-    fn store(&mut self, write: Write) {
-        let (receipt, now) = (write.receipt, Instant::now());
+    pub fn store(&mut self, receipt: Option<Receipt>, write: Submission) {
+        let now = Instant::now();
         let stored = match self.writer.as_ref().map(|writer| writer.submit(write)) {
             Some(Ok(())) => return,
             Some(Err(_)) => false,

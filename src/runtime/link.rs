@@ -2,8 +2,9 @@
 
 use super::driver::{Driver, Job};
 use super::refusal::Refusal;
+use super::store::Submission;
 use crate::service::Admin;
-use crate::service::record::Receipt;
+use crate::service::record::{Receipt, Record};
 use std::sync::mpsc::{Receiver, sync_channel};
 use std::time::Instant;
 use tokio::sync::mpsc;
@@ -40,6 +41,14 @@ impl Link {
 impl Driver {
     pub fn with_service<T>(&mut self, act: impl FnOnce(&mut Admin<'_, '_>) -> T) -> T {
         self.core.administer(Instant::now(), act)
+    }
+
+    /// Stores records of the driver's own, in one transaction.
+    pub fn commit(&mut self, records: Vec<Record>) -> PendingWrite {
+        let receipt = self.with_service(|service| service.new_receipt());
+        let pending = self.watch(receipt);
+        self.store(Some(receipt), Submission::Together(receipt, records));
+        pending
     }
 
     /// It must be called in the job that caused the write.

@@ -7,6 +7,8 @@ use super::Counters;
 use super::link::Link;
 use super::refusal::Refusal;
 use super::tap::{Tap, TapThreads};
+use crate::body::identity::GroupId;
+use crate::config::sheet::{Import, ImportError, Report};
 use crate::config::{
     Change, ChangeProblem, Config, Fetched, FetchedDocument, Key, LayeredConfig, ProblemKind, Rebuilt, StartupSettings,
 };
@@ -23,6 +25,8 @@ use tokio::sync::watch;
 
 /// How many problems one answer, or the log, lists.
 const MAX_LISTED: usize = 20;
+/// After an import of more, every client is reviewed: to pick out those concerned would hold up the core.
+const MAX_TRACED_IDS: usize = 2000;
 
 /// One state of the configuration.
 #[derive(Debug)]
@@ -172,6 +176,32 @@ impl Provisioner {
         Ok(())
     }
 
+    /// Makes the changes of a sheet as one. Without an `attribution` it only checks them.
+    pub fn import(
+        &mut self,
+        Import { report, layers, ids, origins }: Import,
+        attribution: Option<Attribution<'_>>,
+    ) -> Result<Result<Report, ImportError>, Refusal> {
+        let old = self.current();
+        let (new, mut affected) = old.succeeded_by(layers, ids);
+        if matches!(&*affected, Affected::Only(ids) if ids.all().nth(MAX_TRACED_IDS).is_some()) {
+            affected = Arc::new(Affected::Everything);
+        }
+        if let Some((id, message)) = self.clash_with_regroup(&new, &affected)? {
+            return Ok(Err(origins.refuse(id.as_str(), message)));
+        }
+        if let Some(attribution) = attribution.filter(|_| origins.keys().len() > 0) {
+            let record = |key| Change::record(key, new.layers.changes.get(key).map(Arc::as_ref));
+            let records = origins.keys().map(record).collect();
+            self.link.ask(|driver| driver.commit(records))?.wait()?;
+            for key in origins.keys() {
+                self.trail.add(attribution.record(key, organisations(&old, &new, key), new.layers.describe(key)));
+            }
+            self.install(new, affected)?;
+        }
+        Ok(Ok(Report { applied: attribution.is_some(), ..report }))
+    }
+
     fn try_reload(&mut self, by: &str) -> Result<Vec<String>, Refusal> {
         let old = self.current();
         let file =
@@ -197,19 +227,21 @@ impl Provisioner {
     }
 
     fn check_regroups(&self, new: &ConfigSnapshot, affected: &Arc<Affected>) -> Result<(), Refusal> {
+        self.clash_with_regroup(new, affected)?.map_or(Ok(()), |(_, message)| Err(Refusal::conflict(message)))
+    }
+
+    fn clash_with_regroup(
+        &self,
+        new: &ConfigSnapshot,
+        affected: &Arc<Affected>,
+    ) -> Result<Option<(GroupId, String)>, Refusal> {
         let (directory, affected) = (new.config.directory.clone(), affected.clone());
-        match self.link.ask_service(move |service| service.clashes(&directory, &affected))? {
-            Some(id) => Err(Refusal::conflict(format_args!("a regroup has the id {id}; cancel it, or choose another"))),
-            None => Ok(()),
-        }
+        let clash = self.link.ask_service(move |service| service.clashes(&directory, &affected))?;
+        Ok(clash.map(|id| (id.clone(), format!("a regroup has the id {id}; cancel it, or choose another"))))
     }
 
     fn store(&self, record: crate::Record) -> Result<(), Refusal> {
-        let pending = self.link.ask(|driver| {
-            let receipt = driver.with_service(|service| service.commit(record));
-            driver.watch(receipt)
-        });
-        pending?.wait()
+        self.link.ask(|driver| driver.commit(vec![record]))?.wait()
     }
 
     /// It returns once every client that it concerns has been reviewed.

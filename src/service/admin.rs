@@ -177,9 +177,9 @@ impl Admin<'_, '_> {
         self.cx.clients().deciding_profile(user).is_some_and(|profile| profile.allows(right))
     }
 
-    /// Stores a record of the driver's own.
-    pub fn commit(&mut self, record: Record) -> Receipt {
-        self.cx.journal().commit_record(record)
+    /// For records that the driver stores by itself.
+    pub fn new_receipt(&mut self) -> Receipt {
+        self.cx.journal().new_receipt()
     }
 
     /// Stores what has just been fetched from the identity provider, whose endpoints are in a document.

@@ -1,6 +1,7 @@
 //! Logging in with a browser: OpenID Connect's authorisation code flow, with PKCE (RFC 7636) and a redirection to
 //! loopback (RFC 8252 §7.3).
 
+use super::files::is_token;
 use crate::config::secure_url;
 use crate::directory::token::all_scopes;
 use crate::runtime::fetch;
@@ -184,11 +185,6 @@ fn refusal(field: impl Fn(&str) -> Option<String>) -> String {
     let words: Vec<String> = ["error", "error_description"].into_iter().filter_map(field).collect();
     let why = if words.is_empty() { "it gave no reason".into() } else { words.join(": ") };
     format!("the identity provider refused: {why:.300}")
-}
-
-/// Whether it can go into a header field as it is.
-pub(super) fn is_token(text: &str) -> bool {
-    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_graphic())
 }
 
 fn random() -> Result<String, String> {

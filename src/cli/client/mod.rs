@@ -6,7 +6,6 @@ mod backlog;
 mod calls;
 mod commands;
 mod documents;
-mod files;
 mod input;
 mod login;
 mod names;
@@ -20,8 +19,9 @@ mod waiting;
 mod xcap;
 
 pub(super) use arguments::Arguments;
+pub(super) use screen::harmless;
 
-use super::{Failure, load};
+use super::{Failure, files, load};
 use input::Input;
 use screen::Screen;
 use session::Session;

@@ -44,7 +44,7 @@ impl Screen {
 }
 
 /// Writes whatever could steer a terminal, or reorder a line, as a JSON escape. JSON by itself lets most of it pass.
-pub(super) fn harmless(text: &str) -> String {
+pub(in crate::cli) fn harmless(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
     for character in text.chars() {
         if character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {

@@ -2,8 +2,8 @@
 
 use super::arguments::Arguments;
 use super::documents::Documents;
-use super::files::read;
-use super::login::{Provider, Tokens, is_token};
+use super::files::{MAX_TOKEN_BYTES, read, read_authorities, read_token};
+use super::login::{Provider, Tokens};
 use super::names::Names;
 use super::screen::{Screen, harmless};
 use super::session::{FIRST_ANSWER, Session, Stop};
@@ -12,9 +12,8 @@ use crate::body::identity::short_name;
 use crate::cli::{Failure, TOKEN_LIFETIME};
 use crate::client::{AnswerMode, ClientId, Credential, McpttId, Settings};
 use crate::directory::token::claimed_user;
-use crate::{ClientDriver, Config, Endpoint, Transport, config};
+use crate::{ClientDriver, Config, Endpoint, Transport};
 use reqwest::Url;
-use rustls::RootCertStore;
 use serde_json::json;
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr};
@@ -25,8 +24,6 @@ use tokio::time::timeout_at;
 
 const TOKEN_VARIABLE: &str = "MCPTT_TOKEN";
 const PASSWORD_VARIABLE: &str = "MCPTT_PASSWORD";
-const MAX_AUTHORITIES_BYTES: u64 = 4 << 20;
-const MAX_TOKEN_BYTES: u64 = 32 << 10;
 
 /// Whom the client speaks for, and to what.
 pub(super) struct Start {
@@ -58,7 +55,7 @@ impl Start {
         root: &Url,
         screen: &mut Screen,
     ) -> Result<Self, Failure> {
-        let authorities = authorities(arguments)?.map(|(_, roots)| Arc::new(roots));
+        let authorities = arguments.ca.as_deref().map(read_authorities).transpose()?.map(|(_, roots)| Arc::new(roots));
         let ue = arguments.client_id.as_ref().map_or("mcptt-client", ClientId::as_str);
         let documents = xcap::Server::new(root, ue, authorities.clone()).map_err(cannot_run)?;
         let initial = documents.initial().await.map_err(cannot_run)?;
@@ -142,17 +139,8 @@ fn settings(arguments: &Arguments, mut settings: Settings) -> Result<Settings, F
     settings.client_id = arguments.client_id.clone().unwrap_or(settings.client_id);
     settings.answer_mode = if arguments.manual { AnswerMode::Manual } else { AnswerMode::Automatic };
     settings.server_name.clone_from(&arguments.server_name);
-    settings.authorities = authorities(arguments)?.map(|(pem, _)| pem);
+    settings.authorities = arguments.ca.as_deref().map(read_authorities).transpose()?.map(|(pem, _)| pem);
     Ok(settings)
-}
-
-/// Those of `--ca`, in PEM and as roots of trust.
-fn authorities(arguments: &Arguments) -> Result<Option<(String, RootCertStore)>, Failure> {
-    let Some(path) = &arguments.ca else { return Ok(None) };
-    let pem = read(path, MAX_AUTHORITIES_BYTES).map_err(Failure::CouldNotRun)?;
-    let pem = String::from_utf8_lossy(&pem).trim_start_matches('\u{feff}').to_owned();
-    let roots = config::authorities(&pem).map_err(|why| Failure::CouldNotRun(format!("{}: {why}", path.display())))?;
-    Ok(Some((pem, roots)))
 }
 
 fn first_listener(config: &Config) -> Option<Endpoint> {
@@ -178,21 +166,16 @@ fn password(arguments: &Arguments) -> Result<Option<String>, Failure> {
 }
 
 fn token(arguments: &Arguments, config: &Config, user: &McpttId) -> Result<String, Failure> {
-    let (text, source) = match (&arguments.token_file, std::env::var_os(TOKEN_VARIABLE)) {
-        (Some(path), _) => (read(path, MAX_TOKEN_BYTES).map_err(Failure::CouldNotRun)?, path.display().to_string()),
-        (None, Some(text)) => (text.into_encoded_bytes(), TOKEN_VARIABLE.into()),
-        (None, None) => {
-            return config.issue_token(user.as_str(), SystemTime::now() + TOKEN_LIFETIME).map_err(|error| {
-                let mut advice = format!("give one with --token-file or {TOKEN_VARIABLE}, or use --password-file");
-                if arguments.config.is_none() && arguments.server.is_none() {
-                    let mut users: Vec<_> = config.directory.users.keys().map(|id| short_name(id.as_str())).collect();
-                    users.sort_unstable();
-                    advice = format!("the lab system has {}", users.join(", "));
-                }
-                Failure::CouldNotRun(format!("cannot make a token for {user}: {error}; {advice}"))
-            });
+    if let Some(token) = read_token(arguments.token_file.as_deref(), TOKEN_VARIABLE)? {
+        return Ok(token);
+    }
+    config.issue_token(user.as_str(), SystemTime::now() + TOKEN_LIFETIME).map_err(|error| {
+        let mut advice = format!("give one with --token-file or {TOKEN_VARIABLE}, or use --password-file");
+        if arguments.config.is_none() && arguments.server.is_none() {
+            let mut users: Vec<_> = config.directory.users.keys().map(|id| short_name(id.as_str())).collect();
+            users.sort_unstable();
+            advice = format!("the lab system has {}", users.join(", "));
         }
-    };
-    let token = str::from_utf8(text.trim_ascii()).ok().filter(|token| is_token(token));
-    token.map(String::from).ok_or_else(|| Failure::CouldNotRun(format!("{source} must hold one access token")))
+        Failure::CouldNotRun(format!("cannot make a token for {user}: {error}; {advice}"))
+    })
 }

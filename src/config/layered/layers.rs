@@ -47,7 +47,7 @@ impl Layer {
 /// One user, profile, group or functional alias.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Item<'a> {
-    pub(super) entry: Entry<'a>,
+    pub(in crate::config) entry: Entry<'a>,
     pub(super) source: Source<'a>,
 }
 

@@ -70,6 +70,10 @@ impl LayeredConfig {
         Config { directory: Arc::new(self.directory.clone()), ..self.base.clone() }
     }
 
+    pub fn directory(&self) -> &Directory {
+        &self.directory
+    }
+
     /// All that the changes leave wrong, in the order of the files and then of the keys.
     pub fn problems(&self) -> BTreeSet<&ChangeProblem> {
         self.problems.values().flat_map(|problems| problems.iter()).collect()
@@ -125,6 +129,11 @@ impl LayeredConfig {
             Some(problem) => Err(problem.message.clone()),
             None => Ok(rebuilt),
         }
+    }
+
+    /// Makes many changes as one, so that each may rely on the others.
+    pub fn set_all(&mut self, changes: impl Iterator<Item = (Key, Change)>) -> Rebuilt {
+        self.apply(changes.map(|(key, change)| (key, Some(Arc::new(change)))), None)
     }
 
     /// When the next change, or its alias, runs out.

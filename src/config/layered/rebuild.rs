@@ -24,6 +24,13 @@ pub(crate) struct ChangeProblem {
     pub kind: ProblemKind,
 }
 
+impl ChangeProblem {
+    /// That of the value which is wrong.
+    pub fn offset(&self) -> usize {
+        self.position.1
+    }
+}
+
 impl std::fmt::Display for ChangeProblem {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match &self.key {

@@ -14,6 +14,7 @@ mod openapi;
 mod request;
 mod response;
 mod router;
+mod sheets;
 mod users;
 
 pub(super) use connections::listen;

@@ -64,6 +64,10 @@ pub(super) fn query_parameters(operation: &Operation) -> impl Iterator<Item = St
     })
 }
 
+pub(super) fn takes_a_file(operation: &Operation) -> bool {
+    matches!(&operation.request_body, Some(RefOr::T(body)) if body.content.contains_key("application/octet-stream"))
+}
+
 /// As the value of Allow.
 pub(super) fn methods(document: &OpenApi, path: &str) -> String {
     let item = document.paths.get_path_item(path).into_iter();

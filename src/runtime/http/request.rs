@@ -1,6 +1,7 @@
 //! A request that has found its handler: the checks that all must pass, its values, and where its work is done.
 
 use super::access::{Access, Caller};
+use crate::config::sheet::MAX_FILE_BYTES;
 use crate::runtime::operations::{Operations, Queue};
 use crate::runtime::provision::Attribution;
 use crate::runtime::refusal::Refusal;
@@ -15,6 +16,7 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Duration;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
 const DEFAULT_LIMIT: usize = 100;
@@ -22,6 +24,7 @@ const MAX_LIMIT: usize = 1000;
 /// A group of fifty thousand fits.
 const MAX_BODY_BYTES: usize = 4 << 20;
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
+const FILE_TIMEOUT: Duration = Duration::from_secs(50);
 /// A core that does not answer a probe in this time is not healthy.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -31,6 +34,8 @@ pub(super) struct Rules {
     pub access: Access,
     /// The names that the query may have.
     pub parameters: Arc<[String]>,
+    /// If the body is a file, which may be large: the turns to send one.
+    pub uploads: Option<Arc<Semaphore>>,
 }
 
 /// Every handler takes one, for extracting it is what applies the route's [`Rules`].
@@ -43,6 +48,7 @@ pub(super) struct Request {
     pub ids: Vec<String>,
     query: BTreeMap<String, String>,
     body: Bytes,
+    _upload: Option<OwnedSemaphorePermit>,
 }
 
 /// What a handler does. It may block, for it runs neither on the core's thread nor on that of the connections.
@@ -60,9 +66,12 @@ impl FromRequest<Arc<Operations>> for Request {
         let ids: RawPathParams = head.extract().await.map_err(|_| Refusal::bad_request("the path is not UTF-8"))?;
         let ids = ids.iter().map(|(_, id)| id.to_owned()).collect();
         caller.check(rules.access)?;
-        let body = read_body(body).await?;
+        let (_upload, body) = match rules.uploads {
+            Some(turns) => (turns.acquire_owned().await.ok(), read_within(body, MAX_FILE_BYTES, FILE_TIMEOUT).await?),
+            None => (None, read_body(body).await?),
+        };
         let query = read_query(head.uri.query().unwrap_or_default(), &rules.parameters)?;
-        Ok(Self { operations: operations.clone(), caller_name: caller.name(), caller, ids, query, body })
+        Ok(Self { operations: operations.clone(), caller_name: caller.name(), caller, ids, query, body, _upload })
     }
 }
 
@@ -112,6 +121,10 @@ impl Request {
         Ok(Window { after: self.query.get("after").cloned(), limit })
     }
 
+    pub fn file(&self) -> &[u8] {
+        &self.body
+    }
+
     /// Windows tools put a byte-order mark before it.
     pub fn json<T: DeserializeOwned>(&self) -> Result<T, Refusal> {
         serde_json::from_slice(self.body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.body)).map_err(|error| {
@@ -124,11 +137,17 @@ impl Request {
 }
 
 pub(in crate::runtime) async fn read_body(body: Body) -> Result<Bytes, Refusal> {
-    match timeout(BODY_TIMEOUT, Limited::new(body, MAX_BODY_BYTES).collect()).await {
+    read_within(body, MAX_BODY_BYTES, BODY_TIMEOUT).await
+}
+
+async fn read_within(body: Body, bytes: usize, time: Duration) -> Result<Bytes, Refusal> {
+    match timeout(time, Limited::new(body, bytes).collect()).await {
         Ok(Ok(body)) => Ok(body.to_bytes()),
-        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(Refusal::too_large("the body is larger than 4 MiB")),
+        Ok(Err(error)) if error.is::<LengthLimitError>() => {
+            Err(Refusal::too_large(format_args!("the body is larger than {} MiB", bytes >> 20)))
+        }
         Ok(Err(_)) => Err(Refusal::bad_request("the body is broken off")),
-        Err(_) => Err(Refusal::timeout("the body did not come within 10 s")),
+        Err(_) => Err(Refusal::timeout(format_args!("the body did not come within {} s", time.as_secs()))),
     }
 }
 

@@ -66,7 +66,7 @@ fn json(status: StatusCode, body: &impl Serialize) -> Response {
     }
 }
 
-pub(super) fn text(status: StatusCode, media_type: &'static str, body: String) -> Response {
+pub(super) fn text(status: StatusCode, media_type: &'static str, body: impl IntoResponse) -> Response {
     let headers = [(CONTENT_TYPE, media_type), (CACHE_CONTROL, "no-store"), (X_CONTENT_TYPE_OPTIONS, "nosniff")];
     (status, headers, body).into_response()
 }

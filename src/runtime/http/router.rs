@@ -2,7 +2,7 @@
 
 use super::access::{Access, Caller};
 use super::request::Rules;
-use super::{audit, entries, entry_routes, live, metrics, openapi, users};
+use super::{audit, entries, entry_routes, live, metrics, openapi, sheets, users};
 use crate::runtime::operations::Operations;
 use crate::runtime::refusal::Refusal;
 use axum::extract::{MatchedPath, Request, State};
@@ -11,9 +11,13 @@ use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Router};
 use std::sync::Arc;
+use tokio::sync::Semaphore;
 use utoipa::openapi::OpenApi;
 use utoipa_axum::router::{OpenApiRouter, UtoipaMethodRouter};
 use utoipa_axum::routes;
+
+/// How many files one route holds in memory at a time.
+const MAX_UPLOADS: usize = 4;
 
 type Route = UtoipaMethodRouter<Arc<Operations>>;
 
@@ -49,6 +53,8 @@ fn routes_by_access() -> [(Access, Vec<Route>); 5] {
         routes!(audit::audit),
         routes!(entries::changes),
         routes!(entries::revert),
+        routes!(sheets::export),
+        routes!(sheets::import),
     ];
     let for_any_token = vec![
         routes!(openapi::document),
@@ -72,14 +78,15 @@ fn routes_by_access() -> [(Access, Vec<Route>); 5] {
 
 /// Holds the one handler of a route to what the document says of its tokens and its query.
 fn restrict((schemas, mut paths, handler): Route, access: Access) -> Route {
-    let mut parameters = Vec::new();
+    let (mut parameters, mut uploads) = (Vec::new(), None);
     for (path, item) in &mut paths.paths {
         for operation in [&mut item.get, &mut item.post, &mut item.put, &mut item.delete].into_iter().flatten() {
             parameters.extend(openapi::query_parameters(operation));
+            uploads = openapi::takes_a_file(operation).then(|| Arc::new(Semaphore::new(MAX_UPLOADS)));
             openapi::complete(operation, path, access);
         }
     }
-    (schemas, paths, handler.route_layer(Extension(Rules { access, parameters: parameters.into() })))
+    (schemas, paths, handler.route_layer(Extension(Rules { access, parameters: parameters.into(), uploads })))
 }
 
 /// A stranger learns nothing of which routes there are, and no body is read for one.

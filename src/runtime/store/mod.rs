@@ -9,7 +9,7 @@ mod writer;
 
 pub(crate) use postgres::{Candidate, LeaseState, LeaseWatch, Postgres};
 pub(crate) use sqlite::{Sqlite, create_if_missing, is_blank, marks, may_be_database};
-pub(crate) use writer::Writer;
+pub(crate) use writer::{Submission, Writer};
 
 use crate::service::record::Record;
 

@@ -18,9 +18,17 @@ const RETRY_TIME: Duration = Duration::from_secs(1);
 /// How many writes may wait for the thread, and how many records for a store that is failing.
 const MAX_PENDING: usize = 4_000_000;
 
+/// What is handed to the thread.
+#[derive(Debug)]
+pub(crate) enum Submission {
+    One(Write),
+    /// These are stored all or none.
+    Together(Receipt, Vec<Record>),
+}
+
 #[derive(Debug)]
 pub(crate) struct Writer {
-    writes: mpsc::Sender<Write>,
+    writes: mpsc::Sender<Submission>,
     behind_since: Arc<Mutex<Option<Instant>>>,
     queued: Arc<AtomicUsize>,
     outcomes: tokio::sync::mpsc::UnboundedReceiver<(Receipt, bool)>,
@@ -48,7 +56,7 @@ impl Writer {
     }
 
     /// Gives the write back if the disk has hung for so long that no more can be held.
-    pub fn submit(&self, write: Write) -> Result<(), Write> {
+    pub fn submit(&self, write: Submission) -> Result<(), Submission> {
         if self.queued.load(Ordering::Relaxed) >= MAX_PENDING {
             return Err(write);
         }
@@ -77,7 +85,7 @@ struct Worker {
     store: Box<dyn Store>,
     report: tokio::sync::mpsc::UnboundedSender<(Receipt, bool)>,
     queued: Arc<AtomicUsize>,
-    awaited: Vec<(Receipt, Record)>,
+    awaited: Vec<(Receipt, Vec<Record>)>,
     behind_since: Arc<Mutex<Option<Instant>>>,
     /// The latest change to each record that nobody waits for.
     behind: BTreeMap<(String, String), Record>,
@@ -87,7 +95,7 @@ struct Worker {
 }
 
 impl Worker {
-    fn run(mut self, inbox: &mpsc::Receiver<Write>) -> bool {
+    fn run(mut self, inbox: &mpsc::Receiver<Submission>) -> bool {
         loop {
             let wait = self.due.map_or(Duration::MAX, |due| due.saturating_duration_since(Instant::now()));
             match inbox.recv_timeout(wait) {
@@ -110,28 +118,30 @@ impl Worker {
         }
     }
 
-    fn take(&mut self, Write { record, receipt }: Write) {
+    fn take(&mut self, submission: Submission) {
         self.queued.fetch_sub(1, Ordering::Relaxed);
-        let key = (record.kind.clone(), record.key.clone());
-        match receipt {
-            Some(receipt) => {
-                // An earlier change to the same record must not be written after this one.
-                if self.behind.contains_key(&key) {
-                    self.due = Some(Instant::now());
+        let key = |record: &Record| (record.kind.clone(), record.key.clone());
+        let (receipt, records) = match submission {
+            Submission::Together(receipt, records) => (receipt, records),
+            Submission::One(Write { record, receipt: Some(receipt) }) => (receipt, vec![record]),
+            Submission::One(Write { record, receipt: None }) => {
+                if self.behind.len() < MAX_PENDING || self.behind.contains_key(&key(&record)) {
+                    self.behind.insert(key(&record), record);
+                    self.due.get_or_insert_with(|| Instant::now() + GATHER_TIME);
                 }
-                self.awaited.push((receipt, record));
+                return;
             }
-            None if self.behind.len() < MAX_PENDING || self.behind.contains_key(&key) => {
-                self.behind.insert(key, record);
-                self.due.get_or_insert_with(|| Instant::now() + GATHER_TIME);
-            }
-            None => {}
+        };
+        // An earlier change to the same record must not be written after this one.
+        if records.iter().any(|record| self.behind.contains_key(&key(record))) {
+            self.due = Some(Instant::now());
         }
+        self.awaited.push((receipt, records));
     }
 
     fn write(&mut self, with_behind: bool) -> bool {
         let behind = self.behind.values().filter(|_| with_behind);
-        let outcome = self.store.write(&mut behind.chain(self.awaited.iter().map(|(_, record)| record)));
+        let outcome = self.store.write(&mut behind.chain(self.awaited.iter().flat_map(|(_, records)| records)));
         let stored = outcome.is_ok();
         for (receipt, _) in self.awaited.drain(..) {
             let _ = self.report.send((receipt, stored));
@@ -170,8 +180,8 @@ mod tests {
         let file = folder.path().join("state.db");
         let mut writer = Writer::start(Box::new(Sqlite::open(&file).unwrap())).unwrap();
         let record = Record::new("regroup", "flood", "{}");
-        writer.submit(Write { record: record.clone(), receipt: None }).unwrap();
-        writer.submit(Write { record: Record { value: None, ..record }, receipt: Some(Receipt(1)) }).unwrap();
+        writer.submit(Submission::One(Write { record: record.clone(), receipt: None })).unwrap();
+        writer.submit(Submission::Together(Receipt(1), vec![Record { value: None, ..record }])).unwrap();
         assert_eq!(writer.outcomes.blocking_recv(), Some((Receipt(1), true)));
         assert!(writer.finish());
         assert_eq!(Sqlite::snapshot(&file).unwrap(), []);

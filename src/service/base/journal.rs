@@ -70,18 +70,14 @@ impl Journal {
 
     /// Writes durably, or with `None` deletes. The outcome comes back under the receipt.
     pub fn commit(&mut self, kind: Kind, key: impl Into<String>, value: Option<&impl Serialize>) -> Receipt {
-        self.last_receipt += 1;
-        let receipt = Receipt(self.last_receipt);
+        let receipt = self.new_receipt();
         self.push(kind, key.into(), value, Some(receipt));
         receipt
     }
 
-    /// The same for a record that the driver has made, and whose outcome it waits for.
-    pub fn commit_record(&mut self, record: Record) -> Receipt {
+    pub fn new_receipt(&mut self) -> Receipt {
         self.last_receipt += 1;
-        let receipt = Receipt(self.last_receipt);
-        self.writes.push_back(Write { record, receipt: Some(receipt) });
-        receipt
+        Receipt(self.last_receipt)
     }
 
     /// Writes a record of the driver's behind.

@@ -68,7 +68,8 @@ fn no_route_gives_another_user_or_organisation_anything() {
     let before = server.http(OPERATOR).get("/v1/changes");
     for (method, route, operation) in routes(&server).into_iter().filter(|(_, path, _)| path.starts_with("/v1/")) {
         let (id, body) = match route.split('/').nth(2).unwrap() {
-            "openapi.json" => continue,
+            // Sheets are no JSON, and have tests of their own.
+            "openapi.json" | "export" | "import" => continue,
             "users" if route.ends_with("profile") => ("~alice", json!({ "index": 1 })),
             "users" => ("~alice", json!({ "profiles": ["responder"] })),
             "profiles" => ("own", json!({})),

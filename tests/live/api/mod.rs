@@ -3,6 +3,8 @@
 mod access;
 mod entries;
 mod live;
+mod sheet_files;
+mod sheets;
 mod users;
 
 use crate::support::{AMBULANCE, FIRE, Lab};

@@ -38,6 +38,14 @@ impl Http {
         ))
     }
 
+    /// Posts a file as it is.
+    pub fn upload(&self, path: &str, file: &[u8]) -> Answer {
+        let (token, length) = (self.token.as_deref().unwrap_or_default(), file.len());
+        let fields =
+            format!("Host: lab\r\nConnection: close\r\nAuthorization: Bearer {token}\r\nContent-Length: {length}");
+        self.exchange([format!("POST {path} HTTP/1.1\r\n{fields}\r\n\r\n").as_bytes(), file].concat())
+    }
+
     pub fn exchange(&self, request: impl AsRef<[u8]>) -> Answer {
         let (mut stream, mut bytes) = (TcpStream::connect(self.address).unwrap(), Vec::new());
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
@@ -96,7 +104,8 @@ impl Server {
     }
 }
 
-fn expand(text: &str) -> String {
+/// Writes out each `~bob`.
+pub fn expand(text: &str) -> String {
     let mut pieces = text.split('~');
     let start = pieces.next().unwrap().to_owned();
     pieces.fold(start, |done, piece| {

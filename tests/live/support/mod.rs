@@ -17,8 +17,9 @@ mod radio;
 pub mod requests;
 #[allow(dead_code, reason = "for benchmarks")]
 pub mod usage;
+pub mod workbook;
 
-pub use http::{AMBULANCE, Answer, FIRE, Http, OPERATOR};
+pub use http::{AMBULANCE, Answer, FIRE, Http, OPERATOR, expand};
 pub use lab::{Lab, Server, mcptt};
 pub use peer::{Peer, code, text};
 pub use phone::Phone;

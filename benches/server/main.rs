@@ -5,6 +5,7 @@
 mod calls;
 mod capacity;
 mod clients;
+mod console;
 mod crowd;
 mod directory;
 mod documents;
@@ -35,7 +36,7 @@ use std::time::Duration;
 /// It prints its figures, and gives whether they meet their targets.
 type Benchmark = fn() -> bool;
 
-const BENCHMARKS: [(&str, Benchmark); 17] = [
+const BENCHMARKS: [(&str, Benchmark); 18] = [
     ("calls", calls::beside_kamailio),
     ("rate", rate::run),
     ("overload", overload::run),
@@ -51,6 +52,7 @@ const BENCHMARKS: [(&str, Benchmark); 17] = [
     ("trace", trace::run),
     ("directory", directory::run),
     ("documents", documents::run),
+    ("console", console::run),
     ("sheets", sheets::run),
     ("soak", soak::run),
 ];

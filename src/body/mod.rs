@@ -19,6 +19,7 @@ mod forwarding;
 mod hint;
 pub(crate) mod identity;
 mod info;
+pub(crate) mod location;
 pub(crate) mod presence;
 mod reader;
 pub(crate) mod reginfo;

@@ -16,4 +16,4 @@ pub(crate) use ladder::Ladder;
 pub(crate) use read::{Source, Summary};
 pub(crate) use replay::{Replay, Verdict};
 pub(crate) use text::{Secrets, count};
-pub(crate) use trace::{Filter, Outputs, trace};
+pub(crate) use trace::{Filter, Outputs, TRACER, trace};

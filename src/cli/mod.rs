@@ -43,6 +43,9 @@ enum Command {
         /// Also save the messages as a packet capture
         #[arg(long, value_name = "FILE")]
         pcap: Option<PathBuf>,
+        /// Instead, keep a simulated incident running, to be watched and steered in a browser
+        #[arg(long, conflicts_with = "pcap")]
+        console: bool,
     },
     /// Run the server
     Serve {
@@ -123,7 +126,8 @@ pub fn main() -> ExitCode {
     let log = logging::start(arguments.log_format, level);
     let out = &mut io::stdout();
     let outcome = match &arguments.command {
-        Command::Demo { pcap } => demo::run(out, pcap.as_deref()),
+        Command::Demo { console: true, .. } => demo::incident::run(out),
+        Command::Demo { pcap, .. } => demo::run(out, pcap.as_deref()),
         Command::Serve { config } => serve::run(out, config.as_deref()),
         Command::Client(arguments) => client::run(arguments),
         Command::Check { config } => check(out, config),

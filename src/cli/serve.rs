@@ -15,6 +15,7 @@ This is the built-in lab system. Any client on this machine may assert an identi
   Users             alice (dispatcher), bob, carol, dave, erin, frank, grace @mcptt.example.org
   Groups            fire, medic, lounge (chat); template and announce for regroups
   Access token      mcptt token alice
+  Console           http://127.0.0.1:8060, with the token lab-only-admin-token
   HTTP              curl -H 'Authorization: Bearer lab-only-admin-token' http://127.0.0.1:8060/v1/clients
   Clients           the SIPp scenarios in fixtures/sipp
 For a handset or softphone on this machine, with no IMS core:
@@ -44,7 +45,8 @@ pub(super) fn run(out: &mut impl Write, file: Option<&Path>) -> Result<(), Failu
     for note in config.notes().filter(|_| file.is_some()) {
         tracing::warn!("{note}");
     }
-    let server = Server::bind(config)?;
+    let mut server = Server::bind(config)?;
+    server.tracer = Some(crate::capture::TRACER);
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let (stop, hurry) = signals(server.reloader())?;
         // The server goes on if nobody reads these lines.

@@ -115,7 +115,10 @@ impl Client {
     }
 
     fn signal(&mut self, group: &GroupId, info: McpttInfo) -> Id {
-        self.request(Method::Message, &self.tagged().body(info.with(Field::RequestUri, group).to_body()))
+        let position = self.settings.position.filter(|_| info.is_set(Field::Alert));
+        let mut content = self.tagged().body(info.with(Field::RequestUri, group).to_body());
+        content.bodies.extend(position.map(|position| position.to_report()));
+        self.request(Method::Message, &content)
     }
 
     fn send_regroup(&mut self, document: &RegroupDocument) -> Id {

@@ -74,6 +74,8 @@ pub struct Settings {
     pub t1: Duration,
     /// With this many calls, it is busy to any other but an emergency; 64 by default.
     pub max_calls: usize,
+    /// It is reported with an alert.
+    pub(crate) position: Option<body::location::Position>,
 }
 
 impl Settings {
@@ -102,6 +104,7 @@ impl Settings {
             queueing: true,
             t1: Timing::default().t1,
             max_calls: 64,
+            position: None,
         }
     }
 

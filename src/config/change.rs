@@ -96,19 +96,18 @@ impl Change {
     /// The error names the field that is wrong.
     pub fn new(key: &Key, mut stored: Stored) -> Result<Self, String> {
         stored.entry = stored.entry.map(without_nulls);
-        let mut tables = match (key.kind, stored.entry.clone()) {
-            (Kind::Preselection, _) | (_, None) => Tables::default(),
-            (Kind::Profile, Some(entry)) => tables(&json!({ "profile": { &key.id: entry } }))?,
-            (kind, Some(Value::Object(mut entry))) => {
-                entry.insert("id".into(), key.id.as_str().into());
-                tables(&json!({ kind.name(): [entry] }))?
-            }
-            (_, Some(_)) => return Err("an entry is a JSON object".into()),
-        };
+        let text = as_toml(key, &stored)?;
+        let mut tables: Tables = toml::from_str(&text)
+            .map_err(|error| at_field(&text, error.span().unwrap_or_default().start, &advise(error.message())))?;
         if let Some(group) = tables.group.first_mut() {
             group.written.clone_from(&stored.document);
         }
         Ok(Self { stored, fragment: Fragment { origin: Origin::default(), tables, allows_unknown_ids: false } })
+    }
+
+    /// A message about a place in the entry, after the name of the field that is there.
+    pub fn locate(&self, key: &Key, offset: usize, message: &str) -> String {
+        at_field(&as_toml(key, &self.stored).unwrap_or_default(), offset, message)
     }
 
     /// `None` is for a record of another kind.
@@ -149,15 +148,24 @@ impl Change {
     }
 }
 
-fn tables(json: &Value) -> Result<Tables, String> {
-    let text = toml::to_string(json).map_err(|_| "a list holds a null, or a number is too large")?;
-    toml::from_str(&text).map_err(|error| {
-        let before = text.get(..error.span().unwrap_or_default().start).unwrap_or_default();
-        match before.rsplit('\n').next().and_then(|line| line.split_once(" = ")) {
-            Some((field, _)) => format!("`{field}`: {}", advise(error.message())),
-            None => advise(error.message()),
+fn as_toml(key: &Key, stored: &Stored) -> Result<String, String> {
+    let json = match (key.kind, stored.entry.clone()) {
+        (Kind::Preselection, _) | (_, None) => return Ok(String::new()),
+        (Kind::Profile, Some(entry)) => json!({ "profile": { &key.id: entry } }),
+        (kind, Some(Value::Object(mut entry))) => {
+            entry.insert("id".into(), key.id.as_str().into());
+            json!({ kind.name(): [entry] })
         }
-    })
+        (_, Some(_)) => return Err("an entry is a JSON object".into()),
+    };
+    toml::to_string(&json).map_err(|_| "a list holds a null, or a number is too large".into())
+}
+
+fn at_field(toml: &str, offset: usize, message: &str) -> String {
+    match toml.get(..offset).and_then(|before| before.rsplit('\n').next()?.split_once(" = ")) {
+        Some((field, _)) => format!("`{field}`: {message}"),
+        None => message.into(),
+    }
 }
 
 /// TOML has no null: a field is there or it is not.

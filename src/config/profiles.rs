@@ -28,7 +28,7 @@ pub(crate) struct ProfileEntry {
     #[schema(value_type = Option<u32>)]
     index: Option<Count<0, 255>>,
     enabled: Option<bool>,
-    #[schema(value_type = Vec<String>)]
+    #[schema(value_type = Vec<Right>)]
     allow: List<Right>,
     #[schema(value_type = Option<Vec<McpttId>>)]
     callable: Option<List<McpttId>>,

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize, Serializer};
 use std::fmt;
+use utoipa::openapi::{ObjectBuilder, RefOr, Schema, Type};
 
 macro_rules! rights {
     ($($variant:ident $name:literal,)*) => {
@@ -80,6 +81,14 @@ impl Serialize for Right {
         serializer.collect_str(self)
     }
 }
+
+impl utoipa::PartialSchema for Right {
+    fn schema() -> RefOr<Schema> {
+        ObjectBuilder::new().schema_type(Type::String).examples(NAMES.iter().map(|(_, name)| *name)).into()
+    }
+}
+
+impl utoipa::ToSchema for Right {}
 
 impl fmt::Display for Right {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -25,6 +25,7 @@ mod xcap;
 
 pub use client::{Captured, ClientDriver};
 
+pub(crate) use http::Tracer;
 pub(crate) use tap::PcapWriter;
 
 use crate::config::{Config, Key, StartupSettings};
@@ -79,6 +80,7 @@ pub struct Server {
     tap: (Tap, TapThreads),
     counters: Arc<Counters>,
     reload: Arc<Notify>,
+    pub(crate) tracer: Option<Tracer>,
 }
 
 /// What is counted off the core's thread.
@@ -179,6 +181,7 @@ impl Server {
             tap,
             counters,
             reload: Arc::default(),
+            tracer: None,
         })
     }
 
@@ -242,7 +245,7 @@ impl Server {
         let documents = self.documents.map(serve_documents).transpose().map_err(ServeError::system)?;
         let operations = OperationsThread::start(move || {
             if let Some(listener) = self.admin {
-                tokio::spawn(http::serve(listener, operations.clone()));
+                tokio::spawn(http::serve(listener, operations.clone(), self.tracer));
             }
             if let Some(failover) = self.failover {
                 tokio::spawn(failover.run(operations.clone()));

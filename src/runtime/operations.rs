@@ -22,7 +22,7 @@ pub(super) struct Operations {
     pub counters: Arc<Counters>,
     snapshot: watch::Receiver<Arc<ConfigSnapshot>>,
     provisioner: Mutex<Provisioner>,
-    queues: [Arc<Semaphore>; 3],
+    queues: [Arc<Semaphore>; 6],
 }
 
 /// Work waits only behind work of its own sort, so a long reload holds up no health check.
@@ -31,6 +31,10 @@ pub(super) enum Queue {
     Probe,
     Read,
     Provision,
+    /// An order may wait for a partner.
+    Order,
+    Feed,
+    Trace,
 }
 
 /// Dropping it ends the thread.
@@ -45,7 +49,7 @@ impl Operations {
             counters: provisioner.counters.clone(),
             snapshot: provisioner.snapshot.subscribe(),
             provisioner: Mutex::new(provisioner),
-            queues: [2, 2, 1].map(|width| Arc::new(Semaphore::new(width))),
+            queues: [2, 2, 1, 16, 1, 1].map(|width| Arc::new(Semaphore::new(width))),
         })
     }
 
@@ -57,7 +61,7 @@ impl Operations {
         self.snapshot.clone()
     }
 
-    /// Only work in [`Queue::Provision`] takes it.
+    /// It may be held for as long as a reload takes.
     pub fn provisioner(&self) -> std::sync::MutexGuard<'_, Provisioner> {
         self.provisioner.lock().unwrap_or_else(PoisonError::into_inner)
     }

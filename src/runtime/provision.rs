@@ -116,7 +116,7 @@ impl Provisioner {
         let (old, record) = (self.current(), Change::record(key, change.as_ref()));
         let mut layers = old.layers.clone();
         let rebuilt = layers.set(key, change);
-        check_problems(&old, &rebuilt, key)?;
+        check_problems(&old, &rebuilt, key, layers.changes.get(key).map(Arc::as_ref))?;
         let (new, affected) = old.succeeded_by(layers, rebuilt.ids);
         self.check_regroups(&new, &affected)?;
         self.store(record)?;
@@ -259,12 +259,16 @@ impl Provisioner {
 }
 
 /// A change may leave others naming an ID that is gone, as one that runs out would. It may break nothing else.
-fn check_problems(old: &ConfigSnapshot, new: &Rebuilt, key: &Key) -> Result<(), Refusal> {
+fn check_problems(old: &ConfigSnapshot, new: &Rebuilt, key: &Key, change: Option<&Change>) -> Result<(), Refusal> {
     let known = LazyCell::new(|| old.layers.problems().into_iter().map(ToString::to_string).collect::<Set<_>>());
     let (own, others): (Vec<&ChangeProblem>, Vec<&ChangeProblem>) =
         new.problems.iter().partition(|problem| problem.key.as_ref() == Some(key));
     if !own.is_empty() {
-        let message = own.iter().take(MAX_LISTED).map(|problem| &*problem.message).collect::<Vec<_>>().join("\n");
+        let explain = |problem: &&ChangeProblem| match change {
+            Some(change) => change.locate(key, problem.offset(), &problem.message),
+            None => problem.message.clone(),
+        };
+        let message = own.iter().take(MAX_LISTED).map(explain).collect::<Vec<_>>().join("\n");
         let is_clash = own.iter().any(|problem| problem.kind == ProblemKind::Duplicate);
         return Err(if is_clash { Refusal::conflict(message) } else { Refusal::invalid(message) });
     }

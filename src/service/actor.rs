@@ -1,7 +1,7 @@
 //! The user behind a request about a group: one of ours, or a partner's.
 
 use super::aliases::Aliases;
-use super::base::{Member, Party, Rejection, Request, Sender, Warning, require};
+use super::base::{Context, Member, Party, Rejection, Request, Sender, Warning, require};
 use crate::body::identity::{AliasId, McpttId, domain};
 use crate::body::{Field, McpttInfo};
 use crate::directory::{ANONYMOUS, Partner, Right};
@@ -62,6 +62,12 @@ impl Actor {
             may_regroup: sender.profile.allows(Right::Regroup),
             sender: Some(sender),
         }
+    }
+
+    /// The server, for an administrator. It is no member of anything, so everyone is told what it does.
+    pub fn of_server(cx: &Context<'_>) -> Self {
+        let speaker = Speaker { id: cx.own_id(), alias: None, organisation: None };
+        Self { speaker, sender: None, restricted: false, may_regroup: true }
     }
 
     /// A partner speaks only for the users of its own domain.

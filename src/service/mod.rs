@@ -19,6 +19,7 @@ mod forwarding;
 mod group_call;
 mod group_data;
 mod groups;
+mod partner_health;
 mod presence;
 mod private_call;
 mod reactions;
@@ -29,7 +30,8 @@ mod review;
 mod sources;
 pub(crate) mod view;
 
-pub(crate) use admin::{Admin, Denial, Query};
+pub(crate) use admin::{Admin, Denial, Query, Seen, Update};
+pub(crate) use base::{Rejection, Verdict};
 pub(crate) use sources::{Fetch, FetchOutcome};
 
 use crate::body::{self, McpttInfo, RegroupDocument};
@@ -111,6 +113,7 @@ struct Procedures {
     forwarding: Forwarding,
     relays: Relays,
     sources: Sources,
+    partner_health: partner_health::PartnerHealth,
     documents: DocumentWatchers,
     /// The clients that the latest configuration has yet to be applied to.
     unreviewed: Vec<ClientKey>,
@@ -282,6 +285,7 @@ impl Procedures {
             Event::Request(incoming) => self.on_request(cx, incoming),
             Event::Outcome(label, outcome) => {
                 cx.on_delivery(label, &outcome);
+                self.partner_health.on_outcome(label, &outcome);
                 self.relays.on_outcome(cx, label, &outcome);
                 self.regroups.on_outcome(cx, label, &outcome);
                 self.affiliations.on_outcome(cx, label, &outcome);

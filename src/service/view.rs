@@ -1,13 +1,16 @@
 //! What the HTTP API shows of the live state. Each field is a JSON field, and its comment goes into the OpenAPI document.
 
-use super::audit::ForwardingChoices;
+use super::audit::{ForwardingChoices, Moment};
 use super::call::Priority;
 use crate::body::identity::{AliasId, ClientId, GroupId, McpttId, PublicId};
+use crate::body::location::Position;
 use crate::body::settings::AnswerMode;
 use serde::Serialize;
 use utoipa::ToSchema;
 
+pub(crate) use super::base::RefusalView;
 pub(crate) use super::call::CallView;
+pub(crate) use super::forwarding::Outlook;
 
 #[derive(Debug, Serialize, ToSchema)]
 #[schema(as = Client)]
@@ -55,6 +58,9 @@ pub(crate) struct EmergencyView {
     pub group: GroupId,
     pub priority: Priority,
     pub initiators: Vec<McpttId>,
+    pub since: Option<Moment>,
+    /// Where the first initiator was, if they said.
+    pub position: Option<Position>,
 }
 
 #[derive(Debug, Serialize, ToSchema)]
@@ -64,6 +70,9 @@ pub(crate) struct AlertView {
     pub user: McpttId,
     /// The location report, as it came.
     pub location: Option<String>,
+    /// The coordinates in it.
+    pub position: Option<Position>,
+    pub since: Option<Moment>,
 }
 
 #[derive(Debug, Serialize, ToSchema)]
@@ -72,4 +81,55 @@ pub(crate) struct ForwardingView {
     pub user: McpttId,
     #[serde(flatten)]
     pub choices: ForwardingChoices,
+}
+
+/// What one user is doing.
+#[derive(Debug, Serialize, ToSchema)]
+pub(crate) struct UserStatus {
+    pub user: McpttId,
+    /// Those that are logged on.
+    pub clients: Vec<AffiliationView>,
+    /// Those that are active.
+    pub functional_aliases: Vec<AliasId>,
+    pub forwarding: ForwardingChoices,
+}
+
+/// A group, and who is on it.
+#[derive(Debug, Serialize, ToSchema)]
+pub(crate) struct GroupStatus {
+    pub id: GroupId,
+    pub alias: Option<String>,
+    pub organisation: Option<String>,
+    /// Whether its calls are one-way.
+    pub broadcast: bool,
+    /// How many it lists.
+    pub members: usize,
+    /// How many users are affiliated.
+    pub affiliated: usize,
+    /// The first 12 of those.
+    pub users: Vec<Named>,
+}
+
+/// A user and their display name.
+#[derive(Debug, Serialize, ToSchema)]
+#[schema(as = Member)]
+pub(crate) struct Named {
+    pub id: McpttId,
+    pub alias: Option<String>,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+#[schema(as = Partner)]
+pub(crate) struct PartnerView {
+    pub domain: String,
+    pub health: Health,
+}
+
+/// Whether a partner answers OPTIONS.
+#[derive(Debug, Clone, Copy, Hash, Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Health {
+    Unknown,
+    Up,
+    Down,
 }

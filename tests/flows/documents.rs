@@ -74,6 +74,8 @@ fn a_subscription_outlives_a_restart_and_is_told_what_changed_meanwhile() {
     assert_eq!(changes(&net.accept("bob", "NOTIFY")), [("fire", true, true), ("lounge", false, true)]);
     net.ask_within(&mut dialog, Draft::new("SUBSCRIBE").set("Event", "xcap-diff").set("Expires", 60), "200");
     assert_eq!(changes(&net.accept("bob", "NOTIFY")), [("fire", false, true), ("lounge", false, true)]);
+    net.ask_within(&mut dialog, Draft::new("SUBSCRIBE").set("Event", "xcap-diff").set("Expires", 0), "200");
+    net.accept("bob", "NOTIFY");
     net.finish();
 }
 

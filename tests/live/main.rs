@@ -5,6 +5,7 @@ mod baresip;
 mod check;
 mod client;
 mod command_line;
+mod console;
 mod direct;
 mod directory;
 mod dns;

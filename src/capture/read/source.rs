@@ -3,11 +3,12 @@
 use flate2::read::MultiGzDecoder;
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 use std::fs::File;
-use std::io::{self, IsTerminal, Read, Seek};
+use std::io::{self, IsTerminal, Read, Seek, Write};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
+const MAX_UNPACKED_UPLOAD: u64 = 512 << 20;
 /// A run that is over sooner shows no progress.
 const QUIET_TIME: Duration = Duration::from_millis(300);
 
@@ -19,6 +20,8 @@ pub(crate) struct Source {
     /// Only a regular file has one, and only that can be read twice.
     length: Option<u64>,
     shows_progress: bool,
+    /// How much is unpacked, if it is gzipped.
+    limit: u64,
 }
 
 impl Source {
@@ -26,12 +29,24 @@ impl Source {
     pub fn new(path: &Path) -> io::Result<Self> {
         let shows_progress = io::stderr().is_terminal();
         if path == Path::new("-") {
-            return Ok(Self { name: "standard input".into(), file: None, length: None, shows_progress });
+            return Ok(Self {
+                name: "standard input".into(),
+                file: None,
+                length: None,
+                shows_progress,
+                limit: u64::MAX,
+            });
         }
         let name = path.display().to_string();
         let file = File::open(path).map_err(|error| io::Error::other(format!("cannot read {name}: {error}")))?;
         let length = Some(file.metadata()?).filter(|about| about.is_file()).map(|about| about.len());
-        Ok(Self { name, file: Some(file), length, shows_progress })
+        Ok(Self { name, file: Some(file), length, shows_progress, limit: u64::MAX })
+    }
+
+    pub fn uploaded(bytes: &[u8]) -> io::Result<Self> {
+        let (mut file, length) = (tempfile::tempfile()?, Some(bytes.len() as u64));
+        file.write_all(bytes)?;
+        Ok(Self { name: "capture".into(), file: Some(file), length, shows_progress: false, limit: MAX_UNPACKED_UPLOAD })
     }
 
     pub fn name(&self) -> &str {
@@ -59,7 +74,7 @@ impl Source {
         peeked.map_err(|error| io::Error::other(format!("cannot read {}: {error}", self.name)))?;
         let gzipped = magic == GZIP_MAGIC;
         let whole = io::Cursor::new(magic).chain(raw);
-        Ok(if gzipped { Box::new(MultiGzDecoder::new(whole)) } else { Box::new(whole) })
+        Ok(if gzipped { Box::new(MultiGzDecoder::new(whole).take(self.limit)) } else { Box::new(whole) })
     }
 
     fn raw(&self) -> io::Result<Box<dyn Read + '_>> {

@@ -10,7 +10,7 @@ use serde_json::json;
 use std::io::{self, Write};
 use std::time::{Duration, SystemTime};
 
-const PAGE: &str = include_str!("page.html");
+pub(super) const PAGE: &str = include_str!("page.html");
 const PLACEHOLDER: &str = "@DATA@";
 
 pub(super) fn write(

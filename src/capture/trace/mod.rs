@@ -21,12 +21,14 @@ use super::content::Content;
 use super::read::{CapturedFloor, Event, Source, Summary};
 use super::terminal;
 use super::text::{Secrets, count};
-use crate::runtime::PcapWriter;
+use crate::runtime::{PcapWriter, Tracer};
 use filter::Selection;
 use flows::Flows;
 use json::JsonLines;
 use std::io::{self, Write};
 use std::time::SystemTime;
+
+pub(crate) const TRACER: Tracer = Tracer { template: html::PAGE, explain };
 
 /// Where the chosen flows go. Any of these can be had from one reading.
 #[derive(Debug)]
@@ -120,6 +122,18 @@ pub(crate) fn trace<Out: Write, File: Write>(
         }
     }
     Ok((summary, chosen))
+}
+
+/// The page for an uploaded capture, with its secrets masked.
+fn explain(capture: &[u8]) -> Result<Vec<u8>, String> {
+    let mut page = Vec::new();
+    let outputs =
+        Outputs { ladders: None::<io::Sink>, json: None, html: Some((&mut page, Secrets::Masked)), capture: None };
+    let outcome = Source::uploaded(capture).and_then(|mut source| trace(&mut source, &[], outputs));
+    match outcome.map_err(|error| error.to_string())? {
+        (summary, 0) => Err(summary.error.unwrap_or_default()),
+        _ => Ok(page),
+    }
 }
 
 impl<Out: Write> Trace<Out> {

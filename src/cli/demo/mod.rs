@@ -1,5 +1,7 @@
 //! `mcptt demo`: a real server on loopback, and scripted clients that check all that it sends.
 
+mod crew;
+pub(super) mod incident;
 mod radio;
 mod stage;
 mod story;

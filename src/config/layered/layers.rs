@@ -77,6 +77,10 @@ impl<'a> Item<'a> {
         self.entry.organisation()
     }
 
+    pub fn alias(&self) -> Option<&'a str> {
+        self.entry.alias().map(|alias| alias.get_ref().0.as_str())
+    }
+
     /// With the keys that a file would have, so that it can be sent back changed.
     pub fn to_json(self) -> Value {
         let mut json = self.entry.to_json();

@@ -32,7 +32,8 @@ pub(super) struct Archive {
 
 #[derive(Debug)]
 pub(crate) struct Search {
-    pub after: i64,
+    pub after: Option<i64>,
+    pub newest_first: bool,
     pub limit: usize,
     pub organisation: Option<String>,
     pub kind: Option<String>,
@@ -84,7 +85,7 @@ impl Archive {
         Ok(self.connection.execute(sql, [self.oldest_kept(), STRIDE])? as i64 == STRIDE)
     }
 
-    /// Oldest first. A page may be short, or empty, and still have a next.
+    /// A page may be short, or empty, and still have a next.
     pub fn search(&self, search: &Search) -> rusqlite::Result<Page> {
         let since = search.since.map_or(0, |since| millis(since.0)).max(self.oldest_kept());
         let bounds =
@@ -92,19 +93,24 @@ impl Archive {
         let bounds: (Option<i64>, Option<i64>) = self.connection.query_row(bounds, [since], |row| row.try_into())?;
         let (Some(earliest), Some(last)) = bounds else { return Ok(Page { items: Vec::new(), next: None }) };
         // Records come from two threads and the clock can be set, so time is only nearly in the order of the IDs.
-        let after = search.after.max(earliest - STRIDE / 2).clamp(0, last);
-        let mut select = self.connection.prepare_cached(
+        let first = (earliest - STRIDE / 2).max(0);
+        let (after, order) = match search.newest_first {
+            true => (search.after.unwrap_or(i64::MAX).clamp(first, last + 1) - 1 - STRIDE, "DESC"),
+            false => (search.after.unwrap_or(0).clamp(first, last), "ASC"),
+        };
+        let mut select = self.connection.prepare_cached(&format!(
             "SELECT id, record FROM audit NOT INDEXED WHERE id > ?1 AND id <= ?2 AND time >= ?3 AND time < ?4
              AND (?5 IS NULL OR record ->> 'kind' = ?5)
-             AND (?6 IS NULL OR ?6 IN (SELECT value FROM json_each(record, '$.organisations'))) ORDER BY id",
-        )?;
+             AND (?6 IS NULL OR ?6 IN (SELECT value FROM json_each(record, '$.organisations'))) ORDER BY id {order}",
+        ))?;
         let until = search.until.map_or(i64::MAX, |until| millis(until.0));
         let mut rows = select.query(params![after, after + STRIDE, since, until, search.kind, search.organisation])?;
-        let (mut items, mut bytes, mut reached) = (Vec::new(), 0, after + STRIDE);
+        let (step, mut reached) = if search.newest_first { (-1, after + 1) } else { (1, after + STRIDE) };
+        let (mut items, mut bytes) = (Vec::new(), 0);
         while let Some(row) = rows.next()? {
             let (id, text): (i64, String) = row.try_into()?;
             if items.len() == search.limit || bytes > MAX_PAGE_BYTES {
-                reached = id - 1;
+                reached = id - step;
                 break;
             }
             let mut record =
@@ -113,7 +119,10 @@ impl Archive {
             items.push(record);
             bytes += text.len();
         }
-        Ok(Page { items, next: (reached < last).then(|| reached.to_string()) })
+        Ok(Page {
+            items,
+            next: (if search.newest_first { reached > first + 1 } else { reached < last }).then(|| reached.to_string()),
+        })
     }
 
     fn oldest_kept(&self) -> i64 {
@@ -166,7 +175,15 @@ mod tests {
     fn what_is_past_its_retention_is_hidden_at_once_and_then_deleted() {
         let mut archive = Archive::open(None, Duration::from_secs(1000)).unwrap();
         archive.add(&[record(2000, "a"), record(5, "a")]).unwrap();
-        let all = Search { after: 0, limit: 9, organisation: None, kind: None, since: None, until: None };
+        let all = Search {
+            after: None,
+            newest_first: false,
+            limit: 9,
+            organisation: None,
+            kind: None,
+            since: None,
+            until: None,
+        };
         assert_eq!(archive.search(&all).unwrap().items.iter().map(|item| &item["target"]).collect::<Vec<_>>(), ["5"]);
         assert_eq!((archive.purge().unwrap(), rows(&archive)), (false, 1));
     }
@@ -178,7 +195,8 @@ mod tests {
         let others = (0..STRIDE).map(|_| record(9, "b"));
         archive.add(&others.chain([record(1, "a' OR 1 --")]).collect::<Vec<_>>()).unwrap();
         let mut search = Search {
-            after: 0,
+            after: None,
+            newest_first: false,
             limit: 9,
             organisation: Some("a' OR 1 --".into()),
             kind: None,
@@ -186,9 +204,16 @@ mod tests {
             until: None,
         };
         let first = archive.search(&search).unwrap();
-        search.after = first.next.unwrap().parse().unwrap();
+        search.after = first.next.unwrap().parse().ok();
         let second = archive.search(&search).unwrap();
         assert_eq!((first.items.len(), second.items.len(), second.next), (0, 1, None));
+
+        search = Search { after: None, newest_first: true, organisation: None, limit: 15_000, ..search };
+        let latest = archive.search(&search).unwrap();
+        search.after = latest.next.unwrap().parse().ok();
+        let rest = archive.search(&search).unwrap();
+        let ids = latest.items.iter().chain(&rest.items).map(|item| item["id"].as_i64().unwrap());
+        assert!(ids.eq((1..=STRIDE + 1).rev()) && rest.next.is_none());
     }
 
     #[test]

@@ -23,6 +23,9 @@ struct AuditFilter {
     /// Only records before this time
     #[param(inline)]
     until: Option<Moment>,
+    /// Begin with the latest, and go back
+    #[param(required = false)]
+    newest_first: bool,
 }
 
 /// A record as it was written, with its number.
@@ -40,14 +43,15 @@ pub(super) async fn audit(request: Request) -> Result<Json<Page<AuditRecord>>, R
 
 fn search(operations: &Operations, request: &Request) -> Result<Json<Page<AuditRecord>>, Refusal> {
     let Window { limit, after } = request.window()?;
-    let after = after.map_or(Ok(0), |after| after.parse()).map_err(|_| bad_cursor())?;
-    let AuditFilter { kind, since, until } = AuditFilter {
+    let after = after.map(|after| after.parse()).transpose().map_err(|_| bad_cursor())?;
+    let AuditFilter { kind, since, until, newest_first } = AuditFilter {
         kind: request.parameter("kind")?,
         since: request.parameter("since")?,
         until: request.parameter("until")?,
+        newest_first: request.flag("newest_first")?,
     };
     let organisation = request.caller.organisation().map(String::from);
-    match operations.trail.search(&Search { after, limit, organisation, kind, since, until }) {
+    match operations.trail.search(&Search { after, limit, organisation, kind, since, until, newest_first }) {
         Some(Ok(Page { items, next })) => Ok(Json(Page { items: items.into_iter().map(AuditRecord).collect(), next })),
         Some(Err(cause)) => Err(Refusal::storage(format_args!("cannot read the audit trail: {cause}"))),
         None => Err(Refusal::not_found("no audit trail is kept: audit.enabled is false")),

@@ -1,6 +1,6 @@
 //! How administrators keep the directory: its entries of any kind, the changes to them, and reloading.
 
-use super::request::Request;
+use super::request::{Request, Search};
 use super::response::{Created, Json, NoContent};
 use crate::config::{Change, Key, Kind, LayeredConfig, Stored};
 use crate::runtime::operations::{Operations, Queue};
@@ -42,8 +42,9 @@ pub(super) async fn reload(request: Request) -> Result<Json<Reload>, Refusal> {
 }
 
 pub(super) fn list(operations: &Operations, request: &Request, kind: Kind) -> Result<Json<Page>, Refusal> {
-    let snapshot = operations.snapshot();
+    let (snapshot, search) = (operations.snapshot(), Search::of(request)?);
     let items = snapshot.layers.items(kind).filter(|item| request.caller.governs(item.organisation()));
+    let items = items.filter(|item| search.finds(item.id(), item.alias()));
     Ok(Json(request.window()?.select(items.map(|item| (item.id(), item)), |item| item.to_json())))
 }
 

@@ -1,7 +1,7 @@
 //! The five routes that each kind of entry has. An entry is described by the type that reads it from a file.
 
 use super::entries;
-use super::request::Request;
+use super::request::{Request, Search};
 use super::response::{Json, NoContent};
 use crate::config::{AliasEntry, GroupEntry, Kind, ProfileEntry, UserEntry};
 use crate::runtime::operations::{Operations, Queue};
@@ -44,7 +44,7 @@ macro_rules! entry_routes {
 
             /// The entries, from the files and from the API
             #[utoipa::path(
-                        get, path = $all, operation_id = concat!("list_", stringify!($module)), params(Window),
+                        get, path = $all, operation_id = concat!("list_", stringify!($module)), params(Window, Search),
                         responses((status = OK, description = "Done", body = Page<$kind>))
                     )]
             async fn list(request: Request) -> Result<Json<Page>, Refusal> {

@@ -1,15 +1,16 @@
-//! The probes, and the routes to the live state.
+//! The probes, and the routes that read the live state.
 
-use super::request::{Request, bad_cursor};
-use super::response::{Json, NoContent};
+use super::request::{Request, Search, bad_cursor};
+use super::response::Json;
+use super::users::user_in_path;
 use crate::body::identity::{GroupId, McpttId};
-use crate::config::{Key, Kind};
 use crate::runtime::operations::{Operations, Queue};
 use crate::runtime::refusal::Refusal;
 use crate::service::view::{
-    AffiliationView, AlertView, AliasActivationView, CallView, ClientView, EmergencyView, ForwardingView, RegroupView,
+    AffiliationView, AlertView, AliasActivationView, CallView, ClientView, EmergencyView, ForwardingView, GroupStatus,
+    PartnerView, RefusalView, RegroupView, UserStatus,
 };
-use crate::service::{Admin, Denial, Query};
+use crate::service::{Admin, Query};
 use crate::support::{Page, Window};
 use serde::Serialize;
 use utoipa::{IntoParams, ToSchema};
@@ -29,6 +30,14 @@ struct ClientFilter {
     /// Only clients affiliated to this group
     #[param(value_type = Option<String>)]
     group: Option<GroupId>,
+}
+
+#[derive(Debug, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct GroupFilter {
+    /// Instead, the groups that only lend their settings, and that this administrator may use for a regroup
+    #[param(required = false)]
+    preconfigured: bool,
 }
 
 /// Whether the core answers
@@ -122,53 +131,70 @@ pub(super) async fn forwarding_settings(request: Request) -> Result<Json<Page<Fo
     list(request, |service, query| Some(service.forwarding_settings(query))).await
 }
 
-/// End a call
-#[utoipa::path(delete, path = "/v1/calls/{id}", responses((status = NO_CONTENT, description = "Done")))]
-pub(super) async fn end_call(request: Request) -> Result<NoContent, Refusal> {
+/// Whether each partner answers
+///
+/// Partners are asked only while this is read or `/v1/events` is open, so the first reading is `unknown`.
+#[utoipa::path(
+    get, path = "/v1/partners", params(Window),
+    responses((status = OK, description = "Done", body = Page<PartnerView>))
+)]
+pub(super) async fn partners(request: Request) -> Result<Json<Page<PartnerView>>, Refusal> {
+    list(request, |service, query| Some(service.partners(query))).await
+}
+
+/// The last 200 SIP requests that were refused, oldest first
+#[utoipa::path(
+    get, path = "/v1/refusals", params(Window),
+    responses((status = OK, description = "Done", body = Page<RefusalView>))
+)]
+pub(super) async fn refusals(request: Request) -> Result<Json<Page<RefusalView>>, Refusal> {
+    list(request, |service, query| service.refusals(query)).await
+}
+
+/// A user's clients, groups and aliases
+#[utoipa::path(get, path = "/v1/users/{id}/status", responses((status = OK, description = "Done", body = UserStatus)))]
+pub(super) async fn user_status(request: Request) -> Result<Json<UserStatus>, Refusal> {
     let work = |operations: &Operations, request: &Request| {
-        let (id, organisation) = (request.id().to_owned(), request.caller.organisation().map(String::from));
-        let outcome = operations.link.ask_service(move |service| service.end_call(&id, organisation.as_deref()))?;
-        let organisations = outcome.map_err(|denial| explain(denial, "call"))?;
-        operations.trail.add(request.attribution("end").record(
-            format_args!("call {}", request.id()),
-            organisations,
-            None,
-        ));
-        Ok(NoContent)
+        let user = user_in_path(&operations.snapshot().config.directory, request)?;
+        operations.link.ask_service(move |service| Json(service.user_status(&user.id)))
     };
     request.run_if_active(Queue::Read, work).await
 }
 
-/// Cancel a regroup
-#[utoipa::path(delete, path = "/v1/regroups/{id}", responses((status = NO_CONTENT, description = "Done")))]
-pub(super) async fn end_regroup(request: Request) -> Result<NoContent, Refusal> {
+/// The groups that take calls, each with who is affiliated
+#[utoipa::path(
+    get, path = "/v1/group-status", params(Window, Search, GroupFilter),
+    responses((status = OK, description = "Done", body = Page<GroupStatus>))
+)]
+pub(super) async fn group_status(request: Request) -> Result<Json<Page<GroupStatus>>, Refusal> {
     let work = |operations: &Operations, request: &Request| {
-        let id = GroupId::try_from(request.id().to_owned()).map_err(Refusal::bad_request)?;
-        if let Some(group) =
-            operations.snapshot().config.directory.groups.get(&id).filter(|it| !it.constituents.is_empty())
-        {
-            // It lasts as long as its document.
-            request.caller.require(group.organisation.as_deref(), "the regroup")?;
-            return super::entries::remove(operations, request, &Key { kind: Kind::Group, id: id.to_string() });
+        let (snapshot, search) = (operations.snapshot(), Search::of(request)?);
+        let GroupFilter { preconfigured } = GroupFilter { preconfigured: request.flag("preconfigured")? };
+        let groups = snapshot.config.directory.groups.iter().filter(|(id, group)| {
+            (request.caller.governs(group.organisation.as_deref()) || (preconfigured && group.organisation.is_none()))
+                && group.preconfigured_only == preconfigured
+                && group.constituents.is_empty()
+                && search.finds(id.as_str(), group.display_name.as_deref())
+        });
+        let Page { items: ids, next } =
+            request.window()?.select(groups.map(|(id, _)| (id.as_str(), id)), GroupId::clone);
+        let mut items = Vec::new();
+        // Groups may be large, so signalling gets its turns in between.
+        for some in ids.chunks(8).map(<[GroupId]>::to_vec) {
+            let organisation = request.caller.organisation().map(String::from);
+            items.extend(operations.link.ask_service(move |service| {
+                Vec::from_iter(some.iter().filter_map(|id| service.group_status(id, organisation.as_deref())))
+            })?);
         }
-        let (target, organisation) = (format!("regroup {id}"), request.caller.organisation().map(String::from));
-        let outcome = operations.link.ask(move |driver| {
-            let (receipt, organisations) =
-                driver.with_service(|service| service.end_regroup(&id, organisation.as_deref()))?;
-            Ok((driver.watch(receipt), organisations))
-        })?;
-        let (pending, organisations) = outcome.map_err(|denial| explain(denial, "regroup"))?;
-        pending.wait()?;
-        operations.trail.add(request.attribution("end").record(target, organisations, None));
-        Ok(NoContent)
+        Ok(Json(Page { items, next }))
     };
-    request.run_if_active(Queue::Provision, work).await
+    request.run_if_active(Queue::Read, work).await
 }
 
 /// `select` runs on the core's thread. It gives `None` if the query's `after` cannot be of its list.
 async fn list<T: Send + 'static>(
     request: Request,
-    select: fn(&Admin<'_, '_>, &Query) -> Option<Page<T>>,
+    select: fn(&mut Admin<'_, '_>, &Query) -> Option<Page<T>>,
 ) -> Result<Json<Page<T>>, Refusal> {
     let work = move |operations: &Operations, request: &Request| {
         let (window, organisation) = (request.window()?, request.caller.organisation().map(String::from));
@@ -177,13 +203,4 @@ async fn list<T: Send + 'static>(
         operations.link.ask_service(move |service| select(service, &query))?.map(Json).ok_or_else(bad_cursor)
     };
     request.run_if_active(Queue::Read, work).await
-}
-
-fn explain(denial: Denial, what: &str) -> Refusal {
-    match denial {
-        Denial::Unknown => Refusal::not_found(format_args!("there is no such {what}")),
-        Denial::OtherOrganisation => Refusal::forbidden(format_args!("the {what} is not under this token's authority")),
-        Denial::OtherSystem => Refusal::conflict(format_args!("the {what} belongs to a partner system")),
-        Denial::Busy => Refusal::conflict(format_args!("the {what} is already being ended")),
-    }
 }

@@ -38,6 +38,25 @@ pub(super) struct Rules {
     pub uploads: Option<Arc<Semaphore>>,
 }
 
+#[derive(Debug, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+pub(super) struct Search {
+    /// Only those whose ID or alias has this text, in any case
+    search: Option<String>,
+}
+
+impl Search {
+    pub fn of(request: &Request) -> Result<Self, Refusal> {
+        Ok(Self { search: request.parameter::<String>("search")?.map(|text| text.trim().to_lowercase()) })
+    }
+
+    pub fn finds(&self, id: &str, alias: Option<&str>) -> bool {
+        let has =
+            |wanted: &str| [id, alias.unwrap_or_default()].iter().any(|text| text.to_lowercase().contains(wanted));
+        self.search.as_deref().is_none_or(|wanted| wanted.is_empty() || has(wanted))
+    }
+}
+
 /// Every handler takes one, for extracting it is what applies the route's [`Rules`].
 #[derive(Debug)]
 pub(super) struct Request {
@@ -84,7 +103,7 @@ impl Request {
             Queue::Probe => {
                 timeout(PROBE_TIMEOUT, outcome).await.map_err(|_| Refusal::unavailable("the core does not answer"))?
             }
-            Queue::Read | Queue::Provision => outcome.await,
+            _ => outcome.await,
         }
     }
 
@@ -119,6 +138,11 @@ impl Request {
         let limit =
             limit.ok_or_else(|| Refusal::bad_request(format_args!("`limit`: write a number from 1 to {MAX_LIMIT}")))?;
         Ok(Window { after: self.query.get("after").cloned(), limit })
+    }
+
+    pub fn flag(&self, name: &str) -> Result<bool, Refusal> {
+        let value = self.query.get(name).map_or(Ok(false), |value| value.parse());
+        value.map_err(|_| Refusal::bad_request(format_args!("`{name}`: write true or false")))
     }
 
     pub fn file(&self) -> &[u8] {

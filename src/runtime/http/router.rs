@@ -1,8 +1,11 @@
 //! The way of a request to its handler, and whom each handler is for.
 
 use super::access::{Access, Caller};
+use super::feed::Feed;
 use super::request::Rules;
-use super::{audit, entries, entry_routes, live, metrics, openapi, sheets, users};
+use super::{
+    Tracer, audit, console, entries, entry_routes, events, live, metrics, openapi, orders, sheets, trace, users,
+};
 use crate::runtime::operations::Operations;
 use crate::runtime::refusal::Refusal;
 use axum::extract::{MatchedPath, Request, State};
@@ -21,7 +24,7 @@ const MAX_UPLOADS: usize = 4;
 
 type Route = UtoipaMethodRouter<Arc<Operations>>;
 
-pub(super) fn new(operations: Arc<Operations>) -> Router {
+pub(super) fn new(operations: Arc<Operations>, feed: Arc<Feed>, tracer: Option<Tracer>) -> Router {
     let mut router = OpenApiRouter::with_openapi(openapi::outline());
     for (access, routes) in routes_by_access() {
         for route in routes {
@@ -32,7 +35,8 @@ pub(super) fn new(operations: Arc<Operations>) -> Router {
     let router = router
         .fallback(async || no_such_route())
         .method_not_allowed_fallback(wrong_method)
-        .layer(Extension(Arc::new(document)))
+        .merge(console::routes(tracer.map_or("", |tracer| tracer.template)))
+        .layer((Extension(Arc::new(document)), Extension(feed), Extension(tracer)))
         .with_state(operations.clone());
     // As a layer of the same router it would run after routing, and a 401 would carry the route's Allow.
     Router::new().fallback_service(router).layer(middleware::from_fn_with_state(operations, authenticate))
@@ -43,13 +47,26 @@ fn routes_by_access() -> [(Access, Vec<Route>); 5] {
         routes!(live::clients),
         routes!(live::affiliations),
         routes!(live::calls),
-        routes!(live::end_call),
         routes!(live::regroups),
-        routes!(live::end_regroup),
         routes!(live::alias_activations),
         routes!(live::emergencies),
         routes!(live::alerts),
         routes!(live::forwarding_settings),
+        routes!(live::partners),
+        routes!(live::refusals),
+        routes!(live::user_status),
+        routes!(live::group_status),
+        routes!(events::events),
+        routes!(orders::form_regroup),
+        routes!(orders::end_regroup),
+        routes!(orders::end_call),
+        routes!(orders::cancel_emergency),
+        routes!(orders::cancel_alert),
+        routes!(orders::log_off),
+        routes!(orders::set_affiliations),
+        routes!(orders::forwarding),
+        routes!(orders::set_forwarding),
+        routes!(trace::trace),
         routes!(audit::audit),
         routes!(entries::changes),
         routes!(entries::revert),

@@ -52,11 +52,7 @@ pub(super) async fn export(request: Request) -> Result<Response, Refusal> {
 )]
 pub(super) async fn import(request: Request) -> Result<Response, Refusal> {
     let work = |operations: &Operations, request: &Request| {
-        let is_dry_run = match request.parameter::<String>("dry_run")?.as_deref() {
-            None | Some("false") => false,
-            Some("true") => true,
-            Some(_) => return Err(Refusal::bad_request("`dry_run`: write true or false")),
-        };
+        let is_dry_run = request.flag("dry_run")?;
         let mut provisioner = operations.provisioner();
         let outcome = match Import::new(request.file(), &provisioner.current().layers, request.caller.organisation()) {
             Ok(import) => provisioner.import(import, (!is_dry_run).then(|| request.attribution("import")))?,

@@ -11,6 +11,7 @@ use crate::runtime::operations::{Operations, Queue};
 use crate::runtime::provision::ConfigSnapshot;
 use crate::runtime::refusal::Refusal;
 use crate::service::audit::Moment;
+use crate::service::view::Named as Member;
 use crate::support::{Page, Window};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -41,12 +42,6 @@ struct NewTemporaryGroup {
 pub(super) struct Preselection {
     /// Null if the user has no enabled profile.
     index: Option<u32>,
-}
-
-#[derive(Debug, Serialize, ToSchema)]
-pub(super) struct Member {
-    id: McpttId,
-    alias: Option<String>,
 }
 
 /// The members are not shown: that takes a right.
@@ -253,8 +248,8 @@ fn user_with_regroup_right(operations: &Operations, request: &Request) -> Result
 }
 
 /// The user in the path: the caller, or one under the caller's authority.
-fn user_in_path(directory: &Directory, request: &Request) -> Result<Arc<User>, Refusal> {
-    let id = McpttId::try_from(request.id().to_owned()).map_err(Refusal::bad_request)?;
+pub(super) fn user_in_path(directory: &Directory, request: &Request) -> Result<Arc<User>, Refusal> {
+    let id = McpttId::try_from(request.ids[0].clone()).map_err(Refusal::bad_request)?;
     let user = directory.users.get(&id);
     if !matches!(&request.caller, Caller::User(caller) if caller.id == id) {
         request.caller.require(user.and_then(|user| user.organisation.as_deref()), &id)?;
@@ -262,6 +257,6 @@ fn user_in_path(directory: &Directory, request: &Request) -> Result<Arc<User>, R
     user.cloned().ok_or_else(|| Refusal::not_found(format_args!("there is no user {id}")))
 }
 
-fn group_id(request: &Request) -> Result<GroupId, Refusal> {
+pub(super) fn group_id(request: &Request) -> Result<GroupId, Refusal> {
     GroupId::try_from(request.id().to_owned()).map_err(Refusal::bad_request)
 }

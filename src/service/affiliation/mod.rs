@@ -159,12 +159,17 @@ impl Affiliations {
         }
     }
 
-    /// §9.2.2.2.15: adds the groups that the client's profile names.
-    pub fn on_authorised(&mut self, cx: &mut Context<'_>, client: ClientKey) {
-        let wanted = self.wanted(client).chain(&cx.clients()[client].profile.implicit_affiliations).cloned().collect();
+    /// As if the client had published these groups.
+    pub fn set(&mut self, cx: &mut Context<'_>, client: ClientKey, wanted: Vec<GroupId>) {
         if self.request(cx, client, wanted) {
             self.save(cx, client);
         }
+    }
+
+    /// §9.2.2.2.15: adds the groups that the client's profile names.
+    pub fn on_authorised(&mut self, cx: &mut Context<'_>, client: ClientKey) {
+        let wanted = self.wanted(client).chain(&cx.clients()[client].profile.implicit_affiliations).cloned().collect();
+        self.set(cx, client, wanted);
     }
 
     /// TS 23.379 §10.1: what came with the old profile goes. Only the net result is announced.
@@ -185,9 +190,7 @@ impl Affiliations {
             return;
         }
         let wanted = self.wanted(client).chain(added).cloned().collect();
-        if self.request(cx, client, wanted) {
-            self.save(cx, client);
-        }
+        self.set(cx, client, wanted);
     }
 
     pub fn on_logged_off(&mut self, cx: &mut Context<'_>, key: ClientKey, client: &Client) {
@@ -392,7 +395,7 @@ impl Affiliations {
 }
 
 /// Membership of a partner's group is for the partner to judge.
-fn is_possible(cx: &Context<'_>, client: ClientKey, group: &GroupId) -> bool {
+pub(super) fn is_possible(cx: &Context<'_>, client: ClientKey, group: &GroupId) -> bool {
     let user = &cx.clients()[client].user;
     let (possible, obstacle) = match cx.directory().groups.get(group) {
         Some(group) => (group.members.contains(&user.id), "not a member"),

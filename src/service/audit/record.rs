@@ -6,7 +6,7 @@ use super::Moment;
 use crate::body::identity::{AliasId, GroupId, McpttId};
 use crate::directory::Condition;
 use crate::media::rtcp::Reception;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// Something that has happened, for the audit trail. Serialise it to read it.
@@ -71,7 +71,8 @@ pub(crate) enum Subject {
 }
 
 /// What a user has set of call forwarding. Whatever is absent follows the profile.
-#[derive(Debug, Serialize, utoipa::ToSchema)]
+#[derive(Debug, Default, Serialize, Deserialize, utoipa::ToSchema)]
+#[serde(default, deny_unknown_fields)]
 pub(crate) struct ForwardingChoices {
     pub target: Option<McpttId>,
     pub target_alias: Option<AliasId>,

@@ -249,6 +249,15 @@ impl Authorisation {
         cx.clients_mut().replace(key, client);
     }
 
+    /// Logs a client off. If it has registered with us, that ends too, for a refresh would log it on again.
+    pub fn dismiss(&mut self, cx: &mut Context<'_>, key: ClientKey) {
+        let why = "an administrator has ordered it";
+        match cx.clients()[key].binding.own_flow() {
+            Some(flow) => self.end_flow(cx, flow, why),
+            None => self.log_off(cx, key, why),
+        }
+    }
+
     /// §7.3.5
     fn log_off(&mut self, cx: &mut Context<'_>, key: ClientKey, why: &str) {
         let Some(client) = cx.clients_mut().remove(key) else { return };

@@ -155,6 +155,11 @@ impl<'a> Context<'a> {
         self.settings.directory.users.get(id).cloned()
     }
 
+    /// The name in which the server acts, for itself or for an administrator.
+    pub fn own_id(&self) -> McpttId {
+        McpttId::parse(self.settings.psi[0].as_str()).expect("both kinds of identifier are read alike")
+    }
+
     pub fn is_overloaded(&self) -> bool {
         self.shared.is_behind || self.sip.is_overloaded() || self.shared.notices.backlog() > MAX_BACKLOG
     }
@@ -164,8 +169,8 @@ impl<'a> Context<'a> {
     }
 
     pub fn refuse(&mut self, request: ServerKey, user: &str, rejection: Rejection) {
-        let reply =
-            rejection.report(self.sip.transactions().call_id(request).unwrap_or_default(), user, &self.settings.host);
+        let call_id = self.sip.transactions().call_id(request).unwrap_or_default().to_owned();
+        let reply = rejection.report(self, &call_id, user);
         self.reply(request, &reply);
     }
 

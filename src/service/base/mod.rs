@@ -1,6 +1,7 @@
 //! What every procedure stands on: who is logged on and how to reach them, how to refuse, how to
 //! tell many clients, and how to keep state.
 
+mod asker;
 mod audit;
 mod change;
 mod clients;
@@ -14,6 +15,7 @@ mod notices;
 mod partner_notices;
 mod ports;
 mod reach;
+mod recent;
 mod registrations;
 mod rejection;
 mod request;
@@ -21,6 +23,8 @@ mod retry;
 mod subscribers;
 mod warning;
 
+pub(super) use asker::Asker;
+pub(crate) use asker::Verdict;
 pub(super) use change::Change;
 pub(super) use clients::{Binding, Client, ClientKey, Sender};
 pub(super) use context::focus_contact;
@@ -32,8 +36,10 @@ pub(super) use journal::{Kind, Saved, UnixTime};
 pub(super) use message_kind::{MessageKind, Relayed};
 pub(super) use notices::Notice;
 pub(super) use reach::{Member, Party, Reach};
+pub(crate) use recent::RefusalView;
 pub(super) use registrations::{Device, Registration, asserted_identities};
-pub(super) use rejection::{Rejection, require};
+pub(crate) use rejection::Rejection;
+pub(super) use rejection::require;
 pub(super) use request::{Bodies, Request, has_mcptt_tags};
 pub(super) use retry::Retry;
 pub(super) use subscribers::{Subscriber, Topic};
@@ -79,6 +85,7 @@ pub(super) struct Shared {
     floors: Floors,
     changes: VecDeque<Change>,
     audited: VecDeque<AuditRecord>,
+    recent: recent::Recent,
     /// A moment by both clocks.
     wall_clock: (Instant, SystemTime),
     /// Whether input comes faster than the driver can hand it over.
@@ -108,6 +115,7 @@ impl Shared {
             floors: Floors::new(&settings.media),
             changes: VecDeque::new(),
             audited: VecDeque::new(),
+            recent: recent::Recent::default(),
             wall_clock: (now, wall_time),
             is_behind: false,
             notices: Notices::default(),

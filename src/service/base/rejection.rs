@@ -1,6 +1,6 @@
 //! A request that we decline, as a value. It becomes a response and a log line in one place.
 
-use super::{Sender, Warning};
+use super::{Context, Sender, Warning};
 use crate::body::identity::McpttId;
 use crate::body::{BodyError, Field, McpttInfo};
 use crate::directory::{Right, Subject};
@@ -76,7 +76,7 @@ impl Rejection {
         Self::new(StatusCode::ServerInternalError, "the change could not be stored")
     }
 
-    pub fn lacks(sender: &Sender, right: Right, warning: Option<Warning>) -> Self {
+    pub(in crate::service) fn lacks(sender: &Sender, right: Right, warning: Option<Warning>) -> Self {
         let mut rejection = Self::new(StatusCode::Forbidden, format!("{}'s profile lacks {right}", sender.user));
         rejection.0.warning = warning;
         rejection
@@ -130,13 +130,32 @@ impl Rejection {
         (&self.0.wanted.0, self.0.wanted.1)
     }
 
+    pub fn status(&self) -> u16 {
+        self.0.reply.code
+    }
+
+    pub fn warning(&self) -> Option<Warning> {
+        self.0.warning
+    }
+
+    /// Whether the cause is what another has done, or has failed to do, and not what is asked.
+    pub fn is_conflict(&self) -> bool {
+        matches!(self.warning(), Some(Warning::GroupRegrouped | Warning::RegroupIdInUse))
+            || (self.status() == 480 && self.warning().is_none())
+    }
+
+    pub fn is_overload(&self) -> bool {
+        self.status() == 500 && !self.0.reply.content.headers.as_str().is_empty()
+    }
+
     /// As it belongs in a log line.
     pub fn reason(&self) -> String {
         self.0.reason.chars().take(1000).map(|c| if c.is_control() { ' ' } else { c }).collect()
     }
 
-    /// Logs the refusal and gives its response. `host` is ours.
-    pub fn report(self, call_id: &str, user: &str, host: &str) -> Reply {
+    /// Logs the refusal, keeps it for those who watch, and gives its response.
+    pub(in crate::service) fn report(self, cx: &mut Context<'_>, call_id: &str, user: &str) -> Reply {
+        cx.note_refusal(call_id, user, &self);
         let Details { reply, warning, .. } = &*self.0;
         let (call_id, user, status) = (clip(call_id), clip(user), reply.code);
         let reason = self.reason();
@@ -147,7 +166,7 @@ impl Rejection {
             warning = warning.map(|warning| warning.to_string()),
             "refused: {reason}"
         );
-        self.into_reply(host)
+        self.into_reply(&cx.settings().host)
     }
 
     pub fn into_reply(self, host: &str) -> Reply {

@@ -147,6 +147,9 @@ impl Context<'_> {
 
     /// The state of a topic has changed. `cause` is the ID of the publication that changed it.
     pub fn touch(&mut self, topic: &Topic, cause: Option<&str>) {
+        if let Topic::Settings(user) | Topic::Affiliations(user) | Topic::Aliases(user) = topic {
+            self.shared.recent.touch(user);
+        }
         for key in self.shared.subscribers.by_topic.get(topic).into_iter().flatten() {
             self.sip.subscriptions().touch(*key);
             if let (Some(cause), Some(subscriber)) =

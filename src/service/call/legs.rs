@@ -174,8 +174,8 @@ impl<C: Copy> Legs<C> {
     /// Refuses a re-INVITE; the leg goes on.
     pub fn refuse_change(&self, cx: &mut Context<'_>, session: SessionKey, rejection: Rejection) {
         let user = self.get(session).map_or("", |leg| leg.party.id());
-        let host = &cx.settings().host;
-        let reply = rejection.report(cx.sessions().call_id(session), user, host);
+        let call_id = cx.sessions().call_id(session).to_owned();
+        let reply = rejection.report(cx, &call_id, user);
         cx.sessions().refuse(session, &reply);
     }
 

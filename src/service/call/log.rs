@@ -9,6 +9,7 @@ use crate::service::base::{Bodies, Context};
 use crate::sip::dialog::SessionKey;
 use crate::support::{Text, Token};
 use std::collections::{BTreeMap, BTreeSet};
+use std::hash::Hash;
 
 /// A call can last for weeks. With this many entries gathered, they leave in a record of their own.
 const MAX_ENTRIES: usize = 1000;
@@ -28,7 +29,10 @@ pub(crate) struct CallView {
     start: Moment,
     priority: Priority,
     participants: Vec<String>,
+    /// Who has the floor, if this system controls it.
+    talker: Option<McpttId>,
 }
+
 /// A location report counts as one more entry for each so many bytes.
 const ENTRY_BYTES: usize = 128;
 
@@ -40,6 +44,7 @@ pub(crate) struct CallLog {
     organisations: BTreeSet<String>,
     priority: Priority,
     entries: usize,
+    arrivals: u32,
 }
 
 impl CallLog {
@@ -57,7 +62,7 @@ impl CallLog {
             participants: Vec::new(),
             events: Vec::new(),
         };
-        Self { record, present: BTreeMap::new(), organisations, priority: Priority::Normal, entries: 0 }
+        Self { record, present: BTreeMap::new(), organisations, priority: Priority::Normal, entries: 0, arrivals: 0 }
     }
 
     pub fn id(&self) -> &str {
@@ -74,8 +79,17 @@ impl CallLog {
         users.chain(self.record.group.iter().map(GroupId::as_str))
     }
 
+    pub fn organisations(&self) -> &BTreeSet<String> {
+        &self.organisations
+    }
+
+    /// It changes with all that [`describe`](Self::describe) takes from the log, and is quick for a call of any size.
+    pub fn version(&self) -> impl Hash {
+        (self.arrivals, self.present.len(), self.priority, self.record.callee.as_ref())
+    }
+
     /// The call as it is now.
-    pub fn describe(&self) -> CallView {
+    pub fn describe(&self, talker: Option<&McpttId>) -> CallView {
         let record = &self.record;
         CallView {
             id: record.call.clone(),
@@ -87,6 +101,7 @@ impl CallLog {
             start: record.start,
             priority: self.priority,
             participants: self.present.values().map(|present| present.id.clone()).collect(),
+            talker: talker.cloned(),
         }
     }
 
@@ -106,6 +121,7 @@ impl CallLog {
 
     pub fn join(&mut self, cx: &Context<'_>, leg: SessionKey, id: &str) {
         self.involve(cx, id);
+        self.arrivals = self.arrivals.wrapping_add(1);
         self.present.entry(leg).or_insert_with(|| Attendance {
             id: id.into(),
             joined: cx.moment(),

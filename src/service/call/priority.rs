@@ -1,5 +1,6 @@
 //! The priority of a call, and what a request claims of it (TS 24.379 §6.3.3.1.17, §6.3.3.1.19).
 
+use crate::body::location::{self, MEDIA_TYPE as LOCATION};
 use crate::body::{Field, McpttInfo};
 use crate::directory::Settings;
 use crate::media::floor::{Location, Rank};
@@ -8,12 +9,13 @@ use crate::sip::{Body, Checked, Name};
 use serde::{Deserialize, Serialize};
 use std::fmt;
 
-const LOCATION: &str = "application/vnd.3gpp.mcptt-location-info+xml";
 /// A report is kept and sent to many, and a real one has a few hundred bytes.
 const MAX_REPORT: usize = 16 << 10;
 
 /// In rising order (TS 22.179 §6.8.7).
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, utoipa::ToSchema)]
+#[derive(
+    Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, utoipa::ToSchema,
+)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Priority {
     #[default]
@@ -135,16 +137,10 @@ pub(crate) fn location(bodies: &Bodies<'_>) -> Option<Body> {
     bodies.parts.get(LOCATION).filter(|report| report.len() <= MAX_REPORT).map(location_body)
 }
 
-/// The coordinates in a request's location report (TS 24.379 annex F.3). Older clients put each
-/// number directly in its element.
+/// Those in a request's location report.
 pub(crate) fn coordinates(bodies: &Bodies<'_>) -> Option<Location> {
-    let report = bodies.document(LOCATION).ok()??;
-    let place = report.root("location-info").ok()?.all("CurrentCoordinate").next()?;
-    let read = |name: &str| {
-        let element = place.child(name)?;
-        element.child("threebytes").unwrap_or(element).value()?.parse().ok().filter(|number| *number < 1 << 24)
-    };
-    Some(Location::coordinates(read("latitude")?, read("longitude")?))
+    let [latitude, longitude] = location::coordinates(&bodies.document(LOCATION).ok()??)?;
+    Some(Location::coordinates(latitude, longitude))
 }
 
 pub(crate) fn location_body(report: &[u8]) -> Body {

@@ -80,6 +80,11 @@ impl Procedures {
         if let Err(rejection) = outcome
             && let Some((Waiting { incoming, .. }, rejection)) = self.hold(cx, request, rejection)
         {
+            // A challenge is an ordinary step of registering.
+            if rejection.status() != 401 {
+                let user = self.name_for_log(cx, &incoming);
+                cx.note_refusal(incoming.message.call_id(), &user, &rejection);
+            }
             let (reason, transactions) = (rejection.reason(), cx.sip_mut().transactions());
             transactions.forget(incoming.key);
             let reply = rejection.into_reply(&cx.settings().host);

@@ -3,7 +3,7 @@
 use crate::body::identity::{GroupId, McpttId};
 use crate::body::{Field, McpttInfo};
 use crate::service::actor::Speaker;
-use crate::service::audit::Subject;
+use crate::service::audit::{Moment, Subject};
 use crate::service::base::{Context, Kind, Member, Notice, Saved};
 use crate::service::call::location_body;
 use crate::service::record::RestoreError;
@@ -19,11 +19,13 @@ const MAX_PER_GROUP: usize = 10_000;
 pub(super) struct Alerts(Map<GroupId, BTreeMap<McpttId, Alert>>);
 
 #[derive(Debug, Serialize, Deserialize)]
-struct Alert {
-    group: GroupId,
-    speaker: Speaker,
+pub(crate) struct Alert {
+    pub group: GroupId,
+    pub speaker: Speaker,
     /// The report as it came.
-    location: Option<String>,
+    pub location: Option<String>,
+    #[serde(default)]
+    pub since: Option<Moment>,
 }
 
 impl Alerts {
@@ -31,9 +33,9 @@ impl Alerts {
         self.0.keys()
     }
 
-    /// Each with its location report, in no order.
-    pub fn all(&self) -> impl Iterator<Item = (&GroupId, &McpttId, Option<&str>)> {
-        self.0.values().flatten().map(|(user, alert)| (&alert.group, user, alert.location.as_deref()))
+    /// In no order.
+    pub fn all(&self) -> impl Iterator<Item = &Alert> {
+        self.0.values().flat_map(BTreeMap::values)
     }
 
     pub fn has(&self, group: &GroupId, user: &McpttId) -> bool {
@@ -47,9 +49,10 @@ impl Alerts {
     /// A repeated alert brings the location up to date.
     pub fn raise(&mut self, cx: &mut Context<'_>, group: &GroupId, speaker: &Speaker, location: Option<&Body>) {
         let alerts = self.0.entry(group.clone()).or_default();
-        let earlier = alerts.remove(&speaker.id).and_then(|alert| alert.location);
+        let (earlier, since) =
+            alerts.remove(&speaker.id).map_or((None, Some(cx.moment())), |it| (it.location, it.since));
         let location = location.map(|report| String::from_utf8_lossy(&report.bytes).into()).or(earlier);
-        let alert = Alert { group: group.clone(), speaker: speaker.clone(), location };
+        let alert = Alert { group: group.clone(), speaker: speaker.clone(), location, since };
         tracing::warn!(group = group.as_str(), user = speaker.id.as_str(), "emergency alert");
         let subject =
             Subject::Alert { group: Some(group.clone()), user: speaker.id.clone(), location: alert.location.clone() };

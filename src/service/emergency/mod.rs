@@ -7,7 +7,7 @@ mod alerts;
 mod message;
 mod rights;
 
-pub(super) use alerts::urgent_notice;
+pub(super) use alerts::{Alert, urgent_notice};
 pub(super) use message::PriorityMessage;
 pub(super) use rights::AuthorisedClaim;
 
@@ -17,7 +17,7 @@ use super::call::{Claim, Priority};
 use super::groups::Audience;
 use crate::body::identity::{GroupId, McpttId};
 use crate::body::{Field, McpttInfo};
-use crate::service::audit::Subject;
+use crate::service::audit::{Moment, Subject};
 use crate::service::record::RestoreError;
 use crate::sip::Body;
 use crate::sip::dialog::SessionKey;
@@ -39,13 +39,18 @@ pub(super) struct Emergencies {
 
 /// An emergency replaces imminent peril, so a group has at most one.
 #[derive(Debug, Serialize, Deserialize)]
-struct GroupState {
-    group: GroupId,
-    priority: Priority,
+pub(super) struct GroupState {
+    pub group: GroupId,
+    pub priority: Priority,
     /// Never empty; the first raised it.
-    initiators: Vec<Speaker>,
+    pub initiators: Vec<Speaker>,
     /// TNG2
     expires: Option<UnixTime>,
+    #[serde(default)]
+    pub since: Option<Moment>,
+    /// The first initiator's report, as it came.
+    #[serde(default)]
+    pub location: Option<String>,
 }
 
 /// The priority of a group's call, and what those in it are told of that.
@@ -93,13 +98,24 @@ impl Emergencies {
         ))
     }
 
-    /// The groups that are not normal, with their initiators, in no order.
-    pub fn all(&self) -> impl Iterator<Item = (&GroupId, Priority, &[Speaker])> {
-        self.states.iter().map(|(group, (state, _))| (group, state.priority, &state.initiators[..]))
+    /// Of the groups that are not normal, in no order.
+    pub fn all(&self) -> impl Iterator<Item = &GroupState> {
+        self.states.values().map(|(state, _)| state)
     }
 
-    pub fn all_alerts(&self) -> impl Iterator<Item = (&GroupId, &McpttId, Option<&str>)> {
+    pub fn all_alerts(&self) -> impl Iterator<Item = &Alert> {
         self.alerts.all()
+    }
+
+    /// Ends a group's emergency or imminent peril. Its alerts stay.
+    pub fn cancel(&mut self, cx: &mut Context<'_>, group: &GroupId, actor: &Actor) {
+        let claim = if self.has_emergency(group) {
+            Claim::CancelEmergency { alert: false }
+        } else {
+            Claim::CancelImminentPeril
+        };
+        let alerter = actor.id().clone();
+        self.apply(cx, group, actor, None, AuthorisedClaim { claim, alert_withheld: false, location: None, alerter });
     }
 
     /// What a new call on the group starts with.
@@ -155,7 +171,7 @@ impl Emergencies {
                 if before == Priority::ImminentPeril && authorised.claim.priority() == Priority::Emergency {
                     info = info.with(Field::ImminentPeril, false);
                 }
-                self.raise(cx, group, authorised.claim.priority(), &actor.speaker);
+                self.raise(cx, group, authorised.claim.priority(), &actor.speaker, authorised.location.as_ref());
             }
             Claim::CancelEmergency { alert } => {
                 let ended = alert && self.alerts.cancel(cx, group, &authorised.alerter, actor.id());
@@ -271,25 +287,31 @@ impl Emergencies {
         self.alerts.restore(saved)
     }
 
-    fn raise(&mut self, cx: &mut Context<'_>, group: &GroupId, priority: Priority, initiator: &Speaker) {
+    fn raise(
+        &mut self,
+        cx: &mut Context<'_>,
+        group: &GroupId,
+        priority: Priority,
+        initiator: &Speaker,
+        location: Option<&Body>,
+    ) {
         tracing::warn!(group = group.as_str(), user = initiator.id.as_str(), "{priority}");
-        let (state, alarm) = self.states.entry(group.clone()).or_insert_with(|| {
-            (
-                GroupState { group: group.clone(), priority: Priority::Normal, initiators: Vec::new(), expires: None },
-                Alarm::default(),
-            )
-        });
-        if state.priority != priority {
+        if self.priority(group) != priority {
+            let mut alarm = self.states.remove(group).map(|(_, alarm)| alarm).unwrap_or_default();
             let limit = cx.settings().service.group_emergency_time_limit.filter(|_| priority == Priority::Emergency);
             let expires = limit.map(|limit| cx.now() + limit);
-            self.timers.set(group.clone(), alarm, expires);
-            *state = GroupState {
+            self.timers.set(group.clone(), &mut alarm, expires);
+            let state = GroupState {
                 group: group.clone(),
                 priority,
                 initiators: Vec::new(),
                 expires: expires.map(|at| cx.unix_time(at)),
+                since: Some(cx.moment()),
+                location: location.map(|report| String::from_utf8_lossy(&report.bytes).into()),
             };
+            self.states.insert(group.clone(), (state, alarm));
         }
+        let Some((state, _)) = self.states.get_mut(group) else { return };
         if state.initiators.len() < MAX_INITIATORS {
             state.initiators.push(initiator.clone());
         }
@@ -316,7 +338,7 @@ impl Emergencies {
         }
     }
 
-    fn cancel_alert(&mut self, cx: &mut Context<'_>, group: &GroupId, actor: &Actor, alerter: &McpttId) {
+    pub fn cancel_alert(&mut self, cx: &mut Context<'_>, group: &GroupId, actor: &Actor, alerter: &McpttId) {
         if self.alerts.cancel(cx, group, alerter, actor.id()) {
             let info = McpttInfo::new().with(Field::Alert, false).with(Field::CallingUserId, actor.id());
             self.announce_alert(

@@ -5,10 +5,12 @@
 //! and the ban on loops do not depend on what the client reports. For a client that cannot do its
 //! part, the server [follows](Forward::follow) the forwarding itself.
 
+mod outlook;
 mod policy;
 pub(super) mod settings;
 
-pub(super) use policy::Destination;
+pub(crate) use outlook::Outlook;
+pub(super) use policy::{Destination, Situation};
 
 use super::aliases::Aliases;
 use super::base::{ClientKey, Context, Expiring, MessageKind, Rejection, Request, Sender, Warning};
@@ -54,15 +56,6 @@ pub(super) struct Grant {
     pub alias: Option<AliasId>,
     pub chain: Vec<Forwarder>,
     pub forced: bool,
-}
-
-/// How things stand with a callee.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Situation {
-    LoggedOn,
-    LoggedOff,
-    /// Invited, but unreachable or not answering.
-    Silent,
 }
 
 /// A decision to forward.
@@ -129,15 +122,8 @@ impl Forward {
 impl Forwarding {
     /// Whether a call to `callee` is forwarded as things stand. With no usable target, it is not.
     pub fn decide(&self, cx: &Context<'_>, callee: &User, situation: Situation) -> Option<Instruction> {
-        let conditions: &[Condition] = match situation {
-            Situation::LoggedOn => &[Condition::Immediate],
-            Situation::LoggedOff => &[Condition::Immediate, Condition::UserNotAvailable, Condition::NoAnswer],
-            Situation::Silent => &[Condition::NoAnswer],
-        };
         let profile = cx.clients().deciding_profile(callee)?;
-        let policy = self.settings.policy(cx, &callee.id, &profile);
-        let condition = conditions.iter().copied().find(|condition| policy.is_enabled(*condition))?;
-        let destination = policy.destination().filter(|destination| policy.permits_target(&destination.target))?;
+        let (condition, destination) = self.settings.policy(cx, &callee.id, &profile).decide(situation)?;
         Some(Instruction { condition, destination, forwarder_name: None })
     }
 

@@ -44,7 +44,27 @@ pub(super) struct Policy<'a> {
     pub settings: Option<&'a Settings>,
 }
 
+/// How things stand with a callee.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Situation {
+    LoggedOn,
+    LoggedOff,
+    /// Invited, but unreachable or not answering.
+    Silent,
+}
+
 impl Policy<'_> {
+    /// Why and where a call is forwarded, if it is.
+    pub fn decide(&self, situation: Situation) -> Option<(Condition, Destination)> {
+        let conditions: &[Condition] = match situation {
+            Situation::LoggedOn => &[Condition::Immediate],
+            Situation::LoggedOff => &[Condition::Immediate, Condition::UserNotAvailable, Condition::NoAnswer],
+            Situation::Silent => &[Condition::NoAnswer],
+        };
+        let condition = conditions.iter().copied().find(|condition| self.is_enabled(*condition))?;
+        Some((condition, self.destination().filter(|destination| self.permits_target(&destination.target))?))
+    }
+
     pub fn permits(&self, condition: Condition) -> bool {
         self.is_listed(condition) || self.has_manual_right(condition)
     }

@@ -7,11 +7,10 @@ use super::{MAX_NAME_LENGTH, refusal};
 use crate::body::identity::{AliasId, McpttId};
 use crate::body::{Field, McpttInfo, SettingsElement};
 use crate::directory::{Condition, Profile, Right, Target, User};
-use crate::service::audit::Subject;
-use crate::service::base::{Context, Kind, Rejection, Request, Saved, Sender, Warning, require};
+use crate::service::audit::{ForwardingChoices, Subject};
+use crate::service::base::{Asker, Context, Kind, Rejection, Request, Saved, Sender, Warning, require};
 use crate::service::record::{Receipt, RestoreError};
-use crate::sip::transaction::ServerKey;
-use crate::sip::{Content, Reply, StatusCode};
+use crate::sip::{Content, StatusCode};
 use crate::support::Map;
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -29,10 +28,12 @@ pub(crate) struct ForwardingSettings {
     writes: Map<Receipt, (McpttId, Settings)>,
 }
 
+/// A request to read or change one user's settings.
 #[derive(Debug)]
-struct Job {
-    request: ServerKey,
-    sender: Sender,
+pub(crate) struct Job {
+    asker: Asker,
+    /// Absent for an administrator.
+    sender: Option<Sender>,
     owner: Arc<User>,
     id: Option<String>,
     target: Option<Target>,
@@ -50,13 +51,21 @@ impl ForwardingSettings {
         self.by_owner.keys()
     }
 
-    pub fn describe(&self, owner: &McpttId) -> crate::service::audit::ForwardingChoices {
-        self.by_owner.get(owner).cloned().unwrap_or_default().describe()
+    pub fn describe(&self, owner: &McpttId) -> ForwardingChoices {
+        self.of(owner).describe()
+    }
+
+    pub(super) fn of(&self, owner: &McpttId) -> Settings {
+        self.by_owner.get(owner).cloned().unwrap_or_default()
     }
 
     pub fn request(&mut self, cx: &mut Context<'_>, request: &Request<'_>, sender: &Sender) -> Result<(), Rejection> {
         request.require_feature_tags()?;
-        let job = Job::read(cx, request, sender)?;
+        self.submit(cx, Job::read(cx, request, sender)?)
+    }
+
+    /// Unless it is refused at once, the asker is answered in its turn.
+    pub fn submit(&mut self, cx: &mut Context<'_>, job: Job) -> Result<(), Rejection> {
         let owner = job.owner.id.clone();
         let queue = self.queues.entry(owner.clone()).or_default();
         if queue.len() == MAX_WAITING {
@@ -72,11 +81,13 @@ impl ForwardingSettings {
     pub fn on_written(&mut self, cx: &mut Context<'_>, receipt: Receipt, stored: bool) {
         let Some((owner, settings)) = self.writes.remove(&receipt) else { return };
         if stored {
-            if let Some(by) = self.queues.get(&owner).and_then(VecDeque::front).map(|job| &job.sender.user.id) {
+            if let Some(job) = self.queues.get(&owner).and_then(VecDeque::front) {
+                let by = job.sender.as_ref().map_or_else(|| cx.own_id(), |sender| sender.user.id.clone());
                 let subject =
                     Subject::ForwardingSettings { user: owner.clone(), by: by.clone(), settings: settings.describe() };
                 cx.audit_for([owner.as_str(), by.as_str()], subject);
             }
+            cx.recent_mut().touch(&owner);
             self.by_owner.insert(owner.clone(), settings);
         }
         self.finish(cx, &owner, if stored { Ok(()) } else { Err(Rejection::not_stored()) });
@@ -93,9 +104,8 @@ impl ForwardingSettings {
     /// Serves the owner's requests until one must wait for the store.
     fn work(&mut self, cx: &mut Context<'_>, owner: &McpttId) {
         while let Some(job) = self.queues.get(owner).and_then(VecDeque::front) {
-            let current = self.by_owner.get(owner).cloned().unwrap_or_default();
-            match self.changed(cx, job, current.clone()) {
-                Ok(settings) if settings != current => {
+            match self.changed(cx, job) {
+                Ok(settings) if settings != self.of(owner) => {
                     let receipt = cx.journal().commit(Kind::Forwarding, owner.as_str(), Some(&settings));
                     self.writes.insert(receipt, (owner.clone(), settings));
                     return;
@@ -107,8 +117,9 @@ impl ForwardingSettings {
     }
 
     /// The settings as the request would leave them, if the owner's profile permits all of it.
-    fn changed(&self, cx: &Context<'_>, job: &Job, mut settings: Settings) -> Result<Settings, Rejection> {
-        let own = (job.owner.id == job.sender.user.id).then(|| job.sender.profile.clone());
+    pub(super) fn changed(&self, cx: &Context<'_>, job: &Job) -> Result<Settings, Rejection> {
+        let mut settings = self.of(&job.owner.id);
+        let own = job.sender.as_ref().filter(|it| it.user.id == job.owner.id).map(|it| it.profile.clone());
         let profile = own.or_else(|| cx.clients().deciding_profile(&job.owner)).unwrap_or_default();
         let (policy, owner) = (self.policy(cx, &job.owner.id, &profile), &job.owner);
         if let Some((condition, _)) =
@@ -141,12 +152,11 @@ impl ForwardingSettings {
     /// follow in a MESSAGE.
     fn finish(&mut self, cx: &mut Context<'_>, owner: &McpttId, outcome: Result<(), Rejection>) {
         let Some(job) = self.queues.get_mut(owner).and_then(VecDeque::pop_front) else { return };
-        let requester = &job.sender.user.id;
-        if let Err(rejection) = outcome {
-            return cx.refuse(job.request, requester.as_str(), rejection);
-        }
-        cx.reply(job.request, &Reply::ok());
-        let Settings { destination, named_default, conditions } = self.by_owner.get(owner).cloned().unwrap_or_default();
+        let is_done = outcome.is_ok();
+        job.asker.answer(cx, job.sender.as_ref().map_or("", |sender| sender.user.id.as_str()), outcome);
+        let Some(sender) = job.sender.filter(|_| is_done) else { return };
+        let requester = &sender.user.id;
+        let Settings { destination, named_default, conditions } = self.of(owner);
         let target = |is_alias: bool| {
             destination
                 .as_ref()
@@ -165,13 +175,22 @@ impl ForwardingSettings {
             manual_input: conditions.get(&Condition::ManualInput).copied(),
             user_not_available: conditions.get(&Condition::UserNotAvailable).copied(),
         }));
-        if let Some(reach) = cx.reach(job.sender.client) {
+        if let Some(reach) = cx.reach(sender.client) {
             cx.message(&reach, Content::default().body(info.to_body()), None);
         }
     }
 }
 
 impl Job {
+    pub fn of_administrator(asker: Asker, owner: Arc<User>, choices: ForwardingChoices) -> Result<Self, Rejection> {
+        let target = match (choices.target, choices.target_alias) {
+            (Some(_), Some(_)) => return Err(Rejection::malformed("two targets")),
+            (user, alias) => user.map(Target::User).or(alias.map(Target::Alias)),
+        };
+        let conditions = choices.conditions.into_iter().collect();
+        Ok(Self { asker, sender: None, owner, id: None, target, display_name: None, conditions })
+    }
+
     fn read(cx: &Context<'_>, request: &Request<'_>, sender: &Sender) -> Result<Self, Rejection> {
         let element = request.info().forwarding_settings.as_deref().cloned().unwrap_or_default();
         let bad = |name: &str| Rejection::malformed(format_args!("bad {name}"));
@@ -203,8 +222,8 @@ impl Job {
             (Condition::UserNotAvailable, element.user_not_available),
         ];
         Ok(Self {
-            request: request.incoming.key,
-            sender: sender.clone(),
+            asker: Asker::Request(request.incoming.key),
+            sender: Some(sender.clone()),
             owner: cx
                 .user(&owner)
                 .ok_or_else(|| Rejection::new(StatusCode::NotFound, format!("there is no user {owner}")))?,

@@ -1,7 +1,7 @@
 //! What an operator does to calls: a new configuration, or an order to end them.
 
 use super::{CallKey, GroupCalls, Related};
-use crate::service::base::{Context, Rejection};
+use crate::service::base::{Context, FloorKey, Rejection};
 use crate::service::call::CallLog;
 
 impl GroupCalls {
@@ -15,8 +15,8 @@ impl GroupCalls {
         }
     }
 
-    pub fn logs(&self) -> impl Iterator<Item = &CallLog> {
-        self.calls.values().map(|call| &call.log)
+    pub fn logs(&self) -> impl Iterator<Item = (&CallLog, Option<FloorKey>)> {
+        self.calls.values().map(|call| (&call.log, Some(call.floor)))
     }
 
     /// Ends the calls that fit.

@@ -12,6 +12,7 @@ mod routing;
 mod start;
 
 use super::aliases::Aliases;
+use super::base::FloorKey;
 use super::base::{Change, ClientKey, Context, Rejection, Request, Sender, Warning, focus_contact};
 use super::call::{CallLog, Claim, Legs, Priority, warnings_of};
 use super::forwarding::{self, Attempt, Forward, Forwarding, Instruction, Situation};
@@ -261,8 +262,8 @@ impl PrivateCalls {
         }
     }
 
-    pub fn logs(&self) -> impl Iterator<Item = &CallLog> {
-        self.calls.values().map(|call| &call.log)
+    pub fn logs(&self) -> impl Iterator<Item = (&CallLog, Option<FloorKey>)> {
+        self.calls.values().map(|call| (&call.log, call.anchored.as_ref().map(|anchored| anchored.floor)))
     }
 
     /// Ends the calls for which `fits` is true.

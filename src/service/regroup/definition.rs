@@ -171,8 +171,12 @@ impl Regroup {
 
     /// The IDs of its creator, and of the groups or users that it is made of.
     pub fn concerns(&self) -> impl Iterator<Item = &str> {
-        let users = self.users().chain([&self.creator]).map(McpttId::as_str);
-        users.chain(self.constituents().iter().map(GroupId::as_str))
+        self.parts().chain([self.creator.as_str()])
+    }
+
+    /// The same, less its creator's.
+    pub fn parts(&self) -> impl Iterator<Item = &str> {
+        self.users().map(McpttId::as_str).chain(self.constituents().iter().map(GroupId::as_str))
     }
 
     pub(super) fn document(&self, action: RegroupAction) -> RegroupDocument {

@@ -4,8 +4,7 @@
 
 use super::{Members, Regroup, Regroups, State};
 use crate::body::identity::{GroupId, McpttId};
-use crate::service::base::{Context, Rejection};
-use crate::sip::transaction::ServerKey;
+use crate::service::base::{Asker, Context, Rejection};
 use std::collections::BTreeSet;
 
 impl Regroups {
@@ -25,10 +24,10 @@ impl Regroups {
             directory.joined_into.values().filter(|id| !self.entries.contains_key(*id)).collect();
         for id in missing {
             let owner = directory.groups.get(id).and_then(|group| group.owner.clone());
-            let Some(creator) = owner.or_else(|| McpttId::parse(cx.settings().psi[0].as_str())) else { continue };
+            let creator = owner.unwrap_or_else(|| cx.own_id());
             let mut regroup = Regroup { instance: Some(cx.token()), ..describe(id, creator, listed(id)) };
             match self.admit_members(cx, &mut regroup) {
-                Ok(()) => self.form(cx, regroup, ServerKey::default()),
+                Ok(()) => self.form(cx, regroup, Asker::Nobody),
                 Err(why) => {
                     tracing::warn!(group = id.as_str(), "the temporary group is not in force: {}", why.reason())
                 }

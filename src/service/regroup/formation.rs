@@ -7,17 +7,16 @@ use super::delegation::{Answer, Domain};
 use super::{Members, Regroup, Regroups, State};
 use crate::body::identity::{GroupId, McpttId, domain};
 use crate::service::affiliation::Affiliations;
-use crate::service::base::{Context, Kind, Member, Rejection, Retry};
+use crate::service::base::{Asker, Context, Kind, Member, Rejection, Retry};
+use crate::sip::StatusCode;
 use crate::sip::dialog::Outcome;
-use crate::sip::transaction::ServerKey;
-use crate::sip::{Reply, StatusCode};
 use crate::support::Alarm;
 use std::collections::{BTreeMap, BTreeSet};
 
 #[derive(Debug)]
 pub(super) struct Formation {
     /// More than one if a partner has repeated itself.
-    pub requests: Vec<ServerKey>,
+    pub requests: Vec<Asker>,
     step: Step,
     /// The partners whose answer is needed, and has not come.
     unanswered: BTreeSet<Domain>,
@@ -34,7 +33,7 @@ enum Step {
 }
 
 impl Regroups {
-    pub(super) fn form(&mut self, cx: &mut Context<'_>, regroup: Regroup, request: ServerKey) {
+    pub(super) fn form(&mut self, cx: &mut Context<'_>, regroup: Regroup, request: Asker) {
         let directory = cx.directory();
         let home =
             |id: &str| directory.home_of(id).filter(|_| regroup.owner.is_none()).map(|partner| partner.domain.clone());
@@ -188,7 +187,7 @@ impl Regroups {
         let Some(entry) = self.entries.get_mut(id) else { return };
         let State::Forming(formation) = std::mem::replace(&mut entry.state, State::Live) else { return };
         for request in &formation.requests {
-            cx.reply(*request, &Reply::ok());
+            request.answer(cx, "", Ok(()));
         }
         let regroup = &entry.regroup;
         tracing::info!(regroup = id.as_str(), by = regroup.creator.as_str(), "regroup formed");
@@ -210,7 +209,7 @@ impl Regroups {
         let Some((regroup, formation)) = forming(&mut self.entries, id) else { return };
         self.timers.set(id.clone(), &mut formation.alarm, None);
         for request in &formation.requests {
-            cx.refuse(*request, regroup.creator.as_str(), rejection.clone());
+            request.answer(cx, regroup.creator.as_str(), Err(rejection.clone()));
         }
         if let Some(instance) = regroup.instance.filter(|_| regroup.owner.is_none()) {
             self.delegations.withdraw(cx, instance, &regroup.creator);

@@ -108,7 +108,7 @@ impl Regroups {
     /// Cancels a regroup in the name of the server, with no request to answer. It ends when the
     /// write with this receipt succeeds.
     pub fn dissolve(&mut self, cx: &mut Context<'_>, id: &GroupId) -> Option<Receipt> {
-        self.cancel(cx, id, (ServerKey::default(), McpttId::parse(cx.settings().psi[0].as_str())?)).ok()?;
+        self.cancel(cx, id, (ServerKey::default(), cx.own_id())).ok()?;
         self.writes.iter().find_map(|(receipt, written)| (written == id).then_some(*receipt))
     }
 

@@ -6,7 +6,7 @@ use super::{MAX_WAITING, Members, Regroup, Regroups, State, in_emergency, no_suc
 use crate::body::identity::{GroupId, McpttId, domain};
 use crate::body::{Field, RegroupAction, RegroupDocument};
 use crate::directory::{Partner, Right};
-use crate::service::base::{Context, Rejection, Request, Sender, Warning, require};
+use crate::service::base::{Asker, Context, Rejection, Request, Sender, Warning, require};
 use crate::sip::{Reply, StatusCode};
 use crate::support::Token;
 
@@ -20,15 +20,9 @@ impl Regroups {
     ) -> Result<(), Rejection> {
         let (document, requester) = (read(request)?, (request.incoming.key, sender.user.id.clone()));
         if document.action == RegroupAction::Create {
-            let mut regroup = Regroup::requested(&document, &sender.user.id)?;
+            let regroup = Regroup::requested(&document, &sender.user.id)?;
             require(sender, Right::Regroup, Warning::RegroupNotAuthorised)?;
-            if cx.directory().groups.get(&regroup.preconfigured).is_none_or(|group| !group.constituents.is_empty()) {
-                return Err(no_such_group(&regroup.preconfigured));
-            }
-            self.admit(cx, &mut regroup)?;
-            regroup.instance = Some(cx.token());
-            self.form(cx, regroup, requester.0);
-            return Ok(());
+            return self.create(cx, regroup, Asker::Request(requester.0));
         }
         let id = group_id(&document.regroup, "mcptt-regroup-uri")?;
         require(sender, Right::Regroup, Warning::RegroupRemovalNotAuthorised)?;
@@ -45,6 +39,17 @@ impl Regroups {
             return Err(in_emergency(&id));
         }
         self.cancel(cx, &id, requester)
+    }
+
+    /// For one of ours, whose creator has the right. Unless it is refused at once, the asker is answered later.
+    pub fn create(&mut self, cx: &mut Context<'_>, mut regroup: Regroup, asker: Asker) -> Result<(), Rejection> {
+        if cx.directory().groups.get(&regroup.preconfigured).is_none_or(|group| !group.constituents.is_empty()) {
+            return Err(no_such_group(&regroup.preconfigured));
+        }
+        self.admit(cx, &mut regroup)?;
+        regroup.instance = Some(cx.token());
+        self.form(cx, regroup, asker);
+        Ok(())
     }
 
     /// A partner may repeat itself and its requests may be reordered, so each is idempotent.
@@ -81,7 +86,7 @@ impl Regroups {
             }
             (RegroupAction::Create, Some(State::Live)) => {}
             (RegroupAction::Create, Some(State::Forming(formation))) if formation.requests.len() < MAX_WAITING => {
-                formation.requests.push(key);
+                formation.requests.push(Asker::Request(key));
                 return Ok(());
             }
             (RegroupAction::Create, _) if instance.is_some_and(|instance| self.cancelled.has_ended(&id, instance)) => {
@@ -93,7 +98,7 @@ impl Regroups {
                 let mut regroup =
                     Regroup { owner: Some(partner.domain.clone()), instance, ..Regroup::requested(&document, &user)? };
                 self.admit(cx, &mut regroup)?;
-                self.form(cx, regroup, key);
+                self.form(cx, regroup, Asker::Request(key));
                 return Ok(());
             }
         }

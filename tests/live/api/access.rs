@@ -1,7 +1,7 @@
 //! Tokens, and bad requests. The routes are taken from the OpenAPI description, so a new one is not missed.
 
 use super::agencies;
-use crate::support::{AMBULANCE, FIRE, Lab, OPERATOR, Server, assert_contains, commands, eventually, requests};
+use crate::support::{AMBULANCE, FIRE, Lab, OPERATOR, Server, assert_contains, code, commands, eventually, requests};
 use mcptt::{Config, Transport::Udp};
 use serde_json::{Value, json};
 use std::time::{Duration, SystemTime};
@@ -58,6 +58,7 @@ fn no_route_gives_another_user_or_organisation_anything() {
     dave.expect("MESSAGE");
     dave.begin(commands::emergency_call("fire"));
     dave.response();
+    assert_eq!(code(&bob.ask(commands::regroup("mine"))), 403);
     alice.begin(commands::call("bob"));
     bob.peer.request("INVITE");
     let call = fire.column("/v1/calls", "id")[0].as_str().unwrap().to_owned();
@@ -69,19 +70,26 @@ fn no_route_gives_another_user_or_organisation_anything() {
     for (method, route, operation) in routes(&server).into_iter().filter(|(_, path, _)| path.starts_with("/v1/")) {
         let (id, body) = match route.split('/').nth(2).unwrap() {
             // Sheets are no JSON, and have tests of their own.
-            "openapi.json" | "export" | "import" => continue,
+            "export" | "import" => continue,
+            // These show nothing of an organisation's, except the events, which have a test of their own.
+            "openapi.json" | "partners" | "trace" | "events" => continue,
+            "users" if route.ends_with("forwarding") => ("~bob", json!({})),
+            "users" if route.ends_with("affiliations") => ("~bob", json!({ "groups": [] })),
+            "emergencies" => ("~fire", Value::Null),
+            "alerts" => ("~dave", Value::Null),
             "users" if route.ends_with("profile") => ("~alice", json!({ "index": 1 })),
             "users" => ("~alice", json!({ "profiles": ["responder"] })),
             "profiles" => ("own", json!({})),
             "groups" | "changes" => ("~own", json!({})),
             "functional-aliases" => ("~role", json!({ "users": [] })),
             "temporary-groups" => ("~team", json!({ "members": ["~bob"] })),
-            "regroups" => ("~flood", Value::Null),
+            "regroups" => ("~flood", json!({ "id": "~new", "preconfigured_group": "~template", "users": ["~bob"] })),
             _ => (&call[..], Value::Null),
         };
-        let path = route.replace("{kind}", "group").replace("{id}", id);
+        let path = route.replace("{kind}", "group").replace("{id}", id).replace("{group}", "~fire");
+        let path = path.replace("{client}", &requests::client_id("alice"));
         let mut body = body;
-        if method == "POST" && !body.is_null() && !path.contains("temporary") {
+        if method == "POST" && !body.is_null() && !path.contains("temporary") && !path.contains("regroups") {
             (body["id"], body["organisation"]) = (json!("~new"), json!("Example Fire Service"));
         }
         let is_for =
@@ -153,7 +161,7 @@ fn a_bad_request_gets_json_that_names_the_cause() {
         ("PUT", "/v1/users/~zoe", r#"{"profiles":[],"enabled":"no"}"#, 422, "`enabled`: found string"),
         ("PUT", "/v1/users/~zoe", r#"{"profiles":[],"until":"2001-01-01T00:00:00Z"}"#, 422, "has passed"),
         ("PUT", "/v1/users/sip:zoe@partner.example.org", r#"{"profiles":[]}"#, 409, "partner"),
-        ("PUT", "/v1/groups/~new", r#"{"members":["~nobody"]}"#, 422, "no [[user]] has the id"),
+        ("PUT", "/v1/groups/~new", r#"{"members":["~nobody"]}"#, 422, "`members`: no [[user]] has the id"),
         ("PUT", "/v1/profiles/responder", r#"{"extends":"medic"}"#, 422, "circle"),
     ] {
         let answer = http.send(method, path, body);

@@ -48,8 +48,15 @@ fn the_lists_show_what_clients_have_done() {
     assert!(client["source"].as_str().unwrap().starts_with("tcp:127.0.0.1:"));
     assert_eq!(only("/v1/affiliations")["groups"], json!(["~fire"]));
     assert_eq!(only("/v1/alias-activations"), json!({ "functional_alias": "~duty-officer", "users": ["~dave"] }));
-    assert_eq!(only("/v1/emergencies"), json!({ "group": "~fire", "priority": "emergency", "initiators": ["~dave"] }));
-    assert_eq!(only("/v1/alerts"), json!({ "group": "~fire", "user": "~dave", "location": null }));
+    let (emergency, alert) = (only("/v1/emergencies"), only("/v1/alerts"));
+    assert_eq!(
+        ["group", "priority", "initiators"].map(|it| emergency[it].clone()),
+        [json!("~fire"), json!("emergency"), json!(["~dave"])]
+    );
+    assert_eq!(
+        ["group", "user", "location"].map(|it| alert[it].clone()),
+        [json!("~fire"), json!("~dave"), json!(null)]
+    );
     assert_eq!(only("/v1/forwarding-settings")["target"], "~carol");
 
     http.delete(204, "/v1/groups/~fire");

@@ -2,7 +2,9 @@
 
 mod access;
 mod entries;
+mod events;
 mod live;
+mod orders;
 mod sheet_files;
 mod sheets;
 mod users;
@@ -10,7 +12,7 @@ mod users;
 use crate::support::{AMBULANCE, FIRE, Lab};
 
 /// The lab with an administrator for each of its two organisations.
-fn agencies(lab: Lab) -> Lab {
+pub fn agencies(lab: Lab) -> Lab {
     let limited = |name: &str, token: &str| toml::toml! { name = name token = token };
     let both = vec![limited("Example Fire Service", FIRE), limited("Example Ambulance Service", AMBULANCE)];
     lab.with("admin.organisation", both)

@@ -39,7 +39,7 @@ fn each_kind_of_reader_gets_what_is_theirs_and_writes_nothing_else() {
             assert!([401, 403].contains(&reader.post(&path, &creation("t", &["fire", "medic"])).status), "POST {path}");
         }
     }
-    assert_eq!(server.http(OPERATOR).column("/v1/audit?kind=change", "by"), ["~alice"]);
+    assert_eq!(server.http(OPERATOR).column("/v1/changes", "id"), ["~a"]);
     assert_eq!(readers[0].send("GET", SERVICE, "", "").header("www-authenticate").split(' ').next(), Some("bearer"));
 }
 

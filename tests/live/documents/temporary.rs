@@ -1,7 +1,7 @@
 //! Temporary groups, formed by the group management protocol.
 
 use super::*;
-use crate::support::{OPERATOR, code, commands, text};
+use crate::support::{OPERATOR, code, commands, eventually, text};
 use mcptt::Transport::{Tcp, Udp};
 use serde_json::json;
 
@@ -20,6 +20,7 @@ fn one_takes_a_call_outlives_a_crash_and_ends_with_its_document() {
     for member in [&mut bob, &mut carol] {
         assert_contains(&text(&member.expect("MESSAGE")), "<preconfigured-group>sip:storm@");
     }
+    eventually("all is stored", || (server.http("").metric("mcptt_store_lag_seconds") == 0.0).then_some(()));
     drop(server);
 
     let server = lab.start();

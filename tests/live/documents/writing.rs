@@ -1,7 +1,7 @@
 //! Groups that users create and change, and the choice of a profile.
 
 use super::*;
-use crate::support::{OPERATOR, commands};
+use crate::support::{OPERATOR, commands, eventually};
 use mcptt::Transport::Udp;
 use serde_json::json;
 
@@ -35,7 +35,7 @@ fn a_group_is_created_changed_by_its_nodes_kept_and_deleted() {
 
     assert_eq!([&entry, &entry, &path, &path].map(|path| alice.status("DELETE", path)), [200, 404, 200, 404]);
     http.expect(404, "GET", "/v1/groups/~search", json!(null));
-    assert_eq!(http.column("/v1/audit?kind=change", "by").last().unwrap(), "~alice");
+    eventually("the trail names her", || http.column("/v1/audit?kind=change", "by").pop().filter(|by| by == "~alice"));
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! A real server in a process of its own, and what talks to it: phones on the library's client, and literal peers.
 
+mod browser;
 pub mod certificates;
 pub mod commands;
 #[allow(dead_code, clippy::duplicate_mod, reason = "it is shared with the flow tests")]
@@ -19,6 +20,7 @@ pub mod requests;
 pub mod usage;
 pub mod workbook;
 
+pub use browser::Browser;
 pub use http::{AMBULANCE, Answer, FIRE, Http, OPERATOR, expand};
 pub use lab::{Lab, Server, mcptt};
 pub use peer::{Peer, code, text};

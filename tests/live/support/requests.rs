@@ -82,6 +82,16 @@ pub fn alert(group: &str, on: bool) -> Request {
     Request::new("MESSAGE", FEATURE_TAGS, &[info(&params)])
 }
 
+/// It reports 45° north, 22.5° west.
+pub fn located_alert(group: &str) -> Request {
+    let place = "<longitude>15728640</longitude><latitude>4194304</latitude>";
+    let report =
+        format!("<location-info><Report><CurrentCoordinate>{place}</CurrentCoordinate></Report></location-info>");
+    let part = format!("--b\r\nContent-Type: application/vnd.3gpp.mcptt-location-info+xml\r\n\r\n{report}\r\n--b--");
+    let alert = alert(group, true);
+    Request { body: alert.body.replace("--b--", &part), ..alert }
+}
+
 #[allow(dead_code, reason = "for benchmarks")]
 pub fn affiliate(user: &str, groups: &[&str]) -> Request {
     let (entity, client) = (id(user), client_id(user));

@@ -1,21 +1,32 @@
-//! What the HTTP API reads of the live state, and the few orders that it gives.
+//! What the HTTP API reads of the live state. Its [`orders`] and the [`updates`] that it streams are apart.
 //!
 //! An administrator who is limited to an organisation sees what concerns one of its users or groups.
+
+mod orders;
+mod updates;
+
+pub(crate) use orders::Denial;
+pub(crate) use updates::{Seen, Update};
 
 use super::Procedures;
 use super::base::{ClientKey, Context};
 use super::call::CallLog;
+use super::emergency::{Alert, GroupState};
 use super::groups::Groups;
 use super::regroup::Regroup;
 use super::view::{
-    AffiliationView, AlertView, AliasActivationView, CallView, ClientView, EmergencyView, ForwardingView, RegroupView,
+    AffiliationView, AlertView, AliasActivationView, CallView, ClientView, EmergencyView, ForwardingView, GroupStatus,
+    Named, PartnerView, RefusalView, RegroupView, UserStatus,
 };
 use crate::body::identity::{GroupId, McpttId};
+use crate::body::location::Position;
 use crate::directory::provider::Provider;
 use crate::directory::{Affected, Directory, Right, User};
 use crate::service::record::{Receipt, Record};
 use crate::support::{Page, Window};
 use slotmap::Key;
+
+const NAMED_USERS: usize = 12;
 
 #[derive(Debug)]
 pub(crate) struct Query {
@@ -24,15 +35,6 @@ pub(crate) struct Query {
     /// These narrow the lists of clients and affiliations.
     pub user: Option<McpttId>,
     pub group: Option<GroupId>,
-}
-
-/// Why an order is not carried out.
-#[derive(Debug, Clone, Copy)]
-pub(crate) enum Denial {
-    Unknown,
-    OtherOrganisation,
-    OtherSystem,
-    Busy,
 }
 
 /// The service, as it is lent to an administrator for one job.
@@ -49,25 +51,23 @@ impl Admin<'_, '_> {
 
     /// It gives `None` if the query's `after` cannot be of this list.
     pub fn affiliations(&self, query: &Query) -> Option<Page<AffiliationView>> {
-        self.select_clients(query, |key| {
-            let client = &self.cx.clients()[key];
-            AffiliationView {
-                user: client.user.id.clone(),
-                client: client.binding.id.clone(),
-                groups: self.groups_of(key),
-            }
-        })
+        self.select_clients(query, |key| self.describe_affiliations(key))
     }
 
     pub fn calls(&self, query: &Query) -> Page<CallView> {
-        let calls = self.call_logs().filter(|log| query.organisation.as_deref().is_none_or(|name| log.concerns(name)));
-        query.window.select(calls.map(|log| (log.id(), log)), CallLog::describe)
+        let calls =
+            self.call_logs().filter(|(log, _)| query.organisation.as_deref().is_none_or(|name| log.concerns(name)));
+        query.window.select(calls.map(|call| (call.0.id(), call)), |(log, talker)| log.describe(talker))
     }
 
     pub fn regroups(&self, query: &Query) -> Page<RegroupView> {
         let regroups = self.procedures.regroups.ids().filter_map(|id| self.procedures.regroups.get(id));
         let regroups = regroups.filter(|regroup| self.is_under(query.organisation.as_deref(), regroup.concerns()));
         query.window.select(regroups.map(|regroup| (regroup.id.as_str(), regroup)), describe_regroup)
+    }
+
+    pub fn regroup(&self, id: &GroupId) -> Option<RegroupView> {
+        self.procedures.regroups.get(id).map(describe_regroup)
     }
 
     pub fn alias_activations(&self, query: &Query) -> Page<AliasActivationView> {
@@ -83,24 +83,57 @@ impl Admin<'_, '_> {
     }
 
     pub fn emergencies(&self, query: &Query) -> Page<EmergencyView> {
-        let states = self.procedures.emergencies.all().filter(|(group, _, initiators)| {
-            self.sees(query, group.as_str()) || initiators.iter().any(|user| self.sees(query, user.id.as_str()))
-        });
-        query.window.select(states.map(|state| (state.0.as_str(), state)), |(group, priority, initiators)| {
-            let initiators = initiators.iter().map(|user| user.id.clone()).collect();
-            EmergencyView { group: group.clone(), priority, initiators }
-        })
+        let states = self.procedures.emergencies.all();
+        let states = states.filter(|state| self.is_under(query.organisation.as_deref(), emergency_concerns(state)));
+        query.window.select(states.map(|state| (state.group.as_str(), state)), describe_emergency)
     }
 
     pub fn alerts(&self, query: &Query) -> Page<AlertView> {
         let alerts = self.procedures.emergencies.all_alerts();
-        let alerts =
-            alerts.filter(|(group, user, _)| self.sees(query, group.as_str()) || self.sees(query, user.as_str()));
-        let alerts = alerts.map(|alert| (format!("{} {}", alert.0, alert.1), alert));
-        query.window.select(alerts, |(group, user, location)| AlertView {
-            group: group.clone(),
+        let alerts = alerts.filter(|alert| self.is_under(query.organisation.as_deref(), alert_concerns(alert)));
+        query.window.select(alerts.map(|alert| (alert_concerns(alert).join(" "), alert)), describe_alert)
+    }
+
+    pub fn partners(&mut self, query: &Query) -> Page<PartnerView> {
+        let partners = self.procedures.partner_health.check(self.cx).into_iter();
+        query.window.select(partners.map(|partner| (partner.domain.clone(), partner)), |partner| partner)
+    }
+
+    /// It gives `None` if the query's `after` cannot be of this list.
+    pub fn refusals(&self, query: &Query) -> Option<Page<RefusalView>> {
+        let refusals = self.cx.recent().refusals.iter().filter(|refusal| self.sees(query, &refusal.user));
+        query.window.select_by_number(refusals.map(|refusal| (refusal.number, refusal)), Clone::clone)
+    }
+
+    pub fn user_status(&self, user: &McpttId) -> UserStatus {
+        UserStatus {
             user: user.clone(),
-            location: location.map(String::from),
+            clients: self.cx.clients().of_user(user).iter().map(|key| self.describe_affiliations(*key)).collect(),
+            functional_aliases: self.procedures.aliases.of_user(user).cloned().collect(),
+            forwarding: self.procedures.forwarding.settings.describe(user),
+        }
+    }
+
+    pub fn group_status(&self, id: &GroupId, organisation: Option<&str>) -> Option<GroupStatus> {
+        let (directory, affiliations) = (self.cx.directory(), &self.procedures.affiliations);
+        let ours = affiliations.of_group(id).map(|key| &self.cx.clients()[key].user);
+        let ours = ours.filter(|user| organisation.is_none() || user.organisation.as_deref() == organisation);
+        let theirs = affiliations.remote_members.of_group(id).map(|(user, _)| user).filter(|_| organisation.is_none());
+        let (group, mut users) = (directory.groups.get(id)?, Vec::from_iter(ours.map(|user| &user.id).chain(theirs)));
+        users.sort_unstable();
+        users.dedup();
+        let name = |id: &&McpttId| Named {
+            id: (*id).clone(),
+            alias: directory.users.get(*id).and_then(|user| user.display_name.clone()),
+        };
+        Some(GroupStatus {
+            id: id.clone(),
+            alias: group.display_name.clone(),
+            organisation: group.organisation.clone(),
+            broadcast: group.broadcast,
+            members: group.members.len(),
+            affiliated: users.len(),
+            users: users.iter().take(NAMED_USERS).map(name).collect(),
         })
     }
 
@@ -111,31 +144,6 @@ impl Admin<'_, '_> {
             user: user.clone(),
             choices: settings.describe(user),
         })
-    }
-
-    /// Having a user in a group's call gives no authority over it. Gives the organisations that it concerned.
-    pub fn end_call(&mut self, id: &str, organisation: Option<&str>) -> Result<Vec<String>, Denial> {
-        let log = self.call_logs().find(|log| log.id() == id).ok_or(Denial::Unknown)?;
-        if !self.is_under(organisation, log.principals()) {
-            return Err(Denial::OtherOrganisation);
-        }
-        let concerned = self.cx.organisations(log.principals());
-        self.procedures.end_calls(self.cx, Some(id));
-        Ok(concerned.into_iter().collect())
-    }
-
-    /// Only the creator's organisation may. The regroup ends once the write with the receipt succeeds.
-    pub fn end_regroup(&mut self, id: &GroupId, organisation: Option<&str>) -> Result<(Receipt, Vec<String>), Denial> {
-        let regroup = self.procedures.regroups.get(id).ok_or(Denial::Unknown)?;
-        if !self.is_under(organisation, [regroup.creator.as_str()]) {
-            return Err(Denial::OtherOrganisation);
-        }
-        // A partner that has been removed can no longer cancel its own.
-        if regroup.owner.as_ref().is_some_and(|owner| self.cx.directory().partner(owner).is_some()) {
-            return Err(Denial::OtherSystem);
-        }
-        let concerned = self.cx.organisations(regroup.concerns()).into_iter().collect();
-        Ok((self.procedures.regroups.dissolve(self.cx, id).ok_or(Denial::Busy)?, concerned))
     }
 
     /// The regroups whose IDs a new directory would give a second meaning.
@@ -203,8 +211,15 @@ impl Admin<'_, '_> {
         self.is_under(query.organisation.as_deref(), [id])
     }
 
-    fn call_logs(&self) -> impl Iterator<Item = &CallLog> {
-        self.procedures.private_calls.logs().chain(self.procedures.group_calls.logs())
+    /// Each with its talker.
+    fn call_logs(&self) -> impl Iterator<Item = (&CallLog, Option<&McpttId>)> {
+        let calls = self.procedures.private_calls.logs().chain(self.procedures.group_calls.logs());
+        calls.map(|(log, floor)| (log, floor.and_then(|key| self.cx.floors().get(key)?.talker()?.user.as_ref())))
+    }
+
+    fn describe_affiliations(&self, key: ClientKey) -> AffiliationView {
+        let client = &self.cx.clients()[key];
+        AffiliationView { user: client.user.id.clone(), client: client.binding.id.clone(), groups: self.groups_of(key) }
     }
 
     fn groups_of(&self, client: ClientKey) -> Vec<GroupId> {
@@ -241,6 +256,34 @@ impl Admin<'_, '_> {
             answer_mode: binding.answer_mode,
             source: format!("{}:{}", flow.transport, flow.remote),
         }
+    }
+}
+
+fn emergency_concerns(state: &GroupState) -> impl Iterator<Item = &str> {
+    state.initiators.iter().map(|user| user.id.as_str()).chain([state.group.as_str()])
+}
+
+fn describe_emergency(state: &GroupState) -> EmergencyView {
+    EmergencyView {
+        group: state.group.clone(),
+        priority: state.priority,
+        initiators: state.initiators.iter().map(|user| user.id.clone()).collect(),
+        since: state.since,
+        position: state.location.as_deref().and_then(Position::of_report),
+    }
+}
+
+fn alert_concerns(alert: &Alert) -> [&str; 2] {
+    [alert.group.as_str(), alert.speaker.id.as_str()]
+}
+
+fn describe_alert(alert: &Alert) -> AlertView {
+    AlertView {
+        group: alert.group.clone(),
+        user: alert.speaker.id.clone(),
+        location: alert.location.clone(),
+        position: alert.location.as_deref().and_then(Position::of_report),
+        since: alert.since,
     }
 }
 

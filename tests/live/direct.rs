@@ -161,5 +161,6 @@ fn a_client_at_a_terminal_is_back_in_its_groups_after_a_restart() {
         eventually("bob is back", || bob.read("out").contains("connected again").then_some(()));
         assert_eq!(server.http(OPERATOR).column("/v1/affiliations?group=~fire", "user").len(), 1);
         bob.run("alert fire\nquit", "alert fire: done");
+        assert!(!bob.read("out").contains("refused"));
     }
 }

@@ -58,6 +58,7 @@ impl Session {
         }
         if let Some(watch) = self.watch.take() {
             self.driver.client().unwatch(watch);
+            self.lost_watch = Some(watch);
         }
         self.backlog = Backlog::default();
         self.log_on().await

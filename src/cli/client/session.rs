@@ -66,6 +66,8 @@ pub(super) struct Session {
     pub reconnected: Option<Instant>,
     /// The subscription to the affiliations, while there is one.
     pub watch: Option<Id>,
+    /// The one from before the server was lost, which that may refuse to end.
+    pub lost_watch: Option<Id>,
     pub affiliations: Vec<GroupId>,
     /// The regroup that the user last made or was told of.
     pub regroup: Option<GroupId>,
@@ -96,6 +98,7 @@ impl Session {
             is_logged_on: false,
             reconnected: None,
             watch: None,
+            lost_watch: None,
             affiliations: Vec::new(),
             regroup: None,
             asked: None,
@@ -225,6 +228,7 @@ impl Session {
             }
             // The last report of a subscription that logging off has ended.
             (EventKind::Affiliations { .. }, _) if !self.is_logged_on => return Ok(()),
+            (EventKind::Refused { id, .. }, _) if self.lost_watch == Some(*id) => return Ok(()),
             (EventKind::Done { id } | EventKind::Refused { id, .. }, Some((asked, command))) if id == asked => {
                 value["command"] = json!(command);
                 // A refusal is told as the failure of its command.

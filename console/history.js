@@ -1,6 +1,6 @@
 // What has been refused lately, and the audit trail.
 
-import { Resource, path } from "./api.js";
+import { Resource, path, report, request, save } from "./api.js";
 import { pager } from "./directory.js";
 import { h, input, table } from "./dom.js";
 import { all } from "./live.js";
@@ -8,7 +8,7 @@ import { clock, count, short, words } from "./names.js";
 
 /** What each kind of record says. The fields are those of its kind. @type {Record<string, (record: Record<string, string>, lists: Record<string, string[]>) => string>} */
 const SENTENCES = {
-  call: (it, { participants }) => `${words(it.type)} call from ${name(it.caller)} to ${name(it.group ?? it.callee)}, ${count(participants.length, "participant")}`,
+  call: (it, { participants, recordings }) => `${words(it.type)} call from ${name(it.caller)} to ${name(it.group ?? it.callee)}, ${count(participants.length, "participant")}${recordings ? `, ${count(recordings.length, "recording")}` : ""}`,
   alert: it => `${name(it.user)} raised an alert${it.group ? ` on ${name(it.group)}` : ""}`,
   alert_cancelled: it => `${name(it.by)} cancelled the alert of ${name(it.user)}`,
   group_priority: it => `${it.by ? name(it.by) : "The time limit"} set ${name(it.group)} to ${it.priority}`,
@@ -16,6 +16,7 @@ const SENTENCES = {
   regroup_cancelled: it => `${name(it.by)} cancelled ${name(it.regroup)}`,
   forwarding: it => `${name(it.by)} forwarded a call from ${name(it.caller)} to ${name(it.target)} (${it.condition})`,
   forwarding_settings: it => `${name(it.by)} set the forwarding of ${name(it.user)}`,
+  recording_read: it => `${it.by} fetched a recording, ${it.file}`,
   change: it => `${name(it.by)}: ${it.action} ${it.target.split(" ").map(short).join(" ")}`,
 };
 
@@ -38,6 +39,17 @@ export function refusalsView() {
     !rows.length && h("p.empty", {}, "Nothing has been refused."));
 }
 
+/** The speech that the record of a call names. @param {AuditRecord} record @returns {Child} */
+function recordingList(record) {
+  const download = async (/** @type {string} */ file) => save(await (await request(path`audit/${String(record.id)}/recordings/${file}`)).blob(), file);
+  const row = (/** @type {RecordedSpeech} */ { user, start, end, file, packets, lost, unsent }) => [
+    h("span.time", {}, clock(start)), user ? short(user) : "Withheld", `${((Date.parse(end) - Date.parse(start)) / 1000).toFixed(1)} s`,
+    [!!lost && h("p.error", {}, `${lost} of ${count(packets, "packet")} lost`), !!unsent && h("p.error", {}, `${unsent} not sent to the recorder`)],
+    file && h("button", { onclick: () => report(download(file), `Saved ${file}`) }, "Download")];
+  const recordings = /** @type {RecordedSpeech[] | undefined} */ (record.recordings);
+  return recordings && h("div.recordings", {}, table(["Time", "Talker", "Length", "Missing", ""], recordings.map(row)));
+}
+
 /** The first page is read again each second. @returns {Element} */
 export function auditView() {
   const { kind, cursors } = query;
@@ -46,7 +58,7 @@ export function auditView() {
   const row = (/** @type {AuditRecord} */ record) => {
     const sentence = SENTENCES[record.kind]?.(/** @type {never} */ (record), /** @type {never} */ (record)) ?? words(record.kind);
     return [h("span.time", {}, clock(record.time)), words(record.kind),
-      h("details", { "data-key": record.id }, h("summary", {}, sentence), h("pre", {}, JSON.stringify(record, null, 2)))];
+      h("details", { "data-key": record.id }, h("summary", {}, sentence), recordingList(record), h("pre", {}, JSON.stringify(record, null, 2)))];
   };
   return h("main.page", {},
     h("div.toolbar", {}, h("h1", {}, "Audit trail"),

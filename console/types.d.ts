@@ -11,6 +11,7 @@ type GroupStatus = Named & { organisation: string | null; broadcast: boolean; me
 type UserStatus = { clients: { client: string; groups: string[] }[]; functional_aliases: string[] };
 type Choices = { target?: string | null; target_alias?: string | null; conditions: Record<string, boolean> };
 type Outlook = Choices & { chain: { from: string; condition: string; to: string }[]; end: string };
+type RecordedSpeech = { user: string | null; start: string; end: string; file: string | null; packets: number; lost?: number; unsent?: number };
 type AuditRecord = { id: number; time: string; kind: string; [name: string]: Json | undefined };
 
 /** The things that /v1/events tells of, by the name of their event. */

@@ -64,7 +64,7 @@ pub mod fuzzing;
 
 pub use config::{Config, ConfigError};
 pub use directory::token::TokenError;
-pub use media::{Codec, Media, Packing, Talker};
+pub use media::{Codec, Feed, Media, Packing, Talker, Track};
 pub use runtime::{Captured, ClientDriver, ServeError, Server};
 pub use service::audit::AuditRecord;
 pub use service::core::{Core, Counts, Output};

@@ -1,8 +1,8 @@
-//! The time from Floor Request to Floor Granted, while the real server relays many calls at once.
+//! The real server relays many calls at once: the time from Floor Request to Floor Granted, and the cost of recording.
 
 use crate::support::floor::{RELEASE, REQUEST};
 use crate::support::usage::cpu_time;
-use crate::support::{Lab, Radio, requests};
+use crate::support::{Lab, OPERATOR, Radio, requests};
 use crate::times::Times;
 use std::net::UdpSocket;
 use std::sync::Mutex;
@@ -12,7 +12,11 @@ const CALLS: usize = 100;
 const MEMBERS: usize = 20;
 const PACKET_INTERVAL: Duration = Duration::from_millis(20);
 /// An AMR-WB frame at 23.85 kbit/s, with its payload header.
-const FRAME: [u8; 62] = [0x55; 62];
+const FRAME: [u8; 61] = {
+    let mut frame = [0x55; 61];
+    (frame[0], frame[1]) = (0xf4, 0x55);
+    frame
+};
 /// The talkers of the calls are spread over this many moments of each interval.
 const PHASES: usize = 20;
 /// Each listener's socket is emptied this often, in intervals. It holds far more than comes meanwhile.
@@ -22,6 +26,8 @@ const DRAIN_EVERY: usize = 25;
 const TURN: Duration = Duration::from_micros(1_003_700);
 const RUN: Duration = Duration::from_secs(30);
 const TARGET: Duration = Duration::from_millis(2);
+/// What recording may add to the CPU time.
+const RECORDING_TARGET: f64 = 0.1;
 
 struct Call {
     members: Vec<Radio>,
@@ -29,7 +35,28 @@ struct Call {
     talker: Mutex<Option<usize>>,
 }
 
+struct Outcome {
+    /// Whether all the speech was heard, and if it was recorded is in the files.
+    is_whole: bool,
+    times: Times,
+    /// The share of one CPU that the server used.
+    load: f64,
+}
+
 pub fn run() -> bool {
+    let Outcome { is_whole, times, .. } = relay(false);
+    is_whole && times.percentile(99) < TARGET
+}
+
+/// The runs are in such an order that a drift of the machine weighs on both alike.
+pub fn recording() -> bool {
+    let runs = [false, true, true, false].map(relay);
+    let cost = (runs[1].load + runs[2].load) / (runs[0].load + runs[3].load) - 1.0;
+    println!("recording adds {:.1}% to the CPU time", cost * 100.0);
+    runs.iter().all(|run| run.is_whole) && cost < RECORDING_TARGET
+}
+
+fn relay(records: bool) -> Outcome {
     rlimit::increase_nofile_limit((4 * CALLS * MEMBERS) as u64).unwrap();
     let names = |call: usize| (0..MEMBERS).map(move |member| format!("u{call}-{member}"));
     let lab = (0..CALLS).fold(Lab::new(), |lab, call| {
@@ -38,6 +65,8 @@ pub fn run() -> bool {
         let lab = names(call).fold(lab, |lab, name| lab.with_user(&name, "responder"));
         lab.with_entry("group", toml::toml! { id = id members = members })
     });
+    let recorded: Vec<String> = (0..CALLS).filter(|_| records).map(|call| requests::id(&format!("g{call}"))).collect();
+    let lab = if records { lab.with("recording.groups", recorded).with("recording.folder", "speech") } else { lab };
     let server = lab.start();
     let group = |call: usize| names(call).map(|name| Radio::new(&server, &name, &format!("g{call}"))).collect();
     let groups: Vec<Vec<Radio>> = (0..CALLS).map(group).collect();
@@ -56,8 +85,18 @@ pub fn run() -> bool {
     println!("{CALLS} calls of {MEMBERS} members, each with {rate:.1} packets a second, for {RUN:?}");
     println!("speech: {sent} sent, {due} copies due, {heard} heard");
     println!("request to grant: {times}");
-    println!("the server used {:.0}% of one CPU", load * 100.0);
-    heard == due && times.percentile(99) < TARGET
+    println!("the server used {:.1}% of one CPU", load * 100.0);
+    let mut is_whole = heard == due;
+    if records {
+        for call in &calls {
+            call.members[call.talker.lock().unwrap().unwrap()].signal(RELEASE);
+        }
+        std::thread::sleep(Duration::from_secs(1));
+        let written = server.http(OPERATOR).metric("mcptt_recorded_packets_total{outcome=\"written\"}");
+        println!("recorded: {written} packets are in files");
+        is_whole &= written == sent as f64;
+    }
+    Outcome { is_whole, times, load }
 }
 
 impl Call {

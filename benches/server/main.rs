@@ -36,7 +36,7 @@ use std::time::Duration;
 /// It prints its figures, and gives whether they meet their targets.
 type Benchmark = fn() -> bool;
 
-const BENCHMARKS: [(&str, Benchmark); 18] = [
+const BENCHMARKS: [(&str, Benchmark); 19] = [
     ("calls", calls::beside_kamailio),
     ("rate", rate::run),
     ("overload", overload::run),
@@ -46,6 +46,7 @@ const BENCHMARKS: [(&str, Benchmark); 18] = [
     ("limits", limits::run),
     ("fan-out", fan_out::run),
     ("floor", floor::run),
+    ("recording", floor::recording),
     ("settings", settings::run),
     ("take-over", take_over::run),
     ("stores", calls::on_each_store),

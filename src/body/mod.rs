@@ -22,6 +22,7 @@ mod info;
 pub(crate) mod location;
 pub(crate) mod presence;
 mod reader;
+pub(crate) mod recording;
 pub(crate) mod reginfo;
 mod regroup;
 pub(crate) mod resource_lists;

@@ -4,7 +4,7 @@ use super::content::{Content, Status};
 use super::text::line;
 use crate::body::identity::{domain, short_name};
 use crate::body::{Field, RegroupAction};
-use crate::sip::{Message, Method, Name};
+use crate::sip::{Message, Method, Name, siprec};
 
 /// How many IDs of a list are named.
 const MAX_NAMED: usize = 4;
@@ -32,6 +32,12 @@ impl Content<'_> {
         let ends = self.message.header(Name::Expires) == Some("0");
         let has_token = self.info.text(Field::AccessToken).is_some();
         match (method, self.event()) {
+            (Method::Invite, _) if self.message.lists(Name::Require, siprec::OPTION) => {
+                Some("recording session".into())
+            }
+            (Method::Update, _) if self.message.lists(Name::ContentType, siprec::METADATA) => {
+                Some("recording metadata".into())
+            }
             (Method::Invite | Method::Update, _) => self.call(),
             (Method::Message, _) => {
                 self.regroup().or_else(|| self.forwarding()).or_else(|| self.relayed()).or_else(|| self.emergency())

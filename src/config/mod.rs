@@ -16,6 +16,7 @@ mod listeners;
 mod operations;
 mod problem;
 mod profiles;
+mod recording;
 mod references;
 mod registrar;
 mod sections;
@@ -108,6 +109,7 @@ pub struct Config {
     pub(crate) drain_time: Duration,
     pub(crate) admin: Option<operations::Admin>,
     pub(crate) audit: Audit,
+    pub(crate) recording: recording::Recording,
     pub(crate) pcap: Option<Pcap>,
     pub(crate) hep: Option<Hep>,
     /// What a reload reads, if it came from a file.
@@ -136,6 +138,8 @@ struct File {
     admin: Option<operations::Admin>,
     #[serde(default)]
     audit: Audit,
+    #[serde(default)]
+    recording: recording::Recording,
     pcap: Option<Pcap>,
     hep: Option<Hep>,
     #[serde(default)]
@@ -219,6 +223,7 @@ impl Config {
         let spare = spare.map(|user| format!("a [[credential]] is for {user}, who is not a user"));
         general
             .chain(spare)
+            .chain(self.recording.notes(&self.directory))
             .chain(self.tls.lapse(SystemTime::now()))
             .chain(self.tls.misnaming(domain(self.psi[0].as_str()), &self.host).filter(|_| has_tls))
             .chain(self.file_notes.iter().map(Diagnostic::to_string))
@@ -278,6 +283,7 @@ impl File {
             clients,
             udp_max: server.udp_max.map_or(DEFAULT_UDP_MAX, |count| count.0),
             audit: audit.placed(folder, &state),
+            recording: self.recording.placed(folder),
             state,
             lease_time,
             core,
@@ -350,6 +356,11 @@ impl File {
         }
         if self.service.partner_timeout.get_ref().0 > Duration::from_secs(20) {
             problems.at(&self.service.partner_timeout, "the client would give up first; write \"20s\" or less");
+        }
+        self.recording.check(self.audit.enabled, problems);
+        if let Some(recorder) = self.recording.recorder.as_ref().filter(|it| it.get_ref().0.transport == Transport::Tls)
+        {
+            self.check_mutual_tls(recorder, problems);
         }
         self.floor.check(problems);
         ringing_time(&self.service.ring_timeout, problems);

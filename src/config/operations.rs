@@ -139,6 +139,7 @@ impl StartupSettings {
             ("documents.listen", &config.documents.as_ref().map(|it| (it.listen.get_ref(), it.tls))),
             ("audit.enabled", &config.audit.enabled),
             ("audit.file", &config.audit.file),
+            ("recording.folder", &config.recording.folder()),
             ("[media]", &config.media),
             ("[dscp]", &config.dscp),
             ("[dns]", &config.dns),
@@ -157,6 +158,7 @@ impl StartupSettings {
         *new =
             Config { host, psi, contact, listen, advertise, udp_max, state, media, dns, timers, limits, ..new.clone() };
         (new.lease_time, new.clients, new.dscp) = (running.lease_time, running.clients.clone(), running.dscp.clone());
+        new.recording.folder.clone_from(&running.recording.folder);
         new.keys.inherit(&running.keys);
         match (&mut new.documents, &running.documents) {
             (Some(new), Some(running)) => (new.listen, new.tls) = (running.listen.clone(), running.tls),

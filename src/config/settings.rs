@@ -51,6 +51,7 @@ impl Config {
                 queueing: floor.queue_depth.0 > 0,
             },
             floor: floor.settings(None),
+            recording: self.recording.settings(),
             service: Policy {
                 max_forwardings: service.max_forwardings.0,
                 assume_answer_mode: service.assume_answer_mode,

@@ -2,11 +2,12 @@
 
 use super::Directory;
 use super::token::Keys;
-use crate::body::identity::{McpttId, PublicId};
+use crate::body::identity::{GroupId, McpttId, PublicId};
 use crate::body::settings::AnswerMode;
 use crate::media::{self, floor};
+use crate::sip::flow::Endpoint;
 use crate::sip::{self, digest::Algorithm};
-use crate::support::Map;
+use crate::support::{Map, Set};
 use ipnet::IpNet;
 use std::fmt;
 use std::net::IpAddr;
@@ -28,6 +29,7 @@ pub(crate) struct Settings {
     pub media: media::Settings,
     /// Each call sets its own hang time.
     pub floor: floor::Settings,
+    pub recording: Recording,
     pub service: Policy,
     pub limits: Limits,
     pub directory: Arc<Directory>,
@@ -83,6 +85,16 @@ impl fmt::Debug for Credential {
     }
 }
 
+/// Whose calls are recorded, and where to.
+#[derive(Debug)]
+pub(crate) struct Recording {
+    pub groups: Set<GroupId>,
+    pub organisations: Set<String>,
+    pub keeps_files: bool,
+    /// Its URI and its address.
+    pub recorder: Option<(String, Endpoint)>,
+}
+
 /// The service configuration of TS 24.484 §8.4.
 #[derive(Debug)]
 pub(crate) struct Policy {
@@ -116,15 +128,23 @@ pub(crate) struct Limits {
 }
 
 impl Settings {
+    /// Whether the calls of a user or a group are recorded.
+    pub fn records(&self, id: &str) -> bool {
+        let Recording { groups, organisations, .. } = &self.recording;
+        let is_listed = |name: &str| organisations.contains(name);
+        groups.contains(id) || (!organisations.is_empty() && self.directory.organisation_of(id).is_some_and(is_listed))
+    }
+
     /// Whether a source is the core or a partner. Any other gets little of our resources.
     pub fn knows(&self, source: IpAddr) -> bool {
         self.known_sources().any(|network| network.contains(&source))
     }
 
-    /// The networks of the core, and the address of each partner and each source of documents.
+    /// The networks of the core, and the address of each partner, each source of documents and the recorder.
     pub fn known_sources(&self) -> impl Iterator<Item = IpNet> {
         let partners = self.directory.partners.iter().filter_map(|partner| partner.address);
         let servers = partners.chain(self.directory.sources.iter().filter_map(|source| source.address));
+        let servers = servers.chain(self.recording.recorder.as_ref().map(|(_, address)| *address));
         self.core.trusted.iter().copied().chain(servers.map(|at| at.address.ip().into()))
     }
 

@@ -20,6 +20,7 @@ pub(crate) struct Anchor {
     offer: Body,
     /// The highest floor priority that the originator asked for.
     priority: Option<u8>,
+    is_recorded: bool,
 }
 
 impl Anchor {
@@ -35,7 +36,12 @@ impl Anchor {
         write_speech(&mut writer, port, original.speech(), &offered);
         writer.line(&floor_line(port));
         let speech = Speech { format, offered, has_other_payloads: false };
-        Self { port, session, speech, offer: writer.finish(), priority: original.floor_priority() }
+        Self { port, session, speech, offer: writer.finish(), priority: original.floor_priority(), is_recorded: false }
+    }
+
+    /// Every description from now on says so.
+    pub fn mark_recorded(&mut self) {
+        (self.offer, self.is_recorded) = (marked_recorded(&self.offer), true);
     }
 
     /// `entitlement` is the invitee's highest floor priority, if the group sets any.
@@ -62,7 +68,7 @@ impl Anchor {
                 writer.line(&media.refusal());
             }
         }
-        Ok(writer.finish())
+        Ok(if self.is_recorded { marked_recorded(&writer.finish()) } else { writer.finish() })
     }
 
     /// Whether an invitee's answer takes the speech that it was offered.
@@ -93,6 +99,18 @@ pub(crate) fn with_terms(description: &Body, terms: Terms) -> Body {
     writer.finish()
 }
 
+/// A description that tells of the recording (RFC 7866 §7.1.2), whatever the other party has said or wished of that.
+pub(super) fn marked_recorded(description: &Body) -> Body {
+    let (mut writer, mut mark) = (SdpWriter::new(), Some("a=record:on"));
+    for line in String::from_utf8_lossy(&description.bytes).lines() {
+        writer.lines(mark.take_if(|_| line.starts_with("m=")).as_slice());
+        if !line.starts_with("a=record:") && !line.starts_with("a=recordpref:") {
+            writer.line(line);
+        }
+    }
+    writer.finish()
+}
+
 pub(super) fn connection(settings: &Settings) -> String {
     let address = settings.advertise.unwrap_or(settings.address);
     format!("IN {} {address}", if address.is_ipv4() { "IP4" } else { "IP6" })
@@ -103,7 +121,7 @@ pub(super) fn floor_line(port: u16) -> String {
     format!("m=application {} udp {FLOOR_FORMAT}", port + FLOOR_OFFSET)
 }
 
-fn begin(settings: &Settings, session: Token, version: u32) -> SdpWriter {
+pub(super) fn begin(settings: &Settings, session: Token, version: u32) -> SdpWriter {
     let address = connection(settings);
     let mut writer = SdpWriter::new();
     // Half of the session identity, so that the description does not give it away.

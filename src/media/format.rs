@@ -13,7 +13,7 @@ const LAYOUT_PARAMETERS: [&str; 3] = ["crc", "robust-sorting", "interleaving"];
 const MAX_FORMATS: usize = 16;
 
 /// One payload type, with its `a=rtpmap` and `a=fmtp`.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Format {
     pub payload_type: u8,
     /// The codec, its clock rate and perhaps the channels: `AMR-WB/16000/1`.
@@ -103,6 +103,10 @@ impl Format {
         self.encoding.split('/').nth(1).and_then(number)
     }
 
+    pub fn protocol(&self) -> &'static str {
+        if self.is_encrypted { "RTP/SAVP" } else { "RTP/AVP" }
+    }
+
     pub fn write(&self, writer: &mut SdpWriter) {
         writer.line(&format!("a=rtpmap:{} {}", self.payload_type, self.encoding));
         if !self.parameters.is_empty() {
@@ -155,7 +159,7 @@ impl Format {
         [("AMR-WB", Codec::AmrWb), ("AMR", Codec::Amr)].into_iter().find_map(|(name, codec)| is(name).then_some(codec))
     }
 
-    fn channels(&self) -> u8 {
+    pub(super) fn channels(&self) -> u8 {
         self.encoding.split('/').nth(2).and_then(number).unwrap_or(1)
     }
 

@@ -1,18 +1,21 @@
 //! Speech and floor control: what is offered and answered, the packets, and who may talk.
 
 pub(crate) mod amr;
+pub(crate) mod amr_file;
 mod anchor;
 pub(crate) mod floor;
 pub(crate) mod format;
 pub(crate) mod offer;
 mod order;
+pub(crate) mod recording;
 mod redirection;
 pub(crate) mod rtcp;
+pub(crate) mod rtp;
 mod speech;
 mod terms;
 
 pub use amr::{Codec, Packing};
-pub use order::{Media, Talker};
+pub use order::{Feed, Media, Talker, Track};
 
 pub(crate) use anchor::{Anchor, with_terms};
 pub(crate) use offer::{Offer, OfferError};

@@ -1,6 +1,7 @@
 //! How the core and its driver speak of speech and floor control.
 
 use super::amr::Packing;
+use crate::support::Token;
 use bytes::Bytes;
 use std::net::{IpAddr, SocketAddr};
 
@@ -36,6 +37,36 @@ pub enum Media {
     /// A party may send from any port of `ip`. Pass some of what comes to the speech port from
     /// unknown ones to [`Core::handle_stray`](crate::Core::handle_stray).
     Expect { port: u16, ip: IpAddr },
+    /// From now on, record these of the call and no others. It is given only for a call that `[recording]` names.
+    Record { port: u16, tracks: Vec<Track> },
+}
+
+/// The speech that is passed on from one talker, for one turn.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Track {
+    /// Where it comes from.
+    pub source: SocketAddr,
+    /// The name under which the audit record will say that it is kept.
+    pub file: Option<String>,
+    /// Absent unless a recorder is ready for it.
+    pub feed: Option<Feed>,
+    pub(crate) id: Token,
+    /// What tells it from others with the same source.
+    pub(crate) ssrc: Option<u32>,
+    /// Absent if its payloads are not to be opened.
+    pub(crate) packing: Option<Packing>,
+    pub(crate) has_recorder: bool,
+}
+
+/// Where a recorder wants its copy of a track, and in what form.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Feed {
+    /// The copies are sent to it from the call's speech port.
+    pub to: SocketAddr,
+    pub(crate) payload_type: u8,
+    pub(crate) octet_aligned: bool,
 }
 
 /// Whose speech is passed on.

@@ -1,7 +1,7 @@
 //! One party's description, rewritten so that the other sends its speech and floor control to us.
 
 use super::Settings;
-use super::anchor::{connection, floor_line};
+use super::anchor::{connection, floor_line, marked_recorded};
 use super::offer::{FLOOR_FORMAT, floor_stream, is_encrypted, speech_stream};
 use super::{Proposal, Speech, Terms};
 use crate::media::format::Format;
@@ -18,6 +18,7 @@ pub(crate) struct Redirection {
     session: u32,
     version: u32,
     last: Option<Body>,
+    pub is_recorded: bool,
 }
 
 /// What the relay changes in the speech stream.
@@ -31,13 +32,14 @@ pub(crate) enum SpeechChange<'a> {
 
 impl Redirection {
     pub fn new(port: u16, session: u32) -> Self {
-        Self { port, session, version: 0, last: None }
+        Self { port, session, version: 0, last: None, is_recorded: false }
     }
 
     /// Codecs and keys stay as they are but for `change`, and any other stream still goes end to end.
     pub fn apply(&mut self, settings: &Settings, description: &Body, terms: Terms, change: SpeechChange<'_>) -> Body {
         let Ok(sdp) = Sdp::parse(&description.bytes) else { return description.clone() };
         let new = self.write(settings, &sdp, terms, change);
+        let new = if self.is_recorded { marked_recorded(&new) } else { new };
         if self.last.as_ref().is_none_or(|last| !sdp::same(&last.bytes, &new.bytes)) {
             self.version = self.version.wrapping_add(1);
             self.last = Some(new.clone());

@@ -196,7 +196,7 @@ impl Proposal {
 }
 
 /// No description may aim our packets at a crowd, or from afar at a service on this host.
-fn may_send_to(settings: &Settings, ip: IpAddr) -> bool {
+pub(super) fn may_send_to(settings: &Settings, ip: IpAddr) -> bool {
     let ip = ip.to_canonical();
     let is_broadcast = matches!(ip, IpAddr::V4(ip) if ip.is_broadcast());
     !ip.is_unspecified()

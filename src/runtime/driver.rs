@@ -298,7 +298,11 @@ impl Driver {
                 }
                 Output::Lookup(lookup) => self.network.look_up(lookup),
                 Output::Write(write) => self.store(write.receipt, Submission::One(write)),
-                Output::Audit(record) => self.trail.add(record),
+                Output::Audit(record) => {
+                    if let Some(record) = self.media.recordings.intercept(record) {
+                        self.trail.add(record);
+                    }
+                }
                 Output::Close(flow) => {
                     self.network.connections().abort(flow);
                     self.tap.closed(flow);

@@ -12,6 +12,7 @@ mod link;
 mod open;
 mod operations;
 mod provision;
+mod recording;
 mod refusal;
 mod relay;
 mod restore;
@@ -41,6 +42,7 @@ use link::Link;
 use open::Opened;
 use operations::{Operations, OperationsThread};
 use provision::{ConfigSnapshot, Provisioner};
+use recording::{Ledger, RecordingCounts, RecordingThreads};
 use relay::MediaPorts;
 use restore::Restored;
 use std::fmt::Display;
@@ -76,6 +78,7 @@ pub struct Server {
     failover: Option<Failover>,
     admin: Option<TcpListener>,
     documents: Option<TcpListener>,
+    recording: RecordingThreads,
     trail: (Trail, Recorder),
     tap: (Tap, TapThreads),
     counters: Arc<Counters>,
@@ -89,6 +92,7 @@ struct Counters {
     audit: Arc<Tallies>,
     pcap: Arc<Tallies>,
     hep: Arc<Tallies>,
+    recording: Arc<RecordingCounts>,
     reloads: AtomicU64,
     failed_reloads: AtomicU64,
     fetches: sources::FetchCounts,
@@ -140,10 +144,6 @@ impl Server {
         for (endpoint, socket) in config.listen.iter_mut().chain(&mut config.clients).zip(&sockets) {
             *endpoint = socket.endpoint;
         }
-        let media =
-            MediaPorts::start(config.media.address, config.dscp.speech.0, config.dscp.floor.0).map_err(|cause| {
-                ServeError::new(format_args!("cannot use media.address {}", config.media.address), cause)
-            })?;
 
         let admin = config.admin.as_ref().map(|admin| *admin.listen.get_ref()).map(|address| {
             TcpListener::bind(address)
@@ -162,6 +162,18 @@ impl Server {
             let file = config.audit.file.clone().unwrap_or_default();
             ServeError::new(format_args!("cannot use the audit file {}", file.display()), cause)
         })?;
+        let folder = config.recording.folder();
+        let (ledger, recording) =
+            Ledger::start(folder, trail.0.clone(), counters.recording.clone()).map_err(|cause| match folder {
+                Some(folder) => {
+                    ServeError::new(format_args!("cannot use recording.folder {}", folder.display()), cause)
+                }
+                None => ServeError::system(cause),
+            })?;
+        let media = MediaPorts::start(config.media.address, config.dscp.speech.0, config.dscp.floor.0, ledger)
+            .map_err(|cause| {
+                ServeError::new(format_args!("cannot use media.address {}", config.media.address), cause)
+            })?;
         let tap = Tap::start(config, &counters).map_err(ServeError::system)?;
         let resolver =
             Resolver::start(config.dns.servers.iter().map(|server| server.0).collect()).map_err(ServeError::system)?;
@@ -177,6 +189,7 @@ impl Server {
             failover: opened.failover,
             admin,
             documents,
+            recording,
             trail,
             tap,
             counters,
@@ -225,7 +238,8 @@ impl Server {
         shutdown: impl Future<Output = ()>,
         hurry: impl Future<Output = ()>,
     ) -> Result<(), ServeError> {
-        let Self { snapshot, startup, counters, trail: (trail, recorder), tap: (tap, tap_threads), .. } = self;
+        let Self { snapshot, startup, counters, recording, trail: (trail, recorder), tap: (tap, tap_threads), .. } =
+            self;
         let network =
             Network::start(self.sockets, (&snapshot.config).into(), self.resolver).map_err(ServeError::system)?;
         let ((link, jobs), (snapshot, snapshots)) = (Link::new(), watch::channel(Arc::new(snapshot)));
@@ -266,7 +280,7 @@ impl Server {
         drain(&mut running.0, drain_time, hurry).await;
         let (writer, operations) = (running.0.into_writer(), running.1);
         let finish = || {
-            drop((operations, recorder));
+            drop((operations, recording, recorder));
             writer.is_none_or(Writer::finish)
         };
         match tokio::task::spawn_blocking(finish).await {

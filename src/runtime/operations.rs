@@ -22,7 +22,7 @@ pub(super) struct Operations {
     pub counters: Arc<Counters>,
     snapshot: watch::Receiver<Arc<ConfigSnapshot>>,
     provisioner: Mutex<Provisioner>,
-    queues: [Arc<Semaphore>; 6],
+    queues: [Arc<Semaphore>; 7],
 }
 
 /// Work waits only behind work of its own sort, so a long reload holds up no health check.
@@ -35,6 +35,7 @@ pub(super) enum Queue {
     Order,
     Feed,
     Trace,
+    Download,
 }
 
 /// Dropping it ends the thread.
@@ -49,7 +50,7 @@ impl Operations {
             counters: provisioner.counters.clone(),
             snapshot: provisioner.snapshot.subscribe(),
             provisioner: Mutex::new(provisioner),
-            queues: [2, 2, 1, 16, 1, 1].map(|width| Arc::new(Semaphore::new(width))),
+            queues: [2, 2, 1, 16, 1, 1, 2].map(|width| Arc::new(Semaphore::new(width))),
         })
     }
 

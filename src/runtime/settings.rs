@@ -3,6 +3,7 @@
 use super::transport::{self, Tls};
 use crate::body::identity::domain;
 use crate::config::Config;
+use crate::sip::Uri;
 
 impl From<&Config> for transport::Settings {
     fn from(config: &Config) -> Self {
@@ -10,6 +11,8 @@ impl From<&Config> for transport::Settings {
         let partners = partners.filter_map(|partner| Some((partner.address?, partner.domain.to_string())));
         let sources = config.directory.sources.iter();
         let sources = sources.filter_map(|source| Some((source.address?, domain(source.psi.as_str()).into())));
+        let recorder = config.recording.recorder();
+        let recorder = recorder.and_then(|(uri, address)| Some((address, Uri::parse(&uri).ok()?.host()?.into())));
         Self {
             max_connections: limits.tcp_connections.0,
             max_client_connections: limits.client_connections.0,
@@ -21,7 +24,7 @@ impl From<&Config> for transport::Settings {
             clients: config.clients.clone(),
             dscp: config.dscp.signalling.0,
             tls: config.into(),
-            partners: partners.chain(sources).collect(),
+            partners: partners.chain(sources).chain(recorder).collect(),
             core_names: settings.core.certificate_names,
         }
     }

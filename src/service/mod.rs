@@ -291,6 +291,7 @@ impl Procedures {
                 self.affiliations.on_outcome(cx, label, &outcome);
                 self.sources.on_outcome(cx, label, &outcome);
             }
+            Event::Session(leg, event) if cx.floors().is_recorder(leg) => cx.floors_mut().on_recorder(leg, event),
             Event::Session(leg, event) if self.private_calls.owns(leg) => {
                 self.with_private_calls(cx, |calls, cx, related| calls.on_session(cx, related, leg, event))
             }

@@ -6,7 +6,7 @@ use crate::forwarding::{crew, forward, is_forwarded};
 use crate::support::*;
 use serde_json::json;
 
-const MCOP: &str = "MCOP CLIENT MCPTT1.0 /v 0.1";
+pub const MCOP: &str = "MCOP CLIENT MCPTT1.0 /v 0.1";
 const LEGACY: &str = "profile.dispatcher.client_type = 'legacy'\n";
 
 fn log_on_as_mcop(net: &mut Net, who: &str) {

@@ -31,6 +31,7 @@ mod partner_trust;
 mod partners;
 mod private_calls;
 mod profiles;
+mod recording;
 mod registration;
 mod regroup;
 mod regroup_calls;

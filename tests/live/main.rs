@@ -24,6 +24,7 @@ mod partners;
 mod postgres;
 mod probation;
 mod provisioning;
+mod recording;
 mod script;
 mod sipp;
 mod sources;

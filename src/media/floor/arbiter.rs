@@ -36,6 +36,12 @@ impl<L: Leg> Arbiter<L> {
         self.turn().map(|turn| &turn.bid.requester)
     }
 
+    pub fn speakers(&self, on_leg: impl Fn(L) -> Option<super::Speaker<L>>) -> impl Iterator<Item = super::Speaker<L>> {
+        self.turn().into_iter().filter_map(move |Turn { bid, began, .. }| {
+            Some(on_leg(bid.from.leg)?.in_turn(bid.requester.user.clone(), *began, Some(bid.ssrc)))
+        })
+    }
+
     pub fn on_joined(&mut self, participants: &mut Participants<L>, now: Instant) {
         match &mut self.state {
             State::StartStop { waiting } if participants.has_company() => {

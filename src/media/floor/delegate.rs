@@ -50,6 +50,12 @@ impl<L: Leg> Delegate<L> {
         self.owner
     }
 
+    pub fn speakers(&self, on_leg: impl Fn(L) -> Option<super::Speaker<L>>) -> impl Iterator<Item = super::Speaker<L>> {
+        self.turn.iter().filter_map(move |Turn { leg, user, ssrc, began, .. }| {
+            Some(on_leg(leg.or(self.owner)?)?.in_turn(user.clone(), *began, *ssrc))
+        })
+    }
+
     /// The owner sends no speech but the talker's, so its own passes whenever none of ours talks.
     /// That way none is lost for having overtaken the Floor Taken.
     pub fn on_owner_joined(&mut self, participants: &mut Participants<L>, now: Instant, leg: L) {

@@ -12,6 +12,7 @@ mod latching;
 mod packet;
 mod participants;
 mod queue;
+mod speaker;
 mod terms;
 #[cfg(test)]
 mod tests;
@@ -20,6 +21,7 @@ mod turn;
 pub(crate) use dialect::Dialect;
 pub(crate) use field::{Field, Location, NOT_QUEUED, Source, indicator};
 pub(crate) use packet::{Kind, Packet, PacketError};
+pub(crate) use speaker::Speaker;
 pub(crate) use terms::{Implicit, Mode, Participant, Peer, Rank, Requester, Role, Settings};
 
 use crate::body::identity::McpttId;
@@ -134,6 +136,21 @@ impl<L: Leg> Floor<L> {
     /// Who has a floor that we arbitrate.
     pub fn talker(&self) -> Option<&Requester> {
         if let Control::Arbiter(arbiter) = &self.control { arbiter.talker() } else { None }
+    }
+
+    /// Whose speech is passed on just now.
+    pub fn speakers(&self) -> Vec<Speaker<L>> {
+        let speaker = |leg: L| Speaker::on(leg, self.participants.get(leg)?);
+        match &self.control {
+            Control::Arbiter(arbiter) => arbiter.speakers(speaker).collect(),
+            Control::Delegate(delegate) => delegate.speakers(speaker).collect(),
+            Control::Waived => self.participants.legs().filter_map(speaker).collect(),
+        }
+    }
+
+    /// How many of those there can be at once.
+    pub fn max_speakers(&self) -> usize {
+        if let Control::Waived = self.control { 2 } else { 1 }
     }
 
     /// Adds a leg, or takes note of its new description. It is told nothing until it is [greeted](Self::greet).

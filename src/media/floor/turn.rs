@@ -40,7 +40,7 @@ pub(super) enum Grant {
 pub(super) struct Turn<L> {
     pub bid: Bid<L>,
     pub grant: Grant,
-    began: Instant,
+    pub began: Instant,
     t1: Instant,
     phase: Phase,
 }

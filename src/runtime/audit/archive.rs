@@ -3,7 +3,7 @@
 use crate::runtime::store::{StoreError, create_if_missing, is_blank, marks, may_be_database};
 use crate::service::audit::{AuditRecord, Moment};
 use crate::support::Page;
-use rusqlite::{Connection, params};
+use rusqlite::{Connection, OptionalExtension, params};
 use serde_json::{Value, json};
 use std::path::Path;
 use std::time::{Duration, SystemTime};
@@ -83,6 +83,11 @@ impl Archive {
     pub fn purge(&mut self) -> rusqlite::Result<bool> {
         let sql = "DELETE FROM audit WHERE id IN (SELECT id FROM audit WHERE time < ?1 LIMIT ?2)";
         Ok(self.connection.execute(sql, [self.oldest_kept(), STRIDE])? as i64 == STRIDE)
+    }
+
+    pub fn get(&self, id: i64) -> rusqlite::Result<Option<String>> {
+        let sql = "SELECT record FROM audit WHERE id = ?1 AND time >= ?2";
+        self.connection.query_row(sql, [id, self.oldest_kept()], |row| row.get(0)).optional()
     }
 
     /// A page may be short, or empty, and still have a next.

@@ -49,6 +49,15 @@ impl Trail {
         }
     }
 
+    pub fn retention(&self) -> Option<Duration> {
+        Some(lock(&self.0.as_ref()?.1).retention)
+    }
+
+    /// The JSON of one record, if it is still kept.
+    pub fn get(&self, id: i64) -> Result<Option<String>, String> {
+        self.0.as_ref().map_or(Ok(None), |(_, archive)| lock(archive).get(id).map_err(|error| error.to_string()))
+    }
+
     /// It gives `None` if no trail is kept.
     pub fn search(&self, search: &Search) -> Option<Result<Page, String>> {
         Some(lock(&self.0.as_ref()?.1).search(search).map_err(|error| error.to_string()))

@@ -174,6 +174,8 @@ impl Reading {
             ("audit_records", "Audit records", &counters.audit),
             ("pcap_messages", "Messages for the capture file", &counters.pcap),
             ("hep_messages", "Messages for the HEP collector", &counters.hep),
+            ("recorded_packets", "Packets of speech for the files of recorded calls", &counters.recording.files),
+            ("recorder_packets", "Packets of speech for the outside recorder", &counters.recording.recorder),
         ] {
             counter(
                 out,

@@ -15,6 +15,7 @@ mod live;
 mod metrics;
 mod openapi;
 mod orders;
+mod recordings;
 mod request;
 mod response;
 mod router;

@@ -4,7 +4,8 @@ use super::access::{Access, Caller};
 use super::feed::Feed;
 use super::request::Rules;
 use super::{
-    Tracer, audit, console, entries, entry_routes, events, live, metrics, openapi, orders, sheets, trace, users,
+    Tracer, audit, console, entries, entry_routes, events, live, metrics, openapi, orders, recordings, sheets, trace,
+    users,
 };
 use crate::runtime::operations::Operations;
 use crate::runtime::refusal::Refusal;
@@ -68,6 +69,7 @@ fn routes_by_access() -> [(Access, Vec<Route>); 5] {
         routes!(orders::set_forwarding),
         routes!(trace::trace),
         routes!(audit::audit),
+        routes!(recordings::recording),
         routes!(entries::changes),
         routes!(entries::revert),
         routes!(sheets::export),

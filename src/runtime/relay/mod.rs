@@ -4,8 +4,10 @@
 mod control_ports;
 mod speech;
 mod switchboard;
+mod tracks;
 
 use crate::media::Media;
+use crate::runtime::recording::Ledger;
 use crate::service::FloorDrops;
 use crate::support::{Map, Throttle};
 use bytes::Bytes;
@@ -38,6 +40,7 @@ pub(super) struct MediaPorts {
     speech_dscp: u8,
     floor_dscp: u8,
     relay: Relay,
+    pub recordings: Ledger,
     open: Map<u16, Block>,
     /// The relay and the tasks let go of a socket a moment after we do. If it is wanted again in
     /// that moment it cannot be bound, but it can be taken back.
@@ -54,7 +57,7 @@ struct Block {
 
 impl MediaPorts {
     /// It fails if no call could ever have ports on this address.
-    pub fn start(address: IpAddr, speech_dscp: u8, floor_dscp: u8) -> io::Result<Self> {
+    pub fn start(address: IpAddr, speech_dscp: u8, floor_dscp: u8, recordings: Ledger) -> io::Result<Self> {
         if address.is_unspecified() {
             return Err(io::Error::other("clients are told to send to it; give one address of this host"));
         }
@@ -66,6 +69,7 @@ impl MediaPorts {
             speech_dscp,
             floor_dscp,
             relay,
+            recordings,
             open: Map::default(),
             closing: Map::default(),
             arrivals,
@@ -113,6 +117,10 @@ impl MediaPorts {
                     block.control.send(to, &bytes);
                 }
             }
+            Media::Record { port, tracks } => {
+                let tapes = tracks.into_iter().map(|track| self.recordings.tape(track, (self.address, port).into()));
+                self.relay.record(port, tapes.collect());
+            }
             Media::Admit { .. }
             | Media::Expect { .. }
             | Media::Repack { .. }
@@ -123,6 +131,7 @@ impl MediaPorts {
     }
 
     pub fn close_all(&mut self) {
+        self.recordings.forget_all();
         for port in Vec::from_iter(self.open.keys().copied()) {
             let _ = self.carry_out(Media::Close { port });
         }

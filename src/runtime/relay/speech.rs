@@ -3,6 +3,7 @@
 use super::Arrival;
 use super::switchboard::{SpeechCounts, Switchboard};
 use crate::media::{Media, rtcp};
+use crate::runtime::recording::Tape;
 use crate::runtime::transport::mark;
 use crate::support::Map;
 use bytes::Bytes;
@@ -29,6 +30,7 @@ const SEND_BUFFER: usize = 4 << 20;
 enum Command {
     Open(u16, Arc<UdpSocket>),
     Order(Media),
+    Record(u16, Vec<Tape>),
     Stop,
 }
 
@@ -80,6 +82,10 @@ impl Relay {
 
     pub fn order(&self, order: Media) {
         self.command(Command::Order(order));
+    }
+
+    pub fn record(&self, port: u16, tapes: Vec<Tape>) {
+        self.command(Command::Record(port, tapes));
     }
 
     fn command(&self, command: Command) {
@@ -195,7 +201,14 @@ impl Worker {
                     // Finding the socket empty is what ends the last talker's turn.
                     self.mark_ready(port);
                 }
-                Command::Order(Media::Open { .. } | Media::Floor { .. }) => {}
+                Command::Record(port, tapes) => {
+                    if let Some(Call { socket, board, .. }) = self.calls.get_mut(&port) {
+                        let send = |to, copy: &[u8]| socket.send_to(copy, to).is_ok();
+                        board.tracks.get_or_insert_default().set(Instant::now(), tapes, send);
+                    }
+                    self.mark_ready(port);
+                }
+                Command::Order(Media::Open { .. } | Media::Floor { .. } | Media::Record { .. }) => {}
                 Command::Stop => self.stopped = true,
             }
         }

@@ -1,6 +1,8 @@
 //! Decides where each RTP packet of one call goes. It touches no socket.
 
-use crate::media::{Codec, Packing, Talker};
+use super::tracks::Tracks;
+use crate::media::rtp::{MARKER, payload_length, repack};
+use crate::media::{Packing, Talker};
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -10,9 +12,6 @@ use std::time::{Duration, Instant};
 const REPORT_INTERVAL: Duration = Duration::from_millis(200);
 /// How many packets from unknown ports of one address the core is given in that time.
 const STRAYS_PER_INTERVAL: u32 = 256;
-const HEADER: usize = 12;
-const PADDED: u8 = 0x20;
-const MARKER: u8 = 0x80;
 const FIRST_DYNAMIC_TYPE: u8 = 96;
 
 /// How many packets of speech have been dropped.
@@ -36,6 +35,8 @@ pub(super) struct Switchboard {
     finishing: Option<SocketAddr>,
     /// The packet in hand, in its other form.
     repacked: Vec<u8>,
+    /// Present if the call is recorded.
+    pub tracks: Option<Tracks>,
 }
 
 #[derive(Debug)]
@@ -95,6 +96,9 @@ impl Switchboard {
 
     /// The socket has been read to its end.
     pub fn on_drained(&mut self) {
+        if let Some(tracks) = &mut self.tracks {
+            tracks.on_drained();
+        }
         self.finishing = None;
     }
 
@@ -150,6 +154,10 @@ impl Switchboard {
                 count(&counts.unsent);
             }
         }
+        if let Some(tracks) = &mut self.tracks {
+            packet[1] = original;
+            tracks.add(now, from, packet, send);
+        }
         if is_repacked == Some(false) {
             count(&counts.malformed);
         }
@@ -157,30 +165,11 @@ impl Switchboard {
     }
 }
 
-/// Writes an RTP packet with its payload in the other form, and without its padding.
-fn repack(codec: Codec, packet: &[u8], payload_length: usize, is_aligned: bool, out: &mut Vec<u8>) -> bool {
-    let (header, payload) = packet.split_at(packet.len() - payload_length);
-    let padding = payload.last().copied().filter(|_| header[0] & PADDED != 0).unwrap_or(0);
-    out.clear();
-    out.extend_from_slice(header);
-    out[0] &= !PADDED;
-    let payload = &payload[..payload.len().saturating_sub(padding.into())];
-    payload_length == 0 || codec.repack(payload, is_aligned, out)
-}
-
-/// Gives `None` unless it is RTP (RFC 3550 §5.1, §A.1). Padding is not checked, for SRTP hides it.
-fn payload_length(packet: &[u8]) -> Option<usize> {
-    let &[first @ 0x80..=0xbf, ..192 | 224.., ..] = packet else { return None };
-    let mut header = HEADER + 4 * usize::from(first & 0x0f);
-    if first & 0x10 != 0 {
-        header += 4 + 4 * usize::from(u16::from_be_bytes(*packet.get(header + 2..)?.first_chunk()?));
-    }
-    packet.len().checked_sub(header)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::media::Codec;
+    use crate::media::rtp::{HEADER, PADDED};
 
     const SPEECH: [u8; 13] = [0x80, MARKER | 97, 0, 1, 0, 0, 0, 2, 0, 0, 0, 3, 42];
 

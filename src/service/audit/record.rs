@@ -2,7 +2,7 @@
 //!
 //! A record is made of identifiers, times, location reports and entries of the directory, so it does not hold a token or a key.
 
-use super::Moment;
+use super::{Moment, RecordedSpeech};
 use crate::body::identity::{AliasId, GroupId, McpttId};
 use crate::directory::Condition;
 use crate::media::rtcp::Reception;
@@ -61,6 +61,12 @@ pub(crate) enum Subject {
         by: McpttId,
         settings: ForwardingChoices,
     },
+    /// Recorded speech has been fetched.
+    RecordingRead {
+        by: String,
+        call: String,
+        file: String,
+    },
     /// Something was done through the HTTP API, by a signal, or as a change ran out.
     Change {
         by: String,
@@ -86,7 +92,10 @@ impl AuditRecord {
             if let CallEvent::Location { report, .. } = &timed.event { 128 + report.len() } else { 128 }
         };
         512 + match &self.subject {
-            Subject::Call(call) => 128 * call.participants.len() + call.events.iter().map(event).sum::<usize>(),
+            Subject::Call(call) => {
+                let speech = call.recordings.iter().map(RecordedSpeech::weight);
+                128 * call.participants.len() + call.events.iter().map(event).chain(speech).sum::<usize>()
+            }
             Subject::Alert { location, .. } => location.as_ref().map_or(0, String::len),
             Subject::Regroup { groups, users, .. } => 64 * (groups.len() + users.len()),
             Subject::Change { entry: Some(entry), .. } => 2 * entry.to_string().len(),
@@ -111,6 +120,26 @@ pub(crate) struct CallRecord {
     pub end: Option<Moment>,
     pub participants: Vec<Attendance>,
     pub events: Vec<Timed>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub recordings: Vec<RecordedSpeech>,
+}
+
+impl CallRecord {
+    pub fn new(call: String, session_type: &'static str, group: Option<GroupId>, start: Moment) -> Self {
+        Self {
+            call,
+            session_type,
+            broadcast: false,
+            group,
+            caller: None,
+            callee: None,
+            start,
+            end: None,
+            participants: Vec::new(),
+            events: Vec::new(),
+            recordings: Vec::new(),
+        }
+    }
 }
 
 #[derive(Debug, Clone, Serialize, utoipa::ToSchema)]
@@ -141,6 +170,10 @@ pub(crate) enum CallEvent {
     Location {
         user: String,
         report: String,
+    },
+    /// The outside recorder has missed something.
+    RecorderFailed {
+        reason: String,
     },
     /// A turn on the floor, from the time of the event. A partner may withhold the user.
     TalkBurst {

@@ -1,10 +1,10 @@
 //! The floors of all calls, group and private alike, and the ports that they compete for.
 
 use super::ports::Ports;
-use crate::media::floor::{Burst, Dropped, Event, Floor, Output, Rank};
-use crate::media::{self, FLOOR_OFFSET, Media};
+use crate::media::floor::{Burst, Dropped, Event, Floor, Output, Rank, Speaker};
+use crate::media::{self, FLOOR_OFFSET, Media, Track};
 use crate::service::base::Rejection;
-use crate::sip::dialog::SessionKey;
+use crate::sip::dialog::{SessionEvent, SessionKey};
 use crate::support::{Alarm, Map, Throttle, Timers, earliest};
 use slotmap::{KeyData, SlotMap};
 use std::collections::VecDeque;
@@ -29,6 +29,16 @@ pub(crate) enum FloorEvent {
     Floor(Event<SessionKey>),
     /// Its ports have gone to a call of higher priority.
     Displaced,
+    Recording(RecordingEvent),
+}
+
+/// What only a recorded call is told.
+#[derive(Debug)]
+pub(crate) enum RecordingEvent {
+    /// All those whose speech is passed on from now on.
+    Speakers(Vec<Speaker<SessionKey>>),
+    /// Something has happened to its session with the recorder.
+    Recorder(Box<SessionEvent>),
 }
 
 /// How many floor control datagrams have been dropped.
@@ -44,6 +54,7 @@ pub(crate) struct FloorDrops {
 pub(crate) struct Floors {
     floors: SlotMap<FloorKey, Entry>,
     by_port: Map<u16, FloorKey>,
+    by_recorder: Map<SessionKey, FloorKey>,
     address: IpAddr,
     ports: Ports,
     timers: Timers<FloorKey>,
@@ -62,6 +73,8 @@ struct Entry {
     port: u16,
     alarm: Alarm,
     is_timed: bool,
+    /// What a recorded call was last told.
+    speakers: Option<Vec<Speaker<SessionKey>>>,
 }
 
 impl Floors {
@@ -70,6 +83,7 @@ impl Floors {
         Self {
             floors: SlotMap::default(),
             by_port: Map::default(),
+            by_recorder: Map::default(),
             address: settings.address,
             ports: Ports::new(&settings.ports, &mut orders),
             timers: Timers::default(),
@@ -110,15 +124,21 @@ impl Floors {
     }
 
     pub fn add(&mut self, holder: Holder, port: u16, floor: Floor<SessionKey>) -> FloorKey {
-        let key =
-            self.floors.insert(Entry { floor, holder, port, alarm: Alarm::default(), is_timed: !self.holds_timers });
+        let key = self.floors.insert(Entry {
+            floor,
+            holder,
+            port,
+            alarm: Alarm::default(),
+            is_timed: !self.holds_timers,
+            speakers: None,
+        });
         self.by_port.insert(port, key);
         key
     }
 
     /// Acts on a floor, if it is still there, and takes what follows from that.
     pub fn act<T>(&mut self, key: FloorKey, act: impl FnOnce(&mut Floor<SessionKey>) -> T) -> Option<T> {
-        let Entry { floor, holder, alarm, is_timed, .. } = self.floors.get_mut(key)?;
+        let Entry { floor, holder, alarm, is_timed, speakers, .. } = self.floors.get_mut(key)?;
         let result = act(floor);
         while let Some(output) = floor.poll_output() {
             match output {
@@ -126,8 +146,52 @@ impl Floors {
                 Output::Event(event) => self.news.push_back((key, *holder, FloorEvent::Floor(event))),
             }
         }
+        if let Some(told) = speakers {
+            let current = floor.speakers();
+            if *told != current {
+                told.clone_from(&current);
+                self.news.push_back((key, *holder, FloorEvent::Recording(RecordingEvent::Speakers(current))));
+            }
+        }
         self.timers.set(key, alarm, floor.deadline().filter(|_| *is_timed));
         Some(result)
+    }
+
+    pub fn port(&self, key: FloorKey) -> Option<u16> {
+        self.floors.get(key).map(|entry| entry.port)
+    }
+
+    /// The call is told who is speaking: at once, and then whenever that changes.
+    pub fn watch_speakers(&mut self, key: FloorKey) {
+        if let Some(Entry { floor, holder, speakers, .. }) = self.floors.get_mut(key) {
+            let current = speakers.insert(floor.speakers()).clone();
+            self.news.push_back((key, *holder, FloorEvent::Recording(RecordingEvent::Speakers(current))));
+        }
+    }
+
+    pub fn record(&mut self, key: FloorKey, tracks: Vec<Track>) {
+        if let Some(port) = self.port(key) {
+            self.orders.push_back(Media::Record { port, tracks });
+        }
+    }
+
+    pub fn add_recorder(&mut self, session: SessionKey, key: FloorKey) {
+        self.by_recorder.insert(session, key);
+    }
+
+    pub fn remove_recorder(&mut self, session: SessionKey) {
+        self.by_recorder.remove(&session);
+    }
+
+    pub fn is_recorder(&self, session: SessionKey) -> bool {
+        self.by_recorder.contains_key(&session)
+    }
+
+    pub fn on_recorder(&mut self, session: SessionKey, event: SessionEvent) {
+        if let Some((key, entry)) = self.by_recorder.get(&session).and_then(|key| Some((*key, self.floors.get(*key)?)))
+        {
+            self.news.push_back((key, entry.holder, FloorEvent::Recording(RecordingEvent::Recorder(Box::new(event)))));
+        }
     }
 
     /// Gives the bursts that the call has not yet been told of.
@@ -138,7 +202,7 @@ impl Floors {
             match news {
                 _ if floor != key => self.news.push_back((floor, holder, news)),
                 FloorEvent::Floor(Event::Burst(burst)) => bursts.push(burst),
-                FloorEvent::Floor(_) | FloorEvent::Displaced => {}
+                FloorEvent::Floor(_) | FloorEvent::Displaced | FloorEvent::Recording(_) => {}
             }
         }
         bursts

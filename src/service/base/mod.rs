@@ -30,7 +30,7 @@ pub(super) use clients::{Binding, Client, ClientKey, Sender};
 pub(super) use context::focus_contact;
 pub(super) use expiring::Expiring;
 pub(crate) use floors::FloorDrops;
-pub(super) use floors::{FloorEvent, FloorKey, Floors, Holder};
+pub(super) use floors::{FloorEvent, FloorKey, Floors, Holder, RecordingEvent};
 pub(super) use flows::{Flows, RegisteredFlow};
 pub(super) use journal::{Kind, Saved, UnixTime};
 pub(super) use message_kind::{MessageKind, Relayed};

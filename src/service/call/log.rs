@@ -1,18 +1,24 @@
 //! What one call has to tell the audit trail, gathered while it lasts.
 
+use super::recorder::Recorder;
+use super::recording::Recording;
 use super::{Priority, location};
 use crate::body::identity::{GroupId, McpttId};
 use crate::media::floor::Burst;
+use crate::media::recording::Encoding;
 use crate::media::rtcp::Report;
 use crate::service::audit::{Attendance, CallEvent, CallRecord, Moment, Subject, Timed};
-use crate::service::base::{Bodies, Context};
+use crate::service::base::{Bodies, Context, FloorKey, RecordingEvent};
 use crate::sip::dialog::SessionKey;
 use crate::support::{Text, Token};
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::Hash;
+use std::time::Duration;
 
 /// A call can last for weeks. With this many entries gathered, they leave in a record of their own.
 const MAX_ENTRIES: usize = 1000;
+/// Speech can be fetched only once a record names it, so they also leave when the oldest recording has waited this long.
+const MAX_WAIT: Duration = Duration::from_secs(60);
 
 /// A call that rings or is up.
 #[derive(Debug, serde::Serialize, utoipa::ToSchema)]
@@ -45,24 +51,22 @@ pub(crate) struct CallLog {
     priority: Priority,
     entries: usize,
     arrivals: u32,
+    recording: Option<Box<Recording>>,
 }
 
 impl CallLog {
     pub fn new(cx: &Context<'_>, identity: Token, session_type: &'static str, group: Option<GroupId>) -> Self {
         let organisations = cx.organisations(group.iter().map(GroupId::as_str));
-        let record = CallRecord {
-            call: identity.joined(),
-            session_type,
-            broadcast: false,
-            group,
-            caller: None,
-            callee: None,
-            start: cx.moment(),
-            end: None,
-            participants: Vec::new(),
-            events: Vec::new(),
-        };
-        Self { record, present: BTreeMap::new(), organisations, priority: Priority::Normal, entries: 0, arrivals: 0 }
+        let record = CallRecord::new(identity.joined(), session_type, group, cx.moment());
+        Self {
+            record,
+            present: BTreeMap::new(),
+            organisations,
+            priority: Priority::Normal,
+            entries: 0,
+            arrivals: 0,
+            recording: None,
+        }
     }
 
     pub fn id(&self) -> &str {
@@ -119,7 +123,43 @@ impl CallLog {
         self.record.broadcast = broadcast;
     }
 
-    pub fn join(&mut self, cx: &Context<'_>, leg: SessionKey, id: &str) {
+    /// Records the call from now on, or takes note of what its speech has become.
+    pub fn record(&mut self, cx: &mut Context<'_>, floor: FloorKey, encoding: Encoding) {
+        match &mut self.recording {
+            Some(recording) => recording.set_encoding(cx, encoding),
+            None => {
+                self.recording =
+                    Some(Box::new(Recording::new(cx, floor, encoding, &self.record, self.priority.name())));
+                for id in Vec::from_iter(self.present.values().map(|present| present.id.clone())) {
+                    if let Some(recorder) = self.recorder() {
+                        recorder.set_present(cx, &id, true);
+                    }
+                }
+            }
+        }
+    }
+
+    pub fn on_recording(&mut self, cx: &mut Context<'_>, event: RecordingEvent) {
+        let Some(recording) = &mut self.recording else { return };
+        match event {
+            RecordingEvent::Speakers(mut speakers) => {
+                for speaker in speakers.iter_mut().filter(|speaker| speaker.began.is_none()) {
+                    speaker.user = self.present.get(&speaker.leg).and_then(|present| McpttId::parse(&present.id));
+                }
+                recording.on_speakers(cx, speakers);
+            }
+            RecordingEvent::Recorder(event) => recording.on_recorder(cx, *event),
+        }
+        self.follow_recording(cx);
+    }
+
+    pub fn join(&mut self, cx: &mut Context<'_>, leg: SessionKey, id: &str) {
+        if !self.present.contains_key(&leg)
+            && let Some(recorder) = self.recorder()
+        {
+            recorder.set_present(cx, id, true);
+            self.follow_recording(cx);
+        }
         self.involve(cx, id);
         self.arrivals = self.arrivals.wrapping_add(1);
         self.present.entry(leg).or_insert_with(|| Attendance {
@@ -138,6 +178,10 @@ impl CallLog {
 
     pub fn leave(&mut self, cx: &mut Context<'_>, leg: SessionKey) {
         if let Some(attendance) = self.present.remove(&leg) {
+            if let Some(recorder) = self.recorder() {
+                recorder.set_present(cx, &attendance.id, false);
+                self.follow_recording(cx);
+            }
             self.record.participants.push(Attendance { left: Some(cx.moment()), ..attendance });
             self.count(cx, 1);
         }
@@ -161,6 +205,10 @@ impl CallLog {
     pub fn set_priority(&mut self, cx: &mut Context<'_>, priority: Priority) {
         if std::mem::replace(&mut self.priority, priority) != priority {
             self.note(cx, CallEvent::Priority { priority: priority.name() });
+            if let Some(recorder) = self.recorder() {
+                recorder.set_priority(priority.name());
+                self.follow_recording(cx);
+            }
         }
     }
 
@@ -175,11 +223,32 @@ impl CallLog {
     /// The call has ended, and all who were still in it leave.
     pub fn close(self, cx: &mut Context<'_>) {
         let (mut record, end) = (self.record, Some(cx.moment()));
+        record.recordings.extend(self.recording.into_iter().flat_map(|recording| recording.close(cx)));
         record.participants.extend(self.present.into_values().map(|present| Attendance { left: end, ..present }));
         cx.audit(self.organisations, Subject::Call(Box::new(CallRecord { end, ..record })));
     }
 
-    fn involve(&mut self, cx: &Context<'_>, id: &str) {
+    fn recorder(&mut self) -> Option<&mut Recorder> {
+        self.recording.as_mut()?.recorder.as_mut()
+    }
+
+    /// Has the recorder told of what has changed, and takes what the recording has for the record.
+    fn follow_recording(&mut self, cx: &mut Context<'_>) {
+        let Some(recording) = &mut self.recording else { return };
+        recording.proceed(cx);
+        for speech in std::mem::take(&mut recording.ended) {
+            let entries = speech.weight() / ENTRY_BYTES;
+            self.record.recordings.push(speech);
+            let is_overdue = self.record.recordings[0].end.0 + MAX_WAIT <= cx.moment().0;
+            self.count(cx, if is_overdue { MAX_ENTRIES } else { entries });
+        }
+        if let Some(reason) = self.recorder().and_then(|recorder| recorder.failure.take()) {
+            self.note(cx, CallEvent::RecorderFailed { reason });
+        }
+    }
+
+    /// Lets the organisation of a user or a group read the record.
+    pub fn involve(&mut self, cx: &Context<'_>, id: &str) {
         if let Some(name) = cx.directory().organisation_of(id).filter(|name| !self.organisations.contains(*name)) {
             self.organisations.insert(name.into());
         }
@@ -190,7 +259,8 @@ impl CallLog {
         if self.entries >= MAX_ENTRIES {
             let (participants, events) =
                 (std::mem::take(&mut self.record.participants), std::mem::take(&mut self.record.events));
-            let part = CallRecord { participants, events, ..self.record.clone() };
+            let recordings = std::mem::take(&mut self.record.recordings);
+            let part = CallRecord { participants, events, recordings, ..self.record.clone() };
             cx.audit(self.organisations.clone(), Subject::Call(Box::new(part)));
             self.entries = 0;
         }

@@ -3,6 +3,8 @@
 mod legs;
 mod log;
 mod priority;
+mod recorder;
+mod recording;
 mod requester;
 
 pub(super) use legs::{INFO_PACKAGE, Legs, warnings_of};

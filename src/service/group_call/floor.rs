@@ -6,7 +6,8 @@ use crate::body::identity::{AliasId, GroupId, McpttId, domain};
 use crate::body::{Field, McpttInfo};
 use crate::directory::{Group, GroupKind, Settings};
 use crate::media::floor::{self, Event, Mode, Packet, RESTRICTED, Rank, Requester, Role};
-use crate::media::{Proposal, with_terms};
+use crate::media::recording::Encoding;
+use crate::media::{Offer, Proposal, with_terms};
 use crate::service::base::{Context, FloorEvent, Member, Rejection};
 use crate::service::call::requester;
 use crate::sip::dialog::SessionKey;
@@ -29,6 +30,20 @@ impl Call {
             Some(Member::Constituent(_)) => self.group.config.floor_priorities.as_ref()?.values().copied().max(),
             _ if user.is_some_and(|user| self.group.config.receive_only.contains(user)) => Some(0),
             _ => self.group.config.floor_priority(user),
+        }
+    }
+
+    /// Starts to record a new call, if that is set for its group, a constituent, or whom we have the call `for_whom`.
+    pub fn record_if_wanted(&mut self, cx: &mut Context<'_>, for_whom: &str, offer: &Offer<'_>) {
+        let groups = [&self.group.id].into_iter().chain(&self.group.constituents).map(GroupId::as_str);
+        let mut is_wanted = false;
+        for id in groups.chain([for_whom]).filter(|id| cx.settings().records(id)) {
+            self.log.involve(cx, id);
+            is_wanted = true;
+        }
+        if is_wanted {
+            self.anchor.mark_recorded();
+            self.log.record(cx, self.floor, Encoding::of_group(cx.media(), &self.anchor, offer));
         }
     }
 
@@ -61,6 +76,7 @@ impl GroupCalls {
             }
             FloorEvent::Floor(Event::Burst(burst)) => self.calls[key].log.talk(cx, burst),
             FloorEvent::Floor(Event::Reception(leg, report)) => self.calls[key].log.note_reception(leg, report),
+            FloorEvent::Recording(event) => self.calls[key].log.on_recording(cx, event),
             FloorEvent::Floor(Event::Inactive) => {
                 tracing::info!(group, "ended a call in which nobody talked for its hang time");
                 self.end(cx, related, key);

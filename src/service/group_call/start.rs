@@ -74,6 +74,9 @@ impl GroupCalls {
         };
         let state = PriorityState { priority, ..PriorityState::default() };
         let key = call.map_or_else(|| self.create(cx, group, kind, &offer, state), Ok)?;
+        if call.is_none() {
+            self.calls[key].record_if_wanted(cx, actor.id().as_str(), &offer);
+        }
         let answer = answer.map_or_else(|| self.calls[key].anchor.answer(cx.media(), &offer, 1), Ok);
         let answer = Content::default().body(answer.inspect_err(|_| self.end(cx, related, key))?);
 

@@ -54,6 +54,11 @@ impl GroupCalls {
         Legs::<CallKey>::check_capacity(cx, state.priority > Priority::Normal)?;
         let party = Party::Group(group.id.clone());
         let key = self.create(cx, group, kind, &offer, state)?;
+        let for_whom = match &audience {
+            Audience::User(user) => user.as_str(),
+            Audience::Constituent(group) => group.as_str(),
+        };
+        self.calls[key].record_if_wanted(cx, for_whom, &offer);
         let answer =
             self.calls[key].anchor.answer(cx.media(), &offer, 1).inspect_err(|_| self.end(cx, related, key))?;
         let leg = self.legs.open(cx, key, request, (party, None), &self.calls[key].contact);

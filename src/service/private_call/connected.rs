@@ -132,7 +132,7 @@ impl Connected {
                         audit_alert(cx, &sender.user.id, alerted);
                     }
                 }
-                match (anchored, proposal.zip(answer.as_mut())) {
+                match (anchored.as_deref_mut(), proposal.zip(answer.as_mut())) {
                     (Some(anchored), Some((proposal, answer))) => {
                         let exchange = (self.legs, self.index(requester));
                         *answer = anchored.agree(cx, Parties { legs, aliases }, exchange, &proposal, answer);
@@ -142,6 +142,9 @@ impl Connected {
                 }
                 let content = Content { bodies: answer.into_iter().collect(), ..Content::default() };
                 legs.accept(cx, requester, content, escalation.and_then(|escalation| escalation.correction));
+                if let Some(anchored) = anchored {
+                    anchored.record(cx, log, self.legs);
+                }
             }
             Err(rejection) => legs.refuse_change(cx, requester, rejection),
         }

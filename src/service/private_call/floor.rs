@@ -7,10 +7,11 @@ use super::{CallKey, PrivateCalls, Related};
 use crate::body::identity::{AliasId, McpttId};
 use crate::directory::Right;
 use crate::media::floor::{self, Event, Floor, Mode, Packet, Rank, Requester, Role};
+use crate::media::recording::Encoding;
 use crate::media::{Offer, Proposal, Redirection, Speech, SpeechChange, Terms};
 use crate::service::aliases::Aliases;
 use crate::service::base::{Context, FloorEvent, FloorKey, Holder, Rejection};
-use crate::service::call::{Legs, requester};
+use crate::service::call::{CallLog, Legs, requester};
 use crate::sip::Body;
 use crate::sip::dialog::SessionKey;
 use crate::support::Token;
@@ -54,6 +55,7 @@ impl PrivateCalls {
             }
             FloorEvent::Floor(Event::Burst(burst)) => call.log.talk(cx, burst),
             FloorEvent::Floor(Event::Reception(leg, report)) => call.log.note_reception(leg, report),
+            FloorEvent::Recording(event) => call.log.on_recording(cx, event),
             FloorEvent::Floor(Event::Inactive | Event::BroadcastOver) => {
                 tracing::info!(caller, "ended a private call in which nobody talked for its hang time");
                 self.end(cx, key, None);
@@ -85,6 +87,23 @@ impl Anchored {
         let floor = cx.floors_mut().add(Holder::Private(call.data()), port, floor);
         let descriptions = [CALLER, CALLEE].map(|_| Redirection::new(port, (random >> 32) as u32));
         Self { floor, descriptions, speech: None, alias, initiator }
+    }
+
+    /// Says so in the descriptions from now on, or no longer.
+    pub fn set_recorded(&mut self, is_recorded: bool) {
+        for description in &mut self.descriptions {
+            description.is_recorded = is_recorded;
+        }
+    }
+
+    /// If the call is recorded, has that done in the form that its `legs` have last agreed on.
+    pub fn record(&self, cx: &mut Context<'_>, log: &mut CallLog, legs: [SessionKey; 2]) {
+        if self.descriptions[CALLER].is_recorded
+            && let Some(encoding) =
+                Encoding::of_pair(cx.media(), cx.remote_sdp(legs[CALLER]), cx.remote_sdp(legs[CALLEE]))
+        {
+            log.record(cx, self.floor, encoding);
+        }
     }
 
     /// One party's `offer`, which is `passed_on` to the other.

@@ -39,6 +39,7 @@ impl PrivateCalls {
             }
         };
         if let Some((anchored, proposal)) = anchored.as_mut().zip(inviting.proposal.as_ref()) {
+            anchored.set_recorded([&parties[CALLER], &callee].iter().any(|user| cx.settings().records(user.as_str())));
             let parties = Parties { legs: &self.legs, aliases: related.aliases };
             answer = anchored.agree(cx, parties, ([inviting.caller, leg], CALLER), proposal, &answer);
         }
@@ -57,6 +58,9 @@ impl PrivateCalls {
         *state = State::Connected(Connected { legs: [caller, leg], priority, alerted, relaying: None });
         log.join(cx, caller, parties[0].as_str());
         log.join(cx, leg, callee.as_str());
+        if let Some(anchored) = anchored {
+            anchored.record(cx, log, [caller, leg]);
+        }
         self.load.add(callee.clone());
         parties.push(callee);
         let service = &cx.settings().service;

@@ -1,7 +1,7 @@
 //! Starting a private call that has been admitted: its legs, its media and its invitations.
 
 use super::emergency::Escalation;
-use super::floor::{Anchored, CALLEE};
+use super::floor::{Anchored, CALLEE, CALLER};
 use super::routing::{self, Commencement, Invitee};
 use super::{Call, CallKey, Inviting, PrivateCalls, Related, State, connected};
 use crate::body::identity::AliasId;
@@ -49,7 +49,9 @@ impl PrivateCalls {
         let priority = origin.escalation.as_ref().map_or(Priority::Normal, |escalation| escalation.priority);
         // A client that has registered with us may be behind a NAT, where the other could not reach it.
         let has_own_flow = |client: &ClientKey| cx.clients()[*client].binding.own_flow().is_some();
-        let is_relayed = origin.offer.has_floor_control()
+        let is_recorded = is_recorded(cx, origin.caller.user.id.as_str(), &invitees);
+        let is_relayed = is_recorded
+            || origin.offer.has_floor_control()
             || has_own_flow(&origin.caller.client)
             || invitees.iter().flat_map(|invitee| &invitee.reach.clients).any(has_own_flow);
         let port = is_relayed.then(|| cx.take_port(priority.into())).transpose()?;
@@ -64,6 +66,7 @@ impl PrivateCalls {
                 let alias = info.text(Field::FunctionalAlias).and_then(AliasId::parse);
                 let initiator = Some(caller.user.id.clone()).filter(|_| priority == Priority::Emergency);
                 let anchored = anchored.insert(Box::new(Anchored::new(cx, key, port, alias, initiator)));
+                anchored.set_recorded(is_recorded);
                 passed_on = anchored.offer(cx, CALLEE, &offer, &passed_on);
                 proposal = Some(Proposal::read(cx.media(), cx.remote_sdp(leg)).located(coordinates(&request.bodies)));
             }
@@ -105,11 +108,45 @@ impl PrivateCalls {
                 for leg in inviting.invited.drain(..) {
                     self.legs.release(cx, leg, None);
                 }
+                if let Err(rejection) = self.review_recording(cx, key, &invitees, priority) {
+                    return self.fail(cx, key, rejection);
+                }
                 self.ring(cx, related, key, Some(attempt), invitees);
                 self.tell_of_forwarding(cx, key);
             }
             Err(rejection) => self.fail(cx, key, rejection),
         }
+    }
+
+    /// A call that is forwarded to a user whose calls are recorded must pass through the server, and say so.
+    fn review_recording(
+        &mut self,
+        cx: &mut Context<'_>,
+        key: CallKey,
+        invitees: &[Invitee],
+        priority: Priority,
+    ) -> Result<(), Rejection> {
+        let Call { state: State::Inviting(inviting), anchored, parties, .. } = &mut self.calls[key] else {
+            return Ok(());
+        };
+        if !is_recorded(cx, parties[CALLER].as_str(), invitees) {
+            return Ok(());
+        }
+        let description = cx.remote_sdp(inviting.caller).to_vec();
+        let offer = Offer::read(cx.media(), &description)?;
+        let anchored = match anchored {
+            Some(anchored) => anchored,
+            None => {
+                let port = cx.take_port(priority.into())?;
+                let alias = inviting.invitation.info.text(Field::FunctionalAlias).and_then(AliasId::parse);
+                let initiator = Some(parties[CALLER].clone()).filter(|_| priority == Priority::Emergency);
+                inviting.proposal = Some(Proposal::read(cx.media(), &description));
+                anchored.insert(Box::new(Anchored::new(cx, key, port, alias, initiator)))
+            }
+        };
+        anchored.set_recorded(true);
+        inviting.invitation.offer = anchored.offer(cx, CALLEE, &offer, &offer.pass_on(None));
+        Ok(())
     }
 
     pub(super) fn tell_of_forwarding(&mut self, cx: &mut Context<'_>, key: CallKey) {
@@ -185,4 +222,8 @@ impl Inviting {
         content.bodies.extend(location.clone());
         content
     }
+}
+
+fn is_recorded(cx: &Context<'_>, caller: &str, invitees: &[Invitee]) -> bool {
+    invitees.iter().map(|invitee| invitee.reach.party.id()).chain([caller]).any(|id| cx.settings().records(id))
 }

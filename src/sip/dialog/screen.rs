@@ -1,7 +1,7 @@
 //! The checks that a UAS makes of every request (RFC 3261 §8.2), and its answer to OPTIONS (§11).
 
 use crate::sip::transaction::Incoming;
-use crate::sip::{Checked, Method, Name, ParseError, Reply, Scheme, StatusCode, Value, sdp};
+use crate::sip::{Checked, Method, Name, ParseError, Reply, Scheme, StatusCode, Value, sdp, siprec};
 use crate::support::Text;
 use std::borrow::Cow;
 
@@ -91,7 +91,8 @@ impl Capabilities {
     fn screen_options(&self, request: &Checked) -> Result<(), Declined> {
         let known =
             |tag: &str| ["timer", "100rel", ""].iter().chain(self.options).any(|known| known.eq_ignore_ascii_case(tag));
-        let unknown: Vec<&str> = request.values(Name::Require).filter(|tag| !known(tag)).collect();
+        let unknown: Vec<&str> =
+            request.values(Name::Require).filter(|tag| !known(tag) && !is_recorders(request, tag)).collect();
         if unknown.is_empty() {
             return Ok(());
         }
@@ -110,7 +111,7 @@ impl Capabilities {
         };
         if !request.body().is_empty() && !optional() {
             let content_type = request.value(Name::ContentType)?.ok_or(ParseError::Missing(Name::ContentType))?;
-            if !self.media_types().any(|known| content_type.is(known)) {
+            if !self.media_types().any(|known| content_type.is(known)) && !is_recorders(request, content_type.word) {
                 return Err(Declined::new(StatusCode::UnsupportedMediaType, "unknown body type")
                     .header(Name::Accept, self.accept()));
             }
@@ -132,6 +133,13 @@ impl Capabilities {
     fn accept(&self) -> String {
         self.media_types().collect::<Vec<_>>().join(", ")
     }
+}
+
+/// Whether an option tag or a body type is one that a recorder uses in its session with us. We are no recorder
+/// ourselves, so outside a dialog they are refused (RFC 7866 §6.1.1).
+fn is_recorders(request: &Checked, word: &str) -> bool {
+    let mut known = siprec::REQUEST_TYPES.into_iter().chain([siprec::OPTION]);
+    !request.recipient_tag().is_empty() && known.any(|known| known.eq_ignore_ascii_case(word))
 }
 
 /// Whether the sender takes this `application/` type in return. With no Accept, it does.

@@ -1,7 +1,7 @@
 //! Bodies, alone or in `multipart` containers (RFC 2046 §5.1, RFC 5621).
 
 use super::lexical::same_word;
-use super::{Message, Name, ParseError, Value, parse};
+use super::{Message, Name, ParseError, Value, parse, siprec};
 use memchr::memmem::Finder;
 use std::borrow::Cow;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -188,8 +188,8 @@ impl<'a> Multipart<'a> {
     pub fn pieces(&self, mut take: impl FnMut(&[u8])) {
         let boundary = self.boundary.as_bytes();
         for Body { media_type, bytes } in self.bodies {
-            let pieces = [b"--", boundary, b"\r\nContent-Type: ", media_type.as_bytes(), b"\r\n\r\n", bytes, b"\r\n"];
-            for piece in pieces {
+            let head = [b"--", boundary, b"\r\nContent-Type: ", media_type.as_bytes(), b"\r\n"];
+            for piece in head.into_iter().chain([siprec::disposition(media_type).as_bytes(), b"\r\n", bytes, b"\r\n"]) {
                 take(piece);
             }
         }

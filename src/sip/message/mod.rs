@@ -12,6 +12,7 @@ mod method;
 mod name;
 mod parse;
 pub(crate) mod sdp;
+pub(crate) mod siprec;
 mod span;
 mod status;
 mod uri;

@@ -90,7 +90,8 @@ impl Content {
             ("Content-Type: multipart/mixed;boundary=", multipart.boundary(), "\r\n").append_to(&mut out);
         }
         if let Some(body) = &lone {
-            ("Content-Type: ", body.media_type, "\r\n").append_to(&mut out);
+            ("Content-Type: ", body.media_type, "\r\n", super::siprec::disposition(body.media_type))
+                .append_to(&mut out);
         }
         ("Content-Length: ", length, "\r\n\r\n").append_to(&mut out);
         let mut out = out.into_bytes();

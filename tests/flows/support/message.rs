@@ -156,6 +156,7 @@ impl Msg {
         parts
             .iter()
             .filter_map(|part| part.strip_prefix("\r\nContent-Type: ")?.strip_suffix("\r\n")?.split_once("\r\n\r\n"))
+            .map(|(head, content)| (head.lines().next().unwrap(), content))
             .collect()
     }
 

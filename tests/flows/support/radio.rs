@@ -1,7 +1,7 @@
 //! The media side of the simulation: each server's ports, and each client's floor control and speech.
 
 use super::{FloorMessage, Net, RELEASE, REQUEST, floor_packet};
-use mcptt::{Media, Packing, Talker};
+use mcptt::{Media, Packing, Talker, Track};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::{IpAddr, SocketAddr};
@@ -18,6 +18,7 @@ pub struct Block {
     /// Whether each listens, and under what payload type.
     pub parties: BTreeMap<SocketAddr, (bool, Option<u8>)>,
     pub packings: BTreeMap<SocketAddr, Packing>,
+    pub tracks: Vec<Track>,
     talker: Talker,
 }
 
@@ -186,6 +187,7 @@ impl Net {
             }
             Media::Dismiss { port, peer } => _ = blocks.get_mut(&(node, port)).unwrap().parties.remove(&peer),
             Media::Route { port, talker } => blocks.get_mut(&(node, port)).unwrap().talker = talker,
+            Media::Record { port, tracks } => blocks.get_mut(&(node, port)).unwrap().tracks = tracks,
             Media::Expect { port, .. } => assert!(blocks.contains_key(&(node, port))),
             Media::Floor { port, to, bytes } => {
                 self.air.sent.push(FloorMessage(bytes.to_vec()));

@@ -86,7 +86,8 @@ fn no_route_gives_another_user_or_organisation_anything() {
             "regroups" => ("~flood", json!({ "id": "~new", "preconfigured_group": "~template", "users": ["~bob"] })),
             _ => (&call[..], Value::Null),
         };
-        let path = route.replace("{kind}", "group").replace("{id}", id).replace("{group}", "~fire");
+        let path =
+            route.replace("{kind}", "group").replace("{id}", id).replace("{group}", "~fire").replace("{file}", "a.awb");
         let path = path.replace("{client}", &requests::client_id("alice"));
         let mut body = body;
         if method == "POST" && !body.is_null() && !path.contains("temporary") && !path.contains("regroups") {

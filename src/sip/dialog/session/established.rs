@@ -44,6 +44,7 @@ struct Received {
 struct Change {
     /// What the application asked for; `None` for a plain refresh.
     content: Option<Content>,
+    prefers_update: bool,
     attempts: u8,
     rseq: u32,
 }
@@ -65,8 +66,8 @@ impl Established {
     }
 
     /// A later change replaces one that still waits.
-    pub fn modify(&mut self, content: Content) {
-        self.waiting = Some(Box::new(Change { content: Some(content), ..Change::default() }));
+    pub fn modify(&mut self, content: Content, prefers_update: bool) {
+        self.waiting = Some(Box::new(Change { content: Some(content), prefers_update, ..Change::default() }));
     }
 
     /// Without SDP in `content`, the description in force is the answer, or the offer.
@@ -173,9 +174,7 @@ impl Established {
                 self.not_before = Some(link.now() + link.transactions.random().delay(wait));
             }
             (422, _) if again && raised.is_some() => shared.terms = raised.unwrap_or(shared.terms),
-            (405 | 501, _) if change.content.is_none() && shared.peer_allows_update => {
-                shared.peer_allows_update = false
-            }
+            (405 | 501, _) if change.method(shared) == Method::Update => shared.peer_allows_update = false,
             _ => {
                 match change.content {
                     Some(_) => shared.report(link, SessionEvent::ChangeEnded(outcome)),
@@ -264,7 +263,8 @@ impl Established {
 
 impl Change {
     fn method(&self, shared: &Shared) -> Method {
-        if self.content.is_none() && shared.peer_allows_update { Method::Update } else { Method::Invite }
+        let may_update = self.content.is_none() || self.prefers_update;
+        if may_update && shared.peer_allows_update { Method::Update } else { Method::Invite }
     }
 }
 

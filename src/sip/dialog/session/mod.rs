@@ -182,9 +182,19 @@ impl<'a> Sessions<'a> {
 
     /// Sends a re-INVITE as soon as the dialog is free. Without SDP in `content`, media stay as they are.
     pub fn modify(&mut self, key: SessionKey, content: Content) {
+        self.change(key, content, false);
+    }
+
+    /// The same, but by UPDATE if the peer allows that and `content` has no offer.
+    pub fn update(&mut self, key: SessionKey, content: Content) {
+        let is_bare = content.find(sdp::MEDIA_TYPE).is_none();
+        self.change(key, content, is_bare);
+    }
+
+    fn change(&mut self, key: SessionKey, content: Content, prefers_update: bool) {
         self.step(key, |phase, _, _| {
             if let Phase::Established(established) = phase {
-                established.modify(content);
+                established.modify(content, prefers_update);
             }
             Next::Stay
         });

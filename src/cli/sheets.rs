@@ -129,8 +129,14 @@ impl ServerArguments {
         let token =
             token.or_else(|| Some(config.admin.as_ref()?.token().into())).ok_or_else(|| missing("--token-file"))?;
         let answer = tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-            let request = fetch::client_trusting(authorities, &url)?.request(method, url).bearer_auth(token);
-            let response = request.timeout(TIME_LIMIT).body(body).send().await.map_err(fetch::cause)?;
+            let client = fetch::client_trusting(authorities, &url)?;
+            // A server that refuses the token hangs up on a large file before we would see why, so it is tried alone.
+            let trial = url.join("changes?limit=1").map_err(|error| error.to_string())?;
+            let mut response = client.get(trial).bearer_auth(&token).send().await.map_err(fetch::cause)?;
+            if response.status().is_success() {
+                let request = client.request(method, url).bearer_auth(&token).timeout(TIME_LIMIT);
+                response = request.body(body).send().await.map_err(fetch::cause)?;
+            }
             Ok((response.status(), fetch::body(response, MAX_ANSWER_BYTES).await?))
         });
         answer.map_err(|cause: String| {

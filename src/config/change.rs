@@ -127,7 +127,7 @@ impl Change {
         Record {
             kind: RECORD_KIND.into(),
             key: key.to_string(),
-            value: change.map(|change| json!(change.stored).to_string()),
+            value: change.map(|change| serde_json::to_string(&change.stored).expect("it has only string keys")),
         }
     }
 
@@ -169,14 +169,17 @@ fn at_field(toml: &str, offset: usize, message: &str) -> String {
 }
 
 /// TOML has no null: a field is there or it is not.
-pub(super) fn without_nulls(json: Value) -> Value {
-    match json {
-        Value::Object(fields) => fields
-            .into_iter()
-            .filter(|(_, value)| !value.is_null())
-            .map(|(name, value)| (name, without_nulls(value)))
-            .collect(),
-        Value::Array(items) => items.into_iter().map(without_nulls).collect(),
-        other => other,
+pub(super) fn without_nulls(mut json: Value) -> Value {
+    let mut pending = vec![&mut json];
+    while let Some(value) = pending.pop() {
+        match value {
+            Value::Object(fields) => {
+                fields.retain(|_, value| !value.is_null());
+                pending.extend(fields.values_mut());
+            }
+            Value::Array(items) => pending.extend(items),
+            _ => {}
+        }
     }
+    json
 }

@@ -193,9 +193,13 @@ impl Provisioner {
         if let Some(attribution) = attribution.filter(|_| origins.keys().len() > 0) {
             let record = |key| Change::record(key, new.layers.changes.get(key).map(Arc::as_ref));
             let records = origins.keys().map(record).collect();
-            self.link.ask(|driver| driver.commit(records))?.wait()?;
-            for key in origins.keys() {
-                self.trail.add(attribution.record(key, organisations(&old, &new, key), new.layers.describe(key)));
+            let pending = self.link.ask(|driver| driver.commit(records))?;
+            // These are made while the store works.
+            let audit = |key| attribution.record(key, organisations(&old, &new, key), new.layers.describe(key));
+            let audit: Vec<AuditRecord> = origins.keys().map(audit).collect();
+            pending.wait()?;
+            for record in audit {
+                self.trail.add(record);
             }
             self.install(new, affected)?;
         }

@@ -18,7 +18,7 @@ pub(super) fn read(file: &[u8]) -> Result<Table, ImportError> {
     let text = text.split_once('\n').filter(|(first, _)| first.starts_with("sep=")).map_or(text, |(_, rest)| rest);
 
     let head = &text[..text.floor_char_boundary(HEAD_BYTES)];
-    let known = |delimiter| Some((parse(&tidy(head, delimiter).0, delimiter).ok()?.header?.known(), delimiter));
+    let known = |delimiter| Some((parse(&tidy(head, delimiter).0, delimiter).ok()?.header?.known.len(), delimiter));
     let best = DELIMITERS.into_iter().rev().filter_map(known).max_by_key(|(known, _)| *known);
     let (_, delimiter) = best.ok_or_else(|| ImportError::file(NO_HEADER))?;
 

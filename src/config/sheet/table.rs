@@ -34,6 +34,8 @@ pub(super) struct Header {
     pub row: u32,
     /// By their indexes, in rising order. A column that is not read has `None`.
     columns: Vec<(usize, Option<Column>)>,
+    /// Those that are read.
+    pub known: Vec<Column>,
 }
 
 #[derive(Debug)]
@@ -85,7 +87,7 @@ impl Table {
 impl Header {
     /// A misspelt name would silently leave a key alone, so it is refused.
     fn new(sheet: Sheet, row: u32, cells: &[Cell<'_>], problems: &mut CellProblems) -> Self {
-        let mut header = Self { sheet, row, columns: Vec::new() };
+        let mut header = Self { sheet, row, columns: Vec::new(), known: Vec::new() };
         for (index, text) in cells {
             let name = text.unwrap_or_default();
             let column = sheet.columns().iter().copied().find(|column| column.is_named(name));
@@ -94,19 +96,16 @@ impl Header {
                 None if !name.starts_with('#') => problems.add(row, name, unknown(sheet, name)),
                 _ => {}
             }
-            header.columns.push((*index, column.filter(|column| !header.has(*column))));
+            let column = column.filter(|column| !header.has(*column));
+            header.columns.push((*index, column));
+            header.known.extend(column);
         }
         header.columns.sort_unstable_by_key(|(index, _)| *index);
         header
     }
 
     pub fn has(&self, column: Column) -> bool {
-        self.columns.iter().any(|(_, other)| *other == Some(column))
-    }
-
-    /// How many of the columns are read.
-    pub fn known(&self) -> usize {
-        self.columns.iter().filter(|(_, column)| column.is_some()).count()
+        self.known.contains(&column)
     }
 
     /// `None` if the column has no name.

@@ -317,6 +317,9 @@ fn the_commands_show_changes_and_problems() {
     assert_eq!(mcptt(&["import", "b.csv"]), (0, "0 created, 0 changed, 7 unchanged\n".into()));
     assert_contains(&mcptt(&["export", "--sheet", "members"]).1, "\"~fire\",\"~carol\"");
 
+    // The file is still being sent when the server knows the token.
+    let large = expand("id,alias\n~carol,C\n") + &format!("#{}\n", " ".repeat(1 << 20)).repeat(20);
+    fs::write(lab.path("a.csv"), large).unwrap();
     for (token, status, part) in
         [(FIRE, 1, "a.csv: row 2, column id: user ~carol is not under"), ("wrong", 2, "refused")]
     {

@@ -273,6 +273,7 @@ fn sipp_takes_the_session_and_the_speech_comes_in_the_form_that_it_answered() {
     let [port, speech_port] = [&signalling, &speech].map(|socket| socket.local_addr().unwrap().port().to_string());
     drop(signalling);
     let lab = lab().with("recording.recorder", format!("udp:127.0.0.1:{port}"));
+    let lab = lab.with("pcap.file", "sip.pcap");
     let mut sipp = Command::new("timeout");
     sipp.args([
         "60",
@@ -287,7 +288,7 @@ fn sipp_takes_the_session_and_the_speech_comes_in_the_form_that_it_answered() {
     sipp.args(["-m", "1", "-nostdin", "-recv_timeout", "20s", "-key", "speech", &speech_port])
         .current_dir(lab.path(""));
     let sipp = sipp.stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
-    let server = lab.start();
+    let mut server = lab.start();
     let call = Call::start(&server);
     speech.set_nonblocking(true).unwrap();
     let mut copy = [0; 64];
@@ -303,4 +304,10 @@ fn sipp_takes_the_session_and_the_speech_comes_in_the_form_that_it_answered() {
     let output = sipp.wait_with_output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     assert_eq!(record["recordings"].as_array().unwrap().last().unwrap()["unsent"], 0);
+
+    assert!(server.terminate().success());
+    let trace = crate::support::mcptt(&["trace", lab.path("sip.pcap").to_str().unwrap()]).output().unwrap();
+    for label in ["INVITE: recording session", "UPDATE: recording metadata"] {
+        assert_contains(&String::from_utf8_lossy(&trace.stdout), label);
+    }
 }

@@ -1,7 +1,7 @@
 //! What must be the same in two messages of two runs.
 
 use crate::capture::content::BODY_LIMITS;
-use crate::sip::{Message, Name, Parts, sdp};
+use crate::sip::{Message, Name, Parts, sdp, siprec};
 use std::ops::RangeInclusive;
 
 /// Header fields that are made up anew in each run, or that follow from the rest.
@@ -10,6 +10,7 @@ const IGNORED: [Name; 5] = [Name::Via, Name::CallId, Name::ContentLength, Name::
 const GENERATED: [Name; 3] = [Name::SipETag, Name::RSeq, Name::RetryAfter];
 /// What precedes such a value in a body.
 const GENERATED_IN_XML: [&str; 2] = [" expires=\"", "<x:regroup-instance>"];
+const GENERATED_FOR_RECORDER: [&str; 5] = ["_id=\"", "-time>", "<send>", "<recv>", "<ext:call>"];
 
 /// The lines of a message, with `*` for what chance or the clock decides. The order of header
 /// fields does not count. `media_ports` are those that the server hands out.
@@ -42,9 +43,13 @@ pub(super) fn normalised(message: &Message, media_ports: &RangeInclusive<u16>) -
             lines.extend(text.lines().map(|line| media_line(line, media_ports)));
         } else {
             let elements = text.replace("><", ">\n<");
-            lines.extend(elements.lines().map(|line| {
-                GENERATED_IN_XML.into_iter().fold(line.trim_ascii().into(), |line: String, lead| blank(&line, lead))
-            }));
+            let leads: &[&str] =
+                if media_type == siprec::METADATA { &GENERATED_FOR_RECORDER } else { &GENERATED_IN_XML };
+            lines.extend(
+                elements
+                    .lines()
+                    .map(|line| leads.iter().fold(line.trim_ascii().into(), |line: String, lead| blank(&line, lead))),
+            );
         }
     }
     lines

@@ -41,6 +41,7 @@ impl<K: Eq + Hash + Clone, V: Ord + Clone> SharedIndex<K, V> {
     pub fn insert(&mut self, key: &K, value: &V) {
         let values = self.bucket_mut(key).entry(key.clone()).or_default();
         if let Err(place) = values.binary_search(value) {
+            values.reserve_exact(1);
             values.insert(place, value.clone());
             self.len += 1;
         }

@@ -31,7 +31,12 @@ pub(super) async fn play(config: Config, settings: Settings, unit: Unit) -> io::
     loop {
         tokio::select! {
             event = driver.next_event() => match event?.kind {
-                EventKind::Regrouped { regroup, .. } => group = regroup,
+                EventKind::Regrouped { regroup, .. } => {
+                    group = regroup;
+                    for call in driver.client().calls() {
+                        let _ = driver.client().hang_up(call);
+                    }
+                }
                 EventKind::RegroupCancelled { .. } => group = unit.group.clone(),
                 _ => {}
             },

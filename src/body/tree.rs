@@ -1,10 +1,16 @@
 //! A document as the reader of bodies finds it, with what a stored one needs besides: namespaces, and where each part stands.
 
 use super::reader::{BodyError, Document, Element, XmlLimits};
+use crate::support::Set;
 use quick_xml::XmlVersion;
 use quick_xml::events::attributes::AttrError;
 use quick_xml::name::{NamespaceResolver, ResolveResult};
 use std::ops::{Index, Range};
+use std::sync::Arc;
+
+/// A group of 100,000 has half as many.
+const MAX_PARTS: usize = 1_000_000;
+const MAX_NAMESPACE_BYTES: usize = 1024;
 
 /// The index of an element in document order.
 pub(crate) type NodeId = usize;
@@ -17,7 +23,7 @@ pub(crate) struct Tree(Vec<Node>);
 #[derive(Debug)]
 pub(crate) struct Node {
     /// Empty if it is in none.
-    pub namespace: String,
+    pub namespace: Arc<str>,
     pub name: String,
     pub attributes: Vec<Attribute>,
     /// The namespaces that it declares: the attribute's name, and its value as it is written.
@@ -33,7 +39,7 @@ pub(crate) struct Node {
 
 #[derive(Debug)]
 pub(crate) struct Attribute {
-    pub namespace: String,
+    pub namespace: Arc<str>,
     pub name: String,
     pub value: String,
     /// Where its name begins.
@@ -60,9 +66,20 @@ impl Tree {
             }
             error => Fault { offset: skipped, message: error.to_string() },
         })?;
-        let mut builder = Builder { text, skipped, namespaces: NamespaceResolver::default(), nodes: Vec::new() };
+        let mut builder = Builder {
+            text,
+            skipped,
+            namespaces: NamespaceResolver::default(),
+            known: Set::default(),
+            parts: 0,
+            nodes: Vec::new(),
+        };
         builder.add(document.any_root(), None)?;
         Ok(Self(builder.nodes))
+    }
+
+    pub fn nodes(&self) -> &[Node] {
+        &self.0
     }
 
     /// The elements at a path of local names beneath one, such as `list/entry`.
@@ -117,6 +134,10 @@ struct Builder<'a> {
     text: &'a str,
     skipped: usize,
     namespaces: NamespaceResolver,
+    /// The namespaces so far, so that all who are in one share its name.
+    known: Set<Arc<str>>,
+    /// How many elements and attributes there have been.
+    parts: usize,
     nodes: Vec<Node>,
 }
 
@@ -127,6 +148,10 @@ impl Builder<'_> {
         let node = self
             .enter(element, parent)
             .map_err(|cause| Fault { offset, message: format!("the XML is not well-formed: {cause}") })?;
+        self.parts += 1 + node.attributes.len() + node.declarations.len();
+        if self.parts > MAX_PARTS {
+            return Err(Fault { offset, message: format!("it has more than {MAX_PARTS} elements and attributes") });
+        }
         self.nodes.push(node);
         for child in element.children() {
             let child = self.add(child, Some(id))?;
@@ -158,7 +183,7 @@ impl Builder<'_> {
             let (prefix, name) = self.namespaces.resolve_attribute(attribute.key);
             let value = attribute.normalized_value(XmlVersion::Implicit1_0).map_err(|error| error.to_string())?;
             attributes.push(Attribute {
-                namespace: namespace(prefix)?.into(),
+                namespace: namespace(prefix, &mut self.known)?,
                 name: name.into_inner().into(),
                 value: characters(&value)?,
                 start: self.span(attribute.key.0).start,
@@ -167,7 +192,7 @@ impl Builder<'_> {
         }
         let name_span = self.span(tag.name().0);
         Ok(Node {
-            namespace: namespace(self.namespaces.resolve_element(tag.name()).0)?.into(),
+            namespace: namespace(self.namespaces.resolve_element(tag.name()).0, &mut self.known)?,
             name: name(element.name())?,
             attributes,
             declarations,
@@ -187,16 +212,24 @@ impl Builder<'_> {
 }
 
 /// An element with an undeclared prefix would otherwise pass for a vendor's own, and be ignored.
-fn namespace(prefix: ResolveResult<'_>) -> Result<&str, String> {
-    match prefix {
-        ResolveResult::Bound(namespace) => Ok(namespace.0),
-        ResolveResult::Unbound => Ok(""),
-        ResolveResult::Unknown(prefix) => Err(format!("the prefix {prefix:?} is not declared; add xmlns:{prefix}")),
-    }
+fn namespace(prefix: ResolveResult<'_>, known: &mut Set<Arc<str>>) -> Result<Arc<str>, String> {
+    let name = match prefix {
+        ResolveResult::Bound(name) if name.0.len() > MAX_NAMESPACE_BYTES => {
+            return Err(format!("a namespace has more than {MAX_NAMESPACE_BYTES} bytes"));
+        }
+        ResolveResult::Bound(name) => name.0,
+        ResolveResult::Unbound => "",
+        ResolveResult::Unknown(prefix) => {
+            return Err(format!("the prefix {prefix:?} is not declared; add xmlns:{prefix}"));
+        }
+    };
+    let shared = known.get(name).cloned().unwrap_or_else(|| name.into());
+    known.insert(shared.clone());
+    Ok(shared)
 }
 
 /// XML 1.0 §2.3, as far as ASCII goes.
-fn name(text: &str) -> Result<String, String> {
+pub(super) fn name(text: &str) -> Result<String, String> {
     let is_start = |c: char| !c.is_ascii() || c.is_ascii_alphabetic() || c == '_';
     if text.starts_with(is_start) && text.chars().all(|c| is_start(c) || matches!(c, '0'..='9' | '-' | '.')) {
         return Ok(text.into());
@@ -205,7 +238,7 @@ fn name(text: &str) -> Result<String, String> {
 }
 
 /// Trimmed text, if it has only the characters of XML 1.0 §2.2.
-fn characters(text: &str) -> Result<String, String> {
+pub(super) fn characters(text: &str) -> Result<String, String> {
     match text
         .chars()
         .find(|c| matches!(c, '\0'..='\x08' | '\x0b' | '\x0c' | '\x0e'..='\x1f' | '\u{fffe}' | '\u{ffff}'))

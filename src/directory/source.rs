@@ -98,6 +98,11 @@ pub(crate) fn bare_tag(tag: &str) -> String {
 }
 
 impl Directory {
+    /// Whether a source may have a user or a group with this ID, which an entry of ours would hide.
+    pub fn may_be_fetched(&self, id: &str) -> bool {
+        self.sources.iter().any(|source| source.has_domain_of(id))
+    }
+
     /// The number of the source that has a subject's documents.
     pub fn source_of(&self, subject: &Subject) -> Option<usize> {
         self.sources.iter().position(|source| match subject {

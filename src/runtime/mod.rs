@@ -22,6 +22,7 @@ mod spool;
 pub(crate) mod store;
 mod tap;
 mod transport;
+mod turns;
 mod xcap;
 
 pub use client::{Captured, ClientDriver};

@@ -22,7 +22,7 @@ pub(super) struct Operations {
     pub counters: Arc<Counters>,
     snapshot: watch::Receiver<Arc<ConfigSnapshot>>,
     provisioner: Mutex<Provisioner>,
-    queues: [Arc<Semaphore>; 7],
+    queues: [Arc<Semaphore>; 8],
 }
 
 /// Work waits only behind work of its own sort, so a long reload holds up no health check.
@@ -33,6 +33,8 @@ pub(super) enum Queue {
     Provision,
     /// An order may wait for a partner.
     Order,
+    /// So may a user's write of a document.
+    Documents,
     Feed,
     Trace,
     Download,
@@ -50,7 +52,7 @@ impl Operations {
             counters: provisioner.counters.clone(),
             snapshot: provisioner.snapshot.subscribe(),
             provisioner: Mutex::new(provisioner),
-            queues: [2, 2, 1, 16, 1, 1, 2].map(|width| Arc::new(Semaphore::new(width))),
+            queues: [2, 2, 1, 16, 2, 1, 1, 2].map(|width| Arc::new(Semaphore::new(width))),
         })
     }
 

@@ -38,12 +38,22 @@ pub(super) struct ConfigSnapshot {
 
 impl ConfigSnapshot {
     pub fn new(layers: LayeredConfig) -> Self {
-        Self { config: layers.config(), layers }
+        let snapshot = Self { config: layers.config(), layers };
+        snapshot.prepare_documents(snapshot.config.directory.groups.keys());
+        snapshot
+    }
+
+    fn prepare_documents<'a>(&self, groups: impl Iterator<Item = &'a GroupId>) {
+        let groups = groups.filter_map(|id| self.config.directory.groups.get_key_value(id));
+        for (id, group) in groups.take_while(|_| self.config.documents.is_some()) {
+            documents::prepare(id, group);
+        }
     }
 
     /// The state that follows this one, and whom it concerns. `ids` are the entries in which they differ.
     fn succeeded_by(&self, layers: LayeredConfig, ids: Ids) -> (Self, Arc<Affected>) {
-        let new = Self::new(layers);
+        let new = Self { config: layers.config(), layers };
+        new.prepare_documents(ids.groups.iter());
         let affected = Affected::between(&self.config.directory, &new.config.directory, ids);
         (new, Arc::new(affected))
     }

@@ -69,9 +69,11 @@ impl DocumentWatchers {
             return Err(Rejection::malformed(format_args!("the resource list must name 1 to {MAX_PATHS} paths")));
         }
         let root = settings.documents.as_ref().map_or("", |service| &service.root);
-        let paths: BTreeSet<&str> = listed.iter().map(|path| path.strip_prefix(root).unwrap_or(path)).collect();
+        let paths = listed.iter().map(|path| path.strip_prefix(root).unwrap_or(path));
+        let paths: BTreeMap<String, &str> =
+            paths.filter_map(|path| Some((Documents::canonical(path)?, path))).collect();
         let documents = Documents::new(settings, &reader);
-        if !documents.is_some_and(|documents| paths.iter().any(|path| documents.at(path).is_some())) {
+        if !documents.is_some_and(|documents| paths.values().any(|path| documents.at(path).is_some())) {
             return Err(Rejection::new(StatusCode::Forbidden, "none of the documents is the subscriber's to read"));
         }
         if self.entries.len() >= settings.limits.subscriptions {
@@ -89,7 +91,7 @@ impl DocumentWatchers {
         let (incoming, contact) = (request.incoming, format!("<{}>", settings.contact));
         let key = cx.sip_mut().subscriptions().accept(incoming, &contact, Some(MAX_EXPIRES));
         let (paths, flow) =
-            (paths.into_iter().map(String::from).collect(), incoming.path.is_pinned().then_some(incoming.path.flow));
+            (paths.into_values().map(String::from).collect(), incoming.path.is_pinned().then_some(incoming.path.flow));
         self.insert(key, Watcher { reader, paths, flow, told: Tags::new(), record_key: incoming.tag, wants_all: true });
         Ok(())
     }

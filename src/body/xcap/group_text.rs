@@ -1,21 +1,15 @@
 //! A group document, cut where it names users. So a member's own view costs little, however large the group.
 
+use super::validation::DURATIONS;
 use crate::body::identity::McpttId;
 use crate::body::tree::{NodeId, ROOT, Tree};
 use crate::support::Map;
 use siphasher::sip::SipHasher13;
+use std::hash::Hasher;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 type Span = Range<usize>;
-
-/// How the names of a group's elements of the type `xs:duration` end.
-const DURATIONS: [&str; 4] = [
-    "-cancellation-timeout",
-    "-hang-timer",
-    "-maximum-duration",
-    "network-timeout-for-acknowledgement-of-required-members",
-];
 
 #[derive(Debug)]
 pub(crate) struct GroupText {
@@ -24,6 +18,9 @@ pub(crate) struct GroupText {
     /// What every reader sees, and what each user sees besides.
     public: Vec<Span>,
     private: Map<McpttId, Vec<Span>>,
+    /// The digest of what a member sees who has no part of their own, and of each who has.
+    public_digest: u64,
+    private_digests: Map<McpttId, u64>,
     /// The end of the content of `list-service`, where the mark of a regroup goes.
     end: usize,
     without_durations: OnceLock<Box<Self>>,
@@ -37,6 +34,8 @@ impl GroupText {
             digest,
             public: Vec::new(),
             private: Map::default(),
+            public_digest: 0,
+            private_digests: Map::default(),
             end: text.len(),
             text: text.clone(),
             without_durations: OnceLock::new(),
@@ -59,8 +58,9 @@ impl GroupText {
         {
             let identities = tree.all(rule, "conditions/identity");
             let named: Vec<NodeId> = identities.iter().flat_map(|id| &tree[*id].children).copied().collect();
-            let frame =
-                between(&text, tree[rule].span.clone(), named.iter().map(|id| tree[*id].span.clone()).collect());
+            let names =
+                named.first().zip(named.last()).map(|(first, last)| tree[*first].span.start..tree[*last].span.end);
+            let frame = between(&text, tree[rule].span.clone(), names.into_iter().collect());
             hidden.push(tree[rule].span.clone());
             for (user, id) in
                 named.iter().filter(|_| identities.len() == 1).filter_map(|id| Some((user(*id, "id")?, *id)))
@@ -71,12 +71,30 @@ impl GroupText {
         cut.end = tree[group].content_end(&text).unwrap_or(tree[group].span.end);
         hidden.push(cut.end..cut.end);
         cut.public = between(&text, 0..text.len(), hidden);
+        cut.digest_parts();
         cut
     }
 
-    /// It changes whenever the whole text does.
-    pub fn digest(&self) -> u64 {
-        self.digest
+    /// It changes whenever the text does: that which a member sees, or else the whole.
+    pub fn digest(&self, member: Option<&McpttId>) -> u64 {
+        member.map_or(self.digest, |user| self.private_digests.get(user).copied().unwrap_or(self.public_digest))
+    }
+
+    /// A part counts with its place in the public text. One that many share is read once.
+    fn digest_parts(&mut self) {
+        self.public_digest = SipHasher13::new().hash(self.for_member(None, "").as_bytes());
+        let lengths = self.public.iter().scan(0, |sum, span| Some(std::mem::replace(sum, *sum + span.len())));
+        let (places, mut digests): (Vec<usize>, Map<&Span, u64>) = (lengths.collect(), Map::default());
+        for (user, spans) in &self.private {
+            let mut hasher = SipHasher13::new_with_keys(self.public_digest, 0);
+            for span in spans {
+                let place = places.get(self.public.partition_point(|public| public.start < span.start));
+                let digest = || SipHasher13::new().hash(self.text[span.clone()].as_bytes());
+                hasher.write_u64(place.map_or(0, |place| *place as u64));
+                hasher.write_u64(*digests.entry(span).or_insert_with(digest));
+            }
+            self.private_digests.insert(user.clone(), hasher.finish());
+        }
     }
 
     /// For the MCOP client, which drops a whole document that has a duration.

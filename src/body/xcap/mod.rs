@@ -5,11 +5,13 @@ mod error;
 mod group_text;
 mod node;
 mod selector;
+mod validation;
 
 pub(crate) use error::Error;
 pub(crate) use group_text::GroupText;
 pub(crate) use node::NodeSelector;
 pub(crate) use selector::{Selector, Usage, decode_path};
+pub(crate) use validation::{REGROUPED, TEMPORARY, read_group};
 
 pub(crate) const COMMON_POLICY: &str = "urn:ietf:params:xml:ns:common-policy";
 pub(crate) const GROUP_INFO: &str = "urn:3gpp:ns:mcpttGroupInfo:1.0";

@@ -187,7 +187,7 @@ impl NodeSelector {
 
 impl Step {
     fn names(&self, tree: &Tree, id: NodeId) -> bool {
-        self.name.as_ref().is_none_or(|name| (&name.namespace, &name.local) == (&tree[id].namespace, &tree[id].name))
+        self.name.as_ref().is_none_or(|name| (&*name.namespace, &name.local) == (&*tree[id].namespace, &tree[id].name))
     }
 }
 
@@ -207,7 +207,7 @@ fn select(tree: &Tree, steps: &[Step]) -> Option<NodeId> {
 }
 
 fn attribute<'a>(tree: &'a Tree, id: NodeId, name: &Name) -> Option<&'a Attribute> {
-    tree[id].attributes.iter().find(|it| (&it.namespace, &it.name) == (&name.namespace, &name.local))
+    tree[id].attributes.iter().find(|it| (&*it.namespace, &it.name) == (&*name.namespace, &name.local))
 }
 
 fn read(document: &str) -> Result<Tree, Error> {

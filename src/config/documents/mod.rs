@@ -67,7 +67,7 @@ impl Documents {
         let origin = Origin::of_text(file, text);
         let nodes = Tree::read(text).map_err(|fault| origin.diagnostic(fault.offset, fault.message))?;
         let root = &nodes[ROOT];
-        let namespaces = match (root.namespace.as_str(), root.name.as_str()) {
+        let namespaces = match (&*root.namespace, root.name.as_str()) {
             (profile::NAMESPACE, "mcptt-user-profile") => profile::NAMESPACES,
             (group::NAMESPACE, "group") => group::NAMESPACES,
             (service::NAMESPACE, "service-configuration-info") => &[service::NAMESPACE],

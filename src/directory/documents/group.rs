@@ -11,6 +11,14 @@ pub(super) fn text<'a>(id: &GroupId, group: &'a Group) -> &'a GroupText {
     group.text.get_or_init(|| GroupText::new(group.written.clone().unwrap_or_else(|| write(id, group).into())))
 }
 
+/// Makes the document of a large group now, so that the core need not when somebody subscribes to it.
+pub(crate) fn prepare(id: &GroupId, group: &Group) {
+    let named = group.members.len() + group.may_list.len() + group.may_list_members.len();
+    if named > 100 || group.written.as_ref().is_some_and(|text| text.len() > 16 << 10) {
+        text(id, group).without_durations();
+    }
+}
+
 /// What the document of a constituent gains while a temporary group lists it; else nothing.
 pub(super) fn mark(settings: &Settings, id: &GroupId) -> String {
     let directory = &settings.directory;

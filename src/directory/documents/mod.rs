@@ -4,6 +4,8 @@ mod group;
 mod profile;
 mod system;
 
+pub(crate) use group::prepare;
+
 use super::settings::{DocumentService, Settings};
 use super::{Directory, Group, Profile, User};
 use crate::body::identity::{GroupId, McpttId};
@@ -40,8 +42,9 @@ pub(crate) struct EntityTag(u64);
 #[derive(Debug)]
 pub(crate) enum View<'a> {
     Text(String),
-    /// With the mark of its regroup, if it is in one. It may be large, so it is put together only when it is sent.
-    WholeGroup(&'a GroupText, String),
+    /// Whole, or as one member sees it, and with the mark of its regroup if it is in one. It may be large, so it is put
+    /// together only when it is sent.
+    Group(&'a GroupText, Option<&'a McpttId>, String),
 }
 
 /// The documents, as one reader sees them.
@@ -91,10 +94,7 @@ impl<'a> Documents<'a> {
                 let (id, group) = self.group(selector)?;
                 let (text, mark) = (group::text(id, group), group::mark(settings, id));
                 let text = if matches!(selector, Selector::LegacyGroup(_)) { text.without_durations() } else { text };
-                match self.user().filter(|user| !may_read_whole(group, user)) {
-                    Some(member) => text.for_member(Some(member), &mark),
-                    None => return Ok(View::WholeGroup(text, mark)),
-                }
+                return Ok(View::Group(text, self.user().filter(|user| !may_read_whole(group, user)), mark));
             }
         };
         Ok(View::Text(text))
@@ -141,6 +141,15 @@ impl<'a> Documents<'a> {
         let folder = decode_path(path)?;
         let selectors = self.collection(&folder.iter().map(String::as_str).collect::<Vec<_>>())?;
         Some(selectors.into_iter().filter_map(|it| Some((it.to_string(), self.read(&it).ok()?))).collect())
+    }
+
+    /// The same for all spellings of a path.
+    pub fn canonical(path: &str) -> Option<String> {
+        if path.ends_with('/') {
+            Some(decode_path(path)?.join("/") + "/")
+        } else {
+            Some(Selector::parse(path)?.to_string())
+        }
     }
 
     pub fn owned(&self) -> &[(&'a GroupId, &'a Arc<Group>)] {
@@ -194,14 +203,17 @@ impl View<'_> {
     pub fn tag(&self) -> EntityTag {
         EntityTag(match self {
             Self::Text(text) => SipHasher13::new().hash(text.as_bytes()),
-            Self::WholeGroup(text, mark) => SipHasher13::new_with_keys(text.digest(), 0).hash(mark.as_bytes()),
+            Self::Group(text, member, mark) => {
+                SipHasher13::new_with_keys(text.digest(*member), 0).hash(mark.as_bytes())
+            }
         })
     }
 
     pub fn into_text(self) -> String {
         match self {
             Self::Text(text) => text,
-            Self::WholeGroup(text, mark) => text.whole(&mark),
+            Self::Group(text, None, mark) => text.whole(&mark),
+            Self::Group(text, member, mark) => text.for_member(member, &mark),
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use crate::runtime::operations::Operations;
 use crate::runtime::transport::Tls;
+use crate::runtime::turns::Turns;
 use axum::Router;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -15,6 +16,8 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
+/// Further ones are closed.
+const MAX_FROM_ONE_ADDRESS: usize = 1024;
 const MAX_HEAD_BYTES: usize = 64 << 10;
 /// For a handshake, for the head of a request, and for a connection to be idle.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
@@ -47,21 +50,22 @@ where
     S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
     H: Future<Output = io::Result<S>> + Send + 'static,
 {
-    let slots = Arc::new(Semaphore::new(max_connections));
+    let (slots, shares) = (Arc::new(Semaphore::new(max_connections)), Turns::new(MAX_FROM_ONE_ADDRESS));
     loop {
         let slot = slots.clone().acquire_owned().await;
-        let Ok((stream, _)) = listener.accept().await else {
+        let Ok((stream, from)) = listener.accept().await else {
             // The process may be out of files for a moment.
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
+        let Ok(share) = shares.of(from.ip()).try_acquire_owned() else { continue };
         let _ = stream.set_nodelay(true);
         let (handshake, router) = (handshake(stream), router.clone());
         tokio::spawn(async move {
             if let Ok(Ok(stream)) = timeout(HEAD_TIMEOUT, handshake).await {
                 serve(stream, router).await;
             }
-            drop(slot);
+            drop((slot, share));
         });
     }
 }

@@ -163,6 +163,9 @@ fn add_temporary_group(operations: &Operations, request: &Request) -> Result<Tem
     }
     check_room(&snapshot, &creator.id)?;
     let id = match id {
+        Some(id) if snapshot.config.directory.may_be_fetched(id.as_str()) => {
+            return Err(Refusal::conflict("a document source may have this id; leave it out, and get a free one"));
+        }
         Some(id) => id.to_string(),
         None => {
             let number = getrandom::u64().map_err(Refusal::unavailable)?;

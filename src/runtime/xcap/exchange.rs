@@ -30,7 +30,7 @@ pub(super) struct Exchange {
     pub head: Parts,
     pub selector: Selector,
     pub node: Option<NodeSelector>,
-    reader: Reader,
+    pub reader: Reader,
     /// A user's.
     scopes: Option<Scopes>,
 }

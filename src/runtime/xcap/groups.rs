@@ -2,22 +2,22 @@
 
 use super::exchange::{Exchange, Failure, Outcome};
 use crate::body::identity::{GroupId, domain};
-use crate::body::tree::{NodeId, ROOT, Tree};
-use crate::body::xcap::{Error, Selector, Usage};
+use crate::body::tree::{ROOT, Tree};
+use crate::body::xcap::{Error, REGROUPED, Selector, TEMPORARY, read_group};
 use crate::config::{Change, Key, Kind, Stored, documents};
 use crate::directory::{Group, Right, Settings, User};
 use crate::runtime::http;
 use crate::runtime::provision::{Attribution, Provisioner};
 use crate::runtime::refusal::Refusal;
-use crate::support::Set;
 use axum::http::StatusCode;
 use serde_json::{Value, json};
 use std::sync::Arc;
 
-const REGROUPED: &str = "on-network-regrouped";
-const TEMPORARY: &str = "on-network-temporary";
-/// What `list-service` may begin with, in this order. All else is in other namespaces.
-const OWN_CHILDREN: [&str; 4] = ["display-name", "list", "invite-members", "max-participant-count"];
+/// How the IDs begin that we offer. A document source is taken to have none like them.
+const OFFERED: &str = "sip:user-created-";
+/// Of all the documents that one user has written, and that all have.
+const MAX_BYTES_EACH: usize = 8 << 20;
+const MAX_BYTES: usize = 256 << 20;
 
 pub(super) struct GroupWriter<'a> {
     pub provisioner: &'a mut Provisioner,
@@ -50,11 +50,14 @@ impl GroupWriter<'_> {
             let draft = Draft::read(text)?;
             return if draft.marks == Marks::default() { self.create(exchange, draft) } else { Err(marks_are_fixed()) };
         };
+        self.require(if group.constituents.is_empty() { Right::CreateGroups } else { Right::Regroup })?;
         let mut draft = Draft::read(text)?;
         if draft.id != *id {
             return Err(Error::constraint(format_args!("the uri of this group stays {id}")).into());
         }
-        if Tree::read(old).ok().is_none_or(|old| marks(&old) != draft.marks) {
+        if Tree::read(old).ok().is_none_or(|old| marks(&old) != draft.marks)
+            || draft.constituents() != group.constituents
+        {
             return Err(marks_are_fixed());
         }
         draft.entry["regrouped"] = json!(group.regrouped);
@@ -67,14 +70,19 @@ impl GroupWriter<'_> {
         };
         let (id, settings) = (draft.id.clone(), self.settings);
         let is_ours = settings.psi.iter().any(|psi| domain(psi.as_str()) == domain(id.as_str()));
+        if *name != name.trim() {
+            return Err(Error::constraint("the name of a document may not begin or end with a space").into());
+        }
         let is_taken = settings.directory.defines(id.as_str())
+            || (settings.directory.may_be_fetched(id.as_str()) && !id.as_str().starts_with(OFFERED))
             || settings.psi.iter().any(|psi| psi.as_str() == id.as_str())
             || http::is_defined(&self.provisioner.current(), &key(&id))
             || self.provisioner.link.ask_service(move |service| service.has_regroup(&id))?;
         if is_taken || !is_ours {
             let number = getrandom::u64().map_err(Refusal::unavailable)?;
-            let free = format!("sip:group-{number:016x}@{}", domain(settings.psi[0].as_str()));
-            let why = if is_ours { "is in use" } else { "is not in this system's domain" };
+            let free = format!("{OFFERED}{number:016x}@{}", domain(settings.psi[0].as_str()));
+            let why =
+                if is_ours { "is in use, or may be at a document source" } else { "is not in this system's domain" };
             return Err(
                 Error::not_unique(format_args!("{} {why}", draft.id), "group/list-service/@uri", Some(free)).into()
             );
@@ -126,6 +134,21 @@ impl GroupWriter<'_> {
             }
         }
         let organisation = old.map_or(&user.organisation, |group| &group.organisation).clone();
+        for (name, truth) in [("owner", json!(user.id)), ("organisation", json!(organisation))] {
+            if !entry[name].is_null() && entry[name] != truth {
+                return Err(
+                    Error::constraint(format_args!("the document names another {name} than the group's")).into()
+                );
+            }
+        }
+        let (mut own, mut all) = (text.len(), text.len());
+        for (_, group) in self.settings.directory.groups.iter().filter(|(other, _)| **other != id) {
+            let bytes = group.written.as_ref().map_or(0, |text| text.len());
+            (own, all) = (own + if group.owner.as_ref() == Some(&user.id) { bytes } else { 0 }, all + bytes);
+        }
+        if own > MAX_BYTES_EACH || all > MAX_BYTES {
+            return Err(Error::constraint("a user's documents may have 8 MiB, and those of all users 256 MiB").into());
+        }
         (entry["organisation"], entry["owner"], entry["document_name"]) =
             (json!(organisation), json!(user.id), json!(name));
         let key = key(&id);
@@ -145,13 +168,8 @@ impl GroupWriter<'_> {
 
 impl Draft {
     pub fn read(text: &str) -> Result<Self, Error> {
-        let tree = Tree::read(text).map_err(|fault| Error::not_well_formed(fault.message))?;
-        let declaration =
-            text.strip_prefix("<?xml").and_then(|rest| rest.split_once("?>")).map_or("", |(inside, _)| inside);
-        if declaration.contains("encoding") && !declaration.to_ascii_lowercase().contains("utf-8") {
-            return Err(Error::not_utf_8("the document declares another encoding"));
-        }
-        let group = check_structure(&tree)?;
+        let tree = read_group(text)?;
+        let group = tree[ROOT].children[0];
         let mut entries = documents::entries_of(text).map_err(Error::invalid)?;
         let (key, mut entry) =
             entries.pop().ok_or_else(|| Error::constraint("MCPTT is not among its supported-services"))?;
@@ -165,57 +183,13 @@ impl Draft {
         Ok(Self { id, entry, text: [&text[..mark.start], &text[mark.end..]].concat(), marks })
     }
 
+    pub fn constituents(&self) -> Vec<GroupId> {
+        serde_json::from_value(self.entry["constituents"].clone()).unwrap_or_default()
+    }
+
     pub fn is_regrouped(&self) -> bool {
         self.marks[0].is_some()
     }
-}
-
-/// What the schema says of the outline, on which it depends who is shown what. Gives `list-service`.
-fn check_structure(tree: &Tree) -> Result<NodeId, Error> {
-    let is_own = |id: NodeId| tree[id].namespace == Usage::GROUP.namespace;
-    let group = match tree[ROOT].children[..] {
-        [group]
-            if is_own(ROOT)
-                && is_own(group)
-                && (&*tree[ROOT].name, &*tree[group].name) == ("group", "list-service") =>
-        {
-            group
-        }
-        _ => {
-            return Err(Error::invalid(format_args!(
-                "it must be a group with one list-service, in {}",
-                Usage::GROUP.namespace
-            )));
-        }
-    };
-    let mut allowed = OWN_CHILDREN.iter();
-    for &child in &tree[group].children {
-        let (name, own) = (tree[child].name.as_str(), is_own(child));
-        // The reader of documents looks into anyExt, and takes a list in any namespace that it knows.
-        if (own && !allowed.any(|it| *it == name)) || (!own && ["list", "anyExt"].contains(&name)) {
-            return Err(Error::invalid(format_args!("{name} may not stand there in list-service")));
-        }
-        if !own {
-            allowed = [].iter();
-        }
-    }
-    if tree[group].children.is_empty() || [REGROUPED, TEMPORARY].iter().any(|mark| tree.all(group, mark).len() > 1) {
-        return Err(Error::invalid("list-service is empty, or has a mark twice"));
-    }
-    let mut members = Set::default();
-    for &entry in tree.find(group, "list").iter().flat_map(|list| &tree[*list].children) {
-        if !is_own(entry) || tree[entry].name != "entry" {
-            return Err(Error::constraint("a list may hold only entries"));
-        }
-        if let Some(uri) = tree[entry].attribute("uri").filter(|uri| !members.insert(*uri)) {
-            return Err(Error::not_unique(
-                format_args!("{uri} is listed twice"),
-                "group/list-service/list/entry/@uri",
-                None,
-            ));
-        }
-    }
-    Ok(group)
 }
 
 fn marks(tree: &Tree) -> Marks {

@@ -11,7 +11,9 @@ use super::http;
 use super::operations::{Operations, Queue};
 use super::provision::ConfigSnapshot;
 use super::refusal::Refusal;
+use super::turns::Turns;
 use crate::directory::Settings;
+use crate::directory::documents::Reader;
 use axum::Router;
 use axum::extract::{Request, State};
 use axum::http::header::{ALLOW, IF_NONE_MATCH};
@@ -35,6 +37,8 @@ struct Service {
     /// Those of one snapshot, kept for as long as that is the latest.
     settings: Mutex<Option<(Weak<ConfigSnapshot>, Arc<Settings>)>>,
     writers: Semaphore,
+    /// Each user writes one document at a time.
+    turns: Turns<Reader>,
 }
 
 /// A port of 0 in `address` becomes the one that was chosen. The backlog has room for a fleet that is switched on at once.
@@ -50,8 +54,12 @@ pub(super) fn bind(address: &mut SocketAddr) -> io::Result<TcpListener> {
 
 pub(super) async fn serve(listener: TcpListener, operations: Arc<Operations>) {
     let is_tls = operations.snapshot().config.documents.as_ref().is_some_and(|documents| documents.tls);
-    let service =
-        Service { operations: operations.clone(), settings: Mutex::default(), writers: Semaphore::new(MAX_WRITERS) };
+    let service = Service {
+        operations: operations.clone(),
+        settings: Mutex::default(),
+        writers: Semaphore::new(MAX_WRITERS),
+        turns: Turns::new(1),
+    };
     let router = Router::new().fallback(handle).with_state(Arc::new(service));
     http::listen(listener, router, MAX_CONNECTIONS, is_tls.then_some(&operations)).await;
 }
@@ -68,10 +76,11 @@ async fn handle(State(service): State<Arc<Service>>, request: Request) -> Outcom
             if !exchange.node.as_ref().is_some_and(|node| node.is_read_only()) =>
         {
             exchange.require_token()?;
+            let _own = service.turns.of(exchange.reader.clone()).acquire_owned().await;
             let _turn = service.writers.acquire().await;
             let body = http::read_body(body).await?;
             let work = move |operations: &Operations| Ok(writes::apply(operations, &exchange, &body));
-            service.operations.run(Queue::Provision, work).await?
+            service.operations.run(Queue::Documents, work).await?
         }
         _ => {
             let methods =

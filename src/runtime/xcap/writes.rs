@@ -19,11 +19,11 @@ use serde_json::json;
 const PRESELECTED: &str = "Pre-selected-indication";
 
 pub(super) fn apply(operations: &Operations, exchange: &Exchange, body: &[u8]) -> Outcome<Response> {
+    if exchange.head.method == Method::POST {
+        return regroup::post(operations, exchange, body);
+    }
     let provisioner = &mut *operations.provisioner();
     let settings = provisioner.current().config.settings();
-    if exchange.head.method == Method::POST {
-        return regroup::post(provisioner, &settings, exchange, body);
-    }
     let (user, documents) = (exchange.writer(&settings)?, exchange.documents(&settings)?);
     let old = match documents.read(&exchange.selector) {
         Err(Withheld::Absent) => None,
@@ -43,6 +43,9 @@ pub(super) fn apply(operations: &Operations, exchange: &Exchange, body: &[u8]) -
                 "a user may write only groups that they create in their own tree, and their pre-selected profile";
             return Err(Refusal::forbidden(rule).into());
         }
+    }
+    if group.is_some_and(|(_, group)| group.disabled && group.written.is_none()) {
+        return Err(Refusal::forbidden("an administrator has disabled the group").into());
     }
     exchange.require_match(old.as_ref().map(View::tag))?;
     if exchange.lists(IF_NONE_MATCH, old.as_ref().map(View::tag)) == Some(true) {

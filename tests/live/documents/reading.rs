@@ -69,6 +69,15 @@ fn a_member_sees_the_others_only_with_the_right() {
     assert!(seen.contains("sip:bob@") && !seen.contains("sip:dave@"), "{seen}");
     assert_eq!(bob.status("GET", &(group("pump") + "/~~/group/list-service/list/entry%5B2%5D")), 404);
     assert_contains(&dave.get(&group("pump")).body, "sip:bob@");
+    let tags = [&bob, &dave].map(|user| user.tag(&group("pump")));
+    let more =
+        json!({ "members": ["~alice", "~bob", "~dave"], "may_list_members": ["~dave"], "may_initiate": ["~dave"] });
+    server.http(OPERATOR).expect(200, "PUT", "/v1/groups/~pump", more.clone());
+    assert!(bob.tag(&group("pump")) == tags[0] && dave.tag(&group("pump")) != tags[1]);
+    let mut muted = more;
+    muted["receive_only"] = json!(["~bob"]);
+    server.http(OPERATOR).expect(200, "PUT", "/v1/groups/~pump", muted);
+    assert_ne!(bob.tag(&group("pump")), tags[0]);
     let without = dave.post(&group("pump"), "<get-excluding-memberlist/>");
     assert!(without.status == 200 && without.body.contains("list-service") && !without.body.contains("<entry"));
     assert_contains(&bob.get(&profile("bob", 1)).body, "<uri-entry>sip:pump@mcptt.example.org<");

@@ -64,6 +64,13 @@ fn it_is_formed_whole_or_not_at_all_and_no_write_touches_its_marks() {
     assert_eq!(alice.put(&mine, GROUP_TYPE, &marked.replace("Team mine", "Renamed")).status, 200);
     let widened = group_document("storm", &[], &temporary_mark(&["fire", "mine", "lounge"]));
     assert_conflict(&alice.put(&own("alice", "storm"), GROUP_TYPE, &widened), "constraint-failure");
+    let hidden = "<g:anyExt><g:constituent-MCPTT-group-ID>~lounge</g:constituent-MCPTT-group-ID></g:anyExt>";
+    let hidden = temporary_mark(&["fire", "mine"])
+        .replace("</g:constituent-MCPTT-group-IDs>", &format!("{hidden}</g:constituent-MCPTT-group-IDs>"));
+    assert_conflict(
+        &alice.put(&own("alice", "storm"), GROUP_TYPE, &group_document("storm", &[], &hidden)),
+        "constraint-failure",
+    );
 
     http.delete(204, "/v1/regroups/~storm");
     assert_eq!([group("storm"), mine].map(|path| alice.status("DELETE", &path)), [404, 200]);

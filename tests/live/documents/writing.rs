@@ -49,6 +49,26 @@ fn a_bad_document_gets_the_standards_error_and_changes_nothing() {
         (good.replace("</group>", ""), "not-well-formed"),
         (format!("<!DOCTYPE group [<!ENTITY a 'b'>]>{good}"), "not-well-formed"),
         (group_document("a", &[], &deep), "not-well-formed"),
+        (good.replace(">red<", ">]]><"), "not-well-formed"),
+        (good.replace(">red<", "><!-- a -- b --><"), "not-well-formed"),
+        (good.replace(">red<", "><?xml version='1.0'?><"), "not-well-formed"),
+        (good.replace("<list>", "<list a='1'b='2'>"), "not-well-formed"),
+        (good.replace("urn:example:vendor", &"u".repeat(100_000)), "not-well-formed"),
+        (
+            group_document("a", &[], "<g:on-network-group-priority>high</g:on-network-group-priority>"),
+            "schema-validation-error",
+        ),
+        (group_document("a", &[], "<g:protect-media>maybe</g:protect-media>"), "schema-validation-error"),
+        (
+            group_document("a", &[], "<g:off-network-hang-timer>PT5</g:off-network-hang-timer>"),
+            "schema-validation-error",
+        ),
+        (group_document("a", &[], "<foo xmlns=''/>"), "schema-validation-error"),
+        (group_document("a", &[], "stray"), "schema-validation-error"),
+        (
+            group_document("a", &[], "<created-by xmlns='urn:mcptt-rs:ns:ext:1.0'>~bob</created-by>"),
+            "constraint-failure",
+        ),
         (format!("<?xml version='1.0' encoding='ISO-8859-1'?>{good}"), "not-utf-8"),
         (good.replace("list-service uri", "list-service url"), "schema-validation-error"),
         (good.replace("<list>", "<surprise/><list>"), "schema-validation-error"),
@@ -108,4 +128,42 @@ fn a_user_chooses_their_preselected_profile_and_nothing_else() {
     assert_eq!([1, 2].map(|index| erin.status("GET", &indication(index))), [404, 200]);
     server.user("erin", Udp);
     assert_eq!(server.http(OPERATOR).column("/v1/clients", "profile_index"), [2]);
+}
+
+#[test]
+fn an_owner_undoes_nothing_that_an_administrator_has_done_and_has_a_quota() {
+    let server = Lab::new().start();
+    let (alice, http) = (Xcap::of(&server, "alice"), server.http(OPERATOR));
+    let write = |name: &str, extra: &str| {
+        alice.put(&own("alice", name), GROUP_TYPE, &group_document(name, &["bob"], extra)).status
+    };
+    let padding = format!("<!--{}-->", "x".repeat(3 << 20));
+    assert_eq!(["a", "b", "c", "b"].map(|name| write(name, &padding)), [201, 201, 409, 200]);
+
+    let mut entry = http.get("/v1/groups/~a");
+    entry["disabled"] = true.into();
+    http.expect(200, "PUT", "/v1/groups/~a", entry);
+    assert_eq!([write("a", ""), alice.status("DELETE", &own("alice", "a"))], [403, 403]);
+    http.expect(200, "PUT", "/v1/users/~alice", json!({ "profiles": ["responder"] }));
+    assert_eq!(write("b", ""), 403);
+}
+
+#[test]
+fn an_id_that_a_source_may_have_cannot_be_taken() {
+    let source = toml::toml! {
+        psi = "sip:gms@mcptt.example.org" url = "http://127.0.0.1:9/" token = SERVER_TOKEN
+        address = "udp:127.0.0.1:9" domains = ["mcptt.example.org"]
+    };
+    let server = Lab::new().with_entries("document_source", vec![source.into()]).start();
+    let write =
+        |name: &str| Xcap::of(&server, "alice").put(&own("alice", "a"), GROUP_TYPE, &group_document(name, &[], ""));
+    let refusal = write("unfetched");
+    assert_conflict(&refusal, "uniqueness-failure");
+    assert_eq!(write(refusal.body.split("<alt-value>sip:").nth(1).unwrap().split('@').next().unwrap()).status, 201);
+    server.http_as("alice").expect(
+        409,
+        "POST",
+        "/v1/temporary-groups",
+        json!({ "id": "~unfetched", "members": ["~bob"] }),
+    );
 }

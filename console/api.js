@@ -60,7 +60,7 @@ export async function report(order, done) {
   return !isError;
 }
 
-/** Something that is read when it is drawn, and again once its path or its version has changed. @template T */
+/** Something that is read when it is drawn, and again once its path or its version has changed or it has failed. @template T */
 export class Resource {
   /** @type {T | undefined} */
   #value;
@@ -73,8 +73,9 @@ export class Resource {
     if (!this.#isBusy && this.#wanted !== `${path} ${version}`) {
       [this.#wanted, this.#isBusy] = [`${path} ${version}`, true];
       api("GET", path).then(value => ([this.#value, this.error] = [/** @type {T} */ (value), ""]), error => (this.error = explain(error))).then(() => {
+        if (this.error) this.#wanted = "";
         redraw();
-        setTimeout(() => ((this.#isBusy = false), redraw()), REST);
+        setTimeout(() => ((this.#isBusy = false), redraw()), this.error ? 1000 : REST);
       });
     }
     return this.#value;

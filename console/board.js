@@ -25,6 +25,7 @@ export function boardView() {
   const userPage = picked.kind === "users" ? users.get(`users${parameters}`, directory) : undefined;
   const [calls, regroups, raised, page] = [all("call"), all("regroup"), alarms(), groupPage ?? userPage];
   const cards = groupPage?.items.map(group => groupCard(group, calls, regroups, raised)) ?? userPage?.items.map(userCard);
+  const { error } = picked.kind === "groups" ? groups : users;
   const pick = (/** @type {string} */ kind) => (picked.ids.clear(), Object.assign(picked, { kind }));
   const rank = (/** @type {Things["call"]} */ call) => `${call.priority === "normal" ? 1 : 0}${call.start}`;
   return h("main.board", {},
@@ -33,7 +34,8 @@ export function boardView() {
         switcher({ groups: "Groups", users: "Users" }, picked.kind, pick),
         searchBox(`Search ${picked.kind}`, query.search, search => Object.assign(query, { search, limit: PAGE })),
         h("span.hint", {}, `Tick ${picked.kind} to regroup them`)),
-      h("div.scroll", {}, h("div.cards", { class: picked.kind }, cards),
+      h("div.scroll", {}, error && h("p.error", { role: "alert" }, `This may be out of date. ${error}.`),
+        h("div.cards", { class: picked.kind }, cards),
         cards?.length === 0 && h("p.empty", {}, `No ${picked.kind} match.`),
         page?.next && query.limit + PAGE <= 1000 && h("button.more", { onclick: () => (query.limit += PAGE) }, "Show more")),
       trayView() ?? loadView()),

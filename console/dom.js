@@ -105,11 +105,12 @@ export function input(event) {
 }
 
 /**
- * A button for what cannot be undone. It acts on a second press within a few seconds.
+ * A button for what cannot be undone. It acts on a second press within a few seconds, but not on a double click.
  * @param {string} id @param {string} label @param {() => unknown} act @returns {Element}
  */
 export function guarded(id, label, act) {
-  const onclick = () => {
+  const onclick = (/** @type {MouseEvent} */ event) => {
+    if (event.detail > 1) return;
     if (armed === id) act();
     armed = armed === id ? "" : id;
     setTimeout(() => armed === id && ((armed = ""), redraw()), 6000);

@@ -6,6 +6,8 @@ import { redraw } from "./dom.js";
 /** The server sends its load each second, so a longer silence means that it is lost. */
 const PATIENCE = 2500;
 const MAX_SAMPLES = 300;
+/** A browser opens six connections to a server. Each tab holds one, and orders need the others. */
+const MAX_TABS = 4;
 
 export const live = {
   /** @type {"connecting" | "live" | "lost"} */
@@ -34,8 +36,21 @@ export function all(kind) {
   return /** @type {Things[K][]} */ ([...(shown.get(kind)?.values() ?? [])]);
 }
 
+/** Takes one of the places for tabs, and holds it until this tab is closed. @returns {Promise<boolean>} */
+async function takePlace() {
+  for (let place = 0; navigator.locks && place < MAX_TABS; place++) {
+    const isTaken = new Promise(tell => navigator.locks.request(`tab ${place}`, { ifAvailable: true }, lock => (tell(lock), lock && new Promise(() => {}))));
+    if (await isTaken) return true;
+  }
+  return !navigator.locks;
+}
+
 /** @returns {Promise<never>} */
 export async function follow() {
+  while (!await takePlace()) {
+    Object.assign(live, { link: "lost", cause: `The console is open in ${MAX_TABS} other tabs, which is all that a browser can serve` });
+    await new Promise(resolve => setTimeout(resolve, 1000));
+  }
   for (;;) {
     try {
       await read();

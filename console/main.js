@@ -61,7 +61,8 @@ addEventListener("keydown", event => {
   const isTyping = /** @type {Element} */ (event.target).matches("input:not([type=checkbox]), textarea, select");
   if (event.key === "Escape") closeDrawer();
   else if (event.key === "/" && !isTyping) focus("search");
-  else return;
+  // A key that is held down must not confirm what it has asked for.
+  else if (event.key !== "Enter" || !event.repeat || isTyping) return;
   event.preventDefault();
   redraw();
 });

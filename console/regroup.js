@@ -1,7 +1,7 @@
 // Picking groups or users, and joining them in a regroup.
 
 import { Resource, api, explain, path, report } from "./api.js";
-import { guarded, h, input, redraw } from "./dom.js";
+import { focus, guarded, h, input, redraw } from "./dom.js";
 import { all, live } from "./live.js";
 import { count, expand, learn, nameOf, short } from "./names.js";
 
@@ -52,6 +52,7 @@ async function form(name, settings, ids) {
   try {
     await api("POST", "regroups", { id, preconfigured_group: settings, [picked.kind]: ids });
     picked.ids.clear();
+    focus("search");
     Object.assign(draft, { name: "", error: "" });
     report(Promise.resolve(), `Regroup ${short(id)} formed`);
   } catch (error) {
@@ -64,8 +65,9 @@ async function form(name, settings, ids) {
 /** @param {Things["regroup"]} regroup @returns {Element} */
 export function regroupRow({ id, partner, groups, users }) {
   const parts = [...groups.slice(0, 12).map(id => nameOf("groups", id)), ...users.slice(0, 12).map(id => nameOf("users", id))];
+  const isAlarmed = [...all("emergency"), ...all("alert")].some(alarm => alarm.group === id);
   const more = groups.length + users.length - parts.length;
   return h("li.regroup", { "data-key": id },
     h("div", {}, h("strong", {}, short(id)), h("p.dim", {}, parts.join(" + "), more > 0 && ` and ${more} more`)),
-    partner ? h("span.tag", {}, partner) : guarded(`cancel ${id}`, "Cancel", () => report(api("DELETE", path`regroups/${id}`), `Regroup ${short(id)} cancelled`)));
+    isAlarmed ? h("span.tag.urgent", { title: "Cancel its emergency and alerts first" }, "In emergency") : partner ? h("span.tag", {}, partner) : guarded(`cancel ${id}`, "Cancel", () => report(api("DELETE", path`regroups/${id}`), `Regroup ${short(id)} cancelled`)));
 }

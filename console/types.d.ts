@@ -16,13 +16,13 @@ type AuditRecord = { id: number; time: string; kind: string; [name: string]: Jso
 
 /** The things that /v1/events tells of, by the name of their event. */
 interface Things {
-  emergency: { group: string; priority: string; initiators: string[]; since: string | null; position: Place | null };
+  emergency: { group: string; priority: string; initiators: string[]; since: string | null; positions: Record<string, Place> };
   alert: { group: string; user: string; since: string | null; position: Place | null };
   regroup: { id: string; partner: string | null; groups: string[]; users: string[] };
   partner: { domain: string; health: string };
   call: {
     id: string; type: string; group: string | null; caller: string | null; callee: string | null;
-    start: string; priority: string; participants: string[]; talker: string | null;
+    start: string; positions: Record<string, Place>; priority: string; participants: string[]; talker: string | null;
   };
   refusal: { number: number; time: string; user: string; call_id: string; status: number; warning: string | null; reason: string };
   load: { time: string; clients: number; calls: number; requests: number };

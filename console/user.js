@@ -15,6 +15,7 @@ const ENDS = {
   logged_off: "That user is logged off, so the call fails.",
   loop: "This is a loop: the call would be refused.",
   too_long: "The chain is longer than the limit: the call would be refused.",
+  elsewhere: "From there on, it is another organisation's matter.",
   no_holder: "Nobody who could take the call holds that alias.",
 };
 
@@ -91,6 +92,7 @@ class UserPanel {
   async send(saved, isTrial) {
     const { draft } = this;
     if (!draft) return;
+    if (saved.target && !draft.target.trim()) return void (draft.error = "A target cannot be removed. To stop forwarding, keep it and untick the boxes.");
     const isNew = draft.target.trim() && (draft.target !== saved.target || draft.isAlias !== saved.isAlias);
     const change = { conditions: draft.conditions, [draft.isAlias ? "target_alias" : "target"]: isNew ? expand(draft.target.trim()) : undefined };
     const order = api("PUT", `${this.path}/forwarding?dry_run=${isTrial}`, change);
@@ -101,7 +103,7 @@ class UserPanel {
 
   /** @param {Outlook} outlook @returns {Element} */
   chain({ chain, end }) {
-    return h("div.chain", { class: end === "rings" ? "fine" : chain.length > 0 && "broken", role: "status" },
+    return h("div.chain", { class: ["rings", "elsewhere"].includes(end) ? "fine" : chain.length > 0 && "broken", role: "status" },
       h("p.dim", {}, this.draft ? "With this change, a call that nobody answers goes:" : "A call that nobody answers now goes:"),
       h("ol", {}, h("li", {}, h("strong", {}, nameOf("users", this.id))),
         chain.map(step => h("li", {}, h("strong", {}, nameOf("users", step.to)), h("span.dim", {}, CONDITIONS[step.condition].toLowerCase())))),

@@ -9,7 +9,7 @@ pub(crate) const MEDIA_TYPE: &str = "application/vnd.3gpp.mcptt-location-info+xm
 const SIGN: u32 = 1 << 23;
 
 /// In degrees north and east (WGS 84).
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, utoipa::ToSchema)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, serde::Deserialize, utoipa::ToSchema)]
 pub(crate) struct Position {
     pub latitude: f64,
     pub longitude: f64,
@@ -26,8 +26,8 @@ pub(crate) fn coordinates(report: &Document<'_>) -> Option<[u32; 2]> {
 }
 
 impl Position {
-    pub fn of_report(text: &str) -> Option<Self> {
-        let [north, east] = coordinates(&Document::parse(text.as_bytes(), XmlLimits::default()).ok()?)?;
+    pub fn of_report(text: impl AsRef<[u8]>) -> Option<Self> {
+        let [north, east] = coordinates(&Document::parse(text.as_ref(), XmlLimits::default()).ok()?)?;
         let (size, half) = (f64::from(north % SIGN), f64::from(SIGN));
         let latitude = if north < SIGN { size } else { -size } * 90.0 / half;
         let longitude = (f64::from(east) - if east < SIGN { 0.0 } else { 2.0 * half }) * 180.0 / half;
@@ -63,6 +63,6 @@ mod tests {
         let report = format!("<location-info><CurrentCoordinate>{place}</CurrentCoordinate></location-info>");
         let position = Position::of_report(&report).unwrap();
         assert_eq!(position, Position { latitude: -45.0, longitude: -90.0 });
-        assert_eq!(Position::of_report(str::from_utf8(&position.to_report().bytes).unwrap()), Some(position));
+        assert_eq!(Position::of_report(position.to_report().bytes), Some(position));
     }
 }

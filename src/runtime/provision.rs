@@ -46,7 +46,7 @@ impl ConfigSnapshot {
     fn prepare_documents<'a>(&self, groups: impl Iterator<Item = &'a GroupId>) {
         let groups = groups.filter_map(|id| self.config.directory.groups.get_key_value(id));
         for (id, group) in groups.take_while(|_| self.config.documents.is_some()) {
-            documents::prepare(id, group);
+            directory::documents::prepare(id, group);
         }
     }
 

@@ -6,6 +6,7 @@ use crate::body::identity::{AliasId, ClientId, GroupId, McpttId, PublicId};
 use crate::body::location::Position;
 use crate::body::settings::AnswerMode;
 use serde::Serialize;
+use std::collections::BTreeMap;
 use utoipa::ToSchema;
 
 pub(crate) use super::base::RefusalView;
@@ -59,8 +60,8 @@ pub(crate) struct EmergencyView {
     pub priority: Priority,
     pub initiators: Vec<McpttId>,
     pub since: Option<Moment>,
-    /// Where the first initiator was, if they said.
-    pub position: Option<Position>,
+    /// Where each initiator was, if they said.
+    pub positions: BTreeMap<McpttId, Position>,
 }
 
 #[derive(Debug, Serialize, ToSchema)]
@@ -106,7 +107,7 @@ pub(crate) struct GroupStatus {
     pub members: usize,
     /// How many users are affiliated.
     pub affiliated: usize,
-    /// The first 12 of those.
+    /// The first 12 of those that are under the administrator's authority.
     pub users: Vec<Named>,
 }
 

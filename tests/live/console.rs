@@ -132,7 +132,7 @@ fn an_entry_is_edited_with_its_errors_beside_the_field_and_its_text_stays_text()
     let mut profile = http.get("/v1/profiles/part-time");
     browser.click("button", "Profiles");
     browser.fill("#search", "PART");
-    browser.click("button.link", "part-time");
+    browser.click("tr:only-child button.link", "part-time");
     browser.click(".check", "Regroup");
     browser.click("button", "Save");
     browser.see(".toast", "Profile saved");

@@ -21,7 +21,7 @@ mod xcap;
 pub(super) use arguments::Arguments;
 pub(super) use screen::harmless;
 
-use super::{Failure, files, load};
+use super::{Failure, files};
 use input::Input;
 use screen::Screen;
 use session::Session;
@@ -30,7 +30,7 @@ use start::Start;
 use std::io;
 
 pub(super) fn run(arguments: &Arguments) -> Result<(), Failure> {
-    let (config, mut screen) = (load(arguments.config.as_deref())?, Screen::new(arguments.json));
+    let (config, mut screen) = (super::load_with_changes(arguments.config.as_deref())?, Screen::new(arguments.json));
     let input = Input::open(arguments.script.as_deref())?;
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let start = match &arguments.documents {

@@ -1,12 +1,14 @@
 //! `/v1/events`: one reader's stream of server-sent events.
 
+use super::access::Caller;
 use super::feed::{Event, Feed, Log};
 use super::request::Request;
 use super::response;
-use crate::runtime::operations::Queue;
+use crate::runtime::operations::{Operations, Queue};
 use crate::runtime::refusal::Refusal;
 use axum::Extension;
 use axum::body::Body;
+use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::Response;
 use serde_json::json;
@@ -15,12 +17,14 @@ use std::convert::Infallible;
 use std::fmt::Write;
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::sync::watch;
+use tokio::sync::{OwnedSemaphorePermit, watch};
 use tokio::time::{Instant, timeout_at};
 
 /// Half of the listener's connections, so that the probes are always answered.
 const MAX_READERS: usize = super::MAX_CONNECTIONS / 2;
-/// It is within the life of a connection. The reader then asks again, so its token is judged anew.
+/// Of those, for the administrator who is limited to no organisation.
+const RESERVED: usize = 8;
+/// It is within the life of a connection.
 const LIFETIME: Duration = Duration::from_secs(50);
 const CHUNK_BYTES: usize = 64 << 10;
 
@@ -34,6 +38,9 @@ struct Reader {
     /// Whether the `ready` that follows those is due.
     is_starting: bool,
     end: Instant,
+    operations: Arc<Operations>,
+    headers: HeaderMap,
+    _place: Option<OwnedSemaphorePermit>,
 }
 
 /// Changes, as server-sent events
@@ -45,14 +52,18 @@ struct Reader {
 )]
 pub(super) async fn events(
     Extension(feed): Extension<Arc<Feed>>,
+    State(operations): State<Arc<Operations>>,
     headers: HeaderMap,
     request: Request,
 ) -> Result<Response, Refusal> {
     let (organisation, end) = (request.caller.organisation().map(String::from), Instant::now() + LIFETIME);
     let service =
         request.run_if_active(Queue::Probe, |operations, _| Ok(operations.snapshot().config.psi[0].clone())).await?;
-    if feed.readers() >= MAX_READERS {
-        return Err(Refusal::limit_reached(format_args!("{MAX_READERS} others are reading the events")));
+    let crowded = || Refusal::limit_reached("too many others are reading the events");
+    let _place =
+        organisation.clone().map(|name| feed.places.of(name).try_acquire_owned()).transpose().map_err(|_| crowded())?;
+    if feed.readers() >= MAX_READERS - if organisation.is_some() { RESERVED } else { 0 } {
+        return Err(crowded());
     }
     let mut log = feed.subscribe();
     let kept = timeout_at(end, log.wait_for(Option::is_some)).await.ok().and_then(Result::ok);
@@ -65,7 +76,7 @@ pub(super) async fn events(
 
     let reload = format!("event: reload\ndata: {}\n\n", json!({ "organisation": organisation, "service": service }));
     let opening = format!("retry: 100\n\n{}", if resumed.is_none() { &reload } else { "" });
-    let reader = Reader { log, organisation, place, present, is_starting: true, end };
+    let reader = Reader { log, organisation, place, present, is_starting: true, end, operations, headers, _place };
     let chunks = futures_util::stream::unfold((Some(opening), reader), async |(opening, mut reader)| {
         let chunk = if opening.is_some() { opening } else { reader.next().await };
         Some((Ok::<_, Infallible>(chunk?), (None, reader)))
@@ -74,7 +85,7 @@ pub(super) async fn events(
 }
 
 impl Reader {
-    /// It ends the stream of a reader who has fallen out of the log.
+    /// It ends the stream of a reader who has fallen out of the log, or whose token is good no more.
     async fn next(&mut self) -> Option<String> {
         let mut chunk = String::new();
         while chunk.len() < CHUNK_BYTES
@@ -100,7 +111,8 @@ impl Reader {
                 timeout_at(self.end, self.log.changed()).await.ok()?.ok()?;
             }
         }
-        Some(chunk).filter(|chunk| !chunk.is_empty())
+        let caller = Caller::identify(&self.headers, &self.operations.snapshot().config).ok()?;
+        Some(chunk).filter(|chunk| !chunk.is_empty() && caller.organisation() == self.organisation.as_deref())
     }
 }
 

@@ -4,6 +4,7 @@
 
 use crate::runtime::operations::{Operations, Queue};
 use crate::runtime::refusal::Refusal;
+use crate::runtime::turns::Turns;
 use crate::service::audit::Moment;
 use crate::service::{Seen, Update};
 use serde::Serialize;
@@ -18,12 +19,15 @@ const LOAD_INTERVAL: Duration = Duration::from_secs(1);
 /// How long a reader may be away and still resume, if nobody else reads.
 const LINGER: Duration = Duration::from_secs(120);
 const MAX_BYTES: usize = 8 << 20;
+const MAX_READERS_EACH: usize = 32;
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct Feed {
     /// Absent while nobody reads.
     log: watch::Sender<Option<Log>>,
     wanted: Notify,
+    /// The places of each organisation's readers.
+    pub places: Turns<String>,
 }
 
 #[derive(Debug, Default)]
@@ -45,6 +49,10 @@ pub(super) struct Event {
 }
 
 impl Feed {
+    pub fn new() -> Self {
+        Self { log: watch::Sender::default(), wanted: Notify::new(), places: Turns::new(MAX_READERS_EACH) }
+    }
+
     pub fn subscribe(&self) -> watch::Receiver<Option<Log>> {
         let reader = self.log.subscribe();
         self.wanted.notify_one();
@@ -119,7 +127,7 @@ impl Log {
         Some(self.events.range(skipped..))
     }
 
-    /// That a thing is gone is told to those who could see it.
+    /// If a thing is gone, or some may see it no more, those who could are told that it is gone.
     fn add(
         &mut self,
         kind: &'static str,
@@ -127,15 +135,21 @@ impl Log {
         item: Option<impl Serialize>,
         organisations: Option<BTreeSet<String>>,
     ) {
-        let (text, key) = (format!("event: {kind}\ndata: {}\n", json!({ "id": id, "item": item })), (kind, id));
-        let organisations = match self.present.remove(&key) {
-            Some(old) if item.is_none() => old.organisations.clone(),
-            _ => organisations,
-        };
-        let event = Arc::new(Event { text, organisations });
-        if item.is_some() && kind != "user" {
-            self.present.insert(key, event.clone());
+        let text = |item: Option<&_>| format!("event: {kind}\ndata: {}\n", json!({ "id": id, "item": item }));
+        if let Some(old) = self.present.remove(&(kind, id.clone()))
+            && (item.is_none() || !old.is_within(organisations.as_ref()))
+        {
+            self.push(Arc::new(Event { text: text(None), organisations: old.organisations.clone() }));
         }
+        let Some(item) = &item else { return };
+        let event = Arc::new(Event { text: text(Some(item)), organisations });
+        if kind != "user" {
+            self.present.insert((kind, id), event.clone());
+        }
+        self.push(event);
+    }
+
+    fn push(&mut self, event: Arc<Event>) {
         (self.bytes, self.end) = (self.bytes + event.text.len(), self.end + 1);
         self.events.push_back(event);
         while self.bytes > MAX_BYTES
@@ -147,6 +161,10 @@ impl Log {
 }
 
 impl Event {
+    fn is_within(&self, audience: Option<&BTreeSet<String>>) -> bool {
+        self.organisations.as_ref().zip(audience).is_none_or(|(own, audience)| own.is_subset(audience))
+    }
+
     pub fn is_for(&self, organisation: Option<&str>) -> bool {
         organisation.zip(self.organisations.as_ref()).is_none_or(|(own, concerned)| concerned.contains(own))
     }

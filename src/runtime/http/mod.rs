@@ -35,7 +35,7 @@ use std::sync::Arc;
 const MAX_CONNECTIONS: usize = 128;
 
 pub(super) async fn serve(listener: std::net::TcpListener, operations: Arc<Operations>, tracer: Option<Tracer>) {
-    let feed = Arc::<feed::Feed>::default();
+    let feed = Arc::new(feed::Feed::new());
     tokio::spawn(feed.clone().run(operations.clone()));
     let is_tls = operations.snapshot().config.admin.as_ref().is_some_and(|admin| admin.tls);
     listen(listener, router::new(operations.clone(), feed, tracer), MAX_CONNECTIONS, is_tls.then_some(&operations))

@@ -2,6 +2,7 @@
 //!
 //! An administrator who is limited to an organisation sees what concerns one of its users or groups.
 
+mod audience;
 mod orders;
 mod updates;
 
@@ -24,6 +25,7 @@ use crate::directory::provider::Provider;
 use crate::directory::{Affected, Directory, Right, User};
 use crate::service::record::{Receipt, Record};
 use crate::support::{Page, Window};
+use audience::{Audience, includes};
 use slotmap::Key;
 
 const NAMED_USERS: usize = 12;
@@ -83,15 +85,15 @@ impl Admin<'_, '_> {
     }
 
     pub fn emergencies(&self, query: &Query) -> Page<EmergencyView> {
-        let states = self.procedures.emergencies.all();
-        let states = states.filter(|state| self.is_under(query.organisation.as_deref(), emergency_concerns(state)));
+        let (mut audience, states) = (Audience::new(self), self.procedures.emergencies.all());
+        let states = states.filter(|state| includes(&audience.of_emergency(state), query.organisation.as_deref()));
         query.window.select(states.map(|state| (state.group.as_str(), state)), describe_emergency)
     }
 
     pub fn alerts(&self, query: &Query) -> Page<AlertView> {
-        let alerts = self.procedures.emergencies.all_alerts();
-        let alerts = alerts.filter(|alert| self.is_under(query.organisation.as_deref(), alert_concerns(alert)));
-        query.window.select(alerts.map(|alert| (alert_concerns(alert).join(" "), alert)), describe_alert)
+        let (mut audience, alerts) = (Audience::new(self), self.procedures.emergencies.all_alerts());
+        let alerts = alerts.filter(|alert| includes(&audience.of_alert(alert), query.organisation.as_deref()));
+        query.window.select(alerts.map(|alert| (alert_id(alert).join(" "), alert)), describe_alert)
     }
 
     pub fn partners(&mut self, query: &Query) -> Page<PartnerView> {
@@ -117,8 +119,7 @@ impl Admin<'_, '_> {
     pub fn group_status(&self, id: &GroupId, organisation: Option<&str>) -> Option<GroupStatus> {
         let (directory, affiliations) = (self.cx.directory(), &self.procedures.affiliations);
         let ours = affiliations.of_group(id).map(|key| &self.cx.clients()[key].user);
-        let ours = ours.filter(|user| organisation.is_none() || user.organisation.as_deref() == organisation);
-        let theirs = affiliations.remote_members.of_group(id).map(|(user, _)| user).filter(|_| organisation.is_none());
+        let theirs = affiliations.remote_members.of_group(id).map(|(user, _)| user);
         let (group, mut users) = (directory.groups.get(id)?, Vec::from_iter(ours.map(|user| &user.id).chain(theirs)));
         users.sort_unstable();
         users.dedup();
@@ -133,7 +134,12 @@ impl Admin<'_, '_> {
             broadcast: group.broadcast,
             members: group.members.len(),
             affiliated: users.len(),
-            users: users.iter().take(NAMED_USERS).map(name).collect(),
+            users: users
+                .iter()
+                .filter(|id| self.is_under(organisation, [id.as_str()]))
+                .take(NAMED_USERS)
+                .map(name)
+                .collect(),
         })
     }
 
@@ -259,21 +265,17 @@ impl Admin<'_, '_> {
     }
 }
 
-fn emergency_concerns(state: &GroupState) -> impl Iterator<Item = &str> {
-    state.initiators.iter().map(|user| user.id.as_str()).chain([state.group.as_str()])
-}
-
 fn describe_emergency(state: &GroupState) -> EmergencyView {
     EmergencyView {
         group: state.group.clone(),
         priority: state.priority,
         initiators: state.initiators.iter().map(|user| user.id.clone()).collect(),
         since: state.since,
-        position: state.location.as_deref().and_then(Position::of_report),
+        positions: state.positions.clone(),
     }
 }
 
-fn alert_concerns(alert: &Alert) -> [&str; 2] {
+fn alert_id(alert: &Alert) -> [&str; 2] {
     [alert.group.as_str(), alert.speaker.id.as_str()]
 }
 

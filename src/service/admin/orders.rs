@@ -2,7 +2,8 @@
 //!
 //! An order that concerns several organisations gives their names, for the audit trail.
 
-use super::{Admin, alert_concerns, emergency_concerns};
+use super::audience::{Audience, includes};
+use super::{Admin, alert_id};
 use crate::body::RegroupDocument;
 use crate::body::identity::{GroupId, McpttId};
 use crate::directory::User;
@@ -47,6 +48,16 @@ impl Admin<'_, '_> {
         if !self.has_all(organisation, &regroup) || lender.zip(organisation).is_some_and(|(its, own)| its != own) {
             return Err(Denial::OtherOrganisation);
         }
+        // A handset's list may be out of date, and loses those who are unknown. An administrator has mistyped.
+        let directory = self.cx.directory();
+        let is_known =
+            |user: &&McpttId| directory.users.contains_key(*user) || directory.home_of(user.as_str()).is_some();
+        if let Some(user) = regroup.users().find(|user| !is_known(user)) {
+            return Err(Rejection::malformed(format_args!("`users`: there is no user {user}")).into());
+        }
+        if regroup.id.as_str() == regroup.creator.as_str() {
+            return Err(Rejection::malformed("`id`: that is the server's own identity").into());
+        }
         let ((asker, verdict), concerned) = (Asker::administrator(), self.concerned(regroup.parts()));
         self.procedures.regroups.create(self.cx, regroup, asker)?;
         Ok((verdict, concerned))
@@ -85,32 +96,30 @@ impl Admin<'_, '_> {
         ))
     }
 
-    /// The organisation of the group may, and that of any initiator.
     pub fn cancel_emergency(&mut self, group: &GroupId, organisation: Option<&str>) -> Order<Vec<String>> {
         let state = self.procedures.emergencies.all().find(|state| state.group == *group).ok_or(Denial::Unknown)?;
-        if !self.is_under(organisation, emergency_concerns(state)) {
+        let (actor, concerned) = (Actor::of_server(self.cx), Audience::new(self).of_emergency(state));
+        if !includes(&concerned, organisation) {
             return Err(Denial::OtherOrganisation);
         }
-        let (actor, concerned) = (Actor::of_server(self.cx), self.concerned(emergency_concerns(state)));
         let allows = self.procedures.group_calls.check_cancellation(self.cx, group, actor.id());
         allows.map_err(|_| Denial::Busy("one who raised it is talking".into()))?;
         self.procedures.emergencies.cancel(self.cx, group, &actor);
-        Ok(concerned)
+        Ok(Vec::from_iter(concerned))
     }
 
     pub fn cancel_alert(&mut self, group: &GroupId, user: &McpttId, organisation: Option<&str>) -> Order<Vec<String>> {
         let ids = [group.as_str(), user.as_str()];
-        if !self.procedures.emergencies.all_alerts().any(|alert| alert_concerns(alert) == ids) {
-            return Err(Denial::Unknown);
-        }
-        if !self.is_under(organisation, ids) {
+        let alert = self.procedures.emergencies.all_alerts().find(|alert| alert_id(alert) == ids);
+        let concerned = Audience::new(self).of_alert(alert.ok_or(Denial::Unknown)?);
+        if !includes(&concerned, organisation) {
             return Err(Denial::OtherOrganisation);
         }
         if self.procedures.regroups.get(group).is_some_and(|regroup| regroup.owner.is_some()) {
             return Err(Denial::OtherSystem);
         }
         self.procedures.emergencies.cancel_alert(self.cx, group, &Actor::of_server(self.cx), user);
-        Ok(self.concerned(ids))
+        Ok(Vec::from_iter(concerned))
     }
 
     /// With `change`, as it would be after that.
@@ -121,9 +130,8 @@ impl Admin<'_, '_> {
         organisation: Option<&str>,
     ) -> Order<Outlook> {
         let job = change.map(|change| Job::of_administrator(Asker::Nobody, user.clone(), change)).transpose()?;
-        let mut outlook = self.procedures.forwarding.outlook(self.cx, &self.procedures.aliases, &user, job.as_ref())?;
-        outlook.chain.retain(|step| self.is_under(organisation, [step.from.as_str()]));
-        Ok(outlook)
+        let is_visible = |user: &McpttId| self.is_under(organisation, [user.as_str()]);
+        Ok(self.procedures.forwarding.outlook(self.cx, &self.procedures.aliases, &user, job.as_ref(), is_visible)?)
     }
 
     pub fn set_forwarding(&mut self, user: Arc<User>, change: ForwardingChoices) -> Order<Verdict> {

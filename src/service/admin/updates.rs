@@ -3,7 +3,8 @@
 //! Things are compared with a digest of how they were, so no procedure has to report, and none pays while nobody
 //! watches. Users are too many for that, so those are noted as they change.
 
-use super::{Admin, alert_concerns, describe_alert, describe_emergency, describe_regroup, emergency_concerns};
+use super::audience::Audience;
+use super::{Admin, alert_id, describe_alert, describe_emergency, describe_regroup};
 use crate::service::view::{AlertView, CallView, EmergencyView, PartnerView, RefusalView, RegroupView, UserStatus};
 use crate::support::Map;
 use serde::Serialize;
@@ -60,15 +61,19 @@ impl Admin<'_, '_> {
         let users: Vec<_> = std::iter::from_fn(|| users.pop_first()).take(MAX_DESCRIBED).collect();
         let (cx, procedures) = (&*self.cx, &*self.procedures);
         seen.round += 1;
+        let mut audience = Audience::new(self);
         for state in procedures.emergencies.all() {
-            let version = (state.priority, state.initiators.len(), state.since.map(|since| since.0));
+            let concerned = audience.of_emergency(state);
+            let version = (state.priority, state.initiators.len(), state.since.map(|since| since.0), &concerned);
             seen.compare("emergency", &[state.group.as_str()], version, || {
-                (Item::Emergency(describe_emergency(state)), Some(cx.organisations(emergency_concerns(state))))
+                (Item::Emergency(describe_emergency(state)), Some(concerned.clone()))
             });
         }
         for alert in procedures.emergencies.all_alerts() {
-            seen.compare("alert", &alert_concerns(alert), (&alert.location, alert.since.map(|since| since.0)), || {
-                (Item::Alert(describe_alert(alert)), Some(cx.organisations(alert_concerns(alert))))
+            let concerned = audience.of_alert(alert);
+            let version = (&alert.location, alert.since.map(|since| since.0), &concerned);
+            seen.compare("alert", &alert_id(alert), version, || {
+                (Item::Alert(describe_alert(alert)), Some(concerned.clone()))
             });
         }
         for regroup in procedures.regroups.ids().filter_map(|id| procedures.regroups.get(id)) {

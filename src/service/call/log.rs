@@ -4,6 +4,7 @@ use super::recorder::Recorder;
 use super::recording::Recording;
 use super::{Priority, location};
 use crate::body::identity::{GroupId, McpttId};
+use crate::body::location::Position;
 use crate::media::floor::Burst;
 use crate::media::recording::Encoding;
 use crate::media::rtcp::Report;
@@ -35,6 +36,8 @@ pub(crate) struct CallView {
     start: Moment,
     priority: Priority,
     participants: Vec<String>,
+    /// In a private emergency call, where each party was, if they said.
+    positions: BTreeMap<String, Position>,
     /// Who has the floor, if this system controls it.
     talker: Option<McpttId>,
 }
@@ -95,6 +98,11 @@ impl CallLog {
     /// The call as it is now.
     pub fn describe(&self, talker: Option<&McpttId>) -> CallView {
         let record = &self.record;
+        let is_private_emergency = record.group.is_none() && self.priority == Priority::Emergency;
+        let position = |timed: &Timed| match &timed.event {
+            CallEvent::Location { user, report } => Some((user.clone(), Position::of_report(report)?)),
+            _ => None,
+        };
         CallView {
             id: record.call.clone(),
             session_type: record.session_type,
@@ -105,6 +113,7 @@ impl CallLog {
             start: record.start,
             priority: self.priority,
             participants: self.present.values().map(|present| present.id.clone()).collect(),
+            positions: record.events.iter().filter(|_| is_private_emergency).filter_map(position).collect(),
             talker: talker.cloned(),
         }
     }

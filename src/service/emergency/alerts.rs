@@ -80,7 +80,7 @@ impl Alerts {
     /// The group is gone. Those who raised alerts are told, so that they can raise them elsewhere.
     pub fn clear(&mut self, cx: &mut Context<'_>, group: &GroupId) {
         for user in self.0.get(group).into_iter().flat_map(BTreeMap::keys).cloned().collect::<Vec<_>>() {
-            self.cancel(cx, group, &user, &user);
+            self.cancel(cx, group, &user, &cx.own_id());
             let info = McpttInfo::new().with(Field::Alert, false).with(Field::CallingGroupId, group);
             let clients = Member::clients(cx.clients().of_user(&user).to_vec());
             cx.announce(clients, urgent_notice(info.with(Field::CallingUserId, &user), None));

@@ -16,6 +16,7 @@ use super::base::{Context, Kind, Member, Saved, Topic, UnixTime};
 use super::call::{Claim, Priority};
 use super::groups::Audience;
 use crate::body::identity::{GroupId, McpttId};
+use crate::body::location::Position;
 use crate::body::{Field, McpttInfo};
 use crate::service::audit::{Moment, Subject};
 use crate::service::record::RestoreError;
@@ -24,7 +25,7 @@ use crate::sip::dialog::SessionKey;
 use crate::support::{Alarm, Map, Timers};
 use alerts::Alerts;
 use serde::{Deserialize, Serialize};
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Instant;
 
 const MAX_INITIATORS: usize = 1000;
@@ -48,9 +49,9 @@ pub(super) struct GroupState {
     expires: Option<UnixTime>,
     #[serde(default)]
     pub since: Option<Moment>,
-    /// The first initiator's report, as it came.
+    /// Where those initiators were who said.
     #[serde(default)]
-    pub location: Option<String>,
+    pub positions: BTreeMap<McpttId, Position>,
 }
 
 /// The priority of a group's call, and what those in it are told of that.
@@ -307,13 +308,16 @@ impl Emergencies {
                 initiators: Vec::new(),
                 expires: expires.map(|at| cx.unix_time(at)),
                 since: Some(cx.moment()),
-                location: location.map(|report| String::from_utf8_lossy(&report.bytes).into()),
+                positions: BTreeMap::new(),
             };
             self.states.insert(group.clone(), (state, alarm));
         }
         let Some((state, _)) = self.states.get_mut(group) else { return };
         if state.initiators.len() < MAX_INITIATORS {
             state.initiators.push(initiator.clone());
+            state
+                .positions
+                .extend(location.and_then(|it| Some((initiator.id.clone(), Position::of_report(&it.bytes)?))));
         }
         cx.journal().put(Kind::Emergency, group.as_str(), state);
         cx.touch(&Topic::Group(group.clone()), None);

@@ -19,17 +19,17 @@ pub(crate) struct Outlook {
     target_alias: Option<AliasId>,
     /// Those that the profile permits, and whether each is enabled.
     conditions: BTreeMap<Condition, bool>,
-    /// The way of a call that nobody answers. It leaves out the steps of users of other organisations.
-    pub chain: Vec<Step>,
+    /// The way of a call that nobody answers.
+    chain: Vec<Step>,
     end: End,
 }
 
 #[derive(Debug, Serialize, ToSchema)]
 #[schema(as = ForwardingStep)]
 pub(crate) struct Step {
-    pub from: McpttId,
+    from: McpttId,
     condition: Condition,
-    /// A user, or a functional alias that nobody holds.
+    /// A user, or a functional alias whose holder is nobody or is not shown.
     to: String,
 }
 
@@ -43,6 +43,8 @@ enum End {
     Loop,
     TooLong,
     NoHolder,
+    /// It goes to a user of another organisation, of whom this administrator learns no more.
+    Elsewhere,
 }
 
 impl Forwarding {
@@ -53,6 +55,7 @@ impl Forwarding {
         aliases: &Aliases,
         user: &User,
         job: Option<&Job>,
+        is_visible: impl Fn(&McpttId) -> bool,
     ) -> Result<Outlook, Rejection> {
         let settings = job.map_or_else(|| Ok(self.settings.of(&user.id)), |job| self.settings.changed(cx, job))?;
         let profile = cx.clients().deciding_profile(user).unwrap_or_default();
@@ -71,6 +74,7 @@ impl Forwarding {
                 Err(_) => Err(End::NoHolder),
                 Ok(next) if has_had_call(&next) => Err(End::Loop),
                 Ok(_) if chain.len() >= cx.settings().service.max_forwardings => Err(End::TooLong),
+                Ok(next) if !is_visible(&next) => Err(End::Elsewhere),
                 Ok(next) => Ok(next),
             };
             let to = next.as_ref().map_or(destination.target.as_str(), McpttId::as_str).into();

@@ -144,3 +144,22 @@ fn a_reader_that_falls_far_behind_is_dropped_and_holds_up_nobody() {
     let (again, _) = Stream::open(&server, OPERATOR, &slow.last_id).until("ready");
     assert_eq!((&*again[0], again.len()), ("reload", USERS + 1));
 }
+
+#[test]
+fn a_reader_loses_what_is_theirs_no_more_and_the_stream_with_the_token() {
+    let lab = lab();
+    let server = lab.start();
+    server.user("bob", Udp).succeed(commands::alert("fire"));
+    let [mut fire, mut ambulance] = [FIRE, AMBULANCE].map(|token| Stream::open(&server, token, ""));
+    fire.until("ready");
+    ambulance.until("ready");
+    let moved = json!({ "profiles": ["responder"], "organisation": "Example Ambulance Service" });
+    server.http(OPERATOR).expect(200, "PUT", "/v1/users/~bob", moved);
+    assert_eq!((fire.until("alert").1, &ambulance.until("alert").1["user"]), (Value::Null, &json!("~bob")));
+
+    let lab = lab.without("admin.organisation");
+    lab.save();
+    server.http(OPERATOR).expect(200, "POST", "/v1/reload", Value::Null);
+    server.user("carol", Udp).succeed(commands::alert("medic"));
+    assert!(std::iter::from_fn(|| ambulance.next()).all(|(kind, _)| kind != "alert"));
+}

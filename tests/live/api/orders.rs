@@ -33,6 +33,7 @@ fn a_regroup_passes_the_checks_of_a_users_and_is_as_durable() {
         (409, regroup("~flood", "groups", &["~lounge"]), "already in use"),
         (409, regroup("~storm", "groups", &["~lounge", "~fire"]), "already regrouped"),
         (422, regroup("~storm", "groups", &["~absent"]), "there is no group"),
+        (422, regroup("~storm", "users", &["~bob", "~bbo"]), "there is no user ~bbo"),
         (422, regroup("~storm", "users", &[]), "a list of groups or of users"),
         (422, json!({ "id": "~storm", "preconfigured_group": "~absent", "users": ["~bob"] }), "there is no group"),
     ] {
@@ -140,14 +141,48 @@ fn forwarding_shows_the_chain_that_a_call_then_takes() {
     for (user, target) in [("carol", "~dave"), ("dave", "~erin"), ("erin", "~grace")] {
         forward(200, &format!("~{user}/forwarding"), target);
     }
+    assert_eq!(http.get("/v1/users/~bob/forwarding")["end"], "too_long");
     let seen = server.http(FIRE).get("/v1/users/~bob/forwarding");
-    assert_eq!(
-        (&seen["chain"], &seen["end"]),
-        (&json!([step("~bob", "~carol"), step("~dave", "~erin")]), &json!("too_long"))
-    );
+    assert_eq!((&seen["chain"], &seen["end"]), (&json!([step("~bob", "~carol")]), &json!("elsewhere")));
     assert_trail(
         &http,
         "administrator",
         &["forwarding ~bob", "forwarding ~carol", "forwarding ~dave", "forwarding ~erin"],
     );
+}
+
+#[test]
+fn an_alert_on_a_regroup_concerns_every_organisation_in_it_and_ends_with_it_in_the_servers_name() {
+    let server = agencies(Lab::new()).start();
+    let (http, ambulance, mut bob) = (server.http(OPERATOR), server.http(AMBULANCE), server.user("bob", Udp));
+    http.expect(201, "POST", "/v1/regroups", regroup("~flood", "users", &["~bob", "~carol"]));
+    bob.succeed(commands::alert("flood"));
+    bob.ask(commands::emergency_call("flood"));
+    assert_eq!(["/v1/alerts", "/v1/emergencies"].map(|path| ambulance.column(path, "group")), [["~flood"]; 2]);
+    http.delete(204, "/v1/regroups/~flood");
+    assert_eq!(eventually("it is recorded", || http.column("/v1/audit?kind=alert_cancelled", "by").pop()), "~mcptt");
+}
+
+#[test]
+fn each_who_raises_an_emergency_has_their_own_position_in_a_private_call_too() {
+    let mut text: toml::Table = Lab::TEXT.parse().unwrap();
+    text["profile"]["responder"]["allow"].as_array_mut().unwrap().push("emergency-private-call".into());
+    let server = Lab::from_text(&text.to_string()).start();
+    let (http, [mut bob, mut carol, mut erin]) =
+        (server.http(OPERATOR), ["bob", "carol", "erin"].map(|user| server.user(user, Udp)));
+    let place = json!({ "latitude": 45.0, "longitude": -22.5 });
+    bob.ask(|client| {
+        client.call(mcptt::client::Dial::chat(commands::named("lounge")).priority(mcptt::client::Priority::Emergency))
+    });
+    let mut joining = requests::located(requests::emergency(requests::call("lounge", 0)));
+    let group =
+        "<mcptt-request-uri type=\"Normal\"><mcpttURI>sip:lounge@mcptt.example.org</mcpttURI></mcptt-request-uri>";
+    joining.body = joining.body.replace("private</session-type>", &format!("chat</session-type>{group}"));
+    carol.peer.ask(&joining);
+    assert_eq!(http.column("/v1/emergencies", "positions"), [json!({ "~carol": place })]);
+
+    erin.peer.begin(&requests::located(requests::emergency(requests::call("bob", 0))));
+    eventually("the call has it", || {
+        http.column("/v1/calls", "positions").contains(&json!({ "~erin": place })).then_some(())
+    });
 }

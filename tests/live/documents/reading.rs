@@ -109,6 +109,7 @@ fn a_tag_changes_with_its_document_alone_and_outlives_the_server() {
 #[test]
 fn nothing_is_served_that_stops_the_mcop_client() {
     let server = Lab::new().start();
+    server.http(OPERATOR).expect(200, "PUT", "/v1/users/~frank", json!({ "profiles": ["dispatcher"] }));
     let timed = json!({ "members": ["~frank"], "owner": "~frank", "hang_time": "9s", "max_duration": "1h" });
     server.http(OPERATOR).expect(201, "PUT", "/v1/groups/~timed", timed);
     let (frank, legacy) = (Xcap::of(&server, "frank"), group("timed").replace("byGroupID", "byGroup"));

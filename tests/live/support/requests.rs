@@ -83,13 +83,16 @@ pub fn alert(group: &str, on: bool) -> Request {
 }
 
 /// It reports 45° north, 22.5° west.
-pub fn located_alert(group: &str) -> Request {
+pub fn located(request: Request) -> Request {
     let place = "<longitude>15728640</longitude><latitude>4194304</latitude>";
     let report =
         format!("<location-info><Report><CurrentCoordinate>{place}</CurrentCoordinate></Report></location-info>");
     let part = format!("--b\r\nContent-Type: application/vnd.3gpp.mcptt-location-info+xml\r\n\r\n{report}\r\n--b--");
-    let alert = alert(group, true);
-    Request { body: alert.body.replace("--b--", &part), ..alert }
+    Request { body: request.body.replace("--b--", &part), ..request }
+}
+
+pub fn located_alert(group: &str) -> Request {
+    located(alert(group, true))
 }
 
 #[allow(dead_code, reason = "for benchmarks")]
@@ -120,7 +123,6 @@ pub fn watch_documents(token: &str, paths: &[String]) -> Request {
     Request::new("SUBSCRIBE", "Event: xcap-diff\r\nExpires: 3600\r\n", &[info(&token), ("resource-lists+xml", list)])
 }
 
-#[allow(dead_code, reason = "for benchmarks")]
 pub fn emergency(call: Request) -> Request {
     let indication = "<emergency-ind type=\"Normal\"><mcpttBoolean>true</mcpttBoolean></emergency-ind></mcptt-Params>";
     Request { body: call.body.replace("</mcptt-Params>", indication), ..call }

@@ -17,6 +17,9 @@ const SENTENCES = {
   forwarding: it => `${name(it.by)} forwarded a call from ${name(it.caller)} to ${name(it.target)} (${it.condition})`,
   forwarding_settings: it => `${name(it.by)} set the forwarding of ${name(it.user)}`,
   recording_read: it => `${it.by} fetched a recording, ${it.file}`,
+  ambient_listening: it => `${name(it.caller)} asked to ${it.type === "local-init" ? "be heard by" : "listen to"} ${name(it.callee)}${refusal(it)}`,
+  remote_call: it => `${name(it.by)} asked ${name(it.user)} to call ${name(it.group ?? it.callee)}${refusal(it)}`,
+  group_selection: it => `${name(it.by)} asked ${name(it.user)} to select ${name(it.group)}${refusal(it)}`,
   change: it => `${name(it.by)}: ${it.action} ${it.target.split(" ").map(short).join(" ")}`,
 };
 
@@ -27,6 +30,11 @@ const trail = new Resource();
 /** @param {string | null} id @returns {string} */
 function name(id) {
   return id ? short(id) : "nobody";
+}
+
+/** @param {Record<string, string>} record @returns {string} */
+function refusal({ refused }) {
+  return refused ? `, and was refused: ${refused}` : "";
 }
 
 /** @returns {Element} */

@@ -39,9 +39,13 @@ impl Content<'_> {
                 Some("recording metadata".into())
             }
             (Method::Invite | Method::Update, _) => self.call(),
-            (Method::Message, _) => {
-                self.regroup().or_else(|| self.forwarding()).or_else(|| self.relayed()).or_else(|| self.emergency())
-            }
+            (Method::Message, _) => self
+                .regroup()
+                .or_else(|| self.forwarding())
+                .or_else(|| self.steering())
+                .or_else(|| self.binding())
+                .or_else(|| self.relayed())
+                .or_else(|| self.emergency()),
             (Method::Info, _) => self
                 .indications("no ")
                 .or_else(|| self.name(Field::NonAcknowledgedUser).map(|user| format!("not acknowledged by {user}"))),
@@ -97,6 +101,12 @@ impl Content<'_> {
         ];
         let mut text: String =
             flags.iter().filter(|(field, _)| self.info.is_set(*field)).map(|(_, word)| *word).collect();
+        if self.info.is_set(Field::RemotelyInitiated) {
+            text += "remotely initiated ";
+        }
+        if let Some(listening) = self.info.text(Field::AmbientListeningType) {
+            text.extend([listening, " "]);
+        }
         text.extend([kind, " call"]);
         match (self.name(Field::CallingUserId), &self.listed) {
             (Some(caller), _) => {
@@ -172,6 +182,37 @@ impl Content<'_> {
             return Some(format!("forwarding outcome, {outcome}"));
         }
         self.forwarded().map(|(by, target, reason)| format!("{by} forwards to {target}, {reason}"))
+    }
+
+    /// A request that another's client make a call or select a group, on its way to the server or from it.
+    fn steering(&self) -> Option<String> {
+        for (field, what) in
+            [(Field::RemoteCallOutcome, "remote call"), (Field::GroupSelectionOutcome, "group selection")]
+        {
+            if let Some(outcome) = self.info.text(field) {
+                return Some(format!("{what} outcome, {outcome}"));
+            }
+        }
+        let group = self.name(Field::CallingGroupId).or(self.name(Field::RequestUri));
+        let (verb, object) = match self.info.text(Field::RequestType)? {
+            "remotely-initiated-private-call-request" => ("call", self.name(Field::CalledPartyId).unwrap_or("back")),
+            "remotely-initiated-group-call-request" => ("call", group?),
+            "group-selection-change-request" => ("select", group?),
+            _ => return None,
+        };
+        let asker = self.name(Field::CallingUserId).map_or("ask".into(), |user| format!("{user} asks"));
+        let asked = self.listed.as_deref().map(names).or_else(|| self.name(Field::RequestUri).map(String::from))?;
+        let silently = if self.info.flag(Field::NotifyRemoteUser) == Some(false) { ", silently" } else { "" };
+        let affiliating = if self.info.is_set(Field::AffiliationRequired) { " and affiliate" } else { "" };
+        Some(format!("{asker} {asked} to {verb} {object}{affiliating}{silently}"))
+    }
+
+    fn binding(&self) -> Option<String> {
+        let groups = names(self.listed.as_deref()?);
+        Some(match self.info.flag(Field::Binding)? {
+            true => format!("bind {} to {groups}", self.name(Field::BindingAlias)?),
+            false => format!("unbind {} from {groups}", self.name(Field::UnbindingAlias)?),
+        })
     }
 
     /// Call-back, transfer, settings and whatever else names its own type.

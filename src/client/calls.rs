@@ -2,7 +2,7 @@
 
 use super::Client;
 use super::description::{self, Agreement};
-use super::dial::{Dial, Priority, Redirection, SessionIdentity};
+use super::dial::{Dial, Priority, Redirection, RemoteRequest, SessionIdentity};
 use super::event::{EndReason, EventKind, Id, Refusal};
 use super::floor::FloorParticipant;
 use super::nat::Opening;
@@ -59,6 +59,8 @@ pub(super) struct Call {
     pub change: Option<(Id, Priority)>,
     /// What led to this call, until its outcome is reported.
     pub redirection: Option<Redirection>,
+    /// The same, if another user asked for it.
+    pub requested: Option<RemoteRequest>,
     pub is_transferred: bool,
     pub media: Option<Agreement>,
     /// That of our last description.
@@ -86,6 +88,7 @@ impl Call {
             priority,
             change: None,
             redirection: None,
+            requested: None,
             is_transferred: false,
             media: None,
             version: 1,
@@ -184,7 +187,10 @@ impl Client {
         } else if let Some(mode) = dial.answer_mode {
             content = content.header(Name::AnswerMode, mode.header());
         }
-        content.bodies.push(description::offer(&self.settings, sender.1, dial.floor_control, dial.requests_floor));
+        if let Some(priority) = &dial.resource_priority {
+            content = content.header(Name::ResourcePriority, priority.as_str());
+        }
+        content.bodies.push(description::offer(&self.settings, sender.1, &dial));
         content.bodies.push(dial.info.clone().with(Field::ClientId, &self.settings.client_id).to_body());
         if !dial.callees.is_empty() {
             content.bodies.push(resource_lists::write(dial.callees.iter().map(String::as_str)));
@@ -224,6 +230,9 @@ impl Client {
         }
         if let Some(redirection) = &call.redirection {
             self.report(redirection, is_forwarded);
+        }
+        if let Some(request) = &call.requested {
+            self.report_requested_call(request, is_forwarded);
         }
         if let Some((id, _)) = call.change {
             let refusal = Refusal { status: 487, warning: None, text: "the call has ended".into() };

@@ -1,9 +1,10 @@
 //! A client's offers and answers (TS 24.379 §6.2.1, §6.2.2; TS 24.380 §14).
 
+use super::dial::Dial;
 use super::settings::Settings;
 use crate::media::format::Format;
 use crate::media::offer::{floor_parameters, floor_stream, speech_stream};
-use crate::sip::sdp::{Media, Sdp, SdpWriter};
+use crate::sip::sdp::{Direction, Media, Sdp, SdpWriter};
 use crate::sip::{Body, number};
 use std::net::SocketAddr;
 
@@ -35,7 +36,7 @@ impl Agreement {
     }
 }
 
-pub(super) fn offer(settings: &Settings, ssrc: Option<u32>, floor_control: bool, requests_floor: bool) -> Body {
+pub(super) fn offer(settings: &Settings, ssrc: Option<u32>, dial: &Dial) -> Body {
     let mut writer = begin(settings, 1);
     writer.lines(&[&format!("m=audio {} RTP/AVP {PAYLOAD_TYPE}", settings.speech.port()), "i=speech"]);
     writer.line(&format!("a=rtpmap:{PAYLOAD_TYPE} AMR-WB/16000/1"));
@@ -43,8 +44,9 @@ pub(super) fn offer(settings: &Settings, ssrc: Option<u32>, floor_control: bool,
         writer.line(&format!("a=fmtp:{PAYLOAD_TYPE} octet-align=1"));
     }
     write_ssrc(&mut writer, ssrc);
-    if floor_control {
-        write_floor(&mut writer, settings, settings.queueing, Some(settings.floor_priority), requests_floor);
+    write_direction(&mut writer, dial.direction);
+    if dial.floor_control {
+        write_floor(&mut writer, settings, settings.queueing, Some(settings.floor_priority), dial.requests_floor);
     }
     writer.finish()
 }
@@ -60,6 +62,7 @@ pub(super) fn answer(settings: &Settings, ssrc: Option<u32>, offer: &[u8], versi
             writer.lines(&[&format!("m=audio {} RTP/AVP {}", settings.speech.port(), format.payload_type), "i=speech"]);
             format.write(&mut writer);
             write_ssrc(&mut writer, ssrc);
+            write_direction(&mut writer, sdp.direction(media).opposite());
         } else if floor.is_some_and(|floor| std::ptr::eq(media, floor)) {
             let offered = |wanted| floor_parameters(media).find(|(name, _)| *name == wanted);
             let priority = offered("mc_priority").and_then(|(_, value)| number::<u8>(value?));
@@ -92,6 +95,12 @@ fn begin(settings: &Settings, version: u32) -> SdpWriter {
     let mut writer = SdpWriter::new();
     writer.lines(&["v=0", &format!("o=- 1 {version} {address}"), "s=-", &format!("c={address}"), "t=0 0"]);
     writer
+}
+
+fn write_direction(writer: &mut SdpWriter, direction: Direction) {
+    if direction != Direction::Both {
+        writer.line(direction.line());
+    }
 }
 
 /// RFC 5576 §4.1

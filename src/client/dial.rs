@@ -3,6 +3,7 @@
 use crate::body::identity::{AliasId, GroupId, McpttId};
 use crate::body::settings::AnswerMode;
 use crate::body::{Field, Forwarder, McpttInfo, SettingsElement};
+use crate::sip::sdp::Direction;
 use serde::Serialize;
 
 /// The kinds of call.
@@ -18,10 +19,13 @@ pub enum CallKind {
     Prearranged,
     /// On a group, whose members join by themselves.
     Chat,
+    /// Between two users, of whom one only listens to the surroundings of the other.
+    AmbientListening,
 }
 
 impl CallKind {
-    pub(super) const ALL: [Self; 4] = [Self::Private, Self::FirstToAnswer, Self::Prearranged, Self::Chat];
+    pub(super) const ALL: [Self; 5] =
+        [Self::Private, Self::FirstToAnswer, Self::Prearranged, Self::Chat, Self::AmbientListening];
 
     pub(super) fn session_type(self) -> &'static str {
         match self {
@@ -29,6 +33,7 @@ impl CallKind {
             Self::FirstToAnswer => "first-to-answer",
             Self::Prearranged => "prearranged",
             Self::Chat => "chat",
+            Self::AmbientListening => "ambient-listening",
         }
     }
 }
@@ -142,6 +147,8 @@ pub struct Dial {
     pub(super) is_forced: bool,
     pub(super) floor_control: bool,
     pub(super) requests_floor: bool,
+    pub(super) direction: Direction,
+    pub(super) resource_priority: Option<String>,
 }
 
 impl Dial {
@@ -155,6 +162,8 @@ impl Dial {
             is_forced: false,
             floor_control: true,
             requests_floor: false,
+            direction: Direction::Both,
+            resource_priority: None,
         }
     }
 
@@ -168,6 +177,21 @@ impl Dial {
     /// A call that rings for all these users, and goes to the first who answers.
     pub fn first_to_answer(users: &[McpttId]) -> Self {
         Self::new(CallKind::FirstToAnswer, users.iter().map(McpttId::to_string).collect())
+    }
+
+    /// Opens the microphone of a user's device, which shows nothing (TS 24.379 §11.1.6).
+    pub fn listen_to(user: &McpttId) -> Self {
+        Self::ambient(user, "remote-init", Direction::ReceiveOnly)
+    }
+
+    /// Opens the microphone of this device to a user.
+    pub fn be_heard_by(user: &McpttId) -> Self {
+        Self::ambient(user, "local-init", Direction::SendOnly)
+    }
+
+    fn ambient(user: &McpttId, kind: &str, direction: Direction) -> Self {
+        let dial = Self { direction, ..Self::new(CallKind::AmbientListening, vec![user.to_string()]) };
+        dial.with(Field::AmbientListeningType, kind).forced().talking()
     }
 
     /// A call to a prearranged group or a regroup. It joins one that is going on.
@@ -232,6 +256,14 @@ impl Dial {
     pub fn with(self, field: Field, value: impl std::fmt::Display) -> Self {
         Self { info: self.info.with(field, value), ..self }
     }
+}
+
+/// Another user's request about a callee or a group, which is owed a response.
+#[derive(Debug, Clone)]
+pub(super) struct RemoteRequest {
+    pub by: McpttId,
+    pub callee: Option<McpttId>,
+    pub group: Option<GroupId>,
 }
 
 /// The server's request that we call someone else: a forwarding or a transfer.

@@ -55,7 +55,8 @@ pub enum EventKind {
     Refused { id: Id, refusal: Refusal },
     /// The registration could not be renewed, so the client is logged off or soon will be.
     Unregistered { refusal: Refusal },
-    /// Someone calls. It is `answered` already, or rings until it is answered or declined.
+    /// Someone calls. It is `answered` already, or rings until it is answered or declined. If the user is
+    /// `listened_to`, a handset shows nothing of the call, and sends once it is granted the floor.
     #[non_exhaustive]
     Incoming {
         call: Id,
@@ -65,6 +66,8 @@ pub enum EventKind {
         priority: Priority,
         broadcast: bool,
         answered: bool,
+        #[serde(skip_serializing_if = "std::ops::Not::not")]
+        listened_to: bool,
     },
     /// Our call rings at the other end.
     Ringing { call: Id },
@@ -144,6 +147,19 @@ pub enum EventKind {
     /// A user advises a change of affiliations.
     #[non_exhaustive]
     AffiliationAdvice { from: Option<McpttId>, affiliate: Vec<GroupId>, deaffiliate: Vec<GroupId> },
+    /// A user asks us to call a user or a group. `call` is that call, if the client has made it.
+    /// Unless it is to `notify` its user, a handset shows nothing of either.
+    #[non_exhaustive]
+    RemoteCall { by: McpttId, callee: Option<McpttId>, group: Option<GroupId>, notify: bool, call: Option<Id> },
+    /// How the call went that we asked a user for. None comes for a call to us that was answered.
+    #[non_exhaustive]
+    RemoteCallOutcome { user: McpttId, group: Option<GroupId>, success: bool },
+    /// A user asks that the talk button use this group. If the client has `obeyed`, the application is to see to that.
+    #[non_exhaustive]
+    GroupSelection { by: McpttId, group: GroupId, obeyed: bool },
+    /// Whether a client of a user has selected the group that we asked for.
+    #[non_exhaustive]
+    GroupSelectionOutcome { user: McpttId, group: Option<GroupId>, success: bool },
     /// A MESSAGE of any other kind: see [`Event::message`].
     Notice,
 }

@@ -1,11 +1,11 @@
 //! What a client asks by MESSAGE: alerts (TS 24.379 §12.1.1), regroups (§16), forwarding (§11.1.9),
-//! call-back (§11.1.5) and transfer (§11.1.8).
+//! call-back (§11.1.5), transfer (§11.1.8) and binding an alias to groups (§9A.4).
 
 use super::Client;
 use super::calls::CallError;
 use super::dial::{ForwardingSettings, Priority, Redirection, Target, Urgency};
 use super::event::Id;
-use crate::body::identity::{GroupId, McpttId};
+use crate::body::identity::{AliasId, GroupId, McpttId};
 use crate::body::{Field, McpttInfo, RegroupAction, RegroupDocument, SettingsElement, resource_lists};
 use crate::sip::{Content, Method};
 
@@ -95,6 +95,16 @@ impl Client {
         self.request(Method::Message, &self.message_to(user, &info))
     }
 
+    /// Has an active functional alias stand for the user on these groups, in calls that name none.
+    pub fn bind_alias(&mut self, alias: &AliasId, groups: &[GroupId]) -> Id {
+        self.send_binding(self.info().with(Field::Binding, true).with(Field::BindingAlias, alias), groups)
+    }
+
+    /// Undoes that.
+    pub fn unbind_alias(&mut self, alias: &AliasId, groups: &[GroupId]) -> Id {
+        self.send_binding(self.info().with(Field::Binding, false).with(Field::UnbindingAlias, alias), groups)
+    }
+
     /// Tells whoever redirected us how the new call went.
     pub(crate) fn report(&mut self, redirection: &Redirection, success: bool) {
         let (kind, field) = match redirection.is_transfer {
@@ -119,6 +129,11 @@ impl Client {
         let mut content = self.tagged().body(info.with(Field::RequestUri, group).to_body());
         content.bodies.extend(position.map(|position| position.to_report()));
         self.request(Method::Message, &content)
+    }
+
+    fn send_binding(&mut self, info: McpttInfo, groups: &[GroupId]) -> Id {
+        let content = self.tagged().body(info.with(Field::RequestType, "fa-group-binding-req").to_body());
+        self.request(Method::Message, &content.body(resource_lists::write(groups.iter().map(GroupId::as_str))))
     }
 
     fn send_regroup(&mut self, document: &RegroupDocument) -> Id {

@@ -32,6 +32,7 @@ mod registration;
 mod sessions;
 mod settings;
 mod speech;
+mod steering;
 mod talk;
 mod watches;
 mod words;
@@ -74,6 +75,8 @@ pub struct Client {
     credential: Option<Credential>,
     /// A selection of a profile, which counts once the server has agreed.
     selecting: Option<(Id, u32)>,
+    /// What it last asked for, or was last told.
+    affiliations: Vec<GroupId>,
     calls: BTreeMap<Id, calls::Call>,
     sessions: Map<SessionKey, Id>,
     watches: BTreeMap<WatchKey, watches::Watch>,
@@ -139,6 +142,7 @@ impl Client {
             registration: None,
             credential: None,
             selecting: None,
+            affiliations: Vec::new(),
             calls: BTreeMap::new(),
             sessions: Map::default(),
             watches: BTreeMap::new(),
@@ -247,6 +251,9 @@ impl Client {
     }
 
     fn emit(&mut self, kind: EventKind, message: Option<&Message>) {
+        if let EventKind::Affiliations { groups } = &kind {
+            self.affiliations.clone_from(groups);
+        }
         self.outbox.push_back(Output::Event(Event { kind, message: message.cloned().map(Box::new) }));
     }
 

@@ -63,7 +63,7 @@ impl Client {
             CALL_BACK_RESPONSE | CALL_BACK_CANCEL_RESPONSE => {
                 Some(EventKind::CallBackConfirmed { by: from, cancelled: kind == CALL_BACK_CANCEL_RESPONSE })
             }
-            _ => None,
+            _ => self.on_steering(from, kind, info),
         }
     }
 

@@ -19,6 +19,7 @@ impl Client {
 
     /// Ends all calls and subscriptions, logs off, and ends a registration.
     pub fn log_off(&mut self) -> Id {
+        self.affiliations.clear();
         for call in self.calls() {
             self.end_call(call);
         }
@@ -52,6 +53,7 @@ impl Client {
     /// Asks to be affiliated to these groups and no others. Success says only that the server has
     /// the list: [`Topic::Affiliations`](super::Topic::Affiliations) tells what it granted.
     pub fn affiliate(&mut self, groups: &[GroupId]) -> Id {
+        self.affiliations = groups.into();
         self.publish_presence(self.publication(&self.settings.user, groups.iter().map(GroupId::to_string).collect()))
     }
 

@@ -39,7 +39,9 @@ impl Client {
         self.calls.insert(id, call);
         self.sessions.insert(session, id);
         let (broadcast, answered) = (info.is_set(Field::Broadcast), self.answers_at_once(invite));
-        self.emit(EventKind::Incoming { call: id, kind, from, group, priority, broadcast, answered }, Some(invite));
+        let listened_to = info.text(Field::AmbientListeningType) == Some("remote-init");
+        let event = EventKind::Incoming { call: id, kind, from, group, priority, broadcast, answered, listened_to };
+        self.emit(event, Some(invite));
         if answered {
             self.answer(id).expect("the call has just begun to ring");
         } else {
@@ -91,11 +93,15 @@ impl Client {
             call.peer = info_of(response).text(Field::CalledPartyId).and_then(McpttId::parse);
         }
         let (session, redirection) = (call.identity.clone(), call.redirection.take());
+        let requested = call.requested.take();
         if let Phase::Calling(dial) = std::mem::replace(&mut call.phase, Phase::Up) {
             self.forget_unanswered(&dial.callees);
         }
         if let Some(redirection) = redirection {
             self.report(&redirection, true);
+        }
+        if let Some(request) = requested {
+            self.report_requested_call(&request, true);
         }
         self.open_media_paths(id);
         self.emit(EventKind::Connected { call: id, session }, Some(response));

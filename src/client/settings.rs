@@ -64,6 +64,8 @@ pub struct Settings {
     pub profile: Option<u32>,
     /// Whether a forwarding or transfer of one of its calls is followed at once, as by default.
     pub follows_redirections: bool,
+    /// Whether it makes the call or selects the group that another user asks for, as by default, or reports failure.
+    pub obeys_remote_requests: bool,
     /// Whether the octet-aligned form of AMR-WB is offered and preferred. It is not by default.
     pub octet_aligned: bool,
     /// The priority of its floor requests; 5 by default.
@@ -99,6 +101,7 @@ impl Settings {
             answers_itself: true,
             profile: None,
             follows_redirections: true,
+            obeys_remote_requests: true,
             octet_aligned: false,
             floor_priority: 5,
             queueing: true,

@@ -30,6 +30,11 @@ impl Client {
         self.with_floor(call, |floor| floor.ask_position(now))
     }
 
+    /// Whether the floor is ours, as it is unasked in a call in which we are listened to.
+    pub fn has_floor(&self, call: Id) -> bool {
+        self.calls.get(&call).is_some_and(|call| call.floor.has_permission())
+    }
+
     /// Sends one frame of speech at once; the caller sets the pace.
     pub fn talk(&mut self, call: Id, frame: &SpeechFrame) -> Result<(), CallError> {
         let now = self.sip.now();

@@ -69,8 +69,8 @@ impl Display for EndReason {
 impl Display for FloorEvent {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let text = match self {
+            Self::Granted { seconds: None | Some(u16::MAX) } => "you may talk",
             Self::Granted { seconds: Some(seconds) } => &format!("you may talk for {seconds} s"),
-            Self::Granted { seconds: None } => "you may talk",
             Self::Taken { by, .. } => &format!("{} talks", someone(by.as_ref())),
             Self::Idle => "the floor is idle",
             Self::Denied { cause: 1 } => "floor denied: another has it",
@@ -101,7 +101,10 @@ impl Display for EventKind {
             Self::Done { id } => format!("request {id} done"),
             Self::Unregistered { refusal } => format!("the registration has lapsed: {refusal}"),
             Self::Refused { id, refusal } => format!("request {id} refused: {refusal}"),
-            Self::Incoming { call, kind, from, group, priority, broadcast, answered } => format!(
+            Self::Incoming { call, from, listened_to: true, .. } => {
+                format!("call {call}: {} listens to you", someone(from.as_ref()))
+            }
+            Self::Incoming { call, kind, from, group, priority, broadcast, answered, .. } => format!(
                 "call {call}: {}{} call{} from {}{}",
                 if *priority == Priority::Normal { String::new() } else { format!("{priority} ") },
                 if *broadcast { "broadcast" } else { kind.session_type() },
@@ -171,6 +174,22 @@ impl Display for EventKind {
                     names(deaffiliate)
                 )
             }
+            Self::RemoteCall { by, callee, group, call, .. } => format!(
+                "{} asks you to call {}{}",
+                name(by),
+                group.as_ref().map_or(someone(callee.as_ref()), name),
+                call.map(|call| format!(", as call {call}")).unwrap_or_default()
+            ),
+            Self::RemoteCallOutcome { user, success, .. } => {
+                format!("the call that you asked of {} {}", name(user), if *success { "succeeded" } else { "failed" })
+            }
+            Self::GroupSelection { by, group, .. } => format!("{} asks you to select {}", name(by), name(group)),
+            Self::GroupSelectionOutcome { user, group, success } => format!(
+                "{} has {}selected {}",
+                name(user),
+                if *success { "" } else { "not " },
+                group.as_ref().map_or("the group", name)
+            ),
             Self::Notice => "a notice from the server".into(),
         };
         write_safely(f, &text)

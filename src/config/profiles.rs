@@ -38,6 +38,8 @@ pub(crate) struct ProfileEntry {
     transfer_targets: Option<List<McpttId>>,
     #[schema(value_type = Option<Vec<AliasId>>)]
     transfer_aliases: Option<List<AliasId>>,
+    #[schema(value_type = Option<Vec<McpttId>>)]
+    group_selection_targets: Option<List<McpttId>>,
     #[schema(value_type = Option<McpttId>)]
     emergency_recipient: Option<Spanned<McpttId>>,
     #[schema(value_type = Option<Vec<AliasId>>)]
@@ -151,6 +153,7 @@ impl ProfileEntry {
         replace(&mut profile.callers, &self.callers, Table::User, references);
         replace(&mut profile.transfer_targets, &self.transfer_targets, Table::User, references);
         replace(&mut profile.transfer_aliases, &self.transfer_aliases, Table::FunctionalAlias, references);
+        replace(&mut profile.group_selection_targets, &self.group_selection_targets, Table::User, references);
         replace(&mut profile.functional_aliases, &self.functional_aliases, Table::FunctionalAlias, references);
         replace(&mut profile.implicit_affiliations, &self.implicit_affiliations, Table::Group, references);
         replace_one(&mut profile.emergency_recipient, &self.emergency_recipient, Table::User, references);

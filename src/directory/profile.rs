@@ -18,6 +18,8 @@ pub(crate) struct Profile {
     pub callers: Vec<McpttId>,
     pub transfer_targets: Vec<McpttId>,
     pub transfer_aliases: Vec<AliasId>,
+    /// Whose selected group the user may change.
+    pub group_selection_targets: Vec<McpttId>,
     /// The only user who may be called in an emergency, if there is such a rule.
     pub emergency_recipient: Option<McpttId>,
     /// The aliases that the user may ask for.
@@ -51,6 +53,7 @@ impl Default for Profile {
             callers: Vec::new(),
             transfer_targets: Vec::new(),
             transfer_aliases: Vec::new(),
+            group_selection_targets: Vec::new(),
             emergency_recipient: None,
             functional_aliases: Vec::new(),
             alias_limits: BTreeMap::new(),

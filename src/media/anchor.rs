@@ -6,7 +6,7 @@ use super::{Proposal, Speech, Terms};
 use crate::media::FLOOR_OFFSET;
 use crate::media::format::Format;
 use crate::sip::Body;
-use crate::sip::sdp::{Media, SdpWriter};
+use crate::sip::sdp::{Direction, Media, SdpWriter};
 use crate::support::Token;
 
 /// The media of one call, as its originator offered them. There is no transcoding, so whoever
@@ -148,10 +148,6 @@ fn write_speech(writer: &mut SdpWriter, port: u16, offered: &Media<'_>, formats:
 
 /// RFC 3264 §6.1
 fn mirrored_direction(offered: &Media<'_>) -> Option<&'static str> {
-    offered.lines.iter().find_map(|line| match line.trim_ascii_end() {
-        "a=sendonly" => Some("a=recvonly"),
-        "a=recvonly" => Some("a=sendonly"),
-        "a=inactive" => Some("a=inactive"),
-        _ => None,
-    })
+    let mut directions = offered.lines.iter().filter_map(|line| Direction::of(line));
+    directions.find(|direction| *direction != Direction::Both).map(|direction| direction.opposite().line())
 }

@@ -3,7 +3,7 @@
 
 use super::Settings;
 use crate::media::format::Format;
-use crate::sip::sdp::{self, Media, Sdp, SdpWriter};
+use crate::sip::sdp::{self, Direction, Media, Sdp, SdpWriter};
 use crate::sip::{Body, ParseError, number};
 
 pub(super) const FLOOR_FORMAT: &str = "MCPTT";
@@ -40,6 +40,11 @@ impl<'a> Offer<'a> {
 
     pub fn has_floor_control(&self) -> bool {
         self.floor().is_some()
+    }
+
+    /// That of its speech.
+    pub fn direction(&self) -> Direction {
+        self.sdp.direction(self.speech())
     }
 
     pub(super) fn floor(&self) -> Option<&Media<'a>> {

@@ -5,7 +5,7 @@ use super::anchor::{connection, floor_line, marked_recorded};
 use super::offer::{FLOOR_FORMAT, floor_stream, is_encrypted, speech_stream};
 use super::{Proposal, Speech, Terms};
 use crate::media::format::Format;
-use crate::sip::sdp::{self, Media, Sdp, SdpWriter};
+use crate::sip::sdp::{self, Direction, Media, Sdp, SdpWriter};
 use crate::sip::{Body, number};
 
 /// Lines that would lead the other party past us (RFC 3605, RFC 5761, RFC 8839).
@@ -19,6 +19,8 @@ pub(crate) struct Redirection {
     version: u32,
     last: Option<Body>,
     pub is_recorded: bool,
+    /// In a one-way call, that of the speech, whatever the other party says. No other stream then goes end to end.
+    direction: Option<Direction>,
 }
 
 /// What the relay changes in the speech stream.
@@ -31,8 +33,8 @@ pub(crate) enum SpeechChange<'a> {
 }
 
 impl Redirection {
-    pub fn new(port: u16, session: u32) -> Self {
-        Self { port, session, version: 0, last: None, is_recorded: false }
+    pub fn new(port: u16, session: u32, direction: Option<Direction>) -> Self {
+        Self { port, session, version: 0, last: None, is_recorded: false, direction }
     }
 
     /// Codecs and keys stay as they are but for `change`, and any other stream still goes end to end.
@@ -63,7 +65,7 @@ impl Redirection {
         let origin = format!("o=- {} {} {address}", self.session, self.version.wrapping_add(1));
         writer.lines(&["v=0", &origin, "s=-", &format!("c={address}"), "t=0 0"]);
         let attributes = sdp.session.iter().filter(|line| line.starts_with("a="));
-        for line in attributes.filter(stays) {
+        for line in attributes.filter(stays).filter(|line| self.keeps_direction(line)) {
             writer.line(line);
         }
 
@@ -81,6 +83,8 @@ impl Redirection {
                 if let Some(line) = &terms.line() {
                     writer.line(line);
                 }
+            } else if self.direction.is_some() {
+                writer.line(&media.refusal());
             } else {
                 write_end_to_end(&mut writer, sdp, media);
             }
@@ -115,7 +119,7 @@ impl Redirection {
             SpeechChange::Offer | SpeechChange::Answer { .. } => {}
         }
         writer.line(&format!("m=audio {} {} {}", self.port, media.protocol, types.join(" ")));
-        for line in media.lines[1..].iter().filter(stays) {
+        for line in media.lines[1..].iter().filter(stays).filter(|line| self.keeps_direction(line)) {
             let described = line.strip_prefix("a=rtpmap:").or(line.strip_prefix("a=fmtp:"));
             if !described.and_then(|rest| rest.split(' ').next()).is_some_and(|kind| is_among(replaced, kind)) {
                 writer.line(line);
@@ -127,6 +131,11 @@ impl Redirection {
         if let SpeechChange::Answer { rtcp_mux: true, .. } = change {
             writer.line("a=rtcp-mux");
         }
+        writer.lines(self.direction.map(Direction::line).as_slice());
+    }
+
+    fn keeps_direction(&self, line: &str) -> bool {
+        self.direction.is_none() || Direction::of(line).is_none()
     }
 }
 

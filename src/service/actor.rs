@@ -2,7 +2,7 @@
 
 use super::aliases::Aliases;
 use super::base::{Context, Member, Party, Rejection, Request, Sender, Warning, require};
-use crate::body::identity::{AliasId, McpttId, domain};
+use crate::body::identity::{AliasId, GroupId, McpttId, domain};
 use crate::body::{Field, McpttInfo};
 use crate::directory::{ANONYMOUS, Partner, Right};
 use crate::sip::{Name, StatusCode};
@@ -49,11 +49,12 @@ pub(super) struct Actor {
 }
 
 impl Actor {
-    pub fn of_client(aliases: &Aliases, sender: Sender, info: &McpttInfo) -> Self {
+    pub fn of_client(aliases: &Aliases, sender: Sender, info: &McpttInfo, group: Option<&GroupId>) -> Self {
         let user = &sender.user;
+        let named = aliases.claimed(&user.id, info, Field::FunctionalAlias);
         let speaker = Speaker {
             id: user.id.clone(),
-            alias: aliases.claimed(&user.id, info, Field::FunctionalAlias),
+            alias: named.or_else(|| aliases.shown_on(&user.id, group?, None).cloned()),
             organisation: user.organisation.clone(),
         };
         Self {

@@ -4,17 +4,20 @@ use super::base::{
     Change, ClientKey, Context, Kind, Rejection, Request, Saved, Sender, Subscriber, Topic, UnixTime, Warning, require,
 };
 use super::presence::{Effect, Publish};
-use crate::body::identity::{AliasId, ClientId, McpttId};
+use crate::body::identity::{AliasId, ClientId, GroupId, McpttId};
 use crate::body::{Field, McpttInfo, presence};
 use crate::directory::{Right, Target};
 use crate::service::record::RestoreError;
 use crate::sip::dialog::Publications;
-use crate::sip::{Body, StatusCode};
+use crate::sip::{Body, Reply, StatusCode};
 use crate::support::{Map, Token};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
 pub(super) const STATUS_REQUEST: &str = "functional-alias-status-determination";
+
+/// For each user. Any ID in a partner's domain may be a group, so membership alone sets no bound.
+const MAX_BINDINGS: usize = 1000;
 
 #[derive(Debug, Default)]
 pub(super) struct Aliases {
@@ -30,6 +33,8 @@ struct Roles {
     active: BTreeMap<AliasId, u64>,
     /// Those that the user asked for and could take from another.
     may_take_over: Vec<AliasId>,
+    /// Which of the active ones stands for the user on a group.
+    bound: BTreeMap<GroupId, AliasId>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -37,6 +42,8 @@ struct Record {
     user: McpttId,
     active: BTreeMap<AliasId, u64>,
     publications: Vec<(ClientId, Token, UnixTime)>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    bound: BTreeMap<GroupId, AliasId>,
 }
 
 impl Aliases {
@@ -57,6 +64,12 @@ impl Aliases {
     /// The alias in a field of `info`, if the user has it active.
     pub fn claimed(&self, user: &McpttId, info: &McpttInfo, field: Field) -> Option<AliasId> {
         AliasId::parse(info.text(field)?).filter(|alias| self.of_user(user).any(|active| active == alias))
+    }
+
+    /// The alias that a user has `named` in a call on a group, while it is active, or else the one bound to that group.
+    pub fn shown_on<'a>(&'a self, user: &McpttId, group: &GroupId, named: Option<&'a AliasId>) -> Option<&'a AliasId> {
+        let roles = self.by_user.get(user)?;
+        named.filter(|alias| roles.active.contains_key(*alias)).or_else(|| roles.bound.get(group))
     }
 
     /// The user that a target stands for. Of an alias it is the longest-serving holder not passed over.
@@ -131,6 +144,61 @@ impl Aliases {
         cx.subscribe(request, Some(sender.client), topic, presence::MEDIA_TYPE)
     }
 
+    /// §9A.4: binds an alias to groups, or unbinds it. A refusal changes none of them.
+    pub fn bind(
+        &mut self,
+        cx: &mut Context<'_>,
+        request: &Request<'_>,
+        sender: &Sender,
+        is_member: impl Fn(&Context<'_>, &GroupId) -> bool,
+    ) -> Result<(), Rejection> {
+        require(sender, Right::BindFunctionalAlias, Warning::BindingNotAuthorised)?;
+        request.require_feature_tags()?;
+        let (user, info) = (&sender.user.id, request.info());
+        let unclear = |reason: &str| Rejection::forbidden(Warning::NothingToBind, reason);
+        let binds = info.flag(Field::Binding).ok_or_else(|| unclear("binding-ind is missing"))?;
+        let alias = info.text(if binds { Field::BindingAlias } else { Field::UnbindingAlias }).and_then(AliasId::parse);
+        let alias = alias.ok_or_else(|| unclear("no alias goes with binding-ind"))?;
+        let entries = request.bodies.recipients()?.unwrap_or_default();
+        let groups: Option<Vec<GroupId>> = entries.iter().map(|entry| GroupId::parse(entry)).collect();
+        let groups = groups.filter(|groups| !groups.is_empty());
+        let groups = groups.ok_or_else(|| unclear("the resource list is not one of groups"))?;
+
+        let before = self.by_user.get(user).map(|roles| roles.bound.clone()).unwrap_or_default();
+        let mut bound = before.clone();
+        if binds {
+            if !self.of_user(user).any(|active| *active == alias) {
+                return Err(unclear(&format!("{} does not have {alias} active", sender.user)));
+            }
+            if let Some(group) = groups.iter().find(|group| !is_member(cx, group)) {
+                return Err(unclear(&format!("{} is no member of {group}", sender.user)));
+            }
+        }
+        for group in &groups {
+            match (binds, before.get(group).map(|known| *known == alias)) {
+                (true, Some(false)) => {
+                    let reason = format!("{} has bound another alias to {group}", sender.user);
+                    return Err(Rejection::forbidden(Warning::BoundToOtherAlias, reason));
+                }
+                (true, None) => drop(bound.insert(group.clone(), alias.clone())),
+                (false, Some(true)) => drop(bound.remove(group)),
+                (true, Some(true)) | (false, Some(false) | None) => {}
+            }
+        }
+        if bound.len() > MAX_BINDINGS {
+            return Err(unclear(&format!("{} would have more than {MAX_BINDINGS} bindings", sender.user)));
+        }
+        cx.reply(request.incoming.key, &Reply::ok());
+        for group in groups.into_iter().filter(|group| before.get(group) != bound.get(group)) {
+            cx.report(Change::AliasBound(user.clone(), group));
+        }
+        if let Some(roles) = self.by_user.get_mut(user) {
+            roles.bound = bound;
+            self.save(cx, user);
+        }
+        Ok(())
+    }
+
     /// The body of a NOTIFY about a user.
     pub fn status(&self, cx: &Context<'_>, user: &McpttId, to: &Subscriber, cause: Option<&str>) -> Body {
         let clients = cx.clients().of_user(user).iter().map(|key| &cx.clients()[*key].binding.id);
@@ -174,7 +242,7 @@ impl Aliases {
     }
 
     pub fn restore(&mut self, cx: &mut Context<'_>, saved: &mut Saved) -> Result<(), RestoreError> {
-        for (_, Record { user, active, publications }) in saved.take(Kind::Alias)? {
+        for (_, Record { user, active, publications, mut bound }) in saved.take(Kind::Alias)? {
             let permitted = permitted(cx, &user);
             for (alias, activation) in active {
                 if permitted.contains(&alias)
@@ -182,6 +250,10 @@ impl Aliases {
                 {
                     self.hold(&user, alias, activation);
                 }
+            }
+            if let Some(roles) = self.by_user.get_mut(&user) {
+                bound.retain(|_, alias| roles.active.contains_key(alias));
+                roles.bound = bound;
             }
             for (id, tag, expires) in publications {
                 if let Some(client) = cx.clients().find(&user, id.as_str()) {
@@ -226,7 +298,7 @@ impl Aliases {
         self.by_user.entry(user.clone()).or_default().active.insert(alias, activation);
     }
 
-    /// Deactivates the user's other aliases, and withdraws any offer of a take-over.
+    /// Deactivates the user's other aliases, ends their bindings, and withdraws any offer of a take-over.
     fn retain(&mut self, cx: &mut Context<'_>, user: &McpttId, keep: impl Fn(&AliasId) -> bool) {
         let Some(mut roles) = self.by_user.remove(user) else { return };
         let mut changed = !std::mem::take(&mut roles.may_take_over).is_empty();
@@ -236,6 +308,9 @@ impl Aliases {
             }
             cx.touch(&Topic::AliasHolders(alias), None);
             changed = true;
+        }
+        for (group, _) in roles.bound.extract_if(.., |_, alias| !keep(alias)) {
+            cx.report(Change::AliasBound(user.clone(), group));
         }
         if changed {
             cx.touch(&Topic::Aliases(user.clone()), None);
@@ -256,6 +331,7 @@ impl Aliases {
             user: user.clone(),
             active: self.by_user.get(user).map(|roles| roles.active.clone()).unwrap_or_default(),
             publications: cx.clients().of_user(user).iter().filter_map(publication).collect(),
+            bound: self.by_user.get(user).map(|roles| roles.bound.clone()).unwrap_or_default(),
         };
         if record.active.is_empty() && record.publications.is_empty() {
             cx.journal().delete(Kind::Alias, user.as_str());

@@ -2,7 +2,7 @@
 
 use super::actor::Actor;
 use super::affiliation::Affiliations;
-use super::base::{ClientKey, Context, Member, Party, Reach};
+use super::base::{ClientKey, Context, Member, Party, Reach, Sender};
 use super::regroup::{Regroup, Regroups};
 use crate::body::identity::{GroupId, McpttId, domain};
 use crate::directory::Group;
@@ -107,6 +107,14 @@ impl Groups<'_> {
     /// Whether the actor is affiliated, or could be.
     pub fn is_member(&self, cx: &Context<'_>, group: &GroupView, actor: &Actor) -> bool {
         self.entrance(cx, group, actor.id()).is_some() || self.is_affiliated(cx, group, &actor.member())
+    }
+
+    /// Whether there is such a group, and one of our clients is affiliated to it or could be.
+    pub fn includes(&self, cx: &Context<'_>, id: &GroupId, sender: &Sender) -> bool {
+        self.find(cx, id).is_some_and(|group| {
+            self.entrance(cx, &group, &sender.user.id).is_some()
+                || self.is_affiliated(cx, &group, &Member::Client(sender.client))
+        })
     }
 
     /// Whether a user may see who is affiliated. Of a regroup, also whoever may list all of its constituents.

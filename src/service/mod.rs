@@ -28,6 +28,7 @@ mod regroup;
 mod relay;
 mod review;
 mod sources;
+mod steering;
 pub(crate) mod view;
 
 pub(crate) use admin::{Admin, Denial, Query, Seen, Update};
@@ -359,6 +360,7 @@ impl Procedures {
             aliases: &self.aliases,
             forwarding: &mut self.forwarding,
             relays: &mut self.relays,
+            is_in_group_call: &|client| self.group_calls.has_client(client),
         };
         act(&mut self.private_calls, cx, &mut related)
     }
@@ -368,8 +370,9 @@ impl Procedures {
         cx: &mut Context<'_>,
         act: impl FnOnce(&mut GroupCalls, &mut Context<'_>, &mut group_call::Related<'_>) -> T,
     ) -> T {
-        let Self { affiliations, regroups, emergencies, aliases, .. } = self;
-        act(&mut self.group_calls, cx, &mut group_call::Related { affiliations, regroups, emergencies, aliases })
+        let Self { affiliations, regroups, emergencies, aliases, private_calls, .. } = self;
+        let mut related = group_call::Related { affiliations, regroups, emergencies, aliases, private_calls };
+        act(&mut self.group_calls, cx, &mut related)
     }
 }
 

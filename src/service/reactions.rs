@@ -72,6 +72,7 @@ impl Procedures {
                     cx.touch(&Topic::Group(group), None);
                 }
             }
+            Change::AliasBound(user, group) => self.group_calls.on_alias_bound(cx, &user, &group),
             Change::Available(user) => {
                 self.with_group_calls(cx, |calls, cx, related| calls.on_available(cx, related, &user))
             }

@@ -1,5 +1,6 @@
 //! MESSAGEs that are passed on, and whose answer is the recipient's: call-back (TS 24.379 §11.1.5),
-//! call transfer (§11.1.8), advice on affiliation (§9.2.1.4), and alerts for a partner's group.
+//! call transfer (§11.1.8), advice on affiliation (§9.2.1.4), alerts for a partner's group, and what
+//! steers a client.
 
 use super::aliases::Aliases;
 use super::base::{Context, Expiring, Party, Reach, Rejection, Relayed, Request, Sender, Warning, require};
@@ -17,7 +18,7 @@ use std::time::{Duration, Instant};
 const TRANSFER_LIFETIME: Duration = Duration::from_secs(60);
 
 /// What is passed on as it came.
-const KEPT: [Field; 9] = [
+const KEPT: [Field; 11] = [
     Field::CalledPartyId,
     Field::RequestType,
     Field::ResponseType,
@@ -27,6 +28,8 @@ const KEPT: [Field; 9] = [
     Field::ReplacesHeaderValue,
     Field::TransferOutcome,
     Field::CallToFunctionalAlias,
+    Field::RemoteCallOutcome,
+    Field::GroupSelectionOutcome,
 ];
 
 #[derive(Debug, Default)]
@@ -64,7 +67,7 @@ impl Relays {
             Relayed::CancelCallBack => {
                 require(sender, Right::CancelCallBack, Warning::CallBackCancelNotAuthorised).map(|()| None)?
             }
-            Relayed::Response => None,
+            Relayed::Response | Relayed::GroupResponse => None,
             Relayed::Transfer => {
                 require(sender, Right::CallTransfer, Warning::TransferNotAuthorised)?;
                 let target = received.text(Field::CalledPartyId).and_then(|text| read_target(cx, text, received));
@@ -86,6 +89,7 @@ impl Relays {
         }
         let mut info = McpttInfo::new()
             .copying(received, &KEPT)
+            .with_optional(Field::CallingGroupId, request.group().filter(|_| kind == Relayed::GroupResponse))
             .with_optional(Field::FunctionalAlias, aliases.claimed(&sender.user.id, received, Field::FunctionalAlias));
         let resolved = target
             .as_ref()
@@ -129,21 +133,31 @@ impl Relays {
         sender: &Sender,
         reaches: &[Reach],
         info: McpttInfo,
-        mut content: Content,
+        content: Content,
     ) -> Option<Token> {
-        let recipient = reaches.first()?.party.clone();
-        content.bodies.insert(
-            0,
-            info.with(Field::RequestUri, recipient.id()).with(Field::CallingUserId, &sender.user.id).to_body(),
-        );
+        let messages = reaches.iter().map(|reach| (reach.clone(), info.clone())).collect();
+        self.pass_on_each(cx, request, sender, messages, &content)
+    }
+
+    /// The same with an mcptt-info for each way.
+    pub fn pass_on_each(
+        &mut self,
+        cx: &mut Context<'_>,
+        request: &Request<'_>,
+        sender: &Sender,
+        messages: Vec<(Reach, McpttInfo)>,
+        content: &Content,
+    ) -> Option<Token> {
+        let (recipient, unanswered) = (messages.first()?.0.party.clone(), messages.len());
         let (label, sender) = (cx.token(), sender.user.id.clone());
-        for reach in reaches.iter() {
-            cx.message(reach, content.clone(), Some(label));
+        for (reach, info) in messages {
+            let info = info.with(Field::RequestUri, recipient.id()).with(Field::CallingUserId, &sender);
+            let mut content = content.clone();
+            content.bodies.insert(0, info.to_body());
+            cx.message(&reach, content, Some(label));
         }
-        self.pending.insert(
-            label,
-            Pending { request: request.incoming.key, sender, recipient, unanswered: reaches.len(), transfer: None },
-        );
+        self.pending
+            .insert(label, Pending { request: request.incoming.key, sender, recipient, unanswered, transfer: None });
         Some(label)
     }
 

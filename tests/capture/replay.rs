@@ -248,3 +248,29 @@ fn a_refused_connection_fails_the_request_as_it_did_then() {
     assert_same(replay(&[&whole[..whole.len() - rest.len()], &reset, &rest].concat(), LAB, &[]));
     replay(&whole, LAB, &[]).expect(1);
 }
+
+#[test]
+fn listening_and_steering_are_labelled_and_replay() {
+    let mut net = Net::lab();
+    net.log_on(&["alice", "bob", "dave"]);
+    let call = net.call_with("alice", "bob", flows::ambient_call("alice", "bob", "remote-init"));
+    net.end(call);
+    net.ask("dave", flows::activate("dave", &["duty-officer"]), "200");
+    net.ask("dave", flows::bind_alias("dave", true, "duty-officer", &["fire"]), "200");
+    for draft in [flows::select_group("alice", "bob", "fire"), flows::remote_call("alice", "bob", "private", "dave")] {
+        let request = net.send("alice", draft);
+        net.accept("bob", "MESSAGE");
+        net.conclude("alice", &request, "200");
+    }
+    assert_same(replay(&capture(&net), LAB, &[]));
+    let ladders = run("trace", &capture(&net), &[]).expect(0);
+    for label in [
+        "INVITE: remote-init ambient-listening call to bob",
+        "MESSAGE: bind duty-officer to fire",
+        "MESSAGE: ask bob to select fire",
+        "MESSAGE: alice asks bob to select fire and affiliate",
+        "MESSAGE: alice asks bob to call dave",
+    ] {
+        assert_contains(&ladders, label);
+    }
+}

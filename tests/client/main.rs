@@ -5,3 +5,4 @@ mod net;
 mod procedures;
 mod registration;
 mod sockets;
+mod steering;

@@ -3,7 +3,9 @@
 
 mod affiliation;
 mod alerts;
+mod alias_bindings;
 mod aliases;
+mod ambient;
 mod audit;
 mod authorisation;
 mod corpus;
@@ -43,6 +45,7 @@ mod rosters;
 mod schemas;
 mod session_timers;
 mod speech_formats;
+mod steering;
 mod stored_versions;
 mod subscriptions;
 mod support;

@@ -69,7 +69,7 @@ fn the_checks_on_the_caller_come_in_order() {
     net.ask("erin", flawed("erin", "bob").replace("EVS", "AMR-WB"), "403 143");
     net.ask("erin", private_call("erin", "bob").set("Accept-Contact", format!("*;{ICSI_TAG}")), "403");
     net.ask("erin", private_call("erin", "bob").without_part(INFO), "403");
-    net.ask("erin", invite("erin", "ambient-listening"), "403");
+    net.ask("erin", invite("erin", "adhoc"), "403");
     net.finish();
 }
 

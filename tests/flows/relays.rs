@@ -26,7 +26,7 @@ fn transferred(who: &str, target: &str) -> Draft {
 
 /// Sends a MESSAGE that the recipient accepts, and gives it as it arrived.
 #[track_caller]
-fn pass(net: &mut Net, from: &str, to: &str, draft: Draft) -> Msg {
+pub fn pass(net: &mut Net, from: &str, to: &str, draft: Draft) -> Msg {
     let request = net.send(from, draft);
     let relayed = net.expect(to, "MESSAGE");
     net.expect_silence();
@@ -43,7 +43,7 @@ fn the_checks_come_in_order() {
     net.ask("alice", call_back("alice", "dave", "request").without("Accept-Contact").without_part(LIST), "403");
     net.ask("alice", call_back("alice", "dave", "request").without_part(LIST), "403 145");
     net.ask("alice", call_back("alice", "dave", "request"), "404");
-    net.ask("alice", message_to("alice", "bob", "request-type", "group-selection-change-request"), "403");
+    net.ask("alice", message_to("alice", "bob", "request-type", "no-such-request"), "403");
     net.finish();
 }
 

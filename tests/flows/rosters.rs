@@ -5,7 +5,7 @@ use crate::partners::systems;
 use crate::support::*;
 use std::time::Duration;
 
-fn roster_of(party: &Party, who: &str) -> Draft {
+pub fn roster_of(party: &Party, who: &str) -> Draft {
     subscribe(who, "conference", "fire").uri(party.answer.contact()).set("Accept", "application/conference-info+xml")
 }
 

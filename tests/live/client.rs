@@ -30,6 +30,27 @@ fn speech_from_a_file_is_recorded_by_a_listener() {
 }
 
 #[test]
+fn a_dispatcher_listens_to_a_client_and_steers_it() {
+    let lab = Lab::new();
+    let server = lab.start();
+    let (spoken, heard) = (lab.path("surroundings.awb"), lab.path("heard.awb"));
+    write_speech(&spoken, 10);
+    let mut bob = client(&server, &["bob", "--manual"]);
+    bob.run("", "log on: done");
+    let mut alice = client(&server, &["alice", "--record", heard.to_str().unwrap()]);
+    alice.run("listen to bob", "bob talks");
+    bob.run(&format!("wait granted\ntalk {spoken:?}\nstatus"), "is logged on");
+    alice.run("wait heard\nhang up\nmake bob select fire\nwait group_selection_outcome", "bob has selected fire");
+    alice.run("make bob call alice silently\nwait incoming", "private call from bob");
+    alice.finish("", 0);
+    assert_eq!(fs::read(heard).unwrap(), fs::read(spoken).unwrap());
+    let printed = bob.finish("bind duty-officer to fire", 1);
+    for line in ["alice listens to you", "affiliated to fire", "alice asks you to call alice", "warning 177"] {
+        assert_contains(&printed, line);
+    }
+}
+
+#[test]
 fn a_call_is_declined_forwarded_by_hand_and_answered() {
     let server = Lab::new().start();
     let (mut bob, mut carol) = (client(&server, &["bob", "--manual"]), client(&server, &["carol", "--manual"]));

@@ -98,7 +98,7 @@ const PROCEDURES: &[Procedure] =
         ("", 1, By::Anyone, |it| {
             it.call(private(it.other).with(if it.on { Field::CallForwarding } else { Field::CallTransfer }, true));
         }),
-        ("forwarding by hand", 2, By::Callee, |it| {
+        ("forwarding by hand", 6, By::Callee, |it| {
             for call in &it.own.ringing {
                 if it.own.client.forward(*call, typed::<McpttId>(it.other)).is_ok() {
                     return;
@@ -119,6 +119,23 @@ const PROCEDURES: &[Procedure] =
             // With no private call to hand over, it asks all the same.
             let request = message_to(it.who, it.other, "request-type", "transfer-private-call-request");
             it.own.scscf.send(request.param(&uri("mcptt-called-party-id", target)));
+        }),
+        ("ambient listening", 3, By::Dispatcher, |it| {
+            it.call(if it.on { Dial::listen_to(&typed(it.other)) } else { Dial::be_heard_by(&typed(it.other)) });
+        }),
+        ("remotely initiated call", 2, By::Dispatcher, |it| {
+            let (client, user) = (&mut it.own.client, typed(it.other));
+            match it.on {
+                true => client.request_private_call(&user, &typed(it.dice.pick(&CLIENTS)), true),
+                false => client.request_group_call(&user, &typed(it.group), false),
+            };
+        }),
+        ("group selection", 2, By::Dispatcher, |it| {
+            it.own.client.request_group_selection(&typed(it.other), &typed(it.group));
+        }),
+        ("binding an alias", 2, By::Anyone, |it| match it.dice.one_in(4) {
+            true => _ = it.own.client.unbind_alias(&typed(ALIAS), &[typed(it.group)]),
+            false => _ = it.own.client.bind_alias(&typed(ALIAS), &[typed(it.group)]),
         }),
         ("group call", 10, By::Anyone, |it| it.call_on_any_terms(group(it.group))),
         ("chat call", 2, By::Anyone, |it| it.call_on_any_terms(group("lounge"))),

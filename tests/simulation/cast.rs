@@ -85,8 +85,11 @@ pub fn configs() -> [Config; 2] {
             'call-transfer-to-any-user', 'request-private-call-call-back', 'cancel-private-call-call-back',
             'emergency-private-call', 'cancel-private-emergency-call', 'request-to-affiliate-other-users',
             'recommend-to-affiliate-other-users', 'call-forwarding-for-other-users',
+            'request-remote-initiated-ambient-listening', 'request-locally-initiated-ambient-listening',
+            'request-remote-init-private-call', 'request-remote-init-group-call',
             'query-functional-alias-other-user', 'takeover-functional-alias-other-user']";
     let first = "profile.part-time.callers = ['@alice']
+        profile.dispatcher.group_selection_targets = ['@bob', '@carol', '@dave', '@erin', '@grace']
         group = [{ id = '@fire', receive_only = ['@grace'] }, { id = '@medic', audio_cut_in = true }]
         functional_alias = [{ id = '@duty-officer', users = ['@alice', '@bob', '@carol', '@dave'], take_over = true }]";
     let partner =

@@ -99,8 +99,8 @@ impl Witness {
         let [caller, group] = ["mcptt-calling-user-id", "mcptt-calling-group-id"].map(|name| message.value(name));
         self.check_indications(&user, &caller, &group, message);
         let kind = message.value("request-type");
-        let needs_right =
-            kind.contains("call-back") || kind.contains("transfer") || message.text.contains("command-list");
+        let needs_right = ["call-back", "transfer", "remotely", "selection"].iter().any(|word| kind.contains(word))
+            || message.text.contains("command-list");
         assert!(!needs_right || DISPATCHERS.map(id).contains(&caller), "no right to {message:?}");
         match &*kind {
             "forward-private-call-request" => {
@@ -121,6 +121,8 @@ impl Witness {
             ["mcptt-request-uri", "mcptt-calling-user-id", "mcptt-calling-group-id"].map(|name| invite.value(name));
         assert_eq!(recipient, user, "an invitation went astray");
         self.check_indications(&user, &caller, &group, invite);
+        let is_ambient = invite.value("session-type") == "ambient-listening";
+        assert!(!is_ambient || DISPATCHERS.map(id).contains(&caller), "no right to {invite:?}");
         let kind = if group.is_empty() {
             let was_introduced = |by: &'static str| self.introductions.contains(&(by, caller.clone(), user.clone()));
             let is_sent_on = ["forwarding", "transfer"].into_iter().any(|by| {

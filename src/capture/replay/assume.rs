@@ -223,7 +223,10 @@ impl Inference<'_> {
             other => other.map(|_| "manual"),
         });
         if !evidence.affiliates {
-            evidence.groups.extend(configured(content.group().map(String::from).as_slice()));
+            // A request to select a group, or a response about one, may go to a client that is not affiliated.
+            let is_to_any =
+                content.info.is_set(Field::AffiliationRequired) || content.info.text(Field::ResponseType).is_some();
+            evidence.groups.extend(configured(content.group().filter(|_| !is_to_any).map(String::from).as_slice()));
             let created = content.regroup.as_ref().filter(|document| document.action == RegroupAction::Create);
             if evidence.one_of.len() < MAX_REGROUPS
                 && let Some(groups) = created.and_then(|document| document.groups.as_deref())

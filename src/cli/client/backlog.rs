@@ -35,6 +35,10 @@ pub(super) const EVENTS: &[&str] = &[
     "call_back",
     "call_back_confirmed",
     "affiliation_advice",
+    "remote_call",
+    "remote_call_outcome",
+    "group_selection",
+    "group_selection_outcome",
     "notice",
     "unregistered",
 ];

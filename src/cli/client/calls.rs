@@ -36,8 +36,7 @@ impl Session {
     }
 
     /// A script goes on once the call rings or is up, wherever it is forwarded to.
-    pub async fn call(&mut self, words: &[&str]) -> Outcome {
-        let dial = self.dial(words)?;
+    pub async fn call(&mut self, dial: Dial) -> Outcome {
         let mut placed = self.driver.client().call(dial);
         self.selected = None;
         let mut deadline = None;
@@ -62,7 +61,7 @@ impl Session {
         Ok(())
     }
 
-    fn dial(&self, words: &[&str]) -> Result<Dial, String> {
+    pub fn dial(&self, words: &[&str]) -> Result<Dial, String> {
         let names = &self.names;
         let (mut dial, mut options) = match words {
             ["private", user, options @ ..] => (Dial::private(Target::User(names.one(user)?)), options),
@@ -107,6 +106,7 @@ impl Session {
         let mut burst = Burst::new(ours, file)?;
         match self.driver.client().request_floor(ours) {
             Err(CallError::NoFloorControl) => burst.due = Some(Instant::now()),
+            Ok(()) if self.driver.client().has_floor(ours) => burst.due = Some(Instant::now()),
             outcome => outcome?,
         }
         match self.burst.take() {

@@ -3,7 +3,7 @@
 use super::backlog::Backlog;
 use super::session::{Outcome, Session, Stop};
 use crate::body::identity::short_name;
-use crate::client::{AnswerMode, Credential, ForwardingSettings, GroupId, Id, Priority, Topic, Urgency};
+use crate::client::{AnswerMode, Credential, Dial, ForwardingSettings, GroupId, Id, Priority, Topic, Urgency};
 use crate::sip::StatusCode;
 use serde_json::json;
 use std::time::{Duration, SystemTime};
@@ -21,6 +21,9 @@ At the prompt:
                                  Options: emergency, peril, alert, broadcast, manual, auto, forced, duplex, as ALIAS
   call first USER...             Ring them all; the first to answer gets the call
   call back USER                 Ask to be called back
+  listen to USER | let USER listen   Ambient listening: open their microphone, or yours
+  make USER call NAME [silently]   Have their client call a user; with group before NAME, a group
+  make USER select GROUP         Have their clients select a group
   answer [CALL]                  Answer a call that rings
   answer mode auto|manual        Choose whether calls ring
   decline [CALL]                 Refuse a call that rings
@@ -38,6 +41,7 @@ At the prompt:
   alert GROUP                    Raise an emergency alert
   cancel regroup NAME | cancel alert GROUP [USER] | cancel emergency GROUP | cancel peril GROUP | cancel call back USER
   activate ALIAS... | take over ALIAS... | deactivate   Choose the functional aliases
+  bind ALIAS to GROUP... | unbind ALIAS from GROUP...  Have an active alias stand for you on these groups
   profile INDEX                  Select a user profile
   watch members GROUP | watch holders ALIAS | watch aliases | watch settings | watch roster
   status                         Show the affiliations and calls
@@ -62,7 +66,9 @@ impl Session {
             ["groups"] => self.show_groups()?,
             ["affiliate", ref groups @ ..] if !groups.is_empty() => self.affiliate(groups, &command).await?,
             ["deaffiliate", ref groups @ ..] => self.deaffiliate(groups, &command).await?,
-            ["call", first, ..] if first != "back" => self.call(&words[1..]).await?,
+            ["call", first, ..] if first != "back" => self.call(self.dial(&words[1..])?).await?,
+            ["listen", "to", user] => self.call(Dial::listen_to(&self.names.one(user)?)).await?,
+            ["let", user, "listen"] => self.call(Dial::be_heard_by(&self.names.one(user)?)).await?,
             ["answer"] | ["answer", _] => {
                 let call = self.ringing_call(words.get(1).copied())?;
                 self.driver.client().answer(call)?;
@@ -101,6 +107,15 @@ impl Session {
             ["transfer", target] => client.transfer(call?, names.target(target)?)?,
             ["call", "back", user] => client.request_call_back(&names.one(user)?, Urgency::Normal, SystemTime::now()),
             ["cancel", "call", "back", user] => client.cancel_call_back(&names.one(user)?),
+            ["make", user, "select", group] => client.request_group_selection(&names.one(user)?, &names.one(group)?),
+            ["make", user, "call", "group", group, ref rest @ ..] if matches!(rest, [] | ["silently"]) => {
+                client.request_group_call(&names.one(user)?, &names.one(group)?, rest.is_empty())
+            }
+            ["make", user, "call", callee, ref rest @ ..] if matches!(rest, [] | ["silently"]) => {
+                client.request_private_call(&names.one(user)?, &names.one(callee)?, rest.is_empty())
+            }
+            ["bind", alias, "to", _, ..] => client.bind_alias(&names.one(alias)?, &names.all(&words[3..])?),
+            ["unbind", alias, "from", _, ..] => client.unbind_alias(&names.one(alias)?, &names.all(&words[3..])?),
             ["forward"] => client.set_forwarding(&ForwardingSettings::default()),
             ["forward", "off"] => client.set_forwarding(&forwarding(&[])?),
             ["forward", target] | ["forward", "to", target] => client.forward(ringing?, names.target(target)?)?,

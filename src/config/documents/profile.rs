@@ -29,6 +29,7 @@ const LISTS: &[(&str, &str)] = &[
     ("callers", "OnNetwork/IncomingPrivateCallList/PrivateCallURI/uri-entry"),
     ("transfer_targets", "OnNetwork/AllowedMCPTTIdsForCallTransfer/entry/uri-entry"),
     ("transfer_aliases", "OnNetwork/AllowedFunctionalAliasesForCallTransfer/entry/uri-entry"),
+    ("group_selection_targets", "OnNetwork/RemoteGroupSelectionURIList/entry/uri-entry"),
     ("functional_aliases", "OnNetwork/FunctionalAliasList/entry/uri-entry"),
 ];
 

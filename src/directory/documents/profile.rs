@@ -88,6 +88,7 @@ fn on_network(xml: &mut Writer, directory: &Directory, user: &User, profile: &Pr
         list(xml, "IncomingPrivateCallList", "PrivateCallURI", &profile.callers);
         list(xml, "AllowedMCPTTIdsForCallTransfer", "entry", &profile.transfer_targets);
         list(xml, "AllowedFunctionalAliasesForCallTransfer", "entry", &profile.transfer_aliases);
+        list(xml, "RemoteGroupSelectionURIList", "entry", &profile.group_selection_targets);
         if !profile.functional_aliases.is_empty() {
             xml.element("FunctionalAliasList", &[], |xml| aliases(xml, profile));
         }
@@ -169,6 +170,11 @@ fn extension_prefix(right: Right) -> Option<&'static str> {
         | FirstToAnswerCall
         | RequestCallBack
         | CancelCallBack
+        | RemoteAmbientListening
+        | LocalAmbientListening
+        | RemotePrivateCall
+        | RemoteGroupCall
+        | BindFunctionalAlias
         | CallTransfer
         | CallTransferToAnyUser
         | CallForwarding

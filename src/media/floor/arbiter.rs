@@ -148,6 +148,14 @@ impl<L: Leg> Arbiter<L> {
         );
     }
 
+    pub fn on_ack(&mut self, leg: L) {
+        if let State::Taken(turn) = &mut self.state
+            && turn.bid.from.leg == leg
+        {
+            turn.on_ack();
+        }
+    }
+
     pub fn on_speech(&mut self, participants: &mut Participants<L>, now: Instant, leg: L) {
         match &mut self.state {
             State::Taken(turn) if turn.bid.from.leg == leg => turn.on_speech(participants, now),

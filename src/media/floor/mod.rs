@@ -270,6 +270,7 @@ impl<L: Leg> Floor<L> {
             participants.stop_revoking(leg);
         }
         match (&mut self.control, packet.kind) {
+            (Control::Arbiter(arbiter), Kind::Ack) if participants.mode.grant_wants_ack => arbiter.on_ack(leg),
             (Control::Waived, _) | (_, Kind::Ack) => {}
             (_, Kind::Request) => participants.report(Event::Request(leg, packet)),
             (Control::Arbiter(arbiter), kind) => {

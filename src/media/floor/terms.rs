@@ -48,6 +48,10 @@ pub(crate) struct Mode {
     pub rank: Rank,
     pub broadcast: bool,
     pub regroup: bool,
+    /// Whether listeners are told not to ask for the floor, though it is no broadcast.
+    pub one_way: bool,
+    /// Whether Floor Granted asks for a Floor Ack, which stops T20.
+    pub grant_wants_ack: bool,
 }
 
 impl Mode {

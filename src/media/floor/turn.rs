@@ -91,7 +91,7 @@ impl<L: Leg> Turn<L> {
             .with(Field::Ssrc(self.bid.ssrc))
             .with(Field::Priority(self.bid.priority))
             .with(participants.indicator());
-        self.bid.from.reply(participants, granted);
+        self.bid.from.reply(participants, Packet { wants_ack: participants.mode.grant_wants_ack, ..granted });
     }
 
     /// TS 22.179 §6.4.3: a restricted user is named only as the initiator of an emergency.
@@ -99,12 +99,18 @@ impl<L: Leg> Turn<L> {
         let shown = Some(&self.bid.requester).filter(|talker| !talker.restricted || talker.rank == Rank::Emergency);
         Packet::new(Kind::Taken)
             .with(shown.and_then(|talker| Some(Field::GrantedParty(talker.user.as_ref()?.to_string()))))
-            .with(Field::MayRequest(!participants.mode.broadcast))
+            .with(Field::MayRequest(!participants.mode.broadcast && !participants.mode.one_way))
             .with(participants.sequence())
             .with(participants.indicator())
             .with(Field::Ssrc(self.bid.ssrc))
             .with(shown.and_then(|talker| Some(Field::Alias(talker.alias.as_ref()?.to_string()))))
             .with(self.bid.location.clone().map(Field::Location))
+    }
+
+    pub fn on_ack(&mut self) {
+        if let Phase::Granted { t20 } = &mut self.phase {
+            *t20 = None;
+        }
     }
 
     pub fn on_speech(&mut self, participants: &Participants<L>, now: Instant) {

@@ -67,6 +67,32 @@ pub(crate) enum Subject {
         call: String,
         file: String,
     },
+    /// An attempt to listen to a user, or to be listened to. If it was `refused`, that says why.
+    AmbientListening {
+        caller: McpttId,
+        callee: Option<McpttId>,
+        /// In `remote-init` the caller listens, and in `local-init` the callee.
+        #[serde(rename = "type")]
+        listening_type: Option<String>,
+        refused: Option<String>,
+    },
+    /// A request that the client of `user` call another user or a group.
+    RemoteCall {
+        by: McpttId,
+        user: Option<McpttId>,
+        callee: Option<McpttId>,
+        group: Option<GroupId>,
+        /// False if the device is to show nothing.
+        notify: Option<bool>,
+        refused: Option<String>,
+    },
+    /// A request that the clients of `user` select a group.
+    GroupSelection {
+        by: McpttId,
+        user: Option<McpttId>,
+        group: Option<GroupId>,
+        refused: Option<String>,
+    },
     /// Something was done through the HTTP API, by a signal, or as a change ran out.
     Change {
         by: String,

@@ -37,6 +37,8 @@ pub(crate) enum Change {
     RegroupEnded(GroupId),
     /// The functional aliases that a user has active.
     Aliases(McpttId),
+    /// A user has bound an alias to a group, or that binding has ended.
+    AliasBound(McpttId, GroupId),
     /// A user who was busy or out of reach may now be able to take a call.
     Available(McpttId),
 }

@@ -8,6 +8,8 @@ pub(crate) enum MessageKind {
     Regroup,
     AffiliationCommand,
     Relay(Relayed),
+    Steer(Steering),
+    AliasBinding,
     Forward,
     ForwardingOutcome,
     ForwardingSettings,
@@ -21,8 +23,18 @@ pub(crate) enum Relayed {
     CallBack,
     CancelCallBack,
     Transfer,
-    /// The answer to any of these, which needs no right.
+    /// The answer to any of these or to a request for a private call, which needs no right.
     Response,
+    /// The same for a request to call or to select a group.
+    GroupResponse,
+}
+
+/// What one user has another's client do.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Steering {
+    PrivateCall,
+    GroupCall,
+    GroupSelection,
 }
 
 impl MessageKind {
@@ -41,9 +53,17 @@ impl MessageKind {
                 Some(
                     "private-call-call-back-response"
                     | "private-call-call-back-cancel-response"
-                    | "transfer-private-call-response",
+                    | "transfer-private-call-response"
+                    | "remotely-initiated-private-call-response",
                 ),
             ) => Self::Relay(Relayed::Response),
+            (None, Some("remotely-initiated-group-call-response" | "group-selection-change-response")) => {
+                Self::Relay(Relayed::GroupResponse)
+            }
+            (Some("remotely-initiated-private-call-request"), None) => Self::Steer(Steering::PrivateCall),
+            (Some("remotely-initiated-group-call-request"), None) => Self::Steer(Steering::GroupCall),
+            (Some("group-selection-change-request"), None) => Self::Steer(Steering::GroupSelection),
+            (Some("fa-group-binding-req"), None) => Self::AliasBinding,
             (Some(Self::FORWARD_REQUEST), _) => Self::Forward,
             (Some("forward-private-call-settings-request"), _) => Self::ForwardingSettings,
             (None, _) if info.forwarding_settings.is_some() => Self::ForwardingSettings,

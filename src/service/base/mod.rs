@@ -33,7 +33,7 @@ pub(crate) use floors::FloorDrops;
 pub(super) use floors::{FloorEvent, FloorKey, Floors, Holder, RecordingEvent};
 pub(super) use flows::{Flows, RegisteredFlow};
 pub(super) use journal::{Kind, Saved, UnixTime};
-pub(super) use message_kind::{MessageKind, Relayed};
+pub(super) use message_kind::{MessageKind, Relayed, Steering};
 pub(super) use notices::Notice;
 pub(super) use reach::{Member, Party, Reach};
 pub(crate) use recent::RefusalView;

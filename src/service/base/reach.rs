@@ -134,6 +134,11 @@ impl Context<'_> {
         reaches
     }
 
+    /// The way to the one of some clients that was authorised last.
+    pub fn reach_latest(&self, clients: &[ClientKey]) -> Option<Reach> {
+        self.reach(*clients.iter().max_by_key(|client| self.shared.clients[**client].binding.rank)?)
+    }
+
     pub fn reaches_of(&self, user: &McpttId) -> Vec<Reach> {
         self.reaches(self.shared.clients.of_user(user))
     }

@@ -73,7 +73,11 @@ warnings! {
     CallBackNotAuthorised 151 "user not authorised to make a private call call-back request",
     CallBackCancelNotAuthorised 152 "user not authorised to make a private call call-back cancel request",
     NoFirstToAnswerCallee 153 "user not authorised to call any of the users requested in the first-to-answer call",
+    AmbientListeningNotAuthorised 154 "user not authorised to make ambient listening call",
+    GroupSelectionNotAuthorised 155 "user not authorised to change user's selected group",
     FirstToAnswerNotAuthorised 156 "user not authorised to originate a first-to-answer call",
+    RemoteGroupCallNotAuthorised 157 "user not authorised to request a remotely initiated group call",
+    RemotePrivateCallNotAuthorised 158 "user not authorised to request a remotely initiated private call",
     CallerNotPermitted 159 "user not authorised to be called by this originating user",
     RegroupNotAuthorised 160 "user not authorised to request creation of a regroup",
     RegroupRemovalNotAuthorised 161 "user not authorised to request removal of a regroup",
@@ -89,6 +93,9 @@ warnings! {
     ForwardingNotAuthorised 173 "user not authorised to make a private call forwarding request",
     TooManyForwardings 174 "maximum number of allowed forwardings exceeded",
     CallForwarded 175 "call is forwarded",
+    BindingNotAuthorised 176 "user not authorized to request for binding/unbinding of a functional alias with the MCPTT group(s) for the MCPTT user",
+    NothingToBind 177 "unable to determine target functional alias or group for creating/removing a binding information for the MCPTT user",
+    BoundToOtherAlias 178 "MCPTT group binding already exists with other functional alias for the MCPTT user",
     AliasNotAuthorised 201 "user not authorized to change the functional alias status",
 }
 

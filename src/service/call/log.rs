@@ -26,7 +26,7 @@ const MAX_WAIT: Duration = Duration::from_secs(60);
 #[schema(as = Call)]
 pub(crate) struct CallView {
     id: String,
-    /// `private`, `first-to-answer`, `prearranged` or `chat`.
+    /// `private`, `first-to-answer`, `ambient-listening`, `prearranged` or `chat`.
     #[serde(rename = "type")]
     session_type: &'static str,
     broadcast: bool,

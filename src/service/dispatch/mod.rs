@@ -13,6 +13,7 @@ use super::emergency::PriorityMessage;
 use super::groups::Groups;
 use super::presence::Publish;
 use super::sources::{Waiting, source_behind};
+use super::steering::Steer;
 use super::{EVENTS, Procedures, documents, group_data};
 use crate::body::identity::{PublicId, domain};
 use crate::body::{Field, RegroupDocument, may_claim_priority};
@@ -195,12 +196,13 @@ impl Procedures {
         let (sender, session_type) = (request.sender(cx)?, request.info().text(Field::SessionType));
         self.authorisation.note_client_type(cx, sender.client, request.message);
         match (session_type, session_type.and_then(GroupKind::from_session_type), request.session_identity()) {
-            (Some("private" | "first-to-answer"), _, None) => {
+            (Some("private" | "first-to-answer" | "ambient-listening"), _, None) => {
                 self.with_private_calls(cx, |calls, cx, related| calls.invite(cx, related, request, &sender))
             }
             (_, Some(_), _) | (.., Some(_)) => {
                 let kind = session_type.and_then(GroupKind::from_session_type).unwrap_or_default();
-                self.group_invite(cx, request, &Actor::of_client(&self.aliases, sender, request.info()), kind)
+                let actor = Actor::of_client(&self.aliases, sender, request.info(), request.group().as_ref());
+                self.group_invite(cx, request, &actor, kind)
             }
             (Some(_), ..) => Err(Rejection::new(StatusCode::Forbidden, "the session type is not offered")),
             (None, ..) => {
@@ -270,19 +272,24 @@ impl Procedures {
     fn message(&mut self, cx: &mut Context<'_>, request: &Request<'_>) -> Result<(), Rejection> {
         let info = request.info();
         let sender = request.sender(cx).map_err(|unbound| self.stranger_system(cx, request).unwrap_or(unbound))?;
+        let groups = Groups { affiliations: &self.affiliations, regroups: &self.regroups };
         match request.bodies.message_kind() {
             MessageKind::Regroup => {
                 self.regroups.request(cx, |id| self.emergencies.has_emergency(id), request, &sender)
             }
             MessageKind::AffiliationCommand => self.relays.recommend(cx, request, &sender),
             MessageKind::Relay(kind) => self.relays.request(cx, &self.aliases, kind, request, &sender),
+            MessageKind::Steer(kind) => Steer { groups, request, sender: &sender, kind }.pass_on(cx, &mut self.relays),
+            MessageKind::AliasBinding => {
+                self.aliases.bind(cx, request, &sender, |cx, group| groups.includes(cx, group, &sender))
+            }
             MessageKind::Forward => {
                 self.with_private_calls(cx, |calls, cx, related| calls.forward_by_hand(cx, related, request, &sender))
             }
             MessageKind::ForwardingOutcome => self.forwarding.report_outcome(cx, request, &sender),
             MessageKind::ForwardingSettings => self.forwarding.settings.request(cx, request, &sender),
             MessageKind::Indications if PriorityMessage::is_in(info) => {
-                self.signal(cx, request, &Actor::of_client(&self.aliases, sender, info))
+                self.signal(cx, request, &Actor::of_client(&self.aliases, sender, info, request.group().as_ref()))
             }
             MessageKind::Indications => {
                 Err(Rejection::new(StatusCode::Forbidden, "the MESSAGE asks for nothing that the server offers"))

@@ -178,7 +178,8 @@ impl GroupCalls {
         info: &McpttInfo,
     ) -> Result<Actor, Rejection> {
         if let Some(sender) = self.legs.sender(cx, leg) {
-            return Ok(Actor::of_client(related.aliases, sender, info));
+            let group = self.legs.get(leg).map(|leg| &self.calls[leg.call].group.id);
+            return Ok(Actor::of_client(related.aliases, sender, info, group));
         }
         let partner = self.legs.get(leg).and_then(|leg| cx.directory().home_of(leg.party.id()));
         let partner =

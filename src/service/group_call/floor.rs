@@ -21,7 +21,12 @@ pub(super) fn settings(settings: &Settings, group: &Group, kind: GroupKind) -> f
 
 impl Call {
     fn mode(&self) -> Mode {
-        Mode { rank: self.state.priority.into(), broadcast: self.is_broadcast(), regroup: self.group.is_regroup }
+        Mode {
+            rank: self.state.priority.into(),
+            broadcast: self.is_broadcast(),
+            regroup: self.group.is_regroup,
+            ..Mode::default()
+        }
     }
 
     /// The highest floor priority to offer on a leg. A partner's constituent may hold any member.
@@ -168,7 +173,9 @@ impl GroupCalls {
         let (call, participant) = (&self.calls[key], self.participant(leg)?);
         let requester = match &participant.member {
             Some(Member::Client(_)) => {
-                requester(related.aliases, &self.legs.sender(cx, leg)?, participant.alias.as_ref(), request)
+                let sender = self.legs.sender(cx, leg)?;
+                let alias = related.aliases.shown_on(&sender.user.id, &call.group.id, participant.alias.as_ref());
+                requester(related.aliases, &sender, alias, request)
             }
             Some(Member::RemoteUser(_) | Member::Constituent(_)) => {
                 let home = domain(self.legs.get(leg)?.party.id());

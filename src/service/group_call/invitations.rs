@@ -6,6 +6,7 @@ use crate::body::identity::{GroupId, McpttId};
 use crate::service::base::{ClientKey, Context, Member, Reach, Rejection};
 use crate::service::call::{Legs, Priority};
 use crate::service::groups::Audience;
+use crate::service::private_call::OtherCall;
 use crate::sip::dialog::{Outcome, SessionKey};
 use crate::sip::{Checked, Content, Name};
 use crate::support::Alarm;
@@ -100,6 +101,9 @@ impl GroupCalls {
         let is_untold = self.calls[key].untold.remove(member);
         match self.prepare(cx, key, member) {
             Ok((reach, displaced)) => {
+                if let Some(user) = reach.party.user() {
+                    related.private_calls.stop_listening(cx, &user.id, OtherCall::Incoming);
+                }
                 for client in reach.clients.iter().copied().map(Member::Client) {
                     self.calls[key].absent.set(&client, None);
                     self.calls[key].untold.remove(&client);

@@ -20,6 +20,7 @@ use super::base::{Change, ClientKey, Context, Expiring, Member, Topic};
 use super::call::{Legs, Priority};
 use super::emergency::Emergencies;
 use super::groups::Groups;
+use super::private_call::PrivateCalls;
 use super::regroup::Regroups;
 use crate::body::identity::GroupId;
 use crate::sip::Content;
@@ -42,6 +43,8 @@ pub(super) struct Related<'a> {
     pub regroups: &'a mut Regroups,
     pub emergencies: &'a mut Emergencies,
     pub aliases: &'a Aliases,
+    /// Ambient listening gives way to a group call.
+    pub private_calls: &'a mut PrivateCalls,
 }
 
 impl Related<'_> {
@@ -83,6 +86,11 @@ impl GroupCalls {
 
     pub fn is_ongoing(&self, group: &GroupId) -> bool {
         !self.by_group.get(group).is_empty()
+    }
+
+    /// Whether a client is in a call, or is being invited to one.
+    pub fn has_client(&self, client: ClientKey) -> bool {
+        self.legs.of_client(client).next().is_some()
     }
 
     pub fn on_session(

@@ -2,7 +2,7 @@
 
 use super::GroupCalls;
 use crate::body::conference::{self, Participant};
-use crate::body::identity::{AliasId, McpttId};
+use crate::body::identity::{AliasId, GroupId, McpttId};
 use crate::body::{Field, McpttInfo};
 use crate::directory::ANONYMOUS;
 use crate::service::aliases::Aliases;
@@ -47,6 +47,14 @@ impl GroupCalls {
         Err(Rejection::forbidden(Warning::RosterNotAllowed, reason))
     }
 
+    pub fn on_alias_bound(&self, cx: &mut Context<'_>, user: &McpttId, group: &GroupId) {
+        let clients = cx.clients().of_user(user).iter();
+        let legs: Vec<_> = clients.flat_map(|client| self.legs_on(&Member::Client(*client), group)).collect();
+        for leg in legs.into_iter().filter_map(|leg| self.legs.get(leg)) {
+            cx.touch(&Topic::Roster(self.calls[leg.call].identity), None);
+        }
+    }
+
     /// The bodies of a NOTIFY. The last one, to a subscriber who has left or after the call, has none.
     pub fn roster(
         &self,
@@ -74,10 +82,8 @@ impl GroupCalls {
                 continue;
             }
             let display_name = cx.directory().users.get(id).and_then(|user| user.display_name.as_deref());
-            // One of our users shows the alias that they joined with only while it is active.
-            let alias = participant.alias.as_ref().filter(|alias| {
-                !cx.directory().users.contains_key(id) || aliases.of_user(id).any(|active| active == *alias)
-            });
+            let (named, is_ours) = (participant.alias.as_ref(), cx.directory().users.contains_key(id));
+            let alias = if is_ours { aliases.shown_on(id, &call.group.id, named) } else { named };
             participants.push(Participant { id: id.as_str(), display_name, alias: alias.map(AliasId::as_str) });
         }
         // Last, so that their place in the order gives nothing away.

@@ -3,7 +3,7 @@
 use super::admission::{Admission, Admitted};
 use super::call::{Absence, Absentees, Call, Participant, Stage, Starting};
 use super::{CallKey, GroupCalls, Related, Timer, floor};
-use crate::body::identity::McpttId;
+use crate::body::identity::{AliasId, McpttId};
 use crate::body::{Field, McpttInfo};
 use crate::directory::{GroupKind, RequiredAction, Right};
 use crate::media::floor::{Floor, Mode};
@@ -13,6 +13,7 @@ use crate::service::base::{Context, Holder, Member, Rejection, Request, Topic, W
 use crate::service::call::{CallLog, Priority, coordinates};
 use crate::service::emergency::PriorityState;
 use crate::service::groups::GroupView;
+use crate::service::private_call::OtherCall;
 use crate::sip::{Content, Name, StatusCode};
 use crate::support::{Alarm, Index};
 use slotmap::Key;
@@ -80,13 +81,17 @@ impl GroupCalls {
         let answer = answer.map_or_else(|| self.calls[key].anchor.answer(cx.media(), &offer, 1), Ok);
         let answer = Content::default().body(answer.inspect_err(|_| self.end(cx, related, key))?);
 
+        related.private_calls.stop_listening(cx, actor.id(), OtherCall::Outgoing);
         let (member, contact) = (actor.member(), self.calls[key].contact.clone());
         let leg = self.legs.open(cx, key, request, (actor.party(), member.client()), &contact);
         let participant =
             Participant::new(Some(member.clone()), Some(actor.id().clone()), Stage::Calling, self.calls[key].revision);
         let proposal =
             Some(Proposal::read(cx.media(), cx.remote_sdp(leg)).located(coordinates(&request.bodies)).into());
-        let (alias, claimed) = (actor.speaker.alias.clone(), authorised.claim.priority());
+        // An alias that is only bound to the group is looked up each time, for the binding may end.
+        let named = request.info().text(Field::FunctionalAlias).and_then(AliasId::parse);
+        let alias = named.filter(|named| actor.speaker.alias.as_ref() == Some(named));
+        let claimed = authorised.claim.priority();
         self.add_participant(
             key,
             leg,

@@ -2,6 +2,7 @@
 //! §11.1.1.3.2). Their order decides which warning the caller sees. Nothing changes here.
 
 use super::Related;
+use super::ambient::Ambient;
 use super::emergency::{self, Escalation};
 use super::routing::{self, Commencement, Invitee, Route};
 use crate::body::identity::{AliasId, McpttId};
@@ -38,6 +39,7 @@ pub(super) enum Action {
     Redirect(McpttId),
     Call(Attempt, Route),
     InviteAll(Vec<Invitee>),
+    Listen(Ambient, Invitee),
 }
 
 pub(super) struct Admission<'r, 'a> {
@@ -50,10 +52,7 @@ pub(super) struct Admission<'r, 'a> {
 impl<'a> Admission<'_, 'a> {
     pub fn private(&self) -> Result<Admitted<'a>, Rejection> {
         let (caller, info) = (self.caller, self.request.info());
-        let target = match &self.targets()?[..] {
-            [only] if only.as_str() != caller.user.id.as_str() => only.clone(),
-            _ => return Err(no_called_party("the call does not name exactly one other user")),
-        };
+        let target = self.only_target()?;
         require(caller, Right::PrivateCall, Warning::PrivateCallsNotAuthorised)?;
         let callee = McpttId::parse(target.as_str()).ok_or_else(|| no_called_party("the callee is no MCPTT ID"))?;
         let grant = info.is_set(Field::CallForwarding).then(|| self.related.forwarding.grant(caller, &callee, info));
@@ -79,11 +78,8 @@ impl<'a> Admission<'_, 'a> {
         let redirected = transfer.is_some() || grant.is_some();
         let called_alias = self.related.aliases.claimed(&callee, info, Field::CalledFunctionalAlias);
         let alias = grant.as_ref().and_then(|grant| grant.alias.clone()).or(called_alias);
-        if !redirected && alias.is_none() && target.alias().is_none() && !caller.profile.may_call(&callee) {
-            return Err(Rejection::forbidden(
-                Warning::CalleeNotPermitted,
-                format!("{}'s profile does not list {callee} as callable", caller.user),
-            ));
+        if !redirected && alias.is_none() && target.alias().is_none() {
+            self.check_callable(&callee)?;
         }
         let offer = self.request.bodies.offer(self.cx)?;
         let forced = privileged == Some(AnswerMode::Automatic);
@@ -177,6 +173,21 @@ impl<'a> Admission<'_, 'a> {
         })
     }
 
+    pub fn only_target(&self) -> Result<Target, Rejection> {
+        match &self.targets()?[..] {
+            [only] if only.as_str() != self.caller.user.id.as_str() => Ok(only.clone()),
+            _ => Err(no_called_party("the call does not name exactly one other user")),
+        }
+    }
+
+    pub fn check_callable(&self, callee: &McpttId) -> Result<(), Rejection> {
+        if self.caller.profile.may_call(callee) {
+            return Ok(());
+        }
+        let reason = format!("{}'s profile does not list {callee} as callable", self.caller.user);
+        Err(Rejection::forbidden(Warning::CalleeNotPermitted, reason))
+    }
+
     /// The entries of the resource list. Some clients have none, and use `mcptt-request-uri`.
     fn targets(&self) -> Result<Vec<Target>, Rejection> {
         let info = self.request.info();
@@ -206,7 +217,7 @@ impl<'a> Admission<'_, 'a> {
     }
 
     /// Nothing that the client says of itself is passed on unchecked.
-    fn invitation(&self, called_alias: Option<&AliasId>, escalation: Option<&Escalation>) -> McpttInfo {
+    pub fn invitation(&self, called_alias: Option<&AliasId>, escalation: Option<&Escalation>) -> McpttInfo {
         let user =
             Some(&self.caller.user).filter(|user| escalation.is_some_and(Escalation::is_raised) || !user.restricted);
         escalation
@@ -252,7 +263,7 @@ impl<'a> Admission<'_, 'a> {
         Ok(())
     }
 
-    fn check_callee(&self, callee: &User) -> Result<(), Rejection> {
+    pub fn check_callee(&self, callee: &User) -> Result<(), Rejection> {
         let profile = self.cx.clients().deciding_profile(callee).unwrap_or_default();
         if !profile.allows(Right::PrivateCallParticipation) {
             return Err(Rejection::forbidden(
@@ -270,6 +281,6 @@ impl<'a> Admission<'_, 'a> {
     }
 }
 
-fn no_called_party(reason: &str) -> Rejection {
+pub(super) fn no_called_party(reason: &str) -> Rejection {
     Rejection::forbidden(Warning::NoCalledParty, reason)
 }

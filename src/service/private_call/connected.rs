@@ -48,6 +48,10 @@ impl Connected {
         let bodies = Bodies::read(cx, request)?;
         log.locate(cx, legs.get(from).map_or("", |leg| leg.party.id()), &bodies);
         let escalation = self.escalation(cx, legs, from, request, &bodies.info)?;
+        let ambient = anchored.as_ref().and_then(|anchored| anchored.ambient.clone());
+        if ambient.is_some() && escalation.is_some() {
+            return Err(Rejection::new(StatusCode::Forbidden, "ambient listening has no priority to change"));
+        }
         let offer = bodies.parts.get(sdp::MEDIA_TYPE);
         let new_offer = offer.filter(|offer| !sdp::same(offer, cx.remote_sdp(from)));
         if escalation.is_none() && new_offer.is_none() {
@@ -63,6 +67,9 @@ impl Connected {
         let proposal = proposal.map(|proposal| proposal.located(coordinates(&bodies)).in_call(escalates));
         if let Some(offer) = new_offer {
             let offer = Offer::read(cx.media(), offer)?;
+            if let Some(ambient) = &ambient {
+                ambient.check_offer(self.index(from), &offer)?;
+            }
             let passed_on = offer.pass_on(Some(cx.remote_sdp(to)));
             let redirected = anchored.map(|anchored| anchored.offer(cx, self.index(to), &offer, &passed_on));
             content.bodies.push(redirected.unwrap_or(passed_on));

@@ -3,7 +3,8 @@
 //! The parties still agree on codecs and keys with each other. Only the addresses and the terms of
 //! floor control are ours.
 
-use super::{CallKey, PrivateCalls, Related};
+use super::ambient::Ambient;
+use super::{CALLEE, CALLER, CallKey, PrivateCalls, Related};
 use crate::body::identity::{AliasId, McpttId};
 use crate::directory::Right;
 use crate::media::floor::{self, Event, Floor, Mode, Packet, Rank, Requester, Role};
@@ -17,10 +18,6 @@ use crate::sip::dialog::SessionKey;
 use crate::support::Token;
 use slotmap::{Key, KeyData};
 
-/// The index of each party in a call's pair of legs.
-pub(super) const CALLER: usize = 0;
-pub(super) const CALLEE: usize = 1;
-
 #[derive(Debug)]
 pub(super) struct Anchored {
     pub floor: FloorKey,
@@ -32,6 +29,9 @@ pub(super) struct Anchored {
     alias: Option<AliasId>,
     /// Who has made the call an emergency.
     initiator: Option<McpttId>,
+    pub ambient: Option<Ambient>,
+    /// The party that is to have the floor unasked, once both have a description.
+    first_talker: Option<usize>,
 }
 
 /// What it takes to tell who is on a leg.
@@ -80,13 +80,19 @@ impl Anchored {
         port: u16,
         alias: Option<AliasId>,
         initiator: Option<McpttId>,
+        ambient: Option<Ambient>,
     ) -> Self {
         let (Token(random), settings) =
             (cx.token(), floor::Settings { t4: cx.settings().service.private_hang_time, ..cx.settings().floor });
-        let floor = Floor::arbitrated(settings, mode(initiator.as_ref()), port, random as u32);
+        let (settings, mode) = ambient.as_ref().map_or((settings, mode(initiator.as_ref())), |it| it.floor(settings));
+        let floor = Floor::arbitrated(settings, mode, port, random as u32);
         let floor = cx.floors_mut().add(Holder::Private(call.data()), port, floor);
-        let descriptions = [CALLER, CALLEE].map(|_| Redirection::new(port, (random >> 32) as u32));
-        Self { floor, descriptions, speech: None, alias, initiator }
+        let descriptions = [CALLER, CALLEE].map(|place| {
+            let direction = ambient.as_ref().map(|ambient| ambient.direction(place).opposite());
+            Redirection::new(port, (random >> 32) as u32, direction)
+        });
+        let first_talker = ambient.as_ref().map(|ambient| ambient.place);
+        Self { floor, descriptions, speech: None, alias, initiator, ambient, first_talker }
     }
 
     /// Says so in the descriptions from now on, or no longer.
@@ -135,8 +141,17 @@ impl Anchored {
         self.speech.take_if(|_| recast.is_none());
         cx.floor(self.floor, |floor, now| {
             proposal.join(floor, now, leg, peer, self.speech.as_ref());
-            floor.waive(now, !answered.has_floor_control());
+            floor.waive(now, !answered.has_floor_control() && self.ambient.is_none());
         });
+        // Before anyone is greeted, so that the floor is never said to be idle.
+        if let Some(talker) = self.first_talker.take().map(|place| legs[place]) {
+            let (answerer, requester) = (legs[1 - offerer], self.requester(cx, parties, talker, None));
+            let peer = parties.legs.peer(cx, answerer, Role::Client);
+            cx.floor(self.floor, |floor, now| {
+                answered.join(floor, now, answerer, peer, self.speech.as_ref());
+                floor.request_implicitly(now, talker, requester.unwrap_or_default(), false);
+            });
+        }
         let terms = cx.floor(self.floor, |floor, now| proposal.answer(floor, now, leg, requester));
         self.join_answerer(cx, parties.legs, legs[1 - offerer]);
         let change = SpeechChange::Answer {
@@ -177,6 +192,7 @@ impl Anchored {
         let sender = parties.legs.sender(cx, leg)?;
         Some(Requester {
             rank: self.rank(&sender.user.id),
+            receive_only: self.ambient.as_ref().is_some_and(|ambient| ambient.listened_to != sender.user.id),
             overrides: sender.profile.allows(Right::OverrideTransmission),
             ..requester(parties.aliases, &sender, self.alias.as_ref(), request)
         })

@@ -1,12 +1,15 @@
-//! Private and first-to-answer calls (TS 24.379 §11.1.1, §11.1.2), as a back-to-back user agent.
+//! Private, first-to-answer and ambient listening calls (TS 24.379 §11.1.1, §11.1.2, §11.1.6), as a
+//! back-to-back user agent.
 //!
 //! Without floor control the media go from one client to the other, and only their descriptions
 //! pass through here.
 
 mod admission;
+mod ambient;
 mod connected;
 mod emergency;
 mod floor;
+mod listening;
 mod outcome;
 mod routing;
 mod start;
@@ -23,8 +26,9 @@ use crate::media::Proposal;
 use crate::sip::dialog::{SessionEvent, SessionKey};
 use crate::sip::flow::Flow;
 use crate::sip::{Content, Name, Reply, StatusCode};
-use crate::support::{Alarm, Counter, Timers};
+use crate::support::{Alarm, Counter, Map, Timers};
 use admission::{Action, Admission, Admitted};
+use ambient::Ambient;
 use connected::Connected;
 use emergency::Escalation;
 use floor::Anchored;
@@ -33,16 +37,22 @@ use slotmap::SlotMap;
 use start::{Invitation, Origin};
 use std::time::Instant;
 
+pub(super) use listening::OtherCall;
+
+/// The index of each party in a call's pair of legs.
+const CALLER: usize = 0;
+const CALLEE: usize = 1;
+
 slotmap::new_key_type! {
     struct CallKey;
 }
 
 /// The procedures that a private call consults.
-#[derive(Debug)]
 pub(super) struct Related<'a> {
     pub aliases: &'a Aliases,
     pub forwarding: &'a mut Forwarding,
     pub relays: &'a mut Relays,
+    pub is_in_group_call: &'a dyn Fn(ClientKey) -> bool,
 }
 
 #[derive(Debug, Default)]
@@ -50,8 +60,10 @@ pub(super) struct PrivateCalls {
     calls: SlotMap<CallKey, Call>,
     legs: Legs<CallKey>,
     timers: Timers<CallKey>,
-    /// How many calls each user has made or answered and is still in.
+    /// How many calls each user has made or answered and is still in, other than as one who is listened to.
     load: Counter<McpttId>,
+    /// The ambient listening call of each user who is listened to, from its start.
+    listened_to: Map<McpttId, CallKey>,
 }
 
 #[derive(Debug)]
@@ -65,6 +77,12 @@ struct Call {
     anchored: Option<Box<Anchored>>,
 }
 
+impl Call {
+    fn ambient(&self) -> Option<&Ambient> {
+        self.anchored.as_ref()?.ambient.as_ref()
+    }
+}
+
 #[derive(Debug)]
 enum State {
     Inviting(Box<Inviting>),
@@ -76,7 +94,7 @@ struct Inviting {
     caller: SessionKey,
     invitation: Invitation,
     invited: Vec<SessionKey>,
-    /// Absent in a first-to-answer call, which is never forwarded.
+    /// Absent in a first-to-answer or ambient listening call, which is never forwarded.
     attempt: Option<Attempt>,
     /// Whether some client is to be answered by hand.
     manual: bool,
@@ -106,6 +124,9 @@ impl PrivateCalls {
         caller: &Sender,
     ) -> Result<(), Rejection> {
         let outcome = self.admit(cx, related, request, caller);
+        if listening::is_asked_by(request.info()) {
+            listening::audit(cx, request, caller, outcome.as_ref().err());
+        }
         // An alert does not depend on the call that it came with.
         let is_alert = || matches!(Claim::read(request.info()), Ok(Claim::Alert));
         if outcome.is_err() && is_alert() && emergency::alert(caller, Priority::Normal).is_raised() {
@@ -122,14 +143,18 @@ impl PrivateCalls {
         caller: &Sender,
     ) -> Result<(), Rejection> {
         let admission = Admission { cx, related, request, caller };
-        let first_to_answer = request.info().text(Field::SessionType) == Some("first-to-answer");
         let Admitted { action, offer, info, commencement, escalation, grant, transfer } =
-            if first_to_answer { admission.first_to_answer()? } else { admission.private()? };
+            match request.info().text(Field::SessionType) {
+                Some("first-to-answer") => admission.first_to_answer()?,
+                Some(ambient::SESSION_TYPE) => admission.ambient(self)?,
+                _ => admission.private()?,
+            };
         let priority = escalation.as_ref().map_or(Priority::Normal, |escalation| escalation.priority);
         self.check_limits(cx, caller, escalation.as_ref().is_some_and(Escalation::is_raised))?;
         let identity = cx.token();
         let (user, contact) = (&caller.user.id, focus_contact(cx.settings(), identity));
-        let origin = Origin { request, caller, identity, contact, offer, info, commencement, escalation };
+        let origin =
+            Origin { request, caller, identity, contact, offer, info, commencement, escalation, ambient: None };
         match action {
             // §11.1.1.4.2: the client takes the ID from the body, and calls again.
             Action::Redirect(holder) => {
@@ -153,6 +178,9 @@ impl PrivateCalls {
                 _ = self.start(cx, related, origin, Some(attempt), invitees)?
             }
             Action::InviteAll(invitees) => _ = self.start(cx, related, origin, None, invitees)?,
+            Action::Listen(ambient, invitee) => {
+                self.start(cx, related, Origin { ambient: Some(ambient), ..origin }, None, vec![invitee])?;
+            }
         }
         if let Some(grant) = &grant {
             related.forwarding.use_grant(user, *grant);
@@ -215,6 +243,7 @@ impl PrivateCalls {
         event: SessionEvent,
     ) {
         let Some(key) = self.legs.get(leg).map(|leg| leg.call) else { return };
+        let may_ring = self.calls[key].ambient().is_none();
         let Call { state, log, anchored, .. } = &mut self.calls[key];
         let anchored = anchored.as_deref_mut();
         match (state, event) {
@@ -225,7 +254,7 @@ impl PrivateCalls {
                     cx.floor(anchored.floor, |floor, now| floor.greet(now, leg));
                 }
             }
-            (State::Inviting(inviting), SessionEvent::Progress(response)) => {
+            (State::Inviting(inviting), SessionEvent::Progress(response)) if may_ring => {
                 let code = response.code();
                 if (180..190).contains(&code) && std::mem::replace(&mut inviting.last_progress, code) != code {
                     Legs::<CallKey>::progress(cx, inviting.caller, code.into(), warnings_of(&response));
@@ -269,7 +298,11 @@ impl PrivateCalls {
     /// Ends the calls for which `fits` is true.
     pub fn terminate(&mut self, cx: &mut Context<'_>, fits: impl Fn(&CallLog) -> bool) {
         for key in self.calls.iter().filter(|(_, call)| fits(&call.log)).map(|(key, _)| key).collect::<Vec<_>>() {
-            self.fail(cx, key, Rejection::withdrawn("the operator ended the call"));
+            let rejection = Rejection::withdrawn("the operator ended the call");
+            match self.calls[key].ambient() {
+                Some(_) => self.cut_short(cx, key, "administrator-action", rejection),
+                None => self.fail(cx, key, rejection),
+            }
         }
     }
 
@@ -341,6 +374,7 @@ impl PrivateCalls {
     fn end(&mut self, cx: &mut Context<'_>, key: CallKey, release_reason: Option<&str>) {
         let Some(mut call) = self.calls.remove(key) else { return };
         self.timers.set(key, &mut call.alarm, None);
+        let ambient = call.anchored.as_mut().and_then(|anchored| anchored.ambient.take());
         let bursts = call.anchored.map(|anchored| cx.close_floor(anchored.floor));
         for burst in bursts.into_iter().flatten() {
             call.log.talk(cx, burst);
@@ -350,6 +384,14 @@ impl PrivateCalls {
             State::Inviting(inviting) => &inviting.invited,
             State::Connected(connected) => &connected.legs,
         };
+        if let Some(ambient) = &ambient {
+            self.listened_to.remove(&ambient.listened_to);
+            call.parties.retain(|user| *user != ambient.listened_to);
+            // The microphone is closed first, and its user is given no reason to show.
+            if let Some(leg) = legs.get(ambient.place).filter(|leg| self.legs.get(**leg).is_some()) {
+                self.legs.release(cx, *leg, None);
+            }
+        }
         let farewell = release_reason.map(|reason| McpttInfo::new().with(Field::ReleaseReason, reason));
         for leg in legs.iter().filter(|leg| self.legs.get(**leg).is_some()).copied().collect::<Vec<_>>() {
             self.legs.release(cx, leg, farewell.as_ref());

@@ -1,10 +1,11 @@
 //! What becomes of a private call when an invited client answers, or a leg ends.
 
+use super::ambient::Ambient;
 use super::connected::Connected;
-use super::floor::{CALLER, Parties};
-use super::{Call, CallKey, PrivateCalls, Related, State};
+use super::floor::Parties;
+use super::{CALLEE, CALLER, Call, CallKey, PrivateCalls, Related, State};
 use crate::body::{Field, McpttInfo};
-use crate::media::Offer;
+use crate::media::{Offer, OfferError, Proposal};
 use crate::service::base::{Context, Rejection};
 use crate::service::call::{Priority, warnings_of};
 use crate::service::forwarding::Situation;
@@ -21,6 +22,7 @@ impl PrivateCalls {
         leg: SessionKey,
         response: &Checked,
     ) {
+        let listened_to = self.calls[key].ambient().map(|ambient| ambient.place);
         let Call { state, alarm, parties, log, anchored } = &mut self.calls[key];
         let (State::Inviting(inviting), Some(callee)) =
             (&mut *state, self.legs.get(leg).and_then(|leg| Some(leg.party.user()?.id.clone())))
@@ -30,7 +32,9 @@ impl PrivateCalls {
         let offer = cx.remote_sdp(inviting.caller).to_vec();
         let agreed = Offer::read(cx.media(), &offer)
             .and_then(|offer| Ok((offer.pass_back(cx.media(), cx.remote_sdp(leg))?, offer.has_floor_control())));
-        let (mut answer, floor_control) = match agreed {
+        let is_unusable = listened_to.is_some() && !Proposal::read(cx.media(), cx.remote_sdp(leg)).has_floor_control();
+        let unusable = || OfferError::NotAcceptable("the callee refused floor control in ambient listening".into());
+        let (mut answer, floor_control) = match if is_unusable { Err(unusable()) } else { agreed } {
             Ok(agreed) => agreed,
             Err(rejection) => {
                 inviting.declined.get_or_insert(rejection.into());
@@ -44,7 +48,9 @@ impl PrivateCalls {
             answer = anchored.agree(cx, parties, ([inviting.caller, leg], CALLER), proposal, &answer);
         }
         let mut content = warnings_of(response).body(answer);
-        if inviting.attempt.is_none() {
+        if listened_to.is_some() {
+            content = Ambient::mark_answer(content);
+        } else if inviting.attempt.is_none() {
             content.bodies.push(McpttInfo::new().with(Field::CalledPartyId, &callee).to_body());
         }
         let (caller, escalation) = (inviting.caller, inviting.escalation.take());
@@ -61,7 +67,9 @@ impl PrivateCalls {
         if let Some(anchored) = anchored {
             anchored.record(cx, log, [caller, leg]);
         }
-        self.load.add(callee.clone());
+        if listened_to != Some(CALLEE) {
+            self.load.add(callee.clone());
+        }
         parties.push(callee);
         let service = &cx.settings().service;
         let limit = if floor_control {
@@ -87,6 +95,7 @@ impl PrivateCalls {
             tracing::info!(user = user.id.as_str(), "ended a private call: {why}");
         }
         self.legs.forget(leg);
+        let is_ambient = self.calls[key].ambient().is_some();
         let inviting = match &mut self.calls[key].state {
             State::Inviting(inviting) if inviting.caller != leg => inviting,
             _ => return self.end(cx, key, None),
@@ -105,9 +114,9 @@ impl PrivateCalls {
             if cx.clients().of_user(&user.id).is_empty() { Situation::LoggedOff } else { Situation::Silent };
         let unavailable = |reason: String| Rejection::new(StatusCode::TemporarilyUnavailable, reason);
         match (inviting.attempt.is_some(), inviting.declined.take()) {
-            (false, _) => self.fail(cx, key, unavailable("nobody took the first-to-answer call".into())),
-            (true, Some(declined)) => self.fail(cx, key, declined),
-            (true, None) => match related.forwarding.decide(cx, &user, situation) {
+            (false, _) if !is_ambient => self.fail(cx, key, unavailable("nobody took the first-to-answer call".into())),
+            (_, Some(declined)) => self.fail(cx, key, declined),
+            (_, None) => match related.forwarding.decide(cx, &user, situation).filter(|_| !is_ambient) {
                 Some(instruction) => self.forward(cx, related, key, instruction),
                 None => self.fail(
                     cx,

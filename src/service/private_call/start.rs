@@ -1,9 +1,11 @@
 //! Starting a private call that has been admitted: its legs, its media and its invitations.
 
+use super::ambient::{self, Ambient};
 use super::emergency::Escalation;
-use super::floor::{Anchored, CALLEE, CALLER};
+use super::floor::Anchored;
+use super::listening::OtherCall;
 use super::routing::{self, Commencement, Invitee};
-use super::{Call, CallKey, Inviting, PrivateCalls, Related, State, connected};
+use super::{CALLEE, CALLER, Call, CallKey, Inviting, PrivateCalls, Related, State, connected};
 use crate::body::identity::AliasId;
 use crate::body::settings::AnswerMode;
 use crate::body::{Field, McpttInfo};
@@ -24,6 +26,7 @@ pub(super) struct Origin<'r, 'a> {
     pub info: McpttInfo,
     pub commencement: Option<Commencement>,
     pub escalation: Option<Escalation>,
+    pub ambient: Option<Ambient>,
 }
 
 /// What every INVITE of one call is made from.
@@ -55,9 +58,16 @@ impl PrivateCalls {
             || has_own_flow(&origin.caller.client)
             || invitees.iter().flat_map(|invitee| &invitee.reach.clients).any(has_own_flow);
         let port = is_relayed.then(|| cx.take_port(priority.into())).transpose()?;
-        let log = origin.log(cx, attempt.is_some());
-        let Origin { request, caller, contact, offer, info, commencement, escalation, .. } = origin;
-        self.load.add(caller.user.id.clone());
+        let mut log = origin.log(cx, attempt.is_some());
+        let Origin { request, caller, contact, offer, info, commencement, escalation, ambient, .. } = origin;
+        self.stop_listening(cx, &caller.user.id, OtherCall::Outgoing);
+        let listened_to = ambient.as_ref().map(|ambient| ambient.listened_to.clone());
+        if listened_to.as_ref() != Some(&caller.user.id) {
+            self.load.add(caller.user.id.clone());
+        }
+        if let Some(callee) = ambient.as_ref().and_then(|_| invitees.first()?.reach.party.user()) {
+            log.set_callee(cx, &callee.id);
+        }
         let key = self.calls.insert_with_key(|key| {
             let party = (Party::User(caller.user.clone()), Some(caller.client));
             let leg = self.legs.open(cx, key, request, party, &contact);
@@ -65,7 +75,7 @@ impl PrivateCalls {
             if let Some(port) = port {
                 let alias = info.text(Field::FunctionalAlias).and_then(AliasId::parse);
                 let initiator = Some(caller.user.id.clone()).filter(|_| priority == Priority::Emergency);
-                let anchored = anchored.insert(Box::new(Anchored::new(cx, key, port, alias, initiator)));
+                let anchored = anchored.insert(Box::new(Anchored::new(cx, key, port, alias, initiator, ambient)));
                 anchored.set_recorded(is_recorded);
                 passed_on = anchored.offer(cx, CALLEE, &offer, &passed_on);
                 proposal = Some(Proposal::read(cx.media(), cx.remote_sdp(leg)).located(coordinates(&request.bodies)));
@@ -96,6 +106,7 @@ impl PrivateCalls {
             Call { parties, state, alarm: Alarm::default(), log, anchored }
         });
         self.ring(cx, related, key, attempt, invitees);
+        self.listened_to.extend(listened_to.map(|user| (user, key)));
         Ok(key)
     }
 
@@ -141,7 +152,7 @@ impl PrivateCalls {
                 let alias = inviting.invitation.info.text(Field::FunctionalAlias).and_then(AliasId::parse);
                 let initiator = Some(parties[CALLER].clone()).filter(|_| priority == Priority::Emergency);
                 inviting.proposal = Some(Proposal::read(cx.media(), &description));
-                anchored.insert(Box::new(Anchored::new(cx, key, port, alias, initiator)))
+                anchored.insert(Box::new(Anchored::new(cx, key, port, alias, initiator, None)))
             }
         };
         anchored.set_recorded(true);
@@ -163,13 +174,19 @@ impl PrivateCalls {
         attempt: Option<Attempt>,
         invitees: Vec<Invitee>,
     ) {
-        let Call { state: State::Inviting(inviting), alarm, log, .. } = &mut self.calls[key] else { return };
+        for user in invitees.iter().filter_map(|invitee| invitee.reach.party.user()) {
+            self.stop_listening(cx, &user.id, OtherCall::Incoming);
+        }
+        let Call { state: State::Inviting(inviting), alarm, log, anchored, .. } = &mut self.calls[key] else { return };
         inviting.manual =
             invitees.iter().any(|invitee| invitee.commencement == Commencement::Asked(AnswerMode::Manual));
         inviting.give_up = cx.now() + cx.settings().service.ring_timeout;
         (inviting.attempt, inviting.last_progress, inviting.declined) = (attempt, 0, None);
         for invitee in invitees {
-            let content = inviting.content(cx, &invitee);
+            let mut content = inviting.content(cx, &invitee);
+            if let Some(ambient) = anchored.as_ref().and_then(|anchored| anchored.ambient.as_ref()) {
+                content = ambient.mark_invitation(content);
+            }
             inviting.invited.push(self.legs.invite(cx, key, invitee.reach, &inviting.invitation.contact, content));
         }
         let mut deadline = inviting.give_up;
@@ -188,7 +205,12 @@ impl PrivateCalls {
 impl Origin<'_, '_> {
     fn log(&self, cx: &mut Context<'_>, has_one_callee: bool) -> CallLog {
         let caller = &self.caller.user.id;
-        let mut log = CallLog::new(cx, self.identity, if has_one_callee { "private" } else { "first-to-answer" }, None);
+        let session_type = match (&self.ambient, has_one_callee) {
+            (Some(_), _) => ambient::SESSION_TYPE,
+            (None, true) => "private",
+            (None, false) => "first-to-answer",
+        };
+        let mut log = CallLog::new(cx, self.identity, session_type, None);
         log.set_caller(cx, caller);
         log.locate(cx, caller.as_str(), &self.request.bodies);
         if let Some(escalation) = &self.escalation {

@@ -4,7 +4,7 @@ use crate::body::identity::GroupId;
 use crate::body::presence::{self, Publication};
 use crate::body::{Field, RegroupDocument};
 use crate::directory::{Source, Subject};
-use crate::service::base::{Context, MessageKind, Request, asserted_identities};
+use crate::service::base::{Context, MessageKind, Request, Steering, asserted_identities};
 use crate::sip::Method;
 
 /// One request makes no more searches than this.
@@ -24,7 +24,17 @@ pub(crate) fn needed_by(cx: &Context<'_>, request: &Request<'_>, event: Option<&
             let creation = document.and_then(Result::ok).filter(|it| it.action == crate::body::RegroupAction::Create);
             creation.into_iter().flat_map(|it| it.groups.into_iter().flatten().chain(it.preconfigured_group)).collect()
         }
-        (Method::Message, _) if bodies.message_kind() != MessageKind::Indications => Vec::new(),
+        (Method::Message, _) if bodies.message_kind() == MessageKind::AliasBinding => {
+            bodies.recipients().ok().flatten().unwrap_or_default()
+        }
+        (Method::Message, _)
+            if !matches!(
+                bodies.message_kind(),
+                MessageKind::Indications | MessageKind::Steer(Steering::GroupSelection)
+            ) =>
+        {
+            Vec::new()
+        }
         (Method::Publish, Some("presence")) if cx.partner_behind(request.incoming).is_none() => {
             let document = bodies.document(presence::MEDIA_TYPE).ok().flatten();
             let publication = document.and_then(|document| Publication::read(&document).ok());

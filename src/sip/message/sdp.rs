@@ -60,12 +60,46 @@ impl<'a> Sdp<'a> {
 
     /// Whether the author is willing to receive a stream (RFC 3264 §5.1).
     pub fn receives(&self, media: &Media<'a>) -> bool {
-        let direction = media.lines.iter().chain(&self.session).find_map(|line| match line.trim_ascii_end() {
-            "a=sendrecv" | "a=recvonly" => Some(true),
-            "a=sendonly" | "a=inactive" => Some(false),
-            _ => None,
-        });
-        direction.unwrap_or(true)
+        matches!(self.direction(media), Direction::Both | Direction::ReceiveOnly)
+    }
+
+    pub fn direction(&self, media: &Media<'a>) -> Direction {
+        media.lines.iter().chain(&self.session).find_map(|line| Direction::of(line)).unwrap_or(Direction::Both)
+    }
+}
+
+/// Which way a stream goes, as the author of the description sees it (RFC 3264 §5.1).
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Direction {
+    Both,
+    SendOnly,
+    ReceiveOnly,
+    Inactive,
+}
+
+impl Direction {
+    pub fn of(line: &str) -> Option<Self> {
+        [Self::Both, Self::SendOnly, Self::ReceiveOnly, Self::Inactive]
+            .into_iter()
+            .find(|direction| direction.line() == line.trim_ascii_end())
+    }
+
+    pub fn line(self) -> &'static str {
+        match self {
+            Self::Both => "a=sendrecv",
+            Self::SendOnly => "a=sendonly",
+            Self::ReceiveOnly => "a=recvonly",
+            Self::Inactive => "a=inactive",
+        }
+    }
+
+    /// As the other end sees it.
+    pub fn opposite(self) -> Self {
+        match self {
+            Self::SendOnly => Self::ReceiveOnly,
+            Self::ReceiveOnly => Self::SendOnly,
+            Self::Both | Self::Inactive => self,
+        }
     }
 }
 

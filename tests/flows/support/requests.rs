@@ -254,3 +254,32 @@ pub fn alert(on: bool) -> String {
 pub fn signal(who: &str, group: &str, indications: &str) -> Draft {
     tagged("MESSAGE", who).param(&(uri("mcptt-request-uri", group) + indications))
 }
+
+/// `kind` is `remote-init`, in which the caller listens, or `local-init`.
+pub fn ambient_call(who: &str, callee: &str, kind: &str) -> Draft {
+    let direction = if kind == "local-init" { "a=sendonly" } else { "a=recvonly" };
+    invite(who, "ambient-listening")
+        .part(LIST, list(&[callee]))
+        .set("Priv-Answer-Mode", "Auto")
+        .extension(&plain("ambient-listening-type", kind))
+        .replace("m=application", &format!("{direction}\r\nm=application"))
+        .replace("mc_priority=5", "mc_granted;mc_implicit_request")
+}
+
+/// Asks `user` to call `target`, which is of the `kind` `private` or `group`.
+pub fn remote_call(who: &str, user: &str, kind: &str, target: &str) -> Draft {
+    message_to(who, user, "request-type", &format!("remotely-initiated-{kind}-call-request"))
+        .param(&uri(if kind == "group" { "mcptt-request-uri" } else { "mcptt-called-party-id" }, target))
+}
+
+/// The type is where the text of §10.1.4 puts it, outside `anyExt`.
+pub fn select_group(who: &str, user: &str, group: &str) -> Draft {
+    let params = uri("mcptt-request-uri", group) + &plain("request-type", "group-selection-change-request");
+    tagged("MESSAGE", who).param(&params).part(LIST, list(&[user]))
+}
+
+pub fn bind_alias(who: &str, binds: bool, alias: &str, groups: &[&str]) -> Draft {
+    let alias = plain(if binds { "binding-fa-uri" } else { "unbinding-fa-uri" }, id(alias));
+    let elements = plain("request-type", "fa-group-binding-req") + &plain("binding-ind", binds) + &alias;
+    tagged("MESSAGE", who).extension(&elements).part(LIST, list(groups))
+}

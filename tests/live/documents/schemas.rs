@@ -16,7 +16,7 @@ fn elaborate() -> Server {
         "extends": "dispatcher", "callable": ["~bob"], "callers": ["~dave"], "emergency_recipient": "~bob",
         "emergency_group": "~fire", "imminent_peril_group": "~medic", "alert_group": "~lounge",
         "implicit_affiliations": ["~fire"], "transfer_targets": ["~bob"], "max_clients": 2, "max_group_calls": 3,
-        "max_private_calls": 4, "chat_calls": false,
+        "max_private_calls": 4, "group_selection_targets": ["~dave"], "chat_calls": false,
         "forwarding": { "conditions": ["user-not-available", "no-answer"], "on": true, "target": "~bob" },
     });
     let group = json!({

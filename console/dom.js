@@ -1,8 +1,8 @@
 // Draws the page. A view builds new elements, and what differs is copied onto those that are shown, so focus stays.
 // Strings only ever become text nodes.
 
-const SVG_TAGS = new Set(["svg", "polyline", "polygon"]);
-const PROPERTIES = ["value", "checked", "onclick", "oninput", "onchange", "onsubmit", "ondragover", "ondrop"];
+const SVG_TAGS = new Set(["svg", "polyline", "polygon", "g", "circle", "path", "text", "tspan", "title"]);
+const PROPERTIES = ["value", "checked", "onclick", "oninput", "onchange", "onsubmit", "ondragover", "ondrop", "onpointermove", "onwheel"];
 
 /** @type {() => Child} */
 let view = () => null;

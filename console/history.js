@@ -20,6 +20,9 @@ const SENTENCES = {
   ambient_listening: it => `${name(it.caller)} asked to ${it.type === "local-init" ? "be heard by" : "listen to"} ${name(it.callee)}${refusal(it)}`,
   remote_call: it => `${name(it.by)} asked ${name(it.user)} to call ${name(it.group ?? it.callee)}${refusal(it)}`,
   group_selection: it => `${name(it.by)} asked ${name(it.user)} to select ${name(it.group)}${refusal(it)}`,
+  location_request: (it, { users }) => `${name(it.by)} asked for the position of ${some(users)}`,
+  location_configuration: (it, { users }) => `${name(it.by)} set the location reports of ${some(users)}`,
+  location_reading: (it, { users }) => `${name(it.by)} read the position of ${some(users)}`,
   change: it => `${name(it.by)}: ${it.action} ${it.target.split(" ").map(short).join(" ")}`,
 };
 
@@ -35,6 +38,11 @@ function name(id) {
 /** @param {Record<string, string>} record @returns {string} */
 function refusal({ refused }) {
   return refused ? `, and was refused: ${refused}` : "";
+}
+
+/** @param {string[]} users @returns {string} */
+function some(users) {
+  return users.length > 3 ? count(users.length, "user") : users.map(name).join(", ") || "nobody";
 }
 
 /** @returns {Element} */

@@ -10,10 +10,11 @@ import { alarms, alarmsView } from "./emergencies.js";
 import { auditView, refusalsView } from "./history.js";
 import { follow, live } from "./live.js";
 import { clock, words } from "./names.js";
+import { positionsView } from "./positions.js";
 import { previewImport } from "./sheets.js";
 
 /** @type {Record<string, () => Element>} */
-const VIEWS = { board: boardView, directory: directoryView, refusals: refusalsView, audit: auditView, captures: capturesView };
+const VIEWS = { board: boardView, positions: positionsView, directory: directoryView, refusals: refusalsView, audit: auditView, captures: capturesView };
 const THEMES = ["auto", "dark", "light"];
 
 const signIn = { token: "", message: sessionStorage.getItem("message") };

@@ -7,6 +7,7 @@ type Child = Node | string | number | false | null | undefined | Child[];
 
 type Place = { latitude: number; longitude: number };
 type Named = { id: string; alias?: string | null };
+type Located = { user: string; alias: string | null; client: string; position: Place | null; located: string | null };
 type GroupStatus = Named & { organisation: string | null; broadcast: boolean; members: number; affiliated: number; users: Named[] };
 type UserStatus = { clients: { client: string; groups: string[] }[]; functional_aliases: string[] };
 type Choices = { target?: string | null; target_alias?: string | null; conditions: Record<string, boolean> };

@@ -15,6 +15,7 @@ mod floor;
 mod large;
 mod limits;
 mod load;
+mod location;
 mod overload;
 mod plot;
 mod rate;
@@ -36,7 +37,7 @@ use std::time::Duration;
 /// It prints its figures, and gives whether they meet their targets.
 type Benchmark = fn() -> bool;
 
-const BENCHMARKS: [(&str, Benchmark); 19] = [
+const BENCHMARKS: [(&str, Benchmark); 20] = [
     ("calls", calls::beside_kamailio),
     ("rate", rate::run),
     ("overload", overload::run),
@@ -48,6 +49,7 @@ const BENCHMARKS: [(&str, Benchmark); 19] = [
     ("floor", floor::run),
     ("recording", floor::recording),
     ("settings", settings::run),
+    ("location", location::run),
     ("take-over", take_over::run),
     ("stores", calls::on_each_store),
     ("trace", trace::run),

@@ -3,6 +3,7 @@
 use super::reader::boolean;
 use super::writer::Writer;
 use crate::sip::number;
+use std::time::{Duration, SystemTime};
 
 /// How a value is written, and which values the schema allows.
 #[derive(Debug, Clone, Copy)]
@@ -68,6 +69,7 @@ fields! {
     FunctionalAlias "functional-alias-URI" => Form::WrappedUri,
     CalledFunctionalAlias "called-functional-alias-URI" => Form::WrappedUri,
     CallToFunctionalAlias "call-to-functional-alias-ind" => Form::Boolean,
+    LocationOfFunctionalAlias "location-of-functional-alias-URI" => Form::WrappedUri,
     NonAcknowledgedUser "non-acknowledged-user" => Form::WrappedUri,
     EmergencyReceived "emergency-ind-rcvd" => Form::WrappedBoolean,
     MultipleDevices "multiple-devices-ind" => Form::WrappedBoolean,
@@ -127,7 +129,7 @@ impl Field {
             Form::WrappedUri | Form::WrappedString | Form::Text => Some(value),
             Form::WrappedBoolean | Form::Boolean => boolean(value).map(|flag| if flag { "true" } else { "false" }),
             Form::Number => number::<u32>(value).map(|_| value),
-            Form::Time => is_date_time(value).then_some(value),
+            Form::Time => date_time(value).map(|_| value),
             Form::OneOf(allowed) => allowed.contains(&value).then_some(value),
         }
     }
@@ -144,13 +146,16 @@ impl Field {
     }
 }
 
-/// An `xs:dateTime`, whose time zone is optional.
-fn is_date_time(text: &str) -> bool {
+/// An `xs:dateTime`. One without a time zone is taken to be in UTC.
+pub(super) fn date_time(text: &str) -> Option<SystemTime> {
     let zone = text.get(19..).and_then(|tail| tail.find(['Z', '+', '-'])).map_or(text.len(), |at| at + 19);
     let (time, zone) = text.split_at(zone);
-    let offset = zone.get(1..).and_then(|offset| offset.split_once(':'));
-    let offset =
-        offset.filter(|_| zone.len() == 6).and_then(|(hours, minutes)| number::<u8>(hours).zip(number::<u8>(minutes)));
-    humantime::parse_rfc3339(&format!("{time}Z")).is_ok()
-        && (matches!(zone, "" | "Z") || matches!(offset, Some((..14, ..60))))
+    let time = humantime::parse_rfc3339_weak(time).ok().filter(|_| time.get(10..11) == Some("T"))?;
+    if matches!(zone, "" | "Z") {
+        return Some(time);
+    }
+    let (hours, minutes) = zone.get(1..).filter(|_| zone.len() == 6)?.split_once(':')?;
+    let (hours @ ..14, minutes @ ..60) = (number::<u64>(hours)?, number::<u64>(minutes)?) else { return None };
+    let offset = Duration::from_secs(60 * (60 * hours + minutes));
+    if zone.starts_with('+') { time.checked_sub(offset) } else { time.checked_add(offset) }
 }

@@ -156,6 +156,11 @@ impl<'d> Element<'d> {
         self.0[0].name()
     }
 
+    /// What stands before the local name.
+    pub fn prefix(self) -> &'d str {
+        &self.0[0].start.name().0[..self.0[0].local]
+    }
+
     /// The start tag, which borrows from the bytes that were parsed.
     pub fn tag(self) -> &'d BytesStart<'d> {
         &self.0[0].start
@@ -196,9 +201,14 @@ impl<'d> Element<'d> {
     }
 
     pub fn attribute(self, name: &str) -> Option<String> {
+        Some(self.attribute_text(name)?.trim_ascii().to_owned())
+    }
+
+    /// The same, untrimmed, and seldom a copy.
+    pub fn attribute_text(self, name: &str) -> Option<Cow<'d, str>> {
         let mut attributes = self.0[0].start.attributes();
         let attribute = attributes.with_checks(false).flatten().find(|a| a.key.local_name().into_inner() == name)?;
-        Some(attribute.normalized_value(XmlVersion::Implicit1_0).ok()?.trim_ascii().to_owned())
+        attribute.normalized_value(XmlVersion::Implicit1_0).ok()
     }
 
     /// Whether this element or one within it declares the namespace.

@@ -1,5 +1,6 @@
 //! The bodies of a message, each read once for all who want to know what it means.
 
+use crate::body::location::{LocationInfo, MEDIA_TYPE as LOCATION};
 use crate::body::{BodyError, Document, Field, McpttInfo, RegroupDocument, XmlLimits};
 use crate::body::{filter, presence, reginfo, resource_lists, settings};
 use crate::sip::sdp::{self, Sdp};
@@ -9,7 +10,6 @@ use std::net::SocketAddr;
 pub(super) const BODY_LIMITS: BodyLimits = BodyLimits { parts: 16, depth: 3 };
 
 const CONFERENCE: &str = "application/conference-info+xml";
-const LOCATION: &str = "application/vnd.3gpp.mcptt-location-info+xml";
 const AFFILIATIONS: &str = "urn:3gpp:ns:mcpttPresInfo:1.0";
 const ALIASES: &str = "urn:3gpp:ns:mcpttPresInfoFA:1.0";
 
@@ -35,11 +35,23 @@ pub(super) struct Content<'a> {
     /// The entries of the resource list.
     pub listed: Option<Vec<String>>,
     pub status: Option<Status>,
+    pub location: Option<Location>,
     /// Where its SDP takes floor control.
     pub floor: Option<SocketAddr>,
     /// Why a body cannot be read.
     pub fault: Option<String>,
     has_mcptt_body: bool,
+}
+
+#[derive(Debug)]
+pub(super) enum Location {
+    /// It names its user if the server passes it on.
+    Report {
+        of: Option<String>,
+        has_position: bool,
+    },
+    Request,
+    Configuration,
 }
 
 /// The state that a PUBLISH or NOTIFY carries.
@@ -73,6 +85,7 @@ impl<'a> Content<'a> {
             regroup: None,
             listed: None,
             status: None,
+            location: None,
             floor: None,
             fault: None,
             has_mcptt_body: false,
@@ -134,6 +147,11 @@ impl<'a> Content<'a> {
     pub fn is_to_user(&self) -> bool {
         let from_server = self.info.text(Field::CallingUserId).is_some()
             || self.is_receipt()
+            || match &self.location {
+                Some(Location::Report { of, .. }) => of.is_some(),
+                Some(_) => self.listed.is_none() && self.info.text(Field::ClientId).is_none(),
+                None => false,
+            }
             || self.info.text(Field::RequestType).is_some_and(|kind| kind.ends_with("-response"));
         from_server
             && self.recipient().is_some()
@@ -202,6 +220,16 @@ impl<'a> Content<'a> {
             presence::MEDIA_TYPE => {
                 self.status = read_presence(&document, self.has_mcptt_body)?;
                 self.has_mcptt_body |= self.status.is_some();
+            }
+            LOCATION => {
+                self.location = LocationInfo::read(&document).ok().map(|info| match info {
+                    LocationInfo::Report(report) => Location::Report {
+                        of: report.user().map(String::from),
+                        has_position: report.position.is_some(),
+                    },
+                    LocationInfo::Request { .. } => Location::Request,
+                    LocationInfo::Configuration(_) => Location::Configuration,
+                });
             }
             CONFERENCE => {
                 let root = document.root("conference-info")?;

@@ -1,6 +1,6 @@
 //! What a message means, in a few words of the service's own.
 
-use super::content::{Content, Status};
+use super::content::{Content, Location, Status};
 use super::text::line;
 use crate::body::identity::{domain, short_name};
 use crate::body::{Field, RegroupAction};
@@ -45,7 +45,8 @@ impl Content<'_> {
                 .or_else(|| self.steering())
                 .or_else(|| self.binding())
                 .or_else(|| self.relayed())
-                .or_else(|| self.emergency()),
+                .or_else(|| self.emergency())
+                .or_else(|| self.location()),
             (Method::Info, _) => self
                 .indications("no ")
                 .or_else(|| self.name(Field::NonAcknowledgedUser).map(|user| format!("not acknowledged by {user}"))),
@@ -219,6 +220,21 @@ impl Content<'_> {
     fn relayed(&self) -> Option<String> {
         let kind = self.info.text(Field::RequestType).or(self.info.text(Field::ResponseType))?;
         Some(self.info.text(Field::TransferOutcome).map_or_else(|| kind.into(), |outcome| format!("{kind}, {outcome}")))
+    }
+
+    fn location(&self) -> Option<String> {
+        let alias = self.name(Field::LocationOfFunctionalAlias).map(String::from);
+        let targets = self.listed.as_deref().map(names).or(alias).map(|targets| format!(" for {targets}"));
+        let by = self.name(Field::CallingUserId).map(|user| format!(" from {user}"));
+        Some(match self.location.as_ref()? {
+            Location::Report { of, has_position } => format!(
+                "location report{}{}",
+                of.as_ref().map(|user| format!(" of {}", short_name(user))).unwrap_or_default(),
+                if *has_position { "" } else { ", no position" }
+            ),
+            Location::Request => format!("location request{}", targets.unwrap_or_default()),
+            Location::Configuration => format!("location configuration{}", targets.or(by).unwrap_or_default()),
+        })
     }
 
     fn state(&self, of_groups: &str, of_aliases: &str) -> Option<String> {

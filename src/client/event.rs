@@ -3,6 +3,7 @@
 use super::dial::{CallKind, ForwardingSettings, Priority, Redirection, SessionIdentity, Urgency};
 use super::settings::BODY_LIMITS;
 use crate::body::identity::{AliasId, GroupId, McpttId};
+use crate::body::location::{Position, Reporting};
 use crate::body::settings::AnswerMode;
 use crate::body::{Document, McpttInfo, XmlLimits};
 use crate::sip::dialog::Outcome;
@@ -144,6 +145,14 @@ pub enum EventKind {
     /// A user's client has noted our request for a call back, or that it is `cancelled`.
     #[non_exhaustive]
     CallBackConfirmed { by: McpttId, cancelled: bool },
+    /// Where a user is, as we have asked. There is no `position` if their device has none.
+    #[non_exhaustive]
+    Location { user: McpttId, position: Option<Position>, emergency: bool },
+    /// The server has asked where we are, and has been told.
+    LocationRequested,
+    /// When we report our position from now on, as set `by` a dispatcher or else by the profile.
+    #[non_exhaustive]
+    Reporting { by: Option<McpttId>, reporting: Reporting },
     /// A user advises a change of affiliations.
     #[non_exhaustive]
     AffiliationAdvice { from: Option<McpttId>, affiliate: Vec<GroupId>, deaffiliate: Vec<GroupId> },

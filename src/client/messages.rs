@@ -6,6 +6,7 @@ use super::calls::CallError;
 use super::dial::{ForwardingSettings, Priority, Redirection, Target, Urgency};
 use super::event::Id;
 use crate::body::identity::{AliasId, GroupId, McpttId};
+use crate::body::location::{self, Cause};
 use crate::body::{Field, McpttInfo, RegroupAction, RegroupDocument, SettingsElement, resource_lists};
 use crate::sip::{Content, Method};
 
@@ -127,7 +128,7 @@ impl Client {
     fn signal(&mut self, group: &GroupId, info: McpttInfo) -> Id {
         let position = self.settings.position.filter(|_| info.is_set(Field::Alert));
         let mut content = self.tagged().body(info.with(Field::RequestUri, group).to_body());
-        content.bodies.extend(position.map(|position| position.to_report()));
+        content.bodies.extend(position.map(|position| location::report(Some(position), true, Cause::Unasked)));
         self.request(Method::Message, &content)
     }
 

@@ -24,6 +24,7 @@ mod description;
 mod dial;
 mod event;
 mod floor;
+mod location;
 mod messages;
 mod nat;
 mod notices;
@@ -38,6 +39,7 @@ mod watches;
 mod words;
 
 pub use crate::body::identity::{AliasId, ClientId, GroupId, McpttId, PublicId};
+pub use crate::body::location::{Position, Reporting};
 pub use crate::body::settings::AnswerMode;
 pub use calls::CallError;
 pub use dial::{CallKind, Dial, ForwardingSettings, Priority, Redirection, SessionIdentity, Target, Urgency};
@@ -84,6 +86,7 @@ pub struct Client {
     unanswered: VecDeque<Dial>,
     /// Floor control that overtook the answer which tells whose it is.
     early_floor: VecDeque<(SocketAddr, Bytes)>,
+    reporter: location::Reporter,
     outbox: VecDeque<Output>,
 }
 
@@ -148,6 +151,7 @@ impl Client {
             watches: BTreeMap::new(),
             unanswered: VecDeque::new(),
             early_floor: VecDeque::new(),
+            reporter: location::Reporter::default(),
             outbox: VecDeque::new(),
         }
     }
@@ -190,6 +194,7 @@ impl Client {
         self.repeat_floor_messages();
         self.keep_media_paths_open();
         self.keep_registered();
+        self.report_if_due();
         self.run();
     }
 
@@ -212,7 +217,7 @@ impl Client {
     pub fn poll_timeout(&self) -> Option<Instant> {
         let of_calls = self.calls.values().flat_map(|call| [call.floor.deadline(), call.opening.map(|it| it.due)]);
         let of_registration = self.registration.as_ref().and_then(registration::Registration::deadline);
-        earliest(of_calls.chain([self.sip.deadline(), of_registration]))
+        earliest(of_calls.chain([self.sip.deadline(), of_registration, self.next_report().map(|(due, _)| due)]))
     }
 
     /// What is alive.

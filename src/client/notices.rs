@@ -27,7 +27,13 @@ impl Client {
             .or_else(|| advice(message, &info))
             .or_else(|| self.on_relayed(&info))
             .or_else(|| forwarding_settings(message))
-            .or_else(|| emergency(&info));
+            .or_else(|| emergency(&info))
+            .or_else(|| self.on_location(message, &info));
+        if let Some(EventKind::Emergency { user, alert: Some(is_on), receipt, .. }) = &kind
+            && user.as_ref().map_or(*receipt, |user| *user == self.settings.user)
+        {
+            self.reporter.is_alerting = *is_on;
+        }
         self.emit(kind.unwrap_or(EventKind::Notice), Some(message));
     }
 

@@ -20,6 +20,7 @@ impl Client {
     /// Ends all calls and subscriptions, logs off, and ends a registration.
     pub fn log_off(&mut self) -> Id {
         self.affiliations.clear();
+        self.reporter = Default::default();
         for call in self.calls() {
             self.end_call(call);
         }

@@ -22,6 +22,7 @@ const CAPABILITIES: Capabilities = Capabilities {
         body::settings::MEDIA_TYPE,
         body::conference::MEDIA_TYPE,
         body::affiliation_command::MEDIA_TYPE,
+        body::location::MEDIA_TYPE,
         body::xcap::diff::MEDIA_TYPE,
     ],
     advertised: "answermode",
@@ -76,7 +77,7 @@ pub struct Settings {
     pub t1: Duration,
     /// With this many calls, it is busy to any other but an emergency; 64 by default.
     pub max_calls: usize,
-    /// It is reported with an alert.
+    /// Where the device is, if that is known.
     pub(crate) position: Option<body::location::Position>,
 }
 

@@ -3,6 +3,7 @@
 use super::dial::{ForwardingSettings, Priority};
 use super::event::{EndReason, Event, EventKind, FloorEvent, Id, Refusal};
 use crate::body::identity::short_name;
+use crate::body::location::Reporting;
 use std::borrow::Borrow;
 use std::fmt::{self, Display, Formatter};
 
@@ -166,6 +167,16 @@ impl Display for EventKind {
             Self::CallBack { from, .. } => format!("{} no longer asks to be called back", name(from)),
             Self::CallBackConfirmed { by, cancelled: false } => format!("{} has your call-back request", name(by)),
             Self::CallBackConfirmed { by, .. } => format!("{} has dropped your call-back request", name(by)),
+            Self::Location { user, position, emergency } => format!(
+                "{} {}{}",
+                name(user),
+                position.map_or("has no position".into(), |position| format!("is at {position}")),
+                if *emergency { ", in an emergency" } else { "" }
+            ),
+            Self::LocationRequested => "your location was asked for".into(),
+            Self::Reporting { by, reporting } => {
+                format!("{} asks for {}", by.as_ref().map_or("the server", name), reports(*reporting))
+            }
             Self::AffiliationAdvice { from, affiliate, deaffiliate } => {
                 format!(
                     "{} advises joining {} and leaving {}",
@@ -194,6 +205,13 @@ impl Display for EventKind {
         };
         write_safely(f, &text)
     }
+}
+
+fn reports(Reporting { interval, distance, emergency_interval, .. }: Reporting) -> String {
+    let urgent = emergency_interval.filter(|_| emergency_interval != interval);
+    let steps = [(interval, "s"), (distance, "m"), (urgent, "s in an emergency")];
+    let steps = Vec::from_iter(steps.iter().filter_map(|(step, unit)| Some(format!("every {} {unit}", (*step)?))));
+    if steps.is_empty() { "no location reports".into() } else { format!("your location {}", steps.join(", ")) }
 }
 
 fn forwarding(settings: &ForwardingSettings) -> String {

@@ -2,12 +2,14 @@
 
 use super::problem::Problems;
 use super::references::{List, References, Table};
-use super::values::{Count, Label, Time, ringing_time};
+use super::values::{Count, Label, Time, TimeOrNever, ringing_time};
 use crate::body::identity::{AliasId, GroupId, McpttId};
+use crate::body::location::Reporting;
 use crate::directory::{AliasLimits, ClientType, Condition, ForwardingPolicy, Profile, Right, Target};
 use serde::{Deserialize, Serialize};
 use std::borrow::Borrow;
 use std::collections::BTreeMap;
+use std::time::Duration;
 use toml::Spanned;
 
 pub(super) type ProfileEntries = BTreeMap<Spanned<String>, ProfileEntry>;
@@ -65,6 +67,7 @@ pub(crate) struct ProfileEntry {
     #[schema(value_type = Option<GroupId>)]
     alert_group: Option<Spanned<GroupId>>,
     forwarding: ForwardingEntry,
+    location: Option<LocationEntry>,
 }
 
 #[derive(Debug, Deserialize, Serialize, utoipa::ToSchema)]
@@ -96,6 +99,19 @@ struct ForwardingEntry {
     allowed_aliases: Option<List<AliasId>>,
     #[schema(value_type = Option<String>)]
     no_answer_timeout: Option<Spanned<Time>>,
+}
+
+#[derive(Debug, Default, Deserialize, Serialize, utoipa::ToSchema)]
+#[serde(deny_unknown_fields, default)]
+struct LocationEntry {
+    #[schema(value_type = Option<String>)]
+    interval: Option<TimeOrNever>,
+    #[schema(value_type = Option<u32>)]
+    distance: Option<Count<0, 1_000_000>>,
+    #[schema(value_type = Option<String>)]
+    emergency_interval: Option<TimeOrNever>,
+    #[schema(value_type = Option<String>)]
+    min_interval: Option<Time>,
 }
 
 /// `named` finds the entries that it extends.
@@ -171,6 +187,24 @@ impl ProfileEntry {
             profile.alias_limits = entries.iter().map(|entry| entry.build(references)).collect();
         }
         self.forwarding.apply(&mut profile.forwarding, references);
+        if let Some(location) = &self.location {
+            location.apply(&mut profile.location);
+        }
+    }
+}
+
+impl LocationEntry {
+    /// Clients count in whole seconds.
+    fn apply(&self, reporting: &mut Reporting) {
+        let seconds = |time: Duration| time.as_secs_f64().ceil() as u32;
+        let given = |time: &Option<TimeOrNever>| time.as_ref().map(|time| time.0.map(seconds));
+        let distance = self.distance.map(|metres| Some(metres.0 as u32).filter(|metres| *metres > 0));
+        *reporting = Reporting {
+            interval: given(&self.interval).unwrap_or(reporting.interval),
+            distance: distance.unwrap_or(reporting.distance),
+            emergency_interval: given(&self.emergency_interval).unwrap_or(reporting.emergency_interval),
+            min_interval: self.min_interval.as_ref().map(|time| seconds(time.0)).or(reporting.min_interval),
+        };
     }
 }
 

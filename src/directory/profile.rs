@@ -2,6 +2,7 @@
 
 use super::{ClientType, Right, Rights};
 use crate::body::identity::{AliasId, GroupId, McpttId};
+use crate::body::location::Reporting;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -41,6 +42,7 @@ pub(crate) struct Profile {
     pub imminent_peril_group: Option<GroupId>,
     pub alert_group: Option<GroupId>,
     pub forwarding: ForwardingPolicy,
+    pub location: Reporting,
 }
 
 impl Default for Profile {
@@ -69,6 +71,7 @@ impl Default for Profile {
             imminent_peril_group: None,
             alert_group: None,
             forwarding: ForwardingPolicy::default(),
+            location: Reporting::default(),
         }
     }
 }

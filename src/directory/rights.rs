@@ -53,6 +53,8 @@ rights! {
     QueryFunctionalAlias "query-functional-alias-other-user",
     TakeOverFunctionalAlias "takeover-functional-alias-other-user",
     LocationWhenTalking "location-info-when-talking",
+    LocationRequest "location-request",
+    LocationConfigure "location-configure",
     OverrideTransmission "override-of-transmission",
     CreateGroups "create-groups",
 }

@@ -19,6 +19,7 @@ mod forwarding;
 mod group_call;
 mod group_data;
 mod groups;
+mod location;
 mod partner_health;
 mod presence;
 mod private_call;
@@ -51,6 +52,7 @@ use emergency::Emergencies;
 use forwarding::Forwarding;
 use group_call::GroupCalls;
 use groups::Groups;
+use location::Locations;
 use private_call::PrivateCalls;
 use regroup::Regroups;
 use relay::Relays;
@@ -72,6 +74,7 @@ pub(crate) const CAPABILITIES: Capabilities = Capabilities {
         body::reginfo::MEDIA_TYPE,
         body::xcap::diff::MEDIA_TYPE,
         body::affiliation_command::MEDIA_TYPE,
+        body::location::MEDIA_TYPE,
         "application/3gpp-ims+xml",
         "message/sip",
     ],
@@ -112,6 +115,8 @@ struct Procedures {
     group_calls: GroupCalls,
     private_calls: PrivateCalls,
     forwarding: Forwarding,
+    locations: Locations,
+    readings: admin::Readings,
     relays: Relays,
     sources: Sources,
     partner_health: partner_health::PartnerHealth,
@@ -156,6 +161,7 @@ impl Procedures {
         self.authorisation.restore(cx, saved)?;
         let losers = self.affiliations.restore(cx, saved)?;
         self.aliases.restore(cx, saved)?;
+        self.locations.restore(cx);
         self.regroups.restore(cx, &self.affiliations, saved)?;
         self.emergencies.restore(cx, saved)?;
         // A crash may have come between the removal of a regroup and that of its emergency.
@@ -253,6 +259,7 @@ impl Procedures {
         self.regroups.handle_timeout(cx);
         self.affiliations.handle_timeout(cx);
         self.forwarding.handle_timeout(cx.now());
+        self.locations.handle_timeout(cx.now());
         self.relays.handle_timeout(cx.now());
         self.sources.handle_timeout(cx);
         cx.repeat_deliveries();
@@ -268,6 +275,7 @@ impl Procedures {
             self.regroups.deadline(),
             self.affiliations.deadline(),
             self.forwarding.deadline(),
+            self.locations.deadline(),
             self.relays.deadline(),
             self.sources.deadline(),
         ])

@@ -17,6 +17,7 @@ impl Procedures {
                     self.regroups.on_logged_on(cx, client);
                 }
                 self.affiliations.on_authorised(cx, client);
+                self.locations.on_authorised(cx, client);
                 self.sources.seek_implicit_groups(cx, client);
                 cx.report(Change::Available(user));
             }
@@ -30,6 +31,7 @@ impl Procedures {
                 let user = cx.clients()[client].user.id.clone();
                 self.clear(cx, &user, client);
                 self.affiliations.on_profile_changed(cx, client);
+                self.locations.follow_profile(cx, client);
                 self.sources.seek_implicit_groups(cx, client);
                 self.aliases.review(cx, &user, None);
             }
@@ -37,6 +39,7 @@ impl Procedures {
                 let user = &client.user.id;
                 self.clear(cx, user, key);
                 self.affiliations.on_logged_off(cx, key, &client);
+                self.locations.on_logged_off(key);
                 self.aliases.review(cx, user, Some(key));
                 let user_regroups = self.regroups.of_member(user, &[]).into_iter();
                 for change in user_regroups.map(|regroup| Change::Left(Member::Client(key), regroup)) {

@@ -61,6 +61,7 @@ impl Procedures {
             self.affiliations.review(cx, key, &before);
             self.sources.seek_implicit_groups(cx, key);
             self.aliases.on_reconfigured(cx, &user);
+            self.locations.follow_profile(cx, key);
             self.review_subscriptions(cx, key);
         }
         self.run_changes(cx);

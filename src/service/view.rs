@@ -77,6 +77,25 @@ pub(crate) struct AlertView {
 }
 
 #[derive(Debug, Serialize, ToSchema)]
+#[schema(as = Location)]
+pub(crate) struct LocationView {
+    pub user: McpttId,
+    pub alias: Option<String>,
+    pub organisation: Option<String>,
+    pub client: ClientId,
+    /// When its last report came.
+    pub reported: Moment,
+    /// Whether that was marked as an emergency's.
+    pub emergency: bool,
+    /// From the last report that had one.
+    pub position: Option<Position>,
+    /// When that came.
+    pub located: Option<Moment>,
+    /// When the client says that it took the position.
+    pub fix_time: Option<Moment>,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
 #[schema(as = ForwardingSettings)]
 pub(crate) struct ForwardingView {
     pub user: McpttId,

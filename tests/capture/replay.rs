@@ -274,3 +274,20 @@ fn listening_and_steering_are_labelled_and_replay() {
         assert_contains(&ladders, label);
     }
 }
+
+#[test]
+fn a_request_for_a_location_is_labelled_and_replays() {
+    let mut net = Net::lab();
+    net.log_on(&["alice", "bob"]);
+    let request = "<location-info><Request RequestId='1'/></location-info>";
+    let about_bob = flows::tagged("MESSAGE", "alice").part(flows::LIST, flows::list(&["bob"]));
+    net.ask("alice", about_bob.part(flows::LOCATION, request), "200");
+    let id = net.accept("bob", "MESSAGE").attributes("Request", "RequestId").remove(0);
+    let report = flows::REPORT.replace("<Report ", &format!("<Report ReportID='{id}' "));
+    net.ask("bob", Draft::new("MESSAGE").part(flows::LOCATION, report), "200");
+    net.accept("alice", "MESSAGE");
+    let out = assert_same(replay(&capture(&net), LAB, &["--explain"]));
+    for label in ["location request for bob", "location request (to bob)", "location report of bob (to alice)"] {
+        assert_contains(&out, label);
+    }
+}

@@ -1,6 +1,7 @@
 //! The library's client against the server's core, on a simulated clock, and once on real sockets.
 
 mod calls;
+mod location;
 mod net;
 mod procedures;
 mod registration;

@@ -27,6 +27,7 @@ mod group_calls;
 mod late_entry;
 mod legacy_clients;
 mod limits;
+mod location;
 mod partner_calls;
 mod partner_emergencies;
 mod partner_trust;

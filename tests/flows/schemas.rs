@@ -30,7 +30,7 @@ fn what_the_server_sends_fits_our_schemas_and_the_standards() {
     for file in std::fs::read_dir(folder.path()).unwrap().map(|entry| entry.unwrap().path()) {
         let xml = std::fs::read_to_string(&file).unwrap();
         // A client's own report is passed on as it is.
-        if xml.contains("<location-info") {
+        if xml.starts_with("<location-info") {
             continue;
         }
         // Some clients cut a part at an empty line, and do not trim values.
@@ -50,6 +50,7 @@ fn what_the_server_sends_fits_our_schemas_and_the_standards() {
         [
             "command-list",
             "conference-info",
+            "location-info",
             "mcpttinfo",
             "mcpttregroup",
             "poc-settings",
@@ -62,7 +63,7 @@ fn what_the_server_sends_fits_our_schemas_and_the_standards() {
     let ours = Path::new(env!("CARGO_MANIFEST_DIR")).join("xml-schemas/all.xsd");
     for (root, files) in &by_root {
         assert_eq!(validate(&ours, files), [""; 0]);
-        if !["command-list", "mcpttregroup", "poc-settings", "recording"].contains(&root.as_str()) {
+        if !["command-list", "location-info", "mcpttregroup", "poc-settings", "recording"].contains(&root.as_str()) {
             // TS 24.379 puts a URI in the tuple's id, which RFC 3863 types as xs:ID.
             let mut complaints = validate(&crate::corpus::folder("xsd/all.xsd"), files);
             complaints.retain(|line| !(line.contains("tuple', attribute 'id'") && line.contains("'xs:ID'")));

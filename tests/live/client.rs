@@ -68,6 +68,17 @@ fn a_call_is_declined_forwarded_by_hand_and_answered() {
 }
 
 #[test]
+fn a_dispatcher_locates_and_tracks_a_user() {
+    let server = Lab::new().start();
+    let mut bob = client(&server, &["bob"]);
+    bob.run("position 52.19 -2.22", "-2.22: done");
+    let printed = client(&server, &["alice"]).finish("locate now bob\nwait location\ntrack bob every 30", 0);
+    assert_contains(&printed, "bob is at 52.1900, -2.2200");
+    bob.run("", "alice asks for your location every 30 s");
+    assert_contains(&bob.finish("position 91 0", 1), "write degrees north and east");
+}
+
+#[test]
 fn a_script_follows_its_call_to_where_it_is_forwarded() {
     let server = Lab::new().start();
     let mut dave = client(&server, &["dave"]);

@@ -255,3 +255,24 @@ fn a_dropped_sheet_shows_its_errors_or_its_changes_and_is_imported_on_a_click() 
     assert_eq!(http.get("/v1/users/~bob")["alias"], "Pump 1");
     assert_well_behaved(&mut browser);
 }
+
+#[test]
+#[ignore = "needs Chromium"]
+fn positions_are_plotted_with_their_names_and_an_emergency_is_marked() {
+    let server = lab().start();
+    let (mut browser, [mut bob, mut dave]) =
+        (Browser::signed_in(&server, OPERATOR), ["bob", "dave"].map(|user| server.user(user, Udp)));
+    server.http(OPERATOR).expect(200, "PUT", "/v1/users/~bob", json!({ "alias": HOSTILE, "profiles": ["responder"] }));
+    browser.click("nav a", "Positions");
+    browser.see(".empty", "Nobody has reported");
+    bob.peer.succeed(&requests::location_report(&requests::COORDINATES.replace("4194304", "4195304")));
+    dave.peer.succeed(&requests::located_alert("fire"));
+    browser.see(".mark:not(.urgent) text", HOSTILE);
+    browser.see(".mark.urgent text", "Engine 2");
+    browser.see(".scale", "m");
+    browser.click(".unit", "Engine 2");
+    browser.see(".legend", "45.00000° N, 22.50000° W");
+    browser.click("nav a", "Audit");
+    browser.see("summary", "administrator read the position of");
+    assert_well_behaved(&mut browser);
+}

@@ -6,7 +6,9 @@ use crate::flows::*;
 use crate::handset::Handset;
 use crate::quirks::Quirk;
 use mcptt::body::Field;
-use mcptt::client::{AliasId, AnswerMode, Dial, ForwardingSettings, GroupId, Id, McpttId, Priority, Topic, Urgency};
+use mcptt::client::{
+    AliasId, AnswerMode, Dial, ForwardingSettings, GroupId, Id, McpttId, Position, Priority, Reporting, Topic, Urgency,
+};
 use mcptt::sip::StatusCode;
 use std::time::SystemTime;
 
@@ -185,6 +187,19 @@ const PROCEDURES: &[Procedure] =
             let (client, group) = (&mut it.own.client, typed(it.group));
             _ = if it.on { client.alert(&group) } else { client.cancel_alert(&group, None) };
             it.quirk_if(true, |draft| draft.part(LOCATION, REPORT));
+        }),
+        ("location report", 1, By::Anyone, |it| {
+            it.own.client.set_position(Position::new(it.dice.below(90) as f64, 0.0).unwrap());
+            it.own.client.report_location();
+        }),
+        ("location request", 1, By::Dispatcher, |it| {
+            it.own.client.request_locations(&all_typed(&[it.other, "bob"]), it.on);
+        }),
+        // An interval would keep the world from coming to rest.
+        ("location configuration", 1, By::Dispatcher, |it| {
+            let mut reporting = Reporting::default();
+            reporting.distance = it.on.then_some(100);
+            it.own.client.configure_reporting(&[typed(it.other)], reporting);
         }),
         ("cancelling an emergency", 2, By::Dispatcher, |it| {
             let priority = if it.on { Priority::Emergency } else { Priority::ImminentPeril };

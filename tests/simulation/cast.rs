@@ -87,6 +87,7 @@ pub fn configs() -> [Config; 2] {
             'recommend-to-affiliate-other-users', 'call-forwarding-for-other-users',
             'request-remote-initiated-ambient-listening', 'request-locally-initiated-ambient-listening',
             'request-remote-init-private-call', 'request-remote-init-group-call',
+            'location-request', 'location-configure',
             'query-functional-alias-other-user', 'takeover-functional-alias-other-user']";
     let first = "profile.part-time.callers = ['@alice']
         profile.dispatcher.group_selection_targets = ['@bob', '@carol', '@dave', '@erin', '@grace']

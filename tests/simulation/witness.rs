@@ -98,6 +98,10 @@ impl Witness {
     fn on_message(&mut self, user: String, message: &Msg) {
         let [caller, group] = ["mcptt-calling-user-id", "mcptt-calling-group-id"].map(|name| message.value(name));
         self.check_indications(&user, &caller, &group, message);
+        let located = message.value("mcptt-reporting-uri");
+        let may_locate = (user == id("alice") && ["alice", "bob", "dave"].map(id).contains(&located))
+            || (user == id("chief@partner") && located.contains("@partner"));
+        assert!(located.is_empty() || may_locate, "{user} was told where {located} is");
         let kind = message.value("request-type");
         let needs_right = ["call-back", "transfer", "remotely", "selection"].iter().any(|word| kind.contains(word))
             || message.text.contains("command-list");

@@ -9,11 +9,11 @@
 mod line;
 mod wire;
 
+pub use line::Line;
 pub use wire::{IN_DANGER, Kind, Wire, user};
 
 use crate::times::Times;
 use ahash::AHashMap;
-use line::Line;
 use mcptt::sip::{Message, Method, Name};
 use std::collections::VecDeque;
 use std::net::{SocketAddr, UdpSocket};

@@ -3,7 +3,10 @@
 use super::backlog::Backlog;
 use super::session::{Outcome, Session, Stop};
 use crate::body::identity::short_name;
-use crate::client::{AnswerMode, Credential, Dial, ForwardingSettings, GroupId, Id, Priority, Topic, Urgency};
+use crate::client::{
+    AnswerMode, Credential, Dial, ForwardingSettings, GroupId, Id, Position, Priority, Reporting, Target, Topic,
+    Urgency,
+};
 use crate::sip::StatusCode;
 use serde_json::json;
 use std::time::{Duration, SystemTime};
@@ -42,6 +45,9 @@ At the prompt:
   cancel regroup NAME | cancel alert GROUP [USER] | cancel emergency GROUP | cancel peril GROUP | cancel call back USER
   activate ALIAS... | take over ALIAS... | deactivate   Choose the functional aliases
   bind ALIAS to GROUP... | unbind ALIAS from GROUP...  Have an active alias stand for you on these groups
+  position LATITUDE LONGITUDE    Say where you are, in degrees north and east
+  locate [now] USER...|ALIAS     Ask where others are; with now, their devices are asked anew
+  track USER... every SECONDS | track USER... off   Change how often others report
   profile INDEX                  Select a user profile
   watch members GROUP | watch holders ALIAS | watch aliases | watch settings | watch roster
   status                         Show the affiliations and calls
@@ -136,6 +142,27 @@ impl Session {
             ["cancel", "alert", group, user] => client.cancel_alert(&names.one(group)?, Some(&names.one(user)?)),
             ["cancel", "emergency", group] => client.cancel_group_priority(&names.one(group)?, Priority::Emergency),
             ["cancel", "peril", group] => client.cancel_group_priority(&names.one(group)?, Priority::ImminentPeril),
+            ["position", north, east] => {
+                let position =
+                    north.parse().ok().zip(east.parse().ok()).and_then(|(north, east)| Position::new(north, east));
+                client.set_position(position.ok_or_else(|| "write degrees north and east, as 52.19 -2.22".to_owned())?);
+                client.report_location()
+            }
+            ["locate", "now", ref users @ ..] | ["locate", ref users @ ..]
+                if !users.is_empty() && words[1..] != ["now"] =>
+            {
+                let refresh = words[1] == "now";
+                match names.target(users[0])? {
+                    Target::Alias(alias) if users.len() == 1 => client.request_alias_locations(&alias, refresh),
+                    _ => client.request_locations(&names.all(users)?, refresh),
+                }
+            }
+            ["track", ref users @ .., "off"] => client.configure_reporting(&names.all(users)?, Reporting::default()),
+            ["track", ref users @ .., "every", seconds] => {
+                let interval = seconds.parse().ok().filter(|seconds| *seconds > 0);
+                let interval = Some(interval.ok_or_else(|| format!("{seconds:?} is not a whole number of seconds"))?);
+                client.configure_reporting(&names.all(users)?, Reporting { interval, ..Reporting::default() })
+            }
             ["activate", _, ..] => client.activate_aliases(&names.all(&words[1..])?, false),
             ["take", "over", _, ..] => client.activate_aliases(&names.all(&words[2..])?, true),
             ["deactivate"] => client.activate_aliases(&[], false),

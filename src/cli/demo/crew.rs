@@ -1,7 +1,10 @@
-//! One unit in the simulated incident. It calls, talks, and now and then is in trouble.
+//! One unit in the simulated incident. It moves, calls, talks, and now and then is in trouble.
 
-use crate::client::{CallError, Client, Dial, EventKind, GroupId, McpttId, Priority, Settings, SpeechFrame, Target};
+use crate::client::{
+    CallError, Client, Dial, EventKind, GroupId, McpttId, Position, Priority, Settings, SpeechFrame, Target,
+};
 use crate::{ClientDriver, Config};
+use std::f64::consts::TAU;
 use std::io;
 use std::time::{Duration, SystemTime};
 
@@ -11,12 +14,13 @@ const TICK: Duration = Duration::from_millis(250);
 const TROUBLE_TICKS: usize = 240;
 /// An AMR-WB frame that holds no sound (RFC 4867 §4.3.2).
 const SILENCE: [u8; 1] = [0x7c];
+const CENTRE: Position = Position { latitude: 52.19, longitude: -2.22 };
 
 pub(super) struct Unit {
     pub group: GroupId,
     pub colleague: McpttId,
-    /// Whether it is the one in its group that gets into trouble.
-    pub is_first: bool,
+    /// Its place in the group. The first is the one that gets into trouble.
+    pub place: usize,
     /// That of its group, among so many.
     pub number: usize,
     pub groups: usize,
@@ -49,10 +53,21 @@ pub(super) async fn play(config: Config, settings: Settings, unit: Unit) -> io::
 }
 
 impl Unit {
+    /// The groups stand in a ring around the flood, and each unit circles its group's post at a pace of its own.
+    fn position(&self, ticks: usize) -> Position {
+        let (post, place) = (TAU * self.number as f64 / self.groups as f64, self.place as f64);
+        let (radius, angle) = (0.0012 + 0.0007 * place, post + 2.4 * place + ticks as f64 / (90.0 + 70.0 * place));
+        Position {
+            latitude: CENTRE.latitude + 0.008 * post.sin() + radius * angle.sin(),
+            longitude: CENTRE.longitude + 0.024 * post.cos() + 1.6 * radius * angle.cos(),
+        }
+    }
+
     /// A command that its call's state does not allow is refused by the client, and nothing is lost by that.
     fn act(&self, client: &mut Client, group: &GroupId, ticks: usize, talks_until: &mut usize, chance: u32) {
+        client.set_position(self.position(ticks));
         let turn = ticks / TROUBLE_TICKS;
-        if self.is_first && ticks % TROUBLE_TICKS == 30 {
+        if self.place == 0 && ticks % TROUBLE_TICKS == 30 {
             if (turn + 2) % self.groups == self.number {
                 client.alert(group);
                 if turn % 2 == 1 {

@@ -2,7 +2,6 @@
 
 use super::crew::{self, Unit};
 use super::stage::id;
-use crate::body::location::Position;
 use crate::cli::Failure;
 use crate::client::{McpttId, Settings};
 use crate::{Config, Endpoint, Server, Transport};
@@ -11,7 +10,6 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use toml::{Table, Value, toml};
 
 const LAB: &str = include_str!("../../config/lab.toml");
-const CENTRE: Position = Position { latitude: 52.19, longitude: -2.22 };
 
 /// For each group: its agency, its name, what its units are called, and how many they are.
 const GROUPS: [(&str, &str, &str, usize); 8] = [
@@ -42,15 +40,12 @@ pub(in crate::cli) fn run(out: &mut impl Write) -> Result<(), Failure> {
         for (number, (_, group, call_sign, size)) in GROUPS.into_iter().enumerate() {
             // The last unit of a large group is off duty.
             for place in 0..size - usize::from(size > 4) {
-                let mut settings = Settings::new(unit(call_sign, place), config.psi[0].clone(), endpoint);
-                let [north, east] = [number, place].map(|steps| 0.003 * steps as f64);
-                settings.position =
-                    Some(Position { latitude: CENTRE.latitude + north, longitude: CENTRE.longitude + east });
+                let settings = Settings::new(unit(call_sign, place), config.psi[0].clone(), endpoint);
                 let (group, colleague) = (id(&slug(group)), unit(call_sign, (place + 1) % size));
                 tokio::spawn(crew::play(
                     config.clone(),
                     settings,
-                    Unit { group, colleague, is_first: place == 0, number, groups: GROUPS.len() },
+                    Unit { group, colleague, place, number, groups: GROUPS.len() },
                 ));
             }
         }
@@ -92,6 +87,10 @@ fn system(partner: Endpoint) -> Table {
     }
     let mut responder = system["profile"]["responder"].clone();
     responder["functional_aliases"] = Value::Array(Vec::new());
+    if let Value::Table(responder) = &mut responder {
+        responder
+            .extend(toml! { [location] interval = "20s" distance = 25 min_interval = "2s" emergency_interval = "2s" });
+    }
     system["partner"][0]["address"] = partner.to_string().into();
     system.extend(toml! { [service] group_emergency_time_limit = "100s" [floor] private_hang_time = "4s" });
     system.retain(|key, _| !["credential", "functional_alias"].contains(&key));

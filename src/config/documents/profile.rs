@@ -24,6 +24,13 @@ const SETTINGS: &[(&str, ValueType, &str)] = &[
     ("client_type", ValueType::Text, "OnNetwork/client-type"),
 ];
 
+const LOCATION: &[(&str, ValueType, &str)] = &[
+    ("location.interval", ValueType::Duration, "OnNetwork/location-interval"),
+    ("location.emergency_interval", ValueType::Duration, "OnNetwork/location-emergency-interval"),
+    ("location.min_interval", ValueType::Duration, "OnNetwork/location-min-interval"),
+    ("location.distance", ValueType::Number, "OnNetwork/location-distance"),
+];
+
 const LISTS: &[(&str, &str)] = &[
     ("callable", "Common/PrivateCall/PrivateCallList/PrivateCallURI/uri-entry"),
     ("callers", "OnNetwork/IncomingPrivateCallList/PrivateCallURI/uri-entry"),
@@ -69,6 +76,7 @@ pub(super) fn translate(root: Element<'_>, toml: &mut TomlWriter) -> Result<(), 
     toml.set(root, "index", index);
     toml.copy(root, organisation)?;
     toml.copy(root, SETTINGS)?;
+    toml.copy(root, LOCATION)?;
     toml.list(root, "allow", rights(root)?);
     for (key, path) in LISTS.iter() {
         toml.texts(root, key, path);

@@ -2,10 +2,12 @@
 
 use crate::body::Writer;
 use crate::body::identity::{GroupId, McpttId};
+use crate::body::location::Reporting;
 use crate::body::xcap::{self, Usage};
 use crate::directory::{ClientType, Condition, Directory, ForwardingPolicy, Profile, Right, User};
 use std::borrow::Borrow;
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 /// The groups that list a user, and the temporary groups that join any of those.
 pub(super) fn groups_of<'a>(directory: &'a Directory, user: &McpttId) -> BTreeSet<&'a GroupId> {
@@ -96,6 +98,7 @@ fn on_network(xml: &mut Writer, directory: &Directory, user: &User, profile: &Pr
             xml.value("user-max-simultaneous-authorizations", limit);
         }
         forwarding(xml, &profile.forwarding);
+        location(xml, profile.location);
         if let Some(limit) = profile.max_private_calls {
             xml.value("x:max-private-calls", limit);
         }
@@ -147,6 +150,20 @@ fn forwarding(xml: &mut Writer, policy: &ForwardingPolicy) {
     }
 }
 
+/// The standard leaves this to the server, so all of it is in our namespace.
+fn location(xml: &mut Writer, reporting: Reporting) {
+    for (name, seconds) in [
+        ("x:location-interval", reporting.interval),
+        ("x:location-emergency-interval", reporting.emergency_interval),
+        ("x:location-min-interval", reporting.min_interval),
+    ] {
+        xml.duration(name, seconds.map(|seconds| Duration::from_secs(seconds.into())));
+    }
+    if let Some(metres) = reporting.distance {
+        xml.value("x:location-distance", metres);
+    }
+}
+
 fn rights(xml: &mut Writer, profile: &Profile) {
     for right in Right::all().filter(|right| extension_prefix(*right).is_none()) {
         xml.value(&format!("allow-{right}"), profile.allows(right));
@@ -165,7 +182,7 @@ fn rights(xml: &mut Writer, profile: &Profile) {
 fn extension_prefix(right: Right) -> Option<&'static str> {
     use Right::*;
     match right {
-        ForwardingForOthers | CreateGroups => Some("x:"),
+        ForwardingForOthers | CreateGroups | LocationRequest | LocationConfigure => Some("x:"),
         PrivateCallFromAnyUser
         | FirstToAnswerCall
         | RequestCallBack

@@ -15,7 +15,7 @@ macro_rules! files {
 const FILES: &[(&str, &str)] = &files! {
     "index.html" "icon.svg" "style.css"
     "api.js" "board.js" "captures.js" "directory.js" "dom.js" "drawer.js" "emergencies.js" "form.js" "history.js" "live.js"
-    "main.js" "names.js" "plot.js" "regroup.js" "sheets.js" "user.js"
+    "main.js" "map.js" "names.js" "plot.js" "positions.js" "regroup.js" "sheets.js" "user.js"
 };
 
 /// A trace is shown in a frame, which inherits the policy. So that names the style and the script of its page.

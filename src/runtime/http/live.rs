@@ -8,7 +8,7 @@ use crate::runtime::operations::{Operations, Queue};
 use crate::runtime::refusal::Refusal;
 use crate::service::view::{
     AffiliationView, AlertView, AliasActivationView, CallView, ClientView, EmergencyView, ForwardingView, GroupStatus,
-    PartnerView, RefusalView, RegroupView, UserStatus,
+    LocationView, PartnerView, RefusalView, RegroupView, UserStatus,
 };
 use crate::service::{Admin, Query};
 use crate::support::{Page, Window};
@@ -75,6 +75,18 @@ pub(super) async fn clients(request: Request) -> Result<Json<Page<ClientView>>, 
 )]
 pub(super) async fn affiliations(request: Request) -> Result<Json<Page<AffiliationView>>, Refusal> {
     list(request, |service, query| service.affiliations(query)).await
+}
+
+/// The last position of each client that has reported
+///
+/// The audit trail records who has read whose.
+#[utoipa::path(
+    get, path = "/v1/locations", params(Window, ClientFilter),
+    responses((status = OK, description = "Done", body = Page<LocationView>))
+)]
+pub(super) async fn locations(request: Request) -> Result<Json<Page<LocationView>>, Refusal> {
+    let reader = request.caller.name();
+    list(request, move |service, query| service.locations(query, &reader)).await
 }
 
 /// The calls that ring or are up
@@ -194,7 +206,7 @@ pub(super) async fn group_status(request: Request) -> Result<Json<Page<GroupStat
 /// `select` runs on the core's thread. It gives `None` if the query's `after` cannot be of its list.
 async fn list<T: Send + 'static>(
     request: Request,
-    select: fn(&mut Admin<'_, '_>, &Query) -> Option<Page<T>>,
+    select: impl FnOnce(&mut Admin<'_, '_>, &Query) -> Option<Page<T>> + Send + 'static,
 ) -> Result<Json<Page<T>>, Refusal> {
     let work = move |operations: &Operations, request: &Request| {
         let (window, organisation) = (request.window()?, request.caller.organisation().map(String::from));

@@ -47,6 +47,7 @@ fn routes_by_access() -> [(Access, Vec<Route>); 5] {
     let for_administrators = [
         routes!(live::clients),
         routes!(live::affiliations),
+        routes!(live::locations),
         routes!(live::calls),
         routes!(live::regroups),
         routes!(live::alias_activations),

@@ -3,9 +3,11 @@
 //! An administrator who is limited to an organisation sees what concerns one of its users or groups.
 
 mod audience;
+mod locations;
 mod orders;
 mod updates;
 
+pub(super) use locations::Readings;
 pub(crate) use orders::Denial;
 pub(crate) use updates::{Seen, Update};
 
@@ -234,6 +236,15 @@ impl Admin<'_, '_> {
     }
 
     fn select_clients<T>(&self, query: &Query, show: impl Fn(ClientKey) -> T) -> Option<Page<T>> {
+        self.select_clients_if(query, |_| true, show)
+    }
+
+    fn select_clients_if<T>(
+        &self,
+        query: &Query,
+        is_wanted: impl Fn(ClientKey) -> bool,
+        show: impl Fn(ClientKey) -> T,
+    ) -> Option<Page<T>> {
         let groups = Groups { affiliations: &self.procedures.affiliations, regroups: &self.procedures.regroups };
         let in_group = |id: &GroupId| groups.find(self.cx, id).map(|group| groups.members(self.cx, &group));
         let mut keys: Vec<ClientKey> = match (&query.user, &query.group) {
@@ -245,7 +256,8 @@ impl Admin<'_, '_> {
             (None, None) => self.cx.clients().keys().collect(),
         };
         keys.retain(|key| {
-            query.organisation.is_none() || self.cx.clients()[*key].user.organisation == query.organisation
+            is_wanted(*key)
+                && (query.organisation.is_none() || self.cx.clients()[*key].user.organisation == query.organisation)
         });
         query.window.select_by_number(keys.into_iter().map(|key| (key.data().as_ffi(), key)), show)
     }

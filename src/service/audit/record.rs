@@ -93,6 +93,23 @@ pub(crate) enum Subject {
         group: Option<GroupId>,
         refused: Option<String>,
     },
+    /// A user has asked where others are. It names those whom their right reaches.
+    LocationRequest {
+        by: McpttId,
+        users: Vec<McpttId>,
+    },
+    /// A user has changed what others report.
+    LocationConfiguration {
+        by: McpttId,
+        users: Vec<McpttId>,
+        configuration: String,
+    },
+    /// An administrator has read positions. It stands for their further readings of these users `until` then.
+    LocationReading {
+        by: String,
+        users: Vec<McpttId>,
+        until: Moment,
+    },
     /// Something was done through the HTTP API, by a signal, or as a change ran out.
     Change {
         by: String,
@@ -124,6 +141,8 @@ impl AuditRecord {
             }
             Subject::Alert { location, .. } => location.as_ref().map_or(0, String::len),
             Subject::Regroup { groups, users, .. } => 64 * (groups.len() + users.len()),
+            Subject::LocationRequest { users, .. } | Subject::LocationReading { users, .. } => 64 * users.len(),
+            Subject::LocationConfiguration { users, configuration, .. } => 64 * users.len() + configuration.len(),
             Subject::Change { entry: Some(entry), .. } => 2 * entry.to_string().len(),
             _ => 0,
         }

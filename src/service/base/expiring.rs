@@ -52,7 +52,12 @@ impl<T> Expiring<T> {
     }
 
     pub fn remove_all(&mut self, user: &McpttId, fits: impl Fn(&T) -> bool) {
-        self.extract(user, |entry| fits(&entry.value));
+        self.take(user, fits);
+    }
+
+    /// Removes the entries that fit, and gives them.
+    pub fn take(&mut self, user: &McpttId, fits: impl Fn(&T) -> bool) -> Vec<T> {
+        self.extract(user, |entry| fits(&entry.value))
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
@@ -65,9 +70,12 @@ impl<T> Expiring<T> {
         self.timers.next()
     }
 
-    fn extract(&mut self, user: &McpttId, fits: impl Fn(&Entry<T>) -> bool) {
+    fn extract(&mut self, user: &McpttId, fits: impl Fn(&Entry<T>) -> bool) -> Vec<T> {
+        let mut values = Vec::new();
         for mut entry in self.by_user.extract(user, fits) {
             self.timers.set((entry.serial, user.clone()), &mut entry.alarm, None);
+            values.push(entry.value);
         }
+        values
     }
 }

@@ -2,7 +2,7 @@
 
 use super::{Context, MessageKind, Rejection, Sender, Warning};
 use crate::body::identity::{GroupId, McpttId};
-use crate::body::{Document, Field, McpttInfo, XmlLimits, resource_lists};
+use crate::body::{Document, Field, McpttInfo, XmlLimits, location, resource_lists};
 use crate::media::Offer;
 use crate::sip::transaction::Incoming;
 use crate::sip::{Checked, Method, Name, Params, Parts, StatusCode, Value, sdp};
@@ -70,6 +70,10 @@ impl<'a> Bodies<'a> {
         recipient.ok_or_else(|| {
             Rejection::forbidden(Warning::NoCalledParty, "the resource list does not name exactly one user")
         })
+    }
+
+    pub fn has_location(&self) -> bool {
+        self.parts.get(location::MEDIA_TYPE).is_some()
     }
 
     /// Whether it claims an emergency, an alert or imminent peril.

@@ -96,6 +96,9 @@ warnings! {
     BindingNotAuthorised 176 "user not authorized to request for binding/unbinding of a functional alias with the MCPTT group(s) for the MCPTT user",
     NothingToBind 177 "unable to determine target functional alias or group for creating/removing a binding information for the MCPTT user",
     BoundToOtherAlias 178 "MCPTT group binding already exists with other functional alias for the MCPTT user",
+    InvalidLocationTargets 192 "invalid location request target client list",
+    LocationRequestNotAuthorised 193 "user not authorized to request location information",
+    LocationConfigurationNotAuthorised 194 "user not authorized to request location configuration changes",
     AliasNotAuthorised 201 "user not authorized to change the functional alias status",
 }
 

@@ -9,9 +9,6 @@ use crate::sip::{Body, Checked, Name};
 use serde::{Deserialize, Serialize};
 use std::fmt;
 
-/// A report is kept and sent to many, and a real one has a few hundred bytes.
-const MAX_REPORT: usize = 16 << 10;
-
 /// In rising order (TS 22.179 §6.8.7).
 #[derive(
     Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, utoipa::ToSchema,
@@ -130,11 +127,11 @@ impl Claim {
     }
 }
 
-/// The location report of a request, unchanged. One that cannot be read is left out, and is no
+/// The location report of a request, to pass on. One that cannot be read is left out, and is no
 /// reason to refuse.
 pub(crate) fn location(bodies: &Bodies<'_>) -> Option<Body> {
-    bodies.document(LOCATION).ok()??.root("location-info").ok()?;
-    bodies.parts.get(LOCATION).filter(|report| report.len() <= MAX_REPORT).map(location_body)
+    let bytes = bodies.parts.get(LOCATION).filter(|report| report.len() <= location::MAX_BYTES)?;
+    location::without_commands(&bodies.document(LOCATION).ok()??, bytes)
 }
 
 /// Those in a request's location report.

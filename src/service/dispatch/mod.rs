@@ -195,6 +195,7 @@ impl Procedures {
     fn invite(&mut self, cx: &mut Context<'_>, request: &Request<'_>) -> Result<(), Rejection> {
         let (sender, session_type) = (request.sender(cx)?, request.info().text(Field::SessionType));
         self.authorisation.note_client_type(cx, sender.client, request.message);
+        self.locations.note(cx, request, &sender);
         match (session_type, session_type.and_then(GroupKind::from_session_type), request.session_identity()) {
             (Some("private" | "first-to-answer" | "ambient-listening"), _, None) => {
                 self.with_private_calls(cx, |calls, cx, related| calls.invite(cx, related, request, &sender))
@@ -289,7 +290,11 @@ impl Procedures {
             MessageKind::ForwardingOutcome => self.forwarding.report_outcome(cx, request, &sender),
             MessageKind::ForwardingSettings => self.forwarding.settings.request(cx, request, &sender),
             MessageKind::Indications if PriorityMessage::is_in(info) => {
+                self.locations.note(cx, request, &sender);
                 self.signal(cx, request, &Actor::of_client(&self.aliases, sender, info, request.group().as_ref()))
+            }
+            MessageKind::Indications if request.bodies.has_location() => {
+                self.locations.message(cx, &self.aliases, request, &sender)
             }
             MessageKind::Indications => {
                 Err(Rejection::new(StatusCode::Forbidden, "the MESSAGE asks for nothing that the server offers"))

@@ -52,6 +52,7 @@ fn no_route_gives_another_user_or_organisation_anything() {
     owner.expect(201, "POST", "/v1/temporary-groups", json!({ "id": "~team", "members": ["~bob"] }));
     alice.succeed(commands::regroup("flood"));
     bob.forward_as("Carol");
+    bob.peer.succeed(&requests::location_report(requests::COORDINATES));
     dave.succeed(commands::activate("duty-officer"));
     dave.affiliate("fire");
     dave.succeed(commands::alert("fire"));

@@ -115,6 +115,18 @@ fn a_reader_resumes_without_a_gap_or_is_told_to_reload() {
 }
 
 #[test]
+fn a_location_report_is_no_event() {
+    let server = lab().start();
+    let (mut bob, mut stream) = (server.user("bob", Udp), Stream::open(&server, OPERATOR, ""));
+    stream.until("ready");
+    bob.peer.succeed(&requests::location_report(requests::COORDINATES));
+    bob.affiliate("fire");
+    let mut events = std::iter::from_fn(|| stream.next()).map(|(_, data)| data.to_string());
+    let first = events.find(|data| data.contains("latitude") || data.contains("~fire")).unwrap();
+    assert!(!first.contains("latitude"), "{first}");
+}
+
+#[test]
 fn a_reader_that_falls_far_behind_is_dropped_and_holds_up_nobody() {
     const USERS: usize = 50;
     let server = (0..USERS).fold(lab(), |lab, user| lab.with_user(&format!("u{user}"), "responder"));

@@ -4,6 +4,7 @@ mod access;
 mod entries;
 mod events;
 mod live;
+mod locations;
 mod orders;
 mod sheet_files;
 mod sheets;

@@ -17,6 +17,7 @@ fn elaborate() -> Server {
         "emergency_group": "~fire", "imminent_peril_group": "~medic", "alert_group": "~lounge",
         "implicit_affiliations": ["~fire"], "transfer_targets": ["~bob"], "max_clients": 2, "max_group_calls": 3,
         "max_private_calls": 4, "group_selection_targets": ["~dave"], "chat_calls": false,
+        "location": { "interval": "1m", "distance": 250, "emergency_interval": "2s", "min_interval": "10s" },
         "forwarding": { "conditions": ["user-not-available", "no-answer"], "on": true, "target": "~bob" },
     });
     let group = json!({

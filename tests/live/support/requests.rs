@@ -82,11 +82,21 @@ pub fn alert(group: &str, on: bool) -> Request {
     Request::new("MESSAGE", FEATURE_TAGS, &[info(&params)])
 }
 
-/// It reports 45° north, 22.5° west.
+/// 45° north, 22.5° west.
+pub const COORDINATES: &str = "<CurrentCoordinate><longitude type=\"Normal\"><threebytes>15728640</threebytes></longitude>\
+    <latitude type=\"Normal\"><threebytes>4194304</threebytes></latitude></CurrentCoordinate>";
+
+/// As the MCOP client sends it, with this in its `CurrentLocation`.
+pub fn location_report(location: &str) -> Request {
+    let body = format!(
+        "<location-info xmlns=\"urn:3gpp:ns:mcpttLocationInfo:1.0\"><Report ReportType=\"NonEmergency\">\
+         <TriggerId>t1</TriggerId><CurrentLocation>{location}</CurrentLocation></Report></location-info>"
+    );
+    Request { body, ..Request::bare("MESSAGE") }.field("Content-Type", "application/vnd.3gpp.mcptt-location-info+xml")
+}
+
 pub fn located(request: Request) -> Request {
-    let place = "<longitude>15728640</longitude><latitude>4194304</latitude>";
-    let report =
-        format!("<location-info><Report><CurrentCoordinate>{place}</CurrentCoordinate></Report></location-info>");
+    let report = format!("<location-info><Report>{COORDINATES}</Report></location-info>");
     let part = format!("--b\r\nContent-Type: application/vnd.3gpp.mcptt-location-info+xml\r\n\r\n{report}\r\n--b--");
     Request { body: request.body.replace("--b--", &part), ..request }
 }

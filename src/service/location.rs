@@ -1,0 +1,298 @@
+//! Where clients are (TS 24.379 §13): their reports, and what profiles and dispatchers ask them to report.
+//!
+//! Reports come by the thousand each second, so one is neither stored nor audited. Whoever reads one is.
+
+use super::aliases::Aliases;
+use super::audit::Subject;
+use super::base::{ClientKey, Context, Expiring, Member, Notice, Rejection, Request, Sender, Warning, require};
+use crate::body::identity::{AliasId, McpttId};
+use crate::body::location::{self, Configuration, LocationInfo, Position, Report, Reporting};
+use crate::body::{Document, Field, McpttInfo, XmlLimits};
+use crate::directory::{Right, User};
+use crate::sip::{Body, Content, Reply};
+use siphasher::sip::SipHasher13;
+use slotmap::SecondaryMap;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+/// An older report does not answer a request.
+const MAX_AGE: Duration = Duration::from_secs(30);
+/// How long a client has to answer one.
+const PATIENCE: Duration = Duration::from_secs(10);
+const MAX_TARGETS: usize = 1000;
+/// Of dispatchers' updates to one client's configuration, the latest are kept.
+const MAX_UPDATES: usize = 8;
+/// The time of a fix that is further ahead than this is not believed.
+const MAX_CLOCK_ERROR: Duration = Duration::from_secs(86_400);
+
+#[derive(Debug, Default)]
+pub(super) struct Locations {
+    reports: SecondaryMap<ClientKey, LastReport>,
+    configured: SecondaryMap<ClientKey, Configured>,
+    /// For each user, who waits for their report.
+    inquiries: Expiring<Arc<Inquiry>>,
+}
+
+#[derive(Debug)]
+pub(super) struct LastReport {
+    /// As it came. The next one takes its room.
+    document: Vec<u8>,
+    pub received: Instant,
+    pub is_emergency: bool,
+    /// It outlasts reports that have none: where a radio lost the sky is where to look for it.
+    pub fix: Option<Fix>,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Fix {
+    pub position: Position,
+    pub received: Instant,
+    /// By the client's clock.
+    pub taken: Option<SystemTime>,
+}
+
+/// What a client has been told to report.
+#[derive(Debug, Default)]
+struct Configured {
+    by_profile: Reporting,
+    /// A dispatcher's, which replaces that.
+    full: Option<Arc<Notice>>,
+    updates: Vec<Arc<Notice>>,
+}
+
+#[derive(Debug)]
+struct Inquiry {
+    requester: ClientKey,
+    /// The ID of their request, and that of ours to the targets.
+    their_id: String,
+    our_id: String,
+}
+
+impl Locations {
+    pub fn last_report(&self, client: ClientKey) -> Option<&LastReport> {
+        self.reports.get(client)
+    }
+
+    /// A MESSAGE that is about location and nothing else.
+    pub fn message(
+        &mut self,
+        cx: &mut Context<'_>,
+        aliases: &Aliases,
+        request: &Request<'_>,
+        sender: &Sender,
+    ) -> Result<(), Rejection> {
+        let (document, bytes) = read(request)?;
+        match LocationInfo::read(&document)? {
+            // It needs no feature tag, for real clients send none.
+            LocationInfo::Report(report) => {
+                cx.reply(request.incoming.key, &Reply::ok());
+                self.keep(cx, sender, report, bytes);
+                Ok(())
+            }
+            LocationInfo::Request { id, refresh } => self.request(cx, aliases, request, sender, id, refresh),
+            LocationInfo::Configuration(configuration) => self.configure(cx, request, sender, configuration),
+        }
+    }
+
+    /// Keeps the report that has come with a call or an alert, if one has and it can be read.
+    pub fn note(&mut self, cx: &mut Context<'_>, request: &Request<'_>, sender: &Sender) {
+        if request.bodies.has_location()
+            && let Ok((document, bytes)) = read(request)
+            && let Ok(LocationInfo::Report(report)) = LocationInfo::read(&document)
+        {
+            self.keep(cx, sender, report, bytes);
+        }
+    }
+
+    /// §13.2.2. A client that is authorised again may have restarted, so it is told all that holds for it.
+    pub fn on_authorised(&mut self, cx: &mut Context<'_>, client: ClientKey) {
+        let is_current = !self.follow_profile(cx, client);
+        if let Some(configured) = self.configured.get(client).filter(|_| is_current) {
+            configured.tell(cx, client, configured.by_profile != Reporting::default());
+        }
+    }
+
+    /// Tells a client if its profile now asks for something else, and gives whether it did.
+    pub fn follow_profile(&mut self, cx: &mut Context<'_>, client: ClientKey) -> bool {
+        let wanted = cx.clients()[client].profile.location;
+        if self.configured.get(client).map(|it| it.by_profile).unwrap_or_default() == wanted {
+            return false;
+        }
+        let configured = self.configured_mut(client);
+        configured.by_profile = wanted;
+        configured.tell(cx, client, true);
+        true
+    }
+
+    pub fn on_logged_off(&mut self, client: ClientKey) {
+        self.reports.remove(client);
+        self.configured.remove(client);
+    }
+
+    /// Clients go on reporting as they were told before a restart.
+    pub fn restore(&mut self, cx: &Context<'_>) {
+        for client in cx.clients().keys().filter(|key| cx.clients()[*key].profile.location != Reporting::default()) {
+            self.configured_mut(client).by_profile = cx.clients()[client].profile.location;
+        }
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        self.inquiries.handle_timeout(now);
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.inquiries.deadline()
+    }
+
+    fn keep(&mut self, cx: &mut Context<'_>, sender: &Sender, report: Report<'_>, bytes: &[u8]) {
+        let received = cx.now();
+        let (mut document, earlier) =
+            self.reports.remove(sender.client).map_or((Vec::new(), None), |last| (last.document, last.fix));
+        bytes.clone_into(&mut document);
+        let taken = report.fix_time().filter(|time| *time < cx.wall_time(received) + MAX_CLOCK_ERROR);
+        let fix = report.position.map(|position| Fix { position, received, taken }).or(earlier);
+        self.reports.insert(sender.client, LastReport { document, received, is_emergency: report.is_emergency(), fix });
+        if let Some(id) = report.id() {
+            for inquiry in self.inquiries.take(&sender.user.id, |inquiry| inquiry.our_id == id) {
+                inquiry.answer(cx, &sender.user, report);
+            }
+        }
+    }
+
+    /// The answer is the same whoever the targets are, and wherever.
+    fn request(
+        &mut self,
+        cx: &mut Context<'_>,
+        aliases: &Aliases,
+        request: &Request<'_>,
+        sender: &Sender,
+        their_id: String,
+        refresh: bool,
+    ) -> Result<(), Rejection> {
+        let alias = request.info().text(Field::LocationOfFunctionalAlias).and_then(AliasId::parse);
+        let mut named = listed(request, alias.is_some())?;
+        require(sender, Right::LocationRequest, Warning::LocationRequestNotAuthorised)?;
+        cx.reply(request.incoming.key, &Reply::ok());
+        named.extend(alias.iter().flat_map(|alias| aliases.holders(alias)).take(MAX_TARGETS).cloned());
+        let targets = within_reach(cx, sender, named);
+        // It follows from the request, so that a replay arrives at the same.
+        let our_id = format!("{:016x}", SipHasher13::new().hash(request.message.call_id().as_bytes()));
+        let (inquiry, mut asked) = (Arc::new(Inquiry { requester: sender.client, their_id, our_id }), Vec::new());
+        for target in &targets {
+            let clients = cx.clients().of_user(&target.id);
+            let latest = clients.iter().filter_map(|key| self.reports.get(*key)).max_by_key(|last| last.received);
+            match latest.filter(|last| !refresh && cx.now() - last.received <= MAX_AGE) {
+                Some(last) => inquiry.answer_from(cx, target, last),
+                None if clients.is_empty() => {}
+                None => {
+                    asked.extend_from_slice(clients);
+                    self.inquiries.insert(&target.id, inquiry.clone(), cx.now() + PATIENCE);
+                }
+            }
+        }
+        cx.announce(Member::clients(asked), notice(McpttInfo::new(), location::request(&inquiry.our_id, false)));
+        let (by, users) = (sender.user.id.clone(), targets.iter().map(|user| user.id.clone()).collect());
+        cx.audit_for([sender.user.id.as_str()], Subject::LocationRequest { by, users });
+        Ok(())
+    }
+
+    fn configure(
+        &mut self,
+        cx: &mut Context<'_>,
+        request: &Request<'_>,
+        sender: &Sender,
+        configuration: Configuration<'_>,
+    ) -> Result<(), Rejection> {
+        let named = listed(request, false)?;
+        require(sender, Right::LocationConfigure, Warning::LocationConfigurationNotAuthorised)?;
+        cx.reply(request.incoming.key, &Reply::ok());
+        let (by, body) = (sender.user.id.clone(), configuration.to_body());
+        let users = Vec::from_iter(within_reach(cx, sender, named).iter().map(|user| user.id.clone()));
+        let clients = Vec::from_iter(users.iter().flat_map(|user| cx.clients().of_user(user)).copied());
+        let text = String::from_utf8_lossy(&body.bytes).into();
+        let order = Arc::new(notice(McpttInfo::new().with(Field::CallingUserId, &by), body));
+        for client in &clients {
+            self.configured_mut(*client).add(order.clone(), configuration.is_update());
+        }
+        cx.announce(Member::clients(clients), Notice::clone(&order));
+        cx.audit_for([sender.user.id.as_str()], Subject::LocationConfiguration { by, users, configuration: text });
+        Ok(())
+    }
+
+    fn configured_mut(&mut self, client: ClientKey) -> &mut Configured {
+        self.configured.entry(client).expect("the client is logged on").or_default()
+    }
+}
+
+impl Configured {
+    fn add(&mut self, order: Arc<Notice>, is_update: bool) {
+        if !is_update {
+            (self.full, self.updates) = (Some(order), Vec::new());
+            return;
+        }
+        if self.updates.len() == MAX_UPDATES {
+            self.updates.remove(0);
+        }
+        self.updates.push(order);
+    }
+
+    fn tell(&self, cx: &mut Context<'_>, client: ClientKey, with_profile: bool) {
+        if with_profile && self.full.is_none() {
+            cx.announce(Member::clients([client]), notice(McpttInfo::new(), self.by_profile.to_body()));
+        }
+        for order in self.full.iter().chain(&self.updates) {
+            cx.announce(Member::clients([client]), Notice::clone(order));
+        }
+    }
+}
+
+impl Inquiry {
+    /// The requester may have lost the right while they waited.
+    fn answer(&self, cx: &mut Context<'_>, target: &User, report: Report<'_>) {
+        let requester = cx.clients().get(self.requester);
+        if requester.is_some_and(|it| it.profile.allows(Right::LocationRequest) && reaches(&it.user, target)) {
+            let report = report.passed_on(&self.their_id, &target.id);
+            cx.announce(Member::clients([self.requester]), notice(McpttInfo::new(), report));
+        }
+    }
+
+    fn answer_from(&self, cx: &mut Context<'_>, target: &User, last: &LastReport) {
+        if let Ok(document) = Document::parse(&last.document, XmlLimits { depth: cx.settings().limits.xml_depth })
+            && let Ok(LocationInfo::Report(report)) = LocationInfo::read(&document)
+        {
+            self.answer(cx, target, report);
+        }
+    }
+}
+
+fn read<'a>(request: &Request<'a>) -> Result<(Document<'a>, &'a [u8]), Rejection> {
+    let bytes = request.bodies.parts.get(location::MEDIA_TYPE).filter(|bytes| bytes.len() <= location::MAX_BYTES);
+    let document = bytes.map(|_| request.bodies.document(location::MEDIA_TYPE)).transpose()?.flatten();
+    let too_long = || Rejection::malformed(format_args!("the location body is over {} bytes", location::MAX_BYTES));
+    document.zip(bytes).ok_or_else(too_long)
+}
+
+/// The users that a dispatcher's MESSAGE lists.
+fn listed(request: &Request<'_>, may_be_empty: bool) -> Result<BTreeSet<McpttId>, Rejection> {
+    request.require_feature_tags()?;
+    let entries = request.bodies.recipients()?.unwrap_or_default();
+    if entries.len() > MAX_TARGETS || (entries.is_empty() && !may_be_empty) {
+        let reason = format!("the request must list 1 to {MAX_TARGETS} users");
+        return Err(Rejection::forbidden(Warning::InvalidLocationTargets, reason));
+    }
+    Ok(entries.iter().filter_map(|entry| McpttId::parse(entry)).collect())
+}
+
+fn within_reach(cx: &Context<'_>, sender: &Sender, named: BTreeSet<McpttId>) -> Vec<Arc<User>> {
+    named.iter().filter_map(|id| cx.user(id)).filter(|target| reaches(&sender.user, target)).collect()
+}
+
+/// Those who have no organisation count as one.
+fn reaches(requester: &User, target: &User) -> bool {
+    requester.organisation == target.organisation
+}
+
+fn notice(info: McpttInfo, body: Body) -> Notice {
+    Notice::new(info, Content::default().body(body))
+}

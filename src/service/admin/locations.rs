@@ -83,7 +83,7 @@ mod tests {
         }];
         let is_recorded = [(0, "one"), (1, "one"), (2, "other"), (299, "one"), (300, "one")].map(|(second, reader)| {
             core.administer(start + Duration::from_secs(second), |admin| admin.audit_reading(reader, &read));
-            matches!(core.poll_output(), Some(Output::Audit(_)))
+            std::iter::from_fn(|| core.poll_output()).any(|output| matches!(output, Output::Audit(_)))
         });
         assert_eq!(is_recorded, [true, false, true, false, true]);
     }

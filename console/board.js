@@ -62,7 +62,7 @@ function groupCard(group, calls, regroups, raised) {
   const isOwn = (/** @type {{ group: string | null }} */ it) => it.group === group.id || it.group === regroup?.id;
   const [call, own] = [calls.find(call => isOwn(call) && call.talker) ?? calls.find(isOwn), raised.filter(isOwn)];
   const chip = (/** @type {Named} */ user) => {
-    const state = own.some(alarm => alarm.users.includes(user.id)) ? "urgent" : call?.talker === user.id && "talking";
+    const state = own.some(alarm => alarm.users.includes(user.id)) ? "urgent" : call?.talkers.includes(user.id) && "talking";
     return h("button.chip", { id: `${group.id} ${user.id}`, class: state, onclick: () => openUser(user.id) }, learn(user));
   };
   const more = group.affiliated - group.users.length;
@@ -82,9 +82,10 @@ function userCard(user) {
 }
 
 /** @param {Things["call"]} call @returns {Element} */
-function floor({ talker, participants }) {
+function floor({ talker, talkers, participants }) {
   if (!talker) return h("span.quiet", {}, participants.length > 1 ? `${participants.length} in the call` : "Ringing");
-  return h("span.talker", {}, h("span.bars", {}, h("i"), h("i"), h("i")), `${nameOf("users", talker)} talks`);
+  const names = talkers.map(user => nameOf("users", user)).join(", ");
+  return h("span.talker", {}, h("span.bars", {}, h("i"), h("i"), h("i")), `${names} ${talkers.length > 1 ? "talk" : "talks"}`);
 }
 
 /** @param {Things["call"]} call @returns {Element} */

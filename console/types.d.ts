@@ -24,6 +24,7 @@ interface Things {
   call: {
     id: string; type: string; group: string | null; caller: string | null; callee: string | null;
     start: string; positions: Record<string, Place>; priority: string; participants: string[]; talker: string | null;
+    talkers: string[];
   };
   refusal: { number: number; time: string; user: string; call_id: string; status: number; warning: string | null; reason: string };
   load: { time: string; clients: number; calls: number; requests: number };

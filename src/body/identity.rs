@@ -6,6 +6,9 @@ use std::borrow::Borrow;
 use std::fmt;
 use std::sync::Arc;
 
+/// What stands for a restricted user (RFC 3323 §4.1.1.3). Clients refuse a request that names nobody.
+pub(crate) const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";
+
 /// Identifiers are kept and repeated, so a peer may not make them long.
 const MAX_LENGTH: usize = 512;
 

@@ -4,10 +4,12 @@ use super::text::line;
 use crate::body::identity::short_name;
 use crate::media::floor::{Kind, NOT_QUEUED, Packet, indicator};
 
-const CALL_TYPES: [(u16, &str); 3] = [
+const CALL_TYPES: [(u16, &str); 5] = [
     (indicator::EMERGENCY, "emergency"),
     (indicator::IMMINENT_PERIL, "imminent peril"),
     (indicator::BROADCAST, "broadcast"),
+    (indicator::DUAL_FLOOR, "dual floor"),
+    (indicator::MULTI_TALKER, "multi-talker"),
 ];
 
 /// One line of text, with no control character in it.
@@ -16,7 +18,7 @@ pub(crate) fn floor_label(packet: &Packet) -> String {
     let (name, meaning) = match packet.kind {
         Kind::Request => ("Request", packet.user_id().map(|user| format!("for {}", short_name(user)))),
         Kind::Granted => ("Granted", packet.duration().map(|seconds| format!("for {seconds} s"))),
-        Kind::Taken => ("Taken", packet.granted_party().map(|user| talker(user, packet.alias()))),
+        Kind::Taken => ("Taken", talkers(packet)),
         Kind::Deny => ("Deny", cause()),
         Kind::Release => ("Release", None),
         Kind::Idle => ("Idle", None),
@@ -24,6 +26,7 @@ pub(crate) fn floor_label(packet: &Packet) -> String {
         Kind::QueuePositionRequest => ("Queue Position Request", None),
         Kind::QueuePositionInfo => ("Queue Position Info", packet.queue_info().map(|(at, _)| position(*at))),
         Kind::Ack => ("Ack", None),
+        Kind::ReleaseMultiTalker => ("Release Multi Talker", packet.user_id().map(|user| short_name(user).into())),
     };
     let priority = packet.priority().filter(|priority| **priority > 0).map(|priority| format!("priority {priority}"));
     let bits = packet.indicator().copied().unwrap_or(0);
@@ -32,9 +35,12 @@ pub(crate) fn floor_label(packet: &Packet) -> String {
     line(if details.is_empty() { format!("Floor {name}") } else { format!("Floor {name}: {}", details.join(", ")) })
 }
 
-fn talker(user: &str, alias: Option<&String>) -> String {
-    let alias = alias.map(|alias| format!(" as {}", short_name(alias))).unwrap_or_default();
-    format!("{}{alias} talks", short_name(user))
+fn talkers(packet: &Packet) -> Option<String> {
+    if let Some(users) = packet.granted_users().filter(|users| users.len() > 1) {
+        return Some(format!("{} talk", users.iter().map(|user| short_name(user)).collect::<Vec<_>>().join(" + ")));
+    }
+    let alias = packet.alias().map(|alias| format!(" as {}", short_name(alias))).unwrap_or_default();
+    Some(format!("{}{alias} talks", short_name(packet.granted_party()?)))
 }
 
 fn position(position: u8) -> String {

@@ -195,6 +195,15 @@ pub enum FloorEvent {
     Queued { position: Option<u8> },
     /// The server did not answer our request.
     Unanswered,
+    /// These talk at once, under multi-talker control. If we were talking we may go on.
+    #[non_exhaustive]
+    Shared { talkers: Vec<McpttId> },
+    /// Another talks over the talker, on a dual floor. If that is us we may go on.
+    #[non_exhaustive]
+    Overridden { by: Option<McpttId> },
+    /// One of several talkers has finished, and the rest go on. On a dual floor it is the overriding one, unnamed.
+    #[non_exhaustive]
+    Finished { by: Option<McpttId> },
 }
 
 /// Why a call ended.

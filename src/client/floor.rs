@@ -2,7 +2,7 @@
 
 use super::event::FloorEvent;
 use crate::body::identity::{AliasId, McpttId};
-use crate::media::floor::{Field, Kind, NOT_QUEUED, Packet, Source};
+use crate::media::floor::{Field, Kind, NOT_QUEUED, Packet, Source, indicator};
 use std::time::{Duration, Instant};
 
 /// T100, T101 and T104.
@@ -31,6 +31,8 @@ struct Unanswered {
 #[derive(Debug, Default)]
 pub(super) struct FloorParticipant {
     state: State,
+    /// Whether our last grant was to override another talker.
+    overrides: bool,
     unanswered: Option<Unanswered>,
     last_reported: Option<FloorEvent>,
     /// What is to be sent, and to be reported.
@@ -65,25 +67,47 @@ impl FloorParticipant {
         }
     }
 
-    pub fn receive(&mut self, now: Instant, packet: &Packet) {
+    /// `ssrc` is that of our speech.
+    pub fn receive(&mut self, now: Instant, packet: &Packet, ssrc: u32) {
         if packet.wants_ack {
             let ack = Packet::new(Kind::Ack).with(Field::Source(Source::Participant));
             self.packets.push(ack.with(Field::MessageType(packet.kind as u8)));
         }
         let cause = packet.cause().map_or(0, |(cause, _)| *cause);
+        let user = |id: Option<&String>| McpttId::parse(id?);
+        let is_dual = packet.indicates(indicator::DUAL_FLOOR);
+        let talkers = packet.granted_users().map_or(&[][..], Vec::as_slice);
         match (packet.kind, self.state) {
             (Kind::Granted, State::PendingRelease) => {}
             // One that we did not ask for answers an implicit request.
             (Kind::Granted, _) => {
                 self.enter(State::HasPermission);
+                self.overrides = is_dual;
                 self.report(FloorEvent::Granted { seconds: packet.duration().copied() });
             }
+            (Kind::ReleaseMultiTalker, _) => {
+                self.finish(packet.speech_ssrc() == Some(&ssrc), user(packet.user_id()));
+            }
+            (Kind::Idle, _) if is_dual => self.finish(self.overrides, None),
+            // The talker whom we override has finished.
+            (Kind::Idle, State::HasPermission) if self.overrides => self.overrides = false,
+            (Kind::Taken, state) if is_dual || talkers.len() > 1 => {
+                if state == State::PendingRelease {
+                    self.enter(State::HasNoPermission);
+                }
+                self.report(if is_dual {
+                    FloorEvent::Overridden { by: user(packet.granted_party()) }
+                } else {
+                    FloorEvent::Shared { talkers: talkers.iter().filter_map(|id| McpttId::parse(id)).collect() }
+                });
+            }
+            (Kind::Taken, State::HasPermission) if packet.ssrcs().is_some_and(|all| all.contains(&ssrc)) => {}
             (Kind::Taken | Kind::Idle, state) => {
                 // It may have crossed our request, which then still awaits its own answer.
                 if state != State::PendingRequest && (state, packet.kind) != (State::Queued, Kind::Taken) {
                     self.enter(State::HasNoPermission);
                 }
-                let by = packet.granted_party().and_then(|id| McpttId::parse(id));
+                let by = user(packet.granted_party());
                 let alias = packet.alias().and_then(|id| AliasId::parse(id));
                 self.report(if packet.kind == Kind::Idle { FloorEvent::Idle } else { FloorEvent::Taken { by, alias } });
             }
@@ -129,6 +153,14 @@ impl FloorParticipant {
             _ => {}
         }
         self.enter(State::HasNoPermission);
+    }
+
+    /// One of several turns has ended.
+    fn finish(&mut self, is_ours: bool, by: Option<McpttId>) {
+        if is_ours && matches!(self.state, State::HasPermission | State::PendingRelease) {
+            self.enter(State::HasNoPermission);
+        }
+        self.report(FloorEvent::Finished { by });
     }
 
     fn enter(&mut self, state: State) {

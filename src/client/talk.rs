@@ -73,7 +73,7 @@ impl Client {
             call.sender.ssrc = packet.speech_ssrc().copied().unwrap_or(call.sender.ssrc);
             call.sender.is_first = true;
         }
-        call.floor.receive(now, &packet);
+        call.floor.receive(now, &packet, call.sender.ssrc);
         self.flush_floor(id);
     }
 

@@ -2,10 +2,13 @@
 
 use super::problem::{Diagnostic, Origin, Problems};
 use super::values::{Count, Time, TimeOrNever, replace};
-use crate::media::floor::Settings;
+use crate::media::floor::{Policy, Settings};
 use serde::Deserialize;
 use std::time::Duration;
 use toml::Spanned;
+
+/// The relay reports speech only a few times a second.
+const MIN_SILENCE: Duration = Duration::from_millis(500);
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields, default)]
@@ -20,6 +23,8 @@ pub(crate) struct Floor {
     t3: Time,
     t7: Time,
     t8: Time,
+    t11: Option<Time>,
+    t12: Option<Time>,
     t20: Time,
     c7: Count<1, 100>,
     c20: Count<1, 100>,
@@ -39,6 +44,8 @@ impl Default for Floor {
             t3: seconds(3),
             t7: seconds(1),
             t8: seconds(1),
+            t11: None,
+            t12: None,
             t20: seconds(1),
             c7: Count(10),
             c20: Count(3),
@@ -56,17 +63,18 @@ impl Floor {
             t7: self.t7.0,
             c7: self.c7.0,
             t8: self.t8.0,
+            t11: self.t11.as_ref().unwrap_or(self.t1.get_ref()).0.max(MIN_SILENCE),
+            t12: self.t12.as_ref().unwrap_or(self.t2.get_ref()).0,
             t20: self.t20.0,
             c20: self.c20.0,
             queue_depth: self.queue_depth.0,
             preemptive_priority: self.preemptive_priority.map(|priority| priority.0 as u8),
-            cut_in: false,
+            policy: Policy::OneTalker,
         }
     }
 
     pub(super) fn check(&self, problems: &mut Problems) {
-        // The relay reports speech only a few times a second.
-        if !(500..=6000).contains(&self.t1.get_ref().0.as_millis()) {
+        if !(MIN_SILENCE.as_millis()..=6000).contains(&self.t1.get_ref().0.as_millis()) {
             problems.at(&self.t1, "write the silence that ends a turn as \"500ms\" to \"6s\"");
         }
         if !(1..=u16::MAX.into()).contains(&self.t2.get_ref().0.as_secs()) {
@@ -85,6 +93,8 @@ pub(super) struct Overrides {
     t3: Option<Time>,
     t7: Option<Time>,
     t8: Option<Time>,
+    t11: Option<Time>,
+    t12: Option<Time>,
     t20: Option<Time>,
     c7: Option<Count<1, 100>>,
     c20: Option<Count<1, 100>>,
@@ -103,6 +113,8 @@ impl Overrides {
         replace(&mut floor.t3, self.t3);
         replace(&mut floor.t7, self.t7);
         replace(&mut floor.t8, self.t8);
+        replace(&mut floor.t11, self.t11.map(Some));
+        replace(&mut floor.t12, self.t12.map(Some));
         replace(&mut floor.t20, self.t20);
         replace(&mut floor.c7, self.c7);
         replace(&mut floor.c20, self.c20);

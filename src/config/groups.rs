@@ -4,11 +4,15 @@ use super::references::{List, References, Table};
 use super::values::{Count, Label, Time, TimeOrNever, ringing_time};
 use crate::body::identity::{GroupId, McpttId};
 use crate::directory::{Group, GroupKind, RequiredAction};
+use crate::media::floor::Policy;
 use crate::support::Set;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use toml::Spanned;
+
+/// The most who can talk at once.
+pub(super) const MAX_TALKERS: usize = 16;
 
 #[derive(Debug, Clone, Deserialize, Serialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -69,6 +73,14 @@ pub(crate) struct GroupEntry {
     #[schema(value_type = Option<String>)]
     hang_time: Option<TimeOrNever>,
     audio_cut_in: Option<bool>,
+    #[schema(value_type = Option<bool>)]
+    multi_talker: Option<Spanned<bool>>,
+    #[schema(value_type = Option<u32>)]
+    max_talkers: Option<Count<2, MAX_TALKERS>>,
+    #[schema(value_type = Option<Vec<McpttId>>)]
+    multi_talker_allowed: Option<List<McpttId>>,
+    #[schema(value_type = Option<bool>)]
+    dual_floor: Option<Spanned<bool>>,
     #[schema(value_type = Option<Vec<McpttId>>)]
     receive_only: Option<List<McpttId>>,
     #[schema(value_type = Option<BTreeMap<McpttId, u32>>)]
@@ -105,6 +117,7 @@ impl GroupEntry {
             may_join: users(&self.may_join),
             required: users(&self.required).unwrap_or_default(),
             receive_only: users(&self.receive_only).unwrap_or_default(),
+            multi_talker_allowed: users(&self.multi_talker_allowed).unwrap_or_default(),
             floor_priorities: self.floor_priorities.as_ref().map(|priorities| {
                 priorities
                     .iter()
@@ -112,7 +125,7 @@ impl GroupEntry {
                     .collect()
             }),
             hang_time: self.hang_time.as_ref().map(|time| time.0),
-            audio_cut_in: self.audio_cut_in.unwrap_or(default.audio_cut_in),
+            floor_policy: self.floor_policy(references),
             affiliation_required: references.all(Table::User, self.affiliation_required.as_deref().unwrap_or_default()),
             partners: self
                 .members
@@ -150,5 +163,18 @@ impl GroupEntry {
                 .at(count, "with the caller, no call could start; lower this, or raise max_participants");
         }
         group
+    }
+
+    fn floor_policy(&self, references: &mut References<'_>) -> Policy {
+        let mut policy = if self.audio_cut_in == Some(true) { Policy::CutIn } else { Policy::OneTalker };
+        let multi_talker = Policy::MultiTalker(self.max_talkers.as_ref().map_or(2, |count| count.0));
+        for (key, chosen) in [(&self.multi_talker, multi_talker), (&self.dual_floor, Policy::DualFloor)] {
+            if let Some(key) = key.as_ref().filter(|key| *key.get_ref())
+                && std::mem::replace(&mut policy, chosen) != Policy::OneTalker
+            {
+                references.problems.at(key, "a group has only one of audio_cut_in, multi_talker and dual_floor");
+            }
+        }
+        policy
     }
 }

@@ -57,6 +57,8 @@ pub(crate) struct ProfileEntry {
     max_private_calls: Option<Count>,
     #[schema(value_type = Option<u32>)]
     max_group_calls: Option<Count>,
+    #[schema(value_type = Option<u32>)]
+    max_transmissions: Option<Count<0>>,
     prearranged_calls: Option<bool>,
     chat_calls: Option<bool>,
     client_type: Option<ClientType>,
@@ -177,6 +179,7 @@ impl ProfileEntry {
         profile.max_clients = self.max_clients.map(|count| count.0).or(profile.max_clients);
         profile.max_private_calls = self.max_private_calls.map(|count| count.0).or(profile.max_private_calls);
         profile.max_group_calls = self.max_group_calls.map(|count| count.0).or(profile.max_group_calls);
+        profile.max_transmissions = self.max_transmissions.map(|count| count.0).or(profile.max_transmissions);
         profile.prearranged_calls = self.prearranged_calls.unwrap_or(profile.prearranged_calls);
         profile.chat_calls = self.chat_calls.unwrap_or(profile.chat_calls);
         profile.client_type = self.client_type.or(profile.client_type);

@@ -41,6 +41,7 @@ const LEGACY: Abilities = Abilities {
         unnamed_talker: Some(ANONYMOUS),
         denial_phrase: Some("Denied"),
         deaf_for: Some(Duration::from_millis(250)),
+        shares_floor: false,
     },
     follows_forwarding: false,
     needs_called_party: true,

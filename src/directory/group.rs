@@ -2,6 +2,7 @@
 
 use crate::body::identity::{GroupId, McpttId};
 use crate::body::xcap::GroupText;
+use crate::media::floor::Policy;
 use crate::support::{Map, Set};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
@@ -92,8 +93,9 @@ pub(crate) struct Group {
     pub conference_state: bool,
     /// T4, if the group sets its own. It may set none.
     pub hang_time: Option<Option<Duration>>,
-    /// Whether any request takes the floor at once.
-    pub audio_cut_in: bool,
+    pub floor_policy: Policy,
+    /// Who may talk beside others, under multi-talker control.
+    pub multi_talker_allowed: Set<McpttId>,
     /// Who never gets the floor.
     pub receive_only: Set<McpttId>,
     pub floor_priorities: Option<Map<McpttId, u8>>,
@@ -142,7 +144,8 @@ impl Default for Group {
             alerts: true,
             conference_state: true,
             hang_time: None,
-            audio_cut_in: false,
+            floor_policy: Policy::default(),
+            multi_talker_allowed: Set::default(),
             receive_only: Set::default(),
             floor_priorities: None,
         }

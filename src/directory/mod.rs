@@ -15,6 +15,7 @@ pub(crate) mod settings;
 mod source;
 pub(crate) mod token;
 
+pub(crate) use crate::body::identity::ANONYMOUS;
 pub(crate) use affected::{Affected, Ids};
 pub(crate) use client_type::{Abilities, ClientType, knows_only_md5};
 pub(crate) use group::{Group, GroupKind, RequiredAction};
@@ -149,9 +150,6 @@ pub(crate) struct User {
     /// The index that an administrator, or the user, has chosen to start with.
     pub preferred: Option<u32>,
 }
-
-/// What stands for a restricted user (RFC 3323 §4.1.1.3). Clients refuse a request that names nobody.
-pub(crate) const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";
 
 impl User {
     /// The ID by which other users know this one in an ordinary call.

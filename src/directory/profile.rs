@@ -33,6 +33,8 @@ pub(crate) struct Profile {
     pub max_private_calls: Option<usize>,
     /// N6
     pub max_group_calls: Option<usize>,
+    /// N7: how many talkers the user hears when one overrides another.
+    pub max_transmissions: Option<usize>,
     pub prearranged_calls: bool,
     pub chat_calls: bool,
     /// Without it, each client is judged by its User-Agent.
@@ -64,6 +66,7 @@ impl Default for Profile {
             max_clients: None,
             max_private_calls: None,
             max_group_calls: None,
+            max_transmissions: None,
             prearranged_calls: true,
             chat_calls: true,
             client_type: None,

@@ -37,6 +37,11 @@ pub enum Media {
     /// A party may send from any port of `ip`. Pass some of what comes to the speech port from
     /// unknown ones to [`Core::handle_stray`](crate::Core::handle_stray).
     Expect { port: u16, ip: IpAddr },
+    /// Until the next route, pass on the speech of all these parties, unmixed. One with an SSRC has
+    /// that written into any packet whose own is another talker's.
+    RouteSeveral { port: u16, talkers: Vec<(SocketAddr, Option<u32>)> },
+    /// The party just admitted cannot mix. Of several talkers it gets only the last that is not itself.
+    OneStream { port: u16, peer: SocketAddr },
     /// From now on, record these of the call and no others. It is given only for a call that `[recording]` names.
     Record { port: u16, tracks: Vec<Track> },
 }

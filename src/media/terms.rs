@@ -159,8 +159,8 @@ impl Proposal {
     /// With the `speech` of a call, the leg gets it in the form and under the payload type
     /// that it has given that. With none, it gets what the other party sends.
     pub fn join<L: Leg>(&self, floor: &mut Floor<L>, now: Instant, leg: L, peer: Peer, speech: Option<&Speech>) {
-        let Peer { role, dialect, flow_ip } = peer;
-        let mut participant = Participant { role, dialect, flow_ip, ..self.participant };
+        let Peer { role, dialect, flow_ip, hears_overridden } = peer;
+        let mut participant = Participant { role, dialect, flow_ip, hears_overridden, ..self.participant };
         if flow_ip.is_some() {
             [participant.speech, participant.control, participant.rtcp] =
                 self.named.map(|named| named.filter(|it| !it.ip().is_unspecified()));

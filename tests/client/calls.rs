@@ -1,6 +1,6 @@
 //! Calls of each kind, their floor and their speech.
 
-use crate::net::{Net, id};
+use crate::net::{LAB, Net, id};
 use mcptt::client::{AliasId, AnswerMode, CallError, Dial, EventKind, Id, McpttId, Priority, SpeechFrame, Topic};
 use mcptt::sip::StatusCode;
 use std::time::Duration;
@@ -52,6 +52,48 @@ fn a_group_talks_in_turn_and_in_both_forms() {
     net.by("dave").talk(dave, &frame()).unwrap();
     hears(&mut net, "bob");
     net.finish();
+}
+
+/// bob talks on a group with these keys, and then dave, whose request is pre-emptive. Gives their calls.
+fn two_talk(keys: &str) -> (Net, [Id; 2]) {
+    let members = ["alice", "bob", "dave"].map(id::<String>);
+    let group = format!(
+        "[[group]]\nid = '{}'\nmembers = {members:?}\nmulti_talker_allowed = {members:?}",
+        id::<String>("both")
+    );
+    let mut net = Net::of(&format!("{LAB}\n[floor]\npreemptive_priority = 4\n{group}\n{keys}"), &[]);
+    for (who, priority) in [("alice", 1), ("bob", 1), ("dave", 4)] {
+        net.join(who, |settings| settings.floor_priority = priority);
+        net.by(who).affiliate(&[id("both")]);
+    }
+    let bob = net.by("bob").call(Dial::group(id("both")).talking());
+    let dave = call_of(&mut net, "dave");
+    net.by("dave").request_floor(dave).unwrap();
+    (net, [bob, dave])
+}
+
+#[test]
+fn of_two_talkers_each_goes_on_when_the_other_begins_or_ends() {
+    let priorities = format!("floor_priorities = {{ '{}' = 4 }}", id::<String>("dave"));
+    let dual = format!("dual_floor = true\n{priorities}");
+    for (keys, words) in [("multi_talker = true", "bob, dave talk"), (&dual, "dave overrides the talker")] {
+        for first_to_end in [0, 1] {
+            let (mut net, calls) = two_talk(keys);
+            let talkers = [("bob", calls[0]), ("dave", calls[1])];
+            net.expect("alice", &["bob talks", words]);
+            for (who, call) in talkers {
+                net.by(who).talk(call, &frame()).unwrap();
+            }
+            let [(leaver, ended), (stayer, call)] = [talkers[first_to_end], talkers[1 - first_to_end]];
+            net.by(leaver).release_floor(ended).unwrap();
+            net.expect("alice", &[&format!("{stayer} talks")]);
+            assert_eq!(net.by(leaver).talk(ended, &frame()), Err(CallError::NoPermission));
+            net.by(stayer).talk(call, &frame()).unwrap();
+            net.by(stayer).release_floor(call).unwrap();
+            net.expect(leaver, &[&format!("{stayer} talks"), "the floor is idle"]);
+            net.finish();
+        }
+    }
 }
 
 #[test]

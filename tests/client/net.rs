@@ -40,8 +40,13 @@ pub struct Net {
 impl Net {
     /// The lab, in which dispatchers may also ask for a call back, affiliate others and transfer calls, with these users logged on.
     pub fn with(users: &[&'static str]) -> Self {
+        Self::of(LAB, users)
+    }
+
+    /// The same in a lab that has been changed.
+    pub fn of(lab: &str, users: &[&'static str]) -> Self {
         let rights = r#""request-private-call-call-back", "cancel-private-call-call-back", "request-to-affiliate-other-users", "recommend-to-affiliate-other-users", "call-transfer", "call-transfer-to-any-user", "regroup","#;
-        let config = Config::parse(&LAB.replace(r#""regroup","#, rights), "lab.toml").unwrap();
+        let config = Config::parse(&lab.replace(r#""regroup","#, rights), "lab.toml").unwrap();
         let now = Instant::now();
         let core = Core::new(config, [0; 32], now, SystemTime::now());
         let mut net = Self {

@@ -38,6 +38,7 @@ impl FloorMessage {
             6 => format!("Revoke {}", self.number(2)),
             9 => format!("Queued {}", self.number(3) >> 8),
             10 => "Ack".into(),
+            15 => format!("Released {}", self.text(6).map_or("?", |id| &id[4..id.find('@').unwrap()])),
             other => format!("type {other}"),
         }
     }
@@ -71,6 +72,19 @@ impl FloorMessage {
 
     pub fn speech_ssrc(&self) -> u32 {
         u32::from_be_bytes(*self.field(14).unwrap().first_chunk().unwrap())
+    }
+
+    /// The List of Granted Users, each with its entry in the List of SSRCs.
+    pub fn talkers(&self) -> Vec<(String, u32)> {
+        let (Some(users), Some(ssrcs)) = (self.field(15), self.field(16)) else { return Vec::new() };
+        assert_eq!((ssrcs[0], ssrcs.len()), (users[0], 2 + 4 * usize::from(users[0])));
+        let mut rest = &users[1..];
+        let talker = |ssrc: &[u8]| {
+            let user;
+            (user, rest) = rest[1..].split_at(rest[0].into());
+            (String::from_utf8(user.into()).unwrap(), u32::from_be_bytes(ssrc.try_into().unwrap()))
+        };
+        ssrcs[2..].chunks(4).map(talker).collect()
     }
 
     pub fn header_ssrc(&self) -> u32 {

@@ -2,6 +2,7 @@
 
 use crate::floor::{terms_in, wind_up, with_terms};
 use crate::floor_service::{LOCATED, PLACE};
+use crate::floor_shared::{one_overrides, two_share};
 use crate::partners::systems;
 use crate::regroup::expect_notices;
 use crate::support::*;
@@ -10,8 +11,8 @@ use rand_chacha::rand_core::{Rng, SeedableRng};
 use std::collections::BTreeSet;
 use std::process::Command;
 
-const PAT: &str = "pat@partner";
-const SAM: &str = "sam@partner";
+pub const PAT: &str = "pat@partner";
+pub const SAM: &str = "sam@partner";
 const CREW: [&str; 3] = ["bob", PAT, SAM];
 
 fn two_systems(theirs: &str) -> Net {
@@ -20,7 +21,10 @@ fn two_systems(theirs: &str) -> Net {
 
 /// flood is our fire and the partner's police. bob, pat and sam are in it.
 fn flood(template: &str, theirs: &str) -> Net {
-    let mut net = two_systems(theirs);
+    flood_in(two_systems(theirs), template)
+}
+
+pub fn flood_in(mut net: Net, template: &str) -> Net {
     net.join(&[SAM], "police@partner");
     let request = regroup("alice", "flood", &["fire", "police@partner"]);
     net.ask("alice", request.replace(&id("template"), &id(template)), "200");
@@ -204,7 +208,9 @@ fn on_a_broadcast_regroup_the_members_of_every_system_only_listen() {
 #[test]
 #[ignore = "needs tshark and text2pcap"]
 fn tshark_decodes_each_kind_of_message_that_is_sent() {
-    let sent = [members_of_a_constituent_compete(), a_broadcast_regroup_is_called()].concat();
+    let sent =
+        [members_of_a_constituent_compete(), a_broadcast_regroup_is_called(), two_share(), one_overrides()].concat();
+    let sent: Vec<FloorMessage> = sent.iter().map(with_two_spare_octets).collect();
     let line =
         |message: &FloorMessage| message.0.iter().fold("0000".to_owned(), |line, byte| format!("{line} {byte:02x}"));
     let folder = tempfile::tempdir().unwrap();
@@ -226,5 +232,18 @@ fn tshark_decodes_each_kind_of_message_that_is_sent() {
         |message: &FloorMessage| format!("MCPT\t{}\t1\t{}\t\t", message.0[0] & 0x1f, message.text(4).unwrap_or(""));
     assert_eq!(decoded.lines().collect::<Vec<_>>(), sent.iter().map(expected).collect::<Vec<_>>());
     let kinds: BTreeSet<u8> = sent.iter().map(|message| message.0[0] & 0x0f).collect();
-    assert_eq!(kinds, [0, 1, 2, 3, 4, 5, 6, 8, 9, 10].into());
+    assert_eq!(kinds, [0, 1, 2, 3, 4, 5, 6, 8, 9, 10, 15].into());
+
+    let lists = run("tshark -n -r floor.pcap -d udp.port==5002,rtcp -Y rtcp.app.subtype==2 -O rtcp");
+    assert!(lists.contains("List of Granted Users") && lists.contains("List of SSRCs"), "{lists}");
+}
+
+/// tshark 4.0 wants two spare octets in a List of SSRCs, where other servers and we send one.
+fn with_two_spare_octets(message: &FloorMessage) -> FloorMessage {
+    let mut fields: Vec<_> =
+        message.field_ids().into_iter().map(|id| (id, message.field(id).unwrap().to_vec())).collect();
+    let Some((16, list)) = fields.last_mut() else { return message.clone() };
+    list.insert(1, 0);
+    let fields: Vec<(u8, &[u8])> = fields.iter().map(|(id, value)| (*id, &value[..])).collect();
+    FloorMessage(floor_packet(message.0[0] & 0x1f, message.header_ssrc(), &fields))
 }

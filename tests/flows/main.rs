@@ -20,6 +20,7 @@ mod floor;
 mod floor_partners;
 mod floor_private;
 mod floor_service;
+mod floor_shared;
 mod forwarding;
 mod forwarding_manual;
 mod forwarding_settings;

@@ -24,6 +24,34 @@ fn free_range(blocks: u16, salt: u16) -> u16 {
 }
 
 #[test]
+fn two_talk_at_once_and_each_hears_the_other() {
+    let server = lab().start();
+    let members = ["~alice", "~bob", "~dave"];
+    let group = serde_json::json!({ "members": members, "multi_talker": true, "multi_talker_allowed": members });
+    server.http(OPERATOR).expect(201, "PUT", "/v1/groups/~both", group);
+    let mut radios = NAMES.map(|name| Radio::new(&server, name, "both"));
+    let [caller, members @ ..] = &mut radios;
+    caller.call("both", members);
+    let [alice, bob, dave] = &radios;
+    for (talker, name, others) in [(alice, "alice", [bob, dave]), (bob, "bob", [alice, dave])] {
+        talker.signal(REQUEST);
+        talker.hear("Granted");
+        for other in others {
+            other.hear(&format!("Taken {name}"));
+        }
+    }
+    for (talker, other) in [(alice, bob), (bob, alice)] {
+        let spoken = talker.say(1, b"at once");
+        assert_eq!([dave.listen(), other.listen()], [spoken.clone(), spoken]);
+    }
+    let call = &server.http(OPERATOR).get("/v1/calls")["items"][0];
+    assert_eq!((&call["talker"], &call["talkers"]), (&"~alice".into(), &serde_json::json!(["~alice", "~bob"])));
+
+    bob.speech.send(&rtp_packet(alice.ssrc, 2, b"as another")).unwrap();
+    assert_eq!(dave.listen(), rtp_packet(bob.ssrc, 2, b"as another"));
+}
+
+#[test]
 fn two_talkers_compete_and_a_third_hears_only_the_winner() {
     let mut server = lab().start();
     let mut radios = crew(&server);

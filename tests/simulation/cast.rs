@@ -91,14 +91,16 @@ pub fn configs() -> [Config; 2] {
             'query-functional-alias-other-user', 'takeover-functional-alias-other-user']";
     let first = "profile.part-time.callers = ['@alice']
         profile.dispatcher.group_selection_targets = ['@bob', '@carol', '@dave', '@erin', '@grace']
-        group = [{ id = '@fire', receive_only = ['@grace'] }, { id = '@medic', audio_cut_in = true }]
+        group = [{ id = '@fire', receive_only = ['@grace'] }, { id = '@medic', audio_cut_in = true },
+            { id = '@lounge', multi_talker = true, multi_talker_allowed = ['@bob', '@sam@partner'] }]
         functional_alias = [{ id = '@duty-officer', users = ['@alice', '@bob', '@carol', '@dave'], take_over = true }]";
     let partner =
         "server = { host = 'as.partner.example.org', psi = ['@mcptt@partner'], listen = ['udp:127.0.0.1:5160'] }
         partner = [{ domain = 'mcptt.example.org', psi = '@mcptt', address = 'udp:127.0.0.1:5060' }]
         user = [{ id = '@chief@partner', profiles = ['dispatcher'] }, { id = '@pat@partner', profiles = ['responder'] },
                 { id = '@sam@partner', profiles = ['responder'] }]
-        group = [{ id = '@template@partner', preconfigured_only = true },
+        profile.dispatcher.max_transmissions = 2
+        group = [{ id = '@template@partner', preconfigured_only = true }, { id = '@police@partner', dual_floor = true },
                  { id = '@announce@partner', preconfigured_only = true, broadcast = true }]";
     [config(&[both, &own(0), first]), config_without_directory(&[both, partner, &own(1)])]
 }

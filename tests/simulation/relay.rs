@@ -8,16 +8,21 @@ use mcptt::{Media, Talker};
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
+const DUAL_FLOOR: u16 = 0x0200;
+
 /// One call at one server.
 #[derive(Default)]
 struct Block {
     /// Whether each listens.
     parties: BTreeMap<SocketAddr, bool>,
     talker: Talker,
+    /// Who talks if several do, and who is sent only the last of them.
+    several: Vec<SocketAddr>,
+    one_stream: BTreeSet<SocketAddr>,
     /// As the server's SIP has it. A private call has none.
     group: Option<String>,
-    /// The clients whose last news from the server is that they have the floor.
-    holders: BTreeSet<SocketAddr>,
+    /// The clients whose last news from the server is that they have the floor, each with that Floor Granted.
+    holders: BTreeMap<SocketAddr, FloorMessage>,
     /// Whom the last Floor Taken of this turn named.
     named: Option<String>,
     /// Whether Floor Idle has been sent since the talker changed.
@@ -52,6 +57,7 @@ impl Relays {
             Media::Admit { port, peer, listens, .. } => {
                 // This may be a new leg at the address of an old one.
                 self.block(port).holders.remove(&peer);
+                self.block(port).one_stream.remove(&peer);
                 self.block(port).parties.insert(peer, listens);
             }
             Media::Repack { port, peer, .. } => assert!(self.block(port).parties.contains_key(&peer)),
@@ -62,7 +68,14 @@ impl Relays {
             Media::Route { port, talker } => {
                 let block = self.block(port);
                 (block.talker, block.named, block.is_idle) = (talker, None, false);
+                block.several.clear();
             }
+            Media::RouteSeveral { port, talkers } => {
+                let block = self.block(port);
+                (block.talker, block.several) = (Talker::Nobody, talkers.iter().map(|(peer, _)| *peer).collect());
+                self.seen.insert("several talkers".into());
+            }
+            Media::OneStream { port, peer } => _ = self.block(port).one_stream.insert(peer),
             Media::Floor { port, to, bytes } => {
                 self.on_floor_message(port, to, &FloorMessage(bytes.to_vec()));
                 return Some(Packet::new(local(port + FLOOR_OFFSET), to, &bytes));
@@ -91,8 +104,13 @@ impl Relays {
     /// The copies of a party's speech.
     pub fn copy(&self, speech: &Packet) -> Vec<Packet> {
         let block = &self.blocks[&speech.to.port()];
-        let passes = block.talker == Talker::Peer(speech.from) || block.talker == Talker::Anybody;
-        let listeners = block.parties.iter().filter(|(to, listens)| passes && **listens && **to != speech.from);
+        let passes = block.is_heard(speech.from) || block.talker == Talker::Anybody;
+        let is_hidden = |to: &SocketAddr| {
+            block.one_stream.contains(to)
+                && block.several.iter().rfind(|it| *it != to).is_some_and(|it| *it != speech.from)
+        };
+        let listeners =
+            block.parties.iter().filter(|(to, listens)| passes && **listens && **to != speech.from && !is_hidden(to));
         listeners.map(|(to, _)| Packet { from: speech.to, to: *to, ..speech.clone() }).collect()
     }
 
@@ -115,15 +133,16 @@ impl Relays {
         self.seen.insert(kind.into());
     }
 
-    /// Whatever is lost, a server that arbitrates leaves one client at most believing that it has
-    /// the floor. That is the one whose speech it passes on, and whom it names to the others.
+    /// Whatever is lost, a server that arbitrates passes on the speech of every client that believes
+    /// that it has the floor. There are two at most, in a group that allows it. A sole talker is named to the others.
     pub fn check_floors(&mut self) {
         for port in std::mem::take(&mut self.changed) {
             let Some(block) = self.blocks.get(&port).filter(|block| block.is_arbitrated(port)) else { continue };
             let (holders, talker) = (&block.holders, block.talker);
-            let is_heard = |holder: &SocketAddr| talker == Talker::Peer(*holder);
+            let may_share = block.group.as_ref().is_some_and(|it| [id("lounge"), id("police@partner")].contains(it));
+            assert!(block.several.len() <= if may_share { 2 } else { 0 }, "on port {port}, {:?} talk", block.several);
             assert!(
-                holders.iter().all(is_heard),
+                holders.keys().all(|holder| block.is_heard(*holder)),
                 "on port {port}, {holders:?} have the floor, and {talker:?} is heard"
             );
             assert!(!block.is_idle || talker == Talker::Nobody, "on port {port}, {talker:?} is heard on an idle floor");
@@ -140,12 +159,9 @@ impl Relays {
             let remote = block.parties.keys().filter(|peer| self.is_party(peer.port(), local(*port)));
             for peer in remote.copied().collect::<Vec<_>>() {
                 let Some(client) = self.client_talking(&self.blocks[&peer.port()]) else { continue };
-                assert_eq!(
-                    block.talker,
-                    Talker::Peer(peer),
-                    "on port {port}, {client} talks beside the owner's talker"
-                );
-                let is_named = block.named.as_ref().is_none_or(|named| *named == id(client));
+                assert!(block.is_heard(peer), "on port {port}, {client} talks beside the owner's talker");
+                let is_named =
+                    !block.several.is_empty() || block.named.as_ref().is_none_or(|named| *named == id(client));
                 assert!(is_named, "on port {port}, {client} talks as {:?}", block.named);
                 self.seen.insert("a turn across systems".into());
             }
@@ -162,13 +178,21 @@ impl Relays {
         let (kind, peer) = (message.kind(), SocketAddr::new(to.ip(), to.port().wrapping_sub(FLOOR_OFFSET)));
         let (kind, is_client) = (kind.split(' ').next().unwrap(), self.clients.contains_key(&to.ip()));
         let block = self.block(port);
-        match kind {
-            "Granted" if is_client => _ = block.holders.insert(peer),
-            "Idle" | "Taken" => _ = block.holders.remove(&peer),
-            _ => {}
+        let is_dual = |message: &FloorMessage| message.field(13).is_some() && message.number(13) & DUAL_FLOOR != 0;
+        let ends = |grant: &FloorMessage| match kind {
+            "Idle" => is_dual(grant) || !is_dual(message),
+            "Taken" => !is_dual(message) && message.talkers().iter().all(|(_, ssrc)| *ssrc != grant.speech_ssrc()),
+            "Released" => message.speech_ssrc() == grant.speech_ssrc(),
+            _ => false,
+        };
+        if kind == "Granted" && is_client {
+            block.holders.insert(peer, message.clone());
+        } else if block.holders.get(&peer).is_some_and(ends) {
+            block.holders.remove(&peer);
         }
-        block.is_idle |= kind == "Idle";
+        block.is_idle |= kind == "Idle" && !is_dual(message);
         if kind == "Taken" {
+            block.is_idle &= block.group != Some(id("police@partner"));
             block.named = message.text(4).map(String::from);
         }
         if !self.seen.contains(kind) {
@@ -188,6 +212,10 @@ impl Relays {
 }
 
 impl Block {
+    fn is_heard(&self, peer: SocketAddr) -> bool {
+        self.talker == Talker::Peer(peer) || self.several.contains(&peer)
+    }
+
     fn is_arbitrated(&self, port: u16) -> bool {
         self.group.as_ref().is_none_or(|group| group.contains(&format!("@{}.", SYSTEMS[host_of(port)])))
     }

@@ -106,7 +106,7 @@ impl Node {
             Media::Admit { port, peer, .. } => drop(self.ports.get_mut(&port).expect(&closed).insert(peer)),
             Media::Repack { port, peer, .. } => assert!(self.ports.get(&port).expect(&closed).contains(&peer)),
             Media::Dismiss { port, peer } => drop(self.ports.get_mut(&port).expect(&closed).remove(&peer)),
-            Media::Route { port, talker: Talker::Peer(_) | Talker::Anybody } => {
+            Media::Route { port, talker: Talker::Peer(_) | Talker::Anybody } | Media::RouteSeveral { port, .. } => {
                 assert!(self.ports.contains_key(&port), "{closed}")
             }
             Media::Floor { port, to, bytes } => {

@@ -210,6 +210,7 @@ impl Session {
                 match floor {
                     FloorEvent::Granted { .. } => burst.due = burst.due.or(Some(Instant::now())),
                     FloorEvent::Idle | FloorEvent::Taken { .. } | FloorEvent::Queued { .. } if burst.due.is_none() => {}
+                    FloorEvent::Shared { .. } | FloorEvent::Overridden { .. } | FloorEvent::Finished { .. } => {}
                     _ => self.burst = None,
                 }
             }

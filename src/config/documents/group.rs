@@ -3,6 +3,7 @@
 use super::element::Element;
 use super::writer::{TomlWriter, ValueType, key};
 use crate::body::xcap::{self, Usage};
+use crate::config::groups::MAX_TALKERS;
 use crate::config::problem::Diagnostic;
 use std::collections::BTreeMap;
 
@@ -29,6 +30,7 @@ const SETTINGS: &[(&str, ValueType, &str)] = &[
     ("max_duration", ValueType::Duration, "on-network-maximum-duration"),
     ("hang_time", ValueType::Duration, "on-network-hang-timer"),
     ("audio_cut_in", ValueType::Boolean, "mcptt-on-network-audio-cut-in"),
+    ("dual_floor", ValueType::Boolean, "dual-floor"),
     ("min_affiliated", ValueType::Number, "on-network-minimum-number-of-affiliated-members"),
     ("required_timeout", ValueType::Duration, "on-network-timeout-for-acknowledgement-of-required-members"),
     (
@@ -43,6 +45,7 @@ const FLAGS: &[(&str, &str)] = &[
     ("required", "on-network-required"),
     ("affiliation_required", "on-network-affiliation-to-group-required"),
     ("receive_only", "on-network-recvonly"),
+    ("multi_talker_allowed", "multi-talker-allowed"),
 ];
 
 const RIGHTS_OF_USERS: &[(&str, &str)] = &[
@@ -104,6 +107,7 @@ fn translate_group(group: Element<'_>, toml: &mut TomlWriter) -> Result<(), Diag
             number => toml.set(count, "min_to_start", number),
         }
     }
+    multi_talker(group, toml)?;
 
     let members: Users<'_> = group
         .all("list/entry")
@@ -147,6 +151,26 @@ fn translate_group(group: Element<'_>, toml: &mut TomlWriter) -> Result<(), Diag
         }
         toml.set(priority, &key(user), priority.number()?);
     }
+    Ok(())
+}
+
+/// What cannot be had is noted, and does not cost the group.
+fn multi_talker(group: Element<'_>, toml: &mut TomlWriter) -> Result<(), Diagnostic> {
+    let Some(control) = group.find("multi-talker-control") else { return Ok(()) };
+    let cuts_in = group.find("mcptt-on-network-audio-cut-in").map(Element::boolean).transpose()? == Some(true);
+    let limit = group.find("max-number-simultaneous-talkers").map(Element::number).transpose()?.unwrap_or(2);
+    if !control.boolean()? {
+        return Ok(());
+    }
+    if cuts_in || limit < 2 {
+        control.note("multi-talker-control is taken as false: the group has audio cut-in, or a limit of one talker");
+        return Ok(());
+    }
+    if limit > MAX_TALKERS as _ {
+        control.note(format!("max-number-simultaneous-talkers is taken as {MAX_TALKERS}"));
+    }
+    toml.set(control, "multi_talker", true);
+    toml.set(control, "max_talkers", limit.min(MAX_TALKERS as _));
     Ok(())
 }
 

@@ -17,6 +17,7 @@ const SETTINGS: &[(&str, ValueType, &str)] = &[
     ("enabled", ValueType::Boolean, "Status"),
     ("max_group_calls", ValueType::Number, "Common/MCPTT-group-call/MaxSimultaneousCallsN6"),
     ("max_affiliations", ValueType::Number, "OnNetwork/MaxAffiliationsN2"),
+    ("max_transmissions", ValueType::Number, "OnNetwork/MaxSimultaneousTransmissionsN7"),
     ("max_clients", ValueType::Number, "OnNetwork/user-max-simultaneous-authorizations"),
     ("max_private_calls", ValueType::Number, "OnNetwork/max-private-calls"),
     ("prearranged_calls", ValueType::Boolean, "OnNetwork/prearranged-calls"),

@@ -24,6 +24,8 @@ const SETTINGS: &[(&str, ValueType, &str)] = &[
     ("t3", ValueType::Duration, "fc-timers-counters/T3-stop-talking-grace"),
     ("t7", ValueType::Duration, "fc-timers-counters/T7-floor-idle"),
     ("t8", ValueType::Duration, "fc-timers-counters/T8-floor-revoke"),
+    ("t11", ValueType::Duration, "fc-timers-counters/T11-end-of-RTP-dual"),
+    ("t12", ValueType::Duration, "fc-timers-counters/T12-stop-talking-dual"),
     ("t20", ValueType::Duration, "fc-timers-counters/T20-floor-granted"),
     ("c7", ValueType::Number, "fc-timers-counters/C7-floor-idle"),
     ("c20", ValueType::Number, "fc-timers-counters/C20-floor-granted"),

@@ -4,6 +4,7 @@ use crate::body::Writer;
 use crate::body::identity::{GroupId, McpttId};
 use crate::body::xcap::{self, GroupText, Usage};
 use crate::directory::{Group, GroupKind, RequiredAction, Settings};
+use crate::media::floor::Policy;
 use crate::support::Set;
 
 /// As it was written, or else made from the group's settings.
@@ -68,6 +69,7 @@ fn members(xml: &mut Writer, group: &Group) {
             xml.flag("gi:on-network-required", group.required.contains(member));
             xml.flag("gi:on-network-recvonly", group.receive_only.contains(member));
             xml.flag("gi:on-network-affiliation-to-group-required", must_affiliate.contains(member));
+            xml.flag("gi:multi-talker-allowed", group.multi_talker_allowed.contains(member));
         });
     }
 }
@@ -120,7 +122,11 @@ fn settings(xml: &mut Writer, group: &Group) {
     xml.duration("gi:on-network-timeout-for-acknowledgement-of-required-members", group.required_timeout);
     let action = if group.required_action == RequiredAction::Abandon { "abandon" } else { "proceed" };
     xml.text("gi:on-network-action-upon-expiration-of-timeout-for-acknowledgement-of-required-members", action);
-    xml.value("gi:mcptt-on-network-audio-cut-in", group.audio_cut_in);
+    xml.value("gi:mcptt-on-network-audio-cut-in", group.floor_policy == Policy::CutIn);
+    if let Policy::MultiTalker(limit) = group.floor_policy {
+        xml.value("gi:multi-talker-control", true);
+        xml.value("gi:max-number-simultaneous-talkers", limit);
+    }
     // Left out, these would count as true.
     xml.value("gi:protect-media", false);
     xml.value("gi:protect-floor-control-signalling", false);
@@ -132,6 +138,7 @@ fn settings(xml: &mut Writer, group: &Group) {
     xml.optional("x:created-by", group.owner.as_ref().map(McpttId::as_str));
     xml.flag("x:broadcast-group", group.broadcast);
     xml.flag("x:regrouped-elsewhere", group.regrouped);
+    xml.flag("x:dual-floor", group.floor_policy == Policy::DualFloor);
     xml.flag("x:no-hang-timer", group.hang_time == Some(None));
 }
 

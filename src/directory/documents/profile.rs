@@ -85,6 +85,9 @@ fn on_network(xml: &mut Writer, directory: &Directory, user: &User, profile: &Pr
     if let Some(limit) = profile.max_affiliations {
         xml.value("MaxAffiliationsN2", limit);
     }
+    if let Some(limit) = profile.max_transmissions {
+        xml.value("MaxSimultaneousTransmissionsN7", limit);
+    }
     xml.element("ImplicitAffiliations", &[], |xml| entries(xml, "entry", &profile.implicit_affiliations));
     xml.element("anyExt", &[], |xml| {
         list(xml, "IncomingPrivateCallList", "PrivateCallURI", &profile.callers);

@@ -157,7 +157,7 @@ fn on_network(xml: &mut Writer, settings: &Settings) {
     xml.value("num-levels-priority-hierarchy", settings.media.max_floor_priority.max(4));
     xml.element("transmit-time", &[], |xml| xml.duration("time-limit", floor.t2));
     xml.element("floor-control-queue", &[], |xml| xml.value("depth", floor.queue_depth));
-    // Those of dual floor, multicast and pre-established sessions are demanded too.
+    // Those of multicast and pre-established sessions are demanded too.
     xml.element("fc-timers-counters", &[], |xml| {
         let second = Duration::from_secs(1);
         for (timer, time) in [
@@ -165,8 +165,8 @@ fn on_network(xml: &mut Writer, settings: &Settings) {
             ("T3-stop-talking-grace", floor.t3),
             ("T7-floor-idle", floor.t7),
             ("T8-floor-revoke", floor.t8),
-            ("T11-end-of-RTP-dual", floor.t1),
-            ("T12-stop-talking-dual", floor.t2),
+            ("T11-end-of-RTP-dual", floor.t11),
+            ("T12-stop-talking-dual", floor.t12),
             ("T15-conversation", 30 * second),
             ("T16-map-group-to-bearer", second / 2),
             ("T17-unmap-group-to-bearer", second / 5),

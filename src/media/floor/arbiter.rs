@@ -3,8 +3,9 @@
 use super::field::{DenyCause, Field, NOT_QUEUED, RevokeCause};
 use super::participants::Participants;
 use super::queue::{Bid, Origin, Queue};
+use super::talkers::Talkers;
 use super::turn::{Grant, Repeat, Turn};
-use super::{Event, Implicit, Kind, Leg, Packet, Rank, Requester};
+use super::{Event, Implicit, Kind, Leg, Packet, Policy, Rank, Requester};
 use crate::support::earliest;
 use std::time::Instant;
 
@@ -24,7 +25,8 @@ enum State<L> {
         t4: Option<Instant>,
         t7: Option<Repeat>,
     },
-    Taken(Turn<L>),
+    /// By one talker at least.
+    Taken(Talkers<L>),
 }
 
 impl<L: Leg> Arbiter<L> {
@@ -32,24 +34,22 @@ impl<L: Leg> Arbiter<L> {
         Self { state: State::StartStop { waiting: None }, queue: Queue::new() }
     }
 
-    pub fn talker(&self) -> Option<&Requester> {
-        self.turn().map(|turn| &turn.bid.requester)
+    pub fn talkers(&self) -> impl Iterator<Item = &Requester> {
+        self.turns().map(|turn| &turn.bid.requester)
     }
 
     pub fn speakers(&self, on_leg: impl Fn(L) -> Option<super::Speaker<L>>) -> impl Iterator<Item = super::Speaker<L>> {
-        self.turn().into_iter().filter_map(move |Turn { bid, began, .. }| {
+        self.turns().filter_map(move |Turn { bid, began, .. }| {
             Some(on_leg(bid.from.leg)?.in_turn(bid.requester.user.clone(), *began, Some(bid.ssrc)))
         })
     }
 
     pub fn on_joined(&mut self, participants: &mut Participants<L>, now: Instant) {
         match &mut self.state {
-            State::StartStop { waiting } if participants.has_company() => {
-                self.state = match waiting.take() {
-                    Some(bid) => State::Taken(Turn::begin(participants, now, bid, Grant::Unasked)),
-                    None => State::Idle { t4: participants.t4_from(now), t7: None },
-                }
-            }
+            State::StartStop { waiting } if participants.has_company() => match waiting.take() {
+                Some(bid) => self.grant(participants, now, bid, Grant::Unasked),
+                None => self.state = State::Idle { t4: participants.t4_from(now), t7: None },
+            },
             State::Idle { t4: t4 @ None, .. } => *t4 = participants.t4_from(now),
             State::StartStop { .. } | State::Idle { .. } | State::Taken(_) => {}
         }
@@ -60,10 +60,11 @@ impl<L: Leg> Arbiter<L> {
         let newcomer = Origin::of(participants, leg, None);
         match &self.state {
             State::StartStop { waiting: Some(bid) } if bid.from.is(&newcomer) => {}
-            State::Taken(turn) if turn.bid.from.is(&newcomer) => {
-                if turn.grant != Grant::InAnswer {
+            State::Taken(talkers) if talkers.of(&newcomer).is_some() => {
+                if let Some(turn) = talkers.of(&newcomer).filter(|turn| turn.grant != Grant::InAnswer) {
                     turn.remind(participants, now);
                 }
+                talkers.tell(participants, &newcomer);
             }
             _ => {
                 self.tell_state(participants, &newcomer);
@@ -75,8 +76,10 @@ impl<L: Leg> Arbiter<L> {
     }
 
     pub fn on_request(&mut self, participants: &mut Participants<L>, now: Instant, bid: Bid<L>) {
+        if let Some(turn) = self.turns().find(|turn| turn.bid.from.is(&bid.from)) {
+            return turn.remind(participants, now);
+        }
         match &self.state {
-            State::Taken(turn) if turn.bid.from.is(&bid.from) => turn.remind(participants, now),
             _ if bid.requester.receive_only => deny(participants, &bid, DenyCause::ReceiveOnly),
             State::Taken(_) => {
                 if let Err((bid, cause)) = self.contend(participants, now, bid, Grant::Asked) {
@@ -84,9 +87,7 @@ impl<L: Leg> Arbiter<L> {
                 }
             }
             _ if !participants.has_company() => deny(participants, &bid, DenyCause::Alone),
-            State::StartStop { .. } | State::Idle { .. } => {
-                self.state = State::Taken(Turn::begin(participants, now, bid, Grant::Asked));
-            }
+            State::StartStop { .. } | State::Idle { .. } => self.grant(participants, now, bid, Grant::Asked),
         }
     }
 
@@ -101,16 +102,18 @@ impl<L: Leg> Arbiter<L> {
         let mut accepted = Implicit { granted: false, ssrc: bid.ssrc };
         match &mut self.state {
             _ if bid.requester.receive_only => return None,
-            State::Taken(turn) if turn.bid.from.is(&bid.from) => {
-                turn.remind(participants, now);
-                accepted.ssrc = turn.bid.ssrc;
-            }
-            State::Taken(_) => self.contend(participants, now, bid, Grant::Unasked).ok()?,
+            State::Taken(talkers) => match talkers.of(&bid.from) {
+                Some(turn) => {
+                    turn.remind(participants, now);
+                    accepted.ssrc = turn.bid.ssrc;
+                }
+                None => self.contend(participants, now, bid, Grant::Unasked).ok()?,
+            },
             State::StartStop { waiting } if !may_grant_in_answer => *waiting = Some(bid),
             State::StartStop { .. } | State::Idle { .. } => {
                 accepted.granted = may_grant_in_answer;
                 let grant = if may_grant_in_answer { Grant::InAnswer } else { Grant::Unasked };
-                self.state = State::Taken(Turn::begin(participants, now, bid, grant));
+                self.grant(participants, now, bid, grant);
             }
         }
         Some(accepted)
@@ -133,11 +136,11 @@ impl<L: Leg> Arbiter<L> {
         if let State::StartStop { waiting } = &mut self.state {
             waiting.take_if(|bid| fits(&bid.from));
         }
-        let is_talker = self.turn().is_some_and(|turn| fits(&turn.bid.from));
-        if is_talker {
-            self.end_turn(participants, now);
+        let own = self.turns().position(|turn| fits(&turn.bid.from));
+        if let Some(index) = own {
+            self.end_turn(participants, now, index);
         }
-        is_talker
+        own.is_some()
     }
 
     pub fn tell_position(&self, participants: &mut Participants<L>, to: &Origin<L>) {
@@ -149,8 +152,8 @@ impl<L: Leg> Arbiter<L> {
     }
 
     pub fn on_ack(&mut self, leg: L) {
-        if let State::Taken(turn) = &mut self.state
-            && turn.bid.from.leg == leg
+        if let State::Taken(talkers) = &mut self.state
+            && let Some(turn) = talkers.iter_mut().find(|turn| turn.bid.from.leg == leg)
         {
             turn.on_ack();
         }
@@ -158,8 +161,11 @@ impl<L: Leg> Arbiter<L> {
 
     pub fn on_speech(&mut self, participants: &mut Participants<L>, now: Instant, leg: L) {
         match &mut self.state {
-            State::Taken(turn) if turn.bid.from.leg == leg => turn.on_speech(participants, now),
-            state => participants.on_stray_speech(now, leg, matches!(state, State::Taken(_))),
+            State::Taken(talkers) => match talkers.iter_mut().find(|turn| turn.bid.from.leg == leg) {
+                Some(turn) => turn.on_speech(participants, now),
+                None => participants.on_stray_speech(now, leg, true),
+            },
+            State::StartStop { .. } | State::Idle { .. } => participants.on_stray_speech(now, leg, false),
         }
     }
 
@@ -174,12 +180,9 @@ impl<L: Leg> Arbiter<L> {
                 }
             }
             State::Idle { t4, .. } => *t4 = participants.t4_from(now),
-            State::Taken(turn) => {
-                revise(&mut turn.bid.requester);
-                let settings = participants.settings;
-                if self.queue.head().is_some_and(|head| head.precedence(&settings) > turn.bid.precedence(&settings)) {
-                    turn.revoke(participants, now, RevokeCause::Preempted);
-                }
+            State::Taken(talkers) => {
+                talkers.review(participants, now, revise);
+                self.serve_beside(participants, now, None);
             }
         }
     }
@@ -193,13 +196,16 @@ impl<L: Leg> Arbiter<L> {
                 }
                 if let Some(repeat) = t7.filter(|t7| t7.due <= now) {
                     *t7 = repeat.next(now, participants.settings.t7);
-                    let idle = idle(participants);
-                    participants.announce(&idle, None);
+                    let idle = participants.idle();
+                    participants.announce(&idle, |_, _| true);
                 }
             }
-            State::Taken(turn) => {
-                if turn.handle_timeout(participants, now) {
-                    self.end_turn(participants, now);
+            State::Taken(_) => {
+                while let State::Taken(talkers) = &mut self.state {
+                    let Some(over) = talkers.iter_mut().position(|turn| turn.handle_timeout(participants, now)) else {
+                        break;
+                    };
+                    self.end_turn(participants, now, over);
                 }
             }
         }
@@ -209,19 +215,20 @@ impl<L: Leg> Arbiter<L> {
         match &self.state {
             State::StartStop { .. } => None,
             State::Idle { t4, t7 } => earliest([*t4, t7.map(|t7| t7.due)]),
-            State::Taken(turn) => turn.deadline(),
+            State::Taken(talkers) => talkers.iter().filter_map(Turn::deadline).min(),
         }
     }
 
     /// Ends any turn, and tells no participant.
     pub fn stop(&mut self, participants: &mut Participants<L>, now: Instant) {
-        if let State::Taken(turn) = std::mem::replace(&mut self.state, State::StartStop { waiting: None }) {
-            participants.report(Event::Burst(turn.into_burst(now)));
+        if let State::Taken(talkers) = std::mem::replace(&mut self.state, State::StartStop { waiting: None }) {
+            talkers.stop(participants, now);
         }
     }
 
-    fn turn(&self) -> Option<&Turn<L>> {
-        if let State::Taken(turn) = &self.state { Some(turn) } else { None }
+    fn turns(&self) -> impl Iterator<Item = &Turn<L>> {
+        let talkers = if let State::Taken(talkers) = &self.state { Some(talkers) } else { None };
+        talkers.into_iter().flat_map(Talkers::iter)
     }
 
     /// §6.3.5.4.4: a request while another has the floor. Cutting in never silences a higher rank.
@@ -232,14 +239,23 @@ impl<L: Leg> Arbiter<L> {
         bid: Bid<L>,
         grant: Grant,
     ) -> Result<(), (Box<Bid<L>>, DenyCause)> {
-        let (State::Taken(turn), settings) = (&mut self.state, participants.settings) else { return Ok(()) };
-        if settings.cut_in && bid.requester.rank >= turn.bid.requester.rank {
-            turn.revoke(participants, now, RevokeCause::Preempted);
+        let (State::Taken(talkers), settings) = (&mut self.state, participants.settings) else { return Ok(()) };
+        if settings.policy == Policy::CutIn && talkers.iter().all(|turn| bid.requester.rank >= turn.bid.requester.rank)
+        {
+            for turn in talkers.iter_mut() {
+                turn.revoke(participants, now, RevokeCause::Preempted);
+            }
             self.queue.remove(|other| other.is(&bid.from));
             self.pass_to(participants, now, bid, grant);
             return Ok(());
         }
-        let preempts = bid.precedence(&settings) > turn.bid.precedence(&settings);
+        if talkers.admits(&settings, &bid, false) {
+            self.queue.remove(|other| other.is(&bid.from));
+            self.grant(participants, now, bid, grant);
+            self.reassure_queue(participants);
+            return Ok(());
+        }
+        let preempts = talkers.victim(&settings, &bid, &[]).is_some();
         if !preempts && self.queue.find(&bid.from).is_none() {
             if !bid.queueing {
                 return Err((bid.into(), DenyCause::Taken));
@@ -254,7 +270,7 @@ impl<L: Leg> Arbiter<L> {
             None => {}
         }
         if preempts {
-            turn.revoke(participants, now, RevokeCause::Preempted);
+            talkers.preempt(participants, now, &self.queue);
         }
         if queueing {
             self.tell_position(participants, &from);
@@ -262,14 +278,61 @@ impl<L: Leg> Arbiter<L> {
         Ok(())
     }
 
-    fn end_turn(&mut self, participants: &mut Participants<L>, now: Instant) {
-        if let Some(next) = self.queue.pop() {
-            return self.pass_to(participants, now, next, Grant::Unasked);
+    /// Begins a turn, beside any that are going on.
+    fn grant(&mut self, participants: &mut Participants<L>, now: Instant, bid: Bid<L>, grant: Grant) {
+        if let State::Taken(talkers) = &mut self.state {
+            return talkers.begin(participants, now, bid, grant);
+        }
+        let mut talkers = Talkers::new();
+        talkers.begin(participants, now, bid, grant);
+        self.state = State::Taken(talkers);
+    }
+
+    /// While others talk, grants to those who wait and may join them, and makes room for those who
+    /// come before them. `ended` is the precedence of a turn that has just made room.
+    fn serve_beside(&mut self, participants: &mut Participants<L>, now: Instant, mut ended: Option<(Rank, bool)>) {
+        let (State::Taken(talkers), settings) = (&mut self.state, participants.settings) else { return };
+        let mut has_changed = ended.is_some();
+        while let Some(bid) = self
+            .queue
+            .take(|bid| talkers.admits(&settings, bid, ended.is_some_and(|it| bid.precedence(&settings) > it)))
+        {
+            talkers.begin(participants, now, bid, Grant::Unasked);
+            (ended, has_changed) = (None, true);
+        }
+        talkers.preempt(participants, now, &self.queue);
+        if has_changed {
+            self.reassure_queue(participants);
+        }
+    }
+
+    /// A dual floor sends Floor Idle while some still wait, which a client takes for the end of the queue.
+    fn reassure_queue(&self, participants: &mut Participants<L>) {
+        if participants.settings.policy == Policy::DualFloor {
+            for bid in self.queue.iter().filter(|bid| bid.queueing) {
+                self.tell_position(participants, &bid.from);
+            }
+        }
+    }
+
+    fn end_turn(&mut self, participants: &mut Participants<L>, now: Instant, index: usize) {
+        if let State::Taken(talkers) = &mut self.state
+            && talkers.len() > 1
+        {
+            let ended = talkers.end(participants, now, index);
+            return self.serve_beside(participants, now, Some(ended));
+        }
+        if let Some(next) = self.queue.take(|_| true) {
+            self.pass_to(participants, now, next, Grant::Unasked);
+            if let Policy::MultiTalker(_) = participants.settings.policy {
+                self.serve_beside(participants, now, None);
+            }
+            return;
         }
         self.stop(participants, now);
         participants.route(now, None);
-        let (idle, settings) = (idle(participants), participants.settings);
-        participants.announce(&idle, None);
+        let (idle, settings) = (participants.idle(), participants.settings);
+        participants.announce(&idle, |_, _| true);
         let t7 = Repeat::after(now, settings.t7, settings.c7);
         if participants.has_company() {
             self.state = State::Idle { t4: participants.t4_from(now), t7 };
@@ -281,24 +344,20 @@ impl<L: Leg> Arbiter<L> {
 
     /// A partner tells by the SSRC whether a Floor Taken is about its own talker or the next one.
     fn pass_to(&mut self, participants: &mut Participants<L>, now: Instant, mut bid: Bid<L>, grant: Grant) {
-        while self.turn().is_some_and(|turn| turn.bid.from.shares_leg() && turn.bid.ssrc == bid.ssrc) {
+        while self.turns().any(|turn| turn.bid.from.shares_leg() && turn.bid.ssrc == bid.ssrc) {
             bid.ssrc = participants.fresh_number();
         }
         self.stop(participants, now);
-        self.state = State::Taken(Turn::begin(participants, now, bid, grant));
+        self.grant(participants, now, bid, grant);
     }
 
     fn tell_state(&self, participants: &mut Participants<L>, to: &Origin<L>) {
-        let state = match self.turn() {
-            Some(turn) => turn.taken(participants),
-            None => idle(participants),
-        };
-        to.reply(participants, state);
+        if let State::Taken(talkers) = &self.state {
+            return talkers.tell(participants, to);
+        }
+        let idle = participants.idle();
+        to.reply(participants, idle);
     }
-}
-
-fn idle<L: Leg>(participants: &mut Participants<L>) -> Packet {
-    Packet::new(Kind::Idle).with(participants.sequence()).with(participants.indicator())
 }
 
 fn deny<L: Leg>(participants: &mut Participants<L>, bid: &Bid<L>, cause: DenyCause) {

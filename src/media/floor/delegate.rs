@@ -3,12 +3,15 @@
 //! Our clients' requests go to the owner with Track Info, by which its replies find their way back.
 //! What it tells everyone, we tell each of ours, and keep for those who come later.
 
-use super::field::{Field, Track};
+use super::field::{Field, Track, indicator};
 use super::participants::{Participants, TAIL};
 use super::{Burst, Event, Kind, Leg, Packet, RESTRICTED, Requester};
-use crate::body::identity::McpttId;
+use crate::body::identity::{ANONYMOUS, McpttId};
 use std::collections::BTreeMap;
 use std::time::Instant;
+
+/// More than any owner grants. Beyond it all are taken to have ended.
+const MAX_TURNS: usize = 64;
 
 #[derive(Debug)]
 pub(super) struct Delegate<L> {
@@ -18,9 +21,11 @@ pub(super) struct Delegate<L> {
     by_reference: BTreeMap<u32, L>,
     /// Whom a reply is for if the owner does not echo Track Info.
     last_sender: Option<L>,
-    /// The owner's last Floor Idle or Floor Taken.
-    news: Option<Packet>,
-    turn: Option<Turn<L>>,
+    /// The owner's last Floor Idle or Floor Taken, and the Floor Taken of an override since.
+    news: [Option<Packet>; 2],
+    turns: Vec<Turn<L>>,
+    /// When a turn last began or ended.
+    changed: Option<Instant>,
 }
 
 #[derive(Debug)]
@@ -38,12 +43,28 @@ struct Turn<L> {
     user: Option<McpttId>,
     ssrc: Option<u32>,
     began: Instant,
+    /// The bit of the Floor Indicator by which it goes on beside others, if any.
+    mark: u16,
+}
+
+impl<L> Turn<L> {
+    fn is_override(&self) -> bool {
+        self.mark & indicator::DUAL_FLOOR != 0
+    }
 }
 
 impl<L: Leg> Delegate<L> {
     pub fn new() -> Self {
         let (senders, by_reference) = Default::default();
-        Self { owner: None, senders, by_reference, last_sender: None, news: None, turn: None }
+        Self {
+            owner: None,
+            senders,
+            by_reference,
+            last_sender: None,
+            news: [None, None],
+            turns: Vec::new(),
+            changed: None,
+        }
     }
 
     pub fn owner(&self) -> Option<L> {
@@ -51,7 +72,7 @@ impl<L: Leg> Delegate<L> {
     }
 
     pub fn speakers(&self, on_leg: impl Fn(L) -> Option<super::Speaker<L>>) -> impl Iterator<Item = super::Speaker<L>> {
-        self.turn.iter().filter_map(move |Turn { leg, user, ssrc, began, .. }| {
+        self.turns.iter().filter_map(move |Turn { leg, user, ssrc, began, .. }| {
             Some(on_leg(leg.or(self.owner)?)?.in_turn(user.clone(), *began, *ssrc))
         })
     }
@@ -61,11 +82,11 @@ impl<L: Leg> Delegate<L> {
     pub fn on_owner_joined(&mut self, participants: &mut Participants<L>, now: Instant, leg: L) {
         self.owner = Some(leg);
         participants.make_ready(leg);
-        participants.route(now, self.talker().or(self.owner));
+        self.route(participants, now);
     }
 
     pub fn greet(&self, participants: &mut Participants<L>, leg: L) {
-        if let Some(news) = self.news.as_ref().filter(|_| self.talker() != Some(leg)) {
+        for news in self.news.iter().flatten().filter(|_| self.turn_of(leg).is_none()) {
             let news = renumbered(participants, news);
             participants.send(leg, &news);
         }
@@ -116,9 +137,8 @@ impl<L: Leg> Delegate<L> {
             self.by_reference.remove(&sender.reference);
         }
         self.last_sender.take_if(|last| *last == leg);
-        if self.talker() == Some(leg) {
-            self.change_turn(participants, now, None);
-        }
+        self.end_turns(participants, now, |turn| turn.leg == Some(leg));
+        self.route(participants, now);
     }
 
     pub fn on_owner_message(&mut self, participants: &mut Participants<L>, now: Instant, mut packet: Packet) {
@@ -127,11 +147,28 @@ impl<L: Leg> Delegate<L> {
         packet.wants_ack = false;
         match (packet.kind, addressee.unwrap_or(self.last_sender)) {
             (Kind::Idle | Kind::Taken, _) => self.on_news(participants, now, packet, addressee),
+            (Kind::ReleaseMultiTalker, _) => {
+                let (user, ssrc) = (packet.user_id().and_then(|id| McpttId::parse(id)), packet.speech_ssrc().copied());
+                self.end_turns(
+                    participants,
+                    now,
+                    |turn| if ssrc.is_some() { turn.ssrc == ssrc } else { turn.user == user },
+                );
+                self.route(participants, now);
+                participants.announce(&packet, |_, to| to.dialect.shares_floor);
+            }
             (Kind::Granted | Kind::Deny | Kind::Revoke | Kind::QueuePositionInfo, Some(leg)) => {
-                if packet.kind == Kind::Granted && self.talker() != Some(leg) {
+                if packet.kind == Kind::Granted && self.turn_of(leg).is_none() {
                     let user = self.senders.get(&leg).and_then(|sender| sender.user.clone());
-                    let turn = Turn { leg: Some(leg), user, ssrc: packet.speech_ssrc().copied(), began: now };
-                    self.change_turn(participants, now, Some(turn));
+                    let turn = Turn {
+                        leg: Some(leg),
+                        user,
+                        ssrc: packet.speech_ssrc().copied(),
+                        began: now,
+                        mark: mark(&packet),
+                    };
+                    self.begin_turn(participants, now, turn);
+                    self.route(participants, now);
                 }
                 if participants.make_ready(leg) {
                     self.greet(participants, leg);
@@ -143,24 +180,24 @@ impl<L: Leg> Delegate<L> {
     }
 
     pub fn on_speech(&mut self, participants: &mut Participants<L>, now: Instant, leg: L) {
-        match &self.turn {
-            Some(turn) if turn.leg == Some(leg) => {}
+        let is_settled = self.changed.is_some_and(|changed| now >= changed + TAIL);
+        match &self.turns[..] {
+            _ if self.turn_of(leg).is_some() => {}
             // The floor has passed from our talker to another, and the message that said so was lost.
-            Some(turn) if self.owner == Some(leg) && turn.leg.is_some() && now >= turn.began + TAIL => {
-                self.change_turn(participants, now, None)
+            [Turn { leg: Some(_), mark: 0, .. }] if self.owner == Some(leg) && is_settled => {
+                self.stop(participants, now);
+                self.route(participants, now);
             }
-            turn => participants.on_stray_speech(now, leg, turn.is_some()),
+            turns => participants.on_stray_speech(now, leg, !turns.is_empty()),
         }
     }
 
     pub fn stop(&mut self, participants: &mut Participants<L>, now: Instant) {
-        if let Some(Turn { user, began, .. }) = self.turn.take() {
-            participants.report(Event::Burst(Burst { user, began, ended: now }));
-        }
+        self.end_turns(participants, now, |_| true);
     }
 
-    fn talker(&self) -> Option<L> {
-        self.turn.as_ref()?.leg
+    fn turn_of(&self, leg: L) -> Option<&Turn<L>> {
+        self.turns.iter().find(|turn| turn.leg == Some(leg))
     }
 
     /// `addressee` is present if the news answers one client, who may have left since.
@@ -171,25 +208,87 @@ impl<L: Leg> Delegate<L> {
         packet: Packet,
         addressee: Option<Option<L>>,
     ) {
-        let (user, ssrc) = (packet.granted_party().and_then(|id| McpttId::parse(id)), packet.speech_ssrc().copied());
-        let goes_on = |turn: &Turn<L>| turn.ssrc == ssrc && (user.is_none() || turn.user == user);
-        let is_taken = packet.kind == Kind::Taken;
-        if !is_taken || !self.turn.as_ref().is_some_and(goes_on) {
-            self.change_turn(participants, now, is_taken.then_some(Turn { leg: None, user, ssrc, began: now }));
+        let (is_taken, is_of_override) = (packet.kind == Kind::Taken, packet.indicates(indicator::DUAL_FLOOR));
+        if is_taken {
+            self.on_taken(participants, now, &packet);
+        } else {
+            self.end_turns(participants, now, |turn| turn.is_override() == is_of_override);
+            // An overriding talker who is left becomes the ordinary one.
+            for turn in &mut self.turns {
+                turn.mark = 0;
+            }
         }
-        let numbered = renumbered(participants, &packet);
+        self.route(participants, now);
+        let (numbered, named) = (renumbered(participants, &packet), packet.granted_party().map(String::as_str));
+        // A talker is told only of others who talk beside it, and only if it can make sense of that.
+        let is_news_to = |turn: &Turn<L>| {
+            packet.indicates(indicator::SHARED)
+                && !turn.is_override()
+                && turn.user.as_ref().map(McpttId::as_str) != named
+        };
         match addressee {
-            None => participants.announce(&numbered, self.talker()),
+            None => participants.announce(&numbered, |leg, to| {
+                self.turn_of(leg).is_none_or(|turn| to.dialect.shares_floor && is_news_to(turn))
+            }),
             Some(Some(leg)) => self.reply(participants, leg, numbered),
             Some(None) => {}
         }
-        self.news = Some(packet);
+        if !is_of_override {
+            self.news = [Some(packet), None];
+            return;
+        }
+        self.news[1] = is_taken.then_some(packet);
+        if let [Some(first), None] = &self.news {
+            let first = renumbered(participants, first);
+            participants.announce(&first, |leg, to| !to.dialect.shares_floor && self.turn_of(leg).is_none());
+        }
     }
 
-    fn change_turn(&mut self, participants: &mut Participants<L>, now: Instant, turn: Option<Turn<L>>) {
-        self.stop(participants, now);
-        self.turn = turn;
-        participants.route(now, self.talker().or(self.owner));
+    fn on_taken(&mut self, participants: &mut Participants<L>, now: Instant, packet: &Packet) {
+        let talkers: Vec<_> = match packet.granted_users().zip(packet.ssrcs()) {
+            Some((users, ssrcs)) => users.iter().map(Some).zip(ssrcs.iter().map(Some)).collect(),
+            None => vec![(packet.granted_party(), packet.speech_ssrc())],
+        };
+        // The last talker's turn passes to the next with no Floor Release Multi Talker.
+        if let Some(&[only]) = packet.ssrcs().map(Vec::as_slice) {
+            self.end_turns(participants, now, |turn| turn.ssrc != Some(only));
+        }
+        for (user, ssrc) in talkers {
+            let (user, ssrc) = (user.filter(|id| *id != ANONYMOUS).and_then(|id| McpttId::parse(id)), ssrc.copied());
+            match self.turns.iter().find(|turn| turn.ssrc == ssrc && (user.is_none() || turn.user == user)) {
+                None => {
+                    self.begin_turn(participants, now, Turn { leg: None, user, ssrc, began: now, mark: mark(packet) })
+                }
+                // The Floor Idle that ended the overridden turn was lost.
+                Some(turn) if turn.is_override() && mark(packet) == 0 => {
+                    self.end_turns(participants, now, |turn| !turn.is_override());
+                    for turn in &mut self.turns {
+                        turn.mark = 0;
+                    }
+                }
+                Some(_) => {}
+            }
+        }
+    }
+
+    fn begin_turn(&mut self, participants: &mut Participants<L>, now: Instant, new: Turn<L>) {
+        let is_full = self.turns.len() >= MAX_TURNS;
+        self.end_turns(participants, now, |turn| new.mark == 0 || is_full || (new.is_override() && turn.is_override()));
+        self.changed = Some(now);
+        self.turns.push(new);
+    }
+
+    fn end_turns(&mut self, participants: &mut Participants<L>, now: Instant, ends: impl Fn(&Turn<L>) -> bool) {
+        for Turn { user, began, .. } in self.turns.extract_if(.., |turn| ends(turn)) {
+            participants.report(Event::Burst(Burst { user, began, ended: now }));
+            self.changed = Some(now);
+        }
+    }
+
+    fn route(&self, participants: &mut Participants<L>, now: Instant) {
+        let ours = || self.turns.iter().filter_map(|turn| Some((turn.leg?, turn.ssrc)));
+        let owner = self.owner.filter(|_| ours().next().is_none() || self.turns.iter().any(|turn| turn.mark != 0));
+        participants.route_all(now, ours().chain(owner.map(|owner| (owner, None))));
     }
 
     fn reply(&self, participants: &mut Participants<L>, leg: L, packet: Packet) {
@@ -212,6 +311,10 @@ impl<L: Leg> Delegate<L> {
             references: vec![sender.reference],
         })
     }
+}
+
+fn mark(packet: &Packet) -> u16 {
+    packet.indicator().map_or(0, |bits| bits & indicator::SHARED)
 }
 
 /// Our clients may be told one piece of news at different times, so the count is ours.

@@ -16,10 +16,13 @@ pub(crate) struct Dialect {
     pub denial_phrase: Option<&'static str>,
     /// How long after its answer it may still miss a message. It is then told the state again.
     pub deaf_for: Option<Duration>,
+    /// Whether it knows multi-talker control and dual floor. If not, it is shown one talker at a time.
+    pub shares_floor: bool,
 }
 
-/// The order of the fields in Floor Taken (§8.2.9), whatever order a partner had them in.
-const TAKEN_ORDER: [u8; 9] = [4, 5, 6, 8, 11, 13, 14, 17, 19];
+/// The order of the fields in Floor Taken (§8.2.9), whatever order a partner had them in. The
+/// List of SSRCs is last, for readers differ on its length.
+const TAKEN_ORDER: [u8; 11] = [4, 5, 6, 8, 11, 13, 14, 17, 19, 15, 16];
 
 impl Default for &Dialect {
     fn default() -> Self {
@@ -28,7 +31,8 @@ impl Default for &Dialect {
 }
 
 impl Dialect {
-    pub const STANDARD: Self = Self { known_fields: &[], unnamed_talker: None, denial_phrase: None, deaf_for: None };
+    pub const STANDARD: Self =
+        Self { known_fields: &[], unnamed_talker: None, denial_phrase: None, deaf_for: None, shares_floor: true };
 
     pub(super) fn fit(&self, packet: &Packet) -> Packet {
         let mut packet = packet.clone();
@@ -36,7 +40,17 @@ impl Dialect {
         packet
             .fields
             .retain(|field| says_something(kind, field) && known.is_none_or(|(_, ids)| ids.contains(&field.id())));
+        if !self.shares_floor {
+            for field in &mut packet.fields {
+                if let Field::Indicator(bits) = field {
+                    *bits &= !indicator::SHARED;
+                }
+            }
+        }
         if kind == Kind::Taken {
+            if packet.ssrcs().is_some() {
+                packet.fields.retain(|field| !matches!(field, Field::Ssrc(_)));
+            }
             if let (None, Some(name)) = (packet.granted_party(), self.unnamed_talker) {
                 packet.fields.push(Field::GrantedParty(name.into()));
             }
@@ -62,7 +76,9 @@ impl Dialect {
 fn says_something(kind: Kind, field: &Field) -> bool {
     match (kind, field) {
         (_, Field::Location(location)) => location.is_provided(),
-        (Kind::Deny | Kind::Revoke, Field::Indicator(bits)) => bits & indicator::NORMAL == 0,
+        (Kind::Deny | Kind::Revoke, Field::Indicator(bits)) => {
+            bits & (indicator::NORMAL | indicator::SHARED) != indicator::NORMAL
+        }
         _ => true,
     }
 }

@@ -9,7 +9,11 @@ pub(crate) mod indicator {
     pub const EMERGENCY: u16 = 0x1000;
     pub const IMMINENT_PERIL: u16 = 0x0800;
     pub const QUEUEING: u16 = 0x0400;
+    pub const DUAL_FLOOR: u16 = 0x0200;
     pub const TEMPORARY_GROUP: u16 = 0x0100;
+    pub const MULTI_TALKER: u16 = 0x0080;
+    /// Either mark of a floor with several talkers.
+    pub const SHARED: u16 = DUAL_FLOOR | MULTI_TALKER;
 }
 
 /// The position in Queue Info of a participant who is not queued (§8.2.3.5).
@@ -113,6 +117,9 @@ fields! {
     13 Indicator(u16),
     /// That of the talker's speech.
     14 Ssrc(u32),
+    15 GrantedUsers(Vec<String>),
+    /// Those of the granted users, in the same order.
+    16 Ssrcs(Vec<u32>),
     17 Alias(String),
     19 Location(Location),
 }
@@ -149,6 +156,19 @@ impl Field {
             (12, [kind, _]) => Self::MessageType(*kind),
             (13, _) => Self::Indicator(number()?),
             (14, [a, b, c, d, _, _]) => Self::Ssrc(u32::from_be_bytes([*a, *b, *c, *d])),
+            (15, [count, rest @ ..]) => {
+                let mut rest = rest;
+                let user = |_| {
+                    let length = *rest.split_off_first()?;
+                    text(rest.split_off(..usize::from(length))?)
+                };
+                Self::GrantedUsers((0..*count).map(user).collect::<Option<_>>()?)
+            }
+            // Peers differ in how many spare octets follow the count.
+            (16, [count, _, rest @ ..]) => {
+                let (ssrcs, _) = rest[rest.len().checked_sub(4 * usize::from(*count))?..].as_chunks();
+                Self::Ssrcs(ssrcs.iter().copied().map(u32::from_be_bytes).collect())
+            }
             (17, _) => Self::Alias(text(value)?),
             (19, _) => Self::Location(Location::read(value)?),
             _ => return None,
@@ -181,6 +201,19 @@ impl Field {
             Self::Ssrc(ssrc) => {
                 packet.put_u32(*ssrc);
                 packet.put_u16(0);
+            }
+            Self::GrantedUsers(users) => {
+                packet.put_u8(users.len() as u8);
+                for user in users {
+                    packet.put_u8(user.len() as u8);
+                    packet.put_slice(user.as_bytes());
+                }
+            }
+            Self::Ssrcs(ssrcs) => {
+                packet.put_slice(&[ssrcs.len() as u8, 0]);
+                for ssrc in ssrcs {
+                    packet.put_u32(*ssrc);
+                }
             }
             Self::Location(location) => packet.put_slice(&location.0),
         }

@@ -2,7 +2,7 @@
 //!
 //! A [`Floor`] belongs to one call. Call control adds the legs and says who is behind each
 //! request; the floor gives back the datagrams to send, and whose speech the relay is to pass on.
-//! There is one talker at a time: dual floor and multi-talker are not supported.
+//! There is one talker at a time, unless its [`Policy`] lets others talk too.
 
 mod arbiter;
 mod delegate;
@@ -13,6 +13,7 @@ mod packet;
 mod participants;
 mod queue;
 mod speaker;
+mod talkers;
 mod terms;
 #[cfg(test)]
 mod tests;
@@ -22,7 +23,7 @@ pub(crate) use dialect::Dialect;
 pub(crate) use field::{Field, Location, NOT_QUEUED, Source, indicator};
 pub(crate) use packet::{Kind, Packet, PacketError};
 pub(crate) use speaker::Speaker;
-pub(crate) use terms::{Implicit, Mode, Participant, Peer, Rank, Requester, Role, Settings};
+pub(crate) use terms::{Implicit, Mode, Participant, Peer, Policy, Rank, Requester, Role, Settings};
 
 use crate::body::identity::McpttId;
 use crate::media::Media;
@@ -133,9 +134,10 @@ impl<L: Leg> Floor<L> {
         self.participants.mode
     }
 
-    /// Who has a floor that we arbitrate.
-    pub fn talker(&self) -> Option<&Requester> {
-        if let Control::Arbiter(arbiter) = &self.control { arbiter.talker() } else { None }
+    /// Who has a floor that we arbitrate, in the order in which they got it.
+    pub fn talkers(&self) -> impl Iterator<Item = &Requester> {
+        let arbiter = if let Control::Arbiter(arbiter) = &self.control { Some(arbiter) } else { None };
+        arbiter.into_iter().flat_map(Arbiter::talkers)
     }
 
     /// Whose speech is passed on just now.
@@ -150,7 +152,11 @@ impl<L: Leg> Floor<L> {
 
     /// How many of those there can be at once.
     pub fn max_speakers(&self) -> usize {
-        if let Control::Waived = self.control { 2 } else { 1 }
+        match (&self.control, self.participants.settings.policy) {
+            (Control::Waived, _) | (_, Policy::DualFloor) => 2,
+            (_, Policy::MultiTalker(limit)) => limit,
+            (_, Policy::OneTalker | Policy::CutIn) => 1,
+        }
     }
 
     /// Adds a leg, or takes note of its new description. It is told nothing until it is [greeted](Self::greet).
@@ -239,7 +245,7 @@ impl<L: Leg> Floor<L> {
 
     /// The call has changed, and with it perhaps the `rank` of some in it.
     pub fn review(&mut self, now: Instant, mode: Mode, rank: impl Fn(&McpttId) -> Rank) {
-        self.participants.mode = mode;
+        self.participants.set_mode(mode);
         if let Control::Arbiter(arbiter) = &mut self.control {
             let revise =
                 |requester: &mut Requester| requester.rank = requester.user.as_ref().map_or(Rank::Normal, &rank);

@@ -11,7 +11,7 @@ const NAME: &[u8; 4] = b"MCPT";
 /// More than any message has. It keeps a hostile one cheap to search and to pass on.
 const MAX_FIELDS: usize = 32;
 
-/// The message types of on-network floor control with one talker (§8.2.2).
+/// The message types of on-network floor control (§8.2.2).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
     Request = 0,
@@ -24,6 +24,7 @@ pub(crate) enum Kind {
     QueuePositionRequest = 8,
     QueuePositionInfo = 9,
     Ack = 10,
+    ReleaseMultiTalker = 15,
 }
 
 impl Kind {
@@ -31,6 +32,7 @@ impl Kind {
         use Kind::*;
         [Request, Granted, Taken, Deny, Release, Idle, Revoke, QueuePositionRequest, QueuePositionInfo, Ack]
             .into_iter()
+            .chain([ReleaseMultiTalker])
             .find(|kind| *kind as u8 == number)
     }
 }
@@ -76,6 +78,8 @@ getters! {
     track: Track(Track),
     indicator: Indicator(u16),
     speech_ssrc: Ssrc(u32),
+    granted_users: GrantedUsers(Vec<String>),
+    ssrcs: Ssrcs(Vec<u32>),
     alias: Alias(String),
     location: Location(Location),
 }
@@ -88,6 +92,11 @@ impl Packet {
     pub fn with(mut self, field: impl Into<Option<Field>>) -> Self {
         self.fields.extend(field.into());
         self
+    }
+
+    /// Whether its Floor Indicator has any of these bits.
+    pub fn indicates(&self, bits: u16) -> bool {
+        self.indicator().is_some_and(|indicator| indicator & bits != 0)
     }
 
     /// Reads the floor message of a datagram, in which other RTCP packets may surround it.
@@ -167,6 +176,7 @@ mod tests {
         let place = || Field::Location(Location::coordinates(4_553_932, 106_931));
         let track = Track { queueing: true, role: "unknown".into(), references: vec![42] };
         let (client, server, audio) = (0x1111_1111, 0x2222_2222, 0xa1a2_a3a4);
+        let (a, b, second) = ("sip:a@x.org", "sip:b@x.org", 0xb1b2_b3b4);
         let vectors = [
             (
                 "80cc0007 11111111 4d435054 00020500 0d028400 13070645 7ccc01a1 b3000000",
@@ -216,6 +226,40 @@ mod tests {
                 (Kind::Request, false, client),
                 vec![Field::Track(track), Field::Location(Location::not_provided()), Priority(1)],
             ),
+            (
+                "81cc0007 22222222 4d435054 0102001e 0e06b1b2 b3b40000 00020500 0d028080",
+                (Kind::Granted, false, server),
+                vec![Duration(30), Ssrc(second), Priority(5), Indicator(0x8080)],
+            ),
+            (
+                "82cc0013 22222222 4d435054 040b7369 703a6240 782e6f72 67000000 05020001 08020009 0d028080 0f19020b \
+                 7369703a 6140782e 6f72670b 7369703a 6240782e 6f726700 100a0200 a1a2a3a4 b1b2b3b4",
+                (Kind::Taken, false, server),
+                vec![
+                    GrantedParty(b.into()),
+                    MayRequest(true),
+                    Sequence(9),
+                    Indicator(0x8080),
+                    Field::GrantedUsers(vec![a.into(), b.into()]),
+                    Field::Ssrcs(vec![audio, second]),
+                ],
+            ),
+            (
+                "8fcc0009 22222222 4d435054 060b7369 703a6140 782e6f72 67000000 0e06a1a2 a3a40000 0d028080",
+                (Kind::ReleaseMultiTalker, false, server),
+                vec![Field::UserId(a.into()), Ssrc(audio), Indicator(0x8080)],
+            ),
+            (
+                "82cc000b 22222222 4d435054 040b7369 703a6240 782e6f72 67000000 05020001 0802000a 0d028200 0e06b1b2 \
+                 b3b40000",
+                (Kind::Taken, false, server),
+                vec![GrantedParty(b.into()), MayRequest(true), Sequence(10), Indicator(0x8200), Ssrc(second)],
+            ),
+            (
+                "85cc0004 22222222 4d435054 0802000b 0d028200",
+                (Kind::Idle, false, server),
+                vec![Sequence(11), Indicator(0x8200)],
+            ),
         ];
         for (hex, (kind, wants_ack, ssrc), fields) in vectors {
             let packet = Packet { kind, wants_ack, ssrc, fields };
@@ -232,6 +276,12 @@ mod tests {
     }
 
     #[test]
+    fn a_list_may_have_two_spare_octets_but_not_fewer_entries_than_it_counts() {
+        let packet = bytes("82cc0009 22222222 4d435054 0f030201 61000000 10060200 a1a2a3a4 10070100 00b1b2b3 b4000000");
+        assert_eq!(Packet::decode(&packet).unwrap().fields, [Field::Ssrcs(vec![0xb1b2_b3b4])]);
+    }
+
+    #[test]
     fn a_message_is_found_in_a_compound_or_padded_packet() {
         let compound = bytes("80c90001 11111111 a4cc0003 11111111 4d435054 00020004");
         assert_eq!(Packet::decode(&compound), Ok(Packet { ssrc: 0x1111_1111, ..Packet::new(Kind::Release) }));
@@ -245,7 +295,7 @@ mod tests {
             ("80cc0003 11111111 4d435054", PacketError::Length),
             ("80cc0001 11111111 4d435054", PacketError::Length),
             ("a0cc0003 11111111 4d435054 000000ff", PacketError::Length),
-            ("8fcc0002 11111111 4d435054", PacketError::UnknownKind(15)),
+            ("8ecc0002 11111111 4d435054", PacketError::UnknownKind(14)),
         ] {
             assert_eq!(Packet::decode(&bytes(hex)), Err(error), "{hex}");
         }

@@ -2,7 +2,9 @@
 //! one that speaks out of turn (TS 24.380 §6.3.5).
 
 use super::field::{Field, RevokeCause};
-use super::{Dialect, Event, Kind, Leg, Location, Mode, Output, Packet, Participant, Requester, Role, Settings};
+use super::{
+    Dialect, Event, Kind, Leg, Location, Mode, Output, Packet, Participant, Policy, Requester, Role, Settings,
+};
 use crate::media::{Media, Talker};
 use crate::support::Index;
 use bytes::Bytes;
@@ -30,8 +32,10 @@ pub(super) struct Participants<L> {
     by_speech: Index<SocketAddr, L>,
     by_control: Index<SocketAddr, L>,
     by_rtcp: Index<SocketAddr, L>,
-    /// Whose speech is passed on, and what the relay was last told.
-    routed: (Option<L>, Talker),
+    /// Whose speech is passed on, as in [`Media::RouteSeveral`].
+    talkers: Vec<(L, Option<u32>)>,
+    /// What the relay was last told, unless that was of several.
+    routed: Option<Talker>,
     /// "U: not permitted but sends media"
     unpermitted: BTreeMap<L, Unpermitted>,
     outputs: VecDeque<Output<L>>,
@@ -68,9 +72,18 @@ impl<L: Leg> Participants<L> {
             by_speech: Index::default(),
             by_control: Index::default(),
             by_rtcp: Index::default(),
-            routed: (None, Talker::Nobody),
+            talkers: Vec::new(),
+            routed: Some(Talker::Nobody),
             unpermitted: BTreeMap::new(),
             outputs: VecDeque::new(),
+        }
+    }
+
+    /// A broadcast has one talker, whatever its group allows.
+    pub fn set_mode(&mut self, mode: Mode) {
+        self.mode = mode;
+        if mode.broadcast && self.settings.policy != Policy::CutIn {
+            self.settings.policy = Policy::OneTalker;
         }
     }
 
@@ -157,24 +170,34 @@ impl<L: Leg> Participants<L> {
 
     /// Lets the speech of one leg through, or of none.
     pub fn route(&mut self, now: Instant, leg: Option<L>) {
-        if let Some(entry) = self.routed.0.and_then(|old| self.entries.get_mut(&old)) {
-            entry.talked = Some(now);
+        self.route_all(now, leg.map(|leg| (leg, None)));
+    }
+
+    /// The same for any number, each with the SSRC that it was granted. The foremost is last.
+    pub fn route_all(&mut self, now: Instant, talkers: impl IntoIterator<Item = (L, Option<u32>)>) {
+        for (old, _) in self.talkers.drain(..) {
+            self.entries.entry(old).and_modify(|entry| entry.talked = Some(now));
         }
-        if let Some(leg) = &leg {
-            self.stop_revoking(*leg);
+        for (leg, ssrc) in talkers {
+            self.stop_revoking(leg);
+            self.talkers.push((leg, ssrc));
         }
-        self.routed.0 = leg;
         self.reroute();
     }
 
     pub fn route_anybody(&mut self) {
         self.unpermitted.clear();
-        self.routed = (None, Talker::Anybody);
+        self.talkers.clear();
+        self.routed = Some(Talker::Anybody);
         self.order(Media::Route { port: self.port, talker: Talker::Anybody });
     }
 
     pub fn indicator(&self) -> Field {
-        Field::Indicator(self.mode.indicator(self.settings.queue_depth > 0 && !self.settings.cut_in))
+        Field::Indicator(self.mode.indicator(&self.settings))
+    }
+
+    pub fn idle(&mut self) -> Packet {
+        Packet::new(Kind::Idle).with(self.sequence()).with(self.indicator())
     }
 
     /// The number of the next Floor Taken or Floor Idle.
@@ -198,14 +221,14 @@ impl<L: Leg> Participants<L> {
         }
     }
 
-    /// Sends to all but the owner and `except`.
-    pub fn announce(&mut self, packet: &Packet, except: Option<L>) {
+    /// Sends to all who fit, but never to the owner.
+    pub fn announce(&mut self, packet: &Packet, fits: impl Fn(L, &Participant) -> bool) {
         // Most legs are sent the same bytes as the one before.
         let mut last: Option<((&Dialect, u32), Bytes)> = None;
         for (leg, Entry { participant, ready, .. }) in &self.entries {
             if let Some(to) = participant
                 .control
-                .filter(|to| to.port() != 0 && *ready && participant.role != Role::Owner && Some(*leg) != except)
+                .filter(|to| to.port() != 0 && *ready && participant.role != Role::Owner && fits(*leg, participant))
             {
                 let form = (participant.dialect, participant.header_ssrc.unwrap_or(self.ssrc));
                 last.take_if(|(known, _)| *known != form);
@@ -215,7 +238,7 @@ impl<L: Leg> Participants<L> {
         }
     }
 
-    pub fn revocation(&self, cause: RevokeCause) -> Packet {
+    fn revocation(&self, cause: RevokeCause) -> Packet {
         Packet::new(Kind::Revoke).with(Field::Cause((cause as u16, String::new()))).with(self.indicator())
     }
 
@@ -319,16 +342,25 @@ impl<L: Leg> Participants<L> {
             if let Some(packing) = participant.packing {
                 self.order(Media::Repack { port, peer, packing });
             }
+            if !participant.hears_all(self.settings.policy) {
+                self.order(Media::OneStream { port, peer });
+            }
         }
-        if self.routed.0 == Some(leg) {
+        if self.talkers.iter().any(|(talker, _)| *talker == leg) {
             self.reroute();
         }
     }
 
     fn reroute(&mut self) {
-        let talker = self.routed.0.and_then(|leg| self.get(leg)?.speech).map_or(Talker::Nobody, Talker::Peer);
-        if std::mem::replace(&mut self.routed.1, talker) != talker {
-            self.order(Media::Route { port: self.port, talker });
+        let (port, address) = (self.port, |leg: L| self.get(leg)?.speech);
+        if self.talkers.len() > 1 {
+            let talkers = self.talkers.iter().filter_map(|(leg, ssrc)| Some((address(*leg)?, *ssrc))).collect();
+            self.routed = None;
+            return self.order(Media::RouteSeveral { port, talkers });
+        }
+        let talker = self.talkers.first().and_then(|(leg, _)| address(*leg)).map_or(Talker::Nobody, Talker::Peer);
+        if self.routed.replace(talker) != Some(talker) {
+            self.order(Media::Route { port, talker });
         }
     }
 }

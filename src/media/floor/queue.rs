@@ -92,12 +92,13 @@ impl<L: Leg> Queue<L> {
         self.0.len()
     }
 
-    pub fn head(&self) -> Option<&Bid<L>> {
-        self.0.first()
+    pub fn iter(&self) -> impl Iterator<Item = &Bid<L>> {
+        self.0.iter()
     }
 
-    pub fn pop(&mut self) -> Option<Bid<L>> {
-        (!self.0.is_empty()).then(|| self.0.remove(0))
+    /// Takes out the first that fits.
+    pub fn take(&mut self, fits: impl Fn(&Bid<L>) -> bool) -> Option<Bid<L>> {
+        self.0.iter().position(fits).map(|index| self.0.remove(index))
     }
 
     /// Its position, counted from 1, and its bid.

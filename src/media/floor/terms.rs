@@ -23,14 +23,29 @@ pub(crate) struct Settings {
     pub c7: usize,
     /// Floor Revoke is repeated this often.
     pub t8: Duration,
+    /// `t1` and `t2` for a talker who overrides another.
+    pub t11: Duration,
+    pub t12: Duration,
     /// A Floor Granted that answers no Floor Request is sent `c20` times, this far apart.
     pub t20: Duration,
     pub c20: usize,
     pub queue_depth: usize,
     /// A request of this priority or more pre-empts a talker below it.
     pub preemptive_priority: Option<u8>,
-    /// Whether any request takes the floor at once.
-    pub cut_in: bool,
+    pub policy: Policy,
+}
+
+/// What a request may do while another has the floor.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Policy {
+    #[default]
+    OneTalker,
+    /// Any request takes the floor at once.
+    CutIn,
+    /// Up to so many talk together (§6.3.4.4.7a).
+    MultiTalker(usize),
+    /// One who would pre-empt the talker overrides instead, and both talk (§6.3.6).
+    DualFloor,
 }
 
 /// Of a call, or of a user as the initiator of its state. In rising order.
@@ -55,7 +70,7 @@ pub(crate) struct Mode {
 }
 
 impl Mode {
-    pub(super) fn indicator(self, queueing: bool) -> u16 {
+    pub(super) fn indicator(self, settings: &Settings) -> u16 {
         let bit = |set: bool, bit: u16| if set { bit } else { 0 };
         let rank = match self.rank {
             Rank::Normal => bit(!self.broadcast, indicator::NORMAL),
@@ -64,7 +79,8 @@ impl Mode {
         };
         rank | bit(self.broadcast, indicator::BROADCAST)
             | bit(self.regroup, indicator::TEMPORARY_GROUP)
-            | bit(queueing, indicator::QUEUEING)
+            | bit(settings.queue_depth > 0 && settings.policy != Policy::CutIn, indicator::QUEUEING)
+            | bit(matches!(settings.policy, Policy::MultiTalker(_)), indicator::MULTI_TALKER)
     }
 }
 
@@ -87,6 +103,7 @@ pub(crate) struct Peer {
     pub role: Role,
     pub dialect: &'static Dialect,
     pub flow_ip: Option<IpAddr>,
+    pub hears_overridden: bool,
 }
 
 /// What a leg has negotiated.
@@ -99,6 +116,8 @@ pub(crate) struct Participant {
     pub ssrc: Option<u32>,
     pub speech: Option<SocketAddr>,
     pub listens: bool,
+    /// Whether its user goes on hearing a talker whom another overrides.
+    pub hears_overridden: bool,
     pub payload_type: Option<u8>,
     pub packing: Option<Packing>,
     /// Of its RTP timestamps, in hertz. Absent if its reports cannot be read.
@@ -114,6 +133,17 @@ pub(crate) struct Participant {
     pub header_ssrc: Option<u32>,
 }
 
+impl Participant {
+    /// Whether it is sent every talker's speech, and not only the foremost's. A partner's server is.
+    pub(super) fn hears_all(&self, policy: Policy) -> bool {
+        match policy {
+            Policy::OneTalker | Policy::CutIn => true,
+            Policy::MultiTalker(_) => self.dialect.shares_floor,
+            Policy::DualFloor => self.dialect.shares_floor && (self.hears_overridden || self.role != Role::Client),
+        }
+    }
+}
+
 /// The user behind a request, as call control knows them at that moment.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Requester {
@@ -126,6 +156,8 @@ pub(crate) struct Requester {
     pub rank: Rank,
     /// Whether their requests are pre-emptive whatever the priority.
     pub overrides: bool,
+    /// Whether they may talk beside others, under multi-talker control.
+    pub may_share: bool,
     pub receive_only: bool,
     pub max_priority: u8,
 }

@@ -1,4 +1,4 @@
-//! Whatever participants do, in whatever order, there is never more than one talker.
+//! Whatever participants do, in whatever order, there are never more talkers than the policy allows.
 
 use super::*;
 use crate::media::Talker;
@@ -8,6 +8,13 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 const LEGS: u16 = 5;
+const POLICIES: [(Policy, usize); 5] = [
+    (Policy::OneTalker, 1),
+    (Policy::CutIn, 1),
+    (Policy::MultiTalker(2), 2),
+    (Policy::MultiTalker(3), 3),
+    (Policy::DualFloor, 2),
+];
 
 pub(super) fn seeded(cases: u32) -> ProptestConfig {
     ProptestConfig { cases, rng_seed: RngSeed::Fixed(24_380), failure_persistence: None, ..ProptestConfig::default() }
@@ -45,7 +52,10 @@ struct World {
     ranks: [Rank; LEGS as usize],
     /// Those whose last word from the server lets them talk.
     permitted: BTreeSet<u16>,
-    routed: Talker,
+    routed: BTreeSet<u16>,
+    limit: usize,
+    /// Who was last granted an override.
+    overriding: Option<u16>,
     last_burst_ended: Instant,
 }
 
@@ -60,7 +70,14 @@ fn user(leg: u16) -> McpttId {
 impl World {
     fn requester(&self, leg: u16) -> Requester {
         let (rank, receive_only) = (self.ranks[usize::from(leg)], leg == LEGS - 1);
-        Requester { user: Some(user(leg)), rank, receive_only, max_priority: 255, ..Requester::default() }
+        Requester {
+            user: Some(user(leg)),
+            rank,
+            receive_only,
+            may_share: leg > 0,
+            max_priority: 255,
+            ..Requester::default()
+        }
     }
 
     fn take(&mut self, leg: u16, step: Step) {
@@ -72,6 +89,7 @@ impl World {
                     control: at,
                     listens: true,
                     queueing,
+                    hears_overridden: leg.is_multiple_of(2),
                     max_priority: 9,
                     ..Participant::default()
                 };
@@ -84,6 +102,7 @@ impl World {
             Step::Join { .. } => {}
             Step::Leave => {
                 (_, _) = (self.present.remove(&leg), self.permitted.remove(&leg));
+                self.overriding.take_if(|talker| *talker == leg);
                 self.floor.leave(now, leg);
             }
             Step::Request { priority } => {
@@ -126,45 +145,68 @@ impl World {
                     self.floor.request(self.now, leg, self.requester(leg), &packet)
                 }
                 Output::Event(Event::Burst(burst)) => {
-                    assert!(burst.began >= std::mem::replace(&mut self.last_burst_ended, burst.ended), "turns overlap")
+                    let last = std::mem::replace(&mut self.last_burst_ended, burst.ended);
+                    assert!(self.limit > 1 || burst.began >= last, "turns overlap")
                 }
-                Output::Media(Media::Route { talker, .. }) => self.routed = talker,
-                Output::Media(Media::Floor { to, bytes, .. }) => match Packet::decode(&bytes).unwrap().kind {
-                    Kind::Granted => _ = self.permitted.insert(to.port() - 1),
-                    Kind::Taken | Kind::Idle => _ = self.permitted.remove(&(to.port() - 1)),
-                    _ => {}
-                },
+                Output::Media(Media::Route { talker: Talker::Peer(peer), .. }) => {
+                    self.routed = [peer.port() - 1].into()
+                }
+                Output::Media(Media::Route { .. }) => self.routed.clear(),
+                Output::Media(Media::RouteSeveral { talkers, .. }) => {
+                    let ssrcs: BTreeSet<_> = talkers.iter().map(|(_, ssrc)| ssrc).collect();
+                    assert_eq!(ssrcs.len(), talkers.len(), "two talkers have one SSRC");
+                    self.routed = talkers.iter().map(|(peer, _)| peer.port() - 1).collect();
+                }
+                Output::Media(Media::Floor { to, bytes, .. }) => {
+                    self.hear(to.port() - 1, &Packet::decode(&bytes).unwrap())
+                }
                 Output::Event(_) | Output::Media(_) => {}
             }
         }
-        let permitted: Vec<u16> = self.permitted.iter().copied().collect();
-        match permitted[..] {
-            [] => assert_eq!(self.routed, Talker::Nobody),
-            [talker] => assert!(self.routed == Talker::Peer(address(talker)) && talker != LEGS - 1),
-            _ => panic!("{permitted:?} all believe that they may talk"),
+        assert_eq!(self.permitted, self.routed);
+        assert!(self.routed.len() <= self.limit && !self.routed.contains(&(LEGS - 1)), "{:?} talk", self.routed);
+    }
+
+    fn hear(&mut self, leg: u16, packet: &Packet) {
+        let (own, is_dual) = (user(leg).to_string(), packet.indicates(indicator::DUAL_FLOOR));
+        let ends = match packet.kind {
+            Kind::Granted => {
+                self.permitted.insert(leg);
+                self.overriding = if is_dual { Some(leg) } else { self.overriding.filter(|other| *other != leg) };
+                false
+            }
+            Kind::Taken => !is_dual && !packet.granted_users().is_some_and(|users| users.contains(&own)),
+            Kind::Idle => !is_dual || self.overriding.take_if(|talker| *talker == leg).is_some(),
+            Kind::ReleaseMultiTalker => packet.user_id() == Some(&own),
+            _ => false,
+        };
+        if ends {
+            self.permitted.remove(&leg);
         }
     }
 }
 
 proptest! {
-    #![proptest_config(seeded(400))]
+    #![proptest_config(seeded(1500))]
 
     #[test]
-    fn there_are_never_two_talkers(
-        (queue_depth, cut_in) in (0..4_usize, prop::bool::weighted(0.2)),
+    fn those_who_believe_that_they_talk_are_heard_and_within_the_limit(
+        queue_depth in 0..4_usize,
+        (policy, limit) in prop::sample::select(&POLICIES),
         steps in prop::collection::vec((0..LEGS, step()), 0..120),
     ) {
         let defaults = crate::config::Floor::default().settings(None);
-        let settings = Settings { queue_depth, cut_in, preemptive_priority: Some(7), t2: defaults.t1, ..defaults };
+        let t2 = defaults.t1;
+        let settings = Settings { queue_depth, policy, preemptive_priority: Some(7), t2, t12: t2, ..defaults };
         let (floor, now) = (Floor::arbitrated(settings, Mode::default(), 20_000, 1), Instant::now());
-        let (present, permitted, ranks, routed) = Default::default();
-        let mut world = World { floor, now, present, ranks, permitted, routed, last_burst_ended: now };
+        let (present, permitted, ranks, routed, overriding) = Default::default();
+        let mut world = World { floor, now, present, ranks, permitted, routed, limit, overriding, last_burst_ended: now };
         for (leg, step) in steps {
             world.take(leg, step);
         }
 
         // Left alone, it comes to rest with nobody talking.
         world.wait(Duration::from_secs(100));
-        prop_assert_eq!((world.routed, world.floor.deadline()), (Talker::Nobody, None));
+        prop_assert_eq!((world.routed, world.floor.deadline()), (BTreeSet::new(), None));
     }
 }

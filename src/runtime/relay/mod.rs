@@ -125,6 +125,8 @@ impl MediaPorts {
             | Media::Expect { .. }
             | Media::Repack { .. }
             | Media::Dismiss { .. }
+            | Media::OneStream { .. }
+            | Media::RouteSeveral { .. }
             | Media::Route { .. } => self.relay.order(order),
         }
         Ok(())

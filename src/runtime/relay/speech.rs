@@ -201,6 +201,13 @@ impl Worker {
                     // Finding the socket empty is what ends the last talker's turn.
                     self.mark_ready(port);
                 }
+                Command::Order(Media::RouteSeveral { port, talkers }) => {
+                    self.change(port, |board| board.route_several(&talkers));
+                    self.mark_ready(port);
+                }
+                Command::Order(Media::OneStream { port, peer }) => {
+                    self.change(port, |board| board.set_one_stream(peer))
+                }
                 Command::Record(port, tapes) => {
                     if let Some(Call { socket, board, .. }) = self.calls.get_mut(&port) {
                         let send = |to, copy: &[u8]| socket.send_to(copy, to).is_ok();

@@ -13,6 +13,7 @@ const REPORT_INTERVAL: Duration = Duration::from_millis(200);
 /// How many packets from unknown ports of one address the core is given in that time.
 const STRAYS_PER_INTERVAL: u32 = 256;
 const FIRST_DYNAMIC_TYPE: u8 = 96;
+const SSRC_OFFSET: usize = 8;
 
 /// How many packets of speech have been dropped.
 #[derive(Debug, Default)]
@@ -30,6 +31,8 @@ pub(super) struct Switchboard {
     /// The addresses of clients that may be behind a NAT, each with how many strays it has sent, and since when.
     expected: BTreeMap<IpAddr, Option<(Instant, u32)>>,
     talker: Talker,
+    /// Who talks if several do, the foremost last. The `talker` is then nobody.
+    several: Vec<Voice>,
     /// The last talker. Its Floor Release takes another way than its speech, and may have overtaken
     /// packets that are still in the socket.
     finishing: Option<SocketAddr>,
@@ -44,14 +47,31 @@ struct Party {
     listens: bool,
     payload_type: Option<u8>,
     packing: Option<Packing>,
+    /// Whether it is sent only the foremost of several talkers.
+    one_stream: bool,
     reported: Option<Instant>,
+}
+
+/// One of several talkers.
+#[derive(Debug, Clone, Copy)]
+struct Voice {
+    peer: SocketAddr,
+    granted_ssrc: Option<u32>,
+    /// That of its last packet, as the listeners got it.
+    last_ssrc: Option<u32>,
 }
 
 impl Switchboard {
     pub fn admit(&mut self, peer: SocketAddr, listens: bool, payload_type: Option<u8>) {
         self.parties.insert(
             peer,
-            Party { listens, payload_type: payload_type.filter(|kind| *kind < MARKER), packing: None, reported: None },
+            Party {
+                listens,
+                payload_type: payload_type.filter(|kind| *kind < MARKER),
+                packing: None,
+                one_stream: false,
+                reported: None,
+            },
         );
     }
 
@@ -59,6 +79,10 @@ impl Switchboard {
         if let Some(party) = self.parties.get_mut(&peer) {
             party.packing = Some(packing);
         }
+    }
+
+    pub fn set_one_stream(&mut self, peer: SocketAddr) {
+        self.parties.entry(peer).and_modify(|party| party.one_stream = true);
     }
 
     pub fn knows(&self, peer: SocketAddr) -> bool {
@@ -88,10 +112,28 @@ impl Switchboard {
         if let Talker::Peer(last) = std::mem::replace(&mut self.talker, talker) {
             self.finishing = Some(last);
         }
+        if let Some(ended) = self.several.drain(..).find(|voice| talker != Talker::Peer(voice.peer)) {
+            self.finishing = Some(ended.peer);
+        }
         // T2 runs from the first packet of a turn, so that one is always reported.
         if let Talker::Peer(peer) = talker {
             self.parties.entry(peer).and_modify(|party| party.reported = None);
         }
+    }
+
+    pub fn route_several(&mut self, talkers: &[(SocketAddr, Option<u32>)]) {
+        let mut before = std::mem::take(&mut self.several);
+        if let Talker::Peer(peer) = std::mem::take(&mut self.talker) {
+            before.push(Voice { peer, granted_ssrc: None, last_ssrc: None });
+        }
+        for &(peer, granted_ssrc) in talkers {
+            let known = before.extract_if(.., |voice| voice.peer == peer).next();
+            if known.is_none() {
+                self.parties.entry(peer).and_modify(|party| party.reported = None);
+            }
+            self.several.push(Voice { peer, granted_ssrc, last_ssrc: known.and_then(|voice| voice.last_ssrc) });
+        }
+        self.finishing = before.pop().map(|ended| ended.peer);
     }
 
     /// The socket has been read to its end.
@@ -128,6 +170,8 @@ impl Switchboard {
         let sender = party.packing;
         if self.talker == Talker::Peer(from) || self.talker == Talker::Anybody {
             self.finishing = None;
+        } else if let Some(index) = self.several.iter().position(|voice| voice.peer == from) {
+            keep_apart(&mut self.several, index, packet);
         } else if self.finishing != Some(from) {
             count(&counts.out_of_turn);
             return is_due;
@@ -137,6 +181,9 @@ impl Switchboard {
         let (is_speech, is_aligned) = (form.is_some(), form == Some(true));
         let mut is_repacked: Option<bool> = None;
         for (peer, party) in self.parties.iter().filter(|(peer, party)| party.listens && **peer != from) {
+            if party.one_stream && self.several.iter().rfind(|it| it.peer != *peer).is_some_and(|it| it.peer != from) {
+                continue;
+            }
             let differs = is_speech && is_aligned != party.packing.is_some_and(|packing| packing.octet_aligned);
             let copy = match party.packing.or(sender).filter(|_| differs) {
                 None => &mut *packet,
@@ -163,6 +210,17 @@ impl Switchboard {
         }
         is_due
     }
+}
+
+/// Listeners mix by SSRC, and a client may keep its own whatever it was granted. So one that
+/// another talker has is replaced.
+fn keep_apart(voices: &mut [Voice], index: usize, packet: &mut [u8]) {
+    let Voice { peer, granted_ssrc, .. } = voices[index];
+    let Some(field) = packet.get_mut(SSRC_OFFSET..).and_then(<[u8]>::first_chunk_mut) else { return };
+    let own = u32::from_be_bytes(*field);
+    let is_taken = voices.iter().any(|it| it.peer != peer && [it.granted_ssrc, it.last_ssrc].contains(&Some(own)));
+    let ssrc = granted_ssrc.filter(|_| is_taken).unwrap_or(own);
+    (*field, voices[index].last_ssrc) = (ssrc.to_be_bytes(), Some(ssrc));
 }
 
 #[cfg(test)]
@@ -249,6 +307,27 @@ mod tests {
         board.route(Talker::Nobody);
         board.on_drained();
         assert_eq!(copies(&mut board, &counts, 2, &SPEECH), []);
+    }
+
+    #[test]
+    fn several_talkers_are_copied_apart_and_only_the_foremost_to_one_who_cannot_mix() {
+        let (mut board, counts) = (board(), SpeechCounts::default());
+        board.set_one_stream(peer(2));
+        board.set_one_stream(peer(3));
+        board.route_several(&[(peer(1), Some(3)), (peer(2), Some(7))]);
+        // Each sends under the SSRC 3.
+        let heard = |board: &mut Switchboard, from: u16| {
+            let mut copies = Vec::new();
+            board.switch(Instant::now(), peer(from), &mut SPEECH.to_vec(), &counts, |to, copy| {
+                copies.push((to.port(), copy[SSRC_OFFSET + 3]));
+                true
+            });
+            copies
+        };
+        assert_eq!([2, 1, 4].map(|from| heard(&mut board, from)), [vec![(1, 7), (3, 7)], vec![(2, 3)], vec![]]);
+        board.route(Talker::Peer(peer(1)));
+        board.on_drained();
+        assert_eq!([2, 1].map(|from| heard(&mut board, from)), [vec![], vec![(2, 3), (3, 3)]]);
     }
 
     #[test]

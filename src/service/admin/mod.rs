@@ -61,7 +61,7 @@ impl Admin<'_, '_> {
     pub fn calls(&self, query: &Query) -> Page<CallView> {
         let calls =
             self.call_logs().filter(|(log, _)| query.organisation.as_deref().is_none_or(|name| log.concerns(name)));
-        query.window.select(calls.map(|call| (call.0.id(), call)), |(log, talker)| log.describe(talker))
+        query.window.select(calls.map(|call| (call.0.id(), call)), |(log, talkers)| log.describe(&talkers))
     }
 
     pub fn regroups(&self, query: &Query) -> Page<RegroupView> {
@@ -219,10 +219,13 @@ impl Admin<'_, '_> {
         self.is_under(query.organisation.as_deref(), [id])
     }
 
-    /// Each with its talker.
-    fn call_logs(&self) -> impl Iterator<Item = (&CallLog, Option<&McpttId>)> {
+    /// Each with its talkers.
+    fn call_logs(&self) -> impl Iterator<Item = (&CallLog, Vec<&McpttId>)> {
         let calls = self.procedures.private_calls.logs().chain(self.procedures.group_calls.logs());
-        calls.map(|(log, floor)| (log, floor.and_then(|key| self.cx.floors().get(key)?.talker()?.user.as_ref())))
+        calls.map(|(log, key)| {
+            let talkers = key.and_then(|key| self.cx.floors().get(key)).into_iter().flat_map(|floor| floor.talkers());
+            (log, talkers.filter_map(|talker| talker.user.as_ref()).collect())
+        })
     }
 
     fn describe_affiliations(&self, key: ClientKey) -> AffiliationView {

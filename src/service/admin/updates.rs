@@ -84,9 +84,9 @@ impl Admin<'_, '_> {
         for partner in partners {
             seen.compare("partner", &[&partner.domain.clone()], partner.health, || (Item::Partner(partner), None));
         }
-        for (log, talker) in self.call_logs() {
-            seen.compare("call", &[log.id()], (log.version(), talker), || {
-                (Item::Call(log.describe(talker)), Some(log.organisations().clone()))
+        for (log, talkers) in self.call_logs() {
+            seen.compare("call", &[log.id()], (log.version(), &talkers), || {
+                (Item::Call(log.describe(&talkers)), Some(log.organisations().clone()))
             });
         }
         for refusal in &cx.recent().refusals {

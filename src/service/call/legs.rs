@@ -60,7 +60,8 @@ impl<C: Copy> Legs<C> {
         let clients = self.get(session).map_or(&[][..], |leg| &leg.clients);
         let dialect = &cx.clients().abilities_given(clients, ClientType::of_sdp(cx.remote_sdp(session))).floor;
         let flow = clients.iter().find_map(|key| cx.clients().get(*key)?.binding.own_flow());
-        Peer { role, dialect, flow_ip: flow.map(|flow| flow.remote.ip()) }
+        let hears_overridden = self.sender(cx, session).is_some_and(|it| it.profile.max_transmissions > Some(1));
+        Peer { role, dialect, flow_ip: flow.map(|flow| flow.remote.ip()), hears_overridden }
     }
 
     /// Refuses a new call if the server holds as many legs as it may. Urgent calls have a reserve.

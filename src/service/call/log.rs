@@ -38,8 +38,10 @@ pub(crate) struct CallView {
     participants: Vec<String>,
     /// In a private emergency call, where each party was, if they said.
     positions: BTreeMap<String, Position>,
-    /// Who has the floor, if this system controls it.
+    /// Who has the floor, if this system controls it. Of several, the one who has had it longest.
     talker: Option<McpttId>,
+    /// All who have it, in the order in which they got it.
+    talkers: Vec<McpttId>,
 }
 
 /// A location report counts as one more entry for each so many bytes.
@@ -96,7 +98,7 @@ impl CallLog {
     }
 
     /// The call as it is now.
-    pub fn describe(&self, talker: Option<&McpttId>) -> CallView {
+    pub fn describe(&self, talkers: &[&McpttId]) -> CallView {
         let record = &self.record;
         let is_private_emergency = record.group.is_none() && self.priority == Priority::Emergency;
         let position = |timed: &Timed| match &timed.event {
@@ -114,7 +116,8 @@ impl CallLog {
             priority: self.priority,
             participants: self.present.values().map(|present| present.id.clone()).collect(),
             positions: record.events.iter().filter(|_| is_private_emergency).filter_map(position).collect(),
-            talker: talker.cloned(),
+            talker: talkers.first().copied().cloned(),
+            talkers: talkers.iter().copied().cloned().collect(),
         }
     }
 

@@ -16,7 +16,7 @@ use crate::sip::{Content, StatusCode, sdp};
 /// Members wait in a chat call, so it has no hang timer unless its group sets one.
 pub(super) fn settings(settings: &Settings, group: &Group, kind: GroupKind) -> floor::Settings {
     let default = settings.service.group_hang_time.filter(|_| kind == GroupKind::Prearranged);
-    floor::Settings { cut_in: group.audio_cut_in, t4: group.hang_time.unwrap_or(default), ..settings.floor }
+    floor::Settings { policy: group.floor_policy, t4: group.hang_time.unwrap_or(default), ..settings.floor }
 }
 
 impl Call {
@@ -106,8 +106,8 @@ impl GroupCalls {
 
     /// TS 24.379 §10.1.1.4.7: nobody cancels an emergency while another who raised it is talking.
     pub fn check_cancellation(&self, cx: &Context<'_>, group: &GroupId, user: &McpttId) -> Result<(), Rejection> {
-        let mut talkers =
-            self.by_group.get(group).iter().filter_map(|key| cx.floors().get(self.calls[*key].floor)?.talker());
+        let floors = self.by_group.get(group).iter().filter_map(|key| cx.floors().get(self.calls[*key].floor));
+        let mut talkers = floors.flat_map(|floor| floor.talkers());
         if !talkers.any(|talker| talker.rank == Rank::Emergency && talker.user.as_ref() != Some(user)) {
             return Ok(());
         }
@@ -198,6 +198,7 @@ impl GroupCalls {
         Some(Requester {
             rank: user.map_or(Rank::Normal, |user| related.emergencies.rank(&call.group.id, user).into()),
             receive_only: only_listens || user.is_some_and(|user| group.receive_only.contains(user)),
+            may_share: user.is_some_and(|user| group.multi_talker_allowed.contains(user)),
             max_priority: group.floor_priority(user).unwrap_or(u8::MAX),
             ..requester
         })

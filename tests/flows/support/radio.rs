@@ -20,6 +20,16 @@ pub struct Block {
     pub packings: BTreeMap<SocketAddr, Packing>,
     pub tracks: Vec<Track>,
     talker: Talker,
+    several: Vec<SocketAddr>,
+    one_stream: BTreeSet<SocketAddr>,
+}
+
+impl Block {
+    fn passes(&self, from: SocketAddr, to: SocketAddr) -> bool {
+        let foremost = self.several.iter().rfind(|talker| **talker != to);
+        let is_shared = self.several.contains(&from) && (foremost == Some(&from) || !self.one_stream.contains(&to));
+        to != from && (is_shared || self.talker == Talker::Peer(from) || self.talker == Talker::Anybody)
+    }
 }
 
 #[derive(Default)]
@@ -127,8 +137,7 @@ impl Net {
         let (mut arrivals, mut reached) = (Vec::new(), Vec::new());
         while let Some(((node, port), from)) = packets.pop() {
             let block = &self.air.blocks[&(node, port)];
-            let passes = block.talker == Talker::Peer(from) || block.talker == Talker::Anybody;
-            for (to, _) in block.parties.iter().filter(|(to, (listens, _))| passes && *listens && **to != from) {
+            for (to, _) in block.parties.iter().filter(|(to, (listens, _))| *listens && block.passes(from, **to)) {
                 match self.block_at(node, *to, 0) {
                     Some(next) => packets.push((next, SocketAddr::new(to.ip(), port))),
                     None => reached.push(to.ip()),
@@ -180,14 +189,23 @@ impl Net {
             Media::Close { port } => drop(blocks.remove(&(node, port)).unwrap()),
             Media::Admit { port, peer, listens, payload_type } => {
                 blocks.get_mut(&(node, port)).unwrap().packings.remove(&peer);
+                blocks.get_mut(&(node, port)).unwrap().one_stream.remove(&peer);
                 blocks.get_mut(&(node, port)).unwrap().parties.insert(peer, (listens, payload_type));
             }
             Media::Repack { port, peer, packing } => {
                 _ = blocks.get_mut(&(node, port)).unwrap().packings.insert(peer, packing)
             }
             Media::Dismiss { port, peer } => _ = blocks.get_mut(&(node, port)).unwrap().parties.remove(&peer),
-            Media::Route { port, talker } => blocks.get_mut(&(node, port)).unwrap().talker = talker,
             Media::Record { port, tracks } => blocks.get_mut(&(node, port)).unwrap().tracks = tracks,
+            Media::Route { port, talker } => {
+                let block = blocks.get_mut(&(node, port)).unwrap();
+                (block.talker, block.several) = (talker, Vec::new());
+            }
+            Media::RouteSeveral { port, talkers } => {
+                let block = blocks.get_mut(&(node, port)).unwrap();
+                (block.talker, block.several) = (Talker::Nobody, talkers.iter().map(|(peer, _)| *peer).collect());
+            }
+            Media::OneStream { port, peer } => _ = blocks.get_mut(&(node, port)).unwrap().one_stream.insert(peer),
             Media::Expect { port, .. } => assert!(blocks.contains_key(&(node, port))),
             Media::Floor { port, to, bytes } => {
                 self.air.sent.push(FloorMessage(bytes.to_vec()));

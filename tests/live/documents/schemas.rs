@@ -16,7 +16,7 @@ fn elaborate() -> Server {
         "extends": "dispatcher", "callable": ["~bob"], "callers": ["~dave"], "emergency_recipient": "~bob",
         "emergency_group": "~fire", "imminent_peril_group": "~medic", "alert_group": "~lounge",
         "implicit_affiliations": ["~fire"], "transfer_targets": ["~bob"], "max_clients": 2, "max_group_calls": 3,
-        "max_private_calls": 4, "group_selection_targets": ["~dave"], "chat_calls": false,
+        "max_private_calls": 4, "max_transmissions": 2, "group_selection_targets": ["~dave"], "chat_calls": false,
         "location": { "interval": "1m", "distance": 250, "emergency_interval": "2s", "min_interval": "10s" },
         "forwarding": { "conditions": ["user-not-available", "no-answer"], "on": true, "target": "~bob" },
     });
@@ -25,6 +25,7 @@ fn elaborate() -> Server {
         "required": ["~bob"], "receive_only": ["~dave"], "floor_priorities": { "~bob": 7 }, "may_initiate": ["~bob"],
         "may_join": ["~bob", "~dave"], "may_list_affiliations": ["~alice"], "may_list_members": ["~bob"], "max_participants": 9,
         "max_duration": "1h", "hang_time": "12s", "min_to_start": 2, "min_affiliated": 2, "alerts": false,
+        "multi_talker": true, "max_talkers": 3, "multi_talker_allowed": ["~bob"],
     });
     let http = server.http(OPERATOR);
     http.expect(201, "PUT", "/v1/profiles/full", profile);

@@ -66,3 +66,67 @@ fn a_call_that_its_hang_timer_ends_replays_with_its_media_or_without() {
     assert_contains(&replay(&with_media, &patient, &[]).expect(1), "recorded  BYE");
     assert_contains(&replay(&without, &patient, &[]).expect(0), ": no difference.");
 }
+
+#[test]
+fn the_floor_control_of_the_demo_is_compared() {
+    let demo = demo();
+    assert_contains(&run("replay", &demo, &[]).expect(0), " floor control messages compared.");
+    let with = |keys: &str| replay(&demo, &lab_with("[service]", &format!("[floor]\n{keys}\n\n[service]")), &[]);
+    assert_contains(
+        &with("t2 = '9s'").expect(1),
+        "recorded  Floor Granted: for 30 s, priority 5 (to bob)\n  replayed  Floor Granted: for 9 s, priority 5 (to bob)",
+    );
+    // How often a timer repeats a message does not count.
+    assert_contains(&with("t7 = '50ms'\nt20 = '50ms'").expect(0), ": no difference.");
+}
+
+/// bob talks beside alice, who falls silent. The capture has what bob is sent, but for the messages that are `lost`.
+fn two_talkers(lost: &str) -> Vec<u8> {
+    let allowed = "multi_talker = true, multi_talker_allowed = ['@bob']";
+    let mut net = Net::with(&format!("floor.c7 = 1\ngroup = [{{ id = '@fire', {allowed} }}]"));
+    net.join(&["alice", "bob"], "fire");
+    let party = net.gather("alice", flows::group_call("alice", "fire"), &["bob"]);
+    let server = SocketAddr::from(([127, 0, 0, 1], port_in(party.answer.body(), "application")));
+    let (mut file, client) = (capture(&net), |who: &str| SocketAddr::new(media_address(who), 40002));
+    let mut record = |second: u64, ends, bytes: &[u8]| {
+        file.extend(pcap_record(Duration::from_secs(1_893_456_000 + second), &udp(ends, bytes)));
+    };
+    let steps: [(Option<&str>, &[&str]); 7] = [
+        (Some("alice"), &["Idle", "Taken alice"]),
+        (None, &[]),
+        (Some("bob"), &["Granted"]),
+        (None, &[]),
+        (None, &["Released alice"]),
+        (None, &[]),
+        (None, &["Idle"]),
+    ];
+    for (second, (presser, heard)) in (0..).zip(steps) {
+        if let Some(who) = presser {
+            net.press(who);
+            record(second, (client(who), server), &floor_packet(REQUEST, flows::ssrc(who), &[]));
+        }
+        for kind in heard {
+            let message = net.hear(&["bob"], kind);
+            if *kind != lost {
+                record(second, (server, client("bob")), &message.0);
+            }
+        }
+        net.skip_floor();
+        net.advance(secs(1));
+    }
+    file
+}
+
+#[test]
+fn a_floor_message_that_only_one_side_has_is_a_difference() {
+    let id = "id = \"sip:fire@mcptt.example.org\"";
+    let lab = lab_with(id, &format!("{id}\nmulti_talker = true\nmulti_talker_allowed = ['sip:bob@mcptt.example.org']"));
+    let whole = two_talkers("");
+    assert_contains(&replay(&whole, &lab, &[]).expect(0), "5 floor control messages compared.");
+    assert_contains(&run("trace", &whole, &[]).expect(0), "Floor Release Multi Talker: alice, multi-talker");
+    assert_contains(
+        &replay(&two_talkers("Released alice"), &lab, &[]).expect(1),
+        "recorded  nothing\n  replayed  Floor Release Multi Talker: alice, multi-talker (to bob)",
+    );
+    assert_contains(&run("replay", &whole, &[]).expect(1), "recorded  Floor Idle: multi-talker (to bob)");
+}

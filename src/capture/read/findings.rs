@@ -18,8 +18,10 @@ const COMPARED: usize = 256;
 pub(in crate::capture) enum Event {
     Message(Box<Captured>),
     Floor(Box<CapturedFloor>),
-    /// RTP is passing from the first address to the second.
-    Speech(Moment, SocketAddr, SocketAddr),
+    /// RTP is passing, with this header.
+    Speech(Moment, Hop, [u8; 12]),
+    /// The header of any other RTCP packet than floor control.
+    Rtcp(Moment, Hop, [u8; 8]),
     /// This address refused a TCP connection.
     Refused(SocketAddr),
     /// One end has closed or reset a connection that carried SIP.

@@ -26,7 +26,10 @@ impl Media {
     pub fn add(&mut self, at: Moment, hop: Hop, data: &[u8], found: &mut Findings) -> Unread {
         match *data {
             [0x80..=0xbf, 192..=223, ..] => {
-                let Ok(packet) = Packet::decode(data) else { return Unread::Named("RTCP") };
+                let Ok(packet) = Packet::decode(data) else {
+                    found.events.extend(data.first_chunk().map(|header| Event::Rtcp(at, hop, *header)));
+                    return Unread::Named("RTCP");
+                };
                 self.streams.get_or_insert_with(|| Recent::new(MAX_STREAMS));
                 let bytes = Bytes::copy_from_slice(data);
                 found.batch_bytes += bytes.len();
@@ -38,7 +41,7 @@ impl Media {
                     let last = streams.get_or(digest(hop), || None);
                     if last.is_none_or(|last| at.time.saturating_sub(last) >= SPEECH_INTERVAL) {
                         *last = Some(at.time);
-                        found.events.push(Event::Speech(at, hop.source, hop.destination));
+                        found.events.extend(data.first_chunk().map(|header| Event::Speech(at, hop, *header)));
                     }
                 }
                 Unread::Named("RTP")

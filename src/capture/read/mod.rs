@@ -66,7 +66,7 @@ impl Source {
     pub(super) fn messages(&mut self, mut take: impl FnMut(&Captured) -> io::Result<()>) -> io::Result<Summary> {
         self.events(|event| match event {
             Event::Message(captured) => take(captured),
-            Event::Floor(_) | Event::Speech(..) | Event::Refused(_) | Event::Closed(..) => Ok(()),
+            Event::Floor(_) | Event::Speech(..) | Event::Rtcp(..) | Event::Refused(_) | Event::Closed(..) => Ok(()),
         })
     }
 

@@ -1,10 +1,12 @@
 //! Drives the core on a capture's clock. The network, DNS and the store are all make-believe.
 
+use super::floor::FloorOutbox;
 use super::outbox::{Cause, Outbox};
 use super::reasons::Reasons;
 use crate::capture::read::Moment;
 use crate::capture::trace::FlowId;
 use crate::config::Config;
+use crate::media::Media;
 use crate::service::core::{Core, Output};
 use crate::service::record::{Record, RestoreError};
 use crate::sip::flow::{Endpoint, Flow, Lookup, Transmit, Transport};
@@ -52,6 +54,7 @@ pub(super) struct Driver {
     /// The flow of each of the core's Call-IDs, for what its timers send.
     flows: Recent<FlowId>,
     pub outbox: Outbox,
+    pub floor: FloorOutbox,
     pub decisions: Vec<Decision>,
 }
 
@@ -81,6 +84,7 @@ impl Driver {
             repeats: Recent::new(MAX_REMEMBERED),
             flows: Recent::new(MAX_REMEMBERED),
             outbox,
+            floor: FloorOutbox::new(),
             decisions: Vec::new(),
         })
     }
@@ -142,6 +146,9 @@ impl Driver {
             match output {
                 Output::Transmit(transmit) => transmits.push(transmit),
                 Output::Lookup(lookup) => self.lookups.push(lookup),
+                Output::Media(Media::Floor { port, to, bytes }) => {
+                    self.floor.add(Moment { time: self.now, ..self.last.at }, (port, to), &bytes);
+                }
                 Output::Media(_) | Output::Audit(_) | Output::Close(_) => {}
                 Output::Write(write) => {
                     if let Some(receipt) = write.receipt {

@@ -6,6 +6,7 @@
 mod assume;
 mod compare;
 mod driver;
+mod floor;
 mod mapping;
 mod media;
 mod outbox;

@@ -1,13 +1,16 @@
 //! What a replay prints: each decision if asked for, and the first difference in each flow.
 
 use super::driver::Decision;
+use super::floor::Recipient;
 use super::outbox::Sent;
 use crate::body::identity::short_name;
 use crate::capture::content::Content;
+use crate::capture::floor::floor_label;
 use crate::capture::label::label;
 use crate::capture::read::{Captured, Keys};
 use crate::capture::text::{self, Secrets, count, line};
 use crate::capture::trace::{FlowId, Row, title};
+use crate::media::floor::Packet;
 use crate::sip::{Message, Name};
 use crate::support::recent::{Recent, digest};
 use std::collections::BTreeMap;
@@ -17,6 +20,7 @@ use std::sync::Arc;
 const MAX_FLOWS: usize = 100_000;
 /// Differences in further flows are only counted.
 const MAX_SHOWN: usize = 200;
+const SIDES: [&str; 2] = ["recorded", "replayed"];
 
 #[derive(Debug)]
 pub(super) enum Difference<'a> {
@@ -54,6 +58,7 @@ pub(super) struct Report<W> {
     heading: Option<String>,
     pub received: u64,
     pub compared: u64,
+    pub floor_compared: u64,
     pub before_the_start: u64,
     pub after_the_end: u64,
 }
@@ -71,6 +76,7 @@ impl<W: Write> Report<W> {
             heading: None,
             received: 0,
             compared: 0,
+            floor_compared: 0,
             before_the_start: 0,
             after_the_end: 0,
         }
@@ -118,12 +124,27 @@ impl<W: Write> Report<W> {
             Difference::Missing(row, _) => (row.flow, row.at.frame, (row.at.frame, 0)),
             Difference::Extra(ours) => (ours.cause.flow, ours.cause.at.frame, (ours.cause.at.frame, ours.serial)),
         };
-        self.differs.resize(self.differs.len().max(flow + 1), false);
-        self.differs[flow] = true;
-        if self.findings.get(&flow).map_or(self.findings.len() < MAX_SHOWN, |known| rank < known.rank) {
+        if self.mark(flow, rank) {
             let text = self.describe(flow, frame, difference);
             self.findings.insert(flow, Finding { rank, frame, text });
         }
+    }
+
+    /// `packets` are the recorded floor control message and the core's.
+    pub fn differ_on_floor(&mut self, Recipient { flow, name }: &Recipient, frame: u64, packets: [Option<&Packet>; 2]) {
+        let rank = (frame, u64::MAX);
+        if !self.mark(*flow, rank) {
+            return;
+        }
+        let mut text = self.heading(*flow, frame, packets[0].is_some());
+        let labels = packets.map(|packet| packet.map(|packet| format!("{} (to {name})", floor_label(packet))));
+        for ((side, label), packet) in SIDES.into_iter().zip(&labels).zip(packets) {
+            text += &format!("  {side}  {}\n", label.as_deref().unwrap_or("nothing"));
+            if let Some(packet) = packet.filter(|_| labels[0] == labels[1]) {
+                text += &format!("            {}\n", line(format!("{:?}", packet.fields)));
+            }
+        }
+        self.findings.insert(*flow, Finding { rank, frame, text: text.trim_end().into() });
     }
 
     /// Prints the findings, and gives the number of flows that differ.
@@ -138,6 +159,7 @@ impl<W: Write> Report<W> {
             ((differing - findings.len()) as u64, "flow", "with differences not shown"),
             (self.before_the_start, "message", "left out, of dialogs that began before the capture"),
             (self.after_the_end, "message", "of the core not compared, because the capture ends first"),
+            (self.floor_compared, "floor control message", "compared"),
         ];
         self.say("")?;
         for (number, noun, what) in notes.into_iter().filter(|(number, ..)| *number > 0) {
@@ -152,6 +174,18 @@ impl<W: Write> Report<W> {
         Ok(differing as u64)
     }
 
+    /// Notes that a flow differs. Gives whether this is the difference to show for it.
+    fn mark(&mut self, flow: FlowId, rank: (u64, u64)) -> bool {
+        self.differs.resize(self.differs.len().max(flow + 1), false);
+        self.differs[flow] = true;
+        self.findings.get(&flow).map_or(self.findings.len() < MAX_SHOWN, |known| rank < known.rank)
+    }
+
+    fn heading(&mut self, flow: FlowId, frame: u64, is_recorded: bool) -> String {
+        let title = &self.flows.get_or(digest(flow), FlowSummary::default).title;
+        format!("\nFlow {flow} differs {} frame {frame}: {title}\n", if is_recorded { "at" } else { "after" })
+    }
+
     fn describe(&mut self, flow: FlowId, frame: u64, difference: Difference<'_>) -> String {
         let (recorded, ours, lines) = match difference {
             Difference::Changed(_, captured, ours, lines) => (Some(captured), Some(ours), lines),
@@ -159,13 +193,12 @@ impl<W: Write> Report<W> {
             Difference::Extra(ours) => (None, Some(ours), [None, None]),
         };
         let earlier = self.findings.values().map(|finding| finding.frame).min().filter(|first| *first < frame);
+        let mut text = self.heading(flow, frame, recorded.is_some());
         let about = self.flows.get_or(digest(flow), FlowSummary::default);
-        let place = if recorded.is_some() { "at" } else { "after" };
-        let mut text = format!("\nFlow {flow} differs {place} frame {frame}: {}\n", about.title);
 
         let labels = [recorded.and_then(Captured::message), ours.map(|ours| &ours.message)]
             .map(|message| message.map(addressed));
-        for ((side, label), differing) in ["recorded", "replayed"].into_iter().zip(&labels).zip(lines) {
+        for ((side, label), differing) in SIDES.into_iter().zip(&labels).zip(lines) {
             text += &format!("  {side}  {}\n", label.as_deref().unwrap_or("nothing"));
             if let Some(differing) = differing.filter(|_| labels[0] == labels[1]) {
                 let shown = if self.secrets == Secrets::Masked { text::masked(&differing) } else { differing };

@@ -2,14 +2,16 @@
 
 use super::compare::differing_lines;
 use super::driver::Driver;
+use super::floor::{Address, Recipient};
 use super::mapping::Mapping;
 use super::media::Calls;
 use super::outbox::{Match, Sent};
 use super::report::{Difference, Report};
 use super::server::{Direction, Server};
 use crate::capture::content::Content;
-use crate::capture::read::{Captured, CapturedFloor, Event, Keys, Summary};
+use crate::capture::read::{Captured, CapturedFloor, Event, Keys, Moment, Summary};
 use crate::capture::trace::{Row, Tracker};
+use crate::media::floor::Packet;
 use crate::sip::flow::Endpoint;
 use crate::sip::{Message, Method, Name};
 use crate::support::recent::{Recent, digest};
@@ -52,10 +54,23 @@ impl<'a, W: Write> Run<'a, W> {
         match event {
             Event::Message(captured) => self.message(captured)?,
             Event::Floor(captured) => self.floor(captured)?,
-            Event::Speech(at, from, to) => {
-                if let Some(port) = self.calls.with_speech_at(*to) {
+            Event::Speech(at, hop, header) => {
+                if let Some(port) = self.calls.with_speech_at(hop.destination) {
                     self.advance(at.time.saturating_sub(JITTER))?;
-                    self.driver.media(*at, |core, now| core.handle_speech(now, port, *from));
+                    self.driver.media(*at, |core, now| {
+                        core.handle_stray(now, port, hop.source, header);
+                        core.handle_speech(now, port, hop.source);
+                    });
+                }
+            }
+            // It may be what shows the server where a client behind a NAT is.
+            Event::Rtcp(at, hop, header) => {
+                if let Some(port) = self.calls.with_floor_at(hop.destination) {
+                    self.advance(at.time.saturating_sub(JITTER))?;
+                    self.driver.media(*at, |core, now| core.handle_floor(now, port, hop.source, header));
+                } else if let Some(port) = self.calls.with_speech_at(hop.destination) {
+                    self.advance(at.time.saturating_sub(JITTER))?;
+                    self.driver.media(*at, |core, now| core.handle_stray(now, port, hop.source, header));
                 }
             }
             Event::Closed(at, hop) => {
@@ -83,6 +98,7 @@ impl<'a, W: Write> Run<'a, W> {
                 self.report.differ(Difference::Extra(&sent));
             }
         }
+        self.give_up_on_floor(|at| at.time + LAST_MOMENT <= summary.last.time);
         Ok(())
     }
 
@@ -117,18 +133,41 @@ impl<'a, W: Write> Run<'a, W> {
         Ok(())
     }
 
-    /// Floor control is fed to the core, for it decides when calls end, but it is not compared.
-    fn floor(&mut self, CapturedFloor { at, hop, bytes, .. }: &CapturedFloor) -> io::Result<()> {
+    fn floor(&mut self, captured: &CapturedFloor) -> io::Result<()> {
+        let CapturedFloor { at, hop, packet, bytes } = captured;
         let received = self.calls.with_floor_at(hop.destination);
         let Some(port) = received.or_else(|| self.calls.with_floor_at(hop.source)) else { return Ok(()) };
         self.advance(at.time.saturating_sub(JITTER))?;
-        self.driver.media(*at, |core, now| {
-            core.start_floor_timers(now, port);
-            if let Some(port) = &received {
-                core.handle_floor(now, *port, hop.source, bytes);
-            }
-        });
+        self.driver.media(*at, |core, now| core.start_floor_timers(now, port));
+        if received.is_some() {
+            let bytes = self.driver.floor.translate((port, hop.source), packet).unwrap_or(bytes.clone());
+            self.driver.media(*at, |core, now| core.handle_floor(now, port, hop.source, &bytes));
+        } else if let Some(Row { flow, parties: Some((_, name)), .. }) = self.tracker.observe_floor(captured) {
+            self.compare_floor(*at, (port, hop.destination), &Recipient { flow, name }, packet);
+        }
         Ok(())
+    }
+
+    fn compare_floor(&mut self, at: Moment, to: Address, recipient: &Recipient, recorded: &Packet) {
+        if !self.driver.floor.observe(to, recipient, recorded) {
+            return;
+        }
+        self.report.floor_compared += 1;
+        while self.driver.floor.take_same(to, recorded).is_none() {
+            if !self.driver.fire(at.time + JITTER) {
+                let ours = self.driver.floor.take_any(to).map(|ours| ours.packet);
+                return self.report.differ_on_floor(recipient, at.frame, [Some(recorded), ours.as_ref()]);
+            }
+        }
+    }
+
+    /// Where the capture has none of a participant's floor messages, it says nothing of the core's.
+    fn give_up_on_floor(&mut self, is_due: impl Fn(Moment) -> bool) {
+        while let Some((ours, recipient)) = self.driver.floor.take_oldest(&is_due) {
+            if let Some(recipient) = recipient {
+                self.report.differ_on_floor(&recipient, ours.at.frame, [None, Some(&ours.packet)]);
+            }
+        }
     }
 
     /// Whether it is part of a transaction or dialog that the core cannot know of.
@@ -192,6 +231,7 @@ impl<'a, W: Write> Run<'a, W> {
             while let Some(sent) = self.driver.outbox.take_oldest(is_due) {
                 self.report.differ(Difference::Extra(&sent));
             }
+            self.give_up_on_floor(|at| at.time + GAP_TIMEOUT < time);
             if !self.driver.fire(time) {
                 return Ok(());
             }

@@ -72,7 +72,7 @@ pub(crate) fn trace<Out: Write, File: Write>(
                 trace.add_floor(captured);
                 return Ok(());
             }
-            Event::Speech(..) | Event::Refused(_) | Event::Closed(..) => return Ok(()),
+            Event::Speech(..) | Event::Rtcp(..) | Event::Refused(_) | Event::Closed(..) => return Ok(()),
         };
         let content = captured.message().map(Content::of);
         let row = trace.tracker.observe(captured, content.as_ref());

@@ -72,7 +72,7 @@ impl Checked {
     }
 
     /// The host and port of the top Via.
-    pub(in crate::sip) fn sent_by(&self) -> (&str, Option<u16>) {
+    pub(crate) fn sent_by(&self) -> (&str, Option<u16>) {
         let via = self.top_via();
         (via.host(), via.port())
     }

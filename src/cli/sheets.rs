@@ -49,7 +49,7 @@ struct ServerArguments {
     /// The server's configuration, for admin.listen and admin.token; without it, the built-in lab system
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// Where its HTTP interface is, such as https://mcptt.example.org:8060
+    /// Where its HTTP interface is, such as `https://mcptt.example.org:8060`
     #[arg(long, value_name = "URL")]
     server: Option<String>,
     /// A file that holds an administrator's token; without it MCPTT_ADMIN_TOKEN, or else admin.token

@@ -52,7 +52,7 @@ fn a_click_on_a_flow_draws_its_ladder_and_one_on_an_arrow_shows_its_message() {
                   return [all('.parties b').map(e => e.innerText), `${requests} requests`, text('#message')].join('|');";
     let shown = evaluate(&page(&demo(), &[]), script);
     assert_contains(&shown, "alice,server,bob,carol,erin|0 requests|MESSAGE: cancel regroup flood");
-    assert_contains(&shown, "  <mcpttregroup-Params>\n    <preconfig-group-id>\n");
+    assert_contains(&shown, "  <mcpttregroup-Params>\n    <preconfig-group-id/>\n");
 
     let script =
         "const box = all('#search')[0]; box.value = 'frank'; box.dispatchEvent(new Event('input', {bubbles: true}));

@@ -15,7 +15,7 @@ const ENDS = {
   logged_off: "That user is logged off, so the call fails.",
   loop: "This is a loop: the call would be refused.",
   too_long: "The chain is longer than the limit: the call would be refused.",
-  elsewhere: "From there on, it is another organisation's matter.",
+  elsewhere: "From there on, it is a matter for another organisation or system.",
   no_holder: "Nobody who could take the call holds that alias.",
 };
 

@@ -17,6 +17,7 @@ mod limits;
 mod load;
 mod location;
 mod overload;
+mod partners;
 mod plot;
 mod rate;
 mod settings;
@@ -37,7 +38,7 @@ use std::time::Duration;
 /// It prints its figures, and gives whether they meet their targets.
 type Benchmark = fn() -> bool;
 
-const BENCHMARKS: [(&str, Benchmark); 20] = [
+const BENCHMARKS: [(&str, Benchmark); 21] = [
     ("calls", calls::beside_kamailio),
     ("rate", rate::run),
     ("overload", overload::run),
@@ -50,6 +51,7 @@ const BENCHMARKS: [(&str, Benchmark); 20] = [
     ("recording", floor::recording),
     ("settings", settings::run),
     ("location", location::run),
+    ("partners", partners::run),
     ("take-over", take_over::run),
     ("stores", calls::on_each_store),
     ("trace", trace::run),

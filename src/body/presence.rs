@@ -12,6 +12,10 @@ pub(crate) const MEDIA_TYPE: &str = "application/pidf+xml";
 const AFFILIATION: (&str, &str) = ("xmlns:mcpttPI10", "urn:3gpp:ns:mcpttPresInfo:1.0");
 const ALIASES: (&str, &str) = ("xmlns:mcpttPIFA10", "urn:3gpp:ns:mcpttPresInfoFA:1.0");
 
+pub(crate) const ACTIVATING: &str = "activating";
+pub(crate) const ACTIVATED: &str = "activated";
+pub(crate) const TAKE_OVER_POSSIBLE: &str = "take-over-possible";
+
 /// A publication ID is kept until it is repeated, so a longer one is refused.
 const MAX_ID_LENGTH: usize = 512;
 
@@ -159,15 +163,31 @@ pub(crate) fn aliases(user: &str, clients: &[&str], aliases: &[(&str, &str)], id
     })
 }
 
-/// The users who have an alias active.
-pub(crate) fn alias_holders<'a>(alias: &str, users: impl Iterator<Item = &'a str>) -> Body {
+/// The users of an alias, each with their status. `take_over` is for a publication to its owner.
+pub(crate) fn alias_users<'a>(
+    alias: &str,
+    users: impl IntoIterator<Item = (&'a str, &'a str)>,
+    take_over: bool,
+) -> Body {
     document(alias, ALIASES, |writer| {
-        for user in users {
+        for (user, status) in users {
             tuple(writer, user, |writer| {
-                writer.empty("mcpttPIFA10:functionalAlias", &[("user", user), ("status", "activated")])
+                writer.empty("mcpttPIFA10:functionalAlias", &[("user", user), ("status", status)]);
+                writer.optional("mcpttPIFA10:take-over", take_over.then_some("true"));
             });
         }
     })
+}
+
+/// The users that such a document gives this status.
+pub(crate) fn users_with_status(document: &Document<'_>, status: &str) -> Result<Vec<String>, BodyError> {
+    let has_status = |item: &Element<'_>| item.attribute_text("status").as_deref().unwrap_or(ACTIVATED) == status;
+    Ok(document
+        .root("presence")?
+        .all("functionalAlias")
+        .filter(has_status)
+        .filter_map(|item| item.attribute("user"))
+        .collect())
 }
 
 fn document(entity: &str, extension: (&'static str, &str), content: impl FnOnce(&mut Writer)) -> Body {

@@ -56,7 +56,7 @@ pub(crate) use values::Dscp;
 use crate::body::identity::{McpttId, PublicId, domain};
 use crate::directory::settings::Registrar;
 use crate::directory::token::{Keys, TokenError};
-use crate::directory::{Directory, Partner};
+use crate::directory::{Directory, Partner, PartnerService};
 use crate::sip::BodyLimits;
 use crate::sip::flow::{Endpoint, Transport};
 use files::LoadedFiles;
@@ -254,6 +254,7 @@ impl File {
             domain: entry.domain.get_ref().0.as_str().into(),
             psi: entry.psi.clone(),
             address: entry.address.as_ref().map(|address| address.0),
+            services: entry.services.clone().unwrap_or(PartnerService::DEFAULT.into()),
         };
         let mut empty = Directory::default();
         empty.partners = self.partner.iter().map(partner).collect();
@@ -344,6 +345,10 @@ impl File {
             }
             if partner.address.as_ref().is_some_and(|address| address.0.transport == Transport::Tls) {
                 self.check_mutual_tls(&partner.domain, problems);
+            }
+            let lists = |service: PartnerService| partner.services.iter().flatten().any(|listed| *listed == service);
+            if lists(PartnerService::Regroup) && !lists(PartnerService::GroupCall) {
+                problems.at(&partner.domain, "nobody could call on a regroup; add \"group-call\" to its `services`");
             }
             if server.psi.get_ref().contains(&partner.psi) {
                 problems.at(&partner.domain, "this partner's `psi` is one of ours; give that of the other system");

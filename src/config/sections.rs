@@ -5,6 +5,7 @@ use super::values::{
 };
 use crate::body::identity::PublicId;
 use crate::body::settings::AnswerMode;
+use crate::directory::PartnerService;
 use serde::Deserialize;
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
@@ -199,4 +200,5 @@ pub(super) struct Partner {
     pub domain: Spanned<Host>,
     pub psi: PublicId,
     pub address: Option<Listener>,
+    pub services: Option<Vec<PartnerService>>,
 }

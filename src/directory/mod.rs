@@ -8,6 +8,7 @@ mod client_type;
 pub(crate) mod documents;
 mod group;
 mod key_set;
+mod partner_service;
 mod profile;
 pub(crate) mod provider;
 mod rights;
@@ -19,6 +20,7 @@ pub(crate) use crate::body::identity::ANONYMOUS;
 pub(crate) use affected::{Affected, Ids};
 pub(crate) use client_type::{Abilities, ClientType, knows_only_md5};
 pub(crate) use group::{Group, GroupKind, RequiredAction};
+pub(crate) use partner_service::PartnerService;
 pub(crate) use profile::{AliasLimits, Condition, ForwardingPolicy, Profile, Target};
 pub(crate) use rights::{Right, Rights};
 pub(crate) use settings::Settings;
@@ -115,6 +117,11 @@ impl Directory {
     pub fn home_of(&self, id: &str) -> Option<&Partner> {
         if self.partners.is_empty() || self.defines(id) { None } else { self.partner(domain(id)) }
     }
+
+    /// The same, if the service is allowed with it.
+    pub fn home_for(&self, id: &str, service: PartnerService) -> Option<&Partner> {
+        self.home_of(id).filter(|partner| partner.allows(service))
+    }
 }
 
 fn move_members(index: &mut SharedIndex<McpttId, GroupId>, id: &GroupId, old: Option<&Group>, new: Option<&Group>) {
@@ -134,6 +141,13 @@ pub(crate) struct Partner {
     pub psi: PublicId,
     /// Without one, it is reached through the IMS core.
     pub address: Option<Endpoint>,
+    pub services: Vec<PartnerService>,
+}
+
+impl Partner {
+    pub fn allows(&self, service: PartnerService) -> bool {
+        self.services.contains(&service)
+    }
 }
 
 #[derive(Debug, Clone)]
@@ -152,11 +166,6 @@ pub(crate) struct User {
 }
 
 impl User {
-    /// The ID by which other users know this one in an ordinary call.
-    pub fn shown_id(&self) -> &str {
-        if self.restricted { ANONYMOUS } else { self.id.as_str() }
-    }
-
     /// The profile with this index, if it is enabled.
     pub fn profile(&self, index: u32) -> Option<&Arc<Profile>> {
         self.usable().find(|(known, _)| *known == index).map(|(_, profile)| profile)

@@ -1,12 +1,13 @@
-//! The user behind a request about a group: one of ours, or a partner's.
+//! The user behind a request: one of ours, or a partner's.
 
 use super::aliases::Aliases;
-use super::base::{Context, Member, Party, Rejection, Request, Sender, Warning, require};
+use super::base::{ClientKey, Context, Member, Party, Reach, Rejection, Request, Sender, Warning, require};
 use crate::body::identity::{AliasId, GroupId, McpttId, domain};
 use crate::body::{Field, McpttInfo};
-use crate::directory::{ANONYMOUS, Partner, Right};
-use crate::sip::{Name, StatusCode};
+use crate::directory::{ANONYMOUS, Partner, Profile, Right};
+use crate::sip::{Content, Name, StatusCode};
 use serde::{Deserialize, Serialize};
+use std::fmt;
 
 /// Of a partner's text, which is kept and passed on.
 const MAX_ORGANISATION: usize = 1024;
@@ -50,13 +51,14 @@ pub(super) struct Actor {
 
 impl Actor {
     pub fn of_client(aliases: &Aliases, sender: Sender, info: &McpttInfo, group: Option<&GroupId>) -> Self {
+        let named = aliases.claimed(&sender.user.id, info, Field::FunctionalAlias);
+        let alias = named.or_else(|| aliases.shown_on(&sender.user.id, group?, None).cloned());
+        Self::of_sender(sender, alias)
+    }
+
+    pub fn of_sender(sender: Sender, alias: Option<AliasId>) -> Self {
         let user = &sender.user;
-        let named = aliases.claimed(&user.id, info, Field::FunctionalAlias);
-        let speaker = Speaker {
-            id: user.id.clone(),
-            alias: named.or_else(|| aliases.shown_on(&user.id, group?, None).cloned()),
-            organisation: user.organisation.clone(),
-        };
+        let speaker = Speaker { id: user.id.clone(), alias, organisation: user.organisation.clone() };
         Self {
             speaker,
             restricted: user.restricted,
@@ -67,8 +69,13 @@ impl Actor {
 
     /// The server, for an administrator. It is no member of anything, so everyone is told what it does.
     pub fn of_server(cx: &Context<'_>) -> Self {
-        let speaker = Speaker { id: cx.own_id(), alias: None, organisation: None };
-        Self { speaker, sender: None, restricted: false, may_regroup: true }
+        Self { may_regroup: true, ..Self::vouched_for(cx.own_id()) }
+    }
+
+    /// One of whom we know only the ID, and whose rights are not ours to check.
+    pub fn vouched_for(id: McpttId) -> Self {
+        let speaker = Speaker { id, alias: None, organisation: None };
+        Self { speaker, sender: None, restricted: false, may_regroup: false }
     }
 
     /// A partner speaks only for the users of its own domain.
@@ -86,6 +93,52 @@ impl Actor {
 
     pub fn id(&self) -> &McpttId {
         &self.speaker.id
+    }
+
+    /// The ID by which other users know this one in an ordinary call.
+    pub fn shown_id(&self) -> &str {
+        if self.restricted { ANONYMOUS } else { self.id().as_str() }
+    }
+
+    pub fn client(&self) -> Option<ClientKey> {
+        self.sender.as_ref().map(|sender| sender.client)
+    }
+
+    pub fn is_remote(&self) -> bool {
+        self.sender.is_none()
+    }
+
+    /// The way to their client, or to their system.
+    pub fn reach(&self, cx: &Context<'_>) -> Option<Reach> {
+        self.client().map_or_else(|| cx.reach_remote(self.id()), |client| cx.reach(client))
+    }
+
+    /// What goes with their ID to a partner, which must withhold that of a restricted user.
+    pub fn privacy(&self) -> Content {
+        if self.restricted { Content::default().header(Name::Privacy, "id") } else { Content::default() }
+    }
+
+    /// Whether their profile passes a test. That of a partner's user has passed it at home.
+    pub fn may(&self, test: impl FnOnce(&Profile) -> bool) -> bool {
+        self.sender.as_ref().is_none_or(|sender| test(&sender.profile))
+    }
+
+    pub fn allows(&self, right: Right) -> bool {
+        self.may(|profile| profile.allows(right))
+    }
+
+    /// The one user that their request is for. A client lists them, and a server has them in `mcptt-request-uri`.
+    pub fn recipient(&self, request: &Request<'_>) -> Result<McpttId, Rejection> {
+        if !self.is_remote() {
+            return request.bodies.recipient();
+        }
+        let named = request.info().text(Field::RequestUri).and_then(McpttId::parse);
+        named.ok_or_else(|| Rejection::new(StatusCode::Forbidden, "mcptt-request-uri names no user"))
+    }
+
+    /// The group that their request to another user is about.
+    pub fn group(&self, request: &Request<'_>) -> Option<GroupId> {
+        GroupId::parse(request.info().text(if self.is_remote() { Field::CallingGroupId } else { Field::RequestUri })?)
     }
 
     pub fn member(&self) -> Member {
@@ -107,5 +160,11 @@ impl Actor {
     /// As the originator of an ordinary call, in which a restricted user stays unknown.
     pub fn introduce(&self, info: McpttInfo) -> McpttInfo {
         if self.restricted { info.with(Field::CallingUserId, ANONYMOUS) } else { self.speaker.introduce(info) }
+    }
+}
+
+impl fmt::Display for Actor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.party().fmt(f)
     }
 }

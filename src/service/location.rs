@@ -2,13 +2,14 @@
 //!
 //! Reports come by the thousand each second, so one is neither stored nor audited. Whoever reads one is.
 
+use super::actor::Actor;
 use super::aliases::Aliases;
 use super::audit::Subject;
 use super::base::{ClientKey, Context, Expiring, Member, Notice, Rejection, Request, Sender, Warning, require};
 use crate::body::identity::{AliasId, McpttId};
 use crate::body::location::{self, Configuration, LocationInfo, Position, Report, Reporting};
 use crate::body::{Document, Field, McpttInfo, XmlLimits};
-use crate::directory::{Right, User};
+use crate::directory::{PartnerService, Right, User};
 use crate::sip::{Body, Content, Reply};
 use siphasher::sip::SipHasher13;
 use slotmap::SecondaryMap;
@@ -63,7 +64,7 @@ struct Configured {
 
 #[derive(Debug)]
 struct Inquiry {
-    requester: ClientKey,
+    requester: Member,
     /// The ID of their request, and that of ours to the targets.
     their_id: String,
     our_id: String,
@@ -93,6 +94,26 @@ impl Locations {
             LocationInfo::Request { id, refresh } => self.request(cx, aliases, request, sender, id, refresh),
             LocationInfo::Configuration(configuration) => self.configure(cx, request, sender, configuration),
         }
+    }
+
+    /// A partner's request to locate one of our users, or its answer to such a request of ours.
+    pub fn of_partner(&mut self, cx: &mut Context<'_>, request: &Request<'_>, sender: &Actor) -> Result<(), Rejection> {
+        cx.require_service([sender.id().as_str()], PartnerService::Location)?;
+        match LocationInfo::read(&read(request)?.0)? {
+            LocationInfo::Request { id, refresh } => {
+                let targets = Vec::from_iter(cx.user(&sender.recipient(request)?).map(|user| user.id.clone()));
+                self.inquire(cx, request, sender, targets, id, refresh);
+            }
+            LocationInfo::Report(report) => {
+                cx.reply(request.incoming.key, &Reply::ok());
+                self.answer_inquiries(cx, sender.id(), report);
+            }
+            LocationInfo::Configuration(_) => {
+                let reason = "a partner does not configure our clients";
+                return Err(Rejection::forbidden(Warning::LocationConfigurationNotAuthorised, reason));
+            }
+        }
+        Ok(())
     }
 
     /// Keeps the report that has come with a call or an alert, if one has and it can be read.
@@ -153,9 +174,13 @@ impl Locations {
         let taken = report.fix_time().filter(|time| *time < cx.wall_time(received) + MAX_CLOCK_ERROR);
         let fix = report.position.map(|position| Fix { position, received, taken }).or(earlier);
         self.reports.insert(sender.client, LastReport { document, received, is_emergency: report.is_emergency(), fix });
+        self.answer_inquiries(cx, &sender.user.id, report);
+    }
+
+    fn answer_inquiries(&mut self, cx: &mut Context<'_>, target: &McpttId, report: Report<'_>) {
         if let Some(id) = report.id() {
-            for inquiry in self.inquiries.take(&sender.user.id, |inquiry| inquiry.our_id == id) {
-                inquiry.answer(cx, &sender.user, report);
+            for inquiry in self.inquiries.take(target, |inquiry| inquiry.our_id == id) {
+                inquiry.answer(cx, target, report);
             }
         }
     }
@@ -173,28 +198,45 @@ impl Locations {
         let alias = request.info().text(Field::LocationOfFunctionalAlias).and_then(AliasId::parse);
         let mut named = listed(request, alias.is_some())?;
         require(sender, Right::LocationRequest, Warning::LocationRequestNotAuthorised)?;
-        cx.reply(request.incoming.key, &Reply::ok());
+        cx.require_service(named.iter().map(McpttId::as_str), PartnerService::Location)?;
         named.extend(alias.iter().flat_map(|alias| aliases.holders(alias)).take(MAX_TARGETS).cloned());
-        let targets = within_reach(cx, sender, named);
+        let targets = named.into_iter().filter(|target| reaches(cx, &sender.user, target)).collect();
+        self.inquire(cx, request, &Actor::of_sender(sender.clone(), None), targets, their_id, refresh);
+        Ok(())
+    }
+
+    fn inquire(
+        &mut self,
+        cx: &mut Context<'_>,
+        request: &Request<'_>,
+        requester: &Actor,
+        targets: Vec<McpttId>,
+        their_id: String,
+        refresh: bool,
+    ) {
+        cx.reply(request.incoming.key, &Reply::ok());
         // It follows from the request, so that a replay arrives at the same.
         let our_id = format!("{:016x}", SipHasher13::new().hash(request.message.call_id().as_bytes()));
-        let (inquiry, mut asked) = (Arc::new(Inquiry { requester: sender.client, their_id, our_id }), Vec::new());
+        let (inquiry, mut asked) = (Arc::new(Inquiry { requester: requester.member(), their_id, our_id }), Vec::new());
         for target in &targets {
-            let clients = cx.clients().of_user(&target.id);
+            if cx.directory().home_of(target.as_str()).is_some() {
+                self.inquiries.insert(target, inquiry.clone(), cx.now() + PATIENCE);
+                send_to_partner(cx, requester.id(), target, location::request(&inquiry.our_id, refresh));
+            }
+            let clients = cx.clients().of_user(target);
             let latest = clients.iter().filter_map(|key| self.reports.get(*key)).max_by_key(|last| last.received);
             match latest.filter(|last| !refresh && cx.now() - last.received <= MAX_AGE) {
                 Some(last) => inquiry.answer_from(cx, target, last),
                 None if clients.is_empty() => {}
                 None => {
                     asked.extend_from_slice(clients);
-                    self.inquiries.insert(&target.id, inquiry.clone(), cx.now() + PATIENCE);
+                    self.inquiries.insert(target, inquiry.clone(), cx.now() + PATIENCE);
                 }
             }
         }
         cx.announce(Member::clients(asked), notice(McpttInfo::new(), location::request(&inquiry.our_id, false)));
-        let (by, users) = (sender.user.id.clone(), targets.iter().map(|user| user.id.clone()).collect());
-        cx.audit_for([sender.user.id.as_str()], Subject::LocationRequest { by, users });
-        Ok(())
+        let organisations = cx.organisations(targets.iter().chain([requester.id()]).map(McpttId::as_str));
+        cx.audit(organisations, Subject::LocationRequest { by: requester.id().clone(), users: targets });
     }
 
     fn configure(
@@ -208,7 +250,8 @@ impl Locations {
         require(sender, Right::LocationConfigure, Warning::LocationConfigurationNotAuthorised)?;
         cx.reply(request.incoming.key, &Reply::ok());
         let (by, body) = (sender.user.id.clone(), configuration.to_body());
-        let users = Vec::from_iter(within_reach(cx, sender, named).iter().map(|user| user.id.clone()));
+        let users =
+            Vec::from_iter(named.into_iter().filter(|user| cx.user(user).is_some() && reaches(cx, &sender.user, user)));
         let clients = Vec::from_iter(users.iter().flat_map(|user| cx.clients().of_user(user)).copied());
         let text = String::from_utf8_lossy(&body.bytes).into();
         let order = Arc::new(notice(McpttInfo::new().with(Field::CallingUserId, &by), body));
@@ -249,15 +292,17 @@ impl Configured {
 
 impl Inquiry {
     /// The requester may have lost the right while they waited.
-    fn answer(&self, cx: &mut Context<'_>, target: &User, report: Report<'_>) {
-        let requester = cx.clients().get(self.requester);
-        if requester.is_some_and(|it| it.profile.allows(Right::LocationRequest) && reaches(&it.user, target)) {
-            let report = report.passed_on(&self.their_id, &target.id);
-            cx.announce(Member::clients([self.requester]), notice(McpttInfo::new(), report));
+    fn answer(&self, cx: &mut Context<'_>, target: &McpttId, report: Report<'_>) {
+        let report = report.passed_on(&self.their_id, target);
+        let client = self.requester.client().and_then(|key| cx.clients().get(key));
+        if let Member::RemoteUser(requester) = &self.requester {
+            send_to_partner(cx, target, requester, report);
+        } else if client.is_some_and(|it| it.profile.allows(Right::LocationRequest) && reaches(cx, &it.user, target)) {
+            cx.announce(vec![self.requester.clone()], notice(McpttInfo::new(), report));
         }
     }
 
-    fn answer_from(&self, cx: &mut Context<'_>, target: &User, last: &LastReport) {
+    fn answer_from(&self, cx: &mut Context<'_>, target: &McpttId, last: &LastReport) {
         if let Ok(document) = Document::parse(&last.document, XmlLimits { depth: cx.settings().limits.xml_depth })
             && let Ok(LocationInfo::Report(report)) = LocationInfo::read(&document)
         {
@@ -284,13 +329,19 @@ fn listed(request: &Request<'_>, may_be_empty: bool) -> Result<BTreeSet<McpttId>
     Ok(entries.iter().filter_map(|entry| McpttId::parse(entry)).collect())
 }
 
-fn within_reach(cx: &Context<'_>, sender: &Sender, named: BTreeSet<McpttId>) -> Vec<Arc<User>> {
-    named.iter().filter_map(|id| cx.user(id)).filter(|target| reaches(&sender.user, target)).collect()
+/// Those who have no organisation count as one. Of a partner's user, the partner is the judge.
+fn reaches(cx: &Context<'_>, requester: &User, target: &McpttId) -> bool {
+    cx.user(target).is_some_and(|target| requester.organisation == target.organisation)
+        || cx.directory().home_for(target.as_str(), PartnerService::Location).is_some()
 }
 
-/// Those who have no organisation count as one.
-fn reaches(requester: &User, target: &User) -> bool {
-    requester.organisation == target.organisation
+fn send_to_partner(cx: &mut Context<'_>, from: &McpttId, to: &McpttId, body: Body) {
+    if let Some(reach) =
+        cx.reach_remote(to).filter(|_| cx.require_service([to.as_str()], PartnerService::Location).is_ok())
+    {
+        let info = McpttInfo::new().with(Field::RequestUri, to).with(Field::CallingUserId, from);
+        cx.message(&reach, Content::default().body(info.to_body()).body(body), None);
+    }
 }
 
 fn notice(info: McpttInfo, body: Body) -> Notice {

@@ -36,6 +36,7 @@ pub(crate) use admin::{Admin, Denial, Query, Seen, Update};
 pub(crate) use base::{Rejection, Verdict};
 pub(crate) use sources::{Fetch, FetchOutcome};
 
+use crate::body::identity::AliasId;
 use crate::body::{self, McpttInfo, RegroupDocument};
 use crate::directory::Settings;
 use crate::service::record::{Receipt, Record, RestoreError};
@@ -56,7 +57,7 @@ use location::Locations;
 use private_call::PrivateCalls;
 use regroup::Regroups;
 use relay::Relays;
-use sources::Sources;
+use sources::{Sources, WaitingRoom};
 use std::time::Instant;
 
 pub(crate) use base::FloorDrops;
@@ -118,6 +119,8 @@ struct Procedures {
     locations: Locations,
     readings: admin::Readings,
     relays: Relays,
+    /// The requests that wait to learn who holds a partner's alias.
+    awaiting_holders: WaitingRoom<AliasId>,
     sources: Sources,
     partner_health: partner_health::PartnerHealth,
     documents: DocumentWatchers,
@@ -187,7 +190,7 @@ impl Procedures {
         loop {
             if let Some(event) = cx.sip_mut().poll_event() {
                 self.on_event(cx, event);
-            } else if let Some(request) = self.sources.waiting.poll() {
+            } else if let Some(request) = self.sources.waiting.poll().or_else(|| self.awaiting_holders.poll()) {
                 self.resume(cx, request);
             } else {
                 return;
@@ -260,7 +263,9 @@ impl Procedures {
         self.affiliations.handle_timeout(cx);
         self.forwarding.handle_timeout(cx.now());
         self.locations.handle_timeout(cx.now());
-        self.relays.handle_timeout(cx.now());
+        self.relays.handle_timeout(cx);
+        self.aliases.handle_timeout(cx);
+        self.awaiting_holders.handle_timeout(cx.now());
         self.sources.handle_timeout(cx);
         cx.repeat_deliveries();
         self.run(cx);
@@ -277,6 +282,8 @@ impl Procedures {
             self.forwarding.deadline(),
             self.locations.deadline(),
             self.relays.deadline(),
+            self.aliases.deadline(),
+            self.awaiting_holders.deadline(),
             self.sources.deadline(),
         ])
     }
@@ -296,6 +303,7 @@ impl Procedures {
                 cx.on_delivery(label, &outcome);
                 self.partner_health.on_outcome(label, &outcome);
                 self.relays.on_outcome(cx, label, &outcome);
+                self.aliases.on_outcome(cx, label, &outcome);
                 self.regroups.on_outcome(cx, label, &outcome);
                 self.affiliations.on_outcome(cx, label, &outcome);
                 self.sources.on_outcome(cx, label, &outcome);
@@ -314,6 +322,9 @@ impl Procedures {
             Event::Watch(key, event) => {
                 self.affiliations.on_watch(cx, key, &event);
                 self.sources.on_watch(cx, key, &event);
+                if let Some(alias) = self.aliases.on_watch(cx, key, &event) {
+                    self.on_holders(cx, &alias);
+                }
                 self.authorisation.on_reg_event(cx, key, event);
             }
         }
@@ -335,10 +346,8 @@ impl Procedures {
                 })]
             }
             Topic::Aliases(user) => vec![self.aliases.status(cx, user, subscriber, cause)],
-            Topic::AliasHolders(alias) => vec![body::presence::alias_holders(
-                alias.as_str(),
-                self.aliases.holders(alias).map(|user| user.as_str()),
-            )],
+            Topic::AliasHolders(alias) => vec![self.aliases.holders_status(alias)],
+            Topic::RemoteHolder(alias, user) => vec![self.aliases.remote_status(cx, alias, user)],
             Topic::Group(group) => {
                 let groups = Groups { affiliations: &self.affiliations, regroups: &self.regroups };
                 let sources = group_data::Sources {

@@ -75,6 +75,7 @@ impl Procedures {
                     cx.touch(&Topic::Group(group), None);
                 }
             }
+            Change::HoldersWanted(alias) => self.aliases.seek_holders(cx, &alias),
             Change::AliasBound(user, group) => self.group_calls.on_alias_bound(cx, &user, &group),
             Change::Available(user) => {
                 self.with_group_calls(cx, |calls, cx, related| calls.on_available(cx, related, &user))

@@ -2,16 +2,17 @@
 //! call transfer (§11.1.8), advice on affiliation (§9.2.1.4), alerts for a partner's group, and what
 //! steers a client.
 
+use super::actor::Actor;
 use super::aliases::Aliases;
 use super::base::{Context, Expiring, Party, Reach, Rejection, Relayed, Request, Sender, Warning, require};
 use super::forwarding::read_target;
 use crate::body::identity::McpttId;
 use crate::body::{Field, McpttInfo, affiliation_command};
-use crate::directory::Right;
+use crate::directory::{Right, Target};
 use crate::sip::dialog::Outcome;
 use crate::sip::transaction::ServerKey;
 use crate::sip::{Content, Reply, StatusCode};
-use crate::support::{Map, Token};
+use crate::support::{Alarm, Map, Timers, Token, earliest};
 use std::time::{Duration, Instant};
 
 /// The standard gives a stored transfer no lifetime.
@@ -37,6 +38,8 @@ pub(super) struct Relays {
     pending: Map<Token, Pending>,
     /// For each user, whom they have been asked to call.
     transfers: Expiring<McpttId>,
+    /// For the requests that a partner is to answer.
+    timers: Timers<Token>,
 }
 
 /// A request that awaits the recipient's answer.
@@ -48,6 +51,7 @@ struct Pending {
     /// How many of the recipient's clients have yet to answer.
     unanswered: usize,
     transfer: Option<(u64, McpttId)>,
+    alarm: Alarm,
 }
 
 impl Relays {
@@ -57,53 +61,52 @@ impl Relays {
         aliases: &Aliases,
         kind: Relayed,
         request: &Request<'_>,
-        sender: &Sender,
+        sender: &Actor,
+        is_in_call_with: impl Fn(&Context<'_>, &McpttId) -> bool,
     ) -> Result<(), Rejection> {
         let received = request.info();
-        let target = match kind {
-            Relayed::CallBack => {
-                require(sender, Right::RequestCallBack, Warning::CallBackNotAuthorised).map(|()| None)?
-            }
-            Relayed::CancelCallBack => {
-                require(sender, Right::CancelCallBack, Warning::CallBackCancelNotAuthorised).map(|()| None)?
-            }
-            Relayed::Response | Relayed::GroupResponse => None,
-            Relayed::Transfer => {
-                require(sender, Right::CallTransfer, Warning::TransferNotAuthorised)?;
-                let target = received.text(Field::CalledPartyId).and_then(|text| read_target(cx, text, received));
-                let target = target
-                    .ok_or_else(|| Rejection::forbidden(Warning::NoCalledParty, "the transfer names no target"))?;
-                if !sender.profile.may_transfer_to(&target) {
-                    let reason =
-                        format!("{}'s profile does not list {} as a transfer target", sender.user, target.as_str());
-                    return Err(Rejection::forbidden(Warning::TransferNotAuthorised, reason));
-                }
-                Some(target)
-            }
-        };
+        match kind {
+            Relayed::CallBack => sender.require(Right::RequestCallBack, Warning::CallBackNotAuthorised)?,
+            Relayed::CancelCallBack => sender.require(Right::CancelCallBack, Warning::CallBackCancelNotAuthorised)?,
+            Relayed::Transfer => sender.require(Right::CallTransfer, Warning::TransferNotAuthorised)?,
+            Relayed::Response(_) | Relayed::GroupResponse(_) => {}
+        }
+        let target = (kind == Relayed::Transfer).then(|| transfer_target(cx, received, sender)).transpose()?;
         request.require_feature_tags()?;
-        let recipient = request.bodies.recipient()?;
+        let recipient = sender.recipient(request)?;
+        cx.require_service([sender.id().as_str(), recipient.as_str()], kind.service())?;
         // A transferred call passes the callee's rules, so nobody may grant one to themselves.
-        if target.is_some() && recipient == sender.user.id {
+        if target.is_some() && recipient == *sender.id() {
             return Err(Rejection::forbidden(Warning::NoCalledParty, "the transfer is addressed to its sender"));
         }
         let mut info = McpttInfo::new()
             .copying(received, &KEPT)
-            .with_optional(Field::CallingGroupId, request.group().filter(|_| kind == Relayed::GroupResponse))
-            .with_optional(Field::FunctionalAlias, aliases.claimed(&sender.user.id, received, Field::FunctionalAlias));
+            .with_optional(
+                Field::CallingGroupId,
+                sender.group(request).filter(|_| matches!(kind, Relayed::GroupResponse(_))),
+            )
+            .with_optional(Field::FunctionalAlias, sender.speaker.alias.as_ref());
         let resolved = target
             .as_ref()
-            .map(|target| aliases.resolve(target, |holder| *holder == recipient || *holder == sender.user.id))
+            .map(|target| aliases.resolve(cx, target, |holder| *holder == recipient || holder == sender.id()))
             .transpose()?;
         if let (Some(resolved), Some(alias)) = (&resolved, target.as_ref().and_then(|target| target.alias())) {
             info = info
                 .with(Field::CalledPartyId, resolved)
                 .with(Field::CallToFunctionalAlias, false)
                 .with(Field::CalledFunctionalAlias, alias);
+        } else if sender.is_remote() {
+            info = info.copying(received, &[Field::CalledFunctionalAlias]);
         }
-        let label = self.deliver(cx, request, sender, &recipient, info, Content::default())?;
-        // It is stored now, for the recipient's call may overtake their 200.
-        if let (Some(target), Some(pending)) = (resolved, self.pending.get_mut(&label)) {
+        let reaches = require_any(cx.reaches_anywhere(&recipient), &recipient)?;
+        if target.is_some() && !is_in_call_with(cx, &recipient) {
+            let reason = format!("{sender} has no call with {recipient} to transfer");
+            return Err(Rejection::forbidden(Warning::TransferNotAuthorised, reason));
+        }
+        let label = self.pass_on(cx, request, sender.id(), &reaches, info, Content::default());
+        // It is stored now, for the recipient's call may overtake their 200. A partner stores its own.
+        let pending = label.and_then(|label| self.pending.get_mut(&label)).filter(|it| !it.recipient.is_remote());
+        if let (Some(target), Some(pending)) = (resolved, pending) {
             pending.transfer =
                 Some((self.transfers.insert(&recipient, target, cx.now() + TRANSFER_LIFETIME), recipient));
         }
@@ -122,7 +125,9 @@ impl Relays {
             .document(affiliation_command::MEDIA_TYPE)?
             .map(|document| affiliation_command::rewrite(&document));
         let content = Content { bodies: commands.transpose()?.into_iter().collect(), ..Content::default() };
-        self.deliver(cx, request, sender, &recipient, McpttInfo::new(), content).map(drop)
+        let reaches = require_any(cx.reaches_of(&recipient), &recipient)?;
+        self.pass_on(cx, request, &sender.user.id, &reaches, McpttInfo::new(), content);
+        Ok(())
     }
 
     /// Sends a MESSAGE by each of some ways to one party, and will answer `request` as it does.
@@ -130,7 +135,7 @@ impl Relays {
         &mut self,
         cx: &mut Context<'_>,
         request: &Request<'_>,
-        sender: &Sender,
+        sender: &McpttId,
         reaches: &[Reach],
         info: McpttInfo,
         content: Content,
@@ -144,41 +149,43 @@ impl Relays {
         &mut self,
         cx: &mut Context<'_>,
         request: &Request<'_>,
-        sender: &Sender,
+        sender: &McpttId,
         messages: Vec<(Reach, McpttInfo)>,
         content: &Content,
     ) -> Option<Token> {
-        let (recipient, unanswered) = (messages.first()?.0.party.clone(), messages.len());
-        let (label, sender) = (cx.token(), sender.user.id.clone());
+        let label = self.await_answer(cx, request, sender, messages.first()?.0.party.clone(), messages.len());
         for (reach, info) in messages {
-            let info = info.with(Field::RequestUri, recipient.id()).with(Field::CallingUserId, &sender);
+            let info = info.with(Field::RequestUri, reach.party.id()).with(Field::CallingUserId, sender);
             let mut content = content.clone();
             content.bodies.insert(0, info.to_body());
             cx.message(&reach, content, Some(label));
         }
-        self.pending
-            .insert(label, Pending { request: request.incoming.key, sender, recipient, unanswered, transfer: None });
         Some(label)
     }
 
-    fn deliver(
+    /// Gives the label for so many MESSAGEs, and will answer `request` as their recipient does.
+    pub fn await_answer(
         &mut self,
         cx: &mut Context<'_>,
         request: &Request<'_>,
-        sender: &Sender,
-        recipient: &McpttId,
-        info: McpttInfo,
-        content: Content,
-    ) -> Result<Token, Rejection> {
-        let reaches = cx.reaches_of(recipient);
-        self.pass_on(cx, request, sender, &reaches, info, content)
-            .ok_or_else(|| Rejection::new(StatusCode::NotFound, format!("{recipient} is not logged on")))
+        sender: &McpttId,
+        recipient: Party,
+        unanswered: usize,
+    ) -> Token {
+        let (label, mut alarm) = (cx.token(), Alarm::default());
+        if matches!(recipient, Party::RemoteUser(_)) {
+            self.timers.set(label, &mut alarm, Some(cx.now() + cx.settings().service.partner_timeout));
+        }
+        let (request, sender) = (request.incoming.key, sender.clone());
+        self.pending.insert(label, Pending { request, sender, recipient, unanswered, transfer: None, alarm });
+        label
     }
 
     /// One client's 2xx is enough. If all refuse, the last refusal is passed on.
     pub fn on_outcome(&mut self, cx: &mut Context<'_>, label: Token, outcome: &Outcome) {
         let Some(mut pending) = self.pending.remove(&label) else { return };
         pending.unanswered -= 1;
+        self.timers.set(label, &mut pending.alarm, None);
         match (outcome.code(), pending.unanswered) {
             (..300, _) => cx.reply(pending.request, &Reply::ok()),
             (_, 1..) => drop(self.pending.insert(label, pending)),
@@ -191,26 +198,46 @@ impl Relays {
         }
     }
 
-    /// The number of the stored transfer that a call claims to follow.
-    pub fn transfer(&self, caller: &Sender, callee: &McpttId) -> Result<u64, Rejection> {
-        let stored = self.transfers.find(&caller.user.id, |target| target == callee).map(|(serial, _)| serial);
-        stored.ok_or_else(|| {
-            Rejection::forbidden(
-                Warning::TransferNotAuthorised,
-                format!("nobody has transferred {} to {callee}", caller.user),
-            )
-        })
+    /// The number of the stored transfer that a call claims to follow. A partner has checked its own user's.
+    pub fn transfer(&self, caller: &Actor, callee: &McpttId) -> Result<Option<u64>, Rejection> {
+        match self.transfers.find(caller.id(), |target| target == callee) {
+            None if !caller.is_remote() => {
+                let reason = format!("nobody has transferred {caller} to {callee}");
+                Err(Rejection::forbidden(Warning::TransferNotAuthorised, reason))
+            }
+            stored => Ok(stored.map(|(serial, _)| serial)),
+        }
     }
 
     pub fn use_transfer(&mut self, caller: &McpttId, serial: u64) {
         self.transfers.remove(caller, serial);
     }
 
-    pub fn handle_timeout(&mut self, now: Instant) {
-        self.transfers.handle_timeout(now);
+    pub fn handle_timeout(&mut self, cx: &mut Context<'_>) {
+        self.transfers.handle_timeout(cx.now());
+        while let Some(label) = self.timers.pop_due(cx.now()) {
+            if let Some(Pending { request, sender, recipient, .. }) = self.pending.remove(&label) {
+                cx.refuse(request, sender.as_str(), Rejection::silent_partner(&recipient));
+            }
+        }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.transfers.deadline()
+        earliest([self.transfers.deadline(), self.timers.next()])
     }
+}
+
+fn transfer_target(cx: &Context<'_>, info: &McpttInfo, sender: &Actor) -> Result<Target, Rejection> {
+    let target = info.text(Field::CalledPartyId).and_then(|text| read_target(cx, text, info));
+    let target = target.ok_or_else(|| Rejection::forbidden(Warning::NoCalledParty, "the transfer names no target"))?;
+    if !sender.may(|profile| profile.may_transfer_to(&target)) {
+        let reason = format!("{sender}'s profile does not list {} as a transfer target", target.as_str());
+        return Err(Rejection::forbidden(Warning::TransferNotAuthorised, reason));
+    }
+    Ok(target)
+}
+
+fn require_any(reaches: Vec<Reach>, recipient: &McpttId) -> Result<Vec<Reach>, Rejection> {
+    let unbound = || Rejection::new(StatusCode::NotFound, format!("{recipient} is not logged on"));
+    Some(reaches).filter(|reaches| !reaches.is_empty()).ok_or_else(unbound)
 }

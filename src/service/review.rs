@@ -24,6 +24,9 @@ impl Procedures {
             Affected::Only(ids) => self.unreviewed.extend(clients_concerned(cx, ids)),
         }
         self.affiliations.remote_members.review(cx, affected);
+        if !matches!(affected, Affected::Only(ids) if ids.aliases.is_empty()) {
+            self.aliases.review_remote_holders(cx);
+        }
         self.documents.review(affected);
         if !matches!(affected, Affected::Only(ids) if ids.groups.is_empty()) {
             self.regroups.follow_directory(cx);
@@ -89,7 +92,7 @@ impl Procedures {
             }
             Topic::Group(id) => groups.find(cx, id).is_some_and(|group| groups.may_list(cx, &group, own)),
             // A roster ends with the leg.
-            Topic::Settings(_) | Topic::Roster(_) | Topic::RemoteUser(..) => true,
+            Topic::Settings(_) | Topic::Roster(_) | Topic::RemoteUser(..) | Topic::RemoteHolder(..) => true,
         }
     }
 }

@@ -10,11 +10,11 @@ fn crew(patch: &str) -> Net {
     net
 }
 
-fn watch(who: &str, about: &str) -> Draft {
+pub fn watch(who: &str, about: &str) -> Draft {
     subscribe(who, "presence", about).extension(&plain("request-type", "functional-alias-status-determination"))
 }
 
-fn statuses(notify: &Msg) -> Vec<String> {
+pub fn statuses(notify: &Msg) -> Vec<String> {
     notify.attributes("mcpttPIFA10:functionalAlias", "status")
 }
 

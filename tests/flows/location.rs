@@ -17,7 +17,7 @@ fn bare(content: &str) -> Draft {
     Draft::new("MESSAGE").part(LOCATION, document(content))
 }
 
-fn report(attributes: &str, latitude: u32) -> Draft {
+pub fn report(attributes: &str, latitude: u32) -> Draft {
     bare(&format!(
         "<Report {attributes} ReportType=\"NonEmergency\"><CurrentLocation><CurrentCoordinate><longitude>7</longitude>\
          <latitude>{latitude}</latitude></CurrentCoordinate></CurrentLocation></Report>"
@@ -28,20 +28,20 @@ fn about(who: &str, targets: &[&str], content: &str) -> Draft {
     tagged("MESSAGE", who).part(LIST, list(targets)).part(LOCATION, document(content))
 }
 
-fn locate(who: &str, targets: &[&str]) -> Draft {
+pub fn locate(who: &str, targets: &[&str]) -> Draft {
     about(who, targets, "<Request RequestId=\"r1\"/>")
 }
 
 /// Takes the server's request, and gives the attribute that answers it.
 #[track_caller]
-fn asked(net: &mut Net, who: &str) -> String {
+pub fn asked(net: &mut Net, who: &str) -> String {
     let request = net.accept(who, "MESSAGE");
     request.assert_values(&[("mcptt-request-uri", &id(who)), ("mcptt-calling-user-id", "")]);
     format!("ReportID=\"{}\"", request.attributes("Request", "RequestId")[0])
 }
 
 #[track_caller]
-fn expect_report(net: &mut Net, of: &str, latitude: &str) -> Msg {
+pub fn expect_report(net: &mut Net, of: &str, latitude: &str) -> Msg {
     let report = net.accept("alice", "MESSAGE");
     report.assert_values(&[("mcptt-request-uri", "@alice"), ("mcptt-reporting-uri", &id(of)), ("latitude", latitude)]);
     assert_eq!(report.attributes("Report", "ReportID"), ["r1"]);
@@ -186,7 +186,7 @@ fn no_answer_shows_whether_a_target_exists_or_is_there() {
         net.ask("bob", about("bob", &[target], EVERY_5_S), "403 194");
     }
     // carol is of another organisation.
-    for target in ["carol", "dave", "nobody", "pat@partner"] {
+    for target in ["carol", "dave", "nobody", "pat@nowhere"] {
         net.ask("alice", locate("alice", &[target]), "200");
         net.ask("alice", about("alice", &[target], EVERY_5_S), "200");
     }

@@ -5,7 +5,7 @@ use crate::regroup::expect_notices;
 use crate::support::*;
 
 /// A request as another system would send it.
-fn as_system(system: &str, user: &str, draft: Draft) -> Draft {
+pub fn as_system(system: &str, user: &str, draft: Draft) -> Draft {
     let named = draft.replace(&client("alice"), &uri("mcptt-calling-user-id", user));
     named.set("P-Asserted-Identity", format!("<{}>", id(&format!("mcptt@{system}"))))
 }

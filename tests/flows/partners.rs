@@ -24,6 +24,7 @@ pub fn systems(patch: &str, others_patch: &str) -> Net {
                      {{ id = '@sam@{system}', profiles = ['responder'] }}]
              group = [{{ id = '@police@{system}', members = ['@chief@{system}', '@pat@{system}', '@sam@{system}', '@bob'] }},
                       {{ id = '@boats@{system}', members = ['@pat@{system}', '@sam@{system}'] }}, {{ id = '@template@{system}', preconfigured_only = true }}]
+             media.ports = '3{index}000-3{index}099'
              {}",
             5060 + 100 * index,
             partners(system)

@@ -11,16 +11,16 @@ fn crew() -> Net {
     net
 }
 
-fn call_back(who: &str, to: &str, kind: &str) -> Draft {
+pub fn call_back(who: &str, to: &str, kind: &str) -> Draft {
     let element = if kind.ends_with("request") { "request-type" } else { "response-type" };
     message_to(who, to, element, &format!("private-call-call-back-{kind}"))
 }
 
-fn transfer(who: &str, party: &str, target: &str) -> Draft {
+pub fn transfer(who: &str, party: &str, target: &str) -> Draft {
     message_to(who, party, "request-type", "transfer-private-call-request").param(&uri("mcptt-called-party-id", target))
 }
 
-fn transferred(who: &str, target: &str) -> Draft {
+pub fn transferred(who: &str, target: &str) -> Draft {
     private_call(who, target).extension(&plain("call-transfer-ind", true))
 }
 
@@ -108,6 +108,12 @@ fn a_transfer_needs_a_listed_target_and_lapses() {
     let to_alias = transfer("alice", "grace", "duty-officer").extension(&plain("call-to-functional-alias-ind", true));
     net.ask("alice", to_alias.clone(), "403 145");
     net.ask("carol", activate("carol", &["duty-officer"]), "200");
+    net.ask("alice", to_alias.clone(), "403 170");
+    assert_eq!(net.log("has no call with").len(), 1);
+    let call = net.call("grace", "bob");
+    net.ask("alice", to_alias.clone(), "403 170");
+    net.end(call);
+    let call = net.call("alice", "grace");
     pass(&mut net, "alice", "grace", to_alias)
         .assert_values(&[("mcptt-called-party-id", "@carol"), ("call-to-functional-alias-ind", "false")]);
     net.advance(secs(60));
@@ -118,6 +124,7 @@ fn a_transfer_needs_a_listed_target_and_lapses() {
     net.respond("grace", &relayed, Draft::new(480));
     net.conclude("alice", &request, "480");
     net.ask("grace", transferred("grace", "carol"), "403 170");
+    net.end(call);
     net.finish();
 }
 

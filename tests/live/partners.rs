@@ -1,21 +1,17 @@
-//! Two servers on the configurations in `fixtures/partners`, each the other's partner.
+//! The servers of `fixtures/partners`, each the others' partner.
 
+use crate::script::{Script, write_speech};
 use crate::support::commands::{cancel_regroup, group_call, regroup_groups};
-use crate::support::{Lab, Phone, Port, Server, assert_contains, code, text};
+use crate::support::{Lab, Phone, Server, assert_contains, code, mcptt, text};
+use crate::tap::output;
 use mcptt::Transport::Udp;
 
 pub const FIRE: &str = include_str!("../../fixtures/partners/fire.toml");
 pub const POLICE: &str = include_str!("../../fixtures/partners/police.toml");
 
-/// Each must know the other's port before it starts, so free ones take the place of those in the files.
 fn start_both() -> [(Server, Lab); 2] {
-    let ports = [Port::new("127.0.0.1"), Port::new("127.0.0.1")];
-    let [fire, police] = ports.map(|port| port.address.to_string());
-    [(FIRE, &fire), (POLICE, &police)].map(|(text, own)| {
-        let text = text.replace("127.0.0.1:5060", &fire).replace("127.0.0.1:5160", &police);
-        let lab = Lab::from_text(&text).with("server.listen", vec![format!("udp:{own}")]);
-        (lab.start(), lab)
-    })
+    let [fire, police, _] = Lab::partners();
+    [fire, police].map(|lab| (lab.start(), lab))
 }
 
 #[track_caller]
@@ -76,5 +72,36 @@ pub fn regroup_call_and_cancel(fire: &Server, police: &Server) {
         for member in [&mut bob, &mut pat] {
             expect_the_end(member);
         }
+    }
+}
+
+#[test]
+fn a_call_is_forwarded_through_three_systems_and_heard_and_is_one_flow() {
+    let labs = Lab::partners().map(|lab| lab.with("pcap.file", "sip.pcap"));
+    let mut servers = labs.each_ref().map(Lab::start);
+    let client =
+        |system: usize, arguments: &[&str]| Script::start(labs[system].command(&[&["client"], arguments].concat()));
+    let (spoken, heard) = (labs[0].path("spoken.awb"), labs[2].path("heard.awb"));
+    write_speech(&spoken, 10);
+    let (mut bob, mut pat) = (client(0, &["bob"]), client(1, &["pat", "--manual"]));
+    let mut kim = client(2, &["kim", "--record", heard.to_str().unwrap()]);
+    bob.run("forward always to pat@partner.example.org", "example.org: done");
+    pat.run("forward always to alias duty-officer@ambulance.example.org", "example.org: done");
+    kim.run("activate duty-officer", "activate duty-officer: done");
+
+    let mut alice = client(0, &["alice"]);
+    alice.run(&format!("call bob\ntalk {spoken:?}\nwait idle\nstatus"), "is logged on");
+    assert_contains(&kim.finish("wait incoming\nwait heard", 0), "private call from");
+    assert_contains(&alice.finish("wait ended", 0), "forwards you to");
+    assert_eq!(std::fs::read(heard).unwrap(), std::fs::read(spoken).unwrap());
+
+    assert!(servers.iter_mut().all(|server| server.terminate().success()));
+    for lab in &labs {
+        let messages = output(mcptt(&["trace", "--json"]).arg(lab.path("sip.pcap")));
+        let messages = messages.lines().map(|line| serde_json::from_str::<serde_json::Value>(line).unwrap());
+        let of_calls = messages.filter(|message| ["INVITE", "BYE"].iter().any(|method| message["method"] == *method));
+        let flows = std::collections::BTreeSet::from_iter(of_calls.map(|message| message["flow"].to_string()));
+        assert_eq!(flows.len(), 1, "{}", output(mcptt(&["trace"]).arg(lab.path("sip.pcap"))));
+        output(lab.command(&["replay"]).arg(lab.path("sip.pcap")));
     }
 }

@@ -93,7 +93,7 @@ const PROCEDURES: &[Procedure] =
         ("private call without floor control", 1, By::Anyone, |it| it.call(private(it.other).without_floor_control())),
         ("emergency private call", 1, By::Dispatcher, |it| it.call(private(it.other).priority(Priority::Emergency))),
         ("first-to-answer call", 1, By::Anyone, |it| {
-            it.call(Dial::first_to_answer(&all_typed(&[it.other, "dave", "carol"])))
+            it.call(Dial::first_to_answer(&all_typed(&[it.other, "dave", "carol", "lee@third"])))
         }),
         ("call to an alias", 2, By::Anyone, |it| it.call(Dial::private(typed::<AliasId>(ALIAS)))),
         // It claims a forwarding or a transfer that there has mostly not been.
@@ -302,7 +302,7 @@ impl Turn<'_> {
 
     /// Mostly one of the user's own system.
     fn own_regroup(&mut self, fits: impl Fn(&[Name]) -> bool) -> Option<(Name, &'static [Name])> {
-        let system = home(self.who) ^ usize::from(self.dice.one_in(8));
+        let system = home(self.who).min(1) ^ usize::from(self.dice.one_in(8));
         self.dice.choose(REGROUPS.into_iter().filter(|(name, parts)| home(name) == system && fits(parts)))
     }
 

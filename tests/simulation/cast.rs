@@ -1,4 +1,4 @@
-//! Who and what there is in the two systems.
+//! Who and what there is in the three systems.
 
 use crate::flows::{config, config_without_directory, id};
 use mcptt::Config;
@@ -6,9 +6,24 @@ use std::str::FromStr;
 
 pub type Name = &'static str;
 
-pub const SYSTEMS: [Name; 2] = ["mcptt", "partner"];
-pub const CLIENTS: [Name; 11] =
-    ["alice", "bob", "bob#2", "carol", "dave", "erin", "frank", "grace", "chief@partner", "pat@partner", "sam@partner"];
+pub const SYSTEMS: [Name; 3] = ["mcptt", "partner", "third"];
+pub const CLIENTS: [Name; 13] = [
+    "alice",
+    "bob",
+    "bob#2",
+    "carol",
+    "dave",
+    "erin",
+    "frank",
+    "grace",
+    "chief@partner",
+    "pat@partner",
+    "sam@partner",
+    "kim@third",
+    "lee@third",
+];
+/// The lab's `service.max_forwardings`.
+pub const MAX_FORWARDINGS: usize = 3;
 pub const DISPATCHERS: [Name; 2] = ["alice", "chief@partner"];
 /// She may call only bob, may raise no emergency, and only listens on fire.
 pub const TRAINEE: Name = "grace";
@@ -16,7 +31,11 @@ pub const TRAINEE: Name = "grace";
 pub const GUARDED: Name = "frank";
 pub const ALIAS: Name = "duty-officer";
 /// Where each server's media ports begin. There are few, so that calls compete for them.
-const MEDIA_PORTS: [u16; 2] = [20_000, 30_000];
+const MEDIA_PORTS: [u16; 3] = [20_000, 30_000, 35_000];
+
+const EVERY_SERVICE: &str =
+    "services = ['group-call', 'regroup', 'private-call', 'forwarding', 'transfer', 'call-back',
+    'functional-alias', 'forced-answer', 'ambient-listening', 'remote-call', 'group-selection', 'location']";
 
 pub const GROUPS: [(Name, &[Name]); 5] = [
     ("fire", &["alice", "bob", "dave", "grace", "pat@partner"]),
@@ -45,12 +64,12 @@ pub fn all_typed<T: FromStr<Err = String>>(names: &[Name]) -> Vec<T> {
 }
 
 pub fn home(name: &str) -> usize {
-    usize::from(name.contains('@'))
+    SYSTEMS.iter().position(|system| name.contains(&format!("@{system}"))).unwrap_or(0)
 }
 
 /// The server that has this media port.
 pub fn host_of(port: u16) -> usize {
-    usize::from(port >= MEDIA_PORTS[1])
+    MEDIA_PORTS.iter().rposition(|first| port >= *first).unwrap_or(0)
 }
 
 pub fn is_group(name: Name) -> bool {
@@ -69,18 +88,24 @@ pub fn belongs(user: &str, group: &str) -> bool {
     is_in(&name(user), &name(group))
 }
 
-pub fn configs() -> [Config; 2] {
+pub fn configs() -> [Config; 3] {
     let own = |system: usize| -> String {
         let groups = GROUPS.iter().filter(|(group, _)| home(group) == system).map(|(group, members)| {
             let members: Vec<String> = members.iter().map(|member| id(member)).collect();
             format!("[[group]]\nid = '@{group}'\nmembers = {members:?}\nmay_list = ['@{}']\n", DISPATCHERS[system])
         });
-        format!("media.ports = '{}-{}'\n{}", MEDIA_PORTS[system], MEDIA_PORTS[system] + 39, groups.collect::<String>())
+        // Only the first two may act on one another's radios.
+        let partners = SYSTEMS.iter().enumerate().filter(|(other, _)| *other != system).map(|(other, name)| {
+            let (port, services) = (5060 + 100 * other, if system + other == 1 { EVERY_SERVICE } else { "" });
+            format!("[[partner]]\ndomain = '{name}.example.org'\npsi = '@mcptt@{name}'\naddress = 'udp:127.0.0.1:{port}'\n{services}\n")
+        });
+        let entries: String = groups.chain(partners).collect();
+        format!("media.ports = '{}-{}'\n{entries}", MEDIA_PORTS[system], MEDIA_PORTS[system] + 39)
     };
     let both = "core.reg_event = true
         service.group_emergency_time_limit = '40s'
         floor = { queue_depth = 2, preemptive_priority = 5, t2 = '5s', c7 = 3 }
-        profile.responder.max_group_calls = 2
+        profile.responder = { max_group_calls = 2, functional_aliases = ['@duty-officer'] }
         profile.dispatcher.allow = ['regroup', 'cancel-group-emergency', 'cancel-imminent-peril', 'call-transfer',
             'call-transfer-to-any-user', 'request-private-call-call-back', 'cancel-private-call-call-back',
             'emergency-private-call', 'cancel-private-emergency-call', 'request-to-affiliate-other-users',
@@ -93,14 +118,16 @@ pub fn configs() -> [Config; 2] {
         profile.dispatcher.group_selection_targets = ['@bob', '@carol', '@dave', '@erin', '@grace']
         group = [{ id = '@fire', receive_only = ['@grace'] }, { id = '@medic', audio_cut_in = true },
             { id = '@lounge', multi_talker = true, multi_talker_allowed = ['@bob', '@sam@partner'] }]
-        functional_alias = [{ id = '@duty-officer', users = ['@alice', '@bob', '@carol', '@dave'], take_over = true }]";
+        functional_alias = [{ id = '@duty-officer', users = ['@alice', '@bob', '@carol', '@dave', '@chief@partner', '@kim@third'], take_over = true }]";
     let partner =
         "server = { host = 'as.partner.example.org', psi = ['@mcptt@partner'], listen = ['udp:127.0.0.1:5160'] }
-        partner = [{ domain = 'mcptt.example.org', psi = '@mcptt', address = 'udp:127.0.0.1:5060' }]
         user = [{ id = '@chief@partner', profiles = ['dispatcher'] }, { id = '@pat@partner', profiles = ['responder'] },
                 { id = '@sam@partner', profiles = ['responder'] }]
         profile.dispatcher.max_transmissions = 2
         group = [{ id = '@template@partner', preconfigured_only = true }, { id = '@police@partner', dual_floor = true },
                  { id = '@announce@partner', preconfigured_only = true, broadcast = true }]";
-    [config(&[both, &own(0), first]), config_without_directory(&[both, partner, &own(1)])]
+    let third = "server = { host = 'as.third.example.org', psi = ['@mcptt@third'], listen = ['udp:127.0.0.1:5260'] }
+        user = [{ id = '@kim@third', profiles = ['responder'] }, { id = '@lee@third', profiles = ['responder'] }]";
+    let other = |patch: &str, system: usize| config_without_directory(&[both, patch, &own(system)]);
+    [config(&[both, &own(0), first]), other(partner, 1), other(third, 2)]
 }

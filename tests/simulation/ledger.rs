@@ -15,7 +15,7 @@ enum Change {
 #[derive(Default)]
 pub struct Ledger {
     /// The regroups that each server has acknowledged, and not the cancellation of.
-    regroups: [BTreeSet<String>; 2],
+    regroups: [BTreeSet<String>; SYSTEMS.len()],
     /// For each user, the last name that was acknowledged, and any since whose answer a crash prevented.
     names: BTreeMap<String, Vec<String>>,
     /// The name that each user was last told.

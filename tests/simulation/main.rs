@@ -1,4 +1,4 @@
-//! Two servers and their clients do everything at random, over a network that loses, repeats, delays
+//! Three servers and their clients do everything at random, over a network that loses, repeats, delays
 //! and reorders, while the servers crash. `docs/how-to/run-the-tests.md` says how to run more seeds.
 
 mod actions;
@@ -63,7 +63,13 @@ fn the_promises_hold_through_faults() {
             ["invitation to a private call", "invitation to a group call", "invitation to a regroup call"];
         let indications = ["emergency-ind", "imminentperil-ind", "alert-ind"];
         let floor = ["Granted", "Taken", "Deny", "Idle", "Revoke", "Queued", "Ack", "a turn across systems"];
-        let speech = ["speech in private", "speech in a group", "speech across systems"];
+        let speech = [
+            "speech in private",
+            "speech in a group",
+            "speech across systems",
+            "a call across systems",
+            "a forwarding across systems",
+        ];
         let wanted = actions::repertoire().chain(invitations).chain(indications).chain(floor).chain(speech);
         assert_eq!(wanted.filter(|kind| !seen.contains(*kind)).collect::<Vec<_>>(), [""; 0], "these never happened");
     }

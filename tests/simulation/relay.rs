@@ -1,4 +1,4 @@
-//! The media ports of both servers, as their orders leave them, and the promises about the floor.
+//! The media ports of the servers, as their orders leave them, and the promises about the floor.
 
 use crate::cast::*;
 use crate::flows::{FloorMessage, id, media_address};
@@ -21,6 +21,8 @@ struct Block {
     one_stream: BTreeSet<SocketAddr>,
     /// As the server's SIP has it. A private call has none.
     group: Option<String>,
+    /// Absent if only the caller's own INVITE tells.
+    caller: Option<String>,
     /// The clients whose last news from the server is that they have the floor, each with that Floor Granted.
     holders: BTreeMap<SocketAddr, FloorMessage>,
     /// Whom the last Floor Taken of this turn named.
@@ -85,8 +87,8 @@ impl Relays {
         None
     }
 
-    pub fn label(&mut self, port: u16, group: Option<String>) {
-        self.blocks.entry(port).and_modify(|block| block.group = group);
+    pub fn label(&mut self, port: u16, group: Option<String>, caller: Option<String>) {
+        self.blocks.entry(port).and_modify(|block| (block.group, block.caller) = (group, caller));
     }
 
     pub fn on_crash(&mut self, server: usize) {
@@ -170,7 +172,11 @@ impl Relays {
 
     /// Each server keeps one block open, for its next call.
     pub fn check_all_are_closed(&self) {
-        assert_eq!(self.blocks.keys().map(|port| host_of(*port)).collect::<Vec<_>>(), [0, 1], "media ports are open");
+        assert_eq!(
+            self.blocks.keys().map(|port| host_of(*port)).collect::<Vec<_>>(),
+            [0, 1, 2],
+            "media ports are open"
+        );
         assert!(self.blocks.values().all(|block| block.parties.is_empty()), "a relay has a party left");
     }
 
@@ -217,6 +223,6 @@ impl Block {
     }
 
     fn is_arbitrated(&self, port: u16) -> bool {
-        self.group.as_ref().is_none_or(|group| group.contains(&format!("@{}.", SYSTEMS[host_of(port)])))
+        self.group.as_ref().or(self.caller.as_ref()).is_none_or(|id| home(id) == host_of(port))
     }
 }

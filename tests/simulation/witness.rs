@@ -14,7 +14,7 @@ const MEMORY: Duration = Duration::from_secs(32);
 #[derive(Debug)]
 struct Asked {
     request: Msg,
-    /// Absent if the other server sent it.
+    /// Absent if another server sent it.
     client: Option<Name>,
     /// The final response, and when it was first sent.
     answer: Option<(String, Duration)>,
@@ -22,7 +22,7 @@ struct Asked {
 
 #[derive(Default)]
 pub struct Witness {
-    requests: [BTreeMap<String, Asked>; 2],
+    requests: [BTreeMap<String, Asked>; SYSTEMS.len()],
     /// The servers' own requests, of which only the first copy is judged.
     sent: HashSet<String>,
     /// Each caller and callee that a forwarding, a transfer or an alias has brought together.
@@ -34,14 +34,14 @@ pub struct Witness {
 }
 
 impl Witness {
-    /// `client` is the sender, unless that is the other server.
+    /// `client` is the sender, unless that is another server.
     pub fn on_input(&mut self, server: usize, client: Option<Name>, message: Msg) {
         if message.is_request() && !message.text.starts_with("ACK") {
             self.requests[server].entry(key(&message)).or_insert(Asked { request: message, client, answer: None });
         }
     }
 
-    /// `client` is the recipient, unless that is the other server.
+    /// `client` is the recipient, unless that is another server.
     pub fn on_output(&mut self, server: usize, node: &Node, relays: &mut Relays, client: Option<Name>, message: &Msg) {
         if !message.is_request() {
             return self.on_response(server, node, relays, message);
@@ -99,15 +99,21 @@ impl Witness {
         let [caller, group] = ["mcptt-calling-user-id", "mcptt-calling-group-id"].map(|name| message.value(name));
         self.check_indications(&user, &caller, &group, message);
         let located = message.value("mcptt-reporting-uri");
-        let may_locate = (user == id("alice") && ["alice", "bob", "dave"].map(id).contains(&located))
-            || (user == id("chief@partner") && located.contains("@partner"));
+        let may_locate = (user == id("alice")
+            && (["alice", "bob", "dave"].map(id).contains(&located) || home(&located) == 1))
+            || (user == id("chief@partner") && home(&located) < 2);
         assert!(located.is_empty() || may_locate, "{user} was told where {located} is");
         let kind = message.value("request-type");
         let needs_right = ["call-back", "transfer", "remotely", "selection"].iter().any(|word| kind.contains(word))
             || message.text.contains("command-list");
         assert!(!needs_right || DISPATCHERS.map(id).contains(&caller), "no right to {message:?}");
+        let is_covert = ["remotely", "selection"].iter().any(|word| kind.contains(word));
+        assert!(!is_covert || home(&user) < 2, "the third system allows no partner {message:?}");
         match &*kind {
             "forward-private-call-request" => {
+                if home(&caller) != home(&user) {
+                    self.seen.insert("a forwarding across systems".into());
+                }
                 self.introductions.insert(("forwarding", user, message.value("forwarding-target-id")));
             }
             "transfer-private-call-request" => {
@@ -126,7 +132,7 @@ impl Witness {
         assert_eq!(recipient, user, "an invitation went astray");
         self.check_indications(&user, &caller, &group, invite);
         let is_ambient = invite.value("session-type") == "ambient-listening";
-        assert!(!is_ambient || DISPATCHERS.map(id).contains(&caller), "no right to {invite:?}");
+        assert!(!is_ambient || (DISPATCHERS.map(id).contains(&caller) && home(&user) < 2), "no right to {invite:?}");
         let kind = if group.is_empty() {
             let was_introduced = |by: &'static str| self.introductions.contains(&(by, caller.clone(), user.clone()));
             let is_sent_on = ["forwarding", "transfer"].into_iter().any(|by| {
@@ -137,6 +143,12 @@ impl Witness {
             let may_call = caller != id(TRAINEE) || user == id("bob") || was_introduced("alias");
             let may_be_called = user != id(GUARDED) || caller == id("alice");
             assert!(is_sent_on || (may_call && may_be_called), "{caller} may not call {user}");
+            let chain = [invite.values("forwarded-by-mcptt-id"), vec![caller.clone(), user.clone()]].concat();
+            let is_sound = chain.len() <= MAX_FORWARDINGS + 2 && BTreeSet::from_iter(&chain).len() == chain.len();
+            assert!(is_sound, "a call has gone round or too far: {chain:?}");
+            if home(&caller) != home(&user) {
+                self.seen.insert("a call across systems".into());
+            }
             "private call"
         } else {
             assert!(belongs(&user, &group) && belongs(&caller, &group), "{caller} reached {user} on {group}");
@@ -165,7 +177,8 @@ fn label(relays: &mut Relays, invite: &Msg, description: &Msg) {
     if description.body().contains("c=IN IP4 127.0.0.1") {
         let named = ["mcptt-calling-group-id", "mcptt-request-uri"].map(|name| invite.value(name));
         let is_callable = |group: &String| GROUPS.iter().chain(&REGROUPS).any(|(name, _)| id(name) == *group);
-        relays.label(port_in(description.body(), "audio"), named.into_iter().find(is_callable));
+        let caller = invite.values("mcptt-calling-user-id").pop();
+        relays.label(port_in(description.body(), "audio"), named.into_iter().find(is_callable), caller);
     }
 }
 

@@ -23,7 +23,7 @@ pub struct World {
     witness: Witness,
     nodes: Vec<Node>,
     /// Each server's writes that have not reached its disk, and when each will.
-    disks: [VecDeque<(Duration, Write)>; 2],
+    disks: [VecDeque<(Duration, Write)>; SYSTEMS.len()],
     relays: Relays,
     handsets: Vec<Handset>,
     network: Network,
@@ -35,10 +35,10 @@ pub struct World {
 }
 
 impl World {
-    pub fn new(configs: &[Config; 2], seed: u64, is_garbled: bool) -> Self {
+    pub fn new(configs: &[Config], seed: u64, is_garbled: bool) -> Self {
         let (start, date) = (Instant::now(), SystemTime::UNIX_EPOCH + EPOCH);
         let node = |index: usize| Node::new(SYSTEMS[index], index as u8, configs[index].clone(), start, date);
-        let nodes = vec![node(0), node(1)];
+        let nodes = Vec::from_iter((0..SYSTEMS.len()).map(node));
         let mut dice = Dice::new(seed);
         let handset = |(name, port): (Name, u16)| {
             let Node { address, config, .. } = &nodes[home(name)];
@@ -103,7 +103,7 @@ impl World {
     fn storm(&mut self) {
         self.network.is_faulty = true;
         for _ in 0..STEPS {
-            let server = self.dice.below(2);
+            let server = self.dice.below(SYSTEMS.len());
             let node = &mut self.nodes[server];
             match self.dice.below(150) {
                 0 => self.crash(server),
@@ -160,6 +160,7 @@ impl World {
         }
         // A crash may have kept a de-affiliation from a partner, who learns of it only on the next use.
         self.muster();
+        self.each(secs(3), |it| _ = it.client.activate_aliases(&[typed(ALIAS)], false));
         self.witness.ledger.reported.clear();
         self.each(secs(60), |it| {
             it.client.set_forwarding(&ForwardingSettings::default());
@@ -211,15 +212,16 @@ impl World {
     /// Does all that falls due, one thing at a time.
     fn pass(&mut self, time: Duration) {
         let end = self.now + time;
-        for server in 0..2 {
+        for server in 0..SYSTEMS.len() {
             self.carry_out(server);
         }
         for client in 0..CLIENTS.len() {
             self.send_for(client);
         }
         for _ in 0..10_000_000 {
-            let timers = (0..2).map(|at| Some((self.nodes[at].core.poll_timeout()? - self.start, Due::Timer(at))));
-            let writes = (0..2).map(|at| Some((self.disks[at].front()?.0, Due::Write(at))));
+            let timers =
+                (0..SYSTEMS.len()).map(|at| Some((self.nodes[at].core.poll_timeout()? - self.start, Due::Timer(at))));
+            let writes = (0..SYSTEMS.len()).map(|at| Some((self.disks[at].front()?.0, Due::Write(at))));
             let clients = self.handsets.iter().enumerate();
             let clients = clients.map(|(at, it)| Some((it.client.poll_timeout()? - self.start, Due::Client(at))));
             let arrival = self.network.next_arrival().map(|time| (time, Due::Arrival));
@@ -329,7 +331,9 @@ impl World {
 
     fn send_from_server(&mut self, packet: Packet) {
         let is_for_client = !packet.to.ip().is_loopback() || self.client_at(packet.to).is_some();
-        if is_for_client || !self.nodes.iter().any(|node| node.cut_off) {
+        let server_at =
+            |at: SocketAddr| self.nodes.iter().position(|it| it.address == at).unwrap_or(host_of(at.port()));
+        if is_for_client || [packet.from, packet.to].iter().all(|end| !self.nodes[server_at(*end)].cut_off) {
             self.network.send(self.now, packet, &mut self.dice);
         }
     }

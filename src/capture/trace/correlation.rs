@@ -217,6 +217,9 @@ impl Correlator {
             let recipient = targets(content).next().unwrap_or_default();
             return self.pass_on(digest((kind, recipient)), sender, now).unwrap_or_else(|| self.new_flow());
         }
+        // A request between two servers is the one's to pass on, and then the other's.
+        let from_server = targets(content).next().filter(|_| content.is_to_user());
+        let flow = from_server.and_then(|recipient| self.pass_on(digest((kind, recipient)), sender, now)).or(flow);
         let flow = flow.unwrap_or_else(|| self.new_flow());
         let oneself = targets(content).next().is_none().then_some(&*origin.user);
         for recipient in targets(content).take(MAX_TARGETS).chain(oneself) {

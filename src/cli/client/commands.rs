@@ -110,6 +110,7 @@ impl Session {
             ["priority", "emergency"] => client.set_priority(call?, Priority::Emergency)?,
             ["priority", "peril"] => client.set_priority(call?, Priority::ImminentPeril)?,
             ["priority", "normal"] => client.set_priority(call?, Priority::Normal)?,
+            ["transfer", "alias", alias] => client.transfer(call?, Target::Alias(names.one(alias)?))?,
             ["transfer", target] => client.transfer(call?, names.target(target)?)?,
             ["call", "back", user] => client.request_call_back(&names.one(user)?, Urgency::Normal, SystemTime::now()),
             ["cancel", "call", "back", user] => client.cancel_call_back(&names.one(user)?),
@@ -124,6 +125,13 @@ impl Session {
             ["unbind", alias, "from", _, ..] => client.unbind_alias(&names.one(alias)?, &names.all(&words[3..])?),
             ["forward"] => client.set_forwarding(&ForwardingSettings::default()),
             ["forward", "off"] => client.set_forwarding(&forwarding(&[])?),
+            ["forward", "alias", alias] | ["forward", "to", "alias", alias] => {
+                client.forward(ringing?, Target::Alias(names.one(alias)?))?
+            }
+            ["forward", ref conditions @ .., "to", "alias", alias] => {
+                let target = Some(Target::Alias(names.one(alias)?));
+                client.set_forwarding(&ForwardingSettings { target, ..forwarding(conditions)? })
+            }
             ["forward", target] | ["forward", "to", target] => client.forward(ringing?, names.target(target)?)?,
             ["forward", ref conditions @ .., "to", target] => {
                 let target = Some(names.target(target)?);

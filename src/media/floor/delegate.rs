@@ -145,7 +145,7 @@ impl<L: Leg> Delegate<L> {
         let addressee = packet.track().map(|track| self.by_reference.get(track.references.last()?).copied());
         packet.fields.retain(|field| !matches!(field, Field::Track(_) | Field::Sequence(_)));
         packet.wants_ack = false;
-        match (packet.kind, addressee.unwrap_or(self.last_sender)) {
+        match (packet.kind, addressee.unwrap_or_else(|| self.last_sender.or_else(|| self.only_client(participants)))) {
             (Kind::Idle | Kind::Taken, _) => self.on_news(participants, now, packet, addressee),
             (Kind::ReleaseMultiTalker, _) => {
                 let (user, ssrc) = (packet.user_id().and_then(|id| McpttId::parse(id)), packet.speech_ssrc().copied());
@@ -194,6 +194,12 @@ impl<L: Leg> Delegate<L> {
 
     pub fn stop(&mut self, participants: &mut Participants<L>, now: Instant) {
         self.end_turns(participants, now, |_| true);
+    }
+
+    /// In ambient listening, the floor is granted to one who has not asked for it.
+    fn only_client(&self, participants: &Participants<L>) -> Option<L> {
+        let mut clients = participants.legs().filter(|leg| Some(*leg) != self.owner);
+        clients.next().filter(|_| clients.next().is_none())
     }
 
     fn turn_of(&self, leg: L) -> Option<&Turn<L>> {

@@ -60,7 +60,9 @@ enum Control<L> {
     Arbiter(Arbiter<L>),
     Delegate(Delegate<L>),
     /// A party to a private call has refused floor control, and both talk as they please.
-    Waived,
+    Waived {
+        was_delegated: bool,
+    },
 }
 
 #[derive(Debug)]
@@ -146,14 +148,14 @@ impl<L: Leg> Floor<L> {
         match &self.control {
             Control::Arbiter(arbiter) => arbiter.speakers(speaker).collect(),
             Control::Delegate(delegate) => delegate.speakers(speaker).collect(),
-            Control::Waived => self.participants.legs().filter_map(speaker).collect(),
+            Control::Waived { .. } => self.participants.legs().filter_map(speaker).collect(),
         }
     }
 
     /// How many of those there can be at once.
     pub fn max_speakers(&self) -> usize {
         match (&self.control, self.participants.settings.policy) {
-            (Control::Waived, _) | (_, Policy::DualFloor) => 2,
+            (Control::Waived { .. }, _) | (_, Policy::DualFloor) => 2,
             (_, Policy::MultiTalker(limit)) => limit,
             (_, Policy::OneTalker | Policy::CutIn) => 1,
         }
@@ -178,7 +180,7 @@ impl<L: Leg> Floor<L> {
             Control::Delegate(delegate) if participant.role == Role::Owner => {
                 delegate.on_owner_joined(&mut self.participants, now, leg)
             }
-            Control::Delegate(_) | Control::Waived => {}
+            Control::Delegate(_) | Control::Waived { .. } => {}
         }
         if has_moved {
             self.make_ready(now, leg);
@@ -207,7 +209,7 @@ impl<L: Leg> Floor<L> {
         match &self.control {
             Control::Arbiter(arbiter) => arbiter.greet(&mut self.participants, now, leg),
             Control::Delegate(delegate) => delegate.greet(&mut self.participants, leg),
-            Control::Waived => {}
+            Control::Waived { .. } => {}
         }
     }
 
@@ -228,9 +230,22 @@ impl<L: Leg> Floor<L> {
             (Control::Arbiter(arbiter), true) => {
                 arbiter.stop(&mut self.participants, now);
                 self.participants.route_anybody();
-                self.control = Control::Waived;
+                self.control = Control::Waived { was_delegated: false };
             }
-            (Control::Waived, false) => {
+            (Control::Delegate(delegate), true) => {
+                delegate.stop(&mut self.participants, now);
+                self.participants.route_anybody();
+                self.control = Control::Waived { was_delegated: true };
+            }
+            (Control::Waived { was_delegated: true }, false) => {
+                let is_owner = |leg: &L| self.participants.get(*leg).is_some_and(|it| it.role == Role::Owner);
+                let (mut delegate, owner) = (Delegate::new(), self.participants.legs().find(is_owner));
+                if let Some(owner) = owner {
+                    delegate.on_owner_joined(&mut self.participants, now, owner);
+                }
+                self.control = Control::Delegate(delegate);
+            }
+            (Control::Waived { was_delegated: false }, false) => {
                 let mut arbiter = Arbiter::new();
                 self.participants.route(now, None);
                 arbiter.on_joined(&mut self.participants, now);
@@ -277,7 +292,7 @@ impl<L: Leg> Floor<L> {
         }
         match (&mut self.control, packet.kind) {
             (Control::Arbiter(arbiter), Kind::Ack) if participants.mode.grant_wants_ack => arbiter.on_ack(leg),
-            (Control::Waived, _) | (_, Kind::Ack) => {}
+            (Control::Waived { .. }, _) | (_, Kind::Ack) => {}
             (_, Kind::Request) => participants.report(Event::Request(leg, packet)),
             (Control::Arbiter(arbiter), kind) => {
                 let from = Origin::of(participants, leg, Some(&packet));
@@ -302,7 +317,7 @@ impl<L: Leg> Floor<L> {
                 }
             }
             Control::Delegate(delegate) => _ = delegate.on_request(participants, leg, requester, Some(request)),
-            Control::Waived => {}
+            Control::Waived { .. } => {}
         }
     }
 
@@ -324,7 +339,7 @@ impl<L: Leg> Floor<L> {
             Control::Delegate(delegate) => {
                 Some(Implicit { granted: false, ssrc: delegate.on_request(participants, leg, requester, None) })
             }
-            Control::Waived => None,
+            Control::Waived { .. } => None,
         }
     }
 
@@ -334,7 +349,7 @@ impl<L: Leg> Floor<L> {
         match (&mut self.control, leg) {
             (Control::Arbiter(arbiter), Some(leg)) => arbiter.on_speech(&mut self.participants, now, leg),
             (Control::Delegate(delegate), Some(leg)) => delegate.on_speech(&mut self.participants, now, leg),
-            (Control::Waived, _) | (_, None) => {}
+            (Control::Waived { .. }, _) | (_, None) => {}
         }
     }
 
@@ -398,7 +413,7 @@ impl<L: Leg> Floor<L> {
         match &mut self.control {
             Control::Arbiter(arbiter) => arbiter.stop(&mut self.participants, now),
             Control::Delegate(delegate) => delegate.stop(&mut self.participants, now),
-            Control::Waived => {}
+            Control::Waived { .. } => {}
         }
     }
 
@@ -411,7 +426,7 @@ impl<L: Leg> Floor<L> {
         match &mut self.control {
             Control::Arbiter(arbiter) => _ = arbiter.withdraw(&mut self.participants, now, |from| from.leg == leg),
             Control::Delegate(delegate) => delegate.withdraw(&mut self.participants, now, leg),
-            Control::Waived => {}
+            Control::Waived { .. } => {}
         }
     }
 
@@ -421,7 +436,7 @@ impl<L: Leg> Floor<L> {
             let source = match self.control {
                 Control::Delegate(_) if self.participants.mode.regroup => Source::NonControlling,
                 Control::Delegate(_) => Source::Participating,
-                Control::Arbiter(_) | Control::Waived => Source::Controlling,
+                Control::Arbiter(_) | Control::Waived { .. } => Source::Controlling,
             };
             let ack = Packet::new(Kind::Ack).with(Field::Source(source)).with(Field::MessageType(packet.kind as u8));
             self.participants.send(leg, &ack.with(packet.track().cloned().map(Field::Track)));

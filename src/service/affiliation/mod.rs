@@ -12,7 +12,7 @@ use super::base::{
 use super::presence::{Effect, Publish};
 use crate::body::identity::{GroupId, McpttId, short_name};
 use crate::body::presence::{self, ClientStatus};
-use crate::directory::{Profile, Right};
+use crate::directory::{PartnerService, Profile, Right};
 use crate::service::record::RestoreError;
 use crate::sip::dialog::{MAX_EXPIRES, Outcome, Publications, WatchEvent, WatchKey};
 use crate::sip::{Body, StatusCode};
@@ -399,7 +399,7 @@ pub(super) fn is_possible(cx: &Context<'_>, client: ClientKey, group: &GroupId) 
     let user = &cx.clients()[client].user;
     let (possible, obstacle) = match cx.directory().groups.get(group) {
         Some(group) => (group.members.contains(&user.id), "not a member"),
-        None => (cx.directory().home_of(group.as_str()).is_some(), "no such group"),
+        None => (cx.directory().home_for(group.as_str(), PartnerService::GroupCall).is_some(), "no such group"),
     };
     if !possible {
         tracing::debug!("{user} is not affiliated to {}: {obstacle}", short_name(group.as_str()));

@@ -1,7 +1,7 @@
 //! How procedures learn of one another.
 
 use super::{Client, ClientKey, Member};
-use crate::body::identity::{GroupId, McpttId};
+use crate::body::identity::{AliasId, GroupId, McpttId};
 use crate::sip::flow::Flow;
 
 /// What one procedure tells the others. Each has already happened.
@@ -37,6 +37,8 @@ pub(crate) enum Change {
     RegroupEnded(GroupId),
     /// The functional aliases that a user has active.
     Aliases(McpttId),
+    /// A call waits to learn who holds a partner's alias.
+    HoldersWanted(AliasId),
     /// A user has bound an alias to a group, or that binding has ended.
     AliasBound(McpttId, GroupId),
     /// A user who was busy or out of reach may now be able to take a call.

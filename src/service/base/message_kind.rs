@@ -1,6 +1,7 @@
 //! What a MESSAGE asks for (TS 24.379 §6.3.1.1).
 
 use crate::body::{Field, McpttInfo, RegroupDocument, affiliation_command};
+use crate::directory::PartnerService;
 use crate::sip::Parts;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -24,9 +25,9 @@ pub(crate) enum Relayed {
     CancelCallBack,
     Transfer,
     /// The answer to any of these or to a request for a private call, which needs no right.
-    Response,
+    Response(PartnerService),
     /// The same for a request to call or to select a group.
-    GroupResponse,
+    GroupResponse(PartnerService),
 }
 
 /// What one user has another's client do.
@@ -35,6 +36,25 @@ pub(crate) enum Steering {
     PrivateCall,
     GroupCall,
     GroupSelection,
+}
+
+impl Relayed {
+    pub fn service(self) -> PartnerService {
+        match self {
+            Self::CallBack | Self::CancelCallBack => PartnerService::CallBack,
+            Self::Transfer => PartnerService::Transfer,
+            Self::Response(service) | Self::GroupResponse(service) => service,
+        }
+    }
+}
+
+impl Steering {
+    pub fn service(self) -> PartnerService {
+        match self {
+            Self::PrivateCall | Self::GroupCall => PartnerService::RemoteCall,
+            Self::GroupSelection => PartnerService::GroupSelection,
+        }
+    }
 }
 
 impl MessageKind {
@@ -48,17 +68,18 @@ impl MessageKind {
             (Some("private-call-call-back-request"), None) => Self::Relay(Relayed::CallBack),
             (Some("private-call-call-back-cancel-request"), None) => Self::Relay(Relayed::CancelCallBack),
             (Some("transfer-private-call-request"), None) => Self::Relay(Relayed::Transfer),
-            (
-                None,
-                Some(
-                    "private-call-call-back-response"
-                    | "private-call-call-back-cancel-response"
-                    | "transfer-private-call-response"
-                    | "remotely-initiated-private-call-response",
-                ),
-            ) => Self::Relay(Relayed::Response),
-            (None, Some("remotely-initiated-group-call-response" | "group-selection-change-response")) => {
-                Self::Relay(Relayed::GroupResponse)
+            (None, Some("private-call-call-back-response" | "private-call-call-back-cancel-response")) => {
+                Self::Relay(Relayed::Response(PartnerService::CallBack))
+            }
+            (None, Some("transfer-private-call-response")) => Self::Relay(Relayed::Response(PartnerService::Transfer)),
+            (None, Some("remotely-initiated-private-call-response")) => {
+                Self::Relay(Relayed::Response(PartnerService::RemoteCall))
+            }
+            (None, Some("remotely-initiated-group-call-response")) => {
+                Self::Relay(Relayed::GroupResponse(PartnerService::RemoteCall))
+            }
+            (None, Some("group-selection-change-response")) => {
+                Self::Relay(Relayed::GroupResponse(PartnerService::GroupSelection))
             }
             (Some("remotely-initiated-private-call-request"), None) => Self::Steer(Steering::PrivateCall),
             (Some("remotely-initiated-group-call-request"), None) => Self::Steer(Steering::GroupCall),

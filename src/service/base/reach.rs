@@ -5,7 +5,7 @@ use super::{Client, ClientKey, Context};
 use crate::body::identity::{GroupId, McpttId, PublicId, domain, short_name};
 use crate::body::settings::AnswerMode;
 use crate::directory::Settings;
-use crate::directory::{Partner, User};
+use crate::directory::{Partner, PartnerService, User};
 use crate::sip::dialog::{Addressing, Route};
 use crate::sip::flow::{Endpoint, Transport};
 use crate::sip::transaction::Incoming;
@@ -60,6 +60,19 @@ impl Party {
 
     pub fn user(&self) -> Option<&Arc<User>> {
         if let Self::User(user) = self { Some(user) } else { None }
+    }
+
+    /// The ID of a user, whichever system serves them.
+    pub fn user_id(&self) -> Option<&McpttId> {
+        match self {
+            Self::User(user) => Some(&user.id),
+            Self::RemoteUser(user) => Some(user),
+            Self::Group(_) => None,
+        }
+    }
+
+    pub fn is_remote(&self) -> bool {
+        self.user().is_none()
     }
 }
 
@@ -119,7 +132,7 @@ impl Context<'_> {
             Member::RemoteUser(user) => Party::RemoteUser(user.clone()),
             Member::Constituent(group) => Party::Group(group.clone()),
         };
-        self.reach_partner(self.settings.directory.home_of(party.id())?, party)
+        self.reach_partner(self.settings.directory.home_for(party.id(), PartnerService::GroupCall)?, party)
     }
 
     /// The ways to some clients of one user, each way once.

@@ -1,7 +1,7 @@
 //! A request that we decline, as a value. It becomes a response and a log line in one place.
 
 use super::{Context, Sender, Warning};
-use crate::body::identity::McpttId;
+use crate::body::identity::{AliasId, McpttId};
 use crate::body::{BodyError, Field, McpttInfo};
 use crate::directory::{Right, Subject};
 use crate::media::OfferError;
@@ -22,6 +22,8 @@ struct Details {
     reason: String,
     /// The documents with which the request might fare better, and whether it is a priority request.
     wanted: (Vec<Subject>, bool),
+    /// The same for a partner's alias, whose holders have not been fetched.
+    wanted_holders: Option<AliasId>,
 }
 
 impl Rejection {
@@ -30,7 +32,7 @@ impl Rejection {
     }
 
     fn with_reply(reply: Reply, reason: String) -> Self {
-        Self(Box::new(Details { reply, warning: None, reason, wanted: (Vec::new(), false) }))
+        Self(Box::new(Details { reply, warning: None, reason, wanted: (Vec::new(), false), wanted_holders: None }))
     }
 
     pub fn warned(status: StatusCode, warning: Warning, reason: impl Into<String>) -> Self {
@@ -65,6 +67,10 @@ impl Rejection {
         Self::new(StatusCode::TemporarilyUnavailable, reason)
     }
 
+    pub fn silent_partner(user: impl Display) -> Self {
+        Self::new(StatusCode::TemporarilyUnavailable, format!("the system of {user} does not answer"))
+    }
+
     /// The reason phrase tells it from any other overload.
     pub fn no_media_ports(reason: impl Into<String>) -> Self {
         let mut rejection = Self::overloaded(reason);
@@ -94,6 +100,13 @@ impl Rejection {
 
     pub fn relayed_as(status: StatusCode, outcome: &Outcome, by: impl Display) -> Self {
         let Some(response) = outcome.response() else { return Self::new(status, format!("{by} could not be reached")) };
+        if Warning::NotAuthorisedWithPartner.is_in(response) {
+            return Self::warned(
+                status,
+                Warning::NotAuthorisedByPartner,
+                format!("the system of {by} does not allow it"),
+            );
+        }
         let refusal = Self::new(status, format!("{by} answered {}", response.code()));
         let refusal =
             response.headers(Name::Warning).fold(refusal, |refusal, warning| refusal.header(Name::Warning, warning));
@@ -124,6 +137,16 @@ impl Rejection {
     /// The same for a user who has proved who they are.
     pub fn for_want_of_user(self, user: &McpttId) -> Self {
         self.for_want_of(vec![Subject::User(user.clone())], false)
+    }
+
+    /// The holders are fetched from the alias's system, and the request is served again.
+    pub fn for_want_of_holders(mut self, alias: &AliasId) -> Self {
+        self.0.wanted_holders = Some(alias.clone());
+        self
+    }
+
+    pub fn wanted_holders(&self) -> Option<&AliasId> {
+        self.0.wanted_holders.as_ref()
     }
 
     pub fn wanted(&self) -> (&[Subject], bool) {

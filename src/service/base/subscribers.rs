@@ -30,6 +30,8 @@ pub(crate) enum Topic {
     Roster(Token),
     /// A partner's one-time question: which clients of its user are affiliated to our group.
     RemoteUser(GroupId, McpttId),
+    /// Whether a partner's user holds our alias.
+    RemoteHolder(AliasId, McpttId),
 }
 
 #[derive(Debug)]
@@ -122,8 +124,8 @@ impl Context<'_> {
         if subscribers.entries.len() >= limits.subscriptions {
             return Err(Rejection::at_limit("subscriptions"));
         }
-        // A source may watch each of its groups, and takes none of the partners' room by that.
-        let counts = |topic: &Topic| client.is_some() || !matches!(topic, Topic::Group(_));
+        // A source may watch each of its groups, and a partner each of its holders. The directory bounds those.
+        let counts = |topic: &Topic| client.is_some() || !matches!(topic, Topic::Group(_) | Topic::RemoteHolder(..));
         if own.len() >= limits.subscriptions_per_client
             && counts(&topic)
             && own.iter().filter(|key| counts(&subscribers.entries[key].topic)).count()

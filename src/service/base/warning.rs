@@ -1,5 +1,6 @@
 //! The warning texts of TS 24.379 §4.4, table 4.4.2-2.
 
+use crate::sip::{Checked, Name};
 use std::fmt;
 
 macro_rules! warnings {
@@ -96,6 +97,8 @@ warnings! {
     BindingNotAuthorised 176 "user not authorized to request for binding/unbinding of a functional alias with the MCPTT group(s) for the MCPTT user",
     NothingToBind 177 "unable to determine target functional alias or group for creating/removing a binding information for the MCPTT user",
     BoundToOtherAlias 178 "MCPTT group binding already exists with other functional alias for the MCPTT user",
+    NotAuthorisedWithPartner 179 "service not authorized with the interconnected system",
+    NotAuthorisedByPartner 180 "service not authorized by the interconnected system",
     InvalidLocationTargets 192 "invalid location request target client list",
     LocationRequestNotAuthorised 193 "user not authorized to request location information",
     LocationConfigurationNotAuthorised 194 "user not authorized to request location configuration changes",
@@ -103,6 +106,12 @@ warnings! {
 }
 
 impl Warning {
+    /// Whether a response has it. Only the number counts.
+    pub fn is_in(self, response: &Checked) -> bool {
+        let start = format!("\"{} ", self.number());
+        response.headers(Name::Warning).any(|warning| warning.contains(&start))
+    }
+
     /// The value of the header. The SIP warn-code is always 399.
     pub fn header(self, host: &str) -> String {
         format!("399 {host} \"{self}\"")

@@ -157,7 +157,7 @@ impl Recorder {
                 };
             }
             SessionEvent::Ended(End::Lost(why)) => return self.fail(cx, why.into()),
-            SessionEvent::Ended(End::HungUp | End::Cancelled) => return self.fail(cx, "it hung up".into()),
+            SessionEvent::Ended(End::HungUp(_) | End::Cancelled) => return self.fail(cx, "it hung up".into()),
             SessionEvent::MediaMoved => {}
             SessionEvent::Progress(_) | SessionEvent::Acknowledged | SessionEvent::Informed(_) => return,
         }

@@ -1,8 +1,11 @@
-//! Requests that need a document which another server has. Only they wait for it.
+//! Requests that need what another server has: a document, or the holders of its alias. Only they wait for it.
 
 use super::super::Procedures;
+use crate::body::identity::AliasId;
+use crate::body::may_claim_priority;
 use crate::directory::Subject;
 use crate::service::base::{Context, Rejection, Request};
+use crate::service::private_call::PrivateCalls;
 use crate::service::sources::{FetchOutcome, Waiting, needed_by, source_behind};
 use crate::sip::flow::Flow;
 use std::time::Duration;
@@ -40,6 +43,14 @@ impl Procedures {
         request: Waiting,
         rejection: Rejection,
     ) -> Option<(Waiting, Rejection)> {
+        if let Some(alias) = rejection.wanted_holders()
+            && cx.now() < request.deadline
+            && self.awaiting_holders.has_room(may_claim_priority(request.incoming.message.body()))
+        {
+            self.aliases.seek_holders(cx, alias);
+            self.awaiting_holders.add(alias.clone(), request);
+            return None;
+        }
         let (wanted, is_urgent) = rejection.wanted();
         let wanted: Vec<&Subject> = wanted.iter().filter(|subject| self.must_wait_for(cx, subject)).collect();
         let Some(&first) = wanted.first() else { return Some((request, rejection)) };
@@ -69,6 +80,17 @@ impl Procedures {
                 self.affiliations.set_implicit(cx, client, id, true);
             }
         }
+    }
+
+    pub(in crate::service) fn on_holders(&mut self, cx: &mut Context<'_>, alias: &AliasId) {
+        self.with_private_calls(cx, PrivateCalls::resume_forwardings);
+        self.run_changes(cx);
+        self.awaiting_holders.wake(alias);
+        while let Some(request) = self.awaiting_holders.poll() {
+            self.resume(cx, request);
+            self.run_changes(cx);
+        }
+        self.aliases.forget_holders(cx.now());
     }
 
     /// A temporary group is in force once its regroup is stored.

@@ -14,10 +14,10 @@ use super::groups::Groups;
 use super::presence::Publish;
 use super::sources::{Waiting, source_behind};
 use super::steering::Steer;
-use super::{EVENTS, Procedures, documents, group_data};
-use crate::body::identity::{PublicId, domain};
+use super::{EVENTS, Procedures, documents, group_data, private_call};
+use crate::body::identity::{McpttId, PublicId, domain};
 use crate::body::{Field, RegroupDocument, may_claim_priority};
-use crate::directory::{GroupKind, Partner};
+use crate::directory::{GroupKind, Partner, PartnerService};
 use crate::sip::transaction::Incoming;
 use crate::sip::{Content, Method, Name, Reply, StatusCode, Uri};
 
@@ -197,8 +197,9 @@ impl Procedures {
         self.authorisation.note_client_type(cx, sender.client, request.message);
         self.locations.note(cx, request, &sender);
         match (session_type, session_type.and_then(GroupKind::from_session_type), request.session_identity()) {
-            (Some("private" | "first-to-answer" | "ambient-listening"), _, None) => {
-                self.with_private_calls(cx, |calls, cx, related| calls.invite(cx, related, request, &sender))
+            (.., None) if private_call::is_asked_by(request.info()) => {
+                let caller = Actor::of_client(&self.aliases, sender, request.info(), None);
+                self.with_private_calls(cx, |calls, cx, related| calls.invite(cx, related, request, &caller))
             }
             (_, Some(_), _) | (.., Some(_)) => {
                 let kind = session_type.and_then(GroupKind::from_session_type).unwrap_or_default();
@@ -219,6 +220,7 @@ impl Procedures {
         actor: &Actor,
         kind: GroupKind,
     ) -> Result<(), Rejection> {
+        cx.require_service(request.info().text(Field::RequestUri), PartnerService::GroupCall)?;
         let outcome = self.with_group_calls(cx, |calls, cx, related| match request.session_identity() {
             Some(_) => calls.rejoin(cx, related, request, actor),
             None => calls.invite(cx, related, request, actor, kind),
@@ -240,6 +242,7 @@ impl Procedures {
 
     /// An alert or a cancellation. That for a partner's group is its owner's to carry out.
     fn signal(&mut self, cx: &mut Context<'_>, request: &Request<'_>, actor: &Actor) -> Result<(), Rejection> {
+        cx.require_service(request.info().text(Field::RequestUri), PartnerService::GroupCall)?;
         let mut signal = PriorityMessage::read(
             cx,
             Groups { affiliations: &self.affiliations, regroups: &self.regroups },
@@ -259,7 +262,7 @@ impl Procedures {
                 self.relays.pass_on(
                     cx,
                     request,
-                    sender,
+                    &sender.user.id,
                     &[owner],
                     info,
                     Content { bodies: signal.location.into_iter().collect(), ..Content::default() },
@@ -279,15 +282,12 @@ impl Procedures {
                 self.regroups.request(cx, |id| self.emergencies.has_emergency(id), request, &sender)
             }
             MessageKind::AffiliationCommand => self.relays.recommend(cx, request, &sender),
-            MessageKind::Relay(kind) => self.relays.request(cx, &self.aliases, kind, request, &sender),
-            MessageKind::Steer(kind) => Steer { groups, request, sender: &sender, kind }.pass_on(cx, &mut self.relays),
+            MessageKind::Relay(_) | MessageKind::Steer(_) | MessageKind::Forward | MessageKind::ForwardingOutcome => {
+                self.message_for_user(cx, request, &Actor::of_client(&self.aliases, sender, info, None))
+            }
             MessageKind::AliasBinding => {
                 self.aliases.bind(cx, request, &sender, |cx, group| groups.includes(cx, group, &sender))
             }
-            MessageKind::Forward => {
-                self.with_private_calls(cx, |calls, cx, related| calls.forward_by_hand(cx, related, request, &sender))
-            }
-            MessageKind::ForwardingOutcome => self.forwarding.report_outcome(cx, request, &sender),
             MessageKind::ForwardingSettings => self.forwarding.settings.request(cx, request, &sender),
             MessageKind::Indications if PriorityMessage::is_in(info) => {
                 self.locations.note(cx, request, &sender);
@@ -296,9 +296,32 @@ impl Procedures {
             MessageKind::Indications if request.bodies.has_location() => {
                 self.locations.message(cx, &self.aliases, request, &sender)
             }
-            MessageKind::Indications => {
-                Err(Rejection::new(StatusCode::Forbidden, "the MESSAGE asks for nothing that the server offers"))
+            MessageKind::Indications => Err(nothing_asked()),
+        }
+    }
+
+    /// From one user to another, either of whom may be a partner's.
+    fn message_for_user(
+        &mut self,
+        cx: &mut Context<'_>,
+        request: &Request<'_>,
+        sender: &Actor,
+    ) -> Result<(), Rejection> {
+        let groups = Groups { affiliations: &self.affiliations, regroups: &self.regroups };
+        match request.bodies.message_kind() {
+            MessageKind::Relay(kind) => {
+                let is_in_call_with =
+                    |cx: &Context<'_>, other: &McpttId| self.private_calls.connects(cx, sender.id(), other);
+                self.relays.request(cx, &self.aliases, kind, request, sender, is_in_call_with)
             }
+            MessageKind::Steer(kind) => Steer { groups, request, sender, kind }.pass_on(cx, &mut self.relays),
+            MessageKind::Forward => self.with_private_calls(cx, |calls, cx, related| match &sender.sender {
+                Some(forwarder) => calls.forward_by_hand(cx, related, request, forwarder),
+                None => calls.forward_for_partner(cx, related, request, sender),
+            }),
+            MessageKind::ForwardingOutcome => self.forwarding.report_outcome(cx, request, sender),
+            MessageKind::Indications if request.bodies.has_location() => self.locations.of_partner(cx, request, sender),
+            _ => Err(nothing_asked()),
         }
     }
 
@@ -333,4 +356,8 @@ impl Procedures {
                 .unwrap_or_default(),
         }
     }
+}
+
+fn nothing_asked() -> Rejection {
+    Rejection::new(StatusCode::Forbidden, "the MESSAGE asks for nothing that the server offers")
 }

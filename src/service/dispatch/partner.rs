@@ -3,13 +3,14 @@
 
 use super::super::Procedures;
 use crate::body::Field;
-use crate::body::identity::{GroupId, McpttId};
-use crate::directory::{GroupKind, Partner};
-use crate::service::actor::Actor;
+use crate::body::identity::{AliasId, GroupId, McpttId};
+use crate::directory::{GroupKind, Partner, PartnerService};
+use crate::service::actor::{Actor, Speaker};
 use crate::service::affiliation::RemoteMembers;
-use crate::service::base::{Context, MessageKind, Rejection, Request};
+use crate::service::base::{Context, MessageKind, Rejection, Request, require_service};
 use crate::service::emergency::PriorityMessage;
 use crate::service::groups::{Audience, GroupView, Groups};
+use crate::service::private_call;
 use crate::sip::{Method, StatusCode};
 
 impl Procedures {
@@ -24,6 +25,14 @@ impl Procedures {
         if method == Method::Message && request.bodies.message_kind() == MessageKind::Regroup {
             return self.regroups.request_of_partner(cx, request, partner);
         }
+        if is_between_users(request) {
+            return self.serve_partners_user(cx, request, partner);
+        }
+        let alias = info.text(Field::RequestUri).and_then(AliasId::parse).filter(|_| event == Some("presence"));
+        if let Some(alias) = alias.filter(|alias| cx.directory().aliases.contains_key(alias)) {
+            return self.aliases.serve_partner(cx, request, partner, alias);
+        }
+        require_service(partner, PartnerService::GroupCall)?;
         if let Some((group, audience)) = self.addressed_by_owner(cx, request, partner)? {
             let groups = Groups { affiliations: &self.affiliations, regroups: &self.regroups };
             return match method {
@@ -44,6 +53,29 @@ impl Procedures {
             (Method::Message, ..) if PriorityMessage::is_in(info) => self.signal(cx, request, &actor),
             _ => Err(not_offered()),
         }
+    }
+
+    fn serve_partners_user(
+        &mut self,
+        cx: &mut Context<'_>,
+        request: &Request<'_>,
+        partner: &Partner,
+    ) -> Result<(), Rejection> {
+        let mut sender = Actor::of_request(partner, request)?;
+        let (recipient, directory) = (sender.recipient(request)?, cx.directory());
+        if directory.defines(sender.id().as_str()) || cx.is_foreign(recipient.as_str()) {
+            return Err(Rejection::new(StatusCode::Forbidden, "it is not from a user of the partner to one of ours"));
+        }
+        // Its word counts for any alias but ours.
+        let Speaker { id, alias, .. } = &mut sender.speaker;
+        alias.take_if(|alias| !cx.is_foreign(alias.as_str()) && !self.aliases.is_held(id, alias));
+        if request.message.method() == Method::Message {
+            return self.message_for_user(cx, request, &sender);
+        }
+        if let Some(alias) = request.info().text(Field::CalledFunctionalAlias).and_then(AliasId::parse) {
+            self.aliases.correct_owner(cx, &recipient, &alias);
+        }
+        self.with_private_calls(cx, |calls, cx, related| calls.invite(cx, related, request, &sender))
     }
 
     /// A request from the owner of a group names that group as the caller, and one of our users,
@@ -75,6 +107,22 @@ impl Procedures {
             )),
             _ => Ok(None),
         }
+    }
+}
+
+fn is_between_users(request: &Request<'_>) -> bool {
+    match (request.message.method(), request.bodies.message_kind()) {
+        (Method::Invite, _) => private_call::is_asked_by(request.info()),
+        (Method::Message, MessageKind::Indications) => {
+            request.bodies.has_location() && !PriorityMessage::is_in(request.info())
+        }
+        (Method::Message, kind) => {
+            matches!(
+                kind,
+                MessageKind::Relay(_) | MessageKind::Steer(_) | MessageKind::Forward | MessageKind::ForwardingOutcome
+            )
+        }
+        _ => false,
     }
 }
 

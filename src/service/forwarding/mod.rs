@@ -3,25 +3,27 @@
 //! The server ends the call with warning 175, asks the caller's client to call the target, and
 //! keeps a grant by which it will know that call. The grant holds the chain so far, so the limit
 //! and the ban on loops do not depend on what the client reports. For a client that cannot do its
-//! part, the server [follows](Forward::follow) the forwarding itself.
+//! part, the server [follows](Forward::next_attempt) the forwarding itself.
+//!
+//! Across systems the forwarder's decides, and asks the caller's, which keeps the grant.
 
+mod forward;
 mod outlook;
 mod policy;
 pub(super) mod settings;
 
+pub(super) use forward::{Forward, Instruction};
 pub(crate) use outlook::Outlook;
 pub(super) use policy::{Destination, Situation};
 
-use super::aliases::Aliases;
+use super::actor::Actor;
 use super::base::{ClientKey, Context, Expiring, MessageKind, Rejection, Request, Sender, Warning};
 use crate::body::identity::{AliasId, McpttId};
 use crate::body::{Field, Forwarder, McpttInfo};
-use crate::directory::{Condition, Target, User};
-use crate::service::audit::Subject;
-use crate::sip::{Content, Reply, StatusCode};
-use crate::support::earliest;
+use crate::directory::{Condition, PartnerService, Target};
+use crate::sip::{Content, Reply};
+use crate::support::{Token, earliest};
 use settings::ForwardingSettings;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 const GRANT_LIFETIME: Duration = Duration::from_secs(60);
@@ -31,15 +33,17 @@ const MAX_NAME_LENGTH: usize = 1024;
 pub(super) struct Forwarding {
     pub settings: ForwardingSettings,
     grants: Expiring<Grant>,
-    /// For each caller, the forwarders to whom it may still report an outcome, and the targets.
-    reports_due: Expiring<(McpttId, McpttId)>,
+    /// The outcomes that callers may still report.
+    reports_due: Expiring<ReportDue>,
+    /// For each caller, the calls that a partner has forwarded without yet saying where to.
+    expected: Expiring<Attempt>,
 }
 
 /// A call to one user, as far as forwarding needs to know it.
 #[derive(Debug, Clone)]
 pub(super) struct Attempt {
-    pub caller: Sender,
-    pub callee: Arc<User>,
+    pub caller: Actor,
+    pub callee: McpttId,
     /// The alias by which the callee was called.
     pub alias: Option<AliasId>,
     /// Who has forwarded the call so far.
@@ -51,32 +55,26 @@ pub(super) struct Attempt {
 /// Permission for one call to the target.
 #[derive(Debug, Clone)]
 pub(super) struct Grant {
-    client: ClientKey,
+    client: Option<ClientKey>,
     target: McpttId,
     pub alias: Option<AliasId>,
     pub chain: Vec<Forwarder>,
     pub forced: bool,
 }
 
-/// A decision to forward.
 #[derive(Debug)]
-pub(super) struct Instruction {
-    condition: Condition,
-    destination: Destination,
-    forwarder_name: Option<String>,
-}
-
-/// A forwarding that has passed every check. Nothing has changed until it is [carried out](Forwarding::carry_out).
-#[derive(Debug)]
-pub(super) struct Forward {
-    caller: Sender,
+struct ReportDue {
+    caller: McpttId,
     forwarder: McpttId,
-    condition: Condition,
-    grant: Grant,
-    request: McpttInfo,
+    target: McpttId,
 }
 
 impl Attempt {
+    /// Whether the caller's client, or their system, will call a target when it is asked to.
+    pub fn is_left_to_caller(&self, cx: &Context<'_>) -> bool {
+        self.caller.client().is_none_or(|client| cx.clients().abilities(&[client]).follows_forwarding)
+    }
+
     /// Adds to an invitation how the call has come to its callee.
     pub fn describe(&self, mut info: McpttInfo) -> McpttInfo {
         if !self.chain.is_empty() {
@@ -87,50 +85,18 @@ impl Attempt {
     }
 }
 
-impl Forward {
-    /// What ends the first call.
-    pub fn rejection(&self) -> Rejection {
-        let reason = format!("{} forwards the call to {}", self.forwarder, self.grant.target);
-        Rejection::warned(StatusCode::TemporarilyUnavailable, Warning::CallForwarded, reason)
-    }
-
-    /// Whether the caller's client will call the target when it is asked to.
-    pub fn is_left_to_caller(&self, cx: &Context<'_>) -> bool {
-        cx.clients().abilities(&[self.caller.client]).follows_forwarding
-    }
-
-    /// Gives the call that the caller's client would make next.
-    pub fn follow(self, cx: &mut Context<'_>) -> Result<Attempt, Rejection> {
-        self.audit(cx);
-        let Grant { target, alias, chain, forced, .. } = self.grant;
-        let callee = cx.user(&target);
-        let callee =
-            callee.ok_or_else(|| Rejection::new(StatusCode::NotFound, format!("there is no user {target}")))?;
-        Ok(Attempt { caller: self.caller, callee, alias, chain, forced })
-    }
-
-    fn audit(&self, cx: &mut Context<'_>) {
-        let parties = [&self.caller.user.id, &self.forwarder, &self.grant.target];
-        let [caller, by, target] = parties.map(McpttId::clone);
-        cx.audit_for(
-            parties.map(McpttId::as_str),
-            Subject::Forwarding { caller, by, target, condition: self.condition },
-        );
-    }
-}
-
 impl Forwarding {
-    /// Whether a call to `callee` is forwarded as things stand. With no usable target, it is not.
-    pub fn decide(&self, cx: &Context<'_>, callee: &User, situation: Situation) -> Option<Instruction> {
-        let profile = cx.clients().deciding_profile(callee)?;
-        let (condition, destination) = self.settings.policy(cx, &callee.id, &profile).decide(situation)?;
-        Some(Instruction { condition, destination, forwarder_name: None })
+    /// Whether a call to one of our users is forwarded as things stand. With no usable target, it is not.
+    pub fn decide(&self, cx: &Context<'_>, attempt: &Attempt, situation: Situation) -> Option<Instruction> {
+        let profile = cx.clients().deciding_profile(cx.directory().users.get(&attempt.callee)?)?;
+        let (condition, destination) = self.settings.policy(cx, &attempt.callee, &profile).decide(situation)?;
+        is_within_reach(cx, attempt, &destination.target).then(|| Instruction::new(condition, destination, None))
     }
 
-    /// TNP1, if an unanswered call to `callee` would be forwarded.
-    pub fn no_answer_timeout(&self, cx: &Context<'_>, callee: &User) -> Option<Duration> {
-        self.decide(cx, callee, Situation::Silent)?;
-        Some(cx.clients().deciding_profile(callee)?.forwarding.no_answer_timeout)
+    /// TNP1, if the call would be forwarded when unanswered.
+    pub fn no_answer_timeout(&self, cx: &Context<'_>, attempt: &Attempt) -> Option<Duration> {
+        self.decide(cx, attempt, Situation::Silent)?;
+        Some(cx.clients().deciding_profile(cx.directory().users.get(&attempt.callee)?)?.forwarding.no_answer_timeout)
     }
 
     /// §11.1.9.3: what a ringing user asks for, if they may. `None` if they name no target and have
@@ -140,6 +106,7 @@ impl Forwarding {
         cx: &Context<'_>,
         info: &McpttInfo,
         forwarder: &Sender,
+        attempt: &Attempt,
     ) -> Result<Option<Instruction>, Rejection> {
         let (user, policy) = (&forwarder.user, self.settings.policy(cx, &forwarder.user.id, &forwarder.profile));
         if !policy.is_enabled(Condition::ManualInput) {
@@ -155,7 +122,9 @@ impl Forwarding {
         // Older clients put the target in mcptt-called-party-id.
         let target = match info.text(Field::ForwardingTargetOriginalId).or(info.text(Field::CalledPartyId)) {
             Some(text) => read_target(cx, text, info)
-                .filter(|target| target.alias().is_some() || policy.exists(target))
+                .filter(|target| {
+                    target.alias().is_some() || (policy.exists(target) && is_within_reach(cx, attempt, target))
+                })
                 .ok_or_else(|| {
                     Rejection::forbidden(Warning::NoCalledParty, format!("there is no user {text:?} to forward to"))
                 })?,
@@ -170,102 +139,46 @@ impl Forwarding {
         let stored_name = stored.filter(|stored| stored.target == target).and_then(|stored| stored.display_name);
         let destination =
             Destination { target, display_name: name(Field::ForwardingTargetDisplayName)?.or(stored_name) };
-        Ok(Some(Instruction {
-            condition: Condition::ManualInput,
-            destination,
-            forwarder_name: name(Field::ForwardedByDisplayName)?,
-        }))
+        Ok(Some(Instruction::new(Condition::ManualInput, destination, name(Field::ForwardedByDisplayName)?)))
     }
 
-    /// Resolves the target and checks the limit and for a loop, so that a failure can reach the caller.
-    pub fn prepare(
-        cx: &Context<'_>,
-        aliases: &Aliases,
-        attempt: &Attempt,
-        instruction: Instruction,
-    ) -> Result<Forward, Rejection> {
-        let Instruction { condition, destination: Destination { target, display_name }, forwarder_name } = instruction;
-        let (caller, forwarder) = (&attempt.caller.user.id, &attempt.callee);
-        let has_had_call = |user: &McpttId| {
-            user == caller || *user == forwarder.id || attempt.chain.iter().any(|earlier| earlier.id == *user)
-        };
-        let resolved = aliases.resolve(&target, has_had_call)?;
-        if attempt.chain.len() >= cx.settings().service.max_forwardings {
-            return Err(Rejection::forbidden(
-                Warning::TooManyForwardings,
-                format!("the call has been forwarded {} times", attempt.chain.len()),
-            ));
-        }
-        if has_had_call(&resolved) {
-            return Err(Rejection::forbidden(
-                Warning::TooManyForwardings,
-                format!("{forwarder} would forward the call back to {resolved}"),
-            ));
-        }
-
-        let directory = cx.directory();
-        let forwarder_name = forwarder_name.or_else(|| forwarder.display_name.clone());
-        let alias_name = target.alias().and_then(|alias| directory.aliases.get(alias)?.display_name.clone());
-        let target_name = display_name.or(alias_name).or_else(|| directory.users.get(&resolved)?.display_name.clone());
-        // The standard has no reason for a user who is not available, so a detail of ours tells it.
-        let (reason, detail) = match condition {
-            Condition::UserNotAvailable => (Condition::NoAnswer, Some(condition.as_str())),
-            other => (other, None),
-        };
-        let request = McpttInfo::new()
-            .with(Field::RequestUri, caller)
-            .with(Field::CallingUserId, &forwarder.id)
-            .with(Field::CalledPartyId, &resolved)
-            .with(Field::RequestType, MessageKind::FORWARD_REQUEST)
-            .with(Field::ForwardingReason, reason.as_str())
-            .with(Field::ForwardedBy, &forwarder.id)
-            .with_optional(Field::ForwardedByFunctionalAlias, attempt.alias.as_ref())
-            .with(Field::ForwardingTargetOriginalId, target.as_str())
-            .with(Field::ForwardingTargetId, &resolved)
-            .with(Field::CallToFunctionalAlias, false)
-            .with(Field::ForwardingTargetIsFunctionalAlias, target.alias().is_some())
-            .with_optional(Field::ForwardingReasonDetail, detail)
-            .with_optional(Field::ForwardedByDisplayName, forwarder_name.as_ref())
-            .with_optional(Field::ForwardingTargetDisplayName, target_name);
-        let mut chain = attempt.chain.clone();
-        chain.push(Forwarder {
-            id: forwarder.id.clone(),
-            display_name: forwarder_name,
-            immediate: condition == Condition::Immediate,
-        });
-        let grant = Grant {
-            client: attempt.caller.client,
-            target: resolved,
-            alias: target.alias().cloned(),
-            chain,
-            forced: attempt.forced,
-        };
-        Ok(Forward { caller: attempt.caller.clone(), forwarder: forwarder.id.clone(), condition, grant, request })
-    }
-
-    /// Asks the caller to call the target. The first call must have been [ended](Forward::rejection).
-    pub fn carry_out(&mut self, cx: &mut Context<'_>, forward: Forward) {
-        let Some(reach) = cx.reach(forward.grant.client) else { return };
+    /// Asks the caller, or their system, to call the target. The first call must have been [ended](Forward::rejection).
+    pub fn carry_out(&mut self, cx: &mut Context<'_>, forward: Forward, label: Option<Token>) {
+        let Some(reach) = forward.caller.reach(cx) else { return };
         forward.audit(cx);
         let Forward { caller, forwarder, grant, request, .. } = forward;
-        let caller = caller.user.id.clone();
         let expires = cx.now() + GRANT_LIFETIME;
         // The outcome is known at the latest when the new call has rung out.
-        self.reports_due.insert(
-            &caller,
-            (forwarder, grant.target.clone()),
-            expires + cx.settings().service.ring_timeout,
-        );
-        self.grants.insert(&caller, grant, expires);
-        cx.message(&reach, Content::default().body(request.to_body()), None);
+        let due = ReportDue { caller: caller.id().clone(), forwarder: forwarder.clone(), target: grant.target.clone() };
+        self.reports_due.insert(ours(&caller, &forwarder), due, expires + cx.settings().service.ring_timeout);
+        if !caller.is_remote() {
+            self.grants.insert(caller.id(), grant, expires);
+        }
+        cx.message(&reach, Content::default().body(request.to_body()), label);
+    }
+
+    /// A partner has ended a call as forwarded, and its request to forward is still to come.
+    pub fn expect_request(&mut self, now: Instant, attempt: Attempt) {
+        self.expected.insert(&attempt.caller.id().clone(), attempt, now + GRANT_LIFETIME);
+    }
+
+    pub fn take_expected(&mut self, caller: &McpttId, forwarder: &McpttId) -> Option<Attempt> {
+        let (serial, attempt) = self.expected.find(caller, |attempt| attempt.callee == *forwarder)?;
+        let attempt = attempt.clone();
+        self.expected.remove(caller, serial);
+        Some(attempt)
     }
 
     /// The grant for a call that claims to be forwarded, and its number. Whatever forwarders the
-    /// client lists are added to the chain; none can be taken from it.
-    pub fn grant(&self, caller: &Sender, target: &McpttId, info: &McpttInfo) -> Result<(u64, Grant), Rejection> {
-        let found = self.grants.find(&caller.user.id, |grant| grant.target == *target);
-        let (serial, grant) =
-            found.ok_or_else(|| refusal(format!("{} was not asked to forward a call to {target}", caller.user)))?;
+    /// client lists are added to the chain; none can be taken from it. A partner has checked its own user's.
+    pub fn grant(&self, caller: &Actor, target: &McpttId, info: &McpttInfo) -> Result<(Option<u64>, Grant), Rejection> {
+        let (serial, mut grant) = match self.grants.find(caller.id(), |grant| grant.target == *target) {
+            Some((serial, grant)) => (Some(serial), grant.clone()),
+            None if caller.is_remote() => {
+                (None, Grant { client: None, target: target.clone(), alias: None, chain: Vec::new(), forced: true })
+            }
+            None => return Err(refusal(format!("{caller} was not asked to forward a call to {target}"))),
+        };
         let mut chain: Vec<Forwarder> = Vec::new();
         for listed in &info.forwarders {
             if listed.id != *target && !grant.chain.iter().chain(&chain).any(|known| known.id == listed.id) {
@@ -275,8 +188,8 @@ impl Forwarding {
                 });
             }
         }
-        chain.extend(grant.chain.iter().cloned());
-        Ok((serial, Grant { chain, ..grant.clone() }))
+        grant.chain.splice(..0, chain);
+        Ok((serial, grant))
     }
 
     pub fn use_grant(&mut self, caller: &McpttId, serial: u64) {
@@ -288,46 +201,65 @@ impl Forwarding {
         &mut self,
         cx: &mut Context<'_>,
         request: &Request<'_>,
-        caller: &Sender,
+        caller: &Actor,
     ) -> Result<(), Rejection> {
         request.require_feature_tags()?;
-        let (forwarder, info) = (request.bodies.recipient()?, request.info());
+        let (forwarder, info) = (caller.recipient(request)?, request.info());
         let named = info.text(Field::CalledPartyId).map(McpttId::parse);
-        let found = self.reports_due.find(&caller.user.id, |(by, to)| {
-            *by == forwarder && named.as_ref().is_none_or(|named| named.as_ref() == Some(to))
+        // A partner may have resolved the alias that we named.
+        let is_target = |to: &McpttId| caller.is_remote() || named.as_ref().is_none_or(|it| it.as_ref() == Some(to));
+        let found = self.reports_due.find(ours(caller, &forwarder), |due| {
+            (&due.caller, &due.forwarder) == (caller.id(), &forwarder) && is_target(&due.target)
         });
-        let (serial, (_, target)) = found
-            .ok_or_else(|| refusal(format!("{forwarder} has not lately forwarded such a call from {}", caller.user)))?;
+        let (serial, due) =
+            found.ok_or_else(|| refusal(format!("{forwarder} has not lately forwarded such a call from {caller}")))?;
         let outcome = info
             .text(Field::ForwardingOutcome)
             .ok_or_else(|| Rejection::malformed("missing or bad forwarding-call-outcome"))?;
         let report = McpttInfo::new()
             .with(Field::RequestUri, &forwarder)
-            .with(Field::CallingUserId, caller.user.shown_id())
-            .with(Field::CalledPartyId, target)
+            .with(Field::CalledPartyId, named.flatten().as_ref().unwrap_or(&due.target))
             .with(Field::ResponseType, MessageKind::FORWARD_RESPONSE)
             .with(Field::ForwardingOutcome, outcome);
-        self.reports_due.remove(&caller.user.id, serial);
+        self.reports_due.remove(ours(caller, &forwarder), serial);
         cx.reply(request.incoming.key, &Reply::ok());
-        for reach in cx.reaches_of(&forwarder) {
-            cx.message(&reach, Content::default().body(report.to_body()), None);
+        for reach in cx.reaches_anywhere(&forwarder) {
+            let (id, content) = match reach.party.is_remote() {
+                true => (caller.id().as_str(), caller.privacy()),
+                false => (caller.shown_id(), Content::default()),
+            };
+            cx.message(&reach, content.body(report.clone().with(Field::CallingUserId, id).to_body()), None);
         }
         Ok(())
     }
 
     /// After a log-off or a change of profile.
     pub fn drop_grants(&mut self, user: &McpttId, client: ClientKey) {
-        self.grants.remove_all(user, |grant| grant.client == client);
+        self.grants.remove_all(user, |grant| grant.client == Some(client));
+        self.expected.remove_all(user, |attempt| attempt.caller.client() == Some(client));
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
         self.grants.handle_timeout(now);
         self.reports_due.handle_timeout(now);
+        self.expected.handle_timeout(now);
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.grants.deadline(), self.reports_due.deadline()])
+        earliest([self.grants.deadline(), self.reports_due.deadline(), self.expected.deadline()])
     }
+}
+
+/// What a partner's system can reach, we do not know.
+fn is_within_reach(cx: &Context<'_>, attempt: &Attempt, target: &Target) -> bool {
+    attempt.caller.is_remote()
+        || !cx.is_foreign(target.as_str())
+        || cx.directory().home_for(target.as_str(), PartnerService::Forwarding).is_some()
+}
+
+/// The one of the two under whom a forwarding is kept. That is a user of ours, so the directory bounds them.
+fn ours<'a>(caller: &'a Actor, forwarder: &'a McpttId) -> &'a McpttId {
+    if caller.is_remote() { forwarder } else { caller.id() }
 }
 
 /// A target is an alias if the request says so, or if the directory does.

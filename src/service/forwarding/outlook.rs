@@ -43,7 +43,7 @@ enum End {
     Loop,
     TooLong,
     NoHolder,
-    /// It goes to a user of another organisation, of whom this administrator learns no more.
+    /// It goes to a user of another organisation or system, of whom this administrator learns no more.
     Elsewhere,
 }
 
@@ -70,11 +70,12 @@ impl Forwarding {
             };
             let Some((condition, destination)) = decision else { break otherwise };
             let has_had_call = |user: &McpttId| *user == from || chain.iter().any(|step| step.from == *user);
-            let next = match aliases.resolve(&destination.target, has_had_call) {
+            let next = match aliases.resolve(cx, &destination.target, has_had_call) {
+                Err(_) if cx.is_foreign(destination.target.as_str()) => Err(End::Elsewhere),
                 Err(_) => Err(End::NoHolder),
                 Ok(next) if has_had_call(&next) => Err(End::Loop),
                 Ok(_) if chain.len() >= cx.settings().service.max_forwardings => Err(End::TooLong),
-                Ok(next) if !is_visible(&next) => Err(End::Elsewhere),
+                Ok(next) if !is_visible(&next) || cx.is_foreign(next.as_str()) => Err(End::Elsewhere),
                 Ok(next) => Ok(next),
             };
             let to = next.as_ref().map_or(destination.target.as_str(), McpttId::as_str).into();

@@ -1,9 +1,10 @@
 //! What is in force for a user: their own settings over the defaults of their profile
 //! (TS 23.379 §10.7.5.1).
 
-use crate::body::identity::McpttId;
-use crate::directory::{Condition, Directory, Profile, Right, Target};
+use crate::body::identity::{McpttId, domain};
+use crate::directory::{Condition, PartnerService, Profile, Right, Target};
 use crate::service::audit::ForwardingChoices;
+use crate::service::base::Context;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -38,7 +39,7 @@ pub(crate) struct Destination {
 /// Permission is judged whenever it is needed, for the profile may have changed since a setting was made.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Policy<'a> {
-    pub directory: &'a Directory,
+    pub cx: &'a Context<'a>,
     pub owner: &'a McpttId,
     pub profile: &'a Profile,
     pub settings: Option<&'a Settings>,
@@ -93,10 +94,15 @@ impl Policy<'_> {
         self.settings.and_then(|settings| settings.destination.clone()).or_else(default)
     }
 
+    /// One in another system is taken on trust, for a partner may reach systems that we cannot.
     pub fn exists(&self, target: &Target) -> bool {
+        let directory = self.cx.directory();
+        let is_elsewhere = self.cx.is_foreign(target.as_str())
+            && domain(target.as_str()) != domain(self.owner.as_str())
+            && directory.partners.iter().any(|partner| partner.allows(PartnerService::Forwarding));
         match target {
-            Target::User(user) => self.directory.users.contains_key(user),
-            Target::Alias(alias) => self.directory.aliases.contains_key(alias),
+            Target::User(user) => is_elsewhere || directory.users.contains_key(user),
+            Target::Alias(alias) => is_elsewhere || directory.aliases.contains_key(alias),
         }
     }
 

@@ -43,7 +43,7 @@ pub(crate) struct Job {
 
 impl ForwardingSettings {
     pub(super) fn policy<'a>(&'a self, cx: &'a Context<'_>, owner: &'a McpttId, profile: &'a Profile) -> Policy<'a> {
-        Policy { directory: cx.directory(), owner, profile, settings: self.by_owner.get(owner) }
+        Policy { cx, owner, profile, settings: self.by_owner.get(owner) }
     }
 
     /// The users who have made settings, in no order.

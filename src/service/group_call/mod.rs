@@ -118,7 +118,7 @@ impl GroupCalls {
                 let absence = match end {
                     End::Refused(outcome) => self.on_refused(key, leg, &outcome),
                     End::Lost(_) => Some(Absence::Missed),
-                    End::Cancelled | End::HungUp => None,
+                    End::Cancelled | End::HungUp(_) => None,
                 };
                 self.remove(cx, related, leg, absence);
             }

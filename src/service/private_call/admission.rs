@@ -1,16 +1,19 @@
 //! The checks on a new private or first-to-answer call (TS 24.379 §11.1.1.3.1.1, §11.1.1.4.2,
 //! §11.1.1.3.2). Their order decides which warning the caller sees. Nothing changes here.
+//!
+//! Each check is of the caller's profile or of the callee's, and passes for a partner's user, whose own system makes it.
 
 use super::Related;
 use super::ambient::Ambient;
 use super::emergency::{self, Escalation};
 use super::routing::{self, Commencement, Invitee, Route};
-use crate::body::identity::{AliasId, McpttId};
+use crate::body::identity::{AliasId, McpttId, domain};
 use crate::body::settings::AnswerMode;
 use crate::body::{Field, McpttInfo};
-use crate::directory::{ANONYMOUS, Right, Target, User};
+use crate::directory::{PartnerService, Right, Target};
 use crate::media::Offer;
-use crate::service::base::{Context, Rejection, Request, Sender, Warning, require};
+use crate::service::actor::Actor;
+use crate::service::base::{Context, Rejection, Request, Warning};
 use crate::service::call::{Claim, Priority};
 use crate::service::forwarding::{Attempt, Grant, read_target};
 use crate::sip::{Name, StatusCode};
@@ -23,7 +26,7 @@ const MAX_TARGETS: usize = 1000;
 pub(super) struct Admitted<'a> {
     pub action: Action,
     pub offer: Offer<'a>,
-    /// The mcptt-info of each invitation, less its recipient and the way that the call has come to them.
+    /// The mcptt-info of each invitation, less its two users and the way that the call has come to them.
     pub info: McpttInfo,
     /// What the caller has chosen, if anything.
     pub commencement: Option<Commencement>,
@@ -46,14 +49,14 @@ pub(super) struct Admission<'r, 'a> {
     pub cx: &'r Context<'r>,
     pub related: &'r Related<'r>,
     pub request: &'r Request<'a>,
-    pub caller: &'r Sender,
+    pub caller: &'r Actor,
 }
 
 impl<'a> Admission<'_, 'a> {
     pub fn private(&self) -> Result<Admitted<'a>, Rejection> {
         let (caller, info) = (self.caller, self.request.info());
         let target = self.only_target()?;
-        require(caller, Right::PrivateCall, Warning::PrivateCallsNotAuthorised)?;
+        caller.require(Right::PrivateCall, Warning::PrivateCallsNotAuthorised)?;
         let callee = McpttId::parse(target.as_str()).ok_or_else(|| no_called_party("the callee is no MCPTT ID"))?;
         let grant = info.is_set(Field::CallForwarding).then(|| self.related.forwarding.grant(caller, &callee, info));
 
@@ -65,26 +68,28 @@ impl<'a> Admission<'_, 'a> {
         }
         match asked {
             Some(AnswerMode::Automatic) => {
-                require(caller, Right::AutomaticCommencement, Warning::AutomaticCommencementNotAuthorised)?
+                caller.require(Right::AutomaticCommencement, Warning::AutomaticCommencementNotAuthorised)?
             }
             Some(AnswerMode::Manual) => {
-                require(caller, Right::ManualCommencement, Warning::ManualCommencementNotAuthorised)?
+                caller.require(Right::ManualCommencement, Warning::ManualCommencementNotAuthorised)?
             }
             None => {}
         }
         let transfer =
             info.is_set(Field::CallTransfer).then(|| self.related.relays.transfer(caller, &callee)).transpose()?;
-        let (grant_serial, grant): (Option<u64>, Option<Grant>) = grant.transpose()?.unzip();
+        let (grant_serial, grant): (Option<Option<u64>>, Option<Grant>) = grant.transpose()?.unzip();
         let redirected = transfer.is_some() || grant.is_some();
-        let called_alias = self.related.aliases.claimed(&callee, info, Field::CalledFunctionalAlias);
-        let alias = grant.as_ref().and_then(|grant| grant.alias.clone()).or(called_alias);
-        if !redirected && alias.is_none() && target.alias().is_none() {
+        let alias = match grant.as_ref().and_then(|grant| grant.alias.clone()) {
+            None => self.called_alias(&callee)?,
+            granted => granted,
+        };
+        if !redirected && target.alias().is_none() && !alias.as_ref().is_some_and(|it| self.vouches_for(it, &callee)) {
             self.check_callable(&callee)?;
         }
         let offer = self.request.bodies.offer(self.cx)?;
         let forced = privileged == Some(AnswerMode::Automatic);
         if forced {
-            require(caller, Right::ForceAutoAnswer, Warning::ForceAutoAnswerNotAuthorised)?;
+            caller.require(Right::ForceAutoAnswer, Warning::ForceAutoAnswerNotAuthorised)?;
         }
         self.request.require_feature_tags()?;
         let escalation = self.escalation(&[&callee])?;
@@ -98,44 +103,55 @@ impl<'a> Admission<'_, 'a> {
             if forced { Some(Commencement::Forced(AnswerMode::Automatic)) } else { asked.map(Commencement::Asked) };
         let action = match &target {
             Target::Alias(alias) => {
-                let holder = self.related.aliases.resolve(&target, |holder| *holder == caller.user.id)?;
+                let holder = self.related.aliases.resolve(self.cx, &target, |holder| *holder == *caller.id())?;
                 self.check_aliases(alias, &holder)?;
                 Action::Redirect(holder)
             }
             Target::User(_) => {
-                let callee = self
-                    .cx
-                    .user(&callee)
-                    .ok_or_else(|| Rejection::new(StatusCode::NotFound, format!("there is no user {callee}")))?;
+                let services = [
+                    (PartnerService::PrivateCall, true),
+                    (PartnerService::Forwarding, grant.is_some()),
+                    (PartnerService::Transfer, transfer.is_some()),
+                    (PartnerService::ForcedAnswer, forced),
+                ];
+                for (service, _) in services.into_iter().filter(|(_, is_used)| *is_used) {
+                    self.require_service(&callee, service)?;
+                }
                 if let Some(alias) = alias.as_ref().filter(|_| !redirected) {
-                    self.check_aliases(alias, &callee.id)?;
+                    self.check_aliases(alias, &callee)?;
                 }
                 let chain = grant.map(|grant| grant.chain).unwrap_or_default();
-                let route = routing::route(self.cx, self.related.forwarding, &callee, commencement)?;
+                let attempt = Attempt { caller: caller.clone(), callee, alias, chain, forced };
+                let route = routing::route(self.cx, self.related.forwarding, &attempt, commencement)?;
                 // The callee's own rules apply before their forwarding does, but not to a call that
                 // was forwarded or transferred to them.
                 if !redirected {
-                    self.check_callee(&callee)?;
+                    self.check_callee(&attempt.callee)?;
                 }
-                Action::Call(Attempt { caller: caller.clone(), callee, alias, chain, forced }, route)
+                Action::Call(attempt, route)
             }
         };
-        Ok(Admitted { action, offer, info: invitation, commencement, escalation, grant: grant_serial, transfer })
+        let (grant, transfer) = (grant_serial.flatten(), transfer.flatten());
+        Ok(Admitted { action, offer, info: invitation, commencement, escalation, grant, transfer })
     }
 
     /// Those who cannot be called are left out. Nobody's forwarding applies.
     pub fn first_to_answer(&self) -> Result<Admitted<'a>, Rejection> {
         let caller = self.caller;
         let targets = self.targets()?;
-        require(caller, Right::PrivateCall, Warning::PrivateCallsNotAuthorised)?;
-        require(caller, Right::FirstToAnswerCall, Warning::FirstToAnswerNotAuthorised)?;
-        let (alias, mut users): (Option<&AliasId>, Vec<&McpttId>) = match &targets[..] {
-            [Target::Alias(alias)] => (Some(alias), self.related.aliases.holders(alias).take(MAX_TARGETS).collect()),
+        caller.require(Right::PrivateCall, Warning::PrivateCallsNotAuthorised)?;
+        caller.require(Right::FirstToAnswerCall, Warning::FirstToAnswerNotAuthorised)?;
+        let (alias, mut users): (Option<AliasId>, Vec<&McpttId>) = match &targets[..] {
+            [Target::Alias(alias)] => {
+                (Some(alias.clone()), self.related.aliases.all_holders(self.cx, alias)?.take(MAX_TARGETS).collect())
+            }
+            [Target::User(user)] if caller.is_remote() => (self.called_alias(user)?, vec![user]),
             targets => (None, targets.iter().filter_map(Target::user).collect()),
         };
+        let alias = alias.as_ref();
         users.sort();
         users.dedup();
-        users.retain(|user| **user != caller.user.id);
+        users.retain(|user| **user != *caller.id());
         if users.is_empty() {
             return Err(no_called_party("the call names nobody but the caller, or an alias that nobody else holds"));
         }
@@ -151,10 +167,9 @@ impl<'a> Admission<'_, 'a> {
         self.request.require_feature_tags()?;
         let escalation = self.escalation(&users)?;
 
-        let users =
-            users.into_iter().filter_map(|user| self.cx.user(user)).filter(|user| self.check_callee(user).is_ok());
+        let users = users.into_iter().filter(|user| self.check_callee(user).is_ok());
         let commencement = Some(Commencement::Forced(AnswerMode::Manual));
-        let invitees: Vec<Invitee> = users.flat_map(|user| routing::invitees(self.cx, &user, commencement)).collect();
+        let invitees: Vec<Invitee> = users.flat_map(|user| routing::invitees(self.cx, user, commencement)).collect();
         if invitees.is_empty() {
             return Err(Rejection::new(
                 StatusCode::TemporarilyUnavailable,
@@ -175,21 +190,24 @@ impl<'a> Admission<'_, 'a> {
 
     pub fn only_target(&self) -> Result<Target, Rejection> {
         match &self.targets()?[..] {
-            [only] if only.as_str() != self.caller.user.id.as_str() => Ok(only.clone()),
+            [only] if only.as_str() != self.caller.id().as_str() => Ok(only.clone()),
             _ => Err(no_called_party("the call does not name exactly one other user")),
         }
     }
 
     pub fn check_callable(&self, callee: &McpttId) -> Result<(), Rejection> {
-        if self.caller.profile.may_call(callee) {
+        if self.caller.may(|profile| profile.may_call(callee)) {
             return Ok(());
         }
-        let reason = format!("{}'s profile does not list {callee} as callable", self.caller.user);
+        let reason = format!("{}'s profile does not list {callee} as callable", self.caller);
         Err(Rejection::forbidden(Warning::CalleeNotPermitted, reason))
     }
 
     /// The entries of the resource list. Some clients have none, and use `mcptt-request-uri`.
     fn targets(&self) -> Result<Vec<Target>, Rejection> {
+        if self.caller.is_remote() {
+            return Ok(vec![Target::User(self.caller.recipient(self.request)?)]);
+        }
         let info = self.request.info();
         let entries = self
             .request
@@ -218,43 +236,53 @@ impl<'a> Admission<'_, 'a> {
 
     /// Nothing that the client says of itself is passed on unchecked.
     pub fn invitation(&self, called_alias: Option<&AliasId>, escalation: Option<&Escalation>) -> McpttInfo {
-        let user =
-            Some(&self.caller.user).filter(|user| escalation.is_some_and(Escalation::is_raised) || !user.restricted);
         escalation
             .map_or_else(McpttInfo::new, |escalation| escalation.indications.clone())
             .copying(self.request.info(), &[Field::SessionType])
-            .with(Field::CallingUserId, user.map_or(ANONYMOUS, |user| user.id.as_str()))
-            .with_optional(Field::Organisation, user.and_then(|user| user.organisation.as_ref()))
-            .with_optional(Field::FunctionalAlias, user.and_then(|_| self.calling_alias()))
             .with_optional(Field::CalledFunctionalAlias, called_alias)
     }
 
-    fn calling_alias(&self) -> Option<AliasId> {
-        self.related.aliases.claimed(&self.caller.user.id, self.request.info(), Field::FunctionalAlias)
+    pub fn require_service(&self, callee: &McpttId, service: PartnerService) -> Result<(), Rejection> {
+        self.cx.require_service([self.caller.id().as_str(), callee.as_str()], service)
+    }
+
+    /// The alias that the request says it is for, if the callee holds it.
+    fn called_alias(&self, callee: &McpttId) -> Result<Option<AliasId>, Rejection> {
+        let Some(alias) = self.request.info().text(Field::CalledFunctionalAlias).and_then(AliasId::parse) else {
+            return Ok(None);
+        };
+        let is_held = self.related.aliases.is_held(callee, &alias)
+            || (self.cx.is_foreign(callee.as_str())
+                && self.related.aliases.all_holders(self.cx, &alias)?.any(|holder| holder == callee));
+        Ok(is_held.then_some(alias))
+    }
+
+    /// Whether holding an alias makes a user callable. A partner's word does not, for a user of a third system.
+    fn vouches_for(&self, alias: &AliasId, holder: &McpttId) -> bool {
+        self.related.aliases.is_held(holder, alias) || domain(alias.as_str()) == domain(holder.as_str())
     }
 
     /// One target of a first-to-answer call.
     fn check_listed(&self, alias: Option<&AliasId>, user: &McpttId) -> Result<(), Rejection> {
-        match alias {
-            Some(alias) => self.check_aliases(alias, user),
-            None if self.caller.profile.may_call(user) => Ok(()),
-            None => Err(Rejection::forbidden(
-                Warning::NoFirstToAnswerCallee,
-                format!("{}'s profile lists none of the users as callable", self.caller.user),
-            )),
+        if !alias.is_some_and(|it| self.vouches_for(it, user)) && !self.caller.may(|profile| profile.may_call(user)) {
+            let reason = format!("{}'s profile lists none of the users as callable", self.caller);
+            return Err(Rejection::forbidden(Warning::NoFirstToAnswerCallee, reason));
         }
+        self.require_service(user, PartnerService::PrivateCall)?;
+        alias.map_or(Ok(()), |alias| self.check_aliases(alias, user))
     }
 
     /// The limits on a call from one alias to another.
     fn check_aliases(&self, called: &AliasId, holder: &McpttId) -> Result<(), Rejection> {
-        let Some(calling) = self.calling_alias() else { return Ok(()) };
+        let Some(calling) = &self.caller.speaker.alias else { return Ok(()) };
         let excludes = |list: &[AliasId], alias: &AliasId| !list.is_empty() && !list.contains(alias);
-        if self.caller.profile.alias_limits.get(&calling).is_some_and(|limits| excludes(&limits.may_call, called)) {
+        if !self.caller.may(|it| !it.alias_limits.get(calling).is_some_and(|limits| excludes(&limits.may_call, called)))
+        {
             return Err(Rejection::forbidden(Warning::AliasMayNotCall, format!("{calling} may not call {called}")));
         }
         let profile =
             self.cx.user(holder).and_then(|holder| self.cx.clients().deciding_profile(&holder)).unwrap_or_default();
-        if profile.alias_limits.get(called).is_some_and(|limits| excludes(&limits.may_be_called_by, &calling)) {
+        if profile.alias_limits.get(called).is_some_and(|limits| excludes(&limits.may_be_called_by, calling)) {
             return Err(Rejection::forbidden(
                 Warning::AliasMayNotBeCalled,
                 format!("{called} may not be called by {calling}"),
@@ -263,7 +291,8 @@ impl<'a> Admission<'_, 'a> {
         Ok(())
     }
 
-    pub fn check_callee(&self, callee: &User) -> Result<(), Rejection> {
+    pub fn check_callee(&self, callee: &McpttId) -> Result<(), Rejection> {
+        let Some(callee) = self.cx.directory().users.get(callee) else { return Ok(()) };
         let profile = self.cx.clients().deciding_profile(callee).unwrap_or_default();
         if !profile.allows(Right::PrivateCallParticipation) {
             return Err(Rejection::forbidden(
@@ -271,10 +300,10 @@ impl<'a> Admission<'_, 'a> {
                 format!("{callee}'s profile lacks {}", Right::PrivateCallParticipation),
             ));
         }
-        if !profile.may_be_called_by(&self.caller.user.id) {
+        if !profile.may_be_called_by(self.caller.id()) {
             return Err(Rejection::forbidden(
                 Warning::CallerNotPermitted,
-                format!("{callee}'s profile does not list {} as a caller", self.caller.user),
+                format!("{callee}'s profile does not list {} as a caller", self.caller),
             ));
         }
         Ok(())

@@ -6,6 +6,7 @@ use super::floor::{Anchored, Parties};
 use crate::body::identity::McpttId;
 use crate::body::{Field, McpttInfo};
 use crate::media::{Offer, Proposal};
+use crate::service::actor::{Actor, Speaker};
 use crate::service::aliases::Aliases;
 use crate::service::audit::Subject;
 use crate::service::base::{Bodies, Context, Rejection};
@@ -126,17 +127,17 @@ impl Connected {
         match answer {
             Ok(mut answer) => {
                 if let Some(escalation) = &escalation {
+                    let user = legs.get(requester).and_then(|leg| leg.party.user_id());
                     let is_news = std::mem::replace(&mut self.priority, escalation.priority) != escalation.priority;
                     if let Some(anchored) = anchored.as_mut().filter(|_| is_news) {
-                        let initiator = legs.sender(cx, requester).filter(|_| self.priority == Priority::Emergency);
-                        anchored.escalate(cx, initiator.map(|sender| sender.user.id.clone()));
+                        anchored.escalate(cx, user.filter(|_| self.priority == Priority::Emergency).cloned());
                     }
                     log.set_priority(cx, self.priority);
                     let alerted = escalation.indications.flag(Field::Alert).unwrap_or(self.alerted);
                     if std::mem::replace(&mut self.alerted, alerted) != alerted
-                        && let Some(sender) = legs.sender(cx, requester)
+                        && let Some(user) = user
                     {
-                        audit_alert(cx, &sender.user.id, alerted);
+                        audit_alert(cx, user, alerted);
                     }
                 }
                 match (anchored.as_deref_mut(), proposal.zip(answer.as_mut())) {
@@ -179,15 +180,22 @@ impl Connected {
         request: &Checked,
         info: &McpttInfo,
     ) -> Result<Option<Escalation>, Rejection> {
-        let (Some(sender), Some(other)) =
-            (legs.sender(cx, from), legs.get(self.other(from)).and_then(|leg| leg.party.user()))
-        else {
+        let [Some(user), Some(other)] = [from, self.other(from)].map(|leg| legs.get(leg)?.party.user_id()) else {
             return Ok(None);
+        };
+        let sender = match legs.sender(cx, from) {
+            Some(sender) => Actor::of_sender(sender, None),
+            None if legs.get(from).is_some_and(|leg| leg.party.is_remote()) => {
+                let mut actor = Actor::vouched_for(user.clone());
+                actor.speaker.organisation = Speaker::read(info).and_then(|speaker| speaker.organisation);
+                actor
+            }
+            None => return Ok(None),
         };
         match (Claim::read(info)?, self.priority) {
             // A client in an emergency call repeats the indication with each refresh.
             (Claim::Emergency { alert }, Priority::Emergency) if !alert || self.alerted => Ok(None),
-            (Claim::Emergency { alert }, _) => emergency::escalate(&sender, &[&other.id], alert).map(Some),
+            (Claim::Emergency { alert }, _) => emergency::escalate(&sender, &[other], alert).map(Some),
             (Claim::Alert, priority) if !self.alerted => Ok(Some(emergency::alert(&sender, priority))),
             (Claim::CancelEmergency { alert }, Priority::Emergency) => {
                 emergency::cancel(cx.settings(), &sender, request, alert && self.alerted).map(Some)

@@ -4,7 +4,8 @@ use crate::body::identity::McpttId;
 use crate::body::{Field, McpttInfo};
 use crate::directory::Right;
 use crate::directory::Settings;
-use crate::service::base::{Rejection, Sender, require};
+use crate::service::actor::Actor;
+use crate::service::base::Rejection;
 use crate::service::call::Priority;
 use crate::sip::{Checked, StatusCode};
 
@@ -25,43 +26,45 @@ impl Escalation {
     }
 }
 
-pub(super) fn escalate(sender: &Sender, callees: &[&McpttId], alert: bool) -> Result<Escalation, Rejection> {
+pub(super) fn escalate(sender: &Actor, callees: &[&McpttId], alert: bool) -> Result<Escalation, Rejection> {
     let indications =
         |emergency: bool, alert: bool| McpttInfo::new().with(Field::Emergency, emergency).with(Field::Alert, alert);
-    require(sender, Right::EmergencyPrivateCall, None)
+    sender
+        .require(Right::EmergencyPrivateCall, None)
         .map_err(|rejection| rejection.info(&indications(false, false)))?;
-    if let Some(only) = sender.profile.emergency_recipient.as_ref().filter(|only| callees != [*only]) {
-        let reason = format!("{}'s emergency calls go to {only} alone", sender.user);
+    let only = sender.sender.as_ref().and_then(|sender| sender.profile.emergency_recipient.as_ref());
+    if let Some(only) = only.filter(|only| callees != [*only]) {
+        let reason = format!("{sender}'s emergency calls go to {only} alone");
         return Err(Rejection::new(StatusCode::Forbidden, reason).info(&indications(false, false)));
     }
-    let granted = alert && sender.profile.allows(Right::ActivateEmergencyAlert);
+    let granted = alert && sender.allows(Right::ActivateEmergencyAlert);
     Ok(Escalation {
         priority: Priority::Emergency,
         indications: indications(true, granted)
-            .with_optional(Field::Organisation, sender.user.organisation.as_ref().filter(|_| granted)),
+            .with_optional(Field::Organisation, sender.speaker.organisation.as_ref().filter(|_| granted)),
         correction: (alert && !granted).then(|| indications(true, false)),
     })
 }
 
 /// An alert that leaves the call at its `priority`.
-pub(super) fn alert(sender: &Sender, priority: Priority) -> Escalation {
-    let granted = sender.profile.allows(Right::ActivateEmergencyAlert);
+pub(super) fn alert(sender: &Actor, priority: Priority) -> Escalation {
+    let granted = sender.allows(Right::ActivateEmergencyAlert);
     let indications = McpttInfo::new().with(Field::Alert, granted);
     Escalation { priority, correction: (!granted).then(|| indications.clone()), indications }
 }
 
 pub(super) fn cancel(
     settings: &Settings,
-    sender: &Sender,
+    sender: &Actor,
     request: &Checked,
     alert: bool,
 ) -> Result<Escalation, Rejection> {
     let still = McpttInfo::new().with(Field::Emergency, true);
-    require(sender, Right::CancelPrivateEmergency, None).map_err(|rejection| rejection.info(&still))?;
+    sender.require(Right::CancelPrivateEmergency, None).map_err(|rejection| rejection.info(&still))?;
     if Priority::Emergency.is_asked_by(settings, request) {
         return Err(Rejection::new(StatusCode::Forbidden, "the cancellation still asks for emergency bearers"));
     }
-    let granted = alert && sender.profile.allows(Right::CancelEmergencyAlert);
+    let granted = alert && sender.allows(Right::CancelEmergencyAlert);
     Ok(Escalation {
         priority: Priority::Normal,
         indications: McpttInfo::new()

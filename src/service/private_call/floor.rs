@@ -7,12 +7,13 @@ use super::ambient::Ambient;
 use super::{CALLEE, CALLER, CallKey, PrivateCalls, Related};
 use crate::body::identity::{AliasId, McpttId};
 use crate::directory::Right;
-use crate::media::floor::{self, Event, Floor, Mode, Packet, Rank, Requester, Role};
+use crate::media::floor::{self, Event, Floor, Mode, Packet, Peer, RESTRICTED, Rank, Requester, Role};
 use crate::media::recording::Encoding;
 use crate::media::{Offer, Proposal, Redirection, Speech, SpeechChange, Terms};
+use crate::service::actor::Actor;
 use crate::service::aliases::Aliases;
 use crate::service::base::{Context, FloorEvent, FloorKey, Holder, Rejection};
-use crate::service::call::{CallLog, Legs, requester};
+use crate::service::call::{CallLog, Legs, Priority, requester};
 use crate::sip::Body;
 use crate::sip::dialog::SessionKey;
 use crate::support::Token;
@@ -32,6 +33,8 @@ pub(super) struct Anchored {
     pub ambient: Option<Ambient>,
     /// The party that is to have the floor unasked, once both have a description.
     first_talker: Option<usize>,
+    /// What a partner is to the floor: its owner if the caller is theirs.
+    partner_role: Role,
 }
 
 /// What it takes to tell who is on a leg.
@@ -73,26 +76,30 @@ impl PrivateCalls {
 }
 
 impl Anchored {
-    /// `initiator` is the caller, if it is an emergency call.
     pub fn new(
         cx: &mut Context<'_>,
         call: CallKey,
         port: u16,
-        alias: Option<AliasId>,
-        initiator: Option<McpttId>,
+        caller: &Actor,
+        priority: Priority,
         ambient: Option<Ambient>,
     ) -> Self {
+        let (alias, initiator) =
+            (caller.speaker.alias.clone(), (priority == Priority::Emergency).then(|| caller.id().clone()));
         let (Token(random), settings) =
             (cx.token(), floor::Settings { t4: cx.settings().service.private_hang_time, ..cx.settings().floor });
         let (settings, mode) = ambient.as_ref().map_or((settings, mode(initiator.as_ref())), |it| it.floor(settings));
-        let floor = Floor::arbitrated(settings, mode, port, random as u32);
+        let (floor, partner_role) = match caller.is_remote() {
+            true => (Floor::delegated(settings, mode, port, random as u32), Role::Owner),
+            false => (Floor::arbitrated(settings, mode, port, random as u32), Role::RemoteUser),
+        };
         let floor = cx.floors_mut().add(Holder::Private(call.data()), port, floor);
         let descriptions = [CALLER, CALLEE].map(|place| {
             let direction = ambient.as_ref().map(|ambient| ambient.direction(place).opposite());
             Redirection::new(port, (random >> 32) as u32, direction)
         });
-        let first_talker = ambient.as_ref().map(|ambient| ambient.place);
-        Self { floor, descriptions, speech: None, alias, initiator, ambient, first_talker }
+        let first_talker = ambient.as_ref().map(|ambient| ambient.place).filter(|_| !caller.is_remote());
+        Self { floor, descriptions, speech: None, alias, initiator, ambient, first_talker, partner_role }
     }
 
     /// Says so in the descriptions from now on, or no longer.
@@ -133,7 +140,7 @@ impl Anchored {
         answer: &Body,
     ) -> Body {
         let (leg, requester) = (legs[offerer], self.requester(cx, parties, legs[offerer], None).unwrap_or_default());
-        let (answered, peer) = (Proposal::read(cx.media(), &answer.bytes), parties.legs.peer(cx, leg, Role::Client));
+        let (answered, peer) = (Proposal::read(cx.media(), &answer.bytes), self.peer(cx, parties.legs, leg));
         self.speech = self.descriptions[1 - offerer].speech(cx.media(), &proposal.formats);
         let [own, theirs] = [proposal, &answered]
             .map(|it| self.speech.as_ref().map(|speech| it.formats_of(speech)).unwrap_or_default());
@@ -146,7 +153,7 @@ impl Anchored {
         // Before anyone is greeted, so that the floor is never said to be idle.
         if let Some(talker) = self.first_talker.take().map(|place| legs[place]) {
             let (answerer, requester) = (legs[1 - offerer], self.requester(cx, parties, talker, None));
-            let peer = parties.legs.peer(cx, answerer, Role::Client);
+            let peer = self.peer(cx, parties.legs, answerer);
             cx.floor(self.floor, |floor, now| {
                 answered.join(floor, now, answerer, peer, self.speech.as_ref());
                 floor.request_implicitly(now, talker, requester.unwrap_or_default(), false);
@@ -163,7 +170,7 @@ impl Anchored {
 
     pub fn join_answerer(&self, cx: &mut Context<'_>, legs: &Legs<CallKey>, leg: SessionKey) {
         let proposal = Proposal::read(cx.media(), cx.remote_sdp(leg));
-        let peer = legs.peer(cx, leg, Role::Client);
+        let peer = self.peer(cx, legs, leg);
         cx.floor(self.floor, |floor, now| {
             proposal.join(floor, now, leg, peer, self.speech.as_ref());
             floor.greet(now, leg);
@@ -189,13 +196,30 @@ impl Anchored {
         leg: SessionKey,
         request: Option<&Packet>,
     ) -> Option<Requester> {
-        let sender = parties.legs.sender(cx, leg)?;
-        Some(Requester {
-            rank: self.rank(&sender.user.id),
-            receive_only: self.ambient.as_ref().is_some_and(|ambient| ambient.listened_to != sender.user.id),
-            overrides: sender.profile.allows(Right::OverrideTransmission),
-            ..requester(parties.aliases, &sender, self.alias.as_ref(), request)
-        })
+        let party = &parties.legs.get(leg)?.party;
+        let user = party.user_id()?;
+        let requester = match party.is_remote() {
+            true => Requester {
+                user: Some(user.clone()),
+                alias: request.and_then(Packet::alias).and_then(|alias| AliasId::parse(alias)),
+                restricted: request.and_then(Packet::track).is_some_and(|track| track.role == RESTRICTED),
+                shares_location: true,
+                max_priority: u8::MAX,
+                ..Requester::default()
+            },
+            false => {
+                let sender = parties.legs.sender(cx, leg)?;
+                let overrides = sender.profile.allows(Right::OverrideTransmission);
+                Requester { overrides, ..requester(parties.aliases, &sender, self.alias.as_ref(), request) }
+            }
+        };
+        let receive_only = self.ambient.as_ref().is_some_and(|ambient| ambient.listened_to != *user);
+        Some(Requester { rank: self.rank(user), receive_only, ..requester })
+    }
+
+    fn peer(&self, cx: &Context<'_>, legs: &Legs<CallKey>, leg: SessionKey) -> Peer {
+        let is_remote = legs.get(leg).is_some_and(|leg| leg.party.is_remote());
+        legs.peer(cx, leg, if is_remote { self.partner_role } else { Role::Client })
     }
 
     fn rank(&self, user: &McpttId) -> Rank {

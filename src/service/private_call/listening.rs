@@ -10,9 +10,10 @@ use super::{CALLEE, CALLER, CallKey, PrivateCalls, State};
 use crate::body::identity::McpttId;
 use crate::body::settings::AnswerMode;
 use crate::body::{Field, McpttInfo};
-use crate::directory::Right;
+use crate::directory::{PartnerService, Right};
+use crate::service::actor::Actor;
 use crate::service::audit::Subject;
-use crate::service::base::{Context, Rejection, Request, Sender, Warning, require};
+use crate::service::base::{Context, Rejection, Request, Warning};
 use crate::sip::StatusCode;
 
 /// The other call that a listened-to user is about to be in.
@@ -67,29 +68,28 @@ impl<'a> Admission<'_, 'a> {
                 return Err(Rejection::forbidden(Warning::AmbientListeningNotAuthorised, reason));
             }
         };
-        require(caller, right, Warning::AmbientListeningNotAuthorised)?;
+        caller.require(right, Warning::AmbientListeningNotAuthorised)?;
         let callee = target.user().ok_or_else(|| no_called_party("ambient listening takes no functional alias"))?;
-        require(caller, Right::PrivateCall, Warning::PrivateCallsNotAuthorised)?;
+        caller.require(Right::PrivateCall, Warning::PrivateCallsNotAuthorised)?;
         self.check_callable(callee)?;
-        let ambient = Ambient { listened_to: [&caller.user.id, callee][place].clone(), place };
+        let ambient = Ambient { listened_to: [caller.id(), callee][place].clone(), place };
         let offer = self.request.bodies.offer(cx)?;
         ambient.check_offer(CALLER, &offer)?;
         self.request.require_feature_tags()?;
-        let (user, reach) = cx
-            .user(callee)
-            .zip(cx.reach_latest(cx.clients().of_user(callee)))
-            .ok_or_else(|| Rejection::new(StatusCode::NotFound, format!("{callee} is not logged on")))?;
-        self.check_callee(&user)?;
+        self.require_service(callee, PartnerService::AmbientListening)?;
+        let reach = cx.reach_remote(callee).or_else(|| cx.reach_latest(cx.clients().of_user(callee)));
+        let reach = reach.ok_or_else(|| Rejection::new(StatusCode::NotFound, format!("{callee} is not logged on")))?;
+        self.check_callee(callee)?;
         if calls.is_busy(self, &ambient) {
             let status = if ambient.is_remote() { StatusCode::TemporarilyUnavailable } else { StatusCode::BusyHere };
             return Err(Rejection::new(status, format!("{} is in a call", ambient.listened_to)));
         }
-        let commencement = Commencement::Forced(AnswerMode::Automatic);
+        let commencement = Some(Commencement::Forced(AnswerMode::Automatic));
         Ok(Admitted {
             action: Action::Listen(ambient, Invitee { reach, commencement }),
             offer,
             info: self.invitation(None, None).copying(info, &[Field::AmbientListeningType]),
-            commencement: Some(commencement),
+            commencement,
             escalation: None,
             grant: None,
             transfer: None,
@@ -102,8 +102,8 @@ pub(super) fn is_asked_by(info: &McpttInfo) -> bool {
 }
 
 /// Every attempt leaves a record at once. That of the call comes only with its end.
-pub(super) fn audit(cx: &mut Context<'_>, request: &Request<'_>, caller: &Sender, refusal: Option<&Rejection>) {
-    let (info, caller) = (request.info(), caller.user.id.clone());
+pub(super) fn audit(cx: &mut Context<'_>, request: &Request<'_>, caller: &Actor, refusal: Option<&Rejection>) {
+    let (info, caller) = (request.info(), caller.id().clone());
     let callee = request.bodies.recipient().ok().or_else(|| McpttId::parse(info.text(Field::RequestUri)?));
     let organisations = cx.organisations(callee.iter().chain([&caller]).map(McpttId::as_str));
     let listening_type = info.text(Field::AmbientListeningType).map(String::from);

@@ -3,24 +3,29 @@
 //!
 //! Without floor control the media go from one client to the other, and only their descriptions
 //! pass through here.
+//!
+//! Either party may be a partner's user. The caller's system checks the caller, times the call and
+//! arbitrates its floor. The callee's checks the callee, and applies their forwarding.
 
 mod admission;
 mod ambient;
 mod connected;
 mod emergency;
 mod floor;
+mod forwarded;
 mod listening;
 mod outcome;
 mod routing;
 mod start;
 
+use super::actor::Actor;
 use super::aliases::Aliases;
 use super::base::FloorKey;
-use super::base::{Change, ClientKey, Context, Rejection, Request, Sender, Warning, focus_contact};
+use super::base::{Change, ClientKey, Context, Rejection, Request, Warning, focus_contact};
 use super::call::{CallLog, Claim, Legs, Priority, warnings_of};
-use super::forwarding::{self, Attempt, Forward, Forwarding, Instruction, Situation};
+use super::forwarding::{Attempt, Forward, Forwarding};
 use super::relay::Relays;
-use crate::body::identity::McpttId;
+use crate::body::identity::{McpttId, domain};
 use crate::body::{Field, McpttInfo};
 use crate::media::Proposal;
 use crate::sip::dialog::{SessionEvent, SessionKey};
@@ -32,9 +37,11 @@ use ambient::Ambient;
 use connected::Connected;
 use emergency::Escalation;
 use floor::Anchored;
+use forwarded::Wait;
 use routing::Route;
 use slotmap::SlotMap;
 use start::{Invitation, Origin};
+use std::collections::BTreeSet;
 use std::time::Instant;
 
 pub(super) use listening::OtherCall;
@@ -64,12 +71,17 @@ pub(super) struct PrivateCalls {
     load: Counter<McpttId>,
     /// The ambient listening call of each user who is listened to, from its start.
     listened_to: Map<McpttId, CallKey>,
+    /// How many calls the users of each partner have made to ours.
+    from_partners: Counter<String>,
+    /// The calls whose forwarding waits for the holders of an alias.
+    deferred: BTreeSet<CallKey>,
 }
 
 #[derive(Debug)]
 struct Call {
     /// The caller, and the callee once there is one.
     parties: Vec<McpttId>,
+    is_from_partner: bool,
     state: State,
     alarm: Alarm,
     log: CallLog,
@@ -103,6 +115,7 @@ struct Inviting {
     /// The first refusal that came from a user rather than from the network.
     declined: Option<Rejection>,
     give_up: Instant,
+    wait: Option<Box<Wait>>,
     /// The caller's, in a call with floor control.
     proposal: Option<Proposal>,
 }
@@ -110,6 +123,20 @@ struct Inviting {
 impl PrivateCalls {
     pub fn owns(&self, session: SessionKey) -> bool {
         self.legs.get(session).is_some()
+    }
+
+    /// Whether two users, of whom one at least is ours, have a call that is up and that both know of.
+    pub fn connects(&self, cx: &Context<'_>, one: &McpttId, other: &McpttId) -> bool {
+        self.calls_of(cx, one).chain(self.calls_of(cx, other)).any(|key| {
+            let call = &self.calls[key];
+            call.ambient().is_none() && call.parties.contains(one) && call.parties.contains(other)
+        })
+    }
+
+    /// Those in which a client of the user has a leg.
+    fn calls_of<'a>(&'a self, cx: &'a Context<'_>, user: &McpttId) -> impl Iterator<Item = CallKey> + use<'a> {
+        let legs = cx.clients().of_user(user).iter().flat_map(|client| self.legs.of_client(*client));
+        legs.filter_map(|leg| Some(self.legs.get(leg)?.call))
     }
 
     pub fn len(&self) -> usize {
@@ -121,16 +148,19 @@ impl PrivateCalls {
         cx: &mut Context<'_>,
         related: &mut Related<'_>,
         request: &Request<'_>,
-        caller: &Sender,
+        caller: &Actor,
     ) -> Result<(), Rejection> {
         let outcome = self.admit(cx, related, request, caller);
+        if outcome.as_ref().is_err_and(|rejection| rejection.wanted_holders().is_some()) {
+            return outcome;
+        }
         if listening::is_asked_by(request.info()) {
             listening::audit(cx, request, caller, outcome.as_ref().err());
         }
         // An alert does not depend on the call that it came with.
         let is_alert = || matches!(Claim::read(request.info()), Ok(Claim::Alert));
         if outcome.is_err() && is_alert() && emergency::alert(caller, Priority::Normal).is_raised() {
-            connected::audit_alert(cx, &caller.user.id, true);
+            connected::audit_alert(cx, caller.id(), true);
         }
         outcome
     }
@@ -140,7 +170,7 @@ impl PrivateCalls {
         cx: &mut Context<'_>,
         related: &mut Related<'_>,
         request: &Request<'_>,
-        caller: &Sender,
+        caller: &Actor,
     ) -> Result<(), Rejection> {
         let admission = Admission { cx, related, request, caller };
         let Admitted { action, offer, info, commencement, escalation, grant, transfer } =
@@ -152,7 +182,7 @@ impl PrivateCalls {
         let priority = escalation.as_ref().map_or(Priority::Normal, |escalation| escalation.priority);
         self.check_limits(cx, caller, escalation.as_ref().is_some_and(Escalation::is_raised))?;
         let identity = cx.token();
-        let (user, contact) = (&caller.user.id, focus_contact(cx.settings(), identity));
+        let (user, contact) = (caller.id(), focus_contact(cx.settings(), identity));
         let origin =
             Origin { request, caller, identity, contact, offer, info, commencement, escalation, ambient: None };
         match action {
@@ -164,10 +194,10 @@ impl PrivateCalls {
                 cx.reply(request.incoming.key, &Reply::with(StatusCode::MultipleChoices, content));
             }
             Action::Call(attempt, Route::Forward(instruction)) => {
-                let forward = Forwarding::prepare(cx, related.aliases, &attempt, instruction)?;
-                if forward.is_left_to_caller(cx) {
+                let forward = Forward::prepare(cx, related.aliases, &attempt, instruction)?;
+                if attempt.is_left_to_caller(cx) {
                     cx.refuse(request.incoming.key, user.as_str(), forward.rejection());
-                    related.forwarding.carry_out(cx, forward);
+                    related.forwarding.carry_out(cx, forward, None);
                 } else {
                     let (attempt, invitees) = routing::follow(cx, related, forward, commencement, priority)?;
                     let key = self.start(cx, related, origin, Some(attempt), invitees)?;
@@ -188,50 +218,6 @@ impl PrivateCalls {
         if let Some(transfer) = &transfer {
             related.relays.use_transfer(user, *transfer);
         }
-        Ok(())
-    }
-
-    /// §11.1.9.3: a ringing user forwards the call. After a refusal here it goes on ringing.
-    pub fn forward_by_hand(
-        &mut self,
-        cx: &mut Context<'_>,
-        related: &mut Related<'_>,
-        request: &Request<'_>,
-        forwarder: &Sender,
-    ) -> Result<(), Rejection> {
-        request.require_feature_tags()?;
-        let caller = request.bodies.recipient()?;
-        let mut ringing =
-            cx.clients().of_user(&forwarder.user.id).iter().flat_map(|client| self.legs.of_client(*client)).filter_map(
-                |leg| {
-                    let key = self.legs.get(leg)?.call;
-                    let State::Inviting(inviting) = &self.calls[key].state else { return None };
-                    let attempt = inviting.attempt.as_ref().filter(|attempt| {
-                        let user = &attempt.caller.user;
-                        let shown = if inviting.escalation.as_ref().is_some_and(Escalation::is_raised) {
-                            user.id.as_str()
-                        } else {
-                            user.shown_id()
-                        };
-                        shown == caller.as_str() && attempt.callee.id == forwarder.user.id
-                    })?;
-                    inviting.manual.then_some((key, attempt))
-                },
-            );
-        let (key, attempt) = ringing
-            .next()
-            .ok_or_else(|| forwarding::refusal(format!("no call from {caller} is ringing for {}", forwarder.user)))?;
-        drop(ringing);
-        let instruction = related.forwarding.manual_input(cx, request.info(), forwarder)?;
-        let instruction = instruction.ok_or_else(|| {
-            Rejection::forbidden(Warning::NoCalledParty, format!("{} gave no target to forward to", forwarder.user))
-        });
-        // From here on, a failure ends the call for the caller too (TS 23.379 §10.7.5.2.3).
-        let forward =
-            instruction.and_then(|instruction| Forwarding::prepare(cx, related.aliases, attempt, instruction));
-        let forward = forward.inspect_err(|rejection| self.fail(cx, key, rejection.clone()))?;
-        cx.reply(request.incoming.key, &Reply::ok());
-        self.carry_out(cx, related, key, forward);
         Ok(())
     }
 
@@ -308,17 +294,9 @@ impl PrivateCalls {
 
     pub fn handle_timeout(&mut self, cx: &mut Context<'_>, related: &mut Related<'_>) {
         while let Some(key) = self.timers.pop_due(cx.now()) {
-            let Call { state, alarm, .. } = &mut self.calls[key];
-            let State::Inviting(inviting) = state else {
-                self.end(cx, key, Some("private-call-expiry"));
-                continue;
-            };
-            let attempt = inviting.attempt.as_ref().filter(|_| inviting.manual);
-            match attempt.and_then(|attempt| related.forwarding.decide(cx, &attempt.callee, Situation::Silent)) {
-                Some(instruction) => self.forward(cx, related, key, instruction),
-                // Forwarding was turned off while the call rang.
-                None if cx.now() < inviting.give_up => self.timers.set(key, alarm, Some(inviting.give_up)),
-                None => self.fail(cx, key, Rejection::new(StatusCode::RequestTimeout, "nobody answered in time")),
+            match self.calls[key].state {
+                State::Inviting(_) => self.on_no_answer(cx, related, key),
+                State::Connected(_) => self.end(cx, key, Some("private-call-expiry")),
             }
         }
     }
@@ -327,36 +305,24 @@ impl PrivateCalls {
         self.timers.next()
     }
 
-    /// An emergency call is not held to the profile's limit.
-    fn check_limits(&self, cx: &Context<'_>, caller: &Sender, urgent: bool) -> Result<(), Rejection> {
+    /// An emergency call is not held to the profile's limit, nor to a partner's share.
+    fn check_limits(&self, cx: &Context<'_>, caller: &Actor, urgent: bool) -> Result<(), Rejection> {
         let ceiling = cx.settings().limits.calls_per_user;
-        let limit = if urgent { ceiling + 1 } else { caller.profile.max_private_calls.unwrap_or(ceiling).min(ceiling) };
-        if self.load.get(&caller.user.id) >= limit {
+        let own = caller.sender.as_ref().and_then(|sender| sender.profile.max_private_calls);
+        let limit = if urgent { ceiling + 1 } else { own.unwrap_or(ceiling).min(ceiling) };
+        if self.load.get(caller.id()) >= limit {
             return Err(Rejection::warned(
                 StatusCode::BusyHere,
                 Warning::TooManyPrivateCalls,
-                format!("{} is in {limit} private calls", caller.user),
+                format!("{caller} is in {limit} private calls"),
             ));
         }
+        // A call takes two legs and four ports, so this leaves half of each to everyone else.
+        let share = (cx.settings().limits.call_legs / 4).min(cx.media().ports.len() / 8).max(1);
+        if caller.is_remote() && !urgent && self.from_partners.get(&domain(caller.id().as_str()).into()) >= share {
+            return Err(Rejection::overloaded(format!("the system of {caller} has {share} private calls here")));
+        }
         Legs::<CallKey>::check_capacity(cx, urgent)
-    }
-
-    fn forward(&mut self, cx: &mut Context<'_>, related: &mut Related<'_>, key: CallKey, instruction: Instruction) {
-        let State::Inviting(inviting) = &self.calls[key].state else { return };
-        match inviting.attempt.as_ref().map(|attempt| Forwarding::prepare(cx, related.aliases, attempt, instruction)) {
-            Some(Ok(forward)) => self.carry_out(cx, related, key, forward),
-            Some(Err(rejection)) => self.fail(cx, key, rejection),
-            None => {}
-        }
-    }
-
-    fn carry_out(&mut self, cx: &mut Context<'_>, related: &mut Related<'_>, key: CallKey, forward: Forward) {
-        if forward.is_left_to_caller(cx) {
-            self.fail(cx, key, forward.rejection());
-            related.forwarding.carry_out(cx, forward);
-        } else {
-            self.redirect(cx, related, key, forward);
-        }
     }
 
     /// Cancels the invitations and refuses the caller.
@@ -380,6 +346,10 @@ impl PrivateCalls {
             call.log.talk(cx, burst);
         }
         call.log.close(cx);
+        self.deferred.remove(&key);
+        if call.is_from_partner {
+            self.from_partners.remove(&domain(call.parties[CALLER].as_str()).into());
+        }
         let legs: &[SessionKey] = match &call.state {
             State::Inviting(inviting) => &inviting.invited,
             State::Connected(connected) => &connected.legs,
@@ -401,4 +371,9 @@ impl PrivateCalls {
             cx.report(Change::Available(user));
         }
     }
+}
+
+/// Whether an INVITE is for this procedure.
+pub(super) fn is_asked_by(info: &McpttInfo) -> bool {
+    matches!(info.text(Field::SessionType), Some("private" | "first-to-answer" | ambient::SESSION_TYPE))
 }

@@ -6,10 +6,10 @@ use super::floor::Parties;
 use super::{CALLEE, CALLER, Call, CallKey, PrivateCalls, Related, State};
 use crate::body::{Field, McpttInfo};
 use crate::media::{Offer, OfferError, Proposal};
-use crate::service::base::{Context, Rejection};
+use crate::service::base::{Bodies, Context, Rejection, Warning};
 use crate::service::call::{Priority, warnings_of};
 use crate::service::forwarding::Situation;
-use crate::sip::dialog::{End, SessionKey};
+use crate::sip::dialog::{End, Outcome, SessionKey};
 use crate::sip::{Checked, Content, StatusCode};
 
 impl PrivateCalls {
@@ -23,9 +23,9 @@ impl PrivateCalls {
         response: &Checked,
     ) {
         let listened_to = self.calls[key].ambient().map(|ambient| ambient.place);
-        let Call { state, alarm, parties, log, anchored } = &mut self.calls[key];
+        let Call { state, alarm, parties, is_from_partner, log, anchored } = &mut self.calls[key];
         let (State::Inviting(inviting), Some(callee)) =
-            (&mut *state, self.legs.get(leg).and_then(|leg| Some(leg.party.user()?.id.clone())))
+            (&mut *state, self.legs.get(leg).and_then(|leg| leg.party.user_id().cloned()))
         else {
             return;
         };
@@ -77,7 +77,7 @@ impl PrivateCalls {
         } else {
             service.max_duration_without_floor_control
         };
-        self.timers.set(key, alarm, limit.map(|limit| cx.now() + limit));
+        self.timers.set(key, alarm, limit.filter(|_| !*is_from_partner).map(|limit| cx.now() + limit));
     }
 
     /// `end` is absent if we have ended the leg ourselves.
@@ -88,35 +88,49 @@ impl PrivateCalls {
         leg: SessionKey,
         end: Option<End>,
     ) {
-        let Some((key, user)) = self.legs.get(leg).and_then(|leg| Some((leg.call, leg.party.user()?.clone()))) else {
-            return;
-        };
+        let Some((key, user)) = self.legs.get(leg).map(|leg| (leg.call, leg.party.clone())) else { return };
         if let Some(End::Lost(why)) = end {
-            tracing::info!(user = user.id.as_str(), "ended a private call: {why}");
+            tracing::info!(user = user.id(), "ended a private call: {why}");
         }
         self.legs.forget(leg);
         let is_ambient = self.calls[key].ambient().is_some();
         let inviting = match &mut self.calls[key].state {
             State::Inviting(inviting) if inviting.caller != leg => inviting,
-            _ => return self.end(cx, key, None),
+            // Why a partner ends the call is for the other party to know.
+            _ => {
+                let bye =
+                    if let Some(End::HungUp(bye)) = &end { bye.as_ref().filter(|_| user.is_remote()) } else { None };
+                let info = bye.and_then(|bye| Some(Bodies::read(cx, bye).ok()?.info)).unwrap_or_default();
+                return self.end(cx, key, info.text(Field::ReleaseReason));
+            }
         };
         inviting.invited.retain(|invited| *invited != leg);
         let outcome = if let Some(End::Refused(outcome)) = &end { Some(outcome) } else { None };
-        let refusal = outcome.map(|outcome| Rejection::relayed(outcome, &user));
+        let refusal = outcome.map(|outcome| match outcome.response() {
+            None if user.is_remote() => Rejection::silent_partner(&user),
+            _ => Rejection::relayed(outcome, &user),
+        });
+        let is_forwarded = outcome.and_then(Outcome::response).is_some_and(|it| Warning::CallForwarded.is_in(it));
+        if let Some(refusal) =
+            refusal.clone().filter(|_| is_forwarded && user.is_remote() && inviting.attempt.is_some())
+        {
+            return self.await_request(cx, key, refusal);
+        }
         if outcome.is_some_and(|outcome| !matches!(outcome.code(), 408 | 503)) && inviting.declined.is_none() {
             inviting.declined.clone_from(&refusal);
         }
-        if !inviting.invited.is_empty() {
+        // A forwarding that is under way has the last word.
+        if !inviting.invited.is_empty() || inviting.wait.is_some() {
             return;
         }
         // A decline is passed on. Only a callee who could not be reached is forwarded.
-        let situation =
-            if cx.clients().of_user(&user.id).is_empty() { Situation::LoggedOff } else { Situation::Silent };
+        let is_logged_off = user.user_id().is_some_and(|id| cx.clients().of_user(id).is_empty());
+        let situation = if is_logged_off { Situation::LoggedOff } else { Situation::Silent };
         let unavailable = |reason: String| Rejection::new(StatusCode::TemporarilyUnavailable, reason);
         match (inviting.attempt.is_some(), inviting.declined.take()) {
             (false, _) if !is_ambient => self.fail(cx, key, unavailable("nobody took the first-to-answer call".into())),
             (_, Some(declined)) => self.fail(cx, key, declined),
-            (_, None) => match related.forwarding.decide(cx, &user, situation).filter(|_| !is_ambient) {
+            (_, None) => match inviting.attempt.as_ref().and_then(|it| related.forwarding.decide(cx, it, situation)) {
                 Some(instruction) => self.forward(cx, related, key, instruction),
                 None => self.fail(
                     cx,

@@ -3,8 +3,8 @@
 
 use super::Related;
 use super::emergency;
+use crate::body::identity::McpttId;
 use crate::body::settings::AnswerMode;
-use crate::directory::User;
 use crate::service::base::{Context, Reach, Rejection, Warning};
 use crate::service::call::Priority;
 use crate::service::forwarding::{Attempt, Forward, Forwarding, Instruction, Situation};
@@ -19,7 +19,8 @@ pub(super) enum Route {
 #[derive(Debug)]
 pub(super) struct Invitee {
     pub reach: Reach,
-    pub commencement: Commencement,
+    /// Absent if it is for a partner to say.
+    pub commencement: Option<Commencement>,
 }
 
 /// How the callee is asked to answer (RFC 5373).
@@ -43,12 +44,17 @@ impl Commencement {
 pub(super) fn route(
     cx: &Context<'_>,
     forwarding: &Forwarding,
-    callee: &User,
+    attempt: &Attempt,
     commencement: Option<Commencement>,
 ) -> Result<Route, Rejection> {
+    let invitees = invitees(cx, &attempt.callee, commencement);
+    let Some(callee) = cx.directory().users.get(&attempt.callee) else {
+        let unknown = || Rejection::new(StatusCode::NotFound, format!("there is no user {}", attempt.callee));
+        return if invitees.is_empty() { Err(unknown()) } else { Ok(Route::Ring(invitees)) };
+    };
     let logged_on = !cx.clients().of_user(&callee.id).is_empty();
     let situation = if logged_on { Situation::LoggedOn } else { Situation::LoggedOff };
-    match (forwarding.decide(cx, callee, situation), invitees(cx, callee, commencement)) {
+    match (forwarding.decide(cx, attempt, situation), invitees) {
         (Some(instruction), _) => Ok(Route::Forward(instruction)),
         (None, _) if !logged_on => Err(Rejection::new(StatusCode::NotFound, format!("{callee} is not logged on"))),
         (None, invitees) if invitees.is_empty() => {
@@ -64,27 +70,36 @@ pub(super) fn route(
 pub(super) fn follow(
     cx: &mut Context<'_>,
     related: &Related<'_>,
-    mut forward: Forward,
+    forward: Forward,
     commencement: Option<Commencement>,
     priority: Priority,
 ) -> Result<(Attempt, Vec<Invitee>), Rejection> {
-    loop {
-        let attempt = forward.follow(cx)?;
+    let mut steps = vec![forward];
+    let mut walk = || loop {
+        let attempt = steps[steps.len() - 1].next_attempt();
         if priority == Priority::Emergency {
-            emergency::escalate(&attempt.caller, &[&attempt.callee.id], false)?;
+            emergency::escalate(&attempt.caller, &[&attempt.callee], false)?;
         }
-        match route(cx, related.forwarding, &attempt.callee, commencement)? {
-            Route::Ring(invitees) => return Ok((attempt, invitees)),
-            Route::Forward(instruction) => forward = Forwarding::prepare(cx, related.aliases, &attempt, instruction)?,
+        match route(cx, related.forwarding, &attempt, commencement)? {
+            Route::Ring(invitees) => return Ok::<_, Rejection>((attempt, invitees)),
+            Route::Forward(instruction) => steps.push(Forward::prepare(cx, related.aliases, &attempt, instruction)?),
+        }
+    };
+    let outcome = walk();
+    // If it must wait for the holders of an alias, it is walked again from the start.
+    if !outcome.as_ref().is_err_and(|rejection| rejection.wanted_holders().is_some()) {
+        for step in &steps {
+            step.audit(cx);
         }
     }
+    outcome
 }
 
-/// The ways to a user's clients that have an answer mode, which counts unless the caller chose one.
-pub(super) fn invitees(cx: &Context<'_>, user: &User, chosen: Option<Commencement>) -> Vec<Invitee> {
+/// The way to a user's system, or those to their clients that have an answer mode, which counts unless the caller chose one.
+pub(super) fn invitees(cx: &Context<'_>, user: &McpttId, chosen: Option<Commencement>) -> Vec<Invitee> {
     let invitee = |reach: Reach| {
-        let own = cx.answer_mode(&reach)?;
-        Some(Invitee { reach, commencement: chosen.unwrap_or(Commencement::Asked(own)) })
+        let own = if reach.party.is_remote() { None } else { Some(cx.answer_mode(&reach)?) };
+        Some(Invitee { reach, commencement: chosen.or(own.map(Commencement::Asked)) })
     };
-    cx.reaches_of(&user.id).into_iter().filter_map(invitee).collect()
+    cx.reaches_anywhere(user).into_iter().filter_map(invitee).collect()
 }

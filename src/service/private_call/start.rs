@@ -6,20 +6,25 @@ use super::floor::Anchored;
 use super::listening::OtherCall;
 use super::routing::{self, Commencement, Invitee};
 use super::{CALLEE, CALLER, Call, CallKey, Inviting, PrivateCalls, Related, State, connected};
-use crate::body::identity::AliasId;
+use crate::body::identity::domain;
 use crate::body::settings::AnswerMode;
 use crate::body::{Field, McpttInfo};
 use crate::media::{Offer, Proposal};
-use crate::service::base::{ClientKey, Context, Party, Rejection, Request, Sender};
+use crate::service::actor::Actor;
+use crate::service::base::{ClientKey, Context, Rejection, Request};
 use crate::service::call::{CallLog, Legs, Priority, coordinates, location};
 use crate::service::forwarding::{Attempt, Forward};
 use crate::sip::{Body, Content, Name, StatusCode};
 use crate::support::{Alarm, Token};
+use std::time::Duration;
+
+/// A partner times its user's call. This is as long as `service.ring_timeout` can be.
+const MAX_RINGING: Duration = Duration::from_secs(300);
 
 /// What the caller has asked for, and may have.
 pub(super) struct Origin<'r, 'a> {
     pub request: &'r Request<'a>,
-    pub caller: &'r Sender,
+    pub caller: &'r Actor,
     pub identity: Token,
     pub contact: String,
     pub offer: Offer<'a>,
@@ -35,6 +40,7 @@ pub(super) struct Invitation {
     contact: String,
     offer: Body,
     info: McpttInfo,
+    caller: Actor,
     commencement: Option<Commencement>,
     supports_100rel: bool,
     location: Option<Body>,
@@ -52,30 +58,31 @@ impl PrivateCalls {
         let priority = origin.escalation.as_ref().map_or(Priority::Normal, |escalation| escalation.priority);
         // A client that has registered with us may be behind a NAT, where the other could not reach it.
         let has_own_flow = |client: &ClientKey| cx.clients()[*client].binding.own_flow().is_some();
-        let is_recorded = is_recorded(cx, origin.caller.user.id.as_str(), &invitees);
+        let is_recorded = is_recorded(cx, origin.caller.id().as_str(), &invitees);
         let is_relayed = is_recorded
             || origin.offer.has_floor_control()
-            || has_own_flow(&origin.caller.client)
+            || origin.caller.client().is_some_and(|client| has_own_flow(&client))
             || invitees.iter().flat_map(|invitee| &invitee.reach.clients).any(has_own_flow);
         let port = is_relayed.then(|| cx.take_port(priority.into())).transpose()?;
         let mut log = origin.log(cx, attempt.is_some());
         let Origin { request, caller, contact, offer, info, commencement, escalation, ambient, .. } = origin;
-        self.stop_listening(cx, &caller.user.id, OtherCall::Outgoing);
-        let listened_to = ambient.as_ref().map(|ambient| ambient.listened_to.clone());
-        if listened_to.as_ref() != Some(&caller.user.id) {
-            self.load.add(caller.user.id.clone());
+        self.stop_listening(cx, caller.id(), OtherCall::Outgoing);
+        if caller.is_remote() {
+            self.from_partners.add(domain(caller.id().as_str()).into());
         }
-        if let Some(callee) = ambient.as_ref().and_then(|_| invitees.first()?.reach.party.user()) {
-            log.set_callee(cx, &callee.id);
+        let listened_to = ambient.as_ref().map(|ambient| ambient.listened_to.clone());
+        if listened_to.as_ref() != Some(caller.id()) {
+            self.load.add(caller.id().clone());
+        }
+        if let Some(callee) = ambient.as_ref().and_then(|_| invitees.first()?.reach.party.user_id()) {
+            log.set_callee(cx, callee);
         }
         let key = self.calls.insert_with_key(|key| {
-            let party = (Party::User(caller.user.clone()), Some(caller.client));
+            let party = (caller.party(), caller.client());
             let leg = self.legs.open(cx, key, request, party, &contact);
             let (mut passed_on, mut anchored, mut proposal) = (offer.pass_on(None), None, None);
             if let Some(port) = port {
-                let alias = info.text(Field::FunctionalAlias).and_then(AliasId::parse);
-                let initiator = Some(caller.user.id.clone()).filter(|_| priority == Priority::Emergency);
-                let anchored = anchored.insert(Box::new(Anchored::new(cx, key, port, alias, initiator, ambient)));
+                let anchored = anchored.insert(Box::new(Anchored::new(cx, key, port, caller, priority, ambient)));
                 anchored.set_recorded(is_recorded);
                 passed_on = anchored.offer(cx, CALLEE, &offer, &passed_on);
                 proposal = Some(Proposal::read(cx.media(), cx.remote_sdp(leg)).located(coordinates(&request.bodies)));
@@ -84,6 +91,7 @@ impl PrivateCalls {
                 contact,
                 offer: passed_on,
                 info,
+                caller: caller.clone(),
                 commencement,
                 supports_100rel: [Name::Supported, Name::Require]
                     .iter()
@@ -100,10 +108,11 @@ impl PrivateCalls {
                 last_progress: 0,
                 declined: None,
                 give_up: cx.now(),
+                wait: None,
                 proposal,
             };
-            let (parties, state) = (vec![caller.user.id.clone()], State::Inviting(Box::new(inviting)));
-            Call { parties, state, alarm: Alarm::default(), log, anchored }
+            let (parties, state) = (vec![caller.id().clone()], State::Inviting(Box::new(inviting)));
+            Call { parties, is_from_partner: caller.is_remote(), state, alarm: Alarm::default(), log, anchored }
         });
         self.ring(cx, related, key, attempt, invitees);
         self.listened_to.extend(listened_to.map(|user| (user, key)));
@@ -111,22 +120,23 @@ impl PrivateCalls {
     }
 
     /// Holds the caller's INVITE, and rings the target of a forwarding in place of the forwarder.
-    pub(super) fn redirect(&mut self, cx: &mut Context<'_>, related: &Related<'_>, key: CallKey, forward: Forward) {
-        let State::Inviting(inviting) = &mut self.calls[key].state else { return };
+    pub(super) fn redirect(
+        &mut self,
+        cx: &mut Context<'_>,
+        related: &Related<'_>,
+        key: CallKey,
+        forward: Forward,
+    ) -> Result<(), Rejection> {
+        let State::Inviting(inviting) = &mut self.calls[key].state else { return Ok(()) };
         let priority = inviting.escalation.as_ref().map_or(Priority::Normal, |escalation| escalation.priority);
-        match routing::follow(cx, related, forward, inviting.invitation.commencement, priority) {
-            Ok((attempt, invitees)) => {
-                for leg in inviting.invited.drain(..) {
-                    self.legs.release(cx, leg, None);
-                }
-                if let Err(rejection) = self.review_recording(cx, key, &invitees, priority) {
-                    return self.fail(cx, key, rejection);
-                }
-                self.ring(cx, related, key, Some(attempt), invitees);
-                self.tell_of_forwarding(cx, key);
-            }
-            Err(rejection) => self.fail(cx, key, rejection),
+        let (attempt, invitees) = routing::follow(cx, related, forward, inviting.invitation.commencement, priority)?;
+        for leg in inviting.invited.drain(..) {
+            self.legs.release(cx, leg, None);
         }
+        self.review_recording(cx, key, &invitees, priority)?;
+        self.ring(cx, related, key, Some(attempt), invitees);
+        self.tell_of_forwarding(cx, key);
+        Ok(())
     }
 
     /// A call that is forwarded to a user whose calls are recorded must pass through the server, and say so.
@@ -149,10 +159,8 @@ impl PrivateCalls {
             Some(anchored) => anchored,
             None => {
                 let port = cx.take_port(priority.into())?;
-                let alias = inviting.invitation.info.text(Field::FunctionalAlias).and_then(AliasId::parse);
-                let initiator = Some(parties[CALLER].clone()).filter(|_| priority == Priority::Emergency);
                 inviting.proposal = Some(Proposal::read(cx.media(), &description));
-                anchored.insert(Box::new(Anchored::new(cx, key, port, alias, initiator, None)))
+                anchored.insert(Box::new(Anchored::new(cx, key, port, &inviting.invitation.caller, priority, None)))
             }
         };
         anchored.set_recorded(true);
@@ -177,11 +185,19 @@ impl PrivateCalls {
         for user in invitees.iter().filter_map(|invitee| invitee.reach.party.user()) {
             self.stop_listening(cx, &user.id, OtherCall::Incoming);
         }
-        let Call { state: State::Inviting(inviting), alarm, log, anchored, .. } = &mut self.calls[key] else { return };
+        let Call { state: State::Inviting(inviting), is_from_partner, alarm, log, anchored, .. } = &mut self.calls[key]
+        else {
+            return;
+        };
+        let service = &cx.settings().service;
         inviting.manual =
-            invitees.iter().any(|invitee| invitee.commencement == Commencement::Asked(AnswerMode::Manual));
-        inviting.give_up = cx.now() + cx.settings().service.ring_timeout;
-        (inviting.attempt, inviting.last_progress, inviting.declined) = (attempt, 0, None);
+            invitees.iter().any(|invitee| invitee.commencement == Some(Commencement::Asked(AnswerMode::Manual)));
+        inviting.give_up = cx.now() + if *is_from_partner { MAX_RINGING } else { service.ring_timeout };
+        (inviting.attempt, inviting.last_progress, inviting.declined, inviting.wait) = (attempt, 0, None, None);
+        let mut deadline = inviting.give_up;
+        if invitees.iter().all(|invitee| invitee.reach.party.is_remote()) {
+            deadline = deadline.min(cx.now() + service.partner_timeout);
+        }
         for invitee in invitees {
             let mut content = inviting.content(cx, &invitee);
             if let Some(ambient) = anchored.as_ref().and_then(|anchored| anchored.ambient.as_ref()) {
@@ -189,11 +205,10 @@ impl PrivateCalls {
             }
             inviting.invited.push(self.legs.invite(cx, key, invitee.reach, &inviting.invitation.contact, content));
         }
-        let mut deadline = inviting.give_up;
-        if let Some(Attempt { callee, .. }) = &inviting.attempt {
-            log.set_callee(cx, &callee.id);
+        if let Some(attempt) = &inviting.attempt {
+            log.set_callee(cx, &attempt.callee);
             if inviting.manual
-                && let Some(timeout) = related.forwarding.no_answer_timeout(cx, callee)
+                && let Some(timeout) = related.forwarding.no_answer_timeout(cx, attempt)
             {
                 deadline = cx.now() + timeout;
             }
@@ -204,7 +219,7 @@ impl PrivateCalls {
 
 impl Origin<'_, '_> {
     fn log(&self, cx: &mut Context<'_>, has_one_callee: bool) -> CallLog {
-        let caller = &self.caller.user.id;
+        let caller = self.caller.id();
         let session_type = match (&self.ambient, has_one_callee) {
             (Some(_), _) => ambient::SESSION_TYPE,
             (None, true) => "private",
@@ -225,16 +240,22 @@ impl Origin<'_, '_> {
 
 impl Inviting {
     fn content(&self, cx: &Context<'_>, invitee: &Invitee) -> Content {
-        let Invitation { offer, info, supports_100rel, location, .. } = &self.invitation;
-        let mut info = info.clone().with(Field::RequestUri, invitee.reach.party.id());
+        let Invitation { offer, info, caller, supports_100rel, location, .. } = &self.invitation;
+        let (info, is_remote) =
+            (info.clone().with(Field::RequestUri, invitee.reach.party.id()), invitee.reach.party.is_remote());
+        let is_named = is_remote || self.escalation.as_ref().is_some_and(Escalation::is_raised);
+        let mut info = if is_named { caller.speaker.introduce(info) } else { caller.introduce(info) };
         if cx.clients().abilities(&invitee.reach.clients).needs_called_party {
             info = info.with(Field::CalledPartyId, invitee.reach.party.id());
         }
         if let Some(attempt) = &self.attempt {
             info = attempt.describe(info);
         }
-        let (name, mode) = invitee.commencement.header();
-        let mut content = Content::default().header(name, mode).body(offer.clone()).body(info.to_body());
+        let mut content = if is_remote { caller.privacy() } else { Content::default() };
+        content.bodies = vec![offer.clone(), info.to_body()];
+        if let Some((name, mode)) = invitee.commencement.map(Commencement::header) {
+            content.headers.push(name, mode);
+        }
         if *supports_100rel {
             content.headers.push(Name::Supported, "100rel");
         }

@@ -5,8 +5,8 @@ use super::definition::group_id;
 use super::{MAX_WAITING, Members, Regroup, Regroups, State, in_emergency, no_such_regroup};
 use crate::body::identity::{GroupId, McpttId, domain};
 use crate::body::{Field, RegroupAction, RegroupDocument};
-use crate::directory::{Partner, Right};
-use crate::service::base::{Asker, Context, Rejection, Request, Sender, Warning, require};
+use crate::directory::{Partner, PartnerService, Right};
+use crate::service::base::{Asker, Context, Rejection, Request, Sender, Warning, require, require_service};
 use crate::sip::{Reply, StatusCode};
 use crate::support::Token;
 
@@ -116,6 +116,14 @@ impl Regroups {
             || (regroup.owner.is_some() && is_in_our_domain(cx, id.as_str()))
         {
             return Err(in_use(id, "is in the domain of another system"));
+        }
+        match regroup.owner.as_ref().and_then(|owner| directory.partner(owner)) {
+            Some(owner) => require_service(owner, PartnerService::Regroup)?,
+            None => {
+                let listed =
+                    regroup.constituents().iter().map(GroupId::as_str).chain(regroup.users().map(McpttId::as_str));
+                cx.require_service(listed, PartnerService::Regroup)?;
+            }
         }
         self.admit_members(cx, regroup)
     }

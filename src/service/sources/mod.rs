@@ -8,7 +8,7 @@ mod subscriptions;
 mod waiting;
 
 pub(super) use needs::{needed_by, source_behind};
-pub(super) use waiting::Waiting;
+pub(super) use waiting::{Waiting, WaitingRoom};
 
 use super::base::{ClientKey, Context, Retry};
 use crate::body::identity::GroupId;
@@ -20,7 +20,6 @@ use needs::MAX_NEEDED;
 use std::collections::{BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 use subscriptions::Lane;
-use waiting::WaitingRoom;
 
 /// How many subjects with no copy may be sought at once.
 const MAX_SOUGHT: usize = 4096;
@@ -60,7 +59,7 @@ pub(super) struct Sources {
     /// When to try again.
     timers: Timers<Subject>,
     fetches: VecDeque<Fetch>,
-    pub waiting: WaitingRoom,
+    pub waiting: WaitingRoom<Subject>,
 }
 
 #[derive(Debug, Default)]

@@ -1,6 +1,6 @@
 //! Which documents a request cannot be judged without.
 
-use crate::body::identity::GroupId;
+use crate::body::identity::{GroupId, McpttId};
 use crate::body::presence::{self, Publication};
 use crate::body::{Field, RegroupDocument};
 use crate::directory::{Source, Subject};
@@ -16,7 +16,8 @@ pub(crate) fn needed_by(cx: &Context<'_>, request: &Request<'_>, event: Option<&
     let (bodies, info) = (&request.bodies, request.info());
     let named: Vec<String> = match (request.message.method(), event) {
         (Method::Invite, _) if matches!(info.text(Field::SessionType), Some("private" | "first-to-answer")) => {
-            let callee = bodies.recipient().ok().filter(|_| !info.is_set(Field::CallToFunctionalAlias));
+            let callee = bodies.recipient().ok().or_else(|| McpttId::parse(info.text(Field::RequestUri)?));
+            let callee = callee.filter(|_| !info.is_set(Field::CallToFunctionalAlias));
             return callee.map(Subject::User).into_iter().collect();
         }
         (Method::Message, _) if bodies.message_kind() == MessageKind::Regroup => {

@@ -1,10 +1,10 @@
-//! The requests that wait for a document. Each is served again from its start, so a procedure knows nothing of this.
+//! The requests that wait for what another server has. Each is served again from its start, so a procedure knows nothing of this.
 
-use crate::directory::Subject;
 use crate::sip::flow::Flow;
 use crate::sip::transaction::Incoming;
 use crate::support::Index;
 use std::collections::{BTreeMap, VecDeque};
+use std::hash::Hash;
 use std::time::Instant;
 
 const MAX_WAITING: usize = 4096;
@@ -19,27 +19,34 @@ pub(crate) struct Waiting {
 /// A deadline, and a serial number.
 type Place = (Instant, u64);
 
-#[derive(Debug, Default)]
-pub(crate) struct WaitingRoom {
-    requests: BTreeMap<Place, (Subject, Incoming)>,
-    by_subject: Index<Subject, Place>,
+/// `S` names what a request waits for.
+#[derive(Debug)]
+pub(crate) struct WaitingRoom<S> {
+    requests: BTreeMap<Place, (S, Incoming)>,
+    by_subject: Index<S, Place>,
     woken: VecDeque<Waiting>,
     last_serial: u64,
 }
 
-impl WaitingRoom {
+impl<S> Default for WaitingRoom<S> {
+    fn default() -> Self {
+        Self { requests: BTreeMap::new(), by_subject: Index::default(), woken: VecDeque::new(), last_serial: 0 }
+    }
+}
+
+impl<S: Clone + Eq + Hash> WaitingRoom<S> {
     /// Half of the room is kept for priority requests.
     pub fn has_room(&self, is_urgent: bool) -> bool {
         self.requests.len() < MAX_WAITING * (1 + usize::from(is_urgent))
     }
 
-    pub fn add(&mut self, subject: Subject, Waiting { incoming, deadline }: Waiting) {
+    pub fn add(&mut self, subject: S, Waiting { incoming, deadline }: Waiting) {
         self.last_serial += 1;
         self.by_subject.insert(subject.clone(), (deadline, self.last_serial));
         self.requests.insert((deadline, self.last_serial), (subject, incoming));
     }
 
-    pub fn wake(&mut self, subject: &Subject) {
+    pub fn wake(&mut self, subject: &S) {
         for place in self.by_subject.extract(subject, |_| true) {
             if let Some((_, incoming)) = self.requests.remove(&place) {
                 self.woken.push_back(Waiting { incoming, deadline: place.0 });
@@ -47,7 +54,7 @@ impl WaitingRoom {
         }
     }
 
-    pub fn wake_those(&mut self, fits: impl Fn(&Subject) -> bool) {
+    pub fn wake_those(&mut self, fits: impl Fn(&S) -> bool) {
         let woken = self.take(|subject, _| fits(subject));
         self.woken.extend(woken);
     }
@@ -61,7 +68,7 @@ impl WaitingRoom {
         self.woken.pop_front()
     }
 
-    pub(super) fn handle_timeout(&mut self, now: Instant) {
+    pub fn handle_timeout(&mut self, now: Instant) {
         while let Some(first) = self.requests.first_entry().filter(|first| first.key().0 <= now) {
             let (place, (subject, incoming)) = first.remove_entry();
             self.by_subject.remove(&subject, &place);
@@ -69,11 +76,11 @@ impl WaitingRoom {
         }
     }
 
-    pub(super) fn deadline(&self) -> Option<Instant> {
+    pub fn deadline(&self) -> Option<Instant> {
         self.requests.first_key_value().map(|((deadline, _), _)| *deadline)
     }
 
-    fn take(&mut self, fits: impl Fn(&Subject, &Incoming) -> bool) -> Vec<Waiting> {
+    fn take(&mut self, fits: impl Fn(&S, &Incoming) -> bool) -> Vec<Waiting> {
         let mut taken = Vec::new();
         for (place, (subject, incoming)) in self.requests.extract_if(.., |_, (subject, it)| fits(subject, it)) {
             self.by_subject.remove(&subject, &place);

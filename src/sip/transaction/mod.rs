@@ -211,6 +211,11 @@ impl<U: Copy> Transactions<U> {
         self.clients.cancel(&mut self.wire, invite);
     }
 
+    /// Whether an INVITE has had no response at all, not even a 100.
+    pub fn is_unheard(&self, invite: ClientKey) -> bool {
+        self.clients.is_unheard(invite)
+    }
+
     pub fn handle_failure(&mut self, transmit: &Transmit) {
         self.wire.tally.undeliverable += 1;
         self.clients.handle_failure(&mut self.wire, transmit);

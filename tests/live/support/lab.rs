@@ -58,6 +58,25 @@ impl Lab {
             .with("dns.servers", vec![address])
     }
 
+    /// Those of `fixtures/partners`. Each must know the others' ports before it starts, so free ones take the
+    /// place of those in the files.
+    pub fn partners() -> [Self; 3] {
+        let texts = [
+            include_str!("../../../fixtures/partners/fire.toml"),
+            include_str!("../../../fixtures/partners/police.toml"),
+            include_str!("../../../fixtures/partners/ambulance.toml"),
+        ];
+        let ports = [(); 3].map(|()| super::Port::new("127.0.0.1"));
+        let addresses = ports.map(|port| port.address.to_string());
+        [0, 1, 2].map(|own| {
+            let moved = |text: String, (port, new): (u16, &String)| {
+                text.replace(&format!("127.0.0.1:{port}\""), &format!("{new}\""))
+            };
+            let text = [5060, 5160, 5260].into_iter().zip(&addresses).fold(texts[own].into(), moved);
+            Self::from_text(&text).with("server.listen", vec![format!("udp:{}", addresses[own])])
+        })
+    }
+
     /// It keeps its state in [`state_file`](Self::state_file).
     pub fn durable() -> Self {
         Self::new().with("server.state", "state.db")

@@ -50,6 +50,10 @@ impl Calling {
         link.transactions.cancel(self.invite);
     }
 
+    pub fn is_unheard(&self, link: &Link) -> bool {
+        link.transactions.is_unheard(self.invite)
+    }
+
     pub fn on_progress(&mut self, shared: &mut Shared, link: &mut Link, response: Checked, path: Path) {
         let known = self.early.iter().position(|early| *early.tag == *response.recipient_tag());
         if known.is_none() && self.early.len() == MAX_EARLY_DIALOGS {

@@ -117,7 +117,8 @@ impl Established {
             Method::Bye => {
                 self.refuse_change(link, &Reply::new(StatusCode::RequestTerminated));
                 link.transactions.respond(request.key, &Reply::ok());
-                shared.report(link, SessionEvent::Ended(End::HungUp));
+                let farewell = Some(&request.message).filter(|bye| !bye.body().is_empty()).cloned();
+                shared.report(link, SessionEvent::Ended(End::HungUp(farewell)));
                 return Ok(Next::Gone);
             }
             // It is for a provisional response that our 2xx overtook (RFC 3262 §3).

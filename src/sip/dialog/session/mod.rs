@@ -57,7 +57,8 @@ pub(crate) enum End {
     Refused(Outcome),
     /// The caller gave up before we answered.
     Cancelled,
-    HungUp,
+    /// With the BYE, if that has a body.
+    HungUp(Option<Checked>),
     /// We ended it, because the peer seems to be gone.
     Lost(&'static str),
 }
@@ -229,6 +230,12 @@ impl<'a> Sessions<'a> {
 
     pub fn call_id(self, key: SessionKey) -> &'a str {
         self.table.entries.get(key).map_or("", |session| session.shared.dialog.call_id())
+    }
+
+    /// Whether our INVITE has had no response at all.
+    pub fn is_unheard(&self, key: SessionKey) -> bool {
+        let phase = self.table.entries.get(key).map(|session| &session.phase);
+        matches!(phase, Some(Phase::Calling(calling)) if calling.is_unheard(self.link))
     }
 
     /// The peer's Contact URI.

@@ -1,31 +1,42 @@
 //! Functional aliases (TS 24.379 §9A): roles that users take on, and can be called by.
+//!
+//! An alias belongs to the system of its domain, which alone decides who holds it.
+
+mod binding;
+mod fetched;
+mod partner;
+mod remote;
+
+pub(super) use fetched::PATIENCE;
 
 use super::base::{
     Change, ClientKey, Context, Kind, Rejection, Request, Saved, Sender, Subscriber, Topic, UnixTime, Warning, require,
 };
 use super::presence::{Effect, Publish};
 use crate::body::identity::{AliasId, ClientId, GroupId, McpttId};
-use crate::body::{Field, McpttInfo, presence};
-use crate::directory::{Right, Target};
+use crate::body::presence::{self, ACTIVATED, ACTIVATING, TAKE_OVER_POSSIBLE};
+use crate::body::{Field, McpttInfo};
+use crate::directory::{PartnerService, Right, Target};
 use crate::service::record::RestoreError;
 use crate::sip::dialog::Publications;
-use crate::sip::{Body, Reply, StatusCode};
+use crate::sip::{Body, StatusCode};
 use crate::support::{Map, Token};
+use fetched::FetchedHolders;
+use remote::{Intent, RemoteAliases};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
 pub(super) const STATUS_REQUEST: &str = "functional-alias-status-determination";
 
-/// For each user. Any ID in a partner's domain may be a group, so membership alone sets no bound.
-const MAX_BINDINGS: usize = 1000;
-
 #[derive(Debug, Default)]
 pub(super) struct Aliases {
     by_user: Map<McpttId, Roles>,
-    /// The holders of each alias, by the number of their activation.
+    /// The holders of each alias, by the number of their activation. Of a partner's, only our own users.
     holders: Map<AliasId, BTreeMap<u64, McpttId>>,
     publications: Publications<ClientKey>,
     last_activation: u64,
+    remote: RemoteAliases,
+    fetched: FetchedHolders,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -44,6 +55,9 @@ struct Record {
     publications: Vec<(ClientId, Token, UnixTime)>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     bound: BTreeMap<GroupId, AliasId>,
+    /// Partners' aliases whose owner has yet to take a change, and whether the user wants each.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    unsettled: BTreeMap<AliasId, bool>,
 }
 
 impl Aliases {
@@ -63,7 +77,11 @@ impl Aliases {
 
     /// The alias in a field of `info`, if the user has it active.
     pub fn claimed(&self, user: &McpttId, info: &McpttInfo, field: Field) -> Option<AliasId> {
-        AliasId::parse(info.text(field)?).filter(|alias| self.of_user(user).any(|active| active == alias))
+        AliasId::parse(info.text(field)?).filter(|alias| self.is_held(user, alias))
+    }
+
+    pub fn is_held(&self, user: &McpttId, alias: &AliasId) -> bool {
+        self.by_user.get(user).is_some_and(|roles| roles.active.contains_key(alias))
     }
 
     /// The alias that a user has `named` in a call on a group, while it is active, or else the one bound to that group.
@@ -73,15 +91,22 @@ impl Aliases {
     }
 
     /// The user that a target stands for. Of an alias it is the longest-serving holder not passed over.
-    pub fn resolve(&self, target: &Target, pass_over: impl Fn(&McpttId) -> bool) -> Result<McpttId, Rejection> {
+    pub fn resolve(
+        &self,
+        cx: &Context<'_>,
+        target: &Target,
+        pass_over: impl Fn(&McpttId) -> bool,
+    ) -> Result<McpttId, Rejection> {
         match target {
             Target::User(user) => Ok(user.clone()),
-            Target::Alias(alias) => self.holders(alias).find(|holder| !pass_over(holder)).cloned().ok_or_else(|| {
-                Rejection::forbidden(
-                    Warning::NoCalledParty,
-                    format!("nobody who could take the call has {alias} active"),
-                )
-            }),
+            Target::Alias(alias) => {
+                self.all_holders(cx, alias)?.find(|holder| !pass_over(holder)).cloned().ok_or_else(|| {
+                    Rejection::forbidden(
+                        Warning::NoCalledParty,
+                        format!("nobody who could take the call has {alias} active"),
+                    )
+                })
+            }
         }
     }
 
@@ -116,8 +141,13 @@ impl Aliases {
             let wanted = if list.is_empty() { &[] } else { &wanted[..] };
             self.retain(cx, user, |alias| wanted.contains(alias));
             let take_over = publish.document.as_ref().is_some_and(|document| document.take_over);
-            for alias in wanted.iter() {
-                self.activate(cx, &sender, alias, take_over);
+            let has_right = sender.profile.allows(Right::TakeOverFunctionalAlias);
+            for alias in wanted {
+                if cx.directory().home_for(alias.as_str(), PartnerService::FunctionalAlias).is_none() {
+                    self.activate(cx, user, alias, has_right.then_some(take_over));
+                } else if !self.is_held(user, alias) {
+                    self.remote.set(cx, user, alias, Intent::Activate { take_over: has_right && take_over });
+                }
             }
             cx.touch(&Topic::Aliases(user.clone()), publish.id());
         }
@@ -144,61 +174,6 @@ impl Aliases {
         cx.subscribe(request, Some(sender.client), topic, presence::MEDIA_TYPE)
     }
 
-    /// §9A.4: binds an alias to groups, or unbinds it. A refusal changes none of them.
-    pub fn bind(
-        &mut self,
-        cx: &mut Context<'_>,
-        request: &Request<'_>,
-        sender: &Sender,
-        is_member: impl Fn(&Context<'_>, &GroupId) -> bool,
-    ) -> Result<(), Rejection> {
-        require(sender, Right::BindFunctionalAlias, Warning::BindingNotAuthorised)?;
-        request.require_feature_tags()?;
-        let (user, info) = (&sender.user.id, request.info());
-        let unclear = |reason: &str| Rejection::forbidden(Warning::NothingToBind, reason);
-        let binds = info.flag(Field::Binding).ok_or_else(|| unclear("binding-ind is missing"))?;
-        let alias = info.text(if binds { Field::BindingAlias } else { Field::UnbindingAlias }).and_then(AliasId::parse);
-        let alias = alias.ok_or_else(|| unclear("no alias goes with binding-ind"))?;
-        let entries = request.bodies.recipients()?.unwrap_or_default();
-        let groups: Option<Vec<GroupId>> = entries.iter().map(|entry| GroupId::parse(entry)).collect();
-        let groups = groups.filter(|groups| !groups.is_empty());
-        let groups = groups.ok_or_else(|| unclear("the resource list is not one of groups"))?;
-
-        let before = self.by_user.get(user).map(|roles| roles.bound.clone()).unwrap_or_default();
-        let mut bound = before.clone();
-        if binds {
-            if !self.of_user(user).any(|active| *active == alias) {
-                return Err(unclear(&format!("{} does not have {alias} active", sender.user)));
-            }
-            if let Some(group) = groups.iter().find(|group| !is_member(cx, group)) {
-                return Err(unclear(&format!("{} is no member of {group}", sender.user)));
-            }
-        }
-        for group in &groups {
-            match (binds, before.get(group).map(|known| *known == alias)) {
-                (true, Some(false)) => {
-                    let reason = format!("{} has bound another alias to {group}", sender.user);
-                    return Err(Rejection::forbidden(Warning::BoundToOtherAlias, reason));
-                }
-                (true, None) => drop(bound.insert(group.clone(), alias.clone())),
-                (false, Some(true)) => drop(bound.remove(group)),
-                (true, Some(true)) | (false, Some(false) | None) => {}
-            }
-        }
-        if bound.len() > MAX_BINDINGS {
-            return Err(unclear(&format!("{} would have more than {MAX_BINDINGS} bindings", sender.user)));
-        }
-        cx.reply(request.incoming.key, &Reply::ok());
-        for group in groups.into_iter().filter(|group| before.get(group) != bound.get(group)) {
-            cx.report(Change::AliasBound(user.clone(), group));
-        }
-        if let Some(roles) = self.by_user.get_mut(user) {
-            roles.bound = bound;
-            self.save(cx, user);
-        }
-        Ok(())
-    }
-
     /// The body of a NOTIFY about a user.
     pub fn status(&self, cx: &Context<'_>, user: &McpttId, to: &Subscriber, cause: Option<&str>) -> Body {
         let clients = cx.clients().of_user(user).iter().map(|key| &cx.clients()[*key].binding.id);
@@ -211,10 +186,20 @@ impl Aliases {
             .get(user)
             .into_iter()
             .flat_map(|roles| &roles.may_take_over)
-            .map(|alias| (alias.as_str(), "take-over-possible"));
+            .map(|alias| (alias.as_str(), TAKE_OVER_POSSIBLE));
+        let asked = self
+            .remote
+            .unsettled(user)
+            .filter(|(_, is_wanted)| *is_wanted)
+            .map(|(alias, _)| (alias.as_str(), ACTIVATING));
         let aliases: Vec<(&str, &str)> =
-            self.of_user(user).map(|alias| (alias.as_str(), "activated")).chain(possible).collect();
+            self.of_user(user).map(|alias| (alias.as_str(), ACTIVATED)).chain(asked).chain(possible).collect();
         presence::aliases(user.as_str(), &clients, &aliases, cause)
+    }
+
+    /// The same about an alias.
+    pub fn holders_status(&self, alias: &AliasId) -> Body {
+        presence::alias_users(alias.as_str(), self.holders(alias).map(|user| (user.as_str(), ACTIVATED)), false)
     }
 
     /// After a log-off or a change of profile, a user keeps what some active profile still permits.
@@ -223,7 +208,7 @@ impl Aliases {
         if let Some(client) = published {
             self.publications.remove(client);
         }
-        if self.by_user.contains_key(user) || published.is_some() {
+        if self.by_user.contains_key(user) || published.is_some() || self.remote.unsettled(user).next().is_some() {
             let permitted = permitted(cx, user);
             self.retain(cx, user, |alias| permitted.contains(alias));
             self.save(cx, user);
@@ -232,9 +217,7 @@ impl Aliases {
 
     /// After a reload, an alias must also still exist and list the user.
     pub fn on_reconfigured(&mut self, cx: &mut Context<'_>, user: &McpttId) {
-        let lists_user = |id: &AliasId| cx.directory().aliases.get(id).is_some_and(|alias| alias.users.contains(user));
-        let is_lost = |id: &&AliasId| !lists_user(id) || !permitted(cx, user).contains(id);
-        let lost: Vec<AliasId> = self.of_user(user).filter(is_lost).cloned().collect();
+        let lost: Vec<AliasId> = self.of_user(user).filter(|id| !may_hold(cx, user, id)).cloned().collect();
         if !lost.is_empty() {
             self.retain(cx, user, |alias| !lost.contains(alias));
             self.save(cx, user);
@@ -242,14 +225,24 @@ impl Aliases {
     }
 
     pub fn restore(&mut self, cx: &mut Context<'_>, saved: &mut Saved) -> Result<(), RestoreError> {
-        for (_, Record { user, active, publications, mut bound }) in saved.take(Kind::Alias)? {
-            let permitted = permitted(cx, &user);
+        for (_, Record { user, active, publications, mut bound, unsettled }) in saved.take(Kind::Alias)? {
             for (alias, activation) in active {
-                if permitted.contains(&alias)
-                    && cx.directory().aliases.get(&alias).is_some_and(|alias| alias.users.contains(&user))
-                {
+                let is_kept = may_hold(cx, &user, &alias);
+                if cx.directory().home_of(alias.as_str()).is_some() {
+                    self.remote.set(cx, &user, &alias, if is_kept { Intent::Keep } else { Intent::Deactivate });
+                }
+                if is_kept {
                     self.hold(&user, alias, activation);
                 }
+            }
+            for (alias, is_wanted) in unsettled {
+                let is_wanted = is_wanted && may_hold(cx, &user, &alias);
+                self.remote.set(
+                    cx,
+                    &user,
+                    &alias,
+                    if is_wanted { Intent::Activate { take_over: false } } else { Intent::Deactivate },
+                );
             }
             if let Some(roles) = self.by_user.get_mut(&user) {
                 bound.retain(|_, alias| roles.active.contains_key(alias));
@@ -265,30 +258,37 @@ impl Aliases {
         Ok(())
     }
 
-    /// §9A.2.2.3.3
-    fn activate(&mut self, cx: &mut Context<'_>, sender: &Sender, id: &AliasId, take_over: bool) {
-        let user = &sender.user.id;
+    /// §9A.2.2.3.3. `take_over` is absent if the user may not.
+    fn activate(&mut self, cx: &mut Context<'_>, user: &McpttId, id: &AliasId, take_over: Option<bool>) {
         let Some(alias) = cx.directory().aliases.get(id).filter(|alias| alias.users.contains(user)) else {
             return;
         };
-        if self.of_user(user).any(|active| active == id) {
+        if self.is_held(user, id) {
             return;
         }
         if self.holders.get(id).is_some_and(|holders| holders.len() >= alias.max_activations) {
-            let entitled = alias.take_over && sender.profile.allows(Right::TakeOverFunctionalAlias);
+            let entitled = alias.take_over && take_over.is_some();
             let Some(oldest) = self.holders(id).next().filter(|_| entitled).cloned() else { return };
-            if !take_over {
-                let possible = &mut self.by_user.entry(user.clone()).or_default().may_take_over;
-                if !possible.contains(id) {
-                    possible.push(id.clone());
-                }
-                return;
+            if take_over == Some(false) {
+                return self.offer_take_over(user, id);
             }
             self.retain(cx, &oldest, |alias| alias != id);
             self.save(cx, &oldest);
         }
+        self.grant(cx, user, id);
+    }
+
+    fn offer_take_over(&mut self, user: &McpttId, id: &AliasId) {
+        let possible = &mut self.by_user.entry(user.clone()).or_default().may_take_over;
+        if !possible.contains(id) {
+            possible.push(id.clone());
+        }
+    }
+
+    fn grant(&mut self, cx: &mut Context<'_>, user: &McpttId, id: &AliasId) {
         self.hold(user, id.clone(), self.last_activation + 1);
         cx.touch(&Topic::AliasHolders(id.clone()), None);
+        cx.touch(&Topic::RemoteHolder(id.clone(), user.clone()), None);
         cx.report(Change::Aliases(user.clone()));
     }
 
@@ -300,12 +300,14 @@ impl Aliases {
 
     /// Deactivates the user's other aliases, ends their bindings, and withdraws any offer of a take-over.
     fn retain(&mut self, cx: &mut Context<'_>, user: &McpttId, keep: impl Fn(&AliasId) -> bool) {
+        self.remote.retain(cx, user, &keep);
         let Some(mut roles) = self.by_user.remove(user) else { return };
         let mut changed = !std::mem::take(&mut roles.may_take_over).is_empty();
         for (alias, activation) in roles.active.extract_if(.., |alias, _| !keep(alias)) {
             if let Some(holders) = self.holders.get_mut(&alias) {
                 holders.remove(&activation);
             }
+            cx.touch(&Topic::RemoteHolder(alias.clone(), user.clone()), None);
             cx.touch(&Topic::AliasHolders(alias), None);
             changed = true;
         }
@@ -332,8 +334,9 @@ impl Aliases {
             active: self.by_user.get(user).map(|roles| roles.active.clone()).unwrap_or_default(),
             publications: cx.clients().of_user(user).iter().filter_map(publication).collect(),
             bound: self.by_user.get(user).map(|roles| roles.bound.clone()).unwrap_or_default(),
+            unsettled: self.remote.unsettled(user).map(|(alias, is_wanted)| (alias.clone(), is_wanted)).collect(),
         };
-        if record.active.is_empty() && record.publications.is_empty() {
+        if record.active.is_empty() && record.publications.is_empty() && record.unsettled.is_empty() {
             cx.journal().delete(Kind::Alias, user.as_str());
         } else {
             cx.journal().put(Kind::Alias, user.as_str(), &record);
@@ -344,4 +347,12 @@ impl Aliases {
 /// The aliases that the active profiles of a user's clients list.
 fn permitted(cx: &Context<'_>, user: &McpttId) -> Vec<AliasId> {
     cx.clients().of_user(user).iter().flat_map(|key| &cx.clients()[*key].profile.functional_aliases).cloned().collect()
+}
+
+/// The alias must list the user, and their profile the alias. A partner answers for whichever is its own.
+fn may_hold(cx: &Context<'_>, user: &McpttId, id: &AliasId) -> bool {
+    let directory = cx.directory();
+    let by_partner = |id: &str| directory.home_of(id).map(|partner| partner.allows(PartnerService::FunctionalAlias));
+    by_partner(id.as_str()).unwrap_or_else(|| directory.aliases.get(id).is_some_and(|alias| alias.users.contains(user)))
+        && by_partner(user.as_str()).unwrap_or_else(|| permitted(cx, user).contains(id))
 }

@@ -16,6 +16,7 @@ const SENTENCES = {
   regroup_cancelled: it => `${name(it.by)} cancelled ${name(it.regroup)}`,
   forwarding: it => `${name(it.by)} forwarded a call from ${name(it.caller)} to ${name(it.target)} (${it.condition})`,
   forwarding_settings: it => `${name(it.by)} set the forwarding of ${name(it.user)}`,
+  migration: it => `${name(it.primary_id)} ${it.in_force ? "migrated, as" : "is no longer"} ${it.partner_id}`,
   recording_read: it => `${it.by} fetched a recording, ${it.file}`,
   ambient_listening: it => `${name(it.caller)} asked to ${it.type === "local-init" ? "be heard by" : "listen to"} ${name(it.callee)}${refusal(it)}`,
   remote_call: it => `${name(it.by)} asked ${name(it.user)} to call ${name(it.group ?? it.callee)}${refusal(it)}`,

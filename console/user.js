@@ -42,7 +42,7 @@ class UserPanel {
     return [
       h("p.dim", {}, this.id, status?.functional_aliases.map(alias => h("span.tag", {}, short(alias)))),
       h("h3", {}, "Clients"),
-      status?.clients.length === 0 && h("p.dim", {}, "Logged off"),
+      status?.clients.length === 0 && h("p.dim", {}, status.migrated_to ? `Migrated, as ${status.migrated_to}` : "Logged off"),
       status?.clients.map(client => this.client(client.client, client.groups)),
       h("h3", {}, "Forwarding"),
       inForce && this.forwarding(inForce),

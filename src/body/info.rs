@@ -1,9 +1,9 @@
 //! The mcptt-info document (TS 24.379 annex F.1), which nearly every request carries.
 
-use super::Field;
 use super::forwarding::{self, Forwarder, SettingsElement};
 use super::reader::{BodyError, Document, XmlLimits};
 use super::writer::Writer;
+use super::{Field, UnknownElements};
 use crate::sip::Body;
 use std::fmt::{self, Display};
 
@@ -19,6 +19,8 @@ pub struct McpttInfo {
     /// Who has forwarded the call, oldest first.
     pub(crate) forwarders: Vec<Forwarder>,
     pub(crate) forwarding_settings: Option<Box<SettingsElement>>,
+    /// Those of another document, to pass on. Reading leaves it empty.
+    unknown: UnknownElements,
 }
 
 impl McpttInfo {
@@ -64,11 +66,12 @@ impl McpttInfo {
                 for (field, value) in plain.iter() {
                     field.write(writer, value);
                 }
-                if structured || !extensions.is_empty() {
+                if structured || !extensions.is_empty() || self.unknown.as_xml().is_some() {
                     writer.element("anyExt", &[], |writer| {
                         for (field, value) in extensions.iter() {
                             field.write(writer, value);
                         }
+                        writer.include(self.unknown.as_xml().unwrap_or_default());
                         forwarding::write_forwarders(writer, &self.forwarders);
                         if let Some(settings) = &self.forwarding_settings {
                             settings
@@ -126,6 +129,10 @@ impl McpttInfo {
     /// Takes over those of `fields` that `other` has.
     pub(crate) fn copying(self, other: &Self, fields: &[Field]) -> Self {
         fields.iter().fold(self, |info, field| info.with_optional(*field, other.text(*field)))
+    }
+
+    pub(crate) fn passing_on(self, unknown: &UnknownElements) -> Self {
+        Self { unknown: unknown.clone(), ..self }
     }
 
     /// Adds a value, after any that the field already has.

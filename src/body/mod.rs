@@ -28,6 +28,7 @@ mod regroup;
 pub(crate) mod resource_lists;
 pub(crate) mod settings;
 pub(crate) mod tree;
+mod unknown;
 mod writer;
 pub(crate) mod xcap;
 
@@ -39,4 +40,5 @@ pub use regroup::{RegroupAction, RegroupDocument};
 pub(crate) use forwarding::{Forwarder, SettingsElement};
 pub(crate) use hint::may_claim_priority;
 pub(crate) use reader::{Document, Element, XmlLimits};
+pub(crate) use unknown::UnknownElements;
 pub(crate) use writer::Writer;

@@ -80,13 +80,14 @@ impl Publication {
     }
 }
 
-/// The clients of one user that a document about a group shows as affiliated.
+/// The clients of one user that a document about a group shows as affiliated. A radio may have no client ID,
+/// and its own then stands in.
 pub(crate) fn affiliated_clients(document: &Document<'_>, user: &str) -> Result<Vec<String>, BodyError> {
     let tuples =
         document.root("presence")?.all("tuple").filter(|tuple| tuple.attribute("id").is_some_and(|id| id == user));
     Ok(tuples
         .flat_map(|tuple| tuple.all("affiliation"))
-        .filter_map(|affiliation| affiliation.attribute("client"))
+        .map(|affiliation| affiliation.attribute("client").filter(|id| !id.is_empty()).unwrap_or_else(|| user.into()))
         .collect())
 }
 

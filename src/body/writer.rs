@@ -8,7 +8,7 @@ use std::time::Duration;
 #[derive(Debug)]
 pub(crate) struct Writer(String);
 
-pub(crate) type Attributes<'a> = &'a [(&'static str, &'a str)];
+pub(crate) type Attributes<'a> = &'a [(&'a str, &'a str)];
 
 impl Writer {
     pub fn document(root: &'static str, attributes: Attributes<'_>, content: impl FnOnce(&mut Self)) -> String {
@@ -20,9 +20,19 @@ impl Writer {
 
     /// An element to put into another document.
     pub fn fragment(name: &str, attributes: Attributes<'_>, content: impl FnOnce(&mut Self)) -> String {
+        Self::fragments(|writer| writer.element(name, attributes, content))
+    }
+
+    /// Any number of those.
+    pub fn fragments(content: impl FnOnce(&mut Self)) -> String {
         let mut writer = Self(String::new());
-        writer.element(name, attributes, content);
+        content(&mut writer);
         writer.0
+    }
+
+    /// Puts in what another writer has written.
+    pub fn include(&mut self, fragments: &str) {
+        self.0.push_str(fragments);
     }
 
     pub fn element(&mut self, name: &str, attributes: Attributes<'_>, content: impl FnOnce(&mut Self)) {

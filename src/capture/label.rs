@@ -42,6 +42,7 @@ impl Content<'_> {
             (Method::Message, _) => self
                 .regroup()
                 .or_else(|| self.forwarding())
+                .or_else(|| self.migration())
                 .or_else(|| self.steering())
                 .or_else(|| self.binding())
                 .or_else(|| self.relayed())
@@ -183,6 +184,16 @@ impl Content<'_> {
             return Some(format!("forwarding outcome, {outcome}"));
         }
         self.forwarded().map(|(by, target, reason)| format!("{by} forwards to {target}, {reason}"))
+    }
+
+    fn migration(&self) -> Option<String> {
+        let (user, partner_id) = (self.name(Field::PrimaryId)?, self.info.text(Field::PartnerId)?);
+        let place = format!("{}@{}", short_name(partner_id), domain(partner_id));
+        Some(match (self.info.flag(Field::MigrationResult)?, self.info.is_set(Field::MigrationCheck)) {
+            (true, false) => format!("{user} migrates, as {place}"),
+            (true, true) => format!("check that {user} is still {place}"),
+            (false, _) => format!("{user} is no longer {place}"),
+        })
     }
 
     /// A request that another's client make a call or select a group, on its way to the server or from it.

@@ -53,7 +53,7 @@ pub(super) fn build<'a, I: Iterator<Item = (usize, Entry<'a>)>>(
         references.problems.fragment = fragment;
         match entry {
             Entry::User(entry) => {
-                let user = entry.build(&directory.profiles, references.problems);
+                let user = entry.build(&directory.profiles, references);
                 directory.users.insert(user.id.clone(), Arc::new(user));
             }
             Entry::Group(entry) => directory.set_group(entry.id.get_ref(), Some(entry.build(references))),

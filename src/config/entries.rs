@@ -30,6 +30,9 @@ pub(crate) struct UserEntry {
     pub enabled: Option<bool>,
     #[serde(default)]
     pub restricted: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<McpttId>)]
+    pub primary_id: Option<Spanned<McpttId>>,
 }
 
 #[derive(Debug, Deserialize, Serialize, utoipa::ToSchema)]
@@ -50,14 +53,15 @@ pub(crate) struct AliasEntry {
 }
 
 impl UserEntry {
-    pub(super) fn build(&self, profiles: &SharedMap<Arc<str>, Arc<Profile>>, problems: &mut Problems) -> User {
+    pub(super) fn build(&self, profiles: &SharedMap<Arc<str>, Arc<Profile>>, references: &mut References<'_>) -> User {
         User {
             id: self.id.get_ref().clone(),
             display_name: self.alias.as_ref().map(|alias| alias.get_ref().0.clone()),
             restricted: self.restricted,
             organisation: self.organisation.clone().map(|label| label.0),
             enabled: self.enabled.unwrap_or(true),
-            profiles: self.indexed(profiles, problems),
+            profiles: self.indexed(profiles, references.problems),
+            primary_id: self.primary_id.as_ref().map(|id| references.of_partner(id)),
             preferred: self.preselected.as_ref().map(|index| *index.get_ref()),
         }
     }
@@ -66,6 +70,7 @@ impl UserEntry {
     pub fn merge(&mut self, other: Self) {
         self.profiles.extend(other.profiles.into_iter().map(|name| Spanned::new(0..0, name.into_inner())));
         self.preselected = self.preselected.take().or(other.preselected);
+        self.primary_id = self.primary_id.take().or(other.primary_id.map(|id| Spanned::new(0..0, id.into_inner())));
     }
 
     /// Each under its own `index`, or else its place in the list.

@@ -252,6 +252,8 @@ impl File {
         let state = self.server.state.as_ref().map_or(State::Memory, |state| State::read(state, folder, &mut problems));
         let partner = |entry: &sections::Partner| Partner {
             domain: entry.domain.get_ref().0.as_str().into(),
+            is_interworking: entry.interworking,
+            interworking_id: entry.interworking_id.as_ref().map(|id| id.get_ref().clone()),
             psi: entry.psi.clone(),
             address: entry.address.as_ref().map(|address| address.0),
             services: entry.services.clone().unwrap_or(PartnerService::DEFAULT.into()),
@@ -339,6 +341,13 @@ impl File {
         for (index, partner) in self.partner.iter().enumerate() {
             if self.partner[..index].iter().any(|earlier| earlier.domain.get_ref().0 == partner.domain.get_ref().0) {
                 problems.at(&partner.domain, "another [[partner]] has this domain; remove one");
+            }
+            match &partner.interworking_id {
+                Some(id) if !partner.interworking => problems.at(id, "this needs `interworking = true`; add that"),
+                Some(id) if domain(id.get_ref().as_str()) != partner.domain.get_ref().0 => {
+                    problems.at(id, "this ID is not in the partner's `domain`; correct it")
+                }
+                _ => {}
             }
             if partner.address.is_none() && self.core.entry.is_none() {
                 problems.at(&partner.domain, "there is no way to this partner; set its `address`, or core.entry");

@@ -2,7 +2,7 @@
 
 use super::problem::Problems;
 use super::references::{List, References, Table};
-use super::values::{Count, Label, Time, TimeOrNever, ringing_time};
+use super::values::{Count, Host, Label, Time, TimeOrNever, ringing_time};
 use crate::body::identity::{AliasId, GroupId, McpttId};
 use crate::body::location::Reporting;
 use crate::directory::{AliasLimits, ClientType, Condition, ForwardingPolicy, Profile, Right, Target};
@@ -49,6 +49,9 @@ pub(crate) struct ProfileEntry {
     alias_limits: Option<Vec<AliasLimitsEntry>>,
     #[schema(value_type = Option<Vec<GroupId>>)]
     implicit_affiliations: Option<List<GroupId>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Vec<String>>)]
+    migration_partners: Option<Vec<Host>>,
     #[schema(value_type = Option<u32>)]
     max_affiliations: Option<Count<0>>,
     #[schema(value_type = Option<u32>)]
@@ -186,6 +189,9 @@ impl ProfileEntry {
         replace_one(&mut profile.emergency_group, &self.emergency_group, Table::Group, references);
         replace_one(&mut profile.imminent_peril_group, &self.imminent_peril_group, Table::Group, references);
         replace_one(&mut profile.alert_group, &self.alert_group, Table::Group, references);
+        if let Some(systems) = &self.migration_partners {
+            profile.migration_partners = systems.iter().map(|system| system.0.clone()).collect();
+        }
         if let Some(entries) = &self.alias_limits {
             profile.alias_limits = entries.iter().map(|entry| entry.build(references)).collect();
         }

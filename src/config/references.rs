@@ -77,6 +77,14 @@ impl<'a> References<'a> {
         ids.iter().map(|id| self.one(table, id)).collect()
     }
 
+    /// An ID that must be in the domain of a partner.
+    pub fn of_partner(&mut self, user: &Spanned<McpttId>) -> McpttId {
+        if self.partner_domain(user.get_ref().as_str()).is_none() {
+            self.problems.at(user, "no [[partner]] has the domain of this ID; add one, or correct this");
+        }
+        user.get_ref().clone()
+    }
+
     /// The domain of the partner that a user belongs to.
     pub fn partner_of(&self, user: &McpttId) -> Option<Arc<str>> {
         self.partner_domain(user.as_str()).filter(|_| (self.standing)(user.as_str()).defined.is_none()).cloned()

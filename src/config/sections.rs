@@ -3,7 +3,7 @@
 use super::values::{
     Advertised, Count, Dscp, Host, Listener, NameServer, Network, Ports, ResourcePriority, Secret, SipUri, Time,
 };
-use crate::body::identity::PublicId;
+use crate::body::identity::{McpttId, PublicId};
 use crate::body::settings::AnswerMode;
 use crate::directory::PartnerService;
 use serde::Deserialize;
@@ -198,6 +198,9 @@ impl Default for Limits {
 #[serde(deny_unknown_fields)]
 pub(super) struct Partner {
     pub domain: Spanned<Host>,
+    #[serde(default)]
+    pub interworking: bool,
+    pub interworking_id: Option<Spanned<McpttId>>,
     pub psi: PublicId,
     pub address: Option<Listener>,
     pub services: Option<Vec<PartnerService>>,

@@ -102,10 +102,11 @@ pub(crate) struct Group {
 }
 
 impl Group {
-    /// The highest floor priority of a member, if the group sets any. Whoever it leaves out has the lowest.
-    pub fn floor_priority(&self, user: Option<&McpttId>) -> Option<u8> {
+    /// The highest floor priority of a member, by the first of their IDs that has one, if the group sets any.
+    /// Whoever it leaves out has the lowest.
+    pub fn floor_priority<'a>(&self, ids: impl IntoIterator<Item = &'a McpttId>) -> Option<u8> {
         let priorities = self.floor_priorities.as_ref()?;
-        Some(user.and_then(|user| priorities.get(user).copied()).unwrap_or(0))
+        Some(ids.into_iter().find_map(|id| priorities.get(id).copied()).unwrap_or(0))
     }
 }
 

@@ -109,6 +109,17 @@ impl Directory {
         self.groups.get(group).is_some_and(|group| group.creator.is_some())
     }
 
+    /// Whether a user or a group is behind an interworking function.
+    pub fn is_radio(&self, id: &str) -> bool {
+        self.partners.iter().any(|partner| partner.is_interworking)
+            && self.home_of(id).is_some_and(|partner| partner.is_interworking)
+    }
+
+    /// Whether it is the ID of an interworking function itself, which stands for all its radios.
+    pub fn is_interworking_id(&self, id: &McpttId) -> bool {
+        self.partners.iter().any(|partner| partner.interworking_id.as_ref() == Some(id))
+    }
+
     pub fn partner(&self, domain: &str) -> Option<&Partner> {
         self.partners.iter().find(|partner| *partner.domain == *domain)
     }
@@ -139,6 +150,10 @@ fn move_members(index: &mut SharedIndex<McpttId, GroupId>, id: &GroupId, old: Op
 pub(crate) struct Partner {
     pub domain: Arc<str>,
     pub psi: PublicId,
+    /// Whether it is an interworking function, whose users are land mobile radios (TS 23.283).
+    pub is_interworking: bool,
+    /// The ID under which such a one may affiliate once for all its radios.
+    pub interworking_id: Option<McpttId>,
     /// Without one, it is reached through the IMS core.
     pub address: Option<Endpoint>,
     pub services: Vec<PartnerService>,
@@ -163,6 +178,8 @@ pub(crate) struct User {
     pub profiles: Vec<(u32, Arc<Profile>)>,
     /// The index that an administrator, or the user, has chosen to start with.
     pub preferred: Option<u32>,
+    /// Of a visitor: the ID in their primary system, which must agree before they log on here.
+    pub primary_id: Option<McpttId>,
 }
 
 impl User {

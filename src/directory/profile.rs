@@ -27,6 +27,8 @@ pub(crate) struct Profile {
     pub functional_aliases: Vec<AliasId>,
     pub alias_limits: BTreeMap<AliasId, AliasLimits>,
     pub implicit_affiliations: Vec<GroupId>,
+    /// The domains of the systems that the user may migrate to.
+    pub migration_partners: Vec<String>,
     /// N2
     pub max_affiliations: Option<usize>,
     pub max_clients: Option<usize>,
@@ -62,6 +64,7 @@ impl Default for Profile {
             functional_aliases: Vec::new(),
             alias_limits: BTreeMap::new(),
             implicit_affiliations: Vec::new(),
+            migration_partners: Vec::new(),
             max_affiliations: None,
             max_clients: None,
             max_private_calls: None,

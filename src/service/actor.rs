@@ -47,6 +47,8 @@ pub(super) struct Actor {
     pub restricted: bool,
     /// It decides who may call on a broadcast regroup, which only the regroup's owner can tell.
     pub may_regroup: bool,
+    /// Of a radio: the ID of its interworking function, if that is affiliated in its place.
+    pub through: Option<McpttId>,
 }
 
 impl Actor {
@@ -64,6 +66,7 @@ impl Actor {
             restricted: user.restricted,
             may_regroup: sender.profile.allows(Right::Regroup),
             sender: Some(sender),
+            through: None,
         }
     }
 
@@ -75,16 +78,20 @@ impl Actor {
     /// One of whom we know only the ID, and whose rights are not ours to check.
     pub fn vouched_for(id: McpttId) -> Self {
         let speaker = Speaker { id, alias: None, organisation: None };
-        Self { speaker, sender: None, restricted: false, may_regroup: false }
+        Self { speaker, sender: None, restricted: false, may_regroup: false, through: None }
     }
 
     /// A partner speaks only for the users of its own domain.
     pub fn of_partner(partner: &Partner, info: &McpttInfo, restricted: bool) -> Result<Self, Rejection> {
+        if partner.is_interworking && info.text(Field::CallingUserId).is_none() {
+            let reason = "the interworking function names no radio in mcptt-calling-user-id";
+            return Err(Rejection::warned(StatusCode::NotFound, Warning::UserUnknown, reason));
+        }
         let speaker = Speaker::read(info).filter(|speaker| domain(speaker.id.as_str()) == &*partner.domain);
         let speaker = speaker.ok_or_else(|| {
             Rejection::new(StatusCode::Forbidden, format!("mcptt-calling-user-id is no user of {}", partner.domain))
         })?;
-        Ok(Self { speaker, sender: None, restricted, may_regroup: info.is_set(Field::MayRegroup) })
+        Ok(Self { speaker, sender: None, restricted, may_regroup: info.is_set(Field::MayRegroup), through: None })
     }
 
     pub fn of_request(partner: &Partner, request: &Request<'_>) -> Result<Self, Rejection> {
@@ -144,13 +151,22 @@ impl Actor {
     pub fn member(&self) -> Member {
         self.sender
             .as_ref()
-            .map_or_else(|| Member::RemoteUser(self.id().clone()), |sender| Member::Client(sender.client))
+            .map_or_else(|| Member::RemoteUser(self.remote_id()), |sender| Member::Client(sender.client))
     }
 
     pub fn party(&self) -> Party {
         self.sender
             .as_ref()
-            .map_or_else(|| Party::RemoteUser(self.id().clone()), |sender| Party::User(sender.user.clone()))
+            .map_or_else(|| Party::RemoteUser(self.remote_id()), |sender| Party::User(sender.user.clone()))
+    }
+
+    /// Whether a member is one of the actor's own clients, or takes part in the actor's place.
+    pub fn is_behind(&self, cx: &Context<'_>, member: &Member) -> bool {
+        member.user(cx).is_some_and(|user| user == self.id() || Some(user) == self.through.as_ref())
+    }
+
+    fn remote_id(&self) -> McpttId {
+        self.through.as_ref().unwrap_or(self.id()).clone()
     }
 
     pub fn require(&self, right: Right, warning: impl Into<Option<Warning>>) -> Result<(), Rejection> {

@@ -5,7 +5,7 @@ use super::affiliation::Affiliations;
 use super::base::{ClientKey, Context, Member, Party, Reach, Sender};
 use super::regroup::{Regroup, Regroups};
 use crate::body::identity::{GroupId, McpttId, domain};
-use crate::directory::Group;
+use crate::directory::{Group, Partner};
 use std::sync::Arc;
 
 /// A group or a regroup that can be called or alerted.
@@ -104,6 +104,29 @@ impl Groups<'_> {
         }
     }
 
+    /// A radio that is not affiliated itself takes part through its interworking function, while that is (TS 23.283).
+    pub fn through_interworking(
+        &self,
+        cx: &Context<'_>,
+        id: Option<GroupId>,
+        partner: &Partner,
+        actor: Actor,
+    ) -> Actor {
+        let Some(shared) = &partner.interworking_id else { return actor };
+        let is_covered = id.and_then(|id| self.find(cx, &id)).is_some_and(|group| {
+            !self.is_affiliated(cx, &group, &actor.member())
+                && self.is_affiliated(cx, &group, &Member::RemoteUser(shared.clone()))
+        });
+        Actor { through: is_covered.then(|| shared.clone()), ..actor }
+    }
+
+    /// Whether we have such a group or regroup, or it is a partner's and our clients are in it or ask to be.
+    pub fn concerns_us(&self, cx: &Context<'_>, id: &GroupId) -> bool {
+        cx.directory().groups.contains_key(id)
+            || self.regroups.get(id).is_some()
+            || (cx.directory().home_of(id.as_str()).is_some() && self.affiliations.is_wanted(id))
+    }
+
     /// Whether the actor is affiliated, or could be.
     pub fn is_member(&self, cx: &Context<'_>, group: &GroupView, actor: &Actor) -> bool {
         self.entrance(cx, group, actor.id()).is_some() || self.is_affiliated(cx, group, &actor.member())
@@ -119,15 +142,16 @@ impl Groups<'_> {
 
     /// Whether a user may see who is affiliated. Of a regroup, also whoever may list all of its constituents.
     pub fn may_list(&self, cx: &Context<'_>, group: &GroupView, user: &McpttId) -> bool {
-        let allows = |id: &GroupId| cx.directory().groups.get(id).is_some_and(|group| group.may_list.contains(user));
-        group.config.may_list.contains(user)
+        let allows =
+            |id: &GroupId| cx.directory().groups.get(id).is_some_and(|group| cx.is_among(&group.may_list, user));
+        cx.is_among(&group.config.may_list, user)
             || (!group.constituents.is_empty() && group.constituents.iter().all(allows))
     }
 
     /// The group to which a member can be affiliated implicitly: itself, or one of its constituents.
     pub fn entrance(&self, cx: &Context<'_>, group: &GroupView, user: &McpttId) -> Option<GroupId> {
         let lists_user =
-            |id: &&GroupId| cx.directory().groups.get(*id).is_some_and(|group| group.members.contains(user));
+            |id: &&GroupId| cx.directory().groups.get(*id).is_some_and(|group| cx.is_among(&group.members, user));
         match self.regroup(group) {
             Some(regroup) => regroup.constituents().iter().find(lists_user).cloned(),
             None => Some(&group.id).filter(|id| group.owner.is_some() || lists_user(id)).cloned(),

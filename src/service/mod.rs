@@ -20,6 +20,7 @@ mod group_call;
 mod group_data;
 mod groups;
 mod location;
+mod migration;
 mod partner_health;
 mod presence;
 mod private_call;
@@ -109,6 +110,7 @@ struct Service {
 #[derive(Debug, Default)]
 struct Procedures {
     authorisation: Authorisation,
+    migrations: migration::Migrations,
     affiliations: Affiliations,
     aliases: Aliases,
     regroups: Regroups,
@@ -161,6 +163,7 @@ impl Procedures {
     fn restore(&mut self, cx: &mut Context<'_>, records: impl IntoIterator<Item = Record>) -> Result<(), RestoreError> {
         let saved = &mut Saved::new(records);
         authorisation::provider::restore(cx, saved)?;
+        self.migrations.restore(cx, saved)?;
         self.authorisation.restore(cx, saved)?;
         let losers = self.affiliations.restore(cx, saved)?;
         self.aliases.restore(cx, saved)?;
@@ -168,7 +171,8 @@ impl Procedures {
         self.regroups.restore(cx, &self.affiliations, saved)?;
         self.emergencies.restore(cx, saved)?;
         // A crash may have come between the removal of a regroup and that of its emergency.
-        self.emergencies.review(cx, |group| self.regroups.get(group).is_some());
+        self.emergencies.review(cx, Groups { affiliations: &self.affiliations, regroups: &self.regroups });
+        cx.restore_deliveries(saved)?;
         self.forwarding.settings.restore(saved)?;
         cx.restore_subscriptions(saved)?;
         self.documents.restore(cx, saved)?;
@@ -192,6 +196,8 @@ impl Procedures {
                 self.on_event(cx, event);
             } else if let Some(request) = self.sources.waiting.poll().or_else(|| self.awaiting_holders.poll()) {
                 self.resume(cx, request);
+            } else if let Some(request) = self.migrations.log_ons.poll() {
+                self.on_request(cx, request);
             } else {
                 return;
             }
@@ -245,6 +251,7 @@ impl Procedures {
         if is_a_regroups {
             self.wake_for_regroups();
         }
+        self.migrations.on_written(cx, receipt, stored);
         self.forwarding.settings.on_written(cx, receipt, stored);
     }
 
@@ -252,6 +259,7 @@ impl Procedures {
         // What the stack has to say comes first, so that no timer here acts on a leg that is gone.
         self.run(cx);
         self.authorisation.handle_timeout(cx);
+        self.migrations.handle_timeout(cx);
         self.run(cx);
         let now = cx.now();
         cx.floors_mut().handle_timeout(now);
@@ -274,6 +282,7 @@ impl Procedures {
     fn deadline(&self) -> Option<Instant> {
         earliest([
             self.authorisation.deadline(),
+            self.migrations.deadline(),
             self.private_calls.deadline(),
             self.group_calls.deadline(),
             self.emergencies.deadline(),
@@ -301,6 +310,7 @@ impl Procedures {
             Event::Request(incoming) => self.on_request(cx, incoming),
             Event::Outcome(label, outcome) => {
                 cx.on_delivery(label, &outcome);
+                self.migrations.on_outcome(cx, label, &outcome);
                 self.partner_health.on_outcome(label, &outcome);
                 self.relays.on_outcome(cx, label, &outcome);
                 self.aliases.on_outcome(cx, label, &outcome);

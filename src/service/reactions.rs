@@ -12,6 +12,7 @@ impl Procedures {
                 if cx.clients().get(client).is_none() => {}
             Change::Authorised { client, first } => {
                 let user = cx.clients()[client].user.id.clone();
+                self.migrations.on_authorised(cx, &user);
                 if first {
                     cx.touch(&Topic::Affiliations(user.clone()), None);
                     self.regroups.on_logged_on(cx, client);
@@ -40,6 +41,7 @@ impl Procedures {
                 self.clear(cx, user, key);
                 self.affiliations.on_logged_off(cx, key, &client);
                 self.locations.on_logged_off(key);
+                self.migrations.on_logged_off(cx, user);
                 self.aliases.review(cx, user, Some(key));
                 let user_regroups = self.regroups.of_member(user, &[]).into_iter();
                 for change in user_regroups.map(|regroup| Change::Left(Member::Client(key), regroup)) {
@@ -56,12 +58,24 @@ impl Procedures {
             }
             Change::Joined(member, group) => {
                 cx.touch(&Topic::Group(group.clone()), None);
-                self.emergencies.on_joined(cx, &member, &group);
+                let groups = Groups { affiliations: &self.affiliations, regroups: &self.regroups };
+                self.emergencies.on_joined(cx, groups, &member, &group, self.group_calls.is_ongoing(&group));
                 self.with_group_calls(cx, |calls, cx, related| calls.on_joined(cx, related, &member, &group));
             }
             Change::Left(member, group) => {
                 cx.touch(&Topic::Group(group.clone()), None);
                 self.with_group_calls(cx, |calls, cx, related| calls.on_left(cx, related, &member, &group));
+            }
+            Change::PartnersGroupLeft(group) => {
+                let groups = Groups { affiliations: &self.affiliations, regroups: &self.regroups };
+                if self.emergencies.has_any(&group) && !groups.concerns_us(cx, &group) {
+                    self.emergencies.drop_copy(cx, &group);
+                }
+            }
+            Change::Migration(user) => {
+                self.authorisation.on_migration(cx, &user);
+                self.affiliations.remote_members.review_groups(cx, cx.directory().groups_of(&user).cloned().collect());
+                cx.recent_mut().touch(&user);
             }
             Change::RegroupEnded(group) => {
                 self.emergencies.on_regroup_ended(cx, &group);

@@ -19,6 +19,7 @@ impl Procedures {
             cx.end_subscriptions_of_sources(|_| true);
         }
         self.authorisation.review_flows(cx, affected);
+        self.migrations.review(cx, affected);
         match affected {
             Affected::Everything => self.unreviewed = cx.clients().keys().collect(),
             Affected::Only(ids) => self.unreviewed.extend(clients_concerned(cx, ids)),
@@ -35,7 +36,7 @@ impl Procedures {
             if !matches!(affected, Affected::Only(ids) if !ids.groups.iter().any(is_gone)) {
                 cx.end_subscriptions_of_sources(is_gone);
             }
-            self.emergencies.review(cx, |group| self.regroups.get(group).is_some());
+            self.emergencies.review(cx, Groups { affiliations: &self.affiliations, regroups: &self.regroups });
             self.with_group_calls(cx, |calls, cx, related| calls.review(cx, related));
         }
     }

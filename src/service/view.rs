@@ -112,6 +112,9 @@ pub(crate) struct UserStatus {
     /// Those that are active.
     pub functional_aliases: Vec<AliasId>,
     pub forwarding: ForwardingChoices,
+    /// The ID under which a partner serves them, while they are migrated.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub migrated_to: Option<McpttId>,
 }
 
 /// A group, and who is on it.

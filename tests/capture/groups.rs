@@ -130,3 +130,32 @@ fn an_endless_retry_is_not_played_out_over_a_jump_of_the_clock() {
     let retries = replay(&file, LAB, &["--explain"]).expect(1).matches("sends  MESSAGE: cancel regroup").count();
     assert!((1..1000).contains(&retries), "{retries}");
 }
+
+#[test]
+fn a_migration_is_labelled_and_replays_at_the_partner_from_its_start_or_its_middle() {
+    let config = format!(
+        "{LAB}\n[[user]]\nid = '{}'\nprimary_id = '{}'\nprofiles = ['responder']",
+        flows::id("guest"),
+        flows::id("pat@partner")
+    );
+    let mut net = Net::with("user = [{ id = '@guest', primary_id = '@pat@partner', profiles = ['responder'] }]");
+    net.phone("primary").address = "127.0.0.1:5160".parse().unwrap();
+    let token = net.token("guest");
+    let request = net.send("guest", flows::log_on("guest", &token));
+    let asked = net.accept("primary", "MESSAGE");
+    net.conclude("guest", &request, "200");
+    let middle = net.history.len();
+    net.ask("guest", flows::affiliate("guest", &[]), "200");
+    let check = asked.body().replace("</anyExt>", "<x:migration-check>true</x:migration-check></anyExt>");
+    for body in [check, asked.body().replace(">true<", ">false<")] {
+        let notice = flows::tagged("MESSAGE", "primary").without_part(flows::INFO).part(flows::INFO, body);
+        net.ask("primary", notice.set("P-Asserted-Identity", "<sip:mcptt@partner.example.org>"), "200");
+    }
+    net.ask("guest", flows::affiliate("guest", &[]), "404 141");
+    let labels = ["pat migrates, as", "check that pat is still", "pat is no longer"]
+        .map(|words| format!("MESSAGE: {words} guest@mcptt.example.org"));
+    assert_labels(&capture(&net), &labels.each_ref().map(String::as_str));
+    assert_contains(&replay(&capture(&net), &config, &[]).expect(0), ": no difference.");
+    let out = replay(&capture_from(&net, middle), &config, &[]).expect(0);
+    assert_contains(&out, "Assumed: sip:pat@partner.example.org had migrated, as sip:guest@mcptt.example.org");
+}

@@ -29,8 +29,8 @@ fn what_the_server_sends_fits_our_schemas_and_the_standards() {
     let mut by_root: BTreeMap<String, Vec<PathBuf>> = BTreeMap::new();
     for file in std::fs::read_dir(folder.path()).unwrap().map(|entry| entry.unwrap().path()) {
         let xml = std::fs::read_to_string(&file).unwrap();
-        // A client's own report is passed on as it is.
-        if xml.starts_with("<location-info") {
+        // A client's own report is passed on as it is, and so is what radios add.
+        if xml.starts_with("<location-info") || xml.contains("urn:example:radio") {
             continue;
         }
         // Some clients cut a part at an empty line, and do not trim values.

@@ -43,6 +43,12 @@ fn each_kind_of_mistake_is_placed_and_explained() {
         ("[tokens]", "[tokens]\njwks = \"absent.json\"", "absent.json: cannot read it"),
         ("\"20000-29999\"", "\"29999-20000\"", "write it as \"20000-29999\""),
         ("take_over = false", "[floor]\nt1 = \"7s\"", "\"500ms\" to \"6s\""),
+        ("alias = \"Engine 2\"", "primary_id = \"sip:dave@far.example.org\"", "no [[partner]] has the domain"),
+        (
+            "[[partner]]",
+            "[[partner]]\ninterworking_id = \"sip:iwf@partner.example.org\"",
+            "needs `interworking = true`",
+        ),
         ("kind = \"chat\"", "hang_time = \"off\"", "or write \"never\""),
         ("timeout = \"2s\"", "timeout = \"2\"", "write it with its unit"),
         ("timeout = \"2s\"", "timeout = 2", "in quotes"),

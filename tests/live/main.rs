@@ -13,6 +13,7 @@ mod documents;
 mod export;
 mod floor;
 mod identity;
+mod interworking;
 mod kamailio;
 mod kit;
 mod lifecycle;

@@ -2,7 +2,7 @@
 
 use crate::script::{Script, write_speech};
 use crate::support::commands::{cancel_regroup, group_call, regroup_groups};
-use crate::support::{Lab, Phone, Server, assert_contains, code, mcptt, text};
+use crate::support::{Lab, OPERATOR, Phone, Server, assert_contains, code, commands, eventually, mcptt, text};
 use crate::tap::output;
 use mcptt::Transport::Udp;
 
@@ -42,6 +42,25 @@ fn expect_the_end(member: &mut Phone) {
 fn two_servers_regroup_call_and_cancel() {
     let [(fire, _fire_lab), (police, _police_lab)] = start_both();
     regroup_call_and_cancel(&fire, &police);
+}
+
+#[test]
+fn an_emergency_on_a_partners_regroup_is_on_our_board_and_only_its_owner_ends_it() {
+    let [(fire, _fire_lab), (police, _police_lab)] = start_both();
+    let [mut alice, mut bob] = ["alice", "bob"].map(|user| fire.user(user, Udp));
+    let mut pat = police.user("pat@partner", Udp);
+    bob.affiliate("fire");
+    pat.affiliate("police@partner");
+    alice.succeed(regroup_groups("flood", &["fire", "police@partner"]));
+    expect_notice(&mut pat, "create", "sip:flood@");
+    bob.begin(commands::emergency_call("flood"));
+    pat.expect("INVITE");
+    pat.expect("ACK");
+    let (ours, owners) = (police.http(OPERATOR), fire.http(OPERATOR));
+    assert_eq!(ours.column("/v1/emergencies", "initiators"), [serde_json::json!(["~bob"])]);
+    assert_eq!(ours.send("DELETE", "/v1/emergencies/~flood", "").status, 409);
+    assert_eq!(owners.send("DELETE", "/v1/emergencies/~flood", "").status, 204);
+    eventually("the copy is gone", || ours.column("/v1/emergencies", "group").is_empty().then_some(()));
 }
 
 pub fn regroup_call_and_cancel(fire: &Server, police: &Server) {

@@ -33,7 +33,7 @@ const NEVER: u64 = 1 << 33;
 #[derive(Debug, Default)]
 pub(super) struct Assumptions {
     pub records: Vec<Record>,
-    /// One for each client.
+    /// One for each client, and each migration.
     pub sentences: Vec<String>,
 }
 
@@ -79,6 +79,8 @@ struct Inference<'a> {
     last_sender: Option<PublicId>,
     /// Those on the listeners for clients.
     own_flows: Set<Flow>,
+    /// Of each user whose migration the capture shows: the partner ID, if it was under way at the start.
+    migrated: BTreeMap<McpttId, Option<McpttId>>,
 }
 
 pub(super) fn infer(source: &mut Source, config: &Config, server: &mut Server) -> io::Result<Assumptions> {
@@ -88,12 +90,14 @@ pub(super) fn infer(source: &mut Source, config: &Config, server: &mut Server) -
         pending: Recent::new(MAX_PENDING),
         last_sender: None,
         own_flows: Set::default(),
+        migrated: BTreeMap::new(),
     };
     source.messages(|captured| {
         if let Some((direction, message)) = server.direction(captured).zip(captured.message()) {
             let (content, listener) = (Content::of(message), server.addresses()[0]);
             let own_flow = server.client_flow(captured.hop);
             inference.own_flows.extend(own_flow.filter(|_| inference.own_flows.len() < MAX_CLIENTS));
+            inference.migration(&content);
             match (direction, message.code()) {
                 (Direction::Received(flow), None) => inference.request(captured, &content, flow),
                 (Direction::Sent, Some(status @ 200..)) => inference.answer(captured, &content, status),
@@ -117,6 +121,20 @@ impl Inference<'_> {
             return None;
         }
         Some(self.clients.entry(identity.clone()).or_default())
+    }
+
+    /// A check, an ending or a forwarding shows a migration of one of our users that has begun earlier.
+    fn migration(&mut self, content: &Content<'_>) -> Option<()> {
+        let info = &content.info;
+        let ids = match info.text(Field::ForwardingReason) {
+            Some("migrated") => [Field::ForwardedBy, Field::ForwardingTargetId],
+            _ => [Field::PrimaryId, Field::PartnerId],
+        };
+        let [user, partner_id] = ids.map(|field| info.text(field).and_then(McpttId::parse));
+        let begins = info.is_set(Field::MigrationResult) && !info.is_set(Field::MigrationCheck);
+        let user = user.filter(|user| self.config.directory.users.contains_key(user))?;
+        self.migrated.entry(user).or_insert(partner_id.filter(|_| !begins));
+        Some(())
     }
 
     fn request(&mut self, captured: &Captured, content: &Content<'_>, flow: Flow) -> Option<()> {
@@ -275,12 +293,29 @@ impl Inference<'_> {
             }
             let path = if self.own_flows.contains(&flow) { Path::pinned(flow) } else { flow.into() };
             assumptions.add(identity, &user.id, index, path, evidence, &groups);
+            if let Some(primary_id) = &user.primary_id {
+                assumptions.add_migration(primary_id, &user.id, true);
+            }
+        }
+        for (user, partner_id) in &self.migrated {
+            if let Some(partner_id) = partner_id {
+                assumptions.add_migration(user, partner_id, false);
+            }
         }
         assumptions
     }
 }
 
 impl Assumptions {
+    fn add_migration(&mut self, primary_id: &McpttId, partner_id: &McpttId, is_visit: bool) {
+        let record = json!({
+            "primary_id": primary_id, "partner_id": partner_id, "is_visit": is_visit,
+            "since": "1970-01-01T00:00:00Z", "stage": "in_force",
+        });
+        self.records.push(Record::new("migration", partner_id.as_str(), record.to_string()));
+        self.sentences.push(line(format!("{primary_id} had migrated, as {partner_id}")));
+    }
+
     fn add(
         &mut self,
         identity: &PublicId,

@@ -9,7 +9,7 @@ const IGNORED: [Name; 5] = [Name::Via, Name::CallId, Name::ContentLength, Name::
 /// Those that must be there, with any value.
 const GENERATED: [Name; 3] = [Name::SipETag, Name::RSeq, Name::RetryAfter];
 /// What precedes such a value in a body.
-const GENERATED_IN_XML: [&str; 2] = [" expires=\"", "<x:regroup-instance>"];
+const GENERATED_IN_XML: [&str; 3] = [" expires=\"", "<x:regroup-instance>", "<x:migration-instance>"];
 const GENERATED_FOR_RECORDER: [&str; 5] = ["_id=\"", "-time>", "<send>", "<recv>", "<ext:call>"];
 
 /// The lines of a message, with `*` for what chance or the clock decides. The order of header

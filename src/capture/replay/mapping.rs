@@ -20,6 +20,7 @@ enum Kind {
     ResponseNumber,
     /// The CSeq number of the request with this branch.
     Sequence,
+    Migration,
 }
 
 #[derive(Debug)]
@@ -78,12 +79,18 @@ impl Mapping {
                 bytes.splice(place, ours.bytes());
             }
         }
+        if let Some(place) = migration(&bytes)
+            && let Ok(recorded) = str::from_utf8(&bytes[place.clone()])
+            && let Some(ours) = self.0.get(digest((Kind::Migration, recorded)))
+        {
+            bytes.splice(place, ours.bytes());
+        }
         bytes.into()
     }
 }
 
 /// The values that a server chooses in a message that it sends.
-fn generated(message: &Message) -> [(Kind, Option<&str>); 6] {
+fn generated(message: &Message) -> [(Kind, Option<&str>); 7] {
     let is_request = message.method().is_some();
     [
         (Kind::CallId, message.header(Name::CallId).filter(|_| is_request)),
@@ -92,7 +99,15 @@ fn generated(message: &Message) -> [(Kind, Option<&str>); 6] {
         (Kind::EntityTag, message.header(Name::SipETag)),
         (Kind::Session, message.address(Name::Contact).ok().and_then(|contact| contact.uri().param("gr"))),
         (Kind::ResponseNumber, message.header(Name::RSeq)),
+        (Kind::Migration, migration(message.body()).and_then(|place| str::from_utf8(&message.body()[place]).ok())),
     ]
+}
+
+/// Where the instance of a migration stands. All are of one length, so Content-Length stays true.
+fn migration(bytes: &[u8]) -> Option<Range<usize>> {
+    let lead = "<x:migration-instance>";
+    let start = memchr::memmem::find(bytes, lead.as_bytes())? + lead.len();
+    Some(start..start + 16).filter(|place| bytes.get(place.end) == Some(&b'<'))
 }
 
 fn tag(message: &Message, name: Name) -> Option<&str> {

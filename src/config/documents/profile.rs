@@ -2,9 +2,10 @@
 
 use super::element::Element;
 use super::writer::{TomlWriter, ValueType};
-use crate::body::identity::{GroupId, McpttId};
+use crate::body::identity::{GroupId, McpttId, domain};
 use crate::body::xcap::{self, Usage};
 use crate::config::problem::Diagnostic;
+use crate::config::values::Host;
 use crate::directory::Right;
 use toml::Value;
 
@@ -67,7 +68,8 @@ pub(super) fn translate(root: Element<'_>, toml: &mut TomlWriter) -> Result<(), 
         .into_iter()
         .find(|path| root.find(path).is_some());
     let restricted = ("restricted", ValueType::Boolean, "OnNetwork/restricted");
-    toml.copy(root, &[("alias", ValueType::Text, alias.unwrap_or_default()), restricted])?;
+    let primary_id = ("primary_id", ValueType::Text, "OnNetwork/primary-mcptt-id");
+    toml.copy(root, &[("alias", ValueType::Text, alias.unwrap_or_default()), restricted, primary_id])?;
     toml.copy(root, organisation)?;
     if root.find("Pre-selected-indication").map(Element::boolean).transpose()? == Some(true) {
         toml.set(root, "preselected", index);
@@ -83,6 +85,10 @@ pub(super) fn translate(root: Element<'_>, toml: &mut TomlWriter) -> Result<(), 
         toml.texts(root, key, path);
     }
     toml.list(root, "implicit_affiliations", implicit_affiliations(root));
+    let systems = migration_partners(root);
+    if !systems.is_empty() {
+        toml.list(root, "migration_partners", systems);
+    }
     for (key, entry) in DEDICATED.iter().filter_map(|(key, path)| Some((key, root.find(path)?))) {
         if matches!(entry.attribute("entry-info"), Some("DedicatedGroup" | "UsePreConfigured")) {
             toml.copy(entry, &[(key, ValueType::Text, "uri-entry")])?;
@@ -130,6 +136,20 @@ fn rights(root: Element<'_>) -> Result<Vec<(Element<'_>, String)>, Diagnostic> {
         }
     }
     Ok(granted)
+}
+
+/// A system may be named by its domain, or by a SIP URI in that. Leaving one out grants nothing.
+fn migration_partners(root: Element<'_>) -> Vec<(Element<'_>, String)> {
+    let mut systems = Vec::new();
+    for entry in root.all("OnNetwork/MigratablePartnerMCPTTSystemInfo/PartnerMCPTTSystemId") {
+        let text = entry.text();
+        let host = Some(domain(&text)).filter(|host| !host.is_empty()).unwrap_or(&text);
+        match Host::try_from(host.to_owned()) {
+            Ok(system) => systems.push((entry, system.0)),
+            Err(advice) => entry.note(format!("this system to migrate to is left out: {advice}")),
+        }
+    }
+    systems
 }
 
 /// The default profile of the MCOP client has one without a scheme. Leaving it out grants nothing.

@@ -151,7 +151,7 @@ impl<'a> Rebuild<'a> {
                 }
             }
             Entry::User(entry) => {
-                let mut user = entry.build(&directory.profiles, references.problems);
+                let mut user = entry.build(&directory.profiles, references);
                 if let Some(preselection) = layers.preselection(item.id()) {
                     user.preferred = preselection.index();
                 }

@@ -141,6 +141,7 @@ impl<'a> Comparison<'_, 'a> {
                 .map(|index| placed(Column::Preselected, index)),
             enabled: enabled.unwrap_or_else(|| old?.enabled),
             restricted: restricted.unwrap_or(old.map(|old| old.restricted)).unwrap_or_default(),
+            primary_id: old.and_then(|old| old.primary_id.as_ref()).map(|id| placed(Column::Id, id.get_ref().clone())),
         })
     }
 

@@ -237,5 +237,6 @@ fn default_user(id: &McpttId) -> User {
         enabled: true,
         profiles: Vec::new(),
         preferred: None,
+        primary_id: None,
     }
 }

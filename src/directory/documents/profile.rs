@@ -100,6 +100,9 @@ fn on_network(xml: &mut Writer, directory: &Directory, user: &User, profile: &Pr
         if let Some(limit) = profile.max_clients {
             xml.value("user-max-simultaneous-authorizations", limit);
         }
+        for system in &profile.migration_partners {
+            xml.element("MigratablePartnerMCPTTSystemInfo", &[], |xml| xml.text("PartnerMCPTTSystemId", system));
+        }
         forwarding(xml, &profile.forwarding);
         location(xml, profile.location);
         if let Some(limit) = profile.max_private_calls {
@@ -112,6 +115,7 @@ fn on_network(xml: &mut Writer, directory: &Directory, user: &User, profile: &Pr
             profile.client_type.map(|it| if it == ClientType::Legacy { "legacy" } else { "standard" }),
         );
         xml.flag("x:restricted", user.restricted);
+        xml.optional("x:primary-mcptt-id", user.primary_id.as_ref().map(McpttId::as_str));
     });
 }
 

@@ -120,7 +120,9 @@ impl<L: Leg> Arbiter<L> {
     }
 
     pub fn on_release(&mut self, participants: &mut Participants<L>, now: Instant, from: &Origin<L>) {
-        if !self.withdraw(participants, now, |other| other.is(from)) {
+        // One that names no radio is the talker's, and leaves the others waiting.
+        let sender = self.turns().map(|turn| &turn.bid.from).find(|talker| talker.is(from)).unwrap_or(from).clone();
+        if !self.withdraw(participants, now, |other| other.is(&sender)) {
             self.tell_state(participants, from);
         }
     }

@@ -109,7 +109,11 @@ impl<L: Leg> Participants<L> {
 
     /// Whether a talker would have anyone to talk to.
     pub fn has_company(&self) -> bool {
-        self.entries.len() > 1 || self.entries.values().any(|entry| entry.participant.role == Role::Constituent)
+        self.entries.len() > 1
+            || self
+                .entries
+                .values()
+                .any(|entry| matches!(entry.participant.role, Role::Constituent | Role::Interworking))
     }
 
     /// When T4 runs out if it starts now. Where no leg has floor control, silence says nothing.

@@ -3,32 +3,40 @@
 use super::field::{Field, Track};
 use super::participants::Participants;
 use super::{Leg, Location, Packet, Rank, Requester, Role, Settings};
+use crate::body::identity::McpttId;
 
-/// One participant. Behind a partner's leg there may be many, told apart by their Track Info.
+/// One participant. Behind a partner's leg there may be many, told apart by their Track Info, and radios by
+/// their User ID.
 #[derive(Debug, Clone)]
 pub(super) struct Origin<L> {
     pub leg: L,
     track: Option<Track>,
     /// Whether the leg is a partner's. A client's Track Info is echoed, but makes it nobody else.
     is_relayed: bool,
+    /// On the leg of an interworking function. A message that names none is about any.
+    radio: Option<McpttId>,
 }
 
 impl<L: Leg> Origin<L> {
     pub fn of(participants: &Participants<L>, leg: L, packet: Option<&Packet>) -> Self {
-        let is_relayed = participants.get(leg).is_some_and(|participant| participant.role != Role::Client);
-        Self { leg, track: packet.and_then(Packet::track).cloned(), is_relayed }
+        let role = participants.get(leg).map_or(Role::Client, |participant| participant.role);
+        let named = packet.filter(|_| role == Role::Interworking).and_then(Packet::user_id);
+        let radio = named.and_then(|id| McpttId::parse(id));
+        Self { leg, track: packet.and_then(Packet::track).cloned(), is_relayed: role != Role::Client, radio }
     }
 
     pub fn is(&self, other: &Self) -> bool {
-        self.leg == other.leg && self.references() == other.references()
+        let radios = self.radio.as_ref().zip(other.radio.as_ref());
+        self.leg == other.leg && self.references() == other.references() && radios.is_none_or(|(a, b)| a == b)
     }
 
     /// Whether its leg may serve others too.
     pub fn shares_leg(&self) -> bool {
-        self.references().is_some()
+        self.references().is_some() || self.radio.is_some()
     }
 
     pub fn reply(&self, participants: &mut Participants<L>, packet: Packet) {
+        let packet = packet.with(self.radio.as_ref().map(|radio| Field::UserId(radio.to_string())));
         participants.send(self.leg, &packet.with(self.track.clone().map(Field::Track)));
     }
 
@@ -55,7 +63,10 @@ impl<L: Leg> Bid<L> {
         requester: Requester,
         request: Option<&Packet>,
     ) -> Option<Self> {
-        let (participant, from) = (*participants.get(leg)?, Origin::of(participants, leg, request));
+        let (participant, mut from) = (*participants.get(leg)?, Origin::of(participants, leg, request));
+        if participant.role == Role::Interworking && from.radio.is_none() {
+            from.radio.clone_from(&requester.user);
+        }
         let asked = request.map_or(u8::MAX, |request| request.priority().copied().unwrap_or(0));
         let client_queues = from.track.as_ref().is_none_or(|track| track.queueing || !from.is_relayed);
         Some(Self {

@@ -93,6 +93,8 @@ pub(crate) enum Role {
     RemoteUser,
     /// A partner's server, for any number of users.
     Constituent,
+    /// An interworking function, for any number of radios, each of which it names in User ID (TS 29.380).
+    Interworking,
     /// The partner's server that arbitrates.
     Owner,
 }

@@ -1,5 +1,5 @@
 //! The organisations that an emergency or an alert concerns: those of whoever raised it, and of the group. Of a regroup,
-//! they are those of all that it is made of.
+//! they are those of all that it is made of, and of a partner's group those of our users in it.
 
 use super::Admin;
 use crate::body::identity::GroupId;
@@ -29,8 +29,10 @@ impl<'s, 'a, 'cx> Audience<'s, 'a, 'cx> {
     fn of<'i>(&mut self, group: &GroupId, users: impl IntoIterator<Item = &'i str>) -> BTreeSet<String> {
         let Admin { cx, procedures } = self.service;
         let parts = procedures.regroups.get(group).into_iter().flat_map(|regroup| regroup.concerns());
-        let of_group =
-            self.of_group.entry(group.clone()).or_insert_with(|| cx.organisations(parts.chain([group.as_str()])));
+        let clients =
+            cx.directory().home_of(group.as_str()).into_iter().flat_map(|_| procedures.affiliations.of_group(group));
+        let ids = parts.chain(clients.map(|client| cx.clients()[client].user.id.as_str())).chain([group.as_str()]);
+        let of_group = self.of_group.entry(group.clone()).or_insert_with(|| cx.organisations(ids));
         &*of_group | &cx.organisations(users)
     }
 }

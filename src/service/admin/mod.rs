@@ -115,6 +115,7 @@ impl Admin<'_, '_> {
             clients: self.cx.clients().of_user(user).iter().map(|key| self.describe_affiliations(*key)).collect(),
             functional_aliases: self.procedures.aliases.of_user(user).cloned().collect(),
             forwarding: self.procedures.forwarding.settings.describe(user),
+            migrated_to: self.cx.migrated().partner_id(user).cloned(),
         }
     }
 

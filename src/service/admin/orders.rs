@@ -13,6 +13,7 @@ use crate::service::audit::ForwardingChoices;
 use crate::service::base::{Asker, Rejection, Verdict};
 use crate::service::forwarding::Outlook;
 use crate::service::forwarding::settings::Job;
+use crate::service::groups::Groups;
 use crate::service::record::Receipt;
 use crate::service::regroup::Regroup;
 use std::sync::Arc;
@@ -102,6 +103,9 @@ impl Admin<'_, '_> {
         if !includes(&concerned, organisation) {
             return Err(Denial::OtherOrganisation);
         }
+        if state.is_copy {
+            return Err(Denial::OtherSystem);
+        }
         let allows = self.procedures.group_calls.check_cancellation(self.cx, group, actor.id());
         allows.map_err(|_| Denial::Busy("one who raised it is talking".into()))?;
         self.procedures.emergencies.cancel(self.cx, group, &actor);
@@ -115,7 +119,8 @@ impl Admin<'_, '_> {
         if !includes(&concerned, organisation) {
             return Err(Denial::OtherOrganisation);
         }
-        if self.procedures.regroups.get(group).is_some_and(|regroup| regroup.owner.is_some()) {
+        let groups = Groups { affiliations: &self.procedures.affiliations, regroups: &self.procedures.regroups };
+        if groups.find(self.cx, group).is_some_and(|group| group.owner.is_some()) {
             return Err(Denial::OtherSystem);
         }
         self.procedures.emergencies.cancel_alert(self.cx, group, &Actor::of_server(self.cx), user);
@@ -158,7 +163,7 @@ impl Admin<'_, '_> {
 
     pub fn log_off(&mut self, user: &McpttId, client: &str) -> Order<()> {
         let key = self.cx.clients().find(user, client).ok_or(Denial::Unknown)?;
-        self.procedures.authorisation.dismiss(self.cx, key);
+        self.procedures.authorisation.dismiss(self.cx, key, "an administrator has ordered it");
         Ok(())
     }
 

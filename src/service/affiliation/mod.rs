@@ -72,6 +72,11 @@ impl Affiliations {
         self.by_group.get(group).into_iter().flatten().copied()
     }
 
+    /// Whether any client is affiliated to a group, or waits to be.
+    pub fn is_wanted(&self, group: &GroupId) -> bool {
+        self.by_group.contains_key(group) || self.by_client.values().any(|groups| groups.affiliating.contains(group))
+    }
+
     /// §9.2.2.2.3
     pub fn publish(&mut self, cx: &mut Context<'_>, publish: &Publish<'_>) -> Result<(), Rejection> {
         let sender = publish.sender(cx, &self.publications)?;
@@ -339,6 +344,10 @@ impl Affiliations {
             user,
             BTreeSet::from_iter(before.all()).symmetric_difference(&after.all().collect()).copied(),
         );
+        let theirs = before.all().filter(|group| cx.directory().home_of(group.as_str()).is_some());
+        for group in theirs.filter(|group| after.all().all(|kept| kept != *group)).cloned().collect::<Vec<_>>() {
+            cx.report(Change::PartnersGroupLeft(group));
+        }
         if affiliated {
             cx.report(Change::Affiliations {
                 client,

@@ -34,9 +34,12 @@ impl RemoteMembers {
         self.0.get(group).and_then(|remote_members| remote_members.get(user)).map_or(&[], Vec::as_slice)
     }
 
-    /// §9.2.2.3.3. As for our own users, one who is no member is simply left out.
+    /// §9.2.2.3.3. As for our own users, one who is no member is simply left out. A radio is refused.
     pub fn publish(&mut self, cx: &mut Context<'_>, request: &Request<'_>, user: &McpttId) -> Result<(), Rejection> {
         let (removes, group) = (is_removal(request)?, our_group(cx, request)?);
+        if !removes {
+            check_radio(cx, &group, user)?;
+        }
         let document = request.bodies.document(presence::MEDIA_TYPE)?.filter(|_| !removes);
         let listed = document.map(|document| presence::affiliated_clients(&document, user.as_str())).transpose()?;
         let listed = listed.or(removes.then(Vec::new)).ok_or_else(|| Rejection::malformed("no PIDF body"))?;
@@ -72,7 +75,9 @@ impl RemoteMembers {
 
     /// §9.2.2.3.4. A partner learns of its own user alone.
     pub fn subscribe(cx: &mut Context<'_>, request: &Request<'_>, user: &McpttId) -> Result<(), Rejection> {
-        cx.subscribe(request, None, Topic::RemoteUser(our_group(cx, request)?, user.clone()), presence::MEDIA_TYPE)
+        let group = our_group(cx, request)?;
+        check_radio(cx, &group, user)?;
+        cx.subscribe(request, None, Topic::RemoteUser(group, user.clone()), presence::MEDIA_TYPE)
     }
 
     pub fn status(&self, cx: &Context<'_>, group: &GroupId, user: &McpttId) -> Body {
@@ -88,6 +93,10 @@ impl RemoteMembers {
             Affected::Everything => self.0.keys().cloned().collect(),
             Affected::Only(ids) => ids.groups.iter().cloned().collect(),
         };
+        self.review_groups(cx, groups);
+    }
+
+    pub fn review_groups(&mut self, cx: &mut Context<'_>, groups: Vec<GroupId>) {
         let mut gone = Vec::new();
         for group in groups {
             let Some(remote_members) = self.0.get_mut(&group) else { continue };
@@ -122,6 +131,13 @@ fn our_group(cx: &Context<'_>, request: &Request<'_>) -> Result<GroupId, Rejecti
     group.ok_or_else(|| Rejection::new(StatusCode::Forbidden, "mcptt-request-uri names no group of this system"))
 }
 
+fn check_radio(cx: &Context<'_>, group: &GroupId, user: &McpttId) -> Result<(), Rejection> {
+    if cx.directory().is_radio(user.as_str()) && !is_member(cx, group, user) {
+        return Err(Rejection::new(StatusCode::Forbidden, format!("{user} is no member of {group}")));
+    }
+    Ok(())
+}
+
 fn is_member(cx: &Context<'_>, group: &GroupId, user: &McpttId) -> bool {
-    cx.directory().groups.get(group).is_some_and(|group| group.members.contains(user))
+    cx.directory().groups.get(group).is_some_and(|group| cx.is_among(&group.members, user))
 }

@@ -61,6 +61,12 @@ pub(crate) enum Subject {
         by: McpttId,
         settings: ForwardingChoices,
     },
+    /// A partner has begun to serve a user in place of their primary system, or has ceased to.
+    Migration {
+        primary_id: McpttId,
+        partner_id: McpttId,
+        in_force: bool,
+    },
     /// Recorded speech has been fetched.
     RecordingRead {
         by: String,

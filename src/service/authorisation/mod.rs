@@ -94,7 +94,7 @@ impl Authorisation {
                     .own_flow()
                     .map_or(publication.is_some(), |flow| cx.flows().get(flow).is_some_and(|known| known.user == user)),
             };
-            let client = cx.user(&user).filter(|_| anchored).and_then(|user| {
+            let client = cx.user(&user).filter(|user| anchored && cx.migrated().is_here(user)).and_then(|user| {
                 binding.profile_index =
                     user.profile(binding.profile_index).map(|_| binding.profile_index).or(user.preselected())?;
                 Some(Client { profile: user.profile(binding.profile_index)?.clone(), user, binding })
@@ -125,12 +125,12 @@ impl Authorisation {
     pub fn review(&mut self, cx: &mut Context<'_>, key: ClientKey) {
         let Client { user, binding, .. } = &cx.clients()[key];
         let active = binding.profile_index;
-        let found = cx.user(&user.id).and_then(|user| {
+        let found = cx.user(&user.id).filter(|user| !cx.migrated().lacks_consent(user)).and_then(|user| {
             let index = user.profile(active).map(|_| active).or_else(|| user.preselected())?;
             Some((user.profile(index)?.clone(), user, index))
         });
         match found {
-            None => self.log_off(cx, key, "its user is removed or disabled"),
+            None => self.log_off(cx, key, "its user is removed or disabled, or has become a visitor"),
             Some((profile, user, index)) if index == active => cx.clients_mut().refresh(key, user, profile),
             Some((profile, user, profile_index)) => {
                 let binding = Binding { profile_index, ..binding.clone() };
@@ -206,6 +206,9 @@ impl Authorisation {
                 format!("{user} has {limit} clients logged on"),
             ));
         }
+        if cx.migrated().lacks_consent(&user) {
+            return Err(failed(format!("the primary system of {user} has not agreed")).for_want_of_consent(&user.id));
+        }
         Ok(Admitted { client: Client { user, profile, binding }, existing })
     }
 
@@ -250,11 +253,19 @@ impl Authorisation {
     }
 
     /// Logs a client off. If it has registered with us, that ends too, for a refresh would log it on again.
-    pub fn dismiss(&mut self, cx: &mut Context<'_>, key: ClientKey) {
-        let why = "an administrator has ordered it";
-        match cx.clients()[key].binding.own_flow() {
+    pub fn dismiss(&mut self, cx: &mut Context<'_>, key: ClientKey, why: &str) {
+        match cx.clients().get(key).and_then(|client| client.binding.own_flow()) {
             Some(flow) => self.end_flow(cx, flow, why),
             None => self.log_off(cx, key, why),
+        }
+    }
+
+    /// A user is served by one system at a time.
+    pub fn on_migration(&mut self, cx: &mut Context<'_>, user: &McpttId) {
+        if cx.user(user).is_some_and(|user| !cx.migrated().is_here(&user)) {
+            for key in cx.clients().of_user(user).to_vec() {
+                self.dismiss(cx, key, "this system no longer serves its user");
+            }
         }
     }
 

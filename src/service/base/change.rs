@@ -34,6 +34,10 @@ pub(crate) enum Change {
     /// A member of a group or a regroup has affiliated, or has shown that it missed the news.
     Joined(Member, GroupId),
     Left(Member, GroupId),
+    /// A client no longer has, or waits for, an affiliation to a partner's group.
+    PartnersGroupLeft(GroupId),
+    /// A migration of one of our users, or of a visitor, has begun or ended.
+    Migration(McpttId),
     RegroupEnded(GroupId),
     /// The functional aliases that a user has active.
     Aliases(McpttId),

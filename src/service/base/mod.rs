@@ -11,6 +11,7 @@ mod floors;
 mod flows;
 mod journal;
 mod message_kind;
+mod migrated;
 mod notices;
 mod partner_notices;
 mod partners;
@@ -82,6 +83,7 @@ pub(super) struct Shared {
     clients: Clients,
     registrations: Registrations,
     flows: Flows,
+    migrated: migrated::Migrated,
     subscribers: Subscribers,
     journal: Journal,
     floors: Floors,
@@ -112,6 +114,7 @@ impl Shared {
             clients: Clients::default(),
             registrations: Registrations::default(),
             flows: Flows::default(),
+            migrated: migrated::Migrated::default(),
             subscribers: Subscribers::default(),
             journal: Journal::default(),
             floors: Floors::new(&settings.media),

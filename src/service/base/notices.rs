@@ -25,6 +25,10 @@ impl Notice {
     pub fn new(info: McpttInfo, content: Content) -> Self {
         Self { info, content, personal: None, urgent: false }
     }
+
+    pub(super) fn info_for(&self, recipient: &str) -> McpttInfo {
+        self.info.clone().with(Field::RequestUri, recipient)
+    }
 }
 
 #[derive(Debug)]
@@ -83,20 +87,18 @@ impl FanOut {
             self.recipients.next().and_then(|member| Some((cx.reach_member(&member)?, member)))
         {
             let shared = reach.party.user().filter(|user| cx.clients().of_user(&user.id).len() > 1);
-            if shared
+            if self.notice.urgent && member.client().is_none() {
+                cx.send_reliably(member, &self.notice);
+            } else if shared
                 .is_none_or(|user| self.told.insert((user.id.clone(), reach.identity.clone(), reach.route.clone())))
             {
                 let mut content = self.notice.content.clone();
-                content.bodies.insert(0, self.notice.info.clone().with(Field::RequestUri, reach.party.id()).to_body());
+                content.bodies.insert(0, self.notice.info_for(reach.party.id()).to_body());
                 if let Some(document) = &mut self.notice.personal {
                     document.users = Some(vec![reach.party.id().into()]);
                     content.bodies.push(document.to_body());
                 }
-                if self.notice.urgent && member.client().is_none() {
-                    cx.send_reliably(member, content);
-                } else {
-                    cx.message(&reach, content, None);
-                }
+                cx.message(&reach, content, None);
             }
         }
         self.recipients.len()

@@ -24,6 +24,8 @@ struct Details {
     wanted: (Vec<Subject>, bool),
     /// The same for a partner's alias, whose holders have not been fetched.
     wanted_holders: Option<AliasId>,
+    /// The visitor who could log on if their primary system agreed.
+    visitor: Option<McpttId>,
 }
 
 impl Rejection {
@@ -32,7 +34,7 @@ impl Rejection {
     }
 
     fn with_reply(reply: Reply, reason: String) -> Self {
-        Self(Box::new(Details { reply, warning: None, reason, wanted: (Vec::new(), false), wanted_holders: None }))
+        Self(Box::new(Details { reply, warning: None, reason, wanted: (Vec::new(), false), wanted_holders: None, visitor: None }))
     }
 
     pub fn warned(status: StatusCode, warning: Warning, reason: impl Into<String>) -> Self {
@@ -147,6 +149,16 @@ impl Rejection {
 
     pub fn wanted_holders(&self) -> Option<&AliasId> {
         self.0.wanted_holders.as_ref()
+    }
+
+    /// The visitor's primary system is asked, and if it agrees the request is served again.
+    pub fn for_want_of_consent(mut self, visitor: &McpttId) -> Self {
+        self.0.visitor = Some(visitor.clone());
+        self
+    }
+
+    pub fn visitor(&self) -> Option<&McpttId> {
+        self.0.visitor.as_ref()
     }
 
     pub fn wanted(&self) -> (&[Subject], bool) {

@@ -2,7 +2,7 @@
 
 use super::{Context, MessageKind, Rejection, Sender, Warning};
 use crate::body::identity::{GroupId, McpttId};
-use crate::body::{Document, Field, McpttInfo, XmlLimits, location, resource_lists};
+use crate::body::{Document, Field, McpttInfo, UnknownElements, XmlLimits, location, resource_lists};
 use crate::media::Offer;
 use crate::sip::transaction::Incoming;
 use crate::sip::{Checked, Method, Name, Params, Parts, StatusCode, Value, sdp};
@@ -70,6 +70,12 @@ impl<'a> Bodies<'a> {
         recipient.ok_or_else(|| {
             Rejection::forbidden(Warning::NoCalledParty, "the resource list does not name exactly one user")
         })
+    }
+
+    /// What its mcptt-info has that we do not know. Only radios can use that, so it is read only if there are any.
+    pub fn unknown_elements(&self, cx: &Context<'_>) -> UnknownElements {
+        let has_radios = cx.directory().partners.iter().any(|partner| partner.is_interworking);
+        self.parts.get(McpttInfo::MEDIA_TYPE).filter(|_| has_radios).map(UnknownElements::read).unwrap_or_default()
     }
 
     pub fn has_location(&self) -> bool {

@@ -28,7 +28,7 @@ pub(crate) enum Topic {
     Group(GroupId),
     /// The roster of the call with this session identity. Like the call, it is not stored.
     Roster(Token),
-    /// A partner's one-time question: which clients of its user are affiliated to our group.
+    /// A partner's question: which clients of its user are affiliated to our group.
     RemoteUser(GroupId, McpttId),
     /// Whether a partner's user holds our alias.
     RemoteHolder(AliasId, McpttId),
@@ -124,8 +124,13 @@ impl Context<'_> {
         if subscribers.entries.len() >= limits.subscriptions {
             return Err(Rejection::at_limit("subscriptions"));
         }
-        // A source may watch each of its groups, and a partner each of its holders. The directory bounds those.
-        let counts = |topic: &Topic| client.is_some() || !matches!(topic, Topic::Group(_) | Topic::RemoteHolder(..));
+        // A source may watch each of its groups, a partner each of its holders, and an interworking function each
+        // of its radios. The directory bounds those.
+        let counts = |topic: &Topic| match topic {
+            Topic::Group(_) | Topic::RemoteHolder(..) => client.is_some(),
+            Topic::RemoteUser(_, user) => !self.settings.directory.is_radio(user.as_str()),
+            _ => true,
+        };
         if own.len() >= limits.subscriptions_per_client
             && counts(&topic)
             && own.iter().filter(|key| counts(&subscribers.entries[key].topic)).count()

@@ -36,7 +36,8 @@ impl Procedures {
         }
     }
 
-    /// Has a request wait, if it was refused for want of something that can be fetched. Else it is given back.
+    /// Has a request wait, if it was refused for want of something that can be fetched, or of a primary system's
+    /// consent. Else it is given back.
     pub(super) fn hold(
         &mut self,
         cx: &mut Context<'_>,
@@ -49,6 +50,13 @@ impl Procedures {
         {
             self.aliases.seek_holders(cx, alias);
             self.awaiting_holders.add(alias.clone(), request);
+            return None;
+        }
+        if let Some(visitor) = rejection.visitor() {
+            if !self.migrations.log_ons.has_room(visitor) {
+                return Some((request, Rejection::overloaded("too many log-ons wait for primary systems")));
+            }
+            self.migrations.ask(cx, visitor, request.incoming);
             return None;
         }
         let (wanted, is_urgent) = rejection.wanted();
@@ -100,6 +108,7 @@ impl Procedures {
 
     /// Served later, a REGISTER would bind a connection that is gone.
     pub(in crate::service) fn refuse_waiting(&mut self, cx: &mut Context<'_>, flow: Flow) {
+        self.migrations.log_ons.on_closed(cx, flow);
         for request in self.sources.waiting.take_from(flow) {
             self.refuse(cx, &request.incoming, Rejection::overloaded("its connection closed while it waited"));
         }

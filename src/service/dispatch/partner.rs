@@ -10,7 +10,7 @@ use crate::service::affiliation::RemoteMembers;
 use crate::service::base::{Context, MessageKind, Rejection, Request, require_service};
 use crate::service::emergency::PriorityMessage;
 use crate::service::groups::{Audience, GroupView, Groups};
-use crate::service::private_call;
+use crate::service::{migration, private_call};
 use crate::sip::{Method, StatusCode};
 
 impl Procedures {
@@ -24,6 +24,9 @@ impl Procedures {
         let (method, info) = (request.message.method(), request.info());
         if method == Method::Message && request.bodies.message_kind() == MessageKind::Regroup {
             return self.regroups.request_of_partner(cx, request, partner);
+        }
+        if method == Method::Message && migration::is_notice(info) {
+            return self.migrations.on_notice(cx, request, partner);
         }
         if is_between_users(request) {
             return self.serve_partners_user(cx, request, partner);
@@ -40,12 +43,15 @@ impl Procedures {
                     calls.invite_from_owner(cx, related, request, group, audience)
                 }),
                 Method::Message if PriorityMessage::is_in(info) => {
-                    self.emergencies.pass_down(cx, groups, request, &group, &audience)
+                    self.emergencies.pass_down(cx, groups, request, &group, &audience)?;
+                    self.group_calls.on_owners_notice(&self.emergencies, &group.id, info);
+                    Ok(())
                 }
                 _ => Err(not_offered()),
             };
         }
-        let actor = Actor::of_request(partner, request)?;
+        let groups = Groups { affiliations: &self.affiliations, regroups: &self.regroups };
+        let actor = groups.through_interworking(cx, request.group(), partner, Actor::of_request(partner, request)?);
         match (method, event, info.text(Field::SessionType).and_then(GroupKind::from_session_type)) {
             (Method::Publish, Some("presence"), _) => self.affiliations.remote_members.publish(cx, request, actor.id()),
             (Method::Subscribe, Some("presence"), _) => RemoteMembers::subscribe(cx, request, actor.id()),

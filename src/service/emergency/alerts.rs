@@ -38,6 +38,10 @@ impl Alerts {
         self.0.values().flat_map(BTreeMap::values)
     }
 
+    pub fn has_any(&self, group: &GroupId) -> bool {
+        self.0.contains_key(group)
+    }
+
     pub fn has(&self, group: &GroupId, user: &McpttId) -> bool {
         self.0.get(group).is_some_and(|alerts| alerts.contains_key(user))
     }
@@ -84,6 +88,13 @@ impl Alerts {
             let info = McpttInfo::new().with(Field::Alert, false).with(Field::CallingGroupId, group);
             let clients = Member::clients(cx.clients().of_user(&user).to_vec());
             cx.announce(clients, urgent_notice(info.with(Field::CallingUserId, &user), None));
+        }
+    }
+
+    /// Drops a group's alerts, and tells nobody.
+    pub fn forget(&mut self, cx: &mut Context<'_>, group: &GroupId) {
+        for user in self.0.remove(group).into_iter().flat_map(BTreeMap::into_keys) {
+            cx.journal().delete(Kind::Alert, format!("{group} {user}"));
         }
     }
 

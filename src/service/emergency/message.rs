@@ -133,7 +133,7 @@ impl Emergencies {
             AuthorisedClaim { claim, alert_withheld: false, location: None, alerter: alerter.clone() },
         );
         if granted.is_set(Field::Alert) {
-            self.raise_alert(cx, id, actor, location);
+            self.raise_alert(cx, id, actor, location.clone());
         } else if ends_alert {
             self.cancel_alert(cx, id, actor, &alerter);
         }
@@ -156,7 +156,11 @@ impl Emergencies {
         if asked.flag(Field::ImminentPeril) == Some(false) && !granted.is_set(Field::Alert) {
             receipt = receipt.with(Field::ImminentPeril, self.priority(id) == Priority::ImminentPeril);
         }
-        cx.announce(vec![actor.member()], urgent_notice(receipt, None));
+        match &actor.sender {
+            Some(_) => cx.announce(vec![actor.member()], urgent_notice(receipt, None)),
+            // The partner keeps a copy of the alert, and this is all that it hears of its own user's.
+            None => cx.announce(vec![Member::RemoteUser(actor.id().clone())], urgent_notice(receipt, location)),
+        }
     }
 
     /// A notice or a receipt from the partner that owns the group, for our clients.
@@ -170,25 +174,30 @@ impl Emergencies {
     ) -> Result<(), Rejection> {
         request.require_feature_tags()?;
         let (received, report) = (request.info(), location(&request.bodies));
-        let clients = match (received.text(Field::ClientId), audience) {
+        // The client ID in a radio's own notice means nothing.
+        let is_ours = |id: &&str| matches!(audience, Audience::User(user) if cx.clients().find(user, id).is_some());
+        let client_id =
+            received.text(Field::ClientId).filter(|id| is_ours(id) || !cx.directory().is_radio(group.id.as_str()));
+        let clients = match (client_id, audience) {
             (Some(id), Audience::User(user)) => cx.clients().find(user, id).into_iter().collect(),
             _ => groups.audience(cx, group, audience),
         };
-        let is_receipt = received.text(Field::ClientId).is_some();
+        let is_receipt = client_id.is_some();
         let is_sender = |member: &Member| {
             !is_receipt && member.user(cx).map(|user| user.as_str()) == received.text(Field::CallingUserId)
         };
         let recipients = Member::clients(clients).into_iter().filter(|member| !is_sender(member)).collect();
         cx.reply(request.incoming.key, &Reply::ok());
-        self.mirror(cx, &group.id, audience, received, report.as_ref());
-        let receipt = [Field::ClientId, Field::AlertReceived, Field::EmergencyReceived];
-        cx.announce(
-            recipients,
-            urgent_notice(
-                super::indications_of(received).copying(received, &receipt).with(Field::CallingGroupId, &group.id),
-                report,
-            ),
-        );
+        match audience {
+            _ if !groups.concerns_us(cx, &group.id) => {}
+            Audience::User(user) if is_receipt => self.copy_receipt(cx, &group.id, user, received, report.as_ref()),
+            _ => self.copy(cx, &group.id, received, report.as_ref()),
+        }
+        let info = super::indications_of(received)
+            .copying(received, &[Field::AlertReceived, Field::EmergencyReceived])
+            .with_optional(Field::ClientId, client_id)
+            .with(Field::CallingGroupId, &group.id);
+        cx.announce(recipients, urgent_notice(info, report.filter(|_| !is_receipt)));
         Ok(())
     }
 }

@@ -4,6 +4,7 @@
 //! delivers: it knows who can be told within the call and who needs a MESSAGE.
 
 mod alerts;
+mod copies;
 mod message;
 mod rights;
 
@@ -14,7 +15,7 @@ pub(super) use rights::AuthorisedClaim;
 use super::actor::{Actor, Speaker};
 use super::base::{Context, Kind, Member, Saved, Topic, UnixTime};
 use super::call::{Claim, Priority};
-use super::groups::Audience;
+use super::groups::Groups;
 use crate::body::identity::{GroupId, McpttId};
 use crate::body::location::Position;
 use crate::body::{Field, McpttInfo};
@@ -52,6 +53,9 @@ pub(super) struct GroupState {
     /// Where those initiators were who said.
     #[serde(default)]
     pub positions: BTreeMap<McpttId, Position>,
+    /// Whether the group is a partner's, which alone can change this.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_copy: bool,
 }
 
 /// The priority of a group's call, and what those in it are told of that.
@@ -79,8 +83,9 @@ impl Emergencies {
         self.states.get(group).map_or(Priority::Normal, |(state, _)| state.priority)
     }
 
+    /// Of a group of ours.
     pub fn has_emergency(&self, group: &GroupId) -> bool {
-        self.priority(group) == Priority::Emergency
+        self.states.get(group).is_some_and(|(state, _)| state.priority == Priority::Emergency && !state.is_copy)
     }
 
     /// The priority that a user has on a group: its state's, if they are an initiator of that.
@@ -172,7 +177,7 @@ impl Emergencies {
                 if before == Priority::ImminentPeril && authorised.claim.priority() == Priority::Emergency {
                     info = info.with(Field::ImminentPeril, false);
                 }
-                self.raise(cx, group, authorised.claim.priority(), &actor.speaker, authorised.location.as_ref());
+                self.raise(cx, group, authorised.claim.priority(), &actor.speaker, authorised.location.as_ref(), false);
             }
             Claim::CancelEmergency { alert } => {
                 let ended = alert && self.alerts.cancel(cx, group, &authorised.alerter, actor.id());
@@ -211,36 +216,30 @@ impl Emergencies {
         }
     }
 
-    /// The owner of a regroup does not learn who affiliates to our constituents, so we keep a copy
-    /// of its alerts for them.
-    pub fn mirror(
-        &mut self,
-        cx: &mut Context<'_>,
-        group: &GroupId,
-        audience: &Audience,
-        info: &McpttInfo,
-        location: Option<&Body>,
-    ) {
-        let (Audience::Constituent(_), Some(speaker)) = (audience, Speaker::read(info)) else { return };
-        match info.flag(Field::Alert) {
-            Some(true) if location.is_some() || !self.alerts.has(group, &speaker.id) => {
-                self.alerts.raise(cx, group, &speaker, location)
-            }
-            // Beside a true emergency-ind, false means only "no new alert".
-            Some(false) if !info.is_set(Field::Emergency) => {
-                self.alerts.cancel(
-                    cx,
-                    group,
-                    &info.text(Field::OriginatedBy).and_then(McpttId::parse).unwrap_or(speaker.id.clone()),
-                    &speaker.id,
-                );
-            }
-            _ => {}
+    /// A newcomer is told of the alerts. Across systems it is told of the state too, unless a call will do that.
+    pub fn on_joined(&self, cx: &mut Context<'_>, groups: Groups<'_>, member: &Member, id: &GroupId, has_call: bool) {
+        let Some(group) = self.has_any(id).then(|| groups.find(cx, id)).flatten() else { return };
+        // The owner of a group tells each user who affiliates, but does not learn who affiliates to a constituent.
+        let clients = member.user(cx).map_or(&[][..], |user| cx.clients().of_user(user));
+        let affiliated = clients.iter().filter(|client| groups.affiliations.of_client(**client).contains(id));
+        if group.owner.is_some() && affiliated.count() == 1 {
+            return;
+        }
+        self.alerts.tell(cx, id, member);
+        let crosses = group.owner.is_some() || member.client().is_none();
+        if let Some((state, _)) = self.states.get(id).filter(|_| crosses && !has_call)
+            && let Some(first) = state.initiators.first()
+        {
+            let indication =
+                if state.priority == Priority::Emergency { Field::Emergency } else { Field::ImminentPeril };
+            let info = first.introduce(McpttInfo::new().with(indication, true).with(Field::CallingGroupId, id));
+            cx.announce(vec![member.clone()], urgent_notice(info, None));
         }
     }
 
-    pub fn on_joined(&self, cx: &mut Context<'_>, member: &Member, group: &GroupId) {
-        self.alerts.tell(cx, group, member);
+    /// Whether a group has a state or an alert.
+    pub fn has_any(&self, group: &GroupId) -> bool {
+        self.states.contains_key(group) || self.alerts.has_any(group)
     }
 
     pub fn on_regroup_ended(&mut self, cx: &mut Context<'_>, group: &GroupId) {
@@ -249,8 +248,8 @@ impl Emergencies {
     }
 
     /// After a reload, a group that is gone takes its state and its alerts with it.
-    pub fn review(&mut self, cx: &mut Context<'_>, is_regroup: impl Fn(&GroupId) -> bool) {
-        let is_gone = |group: &&GroupId| !cx.directory().groups.contains_key(*group) && !is_regroup(group);
+    pub fn review(&mut self, cx: &mut Context<'_>, groups: Groups<'_>) {
+        let is_gone = |group: &&GroupId| !groups.concerns_us(cx, group);
         let mut gone: Vec<GroupId> = self.states.keys().chain(self.alerts.groups()).filter(is_gone).cloned().collect();
         gone.sort();
         for group in gone.iter() {
@@ -295,12 +294,13 @@ impl Emergencies {
         priority: Priority,
         initiator: &Speaker,
         location: Option<&Body>,
+        is_copy: bool,
     ) {
         tracing::warn!(group = group.as_str(), user = initiator.id.as_str(), "{priority}");
         if self.priority(group) != priority {
             let mut alarm = self.states.remove(group).map(|(_, alarm)| alarm).unwrap_or_default();
             let limit = cx.settings().service.group_emergency_time_limit.filter(|_| priority == Priority::Emergency);
-            let expires = limit.map(|limit| cx.now() + limit);
+            let expires = limit.filter(|_| !is_copy).map(|limit| cx.now() + limit);
             self.timers.set(group.clone(), &mut alarm, expires);
             let state = GroupState {
                 group: group.clone(),
@@ -309,6 +309,7 @@ impl Emergencies {
                 expires: expires.map(|at| cx.unix_time(at)),
                 since: Some(cx.moment()),
                 positions: BTreeMap::new(),
+                is_copy,
             };
             self.states.insert(group.clone(), (state, alarm));
         }

@@ -89,7 +89,7 @@ impl<'a> Admission<'_, 'a> {
         }
         match (call, kind) {
             (None, GroupKind::Prearranged) => self.check_start(cx, related.groups(), group, entrance.is_some())?,
-            _ => self.check_join(group, kind)?,
+            _ => self.check_join(cx, group, kind)?,
         }
         Ok(admitted)
     }
@@ -112,7 +112,7 @@ impl<'a> Admission<'_, 'a> {
                 format!("{} is no member of {}", self.actor.id(), call.group.id),
             ));
         }
-        self.check_join(&call.group, GroupKind::Prearranged)?;
+        self.check_join(cx, &call.group, GroupKind::Prearranged)?;
         self.admit(
             cx,
             related,
@@ -283,7 +283,7 @@ impl<'a> Admission<'_, 'a> {
         affiliates: bool,
     ) -> Result<(), Rejection> {
         let (config, caller) = (&group.config, self.actor.id());
-        if config.may_initiate.as_ref().is_some_and(|users| !users.contains(caller)) {
+        if config.may_initiate.as_ref().is_some_and(|users| !cx.is_listed(users, caller)) {
             return Err(Rejection::forbidden(
                 Warning::MayNotInitiate,
                 format!("{caller} is not in may_initiate of {}", group.id),
@@ -297,7 +297,8 @@ impl<'a> Admission<'_, 'a> {
         if affiliates {
             users.insert(caller);
         }
-        let reason = match config.affiliation_required.iter().find(|user| !users.contains(user)) {
+        let is_there = |user: &McpttId| users.contains(cx.migrated().partner_id(user).unwrap_or(user));
+        let reason = match config.affiliation_required.iter().find(|user| !is_there(user)) {
             Some(user) => format!("{user} must be affiliated, and is not"),
             None if users.len() + constituents < config.min_affiliated => {
                 format!("fewer than {} members are affiliated", config.min_affiliated)
@@ -307,8 +308,8 @@ impl<'a> Admission<'_, 'a> {
         Err(Rejection::warned(StatusCode::TemporarilyUnavailable, Warning::AbandonedWithoutRequired, reason))
     }
 
-    fn check_join(&self, group: &GroupView, kind: GroupKind) -> Result<(), Rejection> {
-        if group.config.may_join.as_ref().is_none_or(|users| users.contains(self.actor.id())) {
+    fn check_join(&self, cx: &Context<'_>, group: &GroupView, kind: GroupKind) -> Result<(), Rejection> {
+        if group.config.may_join.as_ref().is_none_or(|users| cx.is_listed(users, self.actor.id())) {
             return Ok(());
         }
         let warning = if kind == GroupKind::Chat { Warning::MayNotJoinChat } else { Warning::MayNotJoin };

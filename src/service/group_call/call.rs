@@ -1,7 +1,7 @@
 //! The state of one group call.
 
 use crate::body::identity::{AliasId, GroupId, McpttId};
-use crate::body::{Field, McpttInfo};
+use crate::body::{Field, McpttInfo, UnknownElements};
 use crate::directory::GroupKind;
 use crate::directory::Settings;
 use crate::media::{Anchor, Proposal};
@@ -26,6 +26,8 @@ pub(super) struct Call {
     pub originator: Option<McpttId>,
     /// Who started it, and whether it is a broadcast, as the others are told.
     pub origin: McpttInfo,
+    /// What the first INVITE had that we do not know, and whether that came from radios. It is passed to and from those.
+    pub unknown: (UnknownElements, bool),
     pub state: PriorityState,
     /// Counts the changes of `state`.
     pub revision: u32,
@@ -53,6 +55,9 @@ pub(super) struct Participant {
     pub member: Option<Member>,
     pub user: Option<McpttId>,
     pub stage: Stage,
+    /// Whether it is an interworking function, on one leg for all its radios; and the radio behind its last INVITE.
+    pub is_interworking: bool,
+    pub radio: Option<McpttId>,
     /// The last revision that it has been told of.
     pub revision: u32,
     pub sdp_version: u32,
@@ -106,8 +111,8 @@ pub(super) struct Upstream {
     pub pending: Option<(SessionKey, Content, Option<McpttInfo>)>,
     /// The leg that the owner's INFOs are for.
     pub last_requester: Option<SessionKey>,
-    /// The priority that it asked for.
-    pub asked: Priority,
+    /// What it asked for.
+    pub asked: PriorityState,
 }
 
 impl Upstream {
@@ -173,6 +178,8 @@ impl Participant {
             member,
             user,
             stage,
+            is_interworking: false,
+            radio: None,
             revision,
             sdp_version: 1,
             alias: None,
@@ -228,10 +235,10 @@ impl Call {
         self.participants.len() - self.connected - usize::from(self.starting.is_some()) + self.absent.queued()
     }
 
-    /// Whether too few are left for a call. Behind a partner's constituent there may be many.
+    /// Whether too few are left for a call. Behind a partner's constituent, or an interworking function, there may be many.
     pub fn is_deserted(&self) -> bool {
         let mut present = self.participants.values().filter(|participant| participant.is_connected());
-        let is_crowd = |participant: &Participant| matches!(participant.member, Some(Member::Constituent(_)));
+        let is_crowd = |it: &Participant| it.is_interworking || matches!(it.member, Some(Member::Constituent(_)));
         self.connected <= 1 && !present.any(is_crowd)
     }
 }

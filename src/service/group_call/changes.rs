@@ -9,11 +9,12 @@ use crate::body::{Field, McpttInfo};
 use crate::directory::GroupKind;
 use crate::media::{Offer, Proposal};
 use crate::service::actor::Actor;
-use crate::service::base::{Bodies, Context, Member, Rejection};
+use crate::service::base::{Bodies, Context, Member, Rejection, Retry};
 use crate::service::call::{Claim, Priority, coordinates};
 use crate::service::emergency::{Announcement, AuthorisedClaim, PriorityState, urgent_notice};
 use crate::sip::dialog::SessionKey;
 use crate::sip::{Checked, Content, StatusCode, sdp};
+use std::collections::BTreeSet;
 
 impl GroupCalls {
     /// Participants get a re-INVITE. The other members get a MESSAGE, or to a chat call an invitation.
@@ -37,6 +38,9 @@ impl GroupCalls {
             let knows = |session: SessionKey, participant: &Participant| {
                 Some(session) == leg && participant.member.as_ref().is_some_and(|member| member.client().is_some())
             };
+            let requester = by.iter().filter(|_| leg.is_some());
+            let mut remote: BTreeSet<Member> =
+                others.iter().chain(requester).filter(|it| it.client().is_none()).cloned().collect();
             others = self.restate(cx, key, state.clone(), knows, others);
             if state.info.flag(Field::Emergency).is_some() {
                 self.restart_duration(cx, key);
@@ -48,6 +52,13 @@ impl GroupCalls {
                     self.calls[key].untold.insert(member.clone());
                     self.queue(key, member);
                 }
+            }
+            // A partner keeps the state, so it must hear of this even if the call, or this server, fails first.
+            for member in &others {
+                remote.remove(member);
+            }
+            for member in remote {
+                cx.hold_in_reserve(member, &group, &self.calls[key].notice());
             }
         }
         for key in self.by_group.get(&group).iter() {
@@ -102,6 +113,17 @@ impl GroupCalls {
         }
     }
 
+    /// An INVITE or re-INVITE of ours has had this status. Even a refusal shows that a partner has read it.
+    pub(super) fn on_told(&self, cx: &mut Context<'_>, key: CallKey, leg: SessionKey, status: u16) {
+        let call = &self.calls[key];
+        if let Some(Participant { member: Some(member), revision, .. }) = call.participants.get(&leg)
+            && *revision == call.revision
+            && !Retry::is_called_for(status)
+        {
+            cx.release_reserve(member, &call.group.id);
+        }
+    }
+
     /// TNG3, which does not run in an emergency.
     pub(super) fn restart_duration(&mut self, cx: &Context<'_>, key: CallKey) {
         let call = &mut self.calls[key];
@@ -135,6 +157,10 @@ impl GroupCalls {
         }
         let actor = self.actor_on(cx, related, leg, &bodies.info)?;
         let authorised = AuthorisedClaim::read(&actor, &call.group, call.state.priority, &bodies)?;
+        if let Some(participant) = self.calls[key].participants.get_mut(&leg).filter(|it| it.is_interworking) {
+            participant.radio = Some(actor.id().clone());
+        }
+        let call = &self.calls[key];
         if call.group.owner.is_some() && authorised.claim != Claim::None {
             return self.pass_change_up(cx, key, leg, &actor, authorised, answer);
         }
@@ -185,6 +211,9 @@ impl GroupCalls {
         let partner =
             partner.ok_or_else(|| Rejection::new(StatusCode::Forbidden, "the leg's client has logged off"))?;
         let user: Option<&McpttId> = self.participant(leg).and_then(|participant| participant.user.as_ref());
+        if self.participant(leg).is_some_and(|it| it.is_interworking) && info.text(Field::CallingUserId).is_some() {
+            return Ok(Actor { through: user.cloned(), ..Actor::of_partner(partner, info, false)? });
+        }
         Actor::of_partner(partner, &info.clone().with_optional(Field::CallingUserId, user), false)
     }
 }

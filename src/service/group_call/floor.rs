@@ -29,12 +29,17 @@ impl Call {
         }
     }
 
-    /// The highest floor priority to offer on a leg. A partner's constituent may hold any member.
-    pub fn entitlement(&self, member: Option<&Member>, user: Option<&McpttId>) -> Option<u8> {
-        match member {
-            Some(Member::Constituent(_)) => self.group.config.floor_priorities.as_ref()?.values().copied().max(),
-            _ if user.is_some_and(|user| self.group.config.receive_only.contains(user)) => Some(0),
-            _ => self.group.config.floor_priority(user),
+    /// The highest floor priority to offer on a leg. A partner's constituent may hold any member, and the leg of
+    /// an interworking function any radio.
+    pub fn entitlement(&self, cx: &Context<'_>, member: Option<&Member>, user: Option<&McpttId>) -> Option<u8> {
+        let config = &self.group.config;
+        let is_shared = user.is_some_and(|user| cx.directory().is_interworking_id(user));
+        if user.is_some_and(|user| cx.is_listed(&config.receive_only, user)) {
+            Some(0)
+        } else if is_shared || matches!(member, Some(Member::Constituent(_))) {
+            config.floor_priorities.as_ref()?.values().copied().max()
+        } else {
+            config.floor_priority(user.into_iter().flat_map(|user| cx.listed_ids(user)))
         }
     }
 
@@ -53,7 +58,9 @@ impl Call {
     }
 
     fn role(&self, leg: SessionKey) -> Option<Role> {
-        Some(match self.participants.get(&leg)?.member {
+        let participant = self.participants.get(&leg)?;
+        Some(match participant.member {
+            _ if participant.is_interworking => Role::Interworking,
             Some(Member::Client(_)) => Role::Client,
             Some(Member::RemoteUser(_)) => Role::RemoteUser,
             Some(Member::Constituent(_)) => Role::Constituent,
@@ -180,10 +187,20 @@ impl GroupCalls {
             Some(Member::RemoteUser(_) | Member::Constituent(_)) => {
                 let home = domain(self.legs.get(leg)?.party.id());
                 let named = request.and_then(Packet::user_id).and_then(|user| McpttId::parse(user));
-                let user = participant.user.clone().or(named.filter(|user| domain(user.as_str()) == home));
+                let named = named.filter(|user| domain(user.as_str()) == home);
+                let user = match (participant.is_interworking, request) {
+                    (true, Some(_)) => named.or(participant.user.clone()),
+                    (true, None) => participant.radio.clone().or(participant.user.clone()),
+                    (false, _) => participant.user.clone().or(named),
+                };
                 let alias = request.and_then(Packet::alias).and_then(|alias| AliasId::parse(alias));
                 Requester {
-                    alias: alias.or(participant.alias.clone()).filter(|_| user.is_some()),
+                    alias: alias
+                        .or(participant
+                            .alias
+                            .clone()
+                            .filter(|_| participant.radio.is_none() || participant.radio == user))
+                        .filter(|_| user.is_some()),
                     user,
                     restricted: participant.restricted
                         || request.and_then(Packet::track).is_some_and(|track| track.role == RESTRICTED),
@@ -197,9 +214,11 @@ impl GroupCalls {
         let only_listens = call.is_broadcast() && call.group.owner.is_none() && user != call.originator.as_ref();
         Some(Requester {
             rank: user.map_or(Rank::Normal, |user| related.emergencies.rank(&call.group.id, user).into()),
-            receive_only: only_listens || user.is_some_and(|user| group.receive_only.contains(user)),
-            may_share: user.is_some_and(|user| group.multi_talker_allowed.contains(user)),
-            max_priority: group.floor_priority(user).unwrap_or(u8::MAX),
+            receive_only: only_listens || user.is_some_and(|user| cx.is_listed(&group.receive_only, user)),
+            may_share: user.is_some_and(|user| cx.is_listed(&group.multi_talker_allowed, user)),
+            max_priority: group
+                .floor_priority(user.into_iter().flat_map(|user| cx.listed_ids(user)))
+                .unwrap_or(u8::MAX),
             ..requester
         })
     }

@@ -109,12 +109,12 @@ impl GroupCalls {
                     self.calls[key].untold.remove(&client);
                 }
                 let (call, answer_mode) = (&self.calls[key], member.client().and(cx.answer_mode(&reach)));
-                let mut content = call.request(
-                    cx.settings(),
-                    call.introduction(),
-                    reach.party.id(),
-                    call.state.priority > Priority::Normal,
-                );
+                let mut introduction = call.introduction();
+                if call.unknown.1 || cx.directory().is_radio(reach.party.id()) {
+                    introduction = introduction.passing_on(&call.unknown.0);
+                }
+                let mut content =
+                    call.request(cx.settings(), introduction, reach.party.id(), call.state.priority > Priority::Normal);
                 if let Some(mode) = &answer_mode {
                     content.headers.push(Name::AnswerMode, mode.header());
                 }
@@ -144,15 +144,20 @@ impl GroupCalls {
     ) -> SessionKey {
         let call = &self.calls[key];
         let user = member.as_ref().and_then(|member| member.user(cx)).cloned();
-        content.bodies.insert(0, call.anchor.offer(cx.media(), call.entitlement(member.as_ref(), user.as_ref())));
+        content.bodies.insert(0, call.anchor.offer(cx.media(), call.entitlement(cx, member.as_ref(), user.as_ref())));
         let restricted = reach.party.user().is_some_and(|user| user.restricted);
+        let is_interworking = user.as_ref().is_some_and(|user| cx.directory().is_interworking_id(user));
         let leg = self.legs.invite(cx, key, reach, &call.contact, content);
         let mut alarm = Alarm::default();
         self.timers.set((key, Timer::Ring(leg)), &mut alarm, Some(cx.now() + cx.settings().service.ring_timeout));
         self.add_participant(
             key,
             leg,
-            Participant { restricted, ..Participant::new(member, user, Stage::Ringing(alarm), call.revision) },
+            Participant {
+                restricted,
+                is_interworking,
+                ..Participant::new(member, user, Stage::Ringing(alarm), call.revision)
+            },
         );
         leg
     }
@@ -176,7 +181,7 @@ impl GroupCalls {
         self.connect(cx, key, leg);
         self.join_answerer(cx, key, leg);
         if self.calls[key].upstream.as_ref().is_some_and(|upstream| upstream.leg == leg) {
-            self.on_owner_answered(cx, key, answer);
+            self.on_owner_answered(cx, related, key, answer);
         }
         self.review_start(cx, related, key);
     }
@@ -184,15 +189,19 @@ impl GroupCalls {
     /// What an invitee's refusal means for later. A partner's constituent may gain members at any time.
     pub(super) fn on_refused(&mut self, key: CallKey, leg: SessionKey, outcome: &Outcome) -> Option<Absence> {
         let (call, party) = (&mut self.calls[key], &self.legs.get(leg)?.party);
-        // Where we only stand between one user and the owner, each hears the other's refusal.
-        if let (Some(Audience::User(_)), Some(starting)) =
-            (call.upstream.as_ref().map(|upstream| &upstream.audience), &mut call.starting)
+        let warns = |number: &str| {
+            let mut warnings = outcome.response().into_iter().flat_map(|response| response.headers(Name::Warning));
+            warnings.any(|warning| warning.contains(&format!("\"{number} ")))
+        };
+        // Where we only stand between one user and the owner, each hears the other's refusal. A caller also hears
+        // what radios need of encryption or of a codec (TS 29.379).
+        let is_between = call.upstream.as_ref().is_some_and(|upstream| matches!(upstream.audience, Audience::User(_)));
+        if let Some(starting) = &mut call.starting
+            && (is_between || (party.user().is_none() && ["300", "301", "302"].into_iter().any(warns)))
         {
             starting.refusal = Some(Rejection::relayed(outcome, party));
         }
-        let mut warnings = outcome.response().into_iter().flat_map(|response| response.headers(Name::Warning));
-        let declined =
-            !matches!(outcome.code(), 408 | 480 | 486 | 500..600) || warnings.any(|warning| warning.contains("\"110 "));
+        let declined = !matches!(outcome.code(), 408 | 480 | 486 | 500..600) || warns("110");
         let is_constituent = matches!(call.participants.get(&leg)?.member, Some(Member::Constituent(_)));
         (!declined || is_constituent).then_some(Absence::Missed)
     }

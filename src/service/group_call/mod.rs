@@ -102,7 +102,10 @@ impl GroupCalls {
     ) {
         let Some(key) = self.legs.get(leg).map(|leg| leg.call) else { return };
         match event {
-            SessionEvent::Answered(answer) => self.on_answered(cx, related, key, leg, &answer),
+            SessionEvent::Answered(answer) => {
+                self.on_told(cx, key, leg, answer.code());
+                self.on_answered(cx, related, key, leg, &answer)
+            }
             SessionEvent::Acknowledged => {
                 self.legs.on_acknowledged(cx, leg);
                 cx.floor(self.calls[key].floor, |floor, now| floor.greet(now, leg));
@@ -112,11 +115,19 @@ impl GroupCalls {
                     self.legs.refuse_change(cx, leg, rejection);
                 }
             }
-            SessionEvent::ChangeEnded(outcome) => self.on_change_ended(cx, related, key, leg, &outcome),
+            SessionEvent::ChangeEnded(outcome) => {
+                if outcome.code() < 300 {
+                    self.on_told(cx, key, leg, outcome.code());
+                }
+                self.on_change_ended(cx, related, key, leg, &outcome)
+            }
             SessionEvent::Informed(info) => self.on_informed(cx, key, leg, &info),
             SessionEvent::Ended(end) => {
                 let absence = match end {
-                    End::Refused(outcome) => self.on_refused(key, leg, &outcome),
+                    End::Refused(outcome) => {
+                        self.on_told(cx, key, leg, outcome.code());
+                        self.on_refused(key, leg, &outcome)
+                    }
                     End::Lost(_) => Some(Absence::Missed),
                     End::Cancelled | End::HungUp(_) => None,
                 };
@@ -290,7 +301,7 @@ impl GroupCalls {
             return self.end(cx, related, key);
         }
         self.legs.forget(leg);
-        let Some(Participant { member, user, stage, .. }) = call.participants.remove(&leg) else { return };
+        let Some(Participant { member, user, radio, stage, .. }) = call.participants.remove(&leg) else { return };
         let was_connected = matches!(stage, Stage::Connected);
         if let Stage::Ringing(mut alarm) = stage {
             self.timers.set((key, Timer::Ring(leg)), &mut alarm, None);
@@ -300,7 +311,7 @@ impl GroupCalls {
         let floor = call.floor;
         let broadcast_is_over = call.is_broadcast()
             && user.is_some()
-            && user == call.originator
+            && (user == call.originator || (radio.is_some() && radio == call.originator))
             && call.participants.values().all(|other| other.user != user);
         // A leg that its member has replaced leaves the call as full as it was.
         let is_deserted = call.starting.is_none()

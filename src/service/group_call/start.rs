@@ -84,8 +84,12 @@ impl GroupCalls {
         related.private_calls.stop_listening(cx, actor.id(), OtherCall::Outgoing);
         let (member, contact) = (actor.member(), self.calls[key].contact.clone());
         let leg = self.legs.open(cx, key, request, (actor.party(), member.client()), &contact);
-        let participant =
-            Participant::new(Some(member.clone()), Some(actor.id().clone()), Stage::Calling, self.calls[key].revision);
+        let user = actor.through.as_ref().unwrap_or(actor.id());
+        let mut participant =
+            Participant::new(Some(member.clone()), Some(user.clone()), Stage::Calling, self.calls[key].revision);
+        if cx.directory().is_interworking_id(user) {
+            (participant.is_interworking, participant.radio) = (true, Some(actor.id().clone()));
+        }
         let proposal =
             Some(Proposal::read(cx.media(), cx.remote_sdp(leg)).located(coordinates(&request.bodies)).into());
         // An alias that is only bound to the group is looked up each time, for the binding may end.
@@ -97,8 +101,9 @@ impl GroupCalls {
             leg,
             Participant { alias, restricted: actor.restricted, proposal, claimed, ..participant },
         );
-        let log = &mut self.calls[key].log;
+        let Call { log, unknown, .. } = &mut self.calls[key];
         if call.is_none() {
+            *unknown = (request.bodies.unknown_elements(cx), cx.directory().is_radio(actor.id().as_str()));
             log.set_caller(cx, actor.id());
         }
         log.locate(cx, actor.id().as_str(), &request.bodies);
@@ -159,7 +164,7 @@ impl GroupCalls {
         // The group may be in this state already, and then no announcement brings its members in.
         if !in_progress && self.calls[key].kind == GroupKind::Chat && claimed > Priority::Normal {
             let mut members = related.groups().members(cx, &self.calls[key].group);
-            members.retain(|member| member.user(cx) != Some(actor.id()));
+            members.retain(|member| !actor.is_behind(cx, member));
             for member in members {
                 self.queue(key, member);
             }
@@ -174,8 +179,9 @@ impl GroupCalls {
         let called = if group.is_regroup { &group.constituents } else { std::slice::from_ref(&group.id) };
         related.affiliations.log_absent(cx, called, std::iter::empty());
         let mut members = related.groups().members(cx, &group);
-        members.retain(|member| member.user(cx) != Some(actor.id()));
-        let required = |member: &Member| member.user(cx).filter(|user| group.config.required.contains(*user)).cloned();
+        members.retain(|member| !actor.is_behind(cx, member));
+        let required =
+            |member: &Member| member.user(cx).filter(|user| cx.is_among(&group.config.required, user)).cloned();
         starting.required = members.iter().filter_map(required).collect();
         if !starting.required.is_empty() {
             members.sort_by_cached_key(|member| required(member).is_none());
@@ -216,6 +222,7 @@ impl GroupCalls {
             anchor: Anchor::new(cx.media(), port, identity, offer),
             originator: None,
             origin: McpttInfo::new(),
+            unknown: Default::default(),
             state,
             revision: 0,
             participants: BTreeMap::new(),

@@ -13,7 +13,7 @@ use crate::media::{Offer, Proposal};
 use crate::service::actor::{Actor, Speaker};
 use crate::service::base::{Bodies, Context, Member, Party, Rejection, Request};
 use crate::service::call::{Legs, Priority, location, warnings_of};
-use crate::service::emergency::{AuthorisedClaim, PriorityState, indications_of, urgent_notice};
+use crate::service::emergency::{AuthorisedClaim, Emergencies, PriorityState, indications_of, urgent_notice};
 use crate::service::groups::{Audience, GroupView};
 use crate::sip::dialog::{Outcome, SessionKey};
 use crate::sip::{Checked, Content, Name, StatusCode};
@@ -38,7 +38,7 @@ impl GroupCalls {
             kind.ok_or_else(|| Rejection::new(StatusCode::Forbidden, "the session type is not that of a group call"))?;
         let offer = request.bodies.offer(cx)?;
         request.require_feature_tags()?;
-        related.emergencies.mirror(cx, &group.id, &audience, info, state.location.as_ref());
+        related.copy_state(cx, &group.id, &state);
         let clients = related.groups().audience(cx, &group, &audience);
         if clients.is_empty() {
             if let Audience::User(user) = &audience {
@@ -71,6 +71,7 @@ impl GroupCalls {
         }
         let call = &mut self.calls[key];
         call.origin = origin_in(info);
+        call.unknown = (request.bodies.unknown_elements(cx), cx.directory().is_radio(call.group.id.as_str()));
         call.upstream = Some(Upstream {
             leg,
             audience,
@@ -78,7 +79,7 @@ impl GroupCalls {
             identity,
             pending: None,
             last_requester: None,
-            asked: Priority::Normal,
+            asked: PriorityState::default(),
         });
         call.starting = Some(Box::new(Starting::new(leg, answer)));
         for client in clients {
@@ -123,11 +124,15 @@ impl GroupCalls {
         starting.correction = authorised.correction();
         call.starting = Some(Box::new(starting));
         let Some(reach) = call.group.reach_owner(cx) else { return };
-        let info = McpttInfo::new()
+        let mut info = McpttInfo::new()
             .copying(request.info(), &[Field::Broadcast, Field::AssociatedGroupId])
             .with(Field::SessionType, call.kind.session_type())
             .with_optional(Field::MayRegroup, actor.may_regroup.then_some(true));
-        let mut content = request_to_owner(cx, &call.group.id, actor, &authorised, info);
+        if cx.directory().is_radio(call.group.id.as_str()) {
+            info = info.passing_on(&call.unknown.0);
+        }
+        let asked = asked_state(actor, &authorised);
+        let mut content = request_to_owner(cx, &call.group.id, actor, &asked, info);
         if actor.restricted {
             content.headers.push(Name::Privacy, "id");
         }
@@ -140,18 +145,30 @@ impl GroupCalls {
             identity: String::new(),
             pending: None,
             last_requester: Some(caller),
-            asked: authorised.claim.priority(),
+            asked,
         });
     }
 
     /// Its warnings, and what it says of the call, go to the caller unchanged.
-    pub(super) fn on_owner_answered(&mut self, cx: &mut Context<'_>, key: CallKey, answer: &Checked) {
+    pub(super) fn on_owner_answered(
+        &mut self,
+        cx: &mut Context<'_>,
+        related: &mut Related<'_>,
+        key: CallKey,
+        answer: &Checked,
+    ) {
         let call = &mut self.calls[key];
         let bodies = Bodies::read(cx, answer).ok().filter(|bodies| bodies.info != McpttInfo::new());
+        let asked = call.upstream.as_ref().map(|upstream| upstream.asked.clone()).unwrap_or_default();
+        related.copy_granted(cx, &call.group.id, &asked, answer);
         if let Some(bodies) = &bodies {
             (call.origin, call.state) = (origin_in(&bodies.info), priority_state_in(bodies).unwrap_or_default());
-            call.log.set_priority(cx, call.state.priority);
+            related.copy_state(cx, &call.group.id, &call.state);
+        } else {
+            related.copy_state(cx, &call.group.id, &PriorityState { priority: asked.priority, ..Default::default() });
+            call.state = asked;
         }
+        call.log.set_priority(cx, call.state.priority);
         let introduction = bodies.map(|_| call.introduction().to_body());
         if let Some((starting, upstream)) = call.starting.as_mut().zip(call.upstream.as_mut()) {
             call.anchor.adopt_modes(cx.media(), cx.remote_sdp(upstream.leg));
@@ -175,10 +192,10 @@ impl GroupCalls {
     ) {
         let call = &self.calls[key];
         let Some((state, upstream)) = priority_state_in(bodies).zip(call.upstream.as_ref()) else { return };
-        related.emergencies.mirror(cx, &call.group.id, &upstream.audience, &bodies.info, state.location.as_ref());
+        related.copy_state(cx, &call.group.id, &state);
         // The requester knows of the change that it asked for, and of no other.
         let (group, requester) =
-            (call.group.id.clone(), upstream.last_requester.filter(|_| upstream.asked == state.priority));
+            (call.group.id.clone(), upstream.last_requester.filter(|_| upstream.asked.priority == state.priority));
         let by = Speaker::read(&bodies.info).map(|speaker| speaker.id);
         let mut others = Member::clients(related.groups().audience(cx, &call.group, &upstream.audience));
         others.retain(|member| member.user(cx) != by.as_ref());
@@ -188,6 +205,16 @@ impl GroupCalls {
         let others = self.restate(cx, key, state.clone(), knows, others);
         self.review_floor(cx, related, key);
         cx.announce(others, urgent_notice(state.info.with(Field::CallingGroupId, group), state.location));
+    }
+
+    /// An alert may have come or gone, and latecomers must hear the truth.
+    pub fn on_owners_notice(&mut self, emergencies: &Emergencies, group: &GroupId, notice: &McpttInfo) {
+        let priority = emergencies.priority(group);
+        for key in self.by_group.get(group).iter().filter(|_| notice.flag(Field::Alert).is_some()) {
+            if priority > Priority::Normal && self.calls[*key].state.priority == priority {
+                self.calls[*key].state = emergencies.state(group);
+            }
+        }
     }
 
     pub(super) fn pass_change_up(
@@ -203,23 +230,23 @@ impl GroupCalls {
         let upstream = call.upstream.as_mut().filter(|upstream| upstream.pending.is_none() && call.starting.is_none());
         let upstream = upstream
             .ok_or_else(|| Rejection::new(StatusCode::RequestPending, "another change is with the group's owner"))?;
+        upstream.asked = asked_state(actor, &authorised);
         let content = request_to_owner(
             cx,
             &call.group.id,
             actor,
-            &authorised,
+            &upstream.asked,
             McpttInfo::new().with(Field::SessionType, call.kind.session_type()),
         );
         cx.sessions().modify(upstream.leg, content);
         (upstream.pending, upstream.last_requester) = (Some((leg, answer, authorised.correction())), Some(leg));
-        upstream.asked = authorised.claim.priority();
         Ok(())
     }
 
     pub(super) fn on_change_ended(
         &mut self,
         cx: &mut Context<'_>,
-        related: &Related<'_>,
+        related: &mut Related<'_>,
         key: CallKey,
         leg: SessionKey,
         outcome: &Outcome,
@@ -231,6 +258,9 @@ impl GroupCalls {
             .and_then(|upstream| upstream.pending.take());
         match (pending, outcome.response().filter(|response| response.code() < 300)) {
             (Some((requester, mut answer, correction)), Some(response)) => {
+                if let Some(upstream) = &self.calls[key].upstream {
+                    related.copy_granted(cx, &self.calls[key].group.id, &upstream.asked, response);
+                }
                 answer.headers.extend(&warnings_of(response).headers);
                 let answer = self.agree(cx, related, key, requester, answer);
                 self.legs.accept(cx, requester, answer, correction);
@@ -279,25 +309,46 @@ impl GroupCalls {
     }
 }
 
+impl Related<'_> {
+    /// The state of a call at its owner is that of the group.
+    fn copy_state(&mut self, cx: &mut Context<'_>, group: &GroupId, state: &PriorityState) {
+        if self.groups().concerns_us(cx, group) {
+            self.emergencies.copy(cx, group, &state.info, state.location.as_ref());
+            self.emergencies.copy_priority(cx, group, state.priority, None, None);
+        }
+    }
+
+    /// The owner sends a user no news of what they have raised. Its 200 grants all that they asked, unless a
+    /// correction is to follow.
+    fn copy_granted(&mut self, cx: &mut Context<'_>, group: &GroupId, asked: &PriorityState, answer: &Checked) {
+        let is_corrected = answer.headers(Name::Warning).any(|warning| warning.contains("\"149 "));
+        if !is_corrected && self.groups().concerns_us(cx, group) {
+            self.emergencies.copy(cx, group, &asked.info, asked.location.as_ref());
+        }
+    }
+}
+
+fn asked_state(actor: &Actor, authorised: &AuthorisedClaim) -> PriorityState {
+    let alerter = Some(&authorised.alerter).filter(|alerter| *alerter != actor.id());
+    let info = actor.speaker.introduce(authorised.claim.to_info().with_optional(Field::OriginatedBy, alerter));
+    PriorityState { priority: authorised.claim.priority(), info, location: authorised.location.clone() }
+}
+
 /// A request to the owner in a user's name.
 fn request_to_owner(
     cx: &Context<'_>,
     group: &GroupId,
     actor: &Actor,
-    authorised: &AuthorisedClaim,
+    asked: &PriorityState,
     info: McpttInfo,
 ) -> Content {
-    let indications = authorised
-        .claim
-        .to_info()
-        .with_optional(Field::OriginatedBy, Some(&authorised.alerter).filter(|alerter| *alerter != actor.id()));
     let info = actor.speaker.introduce(info).with(Field::RequestUri, group);
     let mut content = Content::default().body(
-        info.copying(&indications, &[Field::Emergency, Field::Alert, Field::ImminentPeril, Field::OriginatedBy])
+        info.copying(&asked.info, &[Field::Emergency, Field::Alert, Field::ImminentPeril, Field::OriginatedBy])
             .to_body(),
     );
-    content.bodies.extend(authorised.location.clone());
-    content.header(Name::ResourcePriority, authorised.claim.priority().header(cx.settings()))
+    content.bodies.extend(asked.location.clone());
+    content.header(Name::ResourcePriority, asked.priority.header(cx.settings()))
 }
 
 fn origin_in(info: &McpttInfo) -> McpttInfo {

@@ -204,6 +204,8 @@ impl Net {
                 "document_subscription",
                 "guest",
                 "flow",
+                "migration",
+                "partner_notice",
             ];
             assert_eq!(
                 node.store.keys().find(|(kind, _)| transient.contains(&kind.as_str())),

@@ -118,7 +118,7 @@ pub fn own_register(who: &str, token: Option<&str>) -> Draft {
         .uri("sip:ims.example.org")
         .set("Via", "SIP/2.0/UDP 192.0.2.10;branch=z9hG4bKown")
         .set("To", format!("<{}>", impu(who)))
-        .set("Contact", format!("<sip:{}@192.0.2.10>;+g.3gpp.mcptt;{ICSI_TAG}", who.replace('#', "-")));
+        .set("Contact", format!("<sip:{}@192.0.2.10>;+g.3gpp.mcptt;{ICSI_TAG}", who.replace(['#', '@'], "-")));
     token.map_or(draft.clone(), |token| with_token(draft.part(INFO, info(&client(who))), token))
 }
 

@@ -17,6 +17,7 @@ fn elaborate() -> Server {
         "emergency_group": "~fire", "imminent_peril_group": "~medic", "alert_group": "~lounge",
         "implicit_affiliations": ["~fire"], "transfer_targets": ["~bob"], "max_clients": 2, "max_group_calls": 3,
         "max_private_calls": 4, "max_transmissions": 2, "group_selection_targets": ["~dave"], "chat_calls": false,
+        "migration_partners": ["partner.example.org", "third.example.org"],
         "location": { "interval": "1m", "distance": 250, "emergency_interval": "2s", "min_interval": "10s" },
         "forwarding": { "conditions": ["user-not-available", "no-answer"], "on": true, "target": "~bob" },
     });
@@ -27,9 +28,11 @@ fn elaborate() -> Server {
         "max_duration": "1h", "hang_time": "12s", "min_to_start": 2, "min_affiliated": 2, "alerts": false,
         "multi_talker": true, "max_talkers": 3, "multi_talker_allowed": ["~bob"],
     });
+    let user =
+        json!({ "alias": "Zoë <3", "profiles": ["full", "trainee"], "primary_id": "sip:zoe@partner.example.org" });
     let http = server.http(OPERATOR);
     http.expect(201, "PUT", "/v1/profiles/full", profile);
-    http.expect(201, "PUT", "/v1/users/~zoe", json!({ "alias": "Zoë <3", "profiles": ["full", "trainee"] }));
+    http.expect(201, "PUT", "/v1/users/~zoe", user);
     http.expect(201, "PUT", "/v1/groups/~full", group);
     server
 }

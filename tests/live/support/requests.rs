@@ -138,6 +138,26 @@ pub fn emergency(call: Request) -> Request {
     Request { body: call.body.replace("</mcptt-Params>", indication), ..call }
 }
 
+/// An interworking function affiliates a radio, or itself.
+pub fn affiliate_radio(radio: &str, group: &str) -> Request {
+    let document = format!(
+        "<presence xmlns=\"urn:ietf:params:xml:ns:pidf\" xmlns:m=\"urn:3gpp:ns:mcpttPresInfo:1.0\" entity=\"{}\">\
+         <tuple id=\"{}\"><status><m:affiliation/></status></tuple></presence>",
+        id(group),
+        id(radio)
+    );
+    let caller = format!("<mcptt-calling-user-id><mcpttURI>{}</mcpttURI></mcptt-calling-user-id>", id(radio));
+    let fields = "Event: presence\r\nExpires: 4294967295\r\n";
+    Request::new("PUBLISH", fields, &[info(&(about(group) + &caller)), ("pidf+xml", document)])
+}
+
+/// It calls a group in a radio's name.
+pub fn radio_call(radio: &str, group: &str, offer: &str) -> Request {
+    let caller = format!("<mcptt-calling-user-id><mcpttURI>{}</mcpttURI></mcptt-calling-user-id>", id(radio));
+    let params = format!("<session-type>prearranged</session-type>{}{caller}", about(group));
+    Request::new("INVITE", FEATURE_TAGS, &[("sdp", offer.into()), info(&params)])
+}
+
 fn about(name: &str) -> String {
     format!("<mcptt-request-uri type=\"Normal\"><mcpttURI>{}</mcpttURI></mcptt-request-uri>", id(name))
 }

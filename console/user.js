@@ -16,6 +16,7 @@ const ENDS = {
   loop: "This is a loop: the call would be refused.",
   too_long: "The chain is longer than the limit: the call would be refused.",
   elsewhere: "From there on, it is a matter for another organisation or system.",
+  migrated: "That user has migrated, and the call follows them to the partner.",
   no_holder: "Nobody who could take the call holds that alias.",
 };
 

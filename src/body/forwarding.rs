@@ -15,6 +15,8 @@ pub(crate) struct Forwarder {
     pub display_name: Option<String>,
     /// Which of the two lists it belongs in.
     pub immediate: bool,
+    /// Whether the call only followed a user who has migrated. That is never written, nor believed of a list.
+    pub is_migration: bool,
 }
 
 /// The entries of one list, with their sequence numbers.
@@ -24,7 +26,8 @@ pub(super) fn read_list(list: Element<'_>, immediate: bool) -> impl Iterator<Ite
         // The standard leaves open whose ID uri-entry holds.
         let id = McpttId::parse(value("forwarded-by-mcptt-id").or_else(|| value("uri-entry"))?)?;
         let sequence = value("forwarding-sequence-number").and_then(number).unwrap_or(u32::MAX);
-        Some((sequence, Forwarder { id, display_name: value("display-name").map(String::from), immediate }))
+        let display_name = value("display-name").map(String::from);
+        Some((sequence, Forwarder { id, display_name, immediate, is_migration: false }))
     })
 }
 

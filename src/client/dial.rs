@@ -292,7 +292,12 @@ impl Redirection {
             return dial.with(Field::CallTransfer, true);
         }
         let immediate = self.reason.as_deref() == Some("immediate");
-        dial.info.forwarders.push(Forwarder { id: self.by.clone(), display_name: None, immediate });
+        dial.info.forwarders.push(Forwarder {
+            id: self.by.clone(),
+            display_name: None,
+            immediate,
+            is_migration: false,
+        });
         let count = dial.info.forwarders.len();
         dial.with(Field::CallForwarding, true).with(Field::ForwardingSequenceNumber, count)
     }

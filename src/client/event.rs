@@ -217,7 +217,7 @@ pub enum EndReason {
     Remote,
     /// The caller gave up, or another answered.
     Cancelled,
-    /// Our call was refused. With warning 175, a [`Redirected`](EventKind::Redirected) comes too.
+    /// Our call was refused. With warning 175, or 191 for a callee who has migrated, a [`Redirected`](EventKind::Redirected) comes too.
     Refused(Refusal),
     /// It broke down, for this reason.
     Lost(&'static str),

@@ -156,7 +156,11 @@ impl Display for EventKind {
             Self::Redirected { redirection, call } => format!(
                 "{} {} you to {}{}",
                 name(&redirection.by),
-                if redirection.is_transfer { "transfers" } else { "forwards" },
+                match (redirection.is_transfer, redirection.reason.as_deref()) {
+                    (true, _) => "transfers",
+                    (false, Some("migrated")) => "has migrated, which forwards",
+                    (false, _) => "forwards",
+                },
                 name(&redirection.to),
                 call.map(|call| format!(", as call {call}")).unwrap_or_default()
             ),

@@ -215,6 +215,34 @@ fn its_warnings_reach_the_caller_and_unknown_elements_pass_both_ways() {
 }
 
 #[test]
+fn in_a_private_call_too_speech_out_of_turn_is_dropped_and_costs_no_leg() {
+    let mut net = with_radios("floor.t2 = '2s'");
+    let invitation = net.talk(
+        IWF,
+        "bob",
+        from("one@lmr", invite(IWF, "private").param(&uri("mcptt-request-uri", "bob")).extension(KEY)),
+    );
+    assert!(invitation.assert_values(&[("mcptt-calling-user-id", &id("one@lmr"))]).part(INFO).contains(KEY));
+    let request = net.send("bob", private_call("bob", "one@lmr"));
+    let invitation = net.expect(IWF, "INVITE");
+    net.refuse(IWF, &invitation, Draft::new(488).set("Warning", "399 iwf \"301 LMR end-to-end encryption required\""));
+    net.conclude("bob", &request, "488 301");
+
+    let call = net.call_with("bob", IWF, private_call("bob", "one@lmr").extension(KEY));
+    assert!(call.invitation.part(INFO).contains(KEY));
+    net.press(IWF);
+    for second in 0..20 {
+        let listeners = if net.is_audible(IWF) { &["bob"][..] } else { &[] };
+        assert!(listeners.is_empty() || second < 10, "its turn does not end");
+        net.speak(IWF, listeners);
+        net.advance(secs(1));
+    }
+    assert!(net.air.sent.iter().any(|message| message.kind() == "Revoke 2"));
+    net.end(call);
+    net.finish();
+}
+
+#[test]
 fn on_a_group_of_the_radio_side_it_controls_the_call_and_the_floor() {
     let mut net = with_radios("profile.dispatcher.allow = ['location-info-when-talking']");
     net.log_on(&["alice"]);

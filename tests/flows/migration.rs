@@ -1,5 +1,7 @@
 //! Migration: bob, of our system, is served by the partner as guest or by the third system as stray.
 
+use crate::forwarding::{forward, is_forwarded};
+use crate::partner_trust::as_system;
 use crate::partners::systems;
 use crate::support::*;
 
@@ -219,6 +221,80 @@ fn a_groups_rules_for_the_primary_id_hold_for_the_partner_id() {
     net.hear(&[GUEST], "Deny 5");
     net.disperse(party);
     net.finish();
+}
+
+#[track_caller]
+fn is_sent_after_bob(net: &mut Net, caller: &str, draft: Draft) {
+    let invite = net.send(caller, draft);
+    net.conclude(caller, &invite, "480 191");
+    let expected =
+        [("forwarding-reason", "migrated"), ("forwarded-by-mcptt-id", "@bob"), ("forwarding-target-id", &id(GUEST))];
+    net.accept(caller, "MESSAGE").assert_values(&expected);
+}
+
+#[test]
+fn a_call_from_any_system_follows_the_user_with_no_right_and_ahead_of_their_settings() {
+    let mut net = with_visitors("");
+    forward(&mut net, "bob", "immediate", "alice");
+    net.log_on(&[GUEST, "grace"]);
+    for caller in ["grace", "pat@partner", "sam@third"] {
+        is_sent_after_bob(&mut net, caller, private_call(caller, "bob"));
+        net.talk(caller, GUEST, forwarded_call(caller, GUEST)).assert_values(&[("mcptt-calling-user-id", &id(caller))]);
+    }
+    assert_eq!(net.audit("forwarding")[0]["condition"], "migrated");
+    net.ask(GUEST, private_call(GUEST, "bob"), "403 174");
+    net.ask(GUEST, log_off(GUEST), "200");
+    is_forwarded(&mut net, "grace", private_call("grace", "bob"), "alice", "immediate");
+    net.finish();
+}
+
+#[test]
+fn the_callees_rules_at_home_come_first_and_the_server_follows_for_an_old_client() {
+    let mut net = with_visitors("");
+    net.reload(&[MAY_MIGRATE, "profile.responder.callers = ['@alice']\nprofile.dispatcher.client_type = 'legacy'"]);
+    net.log_on(&[GUEST, "dave"]);
+    net.ask("dave", private_call("dave", "bob"), "403 159");
+    net.send("alice", private_call("alice", "bob"));
+    net.expect("alice", "181");
+    let invitation = net.expect(GUEST, "INVITE");
+    let call = net.pick_up("alice", GUEST, invitation);
+    net.end(call);
+    net.finish();
+}
+
+#[test]
+fn a_migration_is_not_counted_against_the_limit() {
+    let mut net = with_visitors("service.max_forwardings = 1");
+    net.log_on(&[GUEST, "dave"]);
+    forward(&mut net, "dave", "immediate", "bob");
+    forward(&mut net, GUEST, "immediate", "pat@partner");
+    is_forwarded(&mut net, "alice", private_call("alice", "dave"), "bob", "immediate");
+    is_sent_after_bob(&mut net, "alice", forwarded_call("alice", "bob"));
+    net.ask("alice", forwarded_call("alice", GUEST), "403 174");
+
+    is_sent_after_bob(&mut net, "alice", private_call("alice", "bob"));
+    is_forwarded(&mut net, "alice", forwarded_call("alice", GUEST), "pat@partner", "immediate");
+    net.finish();
+}
+
+#[test]
+fn a_partner_that_calls_every_forwarding_a_migration_still_meets_the_limit() {
+    let mut net = with_visitors("service.max_forwardings = 1");
+    net.nodes[1].cut_off = true;
+    for (hop, answer) in ["480 191", "480 191", "480 191", "403 174"].into_iter().enumerate() {
+        let [callee, target] = [hop, hop + 1].map(|number| format!("u{number}@partner"));
+        let invite = net.send("alice", if hop == 0 { private_call } else { forwarded_call }("alice", &callee));
+        let elements = plain("request-type", "forward-private-call-request")
+            + &plain("forwarding-reason", "migrated")
+            + &plain("forwarding-target-id", id(&target));
+        let request = tagged("MESSAGE", "alice").param(&uri("mcptt-request-uri", "alice")).extension(&elements);
+        net.send("core", as_system("partner", &callee, request));
+        net.conclude("alice", &invite, answer);
+        if answer.starts_with("480") {
+            net.accept("alice", "MESSAGE");
+        }
+    }
+    net.wind_up();
 }
 
 fn notice(system: &str, primary: &str, partner: &str, result: bool) -> Draft {

@@ -124,3 +124,36 @@ fn a_call_is_forwarded_through_three_systems_and_heard_and_is_one_flow() {
         output(lab.command(&["replay"]).arg(lab.path("sip.pcap")));
     }
 }
+
+#[test]
+fn a_migrated_user_is_reached_by_their_home_id_after_both_servers_were_killed() {
+    let [fire, police, _] = Lab::partners();
+    let labs = [fire, police].map(|lab| lab.with("server.state", "state.db").with("pcap.file", "sip.pcap"));
+    let servers = labs.each_ref().map(Lab::start);
+    let mut guest = servers[1].user("guest@partner", Udp);
+    let database = rusqlite::Connection::open(labs[1].state_file()).unwrap();
+    let has_client = "SELECT 1 FROM record WHERE kind = 'client'";
+    eventually("the log-on is stored", || database.query_row(has_client, [], |_| Ok(())).ok());
+    drop((database, servers));
+
+    let mut servers = labs.each_ref().map(Lab::start);
+    assert_eq!(servers[0].http(OPERATOR).get("/v1/users/~bob/status")["migrated_to"], "~guest@partner.example.org");
+    assert_eq!(servers[0].http(OPERATOR).get("/v1/users/~bob/forwarding")["end"], "migrated");
+    let mut alice = Script::start(labs[0].command(&["client", "alice"]));
+    alice.run("call bob", "forwards you to");
+    assert_contains(
+        &text(&guest.expect("INVITE")),
+        "<mcpttURI>sip:alice@mcptt.example.org</mcpttURI></mcptt-calling-user-id>",
+    );
+    guest.expect("ACK");
+    let shown = std::thread::scope(|scope| {
+        scope.spawn(|| guest.expect("BYE"));
+        alice.finish("", 0)
+    });
+    assert_contains(&shown, "migrated");
+
+    assert!(servers[0].terminate().success());
+    let trace = output(mcptt(&["trace"]).arg(labs[0].path("sip.pcap")));
+    assert_contains(&trace, "check that bob is still guest@partner.example.org");
+    assert_contains(&trace, "bob to guest, migrated");
+}

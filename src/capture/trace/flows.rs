@@ -72,7 +72,7 @@ impl Flows {
                 let warned = content.warning().map(|warning| line(format!("{status}, {warning}")));
                 flow.outcome = Some(warned.unwrap_or_else(|| row.label.clone()));
             }
-            if content.warning_number() == Some(FORWARDED) && flow.forwarded.is_none() {
+            if FORWARDED.contains(&content.warning_number()) && flow.forwarded.is_none() {
                 flow.forwarded = Some(flow.steps.len());
             }
         }

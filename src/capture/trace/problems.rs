@@ -16,8 +16,8 @@ const TRANSACTION: Duration = Duration::from_secs(32);
 const RINGING: Duration = Duration::from_secs(180);
 const MAX_REMEMBERED: usize = 200_000;
 const MAX_AWAITED: usize = 50_000;
-/// TS 24.379 §4.4: "call is forwarded".
-pub(super) const FORWARDED: u16 = 175;
+/// TS 24.379 §4.4: "call is forwarded", and "call forwarding due to migration".
+pub(super) const FORWARDED: [Option<u16>; 2] = [Some(175), Some(191)];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -106,7 +106,7 @@ impl ProblemFinder {
         }
         // A challenge, the end of a cancelled call and a forwarding are all the normal course.
         if let Some(status @ 400..) = keys.status.filter(|status| is_new && !matches!(status, 401 | 407 | 487))
-            && content.and_then(Content::warning_number) != Some(FORWARDED)
+            && !FORWARDED.contains(&content.and_then(Content::warning_number))
         {
             note(Kind::Refused, format!("{} refused with {status}", keys.method));
         }

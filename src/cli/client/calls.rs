@@ -6,9 +6,9 @@ use crate::client::{AnswerMode, CallError, Dial, EndReason, EventKind, FloorEven
 use crate::directory::GroupKind;
 use std::time::{Duration, Instant};
 
-/// The warning "call is forwarded" (TS 24.379 §4.4.2).
-const FORWARDED: u16 = 175;
-/// How long after that warning the server has to say where to.
+/// The warnings "call is forwarded" and "call forwarding due to migration" (TS 24.379 §4.4.2).
+const FORWARDED: [u16; 2] = [175, 191];
+/// How long after such a warning the server has to say where to.
 const REDIRECTION_TIME: Duration = Duration::from_secs(5);
 
 impl Session {
@@ -47,7 +47,7 @@ impl Session {
                     (placed, deadline) = (call, None);
                 }
                 Some(EventKind::Ended { call, reason }) if call == placed => match reason {
-                    EndReason::Refused(refusal) if refusal.warning == Some(FORWARDED) => {
+                    EndReason::Refused(refusal) if refusal.warning.is_some_and(|it| FORWARDED.contains(&it)) => {
                         deadline = Some(Instant::now() + REDIRECTION_TIME);
                     }
                     reason => return Err(Stop::Failed(format!("the call failed: {reason}"))),

@@ -54,7 +54,8 @@ pub(crate) enum Subject {
         caller: McpttId,
         by: McpttId,
         target: McpttId,
-        condition: Condition,
+        /// A condition of the user's forwarding, or `migrated`.
+        condition: &'static str,
     },
     ForwardingSettings {
         user: McpttId,

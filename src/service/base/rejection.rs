@@ -34,7 +34,14 @@ impl Rejection {
     }
 
     fn with_reply(reply: Reply, reason: String) -> Self {
-        Self(Box::new(Details { reply, warning: None, reason, wanted: (Vec::new(), false), wanted_holders: None, visitor: None }))
+        Self(Box::new(Details {
+            reply,
+            warning: None,
+            reason,
+            wanted: (Vec::new(), false),
+            wanted_holders: None,
+            visitor: None,
+        }))
     }
 
     pub fn warned(status: StatusCode, warning: Warning, reason: impl Into<String>) -> Self {

@@ -99,6 +99,7 @@ warnings! {
     BoundToOtherAlias 178 "MCPTT group binding already exists with other functional alias for the MCPTT user",
     NotAuthorisedWithPartner 179 "service not authorized with the interconnected system",
     NotAuthorisedByPartner 180 "service not authorized by the interconnected system",
+    Migrated 191 "call forwarding due to migration",
     InvalidLocationTargets 192 "invalid location request target client list",
     LocationRequestNotAuthorised 193 "user not authorized to request location information",
     LocationConfigurationNotAuthorised 194 "user not authorized to request location configuration changes",

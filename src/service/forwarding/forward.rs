@@ -10,10 +10,18 @@ use crate::service::audit::Subject;
 use crate::service::base::{Context, MessageKind, Rejection, Warning};
 use crate::sip::StatusCode;
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Reason {
+    /// The callee's settings or profile have it so.
+    Setting(Condition),
+    /// A partner serves the callee, under another ID (TS 23.280 §10.16).
+    Migration,
+}
+
 /// A decision to forward.
 #[derive(Debug, Clone)]
 pub(crate) struct Instruction {
-    condition: Condition,
+    reason: Reason,
     destination: Destination,
     forwarder_name: Option<String>,
     /// Of an alias that the forwarder's system has resolved.
@@ -25,22 +33,36 @@ pub(crate) struct Instruction {
 pub(crate) struct Forward {
     pub(super) caller: Actor,
     pub(super) forwarder: McpttId,
-    condition: Condition,
+    reason: Reason,
     pub(super) grant: Grant,
     pub(super) request: McpttInfo,
 }
 
+impl Reason {
+    fn as_str(self) -> &'static str {
+        match self {
+            Self::Setting(condition) => condition.as_str(),
+            Self::Migration => "migrated",
+        }
+    }
+}
+
 impl Instruction {
     pub(super) fn new(condition: Condition, destination: Destination, forwarder_name: Option<String>) -> Self {
-        Self { condition, destination, forwarder_name, holder: None }
+        Self { reason: Reason::Setting(condition), destination, forwarder_name, holder: None }
+    }
+
+    pub(super) fn for_migration(partner_id: &McpttId) -> Self {
+        let destination = Destination { target: Target::User(partner_id.clone()), display_name: None };
+        Self { reason: Reason::Migration, destination, forwarder_name: None, holder: None }
     }
 
     /// That in the request of the forwarder's system (TS 24.379 §11.1.9.4).
     pub fn of_partner(cx: &Context<'_>, info: &McpttInfo) -> Result<Self, Rejection> {
-        let reason = info.text(Field::ForwardingReasonDetail).or(info.text(Field::ForwardingReason));
-        let condition = [Condition::Immediate, Condition::UserNotAvailable, Condition::ManualInput]
-            .into_iter()
-            .find(|condition| Some(condition.as_str()) == reason);
+        let given = info.text(Field::ForwardingReasonDetail).or(info.text(Field::ForwardingReason));
+        let settings = [Condition::Immediate, Condition::UserNotAvailable, Condition::ManualInput].map(Reason::Setting);
+        let reason = settings.into_iter().chain([Reason::Migration]).find(|reason| Some(reason.as_str()) == given);
+        let reason = reason.unwrap_or(Reason::Setting(Condition::NoAnswer));
         let original = info.text(Field::ForwardingTargetOriginalId);
         let named = info.text(Field::ForwardingTargetId).or(info.text(Field::CalledPartyId)).or(original);
         let named = named.and_then(|text| read_target(cx, text, info));
@@ -54,10 +76,7 @@ impl Instruction {
             target: alias.map_or(named, Target::Alias),
             display_name: name(Field::ForwardingTargetDisplayName),
         };
-        Ok(Self {
-            holder,
-            ..Self::new(condition.unwrap_or(Condition::NoAnswer), destination, name(Field::ForwardedByDisplayName))
-        })
+        Ok(Self { reason, destination, forwarder_name: name(Field::ForwardedByDisplayName), holder })
     }
 }
 
@@ -72,7 +91,7 @@ impl Forward {
         attempt: &Attempt,
         instruction: Instruction,
     ) -> Result<Self, Rejection> {
-        let Instruction { condition, destination: Destination { target, display_name }, forwarder_name, holder } =
+        let Instruction { reason, destination: Destination { target, display_name }, forwarder_name, holder } =
             instruction;
         let (caller, forwarder, is_ours) = (attempt.caller.id(), &attempt.callee, !attempt.caller.is_remote());
         cx.require_service([caller.as_str(), forwarder.as_str()], PartnerService::Forwarding)?;
@@ -84,10 +103,13 @@ impl Forward {
             Some(given) => given,
             None => aliases.resolve(cx, &target, has_had_call)?,
         };
-        if is_ours && attempt.chain.len() >= cx.settings().service.max_forwardings {
+        // A migration does not count. But a visitor does not migrate, so a partner gains nothing by claiming several.
+        let is_migration = reason == Reason::Migration && attempt.chain.last().is_none_or(|last| !last.is_migration);
+        let count = attempt.chain.iter().filter(|earlier| !earlier.is_migration).count();
+        if is_ours && !is_migration && count >= cx.settings().service.max_forwardings {
             return Err(Rejection::forbidden(
                 Warning::TooManyForwardings,
-                format!("the call has been forwarded {} times", attempt.chain.len()),
+                format!("the call has been forwarded {count} times"),
             ));
         }
         if has_had_call(&resolved) {
@@ -104,16 +126,16 @@ impl Forward {
         let alias_name = target.alias().and_then(|alias| directory.aliases.get(alias)?.display_name.clone());
         let target_name = display_name.or(alias_name).or_else(|| name_of(&resolved));
         // The standard has no reason for a user who is not available, so a detail of ours tells it.
-        let (reason, detail) = match condition {
-            Condition::UserNotAvailable => (Condition::NoAnswer, Some(condition.as_str())),
-            other => (other, None),
+        let (standard, detail) = match reason {
+            Reason::Setting(Condition::UserNotAvailable) => (Condition::NoAnswer.as_str(), Some(reason.as_str())),
+            other => (other.as_str(), None),
         };
         let request = McpttInfo::new()
             .with(Field::RequestUri, caller)
             .with(Field::CallingUserId, forwarder)
             .with(Field::CalledPartyId, &resolved)
             .with(Field::RequestType, MessageKind::FORWARD_REQUEST)
-            .with(Field::ForwardingReason, reason.as_str())
+            .with(Field::ForwardingReason, standard)
             .with(Field::ForwardedBy, forwarder)
             .with_optional(Field::ForwardedByFunctionalAlias, attempt.alias.as_ref())
             .with(Field::ForwardingTargetOriginalId, target.as_str())
@@ -127,7 +149,8 @@ impl Forward {
         chain.push(Forwarder {
             id: forwarder.clone(),
             display_name: forwarder_name,
-            immediate: condition == Condition::Immediate,
+            immediate: reason == Reason::Setting(Condition::Immediate),
+            is_migration,
         });
         let grant = Grant {
             client: attempt.caller.client(),
@@ -136,13 +159,14 @@ impl Forward {
             chain,
             forced: attempt.forced,
         };
-        Ok(Self { caller: attempt.caller.clone(), forwarder: forwarder.clone(), condition, grant, request })
+        Ok(Self { caller: attempt.caller.clone(), forwarder: forwarder.clone(), reason, grant, request })
     }
 
     /// What ends the first call.
     pub fn rejection(&self) -> Rejection {
         let reason = format!("{} forwards the call to {}", self.forwarder, self.grant.target);
-        Rejection::warned(StatusCode::TemporarilyUnavailable, Warning::CallForwarded, reason)
+        let warning = if self.reason == Reason::Migration { Warning::Migrated } else { Warning::CallForwarded };
+        Rejection::warned(StatusCode::TemporarilyUnavailable, warning, reason)
     }
 
     /// The call that the caller's client would make next.
@@ -156,7 +180,7 @@ impl Forward {
         let [caller, by, target] = parties.map(McpttId::clone);
         cx.audit_for(
             parties.map(McpttId::as_str),
-            Subject::Forwarding { caller, by, target, condition: self.condition },
+            Subject::Forwarding { caller, by, target, condition: self.reason.as_str() },
         );
     }
 }

@@ -88,6 +88,9 @@ impl Attempt {
 impl Forwarding {
     /// Whether a call to one of our users is forwarded as things stand. With no usable target, it is not.
     pub fn decide(&self, cx: &Context<'_>, attempt: &Attempt, situation: Situation) -> Option<Instruction> {
+        if let Some(partner_id) = cx.migrated().partner_id(&attempt.callee) {
+            return Some(Instruction::for_migration(partner_id));
+        }
         let profile = cx.clients().deciding_profile(cx.directory().users.get(&attempt.callee)?)?;
         let (condition, destination) = self.settings.policy(cx, &attempt.callee, &profile).decide(situation)?;
         is_within_reach(cx, attempt, &destination.target).then(|| Instruction::new(condition, destination, None))

@@ -45,6 +45,8 @@ enum End {
     NoHolder,
     /// It goes to a user of another organisation or system, of whom this administrator learns no more.
     Elsewhere,
+    /// It follows the last user to the partner that they have migrated to.
+    Migrated,
 }
 
 impl Forwarding {
@@ -62,6 +64,9 @@ impl Forwarding {
         let own = Policy { settings: Some(&settings), ..self.settings.policy(cx, &user.id, &profile) };
         let (mut chain, mut from) = (Vec::<Step>::new(), user.id.clone());
         let end = loop {
+            if cx.migrated().partner_id(&from).is_some() {
+                break End::Migrated;
+            }
             let profile = cx.user(&from).and_then(|user| cx.clients().deciding_profile(&user)).unwrap_or_default();
             let policy = if chain.is_empty() { own } else { self.settings.policy(cx, &from, &profile) };
             let (decision, otherwise) = match cx.clients().of_user(&from) {

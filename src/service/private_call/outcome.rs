@@ -110,7 +110,8 @@ impl PrivateCalls {
             None if user.is_remote() => Rejection::silent_partner(&user),
             _ => Rejection::relayed(outcome, &user),
         });
-        let is_forwarded = outcome.and_then(Outcome::response).is_some_and(|it| Warning::CallForwarded.is_in(it));
+        let response = outcome.and_then(Outcome::response);
+        let is_forwarded = response.is_some_and(|it| Warning::CallForwarded.is_in(it) || Warning::Migrated.is_in(it));
         if let Some(refusal) =
             refusal.clone().filter(|_| is_forwarded && user.is_remote() && inviting.attempt.is_some())
         {

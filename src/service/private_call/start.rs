@@ -8,7 +8,7 @@ use super::routing::{self, Commencement, Invitee};
 use super::{CALLEE, CALLER, Call, CallKey, Inviting, PrivateCalls, Related, State, connected};
 use crate::body::identity::domain;
 use crate::body::settings::AnswerMode;
-use crate::body::{Field, McpttInfo};
+use crate::body::{Field, McpttInfo, UnknownElements};
 use crate::media::{Offer, Proposal};
 use crate::service::actor::Actor;
 use crate::service::base::{ClientKey, Context, Rejection, Request};
@@ -40,6 +40,8 @@ pub(super) struct Invitation {
     contact: String,
     offer: Body,
     info: McpttInfo,
+    /// They are passed on to and from radios.
+    unknown: UnknownElements,
     caller: Actor,
     commencement: Option<Commencement>,
     supports_100rel: bool,
@@ -91,6 +93,7 @@ impl PrivateCalls {
                 contact,
                 offer: passed_on,
                 info,
+                unknown: request.bodies.unknown_elements(cx),
                 caller: caller.clone(),
                 commencement,
                 supports_100rel: [Name::Supported, Name::Require]
@@ -240,7 +243,7 @@ impl Origin<'_, '_> {
 
 impl Inviting {
     fn content(&self, cx: &Context<'_>, invitee: &Invitee) -> Content {
-        let Invitation { offer, info, caller, supports_100rel, location, .. } = &self.invitation;
+        let Invitation { offer, info, unknown, caller, supports_100rel, location, .. } = &self.invitation;
         let (info, is_remote) =
             (info.clone().with(Field::RequestUri, invitee.reach.party.id()), invitee.reach.party.is_remote());
         let is_named = is_remote || self.escalation.as_ref().is_some_and(Escalation::is_raised);
@@ -250,6 +253,9 @@ impl Inviting {
         }
         if let Some(attempt) = &self.attempt {
             info = attempt.describe(info);
+        }
+        if [caller.id().as_str(), invitee.reach.party.id()].iter().any(|id| cx.directory().is_radio(id)) {
+            info = info.passing_on(unknown);
         }
         let mut content = if is_remote { caller.privacy() } else { Content::default() };
         content.bodies = vec![offer.clone(), info.to_body()];

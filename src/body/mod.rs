@@ -20,6 +20,7 @@ mod hint;
 pub(crate) mod identity;
 mod info;
 pub(crate) mod location;
+pub(crate) mod mbms;
 pub(crate) mod presence;
 mod reader;
 pub(crate) mod recording;

@@ -25,8 +25,12 @@ pub(crate) struct Floor {
     t8: Time,
     t11: Option<Time>,
     t12: Option<Time>,
+    t15: Time,
+    t16: Time,
+    t17: Time,
     t20: Time,
     c7: Count<1, 100>,
+    c17: Count<1, 100>,
     c20: Count<1, 100>,
 }
 
@@ -46,8 +50,12 @@ impl Default for Floor {
             t8: seconds(1),
             t11: None,
             t12: None,
+            t15: seconds(30),
+            t16: Time(Duration::from_millis(500)),
+            t17: Time(Duration::from_millis(200)),
             t20: seconds(1),
             c7: Count(10),
+            c17: Count(3),
             c20: Count(3),
         }
     }
@@ -67,6 +75,11 @@ impl Floor {
             t12: self.t12.as_ref().unwrap_or(self.t2.get_ref()).0,
             t20: self.t20.0,
             c20: self.c20.0,
+            t15: self.t15.0,
+            t16: self.t16.0,
+            t17: self.t17.0,
+            c17: self.c17.0,
+            multicast: false,
             queue_depth: self.queue_depth.0,
             preemptive_priority: self.preemptive_priority.map(|priority| priority.0 as u8),
             policy: Policy::OneTalker,
@@ -95,8 +108,12 @@ pub(super) struct Overrides {
     t8: Option<Time>,
     t11: Option<Time>,
     t12: Option<Time>,
+    t15: Option<Time>,
+    t16: Option<Time>,
+    t17: Option<Time>,
     t20: Option<Time>,
     c7: Option<Count<1, 100>>,
+    c17: Option<Count<1, 100>>,
     c20: Option<Count<1, 100>>,
 }
 
@@ -115,8 +132,12 @@ impl Overrides {
         replace(&mut floor.t8, self.t8);
         replace(&mut floor.t11, self.t11.map(Some));
         replace(&mut floor.t12, self.t12.map(Some));
+        replace(&mut floor.t15, self.t15);
+        replace(&mut floor.t16, self.t16);
+        replace(&mut floor.t17, self.t17);
         replace(&mut floor.t20, self.t20);
         replace(&mut floor.c7, self.c7);
+        replace(&mut floor.c17, self.c17);
         replace(&mut floor.c20, self.c20);
         alone.check(&mut problems);
         problems.into_sorted().pop().map_or(Ok(()), |problem| Err(origin.diagnostic(problem.offset, problem.message)))

@@ -81,6 +81,8 @@ pub(crate) struct GroupEntry {
     multi_talker_allowed: Option<List<McpttId>>,
     #[schema(value_type = Option<bool>)]
     dual_floor: Option<Spanned<bool>>,
+    #[schema(value_type = Option<bool>)]
+    multicast: Option<Spanned<bool>>,
     #[schema(value_type = Option<Vec<McpttId>>)]
     receive_only: Option<List<McpttId>>,
     #[schema(value_type = Option<BTreeMap<McpttId, u32>>)]
@@ -126,6 +128,7 @@ impl GroupEntry {
             }),
             hang_time: self.hang_time.as_ref().map(|time| time.0),
             floor_policy: self.floor_policy(references),
+            multicast: self.multicast.as_ref().is_some_and(|key| *key.get_ref()),
             affiliation_required: references.all(Table::User, self.affiliation_required.as_deref().unwrap_or_default()),
             partners: self
                 .members
@@ -174,6 +177,11 @@ impl GroupEntry {
             {
                 references.problems.at(key, "a group has only one of audio_cut_in, multi_talker and dual_floor");
             }
+        }
+        if let Some(key) = self.multicast.as_ref().filter(|key| *key.get_ref())
+            && matches!(policy, Policy::MultiTalker(_) | Policy::DualFloor)
+        {
+            references.problems.at(key, "a bearer carries one talker at a time; remove this, or multi_talker and dual_floor");
         }
         policy
     }

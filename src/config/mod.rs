@@ -13,6 +13,7 @@ mod floor;
 mod groups;
 mod layered;
 mod listeners;
+mod multicast;
 mod operations;
 mod problem;
 mod profiles;
@@ -98,6 +99,7 @@ pub struct Config {
     pub(crate) dscp: sections::Marks,
     pub(crate) media: sections::Media,
     pub(crate) floor: Floor,
+    multicast: multicast::Section,
     pub(crate) dns: sections::Dns,
     pub(crate) service: sections::Service,
     pub(crate) timers: sections::Timers,
@@ -148,6 +150,8 @@ struct File {
     media: sections::Media,
     #[serde(default)]
     floor: Floor,
+    #[serde(default)]
+    multicast: multicast::Section,
     #[serde(default)]
     dns: sections::Dns,
     #[serde(default)]
@@ -297,6 +301,7 @@ impl File {
             dscp,
             media,
             floor,
+            multicast: self.multicast,
             dns,
             service,
             timers,
@@ -377,6 +382,7 @@ impl File {
             self.check_mutual_tls(recorder, problems);
         }
         self.floor.check(problems);
+        self.multicast.check(self.media.address, problems);
         ringing_time(&self.service.ring_timeout, problems);
         if !(90..=7200).contains(&self.timers.session_expires.get_ref().0.as_secs()) {
             problems.at(&self.timers.session_expires, "write a session interval from \"90s\" to \"2h\"");

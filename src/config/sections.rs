@@ -53,11 +53,12 @@ pub(crate) struct Media {
     /// What SDP names, on a host behind NAT.
     pub advertise: Option<IpAddr>,
     pub ports: Ports,
+    pub multicast_hops: Count<1, 255>,
 }
 
 impl Default for Media {
     fn default() -> Self {
-        Self { address: Ipv4Addr::LOCALHOST.into(), advertise: None, ports: Ports(20_000..=29_999) }
+        Self { address: Ipv4Addr::LOCALHOST.into(), advertise: None, ports: Ports(20_000..=29_999), multicast_hops: Count(1) }
     }
 }
 

@@ -51,6 +51,7 @@ impl Config {
                 queueing: floor.queue_depth.0 > 0,
             },
             floor: floor.settings(None),
+            multicast: self.multicast.settings(self.media.multicast_hops.0 as u8),
             recording: self.recording.settings(),
             service: Policy {
                 max_forwardings: service.max_forwardings.0,

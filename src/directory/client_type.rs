@@ -21,12 +21,14 @@ pub(crate) struct Abilities {
     pub follows_forwarding: bool,
     /// Whether it reads who calls it in private only if `mcptt-called-party-id` is there too.
     pub needs_called_party: bool,
+    /// Whether it reads just one bearer of an announcement, and its service areas only as one string.
+    pub reads_one_bearer: bool,
     /// The most seconds that it can wait to refresh its settings or a subscription.
     pub max_expires: Option<u32>,
 }
 
 const STANDARD: Abilities =
-    Abilities { floor: Dialect::STANDARD, follows_forwarding: true, needs_called_party: false, max_expires: None };
+    Abilities { floor: Dialect::STANDARD, follows_forwarding: true, needs_called_party: false, reads_one_bearer: false, max_expires: None };
 
 const LEGACY: Abilities = Abilities {
     floor: Dialect {
@@ -45,6 +47,7 @@ const LEGACY: Abilities = Abilities {
     },
     follows_forwarding: false,
     needs_called_party: true,
+    reads_one_bearer: true,
     // Its timers have 31 bits of milliseconds, and one that overflows stops all the others.
     max_expires: Some(2_000_000),
 };

@@ -94,6 +94,8 @@ pub(crate) struct Group {
     /// T4, if the group sets its own. It may set none.
     pub hang_time: Option<Option<Duration>>,
     pub floor_policy: Policy,
+    /// Whether its calls may go on multicast bearers, where anyone on the network can hear them.
+    pub multicast: bool,
     /// Who may talk beside others, under multi-talker control.
     pub multi_talker_allowed: Set<McpttId>,
     /// Who never gets the floor.
@@ -146,6 +148,7 @@ impl Default for Group {
             conference_state: true,
             hang_time: None,
             floor_policy: Policy::default(),
+            multicast: false,
             multi_talker_allowed: Set::default(),
             receive_only: Set::default(),
             floor_priorities: None,

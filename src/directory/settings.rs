@@ -29,6 +29,7 @@ pub(crate) struct Settings {
     pub media: media::Settings,
     /// Each call sets its own hang time.
     pub floor: floor::Settings,
+    pub multicast: media::multicast::Settings,
     pub recording: Recording,
     pub service: Policy,
     pub limits: Limits,

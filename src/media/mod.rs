@@ -5,6 +5,7 @@ pub(crate) mod amr_file;
 mod anchor;
 pub(crate) mod floor;
 pub(crate) mod format;
+pub(crate) mod multicast;
 pub(crate) mod offer;
 mod order;
 pub(crate) mod recording;

@@ -25,6 +25,7 @@ pub enum Media {
     Floor { port: u16, to: SocketAddr, bytes: Bytes },
     /// Know `peer` as a party, or change what is known of it. If it `listens` it gets the speech of
     /// the others, with `payload_type` in place of a dynamic one.
+    /// A multicast `peer` is a subchannel, and the floor control port will send to multicast addresses too.
     Admit { port: u16, peer: SocketAddr, listens: bool, payload_type: Option<u8> },
     /// Forget a party.
     Dismiss { port: u16, peer: SocketAddr },
@@ -44,6 +45,8 @@ pub enum Media {
     OneStream { port: u16, peer: SocketAddr },
     /// From now on, record these of the call and no others. It is given only for a call that `[recording]` names.
     Record { port: u16, tracks: Vec<Track> },
+    /// Send a datagram that belongs to no call, from any port of `media.address`. It is given only if there are bearers.
+    Multicast { to: SocketAddr, bytes: Bytes },
 }
 
 /// The speech that is passed on from one talker, for one turn.

@@ -171,7 +171,7 @@ impl Server {
                 }
                 None => ServeError::system(cause),
             })?;
-        let media = MediaPorts::start(config.media.address, config.dscp.speech.0, config.dscp.floor.0, ledger)
+        let media = MediaPorts::start(config.media.address, config.media.multicast_hops.0 as u8, config.dscp.speech.0, config.dscp.floor.0, ledger)
             .map_err(|cause| {
                 ServeError::new(format_args!("cannot use media.address {}", config.media.address), cause)
             })?;

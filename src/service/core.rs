@@ -64,6 +64,8 @@ pub struct Counts {
     pub registrations: usize,
     /// Regroups.
     pub regroups: usize,
+    /// Clients that listen to a multicast bearer.
+    pub multicast_listeners: usize,
 }
 
 impl Core {
@@ -217,7 +219,8 @@ impl Core {
             (self.sip.counts(), self.service.shared.counts());
         let Procedures { private_calls, group_calls, regroups, .. } = &self.service.procedures;
         let (calls, regroups) = (private_calls.len() + group_calls.len(), regroups.len());
-        Counts { transactions, calls, call_legs, subscriptions, clients, registrations, regroups }
+        let multicast_listeners = self.service.procedures.multicast.listeners();
+        Counts { transactions, calls, call_legs, subscriptions, clients, registrations, regroups, multicast_listeners }
     }
 
     /// The next documents to fetch from a source. It is an output like those of [`poll_output`](Self::poll_output).

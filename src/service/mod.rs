@@ -21,6 +21,7 @@ mod group_data;
 mod groups;
 mod location;
 mod migration;
+mod multicast;
 mod partner_health;
 mod presence;
 mod private_call;
@@ -77,6 +78,7 @@ pub(crate) const CAPABILITIES: Capabilities = Capabilities {
         body::xcap::diff::MEDIA_TYPE,
         body::affiliation_command::MEDIA_TYPE,
         body::location::MEDIA_TYPE,
+        body::mbms::MEDIA_TYPE,
         "application/3gpp-ims+xml",
         "message/sip",
     ],
@@ -119,6 +121,7 @@ struct Procedures {
     private_calls: PrivateCalls,
     forwarding: Forwarding,
     locations: Locations,
+    multicast: multicast::Multicast,
     readings: admin::Readings,
     relays: Relays,
     /// The requests that wait to learn who holds a partner's alias.
@@ -168,6 +171,7 @@ impl Procedures {
         let losers = self.affiliations.restore(cx, saved)?;
         self.aliases.restore(cx, saved)?;
         self.locations.restore(cx);
+        self.multicast.restore(cx);
         self.regroups.restore(cx, &self.affiliations, saved)?;
         self.emergencies.restore(cx, saved)?;
         // A crash may have come between the removal of a regroup and that of its emergency.

@@ -19,6 +19,7 @@ impl Procedures {
                 }
                 self.affiliations.on_authorised(cx, client);
                 self.locations.on_authorised(cx, client);
+                self.multicast.on_authorised(cx, client);
                 self.sources.seek_implicit_groups(cx, client);
                 cx.report(Change::Available(user));
             }
@@ -42,6 +43,7 @@ impl Procedures {
                 self.affiliations.on_logged_off(cx, key, &client);
                 self.locations.on_logged_off(key);
                 self.migrations.on_logged_off(cx, user);
+                self.multicast.on_logged_off(key);
                 self.aliases.review(cx, user, Some(key));
                 let user_regroups = self.regroups.of_member(user, &[]).into_iter();
                 for change in user_regroups.map(|regroup| Change::Left(Member::Client(key), regroup)) {
@@ -77,6 +79,12 @@ impl Procedures {
                 self.affiliations.remote_members.review_groups(cx, cx.directory().groups_of(&user).cloned().collect());
                 cx.recent_mut().touch(&user);
             }
+            Change::RegroupFormed(id) => {
+                if let Some(regroup) = self.regroups.get(&id) {
+                    self.multicast.on_regroup_formed(cx, regroup);
+                }
+            }
+            Change::Talking(call) => self.multicast.on_talking(cx, &self.group_calls, call),
             Change::RegroupEnded(group) => {
                 self.emergencies.on_regroup_ended(cx, &group);
                 self.with_group_calls(cx, |calls, cx, related| calls.on_regroup_ended(cx, related, &group));

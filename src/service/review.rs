@@ -39,6 +39,7 @@ impl Procedures {
             self.emergencies.review(cx, Groups { affiliations: &self.affiliations, regroups: &self.regroups });
             self.with_group_calls(cx, |calls, cx, related| calls.review(cx, related));
         }
+        self.multicast.reconfigure(cx, &self.group_calls);
     }
 
     pub(super) fn review_slice(&mut self, cx: &mut Context<'_>) {

@@ -31,6 +31,7 @@ mod legacy_clients;
 mod limits;
 mod location;
 mod migration;
+mod multicast;
 mod partner_aliases;
 mod partner_calls;
 mod partner_emergencies;

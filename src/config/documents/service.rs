@@ -26,8 +26,12 @@ const SETTINGS: &[(&str, ValueType, &str)] = &[
     ("t8", ValueType::Duration, "fc-timers-counters/T8-floor-revoke"),
     ("t11", ValueType::Duration, "fc-timers-counters/T11-end-of-RTP-dual"),
     ("t12", ValueType::Duration, "fc-timers-counters/T12-stop-talking-dual"),
+    ("t15", ValueType::Duration, "fc-timers-counters/T15-conversation"),
+    ("t16", ValueType::Duration, "fc-timers-counters/T16-map-group-to-bearer"),
+    ("t17", ValueType::Duration, "fc-timers-counters/T17-unmap-group-to-bearer"),
     ("t20", ValueType::Duration, "fc-timers-counters/T20-floor-granted"),
     ("c7", ValueType::Number, "fc-timers-counters/C7-floor-idle"),
+    ("c17", ValueType::Number, "fc-timers-counters/C17-unmap-group-to-bearer"),
     ("c20", ValueType::Number, "fc-timers-counters/C20-floor-granted"),
 ];
 

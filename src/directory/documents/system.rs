@@ -157,7 +157,7 @@ fn on_network(xml: &mut Writer, settings: &Settings) {
     xml.value("num-levels-priority-hierarchy", settings.media.max_floor_priority.max(4));
     xml.element("transmit-time", &[], |xml| xml.duration("time-limit", floor.t2));
     xml.element("floor-control-queue", &[], |xml| xml.value("depth", floor.queue_depth));
-    // Those of multicast and pre-established sessions are demanded too.
+    // Those of pre-established sessions are demanded too.
     xml.element("fc-timers-counters", &[], |xml| {
         let second = Duration::from_secs(1);
         for (timer, time) in [
@@ -167,9 +167,9 @@ fn on_network(xml: &mut Writer, settings: &Settings) {
             ("T8-floor-revoke", floor.t8),
             ("T11-end-of-RTP-dual", floor.t11),
             ("T12-stop-talking-dual", floor.t12),
-            ("T15-conversation", 30 * second),
-            ("T16-map-group-to-bearer", second / 2),
-            ("T17-unmap-group-to-bearer", second / 5),
+            ("T15-conversation", floor.t15),
+            ("T16-map-group-to-bearer", floor.t16),
+            ("T17-unmap-group-to-bearer", floor.t17),
             ("T20-floor-granted", floor.t20),
             ("T55-connect", 2 * second),
             ("T56-disconnect", 2 * second),
@@ -178,7 +178,7 @@ fn on_network(xml: &mut Writer, settings: &Settings) {
         }
         for (counter, count) in [
             ("C7-floor-idle", floor.c7),
-            ("C17-unmap-group-to-bearer", 3),
+            ("C17-unmap-group-to-bearer", floor.c17),
             ("C20-floor-granted", floor.c20),
             ("C55-connect", 3),
             ("C56-disconnect", 3),

@@ -9,10 +9,12 @@ mod delegate;
 mod dialect;
 mod field;
 mod latching;
+mod multicast;
 mod packet;
 mod participants;
 mod queue;
 mod speaker;
+mod subchannels;
 mod talkers;
 mod terms;
 #[cfg(test)]
@@ -84,6 +86,8 @@ pub(crate) enum Event<L> {
     BroadcastOver,
     /// The leg goes on sending speech though it has been told again and again to stop.
     IgnoresRevoke(L),
+    /// In a call that may go by multicast, a turn has begun or goes on. It is said at most once in T16 of a turn.
+    Talking,
 }
 
 /// A turn that has ended.
@@ -346,6 +350,9 @@ impl<L: Leg> Floor<L> {
     /// Speech has come from this address, whether or not the relay has passed it on.
     pub fn handle_speech(&mut self, now: Instant, from: SocketAddr) {
         let leg = self.identify(now, self.participants.speaking_from(from), Stream::Speech, from, None);
+        if let Some(leg) = leg {
+            self.participants.on_speech(now, leg);
+        }
         match (&mut self.control, leg) {
             (Control::Arbiter(arbiter), Some(leg)) => arbiter.on_speech(&mut self.participants, now, leg),
             (Control::Delegate(delegate), Some(leg)) => delegate.on_speech(&mut self.participants, now, leg),
@@ -410,6 +417,7 @@ impl<L: Leg> Floor<L> {
 
     /// The call is being released (§6.3.4.6). No participant is told.
     pub fn stop(&mut self, now: Instant) {
+        self.participants.leave_subchannels();
         match &mut self.control {
             Control::Arbiter(arbiter) => arbiter.stop(&mut self.participants, now),
             Control::Delegate(delegate) => delegate.stop(&mut self.participants, now),

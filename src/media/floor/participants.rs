@@ -2,9 +2,13 @@
 //! one that speaks out of turn (TS 24.380 §6.3.5).
 
 use super::field::{Field, RevokeCause};
+use super::subchannels::Subchannels;
 use super::{
     Dialect, Event, Kind, Leg, Location, Mode, Output, Packet, Participant, Policy, Requester, Role, Settings,
 };
+use crate::body::identity::GroupId;
+use crate::body::mbms::Tmgi;
+use crate::media::multicast::Subchannel;
 use crate::media::{Media, Talker};
 use crate::support::Index;
 use bytes::Bytes;
@@ -38,6 +42,9 @@ pub(super) struct Participants<L> {
     routed: Option<Talker>,
     /// "U: not permitted but sends media"
     unpermitted: BTreeMap<L, Unpermitted>,
+    pub subchannels: Subchannels<L>,
+    /// When [`Event::Talking`] was last reported.
+    talk_reported: Option<Instant>,
     outputs: VecDeque<Output<L>>,
 }
 
@@ -75,6 +82,8 @@ impl<L: Leg> Participants<L> {
             talkers: Vec::new(),
             routed: Some(Talker::Nobody),
             unpermitted: BTreeMap::new(),
+            subchannels: Subchannels::new(port, ssrc),
+            talk_reported: None,
             outputs: VecDeque::new(),
         }
     }
@@ -132,6 +141,7 @@ impl<L: Leg> Participants<L> {
     }
 
     pub fn remove(&mut self, leg: L) {
+        self.subchannels.remove(leg);
         self.unpermitted.remove(&leg);
         if let Some(entry) = self.entries.remove(&leg) {
             self.reindex(leg, entry.participant, Participant::default());
@@ -187,6 +197,10 @@ impl<L: Leg> Participants<L> {
             self.talkers.push((leg, ssrc));
         }
         self.reroute();
+        self.talk_reported = None;
+        if let Some(&(leg, _)) = self.talkers.first() {
+            self.on_speech(now, leg);
+        }
     }
 
     pub fn route_anybody(&mut self) {
@@ -225,20 +239,78 @@ impl<L: Leg> Participants<L> {
         }
     }
 
-    /// Sends to all who fit, but never to the owner.
+    /// Sends to all who fit, but never to the owner. On a subchannel it goes to the talker too.
     pub fn announce(&mut self, packet: &Packet, fits: impl Fn(L, &Participant) -> bool) {
+        for (subchannel, listeners) in self.subchannels.mapped() {
+            // All must be able to read the one copy.
+            let mut dialects = listeners.iter().filter_map(|leg| Some(self.entries.get(leg)?.participant.dialect));
+            let dialect = dialects.find(|dialect| !dialect.known_fields.is_empty()).unwrap_or_default();
+            let bytes = Packet { wants_ack: false, ..dialect.fit(packet) }.encode_as(self.ssrc);
+            self.outputs.push_back(Output::Media(Media::Floor { port: self.port, to: subchannel.floor, bytes }));
+        }
+        self.subchannels.note_use();
         // Most legs are sent the same bytes as the one before.
         let mut last: Option<((&Dialect, u32), Bytes)> = None;
         for (leg, Entry { participant, ready, .. }) in &self.entries {
             if let Some(to) = participant
                 .control
                 .filter(|to| to.port() != 0 && *ready && participant.role != Role::Owner && fits(*leg, participant))
+                && !self.subchannels.has_listener(*leg)
             {
                 let form = (participant.dialect, participant.header_ssrc.unwrap_or(self.ssrc));
                 last.take_if(|(known, _)| *known != form);
                 let bytes = last.get_or_insert_with(|| (form, form.0.fit(packet).encode_as(form.1))).1.clone();
                 self.outputs.push_back(Output::Media(Media::Floor { port: self.port, to, bytes }));
             }
+        }
+    }
+
+    pub fn on_speech(&mut self, now: Instant, leg: L) {
+        if self.settings.multicast && self.talkers.iter().any(|(talker, _)| *talker == leg) {
+            self.subchannels.note_use();
+            if self.talk_reported.is_none_or(|last| now >= last + self.settings.t16) {
+                self.talk_reported = Some(now);
+                self.report(Event::Talking);
+            }
+        }
+    }
+
+    pub fn map(&mut self, now: Instant, group: GroupId, on: Subchannel, general_purpose: SocketAddr) {
+        self.subchannels.map(now, &self.settings, group, on, general_purpose);
+        self.take_orders();
+    }
+
+    /// Each listener's own copies begin before the common one ends, so no speech falls between.
+    pub fn unmap(&mut self, now: Instant, tmgi: Tmgi, pages: bool) {
+        let Some((on, _)) = self.subchannels.mapped().find(|(on, _)| on.tmgi == tmgi) else { return };
+        for leg in self.subchannels.unmap(now, &self.settings, tmgi, pages) {
+            self.readmit(leg);
+        }
+        self.order(Media::Dismiss { port: self.port, peer: on.speech });
+        self.take_orders();
+    }
+
+    pub fn leave_subchannels(&mut self) {
+        self.subchannels.stop();
+        self.take_orders();
+    }
+
+    /// Gives whether that is news.
+    pub fn set_listening(&mut self, leg: L, tmgi: Tmgi, is_on: bool) -> bool {
+        let is_news = self.entries.contains_key(&leg) && self.subchannels.set_listening(leg, tmgi, is_on);
+        if is_news {
+            self.readmit(leg);
+        }
+        is_news
+    }
+
+    fn take_orders(&mut self) {
+        self.outputs.extend(self.subchannels.orders.drain(..).map(Output::Media));
+    }
+
+    fn readmit(&mut self, leg: L) {
+        if let Some(peer) = self.get(leg).and_then(|it| it.speech).filter(|peer| peer.port() != 0) {
+            self.admit(peer);
         }
     }
 
@@ -267,6 +339,10 @@ impl<L: Leg> Participants<L> {
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
+        for silent in self.subchannels.handle_timeout(now, &self.settings) {
+            self.unmap(now, silent, false);
+        }
+        self.take_orders();
         for (leg, Unpermitted { revokes, persists, .. }) in
             self.unpermitted.extract_if(.., |_, sender| sender.t8 <= now).collect::<Vec<_>>()
         {
@@ -281,7 +357,7 @@ impl<L: Leg> Participants<L> {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.unpermitted.values().map(|sender| sender.t8).min()
+        self.unpermitted.values().map(|sender| sender.t8).chain(self.subchannels.deadline()).min()
     }
 
     pub fn report(&mut self, event: Event<L>) {
@@ -332,26 +408,26 @@ impl<L: Leg> Participants<L> {
             .chain(new.speech)
             .filter(|peer| peer.port() != 0)
         {
-            let port = self.port;
-            let Some(participant) = self.speaking_from(peer).and_then(|holder| self.get(holder)).copied() else {
-                self.order(Media::Dismiss { port, peer });
-                continue;
-            };
-            self.order(Media::Admit {
-                port,
-                peer,
-                listens: participant.listens,
-                payload_type: participant.payload_type,
-            });
-            if let Some(packing) = participant.packing {
-                self.order(Media::Repack { port, peer, packing });
-            }
-            if !participant.hears_all(self.settings.policy) {
-                self.order(Media::OneStream { port, peer });
-            }
+            self.admit(peer);
         }
         if self.talkers.iter().any(|(talker, _)| *talker == leg) {
             self.reroute();
+        }
+    }
+
+    /// Tells the relay who is at an address now.
+    fn admit(&mut self, peer: SocketAddr) {
+        let port = self.port;
+        let Some((leg, participant)) = self.speaking_from(peer).and_then(|leg| Some((leg, *self.get(leg)?))) else {
+            return self.order(Media::Dismiss { port, peer });
+        };
+        let listens = participant.listens && !self.subchannels.has_listener(leg);
+        self.order(Media::Admit { port, peer, listens, payload_type: participant.payload_type });
+        if let Some(packing) = participant.packing {
+            self.order(Media::Repack { port, peer, packing });
+        }
+        if !participant.hears_all(self.settings.policy) {
+            self.order(Media::OneStream { port, peer });
         }
     }
 

@@ -29,6 +29,15 @@ pub(crate) struct Settings {
     /// A Floor Granted that answers no Floor Request is sent `c20` times, this far apart.
     pub t20: Duration,
     pub c20: usize,
+    /// A call leaves a subchannel that has been silent for this long.
+    pub t15: Duration,
+    /// Map Group To Bearer is repeated this often.
+    pub t16: Duration,
+    /// Unmap Group To Bearer is sent `c17` times, this far apart.
+    pub t17: Duration,
+    pub c17: usize,
+    /// Whether the call may go on a multicast bearer.
+    pub multicast: bool,
     pub queue_depth: usize,
     /// A request of this priority or more pre-empts a talker below it.
     pub preemptive_priority: Option<u8>,

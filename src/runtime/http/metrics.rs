@@ -117,6 +117,7 @@ impl Reading {
             ("transactions", "SIP transactions", counts.transactions),
             ("subscriptions", "SIP subscriptions", counts.subscriptions),
             ("regroups", "Regroups", counts.regroups),
+            ("multicast_listeners", "Clients that listen to a multicast bearer", counts.multicast_listeners),
         ];
         for (name, help, value) in gauges {
             out.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&(value as i64))?;

@@ -30,7 +30,7 @@ pub(super) struct ControlPorts {
 #[derive(Debug)]
 pub(super) struct Sockets {
     rtcp: UdpSocket,
-    floor: UdpSocket,
+    pub floor: UdpSocket,
 }
 
 /// `call` is the speech port.

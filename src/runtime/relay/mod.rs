@@ -2,6 +2,7 @@
 //! without waiting behind speech; speech has a thread of its own, so that the core never waits for it.
 
 mod control_ports;
+mod multicast;
 mod speech;
 mod switchboard;
 mod tracks;
@@ -12,6 +13,7 @@ use crate::service::FloorDrops;
 use crate::support::{Map, Throttle};
 use bytes::Bytes;
 use control_ports::ControlPorts;
+use multicast::Outlet;
 use speech::Relay;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -40,6 +42,7 @@ pub(super) struct MediaPorts {
     speech_dscp: u8,
     floor_dscp: u8,
     relay: Relay,
+    outlet: Outlet,
     pub recordings: Ledger,
     open: Map<u16, Block>,
     /// The relay and the tasks let go of a socket a moment after we do. If it is wanted again in
@@ -57,7 +60,7 @@ struct Block {
 
 impl MediaPorts {
     /// It fails if no call could ever have ports on this address.
-    pub fn start(address: IpAddr, speech_dscp: u8, floor_dscp: u8, recordings: Ledger) -> io::Result<Self> {
+    pub fn start(address: IpAddr, hops: u8, speech_dscp: u8, floor_dscp: u8, recordings: Ledger) -> io::Result<Self> {
         if address.is_unspecified() {
             return Err(io::Error::other("clients are told to send to it; give one address of this host"));
         }
@@ -69,6 +72,7 @@ impl MediaPorts {
             speech_dscp,
             floor_dscp,
             relay,
+            outlet: Outlet::new(address, hops, floor_dscp),
             recordings,
             open: Map::default(),
             closing: Map::default(),
@@ -121,6 +125,17 @@ impl MediaPorts {
                 let tapes = tracks.into_iter().map(|track| self.recordings.tape(track, (self.address, port).into()));
                 self.relay.record(port, tapes.collect());
             }
+            Media::Multicast { to, bytes } => {
+                let outcome = self.outlet.send(to, &bytes);
+                self.note_multicast(to, outcome);
+            }
+            Media::Admit { port, peer, .. } if peer.ip().is_multicast() => {
+                if let Some((speech, control)) = self.open.get(&port).and_then(|it| Some((&it.speech, it.control.sockets().upgrade()?))) {
+                    let outcome = self.outlet.prepare(&(&**speech).into()).and(self.outlet.prepare(&(&control.floor).into()));
+                    self.note_multicast(peer, outcome);
+                }
+                self.relay.order(order);
+            }
             Media::Admit { .. }
             | Media::Expect { .. }
             | Media::Repack { .. }
@@ -141,6 +156,14 @@ impl MediaPorts {
 
     pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Arrival> {
         self.arrivals.1.poll_recv(cx).map(|arrival| arrival.expect("we hold a sender"))
+    }
+
+    fn note_multicast(&mut self, to: SocketAddr, outcome: io::Result<()>) {
+        if let Err(error) = outcome
+            && self.throttle.allows(Instant::now())
+        {
+            tracing::warn!(%to, %error, "cannot send by multicast");
+        }
     }
 
     fn open(&mut self, port: u16) -> io::Result<()> {

@@ -215,7 +215,7 @@ impl Worker {
                     }
                     self.mark_ready(port);
                 }
-                Command::Order(Media::Open { .. } | Media::Floor { .. } | Media::Record { .. }) => {}
+                Command::Order(Media::Open { .. } | Media::Floor { .. } | Media::Record { .. } | Media::Multicast { .. }) => {}
                 Command::Stop => self.stopped = true,
             }
         }

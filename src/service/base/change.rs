@@ -38,7 +38,10 @@ pub(crate) enum Change {
     PartnersGroupLeft(GroupId),
     /// A migration of one of our users, or of a visitor, has begun or ended.
     Migration(McpttId),
+    RegroupFormed(GroupId),
     RegroupEnded(GroupId),
+    /// Someone talks in a group call that may go by multicast, which is named by its key.
+    Talking(slotmap::KeyData),
     /// The functional aliases that a user has active.
     Aliases(McpttId),
     /// A call waits to learn who holds a partner's alias.

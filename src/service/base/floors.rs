@@ -175,6 +175,11 @@ impl Floors {
         }
     }
 
+    /// Sends a datagram that belongs to no call.
+    pub fn multicast(&mut self, to: SocketAddr, bytes: bytes::Bytes) {
+        self.orders.push_back(Media::Multicast { to, bytes });
+    }
+
     pub fn add_recorder(&mut self, session: SessionKey, key: FloorKey) {
         self.by_recorder.insert(session, key);
     }

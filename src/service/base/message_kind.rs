@@ -1,6 +1,6 @@
 //! What a MESSAGE asks for (TS 24.379 §6.3.1.1).
 
-use crate::body::{Field, McpttInfo, RegroupDocument, affiliation_command};
+use crate::body::{Field, McpttInfo, RegroupDocument, affiliation_command, mbms};
 use crate::directory::PartnerService;
 use crate::sip::Parts;
 
@@ -8,6 +8,7 @@ use crate::sip::Parts;
 pub(crate) enum MessageKind {
     Regroup,
     AffiliationCommand,
+    BearerReport,
     Relay(Relayed),
     Steer(Steering),
     AliasBinding,
@@ -65,6 +66,7 @@ impl MessageKind {
         match (info.text(Field::RequestType), info.text(Field::ResponseType)) {
             _ if parts.get(RegroupDocument::MEDIA_TYPE).is_some() => Self::Regroup,
             _ if parts.get(affiliation_command::MEDIA_TYPE).is_some() => Self::AffiliationCommand,
+            _ if parts.get(mbms::MEDIA_TYPE).is_some() => Self::BearerReport,
             (Some("private-call-call-back-request"), None) => Self::Relay(Relayed::CallBack),
             (Some("private-call-call-back-cancel-request"), None) => Self::Relay(Relayed::CancelCallBack),
             (Some("transfer-private-call-request"), None) => Self::Relay(Relayed::Transfer),

@@ -282,6 +282,7 @@ impl Procedures {
                 self.regroups.request(cx, |id| self.emergencies.has_emergency(id), request, &sender)
             }
             MessageKind::AffiliationCommand => self.relays.recommend(cx, request, &sender),
+            MessageKind::BearerReport => self.multicast.report(cx, &self.group_calls, request, &sender),
             MessageKind::Relay(_) | MessageKind::Steer(_) | MessageKind::Forward | MessageKind::ForwardingOutcome => {
                 self.message_for_user(cx, request, &Actor::of_client(&self.aliases, sender, info, None))
             }

@@ -8,15 +8,17 @@ use crate::directory::{Group, GroupKind, Settings};
 use crate::media::floor::{self, Event, Mode, Packet, RESTRICTED, Rank, Requester, Role};
 use crate::media::recording::Encoding;
 use crate::media::{Offer, Proposal, with_terms};
-use crate::service::base::{Context, FloorEvent, Member, Rejection};
+use crate::service::base::{Change, Context, FloorEvent, Member, Rejection};
 use crate::service::call::requester;
 use crate::sip::dialog::SessionKey;
 use crate::sip::{Content, StatusCode, sdp};
+use slotmap::Key;
 
 /// Members wait in a chat call, so it has no hang timer unless its group sets one.
 pub(super) fn settings(settings: &Settings, group: &Group, kind: GroupKind) -> floor::Settings {
     let default = settings.service.group_hang_time.filter(|_| kind == GroupKind::Prearranged);
-    floor::Settings { policy: group.floor_policy, t4: group.hang_time.unwrap_or(default), ..settings.floor }
+    let t4 = group.hang_time.unwrap_or(default);
+    floor::Settings { policy: group.floor_policy, t4, multicast: group.multicast, ..settings.floor }
 }
 
 impl Call {
@@ -88,6 +90,7 @@ impl GroupCalls {
             }
             FloorEvent::Floor(Event::Burst(burst)) => self.calls[key].log.talk(cx, burst),
             FloorEvent::Floor(Event::Reception(leg, report)) => self.calls[key].log.note_reception(leg, report),
+            FloorEvent::Floor(Event::Talking) => cx.report(Change::Talking(key.data())),
             FloorEvent::Recording(event) => self.calls[key].log.on_recording(cx, event),
             FloorEvent::Floor(Event::Inactive) => {
                 tracing::info!(group, "ended a call in which nobody talked for its hang time");

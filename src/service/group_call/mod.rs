@@ -8,11 +8,14 @@ mod call;
 mod changes;
 mod floor;
 mod invitations;
+mod listeners;
 mod oversight;
 mod room;
 mod roster;
 mod start;
 mod upstream;
+
+pub(super) use listeners::{Attendance, CallView};
 
 use super::affiliation::Affiliations;
 use super::aliases::Aliases;

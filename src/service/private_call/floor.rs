@@ -58,6 +58,7 @@ impl PrivateCalls {
             }
             FloorEvent::Floor(Event::Burst(burst)) => call.log.talk(cx, burst),
             FloorEvent::Floor(Event::Reception(leg, report)) => call.log.note_reception(leg, report),
+            FloorEvent::Floor(Event::Talking) => {}
             FloorEvent::Recording(event) => call.log.on_recording(cx, event),
             FloorEvent::Floor(Event::Inactive | Event::BroadcastOver) => {
                 tracing::info!(caller, "ended a private call in which nobody talked for its hang time");

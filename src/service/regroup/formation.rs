@@ -7,7 +7,7 @@ use super::delegation::{Answer, Domain};
 use super::{Members, Regroup, Regroups, State};
 use crate::body::identity::{GroupId, McpttId, domain};
 use crate::service::affiliation::Affiliations;
-use crate::service::base::{Asker, Context, Kind, Member, Rejection, Retry};
+use crate::service::base::{Change, Asker, Context, Kind, Member, Rejection, Retry};
 use crate::sip::StatusCode;
 use crate::sip::dialog::Outcome;
 use crate::support::Alarm;
@@ -196,6 +196,7 @@ impl Regroups {
         let clients = regroup.clients(cx, affiliations);
         super::touch(cx, regroup, &clients);
         regroup.announce_creation(cx, clients);
+        cx.report(Change::RegroupFormed(id.clone()));
         self.cancelled.on_reused(cx, id);
         let remote_members = regroup
             .remote_members(cx, affiliations)

@@ -140,11 +140,13 @@ fn split_part(part: &[u8]) -> Result<(&str, &[u8]), ParseError> {
 pub(crate) struct Body {
     pub media_type: &'static str,
     pub bytes: Vec<u8>,
+    /// Its Content-Disposition as one of several parts.
+    pub disposition: Option<&'static str>,
 }
 
 impl Body {
     pub fn new(media_type: &'static str, bytes: impl Into<Vec<u8>>) -> Self {
-        Self { media_type, bytes: bytes.into() }
+        Self { media_type, bytes: bytes.into(), disposition: None }
     }
 }
 
@@ -187,9 +189,10 @@ impl<'a> Multipart<'a> {
     /// Hands over its bytes, in order.
     pub fn pieces(&self, mut take: impl FnMut(&[u8])) {
         let boundary = self.boundary.as_bytes();
-        for Body { media_type, bytes } in self.bodies {
+        for Body { media_type, bytes, disposition } in self.bodies {
             let head = [b"--", boundary, b"\r\nContent-Type: ", media_type.as_bytes(), b"\r\n"];
-            for piece in head.into_iter().chain([siprec::disposition(media_type).as_bytes(), b"\r\n", bytes, b"\r\n"]) {
+            let own = disposition.iter().flat_map(|value| ["Content-Disposition: ", value, "\r\n"]).map(str::as_bytes);
+            for piece in head.into_iter().chain(own).chain([siprec::disposition(media_type).as_bytes(), b"\r\n", bytes, b"\r\n"]) {
                 take(piece);
             }
         }

@@ -39,6 +39,8 @@ pub struct Air {
     pub occupied: BTreeSet<u16>,
     /// Every floor message that a server has sent.
     pub sent: Vec<FloorMessage>,
+    /// What has been sent to multicast addresses, less the speech.
+    pub multicast: Vec<(SocketAddr, Vec<u8>)>,
     inboxes: BTreeMap<IpAddr, VecDeque<FloorMessage>>,
     /// Whether the test is about the floor, and so must expect every message of it.
     is_watched: bool,
@@ -114,7 +116,7 @@ impl Net {
         self.take_floor(who, listeners);
     }
 
-    /// Sends one packet of speech, and checks that just these clients get it, through any servers.
+    /// Sends one packet of speech, and checks that just these clients get it, through any servers. A subchannel is named by its IP address.
     #[track_caller]
     pub fn speak(&mut self, who: &str, listeners: &[&str]) {
         let (arrivals, reached) = self.way_of_speech(who);
@@ -122,7 +124,7 @@ impl Net {
             self.nodes[node].core.handle_speech(self.now, port, from);
         }
         self.settle();
-        let expected: BTreeSet<IpAddr> = listeners.iter().map(|who| media_address(who)).collect();
+        let expected: BTreeSet<IpAddr> = listeners.iter().map(|who| who.parse().unwrap_or_else(|_| media_address(who))).collect();
         assert_eq!(reached, Vec::from_iter(expected), "{who} should be heard by {listeners:?}");
     }
 
@@ -207,6 +209,9 @@ impl Net {
             }
             Media::OneStream { port, peer } => _ = blocks.get_mut(&(node, port)).unwrap().one_stream.insert(peer),
             Media::Expect { port, .. } => assert!(blocks.contains_key(&(node, port))),
+            Media::Floor { to, bytes, .. } | Media::Multicast { to, bytes } if to.ip().is_multicast() => {
+                self.air.multicast.push((to, bytes.into()))
+            }
             Media::Floor { port, to, bytes } => {
                 self.air.sent.push(FloorMessage(bytes.to_vec()));
                 match self.block_at(node, to, 2) {

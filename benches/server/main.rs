@@ -16,6 +16,7 @@ mod large;
 mod limits;
 mod load;
 mod location;
+mod multicast;
 mod overload;
 mod partners;
 mod plot;
@@ -38,7 +39,7 @@ use std::time::Duration;
 /// It prints its figures, and gives whether they meet their targets.
 type Benchmark = fn() -> bool;
 
-const BENCHMARKS: [(&str, Benchmark); 21] = [
+const BENCHMARKS: [(&str, Benchmark); 22] = [
     ("calls", calls::beside_kamailio),
     ("rate", rate::run),
     ("overload", overload::run),
@@ -49,6 +50,7 @@ const BENCHMARKS: [(&str, Benchmark); 21] = [
     ("fan-out", fan_out::run),
     ("floor", floor::run),
     ("recording", floor::recording),
+    ("multicast", multicast::run),
     ("settings", settings::run),
     ("location", location::run),
     ("partners", partners::run),

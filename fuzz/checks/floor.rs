@@ -1,10 +1,15 @@
 //! Floor control packets.
 
-use crate::capture::floor_label;
+use crate::capture::{control_label, floor_label};
 use crate::media::floor::Packet;
+use crate::media::multicast::Control;
 
 /// Reads one datagram.
 pub fn floor(datagram: &[u8]) {
+    if let Some(control) = Control::decode(datagram) {
+        assert_eq!(Control::decode(&control.encode(7)).as_ref(), Some(&control));
+        assert!(!control_label(&control).contains(char::is_control));
+    }
     let Ok(packet) = Packet::decode(datagram) else { return };
     let encoded = packet.encode();
     assert!(encoded.len().is_multiple_of(4));

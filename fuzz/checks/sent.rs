@@ -3,6 +3,7 @@
 use super::xml;
 use crate::body::{Document, XmlLimits};
 use crate::media::floor::Packet;
+use crate::media::multicast::Control;
 use crate::sip::sdp::{self, Sdp};
 use crate::sip::{BodyLimits, Checked, Frame, Framer, Message, MessageLimits, Parts};
 use bytes::Bytes;
@@ -41,5 +42,8 @@ pub fn sent_message(bytes: &Bytes) -> Message {
 
 /// Checks a floor control packet: no field of it is one that we would skip.
 pub fn sent_floor(datagram: &[u8]) {
+    if let Some(control) = Control::decode(datagram) {
+        return assert_eq!(control.encode(0)[8..], datagram[8..]);
+    }
     assert_eq!(Packet::decode(datagram).map(|packet| packet.encode()).as_deref(), Ok(datagram));
 }

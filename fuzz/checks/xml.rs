@@ -3,7 +3,7 @@
 use crate::body::filter::Filter;
 use crate::body::presence::{self, ClientStatus, Publication};
 use crate::body::{
-    Document, McpttInfo, RegroupDocument, XmlLimits, affiliation_command, reginfo, resource_lists, settings,
+    Document, McpttInfo, RegroupDocument, XmlLimits, affiliation_command, mbms, reginfo, resource_lists, settings,
 };
 use std::time::SystemTime;
 
@@ -29,6 +29,10 @@ pub fn xml(input: &[u8]) {
         let again = affiliation_command::rewrite(&written(&commands.bytes)).expect("our commands are read");
         assert_eq!(again.bytes, commands.bytes);
     }
+    if let Ok(report) = mbms::Report::read(&document) {
+        let body = report.to_body();
+        assert!(mbms::Report::read(&written(&body.bytes)) == Ok(report) || !is_kept(&body.bytes));
+    }
     if let Ok(read) = settings::read(&document, "client") {
         let body = settings::write([("other", Default::default()), ("client", read)].into_iter());
         assert_eq!(settings::read(&written(&body.bytes), "client"), Ok(read));
@@ -51,6 +55,7 @@ pub fn xml(input: &[u8]) {
     // These are never written. None may find more items than the document has tags.
     let found = [
         resource_lists::read(&document).map(|uris| uris.len()),
+        mbms::announced(&document).map(|bearers| bearers.len()),
         reginfo::read(&document).map(|registrations| registrations.iter().map(|one| 1 + one.contacts.len()).sum()),
         presence::affiliated_clients(&document, "user").map(|clients| clients.len()),
     ];

@@ -1,8 +1,9 @@
 //! The bodies of a message, each read once for all who want to know what it means.
 
+use super::bearer::Usage;
 use crate::body::location::{LocationInfo, MEDIA_TYPE as LOCATION};
 use crate::body::{BodyError, Document, Field, McpttInfo, RegroupDocument, XmlLimits};
-use crate::body::{filter, presence, reginfo, resource_lists, settings};
+use crate::body::{filter, mbms, presence, reginfo, resource_lists, settings};
 use crate::sip::sdp::{self, Sdp};
 use crate::sip::{BodyLimits, Message, Method, Name, Parts};
 use std::net::SocketAddr;
@@ -14,7 +15,7 @@ const AFFILIATIONS: &str = "urn:3gpp:ns:mcpttPresInfo:1.0";
 const ALIASES: &str = "urn:3gpp:ns:mcpttPresInfoFA:1.0";
 
 /// The XML that MCPTT uses. Other XML may have a DTD or another encoding, and is not ours to judge.
-const XML_TYPES: [&str; 9] = [
+const XML_TYPES: [&str; 10] = [
     McpttInfo::MEDIA_TYPE,
     RegroupDocument::MEDIA_TYPE,
     resource_lists::MEDIA_TYPE,
@@ -24,6 +25,7 @@ const XML_TYPES: [&str; 9] = [
     reginfo::MEDIA_TYPE,
     CONFERENCE,
     LOCATION,
+    mbms::MEDIA_TYPE,
 ];
 
 #[derive(Debug)]
@@ -36,6 +38,7 @@ pub(super) struct Content<'a> {
     pub listed: Option<Vec<String>>,
     pub status: Option<Status>,
     pub location: Option<Location>,
+    pub bearers: Option<Usage>,
     /// Where its SDP takes floor control.
     pub floor: Option<SocketAddr>,
     /// Why a body cannot be read.
@@ -86,6 +89,7 @@ impl<'a> Content<'a> {
             listed: None,
             status: None,
             location: None,
+            bearers: None,
             floor: None,
             fault: None,
             has_mcptt_body: false,
@@ -147,6 +151,7 @@ impl<'a> Content<'a> {
     pub fn is_to_user(&self) -> bool {
         let from_server = self.info.text(Field::CallingUserId).is_some()
             || self.is_receipt()
+            || matches!(self.bearers, Some(Usage::Announcement(_)))
             || match &self.location {
                 Some(Location::Report { of, .. }) => of.is_some(),
                 Some(_) => self.listed.is_none() && self.info.text(Field::ClientId).is_none(),
@@ -231,6 +236,7 @@ impl<'a> Content<'a> {
                     LocationInfo::Configuration(_) => Location::Configuration,
                 });
             }
+            mbms::MEDIA_TYPE => self.bearers = Some(Usage::read(&document)?),
             CONFERENCE => {
                 let root = document.root("conference-info")?;
                 let present = root

@@ -41,6 +41,7 @@ impl Content<'_> {
             (Method::Invite | Method::Update, _) => self.call(),
             (Method::Message, _) => self
                 .regroup()
+                .or_else(|| Some(self.bearers.as_ref()?.meaning()))
                 .or_else(|| self.forwarding())
                 .or_else(|| self.migration())
                 .or_else(|| self.steering())

@@ -1,5 +1,6 @@
 //! Packet captures: reading them, saying what happened in the service's words, and running them again.
 
+mod bearer;
 mod content;
 mod floor;
 mod label;
@@ -10,6 +11,8 @@ mod terminal;
 mod text;
 mod trace;
 
+#[cfg(fuzzing)]
+pub(crate) use bearer::control_label;
 pub(crate) use floor::floor_label;
 pub(crate) use label::label;
 pub(crate) use ladder::Ladder;

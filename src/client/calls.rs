@@ -224,6 +224,7 @@ impl Client {
     pub(super) fn remove_call(&mut self, id: Id, reason: EndReason, message: Option<&Message>) {
         let Some(call) = self.calls.remove(&id) else { return };
         self.sessions.remove(&call.session);
+        self.update_memberships();
         let is_forwarded = matches!(&reason, EndReason::Refused(refusal) if matches!(refusal.warning, Some(175 | 191)));
         if let (Phase::Calling(dial), false) = (&call.phase, is_forwarded) {
             self.forget_unanswered(&dial.callees);

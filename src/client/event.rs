@@ -4,6 +4,7 @@ use super::dial::{CallKind, ForwardingSettings, Priority, Redirection, SessionId
 use super::settings::BODY_LIMITS;
 use crate::body::identity::{AliasId, GroupId, McpttId};
 use crate::body::location::{Position, Reporting};
+use crate::body::mbms::Tmgi;
 use crate::body::settings::AnswerMode;
 use crate::body::{Document, McpttInfo, XmlLimits};
 use crate::sip::dialog::Outcome;
@@ -171,6 +172,15 @@ pub enum EventKind {
     GroupSelectionOutcome { user: McpttId, group: Option<GroupId>, success: bool },
     /// A MESSAGE of any other kind: see [`Event::message`].
     Notice,
+    /// The multicast bearers that the server has, after an announcement.
+    #[non_exhaustive]
+    Bearers { bearers: Vec<Tmgi> },
+    /// A call is now heard by way of a bearer alone, or is no longer.
+    #[non_exhaustive]
+    Multicast { call: Id, bearer: Tmgi, listening: bool },
+    /// A bearer says that a group of ours is in a regroup. Nothing vouches for that until [`Regrouped`](Self::Regrouped).
+    #[non_exhaustive]
+    RegroupNotice { group: GroupId, regroup: GroupId },
 }
 
 /// What happens to the floor (TS 24.380 §6.2.4). A message that the server repeats is reported once.

@@ -26,6 +26,7 @@ mod event;
 mod floor;
 mod location;
 mod messages;
+mod multicast;
 mod nat;
 mod notices;
 mod publications;
@@ -40,6 +41,7 @@ mod words;
 
 pub use crate::body::identity::{AliasId, ClientId, GroupId, McpttId, PublicId};
 pub use crate::body::location::{Position, Reporting};
+pub use crate::body::mbms::Tmgi;
 pub use crate::body::settings::AnswerMode;
 pub use calls::CallError;
 pub use dial::{CallKind, Dial, ForwardingSettings, Priority, Redirection, SessionIdentity, Target, Urgency};
@@ -87,6 +89,7 @@ pub struct Client {
     /// Floor control that overtook the answer which tells whose it is.
     early_floor: VecDeque<(SocketAddr, Bytes)>,
     reporter: location::Reporter,
+    reception: multicast::Reception,
     outbox: VecDeque<Output>,
 }
 
@@ -101,6 +104,11 @@ pub enum Output {
     Datagram { channel: Channel, to: SocketAddr, bytes: Bytes },
     /// Tell the user.
     Event(Event),
+    /// Listen to a multicast address, and give what comes to [`Client::handle_multicast`]. If that cannot be done, calls
+    /// go on by unicast. It is asked only with [`Settings::multicast`].
+    Join(SocketAddr),
+    /// Stop listening to it.
+    Leave(SocketAddr),
 }
 
 /// One of a client's two media sockets, which all its calls share.
@@ -152,6 +160,7 @@ impl Client {
             unanswered: VecDeque::new(),
             early_floor: VecDeque::new(),
             reporter: location::Reporter::default(),
+            reception: multicast::Reception::default(),
             outbox: VecDeque::new(),
         }
     }
@@ -177,7 +186,7 @@ impl Client {
     /// Takes a datagram that came to the socket of a channel.
     pub fn handle_datagram(&mut self, now: Instant, channel: Channel, from: SocketAddr, bytes: &[u8]) {
         match channel {
-            Channel::Speech => self.at(now).on_speech(from, bytes),
+            Channel::Speech => self.at(now).on_speech(from, bytes, false),
             Channel::Floor => self.at(now).on_floor(from, bytes),
         }
     }
@@ -194,6 +203,7 @@ impl Client {
         self.repeat_floor_messages();
         self.keep_media_paths_open();
         self.keep_registered();
+        self.keep_listening();
         self.report_if_due();
         self.run();
     }
@@ -217,7 +227,11 @@ impl Client {
     pub fn poll_timeout(&self) -> Option<Instant> {
         let of_calls = self.calls.values().flat_map(|call| [call.floor.deadline(), call.opening.map(|it| it.due)]);
         let of_registration = self.registration.as_ref().and_then(registration::Registration::deadline);
-        earliest(of_calls.chain([self.sip.deadline(), of_registration, self.next_report().map(|(due, _)| due)]))
+        earliest(of_calls.chain(self.reception.deadline().map(Some)).chain([
+            self.sip.deadline(),
+            of_registration,
+            self.next_report().map(|(due, _)| due),
+        ]))
     }
 
     /// What is alive.
@@ -236,6 +250,7 @@ impl Client {
                 dialog::Event::Outcome(Token(label @ registration::LABELS..), outcome) => {
                     self.on_register_outcome(Id(label - registration::LABELS), &outcome);
                 }
+                dialog::Event::Outcome(Token(id), outcome) if self.on_report_outcome(Id(id), &outcome) => {}
                 dialog::Event::Outcome(Token(id), outcome) => self.conclude(Id(id), &outcome),
                 dialog::Event::Session(key, event) => self.on_session(key, event),
                 dialog::Event::Watch(key, event) => self.on_watch(key, event),

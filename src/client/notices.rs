@@ -24,6 +24,7 @@ impl Client {
         self.sip.respond(request.key, &Reply::ok());
         let info = info_of(message);
         let kind = regroup(message)
+            .or_else(|| self.on_announcement(message))
             .or_else(|| advice(message, &info))
             .or_else(|| self.on_relayed(&info))
             .or_else(|| forwarding_settings(message))

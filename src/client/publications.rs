@@ -21,6 +21,7 @@ impl Client {
     pub fn log_off(&mut self) -> Id {
         self.affiliations.clear();
         self.reporter = Default::default();
+        self.forget_bearers();
         for call in self.calls() {
             self.end_call(call);
         }

@@ -23,6 +23,7 @@ const CAPABILITIES: Capabilities = Capabilities {
         body::conference::MEDIA_TYPE,
         body::affiliation_command::MEDIA_TYPE,
         body::location::MEDIA_TYPE,
+        body::mbms::MEDIA_TYPE,
         body::xcap::diff::MEDIA_TYPE,
     ],
     advertised: "answermode",
@@ -77,6 +78,8 @@ pub struct Settings {
     pub t1: Duration,
     /// With this many calls, it is busy to any other but an emergency; 64 by default.
     pub max_calls: usize,
+    /// Whether it listens to the multicast bearers that the server announces. It does not by default.
+    pub multicast: bool,
     /// Where the device is, if that is known.
     pub(crate) position: Option<body::location::Position>,
 }
@@ -108,6 +111,7 @@ impl Settings {
             queueing: true,
             t1: Timing::default().t1,
             max_calls: 64,
+            multicast: false,
             position: None,
         }
     }

@@ -48,13 +48,15 @@ impl Client {
         Ok(())
     }
 
-    pub(super) fn on_speech(&mut self, from: SocketAddr, bytes: &[u8]) {
+    pub(super) fn on_speech(&mut self, from: SocketAddr, bytes: &[u8], by_multicast: bool) {
         let found = self
             .calls
             .iter()
             .find_map(|(id, call)| Some((*id, call.media.filter(|media| call.is_up() && media.speech == from)?)));
         if let Some((call, media)) = found
-            && let Some(Received { ssrc, sequence, timestamp, frames }) = Received::read(bytes, media.octet_aligned)
+            && let Some(Received { ssrc, sequence, timestamp, frames }) =
+                Received::read(bytes, media.octet_aligned && !by_multicast)
+            && self.reception.is_first_copy((ssrc, sequence, timestamp))
         {
             self.emit(EventKind::Speech { call, ssrc, sequence, timestamp, frames }, None);
         }

@@ -209,6 +209,16 @@ impl Display for EventKind {
                 if *success { "" } else { "not " },
                 group.as_ref().map_or("the group", name)
             ),
+            Self::Bearers { bearers } if bearers.is_empty() => "no multicast bearers".into(),
+            Self::Bearers { bearers } => {
+                format!("multicast bearers: {}", Vec::from_iter(bearers.iter().map(ToString::to_string)).join(", "))
+            }
+            Self::Multicast { call, bearer, listening } => {
+                format!("call {call} is {} bearer {bearer}", if *listening { "on" } else { "off" })
+            }
+            Self::RegroupNotice { group, regroup } => {
+                format!("a bearer says that {} is in {}", name(group), name(regroup))
+            }
             Self::Notice => "a notice from the server".into(),
         };
         write_safely(f, &text)

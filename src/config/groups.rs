@@ -181,7 +181,9 @@ impl GroupEntry {
         if let Some(key) = self.multicast.as_ref().filter(|key| *key.get_ref())
             && matches!(policy, Policy::MultiTalker(_) | Policy::DualFloor)
         {
-            references.problems.at(key, "a bearer carries one talker at a time; remove this, or multi_talker and dual_floor");
+            references
+                .problems
+                .at(key, "a bearer carries one talker at a time; remove this, or multi_talker and dual_floor");
         }
         policy
     }

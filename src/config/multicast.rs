@@ -36,7 +36,9 @@ impl Section {
     /// Packets are sent from `source`.
     pub(super) fn check(&self, source: IpAddr, problems: &mut Problems) {
         let (mut names, mut addresses) = (Set::default(), Set::default());
-        for (index, BearerEntry { tmgi, service_areas, general_purpose, subchannels, .. }) in self.bearer.iter().enumerate() {
+        for (index, BearerEntry { tmgi, service_areas, general_purpose, subchannels, .. }) in
+            self.bearer.iter().enumerate()
+        {
             if !names.insert(tmgi.get_ref()) {
                 problems.at(tmgi, "another bearer has this TMGI; give each its own");
             } else if index == MAX_BEARERS {
@@ -49,7 +51,9 @@ impl Section {
                 let (ip, first) = (place.get_ref().ip(), place.get_ref().port());
                 let fault = match first.checked_add(count - 1).filter(|_| first != 0) {
                     _ if !ip.is_multicast() => "this is no multicast address; write one such as \"239.1.0.1:40000\"",
-                    _ if ip.is_ipv4() != source.is_ipv4() => "media.address is of the other IP version, and cannot send to it",
+                    _ if ip.is_ipv4() != source.is_ipv4() => {
+                        "media.address is of the other IP version, and cannot send to it"
+                    }
                     None => "write a port from 1 to 65534",
                     Some(last) if (first..=last).all(|port| addresses.insert((ip, port))) => continue,
                     Some(_) => "another subchannel has this address and port; one for calls also takes the next port",
@@ -62,7 +66,8 @@ impl Section {
     pub(super) fn settings(&self, hops: u8) -> Settings {
         let bearer = |entry: &BearerEntry| {
             let tmgi = *entry.tmgi.get_ref();
-            let subchannel = |speech: SocketAddr| Subchannel { tmgi, speech, floor: (speech.ip(), speech.port() + 1).into() };
+            let subchannel =
+                |speech: SocketAddr| Subchannel { tmgi, speech, floor: (speech.ip(), speech.port() + 1).into() };
             Bearer {
                 tmgi,
                 qci: entry.qci.map_or(DEFAULT_QCI, |qci| qci.0 as u8),

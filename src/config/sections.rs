@@ -58,7 +58,12 @@ pub(crate) struct Media {
 
 impl Default for Media {
     fn default() -> Self {
-        Self { address: Ipv4Addr::LOCALHOST.into(), advertise: None, ports: Ports(20_000..=29_999), multicast_hops: Count(1) }
+        Self {
+            address: Ipv4Addr::LOCALHOST.into(),
+            advertise: None,
+            ports: Ports(20_000..=29_999),
+            multicast_hops: Count(1),
+        }
     }
 }
 

@@ -27,8 +27,13 @@ pub(crate) struct Abilities {
     pub max_expires: Option<u32>,
 }
 
-const STANDARD: Abilities =
-    Abilities { floor: Dialect::STANDARD, follows_forwarding: true, needs_called_party: false, reads_one_bearer: false, max_expires: None };
+const STANDARD: Abilities = Abilities {
+    floor: Dialect::STANDARD,
+    follows_forwarding: true,
+    needs_called_party: false,
+    reads_one_bearer: false,
+    max_expires: None,
+};
 
 const LEGACY: Abilities = Abilities {
     floor: Dialect {

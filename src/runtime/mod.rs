@@ -171,10 +171,14 @@ impl Server {
                 }
                 None => ServeError::system(cause),
             })?;
-        let media = MediaPorts::start(config.media.address, config.media.multicast_hops.0 as u8, config.dscp.speech.0, config.dscp.floor.0, ledger)
-            .map_err(|cause| {
-                ServeError::new(format_args!("cannot use media.address {}", config.media.address), cause)
-            })?;
+        let media = MediaPorts::start(
+            config.media.address,
+            config.media.multicast_hops.0 as u8,
+            config.dscp.speech.0,
+            config.dscp.floor.0,
+            ledger,
+        )
+        .map_err(|cause| ServeError::new(format_args!("cannot use media.address {}", config.media.address), cause))?;
         let tap = Tap::start(config, &counters).map_err(ServeError::system)?;
         let resolver =
             Resolver::start(config.dns.servers.iter().map(|server| server.0).collect()).map_err(ServeError::system)?;

@@ -55,7 +55,8 @@ impl Multicast {
         let settings = &cx.settings().multicast;
         let before = self.announced.clone();
         if before != settings.bearers {
-            let has_moved = |old: &&Bearer| settings.bearer(old.tmgi).is_none_or(|new| new.general_purpose != old.general_purpose);
+            let has_moved =
+                |old: &&Bearer| settings.bearer(old.tmgi).is_none_or(|new| new.general_purpose != old.general_purpose);
             let mut gone: Vec<Tmgi> = before.iter().filter(has_moved).map(|old| old.tmgi).collect();
             self.listeners.retain(|_, bearers| {
                 bearers.retain(|tmgi| !gone.contains(tmgi));
@@ -190,7 +191,8 @@ impl Multicast {
             .attendances(client)
             .find(|it| Some(it.identity) == identity(session))
             .ok_or_else(|| forbidden("the client is not in the call that it listens to"))?;
-        let carries = |tmgi: &Tmgi| cx.floors().get(floor).is_some_and(|it| it.subchannels().any(|(on, _)| on.tmgi == *tmgi));
+        let carries =
+            |tmgi: &Tmgi| cx.floors().get(floor).is_some_and(|it| it.subchannels().any(|(on, _)| on.tmgi == *tmgi));
         if let Some(other) = bearers.iter().find(|tmgi| !carries(tmgi)) {
             return Err(forbidden(format!("the call has no subchannel on {other}")));
         }

@@ -6,6 +6,7 @@ mod exports;
 mod floor;
 mod groups;
 mod lanes;
+mod multicast;
 mod page;
 mod reading;
 mod replay;

@@ -2,6 +2,7 @@
 
 mod calls;
 mod location;
+mod multicast;
 mod net;
 mod procedures;
 mod registration;

@@ -3,7 +3,7 @@
 use mcptt::client::{self, Channel, Client, Event, Settings};
 use mcptt::sip::Message;
 use mcptt::{Codec, Config, Core, Media, Output};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Debug;
 use std::net::SocketAddr;
 use std::str::FromStr;
@@ -35,6 +35,12 @@ pub struct Net {
     pub is_cut: bool,
     /// How many keep-alives have been answered.
     pub pongs: usize,
+    /// The multicast addresses that each client listens to.
+    pub memberships: BTreeSet<(SocketAddr, &'static str)>,
+    /// Whether all that is sent to them is lost.
+    pub is_out_of_coverage: bool,
+    /// The parties that are sent no speech.
+    deaf: BTreeSet<(u16, SocketAddr)>,
 }
 
 impl Net {
@@ -57,6 +63,9 @@ impl Net {
             floor_losses: 0,
             is_cut: false,
             pongs: 0,
+            memberships: BTreeSet::new(),
+            is_out_of_coverage: false,
+            deaf: BTreeSet::new(),
         };
         for who in users {
             net.join(who, |_| {});
@@ -102,6 +111,12 @@ impl Net {
         last.unwrap().clone()
     }
 
+    /// Takes all of a client's events, in words.
+    pub fn events(&mut self, who: &str) -> Vec<String> {
+        self.settle();
+        self.clients.get_mut(who).unwrap().1.drain(..).map(|event| event.to_string()).collect()
+    }
+
     pub fn advance(&mut self, time: Duration) {
         let end = self.now + time;
         loop {
@@ -129,6 +144,7 @@ impl Net {
             assert_eq!((client.counts(), client.poll_timeout()), (client::Counts::default(), None), "{who}");
         }
         assert_eq!(self.core.counts(), mcptt::Counts::default());
+        assert_eq!(self.memberships, BTreeSet::new());
     }
 
     fn settle(&mut self) {
@@ -162,6 +178,8 @@ impl Net {
                     self.core.handle_floor(self.now, to.port() - 2, floor, &bytes);
                 }
                 client::Output::Datagram { to, bytes, .. } => self.relay(speech, to, &bytes),
+                client::Output::Join(address) => assert!(self.memberships.insert((address, who))),
+                client::Output::Leave(address) => assert!(self.memberships.remove(&(address, who))),
                 other => panic!("{other:?}"),
             }
         }
@@ -179,9 +197,12 @@ impl Net {
             Output::Media(Media::Floor { port, to, bytes }) => {
                 self.deliver(Channel::Floor, loopback(port + 2), to, &bytes)
             }
-            Output::Media(Media::Admit { port, peer, .. }) => {
+            Output::Media(Media::Admit { port, peer, listens, .. }) => {
+                _ = if listens { self.deaf.remove(&(port, peer)) } else { self.deaf.insert((port, peer)) };
                 self.parties.insert((port, peer), false);
             }
+            Output::Media(Media::Dismiss { port, peer }) => _ = self.deaf.insert((port, peer)),
+            Output::Media(Media::Multicast { to, bytes }) => self.deliver(Channel::Floor, loopback(9), to, &bytes),
             Output::Media(Media::Repack { port, peer, packing }) => {
                 self.parties.insert((port, peer), packing.octet_aligned);
             }
@@ -198,16 +219,23 @@ impl Net {
         let Some(&is_aligned) = self.parties.get(&(to.port(), from)) else {
             return self.deliver(Channel::Speech, from, to, packet);
         };
+        self.core.handle_speech(self.now, to.port(), from);
         let mut repacked = packet[..12].to_vec();
         assert!(Codec::AmrWb.repack(&packet[12..], is_aligned, &mut repacked));
         for ((port, peer), wants_aligned) in self.parties.clone() {
-            if port == to.port() && peer != from {
+            if port == to.port() && peer != from && !self.deaf.contains(&(port, peer)) {
                 self.deliver(Channel::Speech, to, peer, if wants_aligned == is_aligned { packet } else { &repacked });
             }
         }
     }
 
     fn deliver(&mut self, channel: Channel, from: SocketAddr, to: SocketAddr, bytes: &[u8]) {
+        if to.ip().is_multicast() {
+            for (_, who) in self.memberships.iter().filter(|(joined, _)| *joined == to && !self.is_out_of_coverage) {
+                self.clients.get_mut(who).unwrap().0.handle_multicast(self.now, to, from, bytes);
+            }
+            return;
+        }
         let is_there = |client: &Client| [client.settings().speech, client.settings().floor].contains(&to);
         let (client, _) = self.clients.values_mut().find(|(client, _)| is_there(client)).unwrap();
         client.handle_datagram(self.now, channel, from, bytes);

@@ -48,7 +48,10 @@ fn report(who: &str, status: &str, session: Option<&str>, tmgi: &str) -> Draft {
 }
 
 fn suspension(who: &str, status: &str) -> Draft {
-    usage(who, &plain("mbms-suspension-status", plain("mbms-suspension-status", status) + &plain("suspended-TMGI", NORTH)))
+    usage(
+        who,
+        &plain("mbms-suspension-status", plain("mbms-suspension-status", status) + &plain("suspended-TMGI", NORTH)),
+    )
 }
 
 fn join(net: &mut Net, clients: &[&str], group: &str) {

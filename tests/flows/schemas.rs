@@ -64,7 +64,9 @@ fn what_the_server_sends_fits_our_schemas_and_the_standards() {
     let ours = Path::new(env!("CARGO_MANIFEST_DIR")).join("xml-schemas/all.xsd");
     for (root, files) in &by_root {
         assert_eq!(validate(&ours, files), [""; 0]);
-        if !["command-list", "location-info", "mcptt-mbms-usage-info", "mcpttregroup", "poc-settings", "recording"].contains(&root.as_str()) {
+        if !["command-list", "location-info", "mcptt-mbms-usage-info", "mcpttregroup", "poc-settings", "recording"]
+            .contains(&root.as_str())
+        {
             // TS 24.379 puts a URI in the tuple's id, which RFC 3863 types as xs:ID.
             let mut complaints = validate(&crate::corpus::folder("xsd/all.xsd"), files);
             complaints.retain(|line| !(line.contains("tuple', attribute 'id'") && line.contains("'xs:ID'")));

@@ -19,6 +19,7 @@ mod kit;
 mod lifecycle;
 mod limits;
 mod log;
+mod multicast;
 mod nat;
 mod overload;
 mod partners;

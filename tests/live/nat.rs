@@ -7,10 +7,10 @@ use std::fs;
 use std::process::{Child, Command, Stdio};
 
 /// It lives as long as a process that waits for the end of its input.
-struct Namespace(Child);
+pub struct Namespace(Child);
 
 impl Namespace {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let holder = Command::new("unshare").args(["--net", "cat"]).stdin(Stdio::piped()).spawn().unwrap();
         let namespace = Self(holder);
         let of = |process: &str| fs::read_link(format!("/proc/{process}/ns/net")).expect("unshare needs root");
@@ -19,18 +19,18 @@ impl Namespace {
         namespace
     }
 
-    fn enter(&self, inner: &Command) -> Command {
+    pub fn enter(&self, inner: &Command) -> Command {
         let mut command = Command::new("nsenter");
         command.args(["--net", "--target", &self.0.id().to_string()]).arg(inner.get_program()).args(inner.get_args());
         command
     }
 
-    fn run(&self, script: &str) -> String {
+    pub fn run(&self, script: &str) -> String {
         output(&mut self.enter(Command::new("bash").args(["-ec", script])))
     }
 
     /// Joins this router to a host, on the network `prefix`.0/24. The host is .1 and the router .2.
-    fn link(&self, name: &str, host: &Self, prefix: &str) {
+    pub fn link(&self, name: &str, host: &Self, prefix: &str) {
         self.run(&format!("ip link add {name} type veth peer name eth netns {}", host.0.id()));
         self.run(&format!("ip address add {prefix}.2/24 dev {name}; ip link set {name} up"));
         host.run(&format!("ip address add {prefix}.1/24 dev eth; ip link set eth up"));

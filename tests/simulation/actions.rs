@@ -51,6 +51,10 @@ const PROCEDURES: &[Procedure] =
             it.own.scscf.send(third_party_register(it.who, Some(own_register(it.who, it.on.then_some(&it.own.token)))));
         }),
         ("deregistration", 1, By::Anyone, |it| it.own.scscf.send(third_party_register(it.who, None).set("Expires", 0))),
+        ("", 2, By::Anyone, |it| it.own.client.set_multicast(!it.dice.one_in(3))),
+        ("suspension of a bearer", 1, By::Anyone, |it| {
+            it.own.client.report_suspension("00000100f110".parse().unwrap(), it.dice.one_in(4));
+        }),
         ("answer mode", 1, By::Anyone, |it| _ = it.own.client.set_answer_mode(answer_mode(it.on))),
         ("profile", 1, By::Anyone, |it| _ = it.own.client.select_profile(it.dice.pick(&[1, 2]))),
         ("affiliation", 8, By::Anyone, |it| _ = it.own.client.affiliate(&some_groups(it.who, it.dice))),

@@ -116,8 +116,12 @@ pub fn configs() -> [Config; 3] {
             'query-functional-alias-other-user', 'takeover-functional-alias-other-user']";
     let first = "profile.part-time.callers = ['@alice']
         profile.dispatcher.group_selection_targets = ['@bob', '@carol', '@dave', '@erin', '@grace']
-        group = [{ id = '@fire', receive_only = ['@grace'] }, { id = '@medic', audio_cut_in = true },
+        group = [{ id = '@fire', receive_only = ['@grace'], multicast = true },
+            { id = '@medic', audio_cut_in = true, multicast = true }, { id = '@template', multicast = true },
             { id = '@lounge', multi_talker = true, multi_talker_allowed = ['@bob', '@sam@partner'] }]
+        floor.t15 = '6s'
+        multicast.bearer = [{ tmgi = '00000100f110', service_areas = [1], general_purpose = '239.1.0.1:40000', subchannels = [
+            '239.1.0.2:40000'] }]
         functional_alias = [{ id = '@duty-officer', users = ['@alice', '@bob', '@carol', '@dave', '@chief@partner', '@kim@third'], take_over = true }]";
     let partner =
         "server = { host = 'as.partner.example.org', psi = ['@mcptt@partner'], listen = ['udp:127.0.0.1:5160'] }

@@ -11,6 +11,7 @@ use mcptt::client::{Channel, Client, Event, EventKind, Id, Output, SessionIdenti
 use mcptt::sip::StatusCode;
 use mcptt::{Endpoint, Flow};
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
 use std::time::Instant;
 
 pub struct Handset {
@@ -27,6 +28,8 @@ pub struct Handset {
     pub subscriptions: BTreeSet<Id>,
     /// The procedures that have succeeded.
     pub achieved: BTreeSet<&'static str>,
+    /// The multicast addresses that it listens to.
+    pub memberships: BTreeSet<SocketAddr>,
     /// Whether it makes no more calls, and declines those that come.
     is_done: bool,
     /// The procedure that each request is for, until its final response.
@@ -50,6 +53,7 @@ fn sequel(request: &Msg) -> Option<&'static str> {
         "INVITE" if !has("called-functional-alias-URI", "") => Some("call to a holder"),
         "MESSAGE" if !has("forwarding-call-outcome", "") => Some("outcome of a forwarding"),
         "SUBSCRIBE" if is_in_dialog && request.header("Expires") != "0" => Some("refreshing a subscription"),
+        "MESSAGE" if !has("session-id", "") => Some("listening to a subchannel"),
         "NOTIFY" => Some("reg event"),
         _ => None,
     }
@@ -64,6 +68,7 @@ impl Handset {
         settings.speech = (media_address(name), SPEECH_PORT).into();
         settings.floor = (media_address(name), SPEECH_PORT + FLOOR_OFFSET).into();
         settings.profile = Some(1);
+        settings.multicast = name != "dave";
         settings.answers_itself = dice.one_in(3);
         settings.floor_priority = dice.pick(&[1, 3, 5, 5]);
         let (calls, ringing, subscriptions, achieved, is_done, attempts, quirks, outbox) = Default::default();
@@ -78,6 +83,7 @@ impl Handset {
             ringing,
             subscriptions,
             achieved,
+            memberships: BTreeSet::new(),
             is_done,
             attempts,
             quirks,
@@ -117,7 +123,9 @@ impl Handset {
 
     pub fn receive(&mut self, now: Instant, packet: &Packet, dice: &mut Dice) {
         self.client.at(now);
-        if packet.to == self.client.settings().speech {
+        if packet.to.ip().is_multicast() {
+            self.client.handle_multicast(now, packet.to, packet.from, &packet.bytes);
+        } else if packet.to == self.client.settings().speech {
             self.client.handle_datagram(now, Channel::Speech, packet.from, &packet.bytes);
         } else if packet.to == self.client.settings().floor && Radio::heeds(packet, dice) {
             self.client.handle_datagram(now, Channel::Floor, packet.from, &packet.bytes);
@@ -153,6 +161,8 @@ impl Handset {
                 let Settings { speech, floor, .. } = *self.client.settings();
                 self.outbox.push(Packet::new(if channel == Channel::Speech { speech } else { floor }, to, &bytes));
             }
+            Output::Join(address) => assert!(self.memberships.insert(address)),
+            Output::Leave(address) => assert!(self.memberships.remove(&address)),
             Output::Event(event) => self.on_event(&event, dice),
             other => panic!("{other:?}"),
         }

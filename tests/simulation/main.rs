@@ -69,6 +69,8 @@ fn the_promises_hold_through_faults() {
             "speech across systems",
             "a call across systems",
             "a forwarding across systems",
+            "speech by multicast",
+            "listening to a subchannel",
         ];
         let wanted = actions::repertoire().chain(invitations).chain(indications).chain(floor).chain(speech);
         assert_eq!(wanted.filter(|kind| !seen.contains(*kind)).collect::<Vec<_>>(), [""; 0], "these never happened");

@@ -57,6 +57,9 @@ impl Relays {
             Media::Open { port } => drop(self.blocks.insert(port, Block::default())),
             Media::Close { port } => drop(self.blocks.remove(&port).expect("it is open")),
             Media::Admit { port, peer, listens, .. } => {
+                let is_shared =
+                    peer.ip().is_multicast() && self.blocks.values().any(|it| it.parties.contains_key(&peer));
+                assert!(!is_shared, "two calls have the subchannel {peer}");
                 // This may be a new leg at the address of an old one.
                 self.block(port).holders.remove(&peer);
                 self.block(port).one_stream.remove(&peer);
@@ -78,6 +81,14 @@ impl Relays {
                 self.seen.insert("several talkers".into());
             }
             Media::OneStream { port, peer } => _ = self.block(port).one_stream.insert(peer),
+            Media::Multicast { to, bytes } => return Some(Packet::new(local(9), to, &bytes)),
+            Media::Floor { port, to, bytes } if to.ip().is_multicast() => {
+                let (message, block) = (FloorMessage(bytes.to_vec()), self.block(port));
+                if bytes[8..12] == *b"MCPT" {
+                    block.holders.retain(|_, grant| message.field(14) == grant.field(14));
+                }
+                return Some(Packet::new(local(port + FLOOR_OFFSET), to, &bytes));
+            }
             Media::Floor { port, to, bytes } => {
                 self.on_floor_message(port, to, &FloorMessage(bytes.to_vec()));
                 return Some(Packet::new(local(port + FLOOR_OFFSET), to, &bytes));
@@ -118,6 +129,11 @@ impl Relays {
 
     /// Only a member is heard on a group, and only by members.
     pub fn check_speech(&mut self, copy: &Packet) {
+        if copy.to.ip().is_multicast() {
+            let group = self.blocks[&copy.from.port()].group.as_ref().expect("a private call is on a bearer");
+            assert!(*group != id("lounge") && !group.contains("@partner"), "{group} has not asked for multicast");
+            self.seen.insert("speech by multicast".into());
+        }
         let Some(listener) = self.clients.get(&copy.to.ip()).copied() else { return };
         let (block, speaker) = (&self.blocks[&copy.from.port()], self.clients[&copy.origin.ip()]);
         let kind = match &block.group {

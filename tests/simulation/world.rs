@@ -179,7 +179,8 @@ impl World {
             let lasting = ["forwarding", "cancelled", "emergency", "alert"];
             assert_eq!(node.store.iter().find(|((kind, _), _)| !lasting.contains(&kind.as_str())), None);
         }
-        for Handset { name, client, .. } in &self.handsets {
+        for Handset { name, client, memberships, .. } in &self.handsets {
+            assert_eq!(memberships.first(), None, "{name} still listens");
             let left = (client.counts(), client.poll_timeout());
             assert_eq!(left, (client::Counts::default(), None), "{name} holds on to something");
         }
@@ -268,7 +269,14 @@ impl World {
         let flow = Flow::new(Transport::Udp, packet.to, packet.from);
         let message = || Msg { text: String::from_utf8_lossy(&packet.bytes).into(), flow };
         let is_there = |it: &Handset| it.flow.local == packet.to || it.client.settings().speech.ip() == packet.to.ip();
-        if let Some(server) = self.nodes.iter().position(|node| node.address == packet.to) {
+        if packet.to.ip().is_multicast() {
+            for index in 0..self.handsets.len() {
+                if self.handsets[index].memberships.contains(&packet.to) {
+                    self.handsets[index].receive(self.start + self.now, &packet, &mut self.dice);
+                    self.send_for(index);
+                }
+            }
+        } else if let Some(server) = self.nodes.iter().position(|node| node.address == packet.to) {
             if !self.is_garbled {
                 self.witness.on_input(server, self.client_at(packet.from), message());
             }

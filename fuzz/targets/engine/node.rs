@@ -114,6 +114,7 @@ impl Node {
                 mcptt::fuzzing::sent_floor(&bytes);
                 return Some((port, to, bytes.into()));
             }
+            Media::Multicast { bytes, .. } => mcptt::fuzzing::sent_floor(&bytes),
             _ => {}
         }
         None

@@ -100,6 +100,13 @@ pub fn initial(client: &Client, verb: &str, arguments: &[&str]) -> Option<Draft>
             let commands = ("vnd.3gpp.mcptt-affiliation-command+xml", commands);
             tagged("MESSAGE").parts(&[about(recipient, ""), commands, list(&[recipient])])
         }
+        ("bearer", [status, about]) => {
+            let name = if status.ends_with("listening") { "mbms-listening-status" } else { "mbms-suspension-status" };
+            let about = element(about, if *about == "session-id" { client.session() } else { "true" });
+            let bearers = ["TMGI", "suspended-TMGI"].map(|name| element(name, "00000100f110")).concat();
+            let report = element("mcptt-mbms-usage-info", &element(name, &(element(name, status) + &about + &bearers)));
+            request("MESSAGE").parts(&[info(client, ""), ("vnd.3gpp.mcptt-mbms-usage-info+xml", report)])
+        }
         ("options", []) => request("OPTIONS"),
         _ => return None,
     })

@@ -5,6 +5,7 @@ use super::message::Captured;
 use super::summary::Summary;
 use super::unread::UnreadCounts;
 use crate::media::floor::Packet;
+use crate::media::multicast::Control;
 use crate::support::recent::{Recent, digest};
 use bytes::Bytes;
 use std::net::SocketAddr;
@@ -18,6 +19,8 @@ const COMPARED: usize = 256;
 pub(in crate::capture) enum Event {
     Message(Box<Captured>),
     Floor(Box<CapturedFloor>),
+    /// A packet that steers the listeners of a multicast bearer.
+    Bearer(Moment, Hop, Box<Control>),
     /// RTP is passing, with this header.
     Speech(Moment, Hop, [u8; 12]),
     /// The header of any other RTCP packet than floor control.

@@ -4,6 +4,7 @@ use super::findings::{CapturedFloor, Event, Findings};
 use super::hop::{Hop, Moment};
 use super::unread::Unread;
 use crate::media::floor::Packet;
+use crate::media::multicast::Control;
 use crate::support::recent::{Recent, digest};
 use bytes::Bytes;
 use std::time::Duration;
@@ -26,6 +27,11 @@ impl Media {
     pub fn add(&mut self, at: Moment, hop: Hop, data: &[u8], found: &mut Findings) -> Unread {
         match *data {
             [0x80..=0xbf, 192..=223, ..] => {
+                if let Some(control) = Control::decode(data) {
+                    found.batch_bytes += data.len();
+                    found.events.push(Event::Bearer(at, hop, Box::new(control)));
+                    return Unread::Named("floor control");
+                }
                 let Ok(packet) = Packet::decode(data) else {
                     found.events.extend(data.first_chunk().map(|header| Event::Rtcp(at, hop, *header)));
                     return Unread::Named("RTCP");

@@ -66,7 +66,12 @@ impl Source {
     pub(super) fn messages(&mut self, mut take: impl FnMut(&Captured) -> io::Result<()>) -> io::Result<Summary> {
         self.events(|event| match event {
             Event::Message(captured) => take(captured),
-            Event::Floor(_) | Event::Speech(..) | Event::Rtcp(..) | Event::Refused(_) | Event::Closed(..) => Ok(()),
+            Event::Floor(_)
+            | Event::Bearer(..)
+            | Event::Speech(..)
+            | Event::Rtcp(..)
+            | Event::Refused(_)
+            | Event::Closed(..) => Ok(()),
         })
     }
 

@@ -7,6 +7,7 @@ use crate::capture::read::Moment;
 use crate::capture::trace::FlowId;
 use crate::config::Config;
 use crate::media::Media;
+use crate::media::multicast::Control;
 use crate::service::core::{Core, Output};
 use crate::service::record::{Record, RestoreError};
 use crate::sip::flow::{Endpoint, Flow, Lookup, Transmit, Transport};
@@ -55,6 +56,8 @@ pub(super) struct Driver {
     flows: Recent<FlowId>,
     pub outbox: Outbox,
     pub floor: FloorOutbox,
+    /// Each call's speech port with each subchannel that the core has put it on.
+    pub mapped: Recent<()>,
     pub decisions: Vec<Decision>,
 }
 
@@ -85,6 +88,7 @@ impl Driver {
             flows: Recent::new(MAX_REMEMBERED),
             outbox,
             floor: FloorOutbox::new(),
+            mapped: Recent::new(MAX_REMEMBERED),
             decisions: Vec::new(),
         })
     }
@@ -148,6 +152,9 @@ impl Driver {
                 Output::Lookup(lookup) => self.lookups.push(lookup),
                 Output::Media(Media::Floor { port, to, bytes }) => {
                     self.floor.add(Moment { time: self.now, ..self.last.at }, (port, to), &bytes);
+                    if let Some(Control::Map(_, on)) = Control::decode(&bytes) {
+                        self.mapped.insert(digest((port, to, on)), ());
+                    }
                 }
                 Output::Media(_) | Output::Audit(_) | Output::Close(_) => {}
                 Output::Write(write) => {

@@ -2,7 +2,8 @@
 //!
 //! Clients repeat these values back, so their recorded messages are rewritten before the core gets them.
 
-use crate::sip::{Message, Name};
+use crate::capture::content::Content;
+use crate::sip::{Message, Method, Name};
 use crate::support::recent::{Recent, digest};
 use bytes::Bytes;
 use std::ops::Range;
@@ -85,7 +86,18 @@ impl Mapping {
         {
             bytes.splice(place, ours.bytes());
         }
+        self.translate_report(message, &mut bytes);
         bytes.into()
+    }
+
+    /// A report on a bearer names a call in its body, whose length must not change.
+    fn translate_report(&mut self, message: &Message, bytes: &mut [u8]) -> Option<()> {
+        let usage = (message.method()? == Method::Message).then(|| Content::of(message).bearers)??;
+        let then = usage.session()?;
+        let ours = self.0.get(digest((Kind::Session, then))).filter(|ours| ours.len() == then.len())?;
+        let start = memchr::memmem::rfind(bytes, then.as_bytes())?;
+        bytes[start..start + then.len()].copy_from_slice(ours.as_bytes());
+        Some(())
     }
 }
 

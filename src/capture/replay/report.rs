@@ -147,6 +147,15 @@ impl<W: Write> Report<W> {
         self.findings.insert(*flow, Finding { rank, frame, text: text.trim_end().into() });
     }
 
+    /// A recorded packet that the core has not sent.
+    pub fn lacks_packet(&mut self, Row { flow, at, label, .. }: &Row) {
+        let (rank, frame) = ((at.frame, u64::MAX), at.frame);
+        if self.mark(*flow, rank) {
+            let text = format!("{}  {}  {label}\n  {}  nothing", self.heading(*flow, frame, true), SIDES[0], SIDES[1]);
+            self.findings.insert(*flow, Finding { rank, frame, text });
+        }
+    }
+
     /// Prints the findings, and gives the number of flows that differ.
     pub fn finish(mut self) -> io::Result<u64> {
         let mut findings: Vec<Finding> = std::mem::take(&mut self.findings).into_values().collect();

@@ -9,12 +9,14 @@ use super::outbox::{Match, Sent};
 use super::report::{Difference, Report};
 use super::server::{Direction, Server};
 use crate::capture::content::Content;
-use crate::capture::read::{Captured, CapturedFloor, Event, Keys, Moment, Summary};
+use crate::capture::read::{Captured, CapturedFloor, Event, Hop, Keys, Moment, Summary};
 use crate::capture::trace::{Row, Tracker};
 use crate::media::floor::Packet;
+use crate::media::multicast::Control;
 use crate::sip::flow::Endpoint;
 use crate::sip::{Message, Method, Name};
-use crate::support::recent::{Recent, digest};
+use crate::support::recent::{Digest, Recent, digest};
+use std::collections::VecDeque;
 use std::io::{self, Write};
 use std::time::Duration;
 
@@ -41,19 +43,33 @@ pub(super) struct Run<'a, W> {
     /// Subscriptions come back from a state file; calls never do.
     has_subscriptions: bool,
     last_sent_frame: u64,
+    awaited_maps: VecDeque<(Digest, Row)>,
 }
 
 impl<'a, W: Write> Run<'a, W> {
     pub fn new(driver: Driver, server: Server, report: &'a mut Report<W>, has_subscriptions: bool) -> Self {
         let (begun, repeats) = (Recent::new(MAX_REMEMBERED), Recent::new(MAX_REMEMBERED));
         let (tracker, mapping, calls) = (Tracker::new(), Mapping::new(), Calls::new());
-        Self { driver, server, report, tracker, mapping, calls, begun, repeats, has_subscriptions, last_sent_frame: 0 }
+        Self {
+            driver,
+            server,
+            report,
+            tracker,
+            mapping,
+            calls,
+            begun,
+            repeats,
+            has_subscriptions,
+            last_sent_frame: 0,
+            awaited_maps: VecDeque::new(),
+        }
     }
 
     pub fn take(&mut self, event: &Event) -> io::Result<()> {
         match event {
             Event::Message(captured) => self.message(captured)?,
             Event::Floor(captured) => self.floor(captured)?,
+            Event::Bearer(at, hop, control) => self.bearer(*at, *hop, control),
             Event::Speech(at, hop, header) => {
                 if let Some(port) = self.calls.with_speech_at(hop.destination) {
                     self.advance(at.time.saturating_sub(JITTER))?;
@@ -98,6 +114,7 @@ impl<'a, W: Write> Run<'a, W> {
                 self.report.differ(Difference::Extra(&sent));
             }
         }
+        self.check_maps(|_| true);
         self.give_up_on_floor(|at| at.time + LAST_MOMENT <= summary.last.time);
         Ok(())
     }
@@ -146,6 +163,26 @@ impl<'a, W: Write> Run<'a, W> {
             self.compare_floor(*at, (port, hop.destination), &Recipient { flow, name }, packet);
         }
         Ok(())
+    }
+
+    /// The core must have put the call on the same subchannel. When a call leaves one depends on timing, and is not compared.
+    fn bearer(&mut self, at: Moment, hop: Hop, control: &Control) {
+        if let (Control::Map(_, on), Some(port)) = (control, self.calls.with_floor_at(hop.source))
+            && let Some(row) = self.tracker.observe_bearer(at, hop, control)
+        {
+            self.report.floor_compared += 1;
+            self.awaited_maps.push_back((digest((port, hop.destination, on)), row));
+        }
+        self.check_maps(|first| first.time + GAP_TIMEOUT < at.time);
+    }
+
+    /// The core may take a subchannel at a later packet of speech than the recorded server did.
+    fn check_maps(&mut self, is_due: impl Fn(Moment) -> bool) {
+        while let Some((key, row)) = self.awaited_maps.pop_front_if(|(_, row)| is_due(row.at)) {
+            if self.driver.mapped.get(key).is_none() {
+                self.report.lacks_packet(&row);
+            }
+        }
     }
 
     fn compare_floor(&mut self, at: Moment, to: Address, recipient: &Recipient, recorded: &Packet) {

@@ -85,10 +85,15 @@ impl Correlator {
         self.flows
     }
 
+    pub fn flow_of_regroup(&mut self, regroup: &str, now: Duration) -> Option<FlowId> {
+        self.find(&Subject::Regroup(regroup), CALL_SILENCE, now).map(|known| known.flow)
+    }
+
     /// The flow of a request that begins a leg.
     pub fn join(&mut self, content: &Content<'_>, origin: &Origin, now: Duration) -> (FlowId, LegKeys) {
         let (mut leg_keys, info) = (LegKeys::default(), &content.info);
         let session = content.message.request_uri().and_then(|uri| uri.param("gr"));
+        let session = session.or_else(|| content.bearers.as_ref()?.session());
         let session = session.and_then(|session| self.find(&Subject::Session(session), CALL_SILENCE, now));
         let flow = match (content.message.method(), content.group()) {
             (Some(Method::Invite), Some(group)) => {

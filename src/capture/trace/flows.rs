@@ -85,12 +85,15 @@ impl Flows {
     }
 
     pub fn add_floor(&mut self, row: Row, captured: &CapturedFloor) {
+        self.add_packet(row, captured.packet.fields.iter().map(|field| line(format!("{field:?}")) + "\n"));
+    }
+
+    pub fn add_packet(&mut self, row: Row, fields: impl IntoIterator<Item = String>) {
         let Some(flow) = self.flows.get_mut(&row.flow).filter(|_| self.bytes <= MAX_BYTES) else {
             self.left_out += 1;
             return;
         };
-        let fields = captured.packet.fields.iter().map(|field| line(format!("{field:?}")) + "\n");
-        let text: Option<String> = self.texts.map(|_| fields.collect());
+        let text: Option<String> = self.texts.map(|_| fields.into_iter().collect());
         self.bytes += STEP_OVERHEAD + row.label.len() + text.as_ref().map_or(0, String::len);
         flow.steps.push(Step { row, text, is_sip: false });
     }

@@ -72,6 +72,15 @@ pub(crate) fn trace<Out: Write, File: Write>(
                 trace.add_floor(captured);
                 return Ok(());
             }
+            Event::Bearer(at, hop, control) => {
+                if let Some(flows) = &mut trace.flows
+                    && let Some(row) = trace.tracker.observe_bearer(*at, *hop, control)
+                    && trace.selection.has(row.flow)
+                {
+                    flows.add_packet(row, []);
+                }
+                return Ok(());
+            }
             Event::Speech(..) | Event::Rtcp(..) | Event::Refused(_) | Event::Closed(..) => return Ok(()),
         };
         let content = captured.message().map(Content::of);

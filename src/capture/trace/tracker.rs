@@ -3,17 +3,24 @@
 use super::correlation::{Correlator, FlowId, LegKeys};
 use super::parties::{Parties, Peer};
 use super::problems::{LateProblem, Problem, ProblemFinder};
+use crate::capture::bearer::control_label;
 use crate::capture::content::Content;
 use crate::capture::floor::floor_label;
 use crate::capture::read::{Captured, CapturedFloor, Hop, Moment};
 use crate::capture::text::line;
+use crate::media::multicast::Control;
 use crate::support::recent::{Digest, Recent, digest};
 use std::sync::Arc;
+use std::time::Duration;
 
 /// A Call-ID that is silent while this many others pass may be forgotten, and begins a new flow.
 const MAX_LEGS: usize = 100_000;
 /// The name of the party at the other end of every MCPTT leg.
 pub(super) const SERVER: &str = "server";
+/// That of all who listen to a multicast address.
+const MULTICAST: &str = "multicast";
+/// A bearer's packet that comes again within this time is a repeat.
+const REPEAT_TIME: Duration = Duration::from_secs(2);
 
 /// What is known of one message. Its text is safe to print.
 #[derive(Debug)]
@@ -49,6 +56,10 @@ pub(in crate::capture) struct Tracker {
     legs: Recent<Leg>,
     /// The flow and the peer behind each such pair of addresses.
     floors: Recent<(FlowId, Arc<str>)>,
+    /// The flow of each address at which the server takes floor control.
+    calls: Recent<FlowId>,
+    /// When each of the bearers' packets was last seen.
+    controls: Recent<Duration>,
     parties: Parties,
     correlator: Correlator,
     problems: ProblemFinder,
@@ -60,7 +71,8 @@ impl Tracker {
     pub fn new() -> Self {
         let (parties, correlator, problems) = (Parties::new(), Correlator::new(), ProblemFinder::new());
         let (legs, floors) = (Recent::new(MAX_LEGS), Recent::new(MAX_LEGS));
-        Self { legs, floors, parties, correlator, problems, server: SERVER.into(), messages: 0 }
+        let (calls, controls) = (Recent::new(MAX_LEGS), Recent::new(MAX_LEGS));
+        Self { legs, floors, calls, controls, parties, correlator, problems, server: SERVER.into(), messages: 0 }
     }
 
     pub fn observe(&mut self, captured: &Captured, content: Option<&Content<'_>>) -> Row {
@@ -98,6 +110,7 @@ impl Tracker {
             leg.floor[usize::from(peer.initiates != by_initiator)] = Some(digest(address));
             if let [Some(theirs), Some(ours)] = leg.floor {
                 self.floors.insert(digest((theirs, ours)), (flow, peer.name.clone()));
+                self.calls.insert(ours, flow);
             }
         }
         Row {
@@ -118,6 +131,9 @@ impl Tracker {
         let [source, destination] = [captured.hop.source, captured.hop.destination].map(digest);
         let (flow, parties) = match self.floors.get(digest((source, destination))).cloned() {
             Some((flow, peer)) => (flow, (peer, self.server.clone())),
+            None if captured.hop.destination.ip().is_multicast() => {
+                (*self.calls.get(source)?, (self.server.clone(), MULTICAST.into()))
+            }
             None => {
                 let (flow, peer) = self.floors.get(digest((destination, source)))?.clone();
                 (flow, (self.server.clone(), peer))
@@ -134,6 +150,20 @@ impl Tracker {
             parties,
             by_initiator: false,
         })
+    }
+
+    /// The same for a packet that steers the listeners of a bearer, unless it is a repeat.
+    pub fn observe_bearer(&mut self, at: Moment, hop: Hop, control: &Control) -> Option<Row> {
+        let flow = match control {
+            Control::Regrouped { regroup, .. } => self.correlator.flow_of_regroup(regroup.as_str(), at.time)?,
+            Control::Map(..) | Control::Unmap(_) | Control::Paging(_) => *self.calls.get(digest(hop.source))?,
+        };
+        let label = control_label(control);
+        let key = digest((flow, hop, &label));
+        let is_repeat = self.controls.get(key).is_some_and(|last| at.time < *last + REPEAT_TIME);
+        self.controls.insert(key, at.time);
+        let (index, parties) = (self.messages, Some((self.server.clone(), MULTICAST.into())));
+        (!is_repeat).then(|| Row { index, at, hop, flow, label, problems: Vec::new(), parties, by_initiator: false })
     }
 
     /// The MCPTT ID that an IMS identity has been seen to stand for.

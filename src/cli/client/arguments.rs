@@ -23,6 +23,9 @@ pub(in crate::cli) struct Arguments {
     /// Let calls ring until they are answered or declined
     #[arg(long)]
     pub manual: bool,
+    /// Listen to the multicast bearers that the server announces
+    #[arg(long)]
+    pub multicast: bool,
     /// The server's configuration, for its address, PSI, names and token secret; without it, the built-in lab system
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,

@@ -45,6 +45,9 @@ pub(super) const EVENTS: &[&str] = &[
     "remote_call_outcome",
     "group_selection",
     "group_selection_outcome",
+    "bearers",
+    "multicast",
+    "regroup_notice",
     "notice",
     "unregistered",
 ];

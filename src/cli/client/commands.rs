@@ -48,6 +48,8 @@ At the prompt:
   position LATITUDE LONGITUDE    Say where you are, in degrees north and east
   locate [now] USER...|ALIAS     Ask where others are; with now, their devices are asked anew
   track USER... every SECONDS | track USER... off   Change how often others report
+  multicast on|off               Listen to the server's multicast bearers, or go back to unicast
+  multicast suspend|resume TMGI  Report that the radio network is about to suspend a bearer, or will not
   profile INDEX                  Select a user profile
   watch members GROUP | watch holders ALIAS | watch aliases | watch settings | watch roster
   status                         Show the affiliations and calls
@@ -91,6 +93,7 @@ impl Session {
             ["select", number] => self.selected = Some(self.call_numbered(Some(number))?),
             ["talk"] | ["talk", _] => self.talk(words.get(1).copied()).await?,
             ["release"] => self.release()?,
+            ["multicast", state @ ("on" | "off")] => self.driver.client().set_multicast(state == "on"),
             _ => {
                 let request = self.request(words)?;
                 self.answer_to(request, &command).await?;
@@ -173,6 +176,9 @@ impl Session {
             }
             ["activate", _, ..] => client.activate_aliases(&names.all(&words[1..])?, false),
             ["take", "over", _, ..] => client.activate_aliases(&names.all(&words[2..])?, true),
+            ["multicast", verb @ ("suspend" | "resume"), tmgi] => {
+                client.report_suspension(tmgi.parse()?, verb == "suspend")
+            }
             ["deactivate"] => client.activate_aliases(&[], false),
             ["watch", "members", group] => client.watch(Topic::Members(names.one(group)?)),
             ["watch", "holders", alias] => client.watch(Topic::Holders(names.one(alias)?)),

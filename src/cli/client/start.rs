@@ -138,6 +138,7 @@ fn settings(arguments: &Arguments, mut settings: Settings) -> Result<Settings, F
     settings.identity = arguments.identity.clone().unwrap_or(settings.identity);
     settings.client_id = arguments.client_id.clone().unwrap_or(settings.client_id);
     settings.answer_mode = if arguments.manual { AnswerMode::Manual } else { AnswerMode::Automatic };
+    settings.multicast = arguments.multicast;
     settings.server_name.clone_from(&arguments.server_name);
     settings.authorities = arguments.ca.as_deref().map(read_authorities).transpose()?.map(|(pem, _)| pem);
     Ok(settings)

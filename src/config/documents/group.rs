@@ -31,6 +31,7 @@ const SETTINGS: &[(&str, ValueType, &str)] = &[
     ("hang_time", ValueType::Duration, "on-network-hang-timer"),
     ("audio_cut_in", ValueType::Boolean, "mcptt-on-network-audio-cut-in"),
     ("dual_floor", ValueType::Boolean, "dual-floor"),
+    ("multicast", ValueType::Boolean, "multicast"),
     ("min_affiliated", ValueType::Number, "on-network-minimum-number-of-affiliated-members"),
     ("required_timeout", ValueType::Duration, "on-network-timeout-for-acknowledgement-of-required-members"),
     (

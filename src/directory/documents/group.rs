@@ -139,6 +139,7 @@ fn settings(xml: &mut Writer, group: &Group) {
     xml.flag("x:broadcast-group", group.broadcast);
     xml.flag("x:regrouped-elsewhere", group.regrouped);
     xml.flag("x:dual-floor", group.floor_policy == Policy::DualFloor);
+    xml.flag("x:multicast", group.multicast);
     xml.flag("x:no-hang-timer", group.hang_time == Some(None));
 }
 

@@ -57,7 +57,14 @@ impl<L: Leg> Subchannels<L> {
         self.mappings.iter().any(|it| it.listeners.contains(&leg))
     }
 
-    pub fn map(&mut self, now: Instant, settings: &Settings, group: GroupId, on: Subchannel, general_purpose: SocketAddr) {
+    pub fn map(
+        &mut self,
+        now: Instant,
+        settings: &Settings,
+        group: GroupId,
+        on: Subchannel,
+        general_purpose: SocketAddr,
+    ) {
         let port = self.port;
         self.orders.push(Media::Admit { port, peer: on.speech, listens: true, payload_type: Some(PAYLOAD_TYPE) });
         self.send(general_purpose, &Control::Map(group.clone(), on));
@@ -69,7 +76,8 @@ impl<L: Leg> Subchannels<L> {
     pub fn unmap(&mut self, now: Instant, settings: &Settings, tmgi: Tmgi, pages: bool) -> BTreeSet<L> {
         let Some(mapping) = self.find(tmgi) else { return BTreeSet::new() };
         mapping.state = State::Unmapping { t17: now + settings.t17, left: settings.c17 - 1 };
-        let (group, on, listeners) = (mapping.group.clone(), mapping.subchannel, std::mem::take(&mut mapping.listeners));
+        let (group, on, listeners) =
+            (mapping.group.clone(), mapping.subchannel, std::mem::take(&mut mapping.listeners));
         if pages {
             self.send(on.floor, &Control::Paging(group.clone()));
         }

@@ -39,7 +39,7 @@ pub(crate) struct Bearer {
 }
 
 /// The part of a bearer that carries one call. Both ports are on one address, and may be the same.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Subchannel {
     pub tmgi: Tmgi,
     pub speech: SocketAddr,

@@ -136,7 +136,9 @@ mod tests {
         let [group, regroup]: [GroupId; 2] = ["sip:g@x.org", "sip:r@x.org"].map(|id| id.parse().unwrap());
         let vectors = [
             (
-                format!("80cc000c 22222222 4d434d43 {GROUP_FIELD} 01060000 0100f110 000e1200 00009c43 00009c42 ef010002"),
+                format!(
+                    "80cc000c 22222222 4d434d43 {GROUP_FIELD} 01060000 0100f110 000e1200 00009c43 00009c42 ef010002"
+                ),
                 map("239.1.0.2:40002", "239.1.0.2:40003"),
             ),
             (
@@ -164,7 +166,8 @@ mod tests {
 
     #[test]
     fn a_port_must_fit_sixteen_bits() {
-        let hex = format!("80cc000c 22222222 4d434d43 {GROUP_FIELD} 01060000 0100f110 000e1200 00019c43 00009c42 ef010002");
+        let hex =
+            format!("80cc000c 22222222 4d434d43 {GROUP_FIELD} 01060000 0100f110 000e1200 00019c43 00009c42 ef010002");
         assert_eq!(Control::decode(&bytes(&hex)), None);
     }
 }

@@ -1,12 +1,14 @@
 //! A [`Client`] on real sockets.
 
 mod link;
+mod memberships;
 
 use super::transport::mark;
 use crate::client::{Channel, Client, Event, Output, Settings};
 use crate::config::Dscp;
 use bytes::Bytes;
 use link::Link;
+use memberships::Memberships;
 use std::net::SocketAddr;
 use std::time::Instant;
 use std::{fmt, io};
@@ -22,6 +24,7 @@ pub struct ClientDriver {
     link: Link,
     speech: UdpSocket,
     floor: UdpSocket,
+    memberships: Memberships,
     /// What is being sent. It is kept here, so that a cancelled wait loses nothing.
     sending: Option<(Option<Channel>, SocketAddr, Bytes)>,
     tap: Option<Tap>,
@@ -37,7 +40,7 @@ pub struct Captured {
     pub channel: Option<Channel>,
     /// Whether the client sent it.
     pub is_sent: bool,
-    /// The client's address.
+    /// The client's address, or the multicast address that it listens to.
     pub local: SocketAddr,
     /// The peer's.
     pub remote: SocketAddr,
@@ -55,7 +58,15 @@ impl ClientDriver {
         (settings.local, settings.speech, settings.floor) = (local, speech.local_addr()?, floor.local_addr()?);
         let mut seed = [0; 32];
         getrandom::fill(&mut seed).map_err(|error| io::Error::other(error.to_string()))?;
-        Ok(Self { client: Client::new(settings, seed, Instant::now()), link, speech, floor, sending: None, tap: None })
+        Ok(Self {
+            client: Client::new(settings, seed, Instant::now()),
+            link,
+            speech,
+            floor,
+            memberships: Memberships::default(),
+            sending: None,
+            tap: None,
+        })
     }
 
     /// Makes a new connection after an error, and keeps the client with its calls. Then [register](Client::register) again.
@@ -78,13 +89,20 @@ impl ClientDriver {
     /// Runs the client until something happens. It may be cancelled, as in `select!`. An error
     /// means that the server cannot be reached, or has closed the connection.
     pub async fn next_event(&mut self) -> io::Result<Event> {
-        let (mut speech, mut floor) = ([0; MAX_MEDIA_BYTES], [0; MAX_MEDIA_BYTES]);
+        // On the heap, so that the futures of those who wait here stay small.
+        let [mut speech, mut floor, mut multicast] = [(); 3].map(|()| vec![0; MAX_MEDIA_BYTES]);
         loop {
             self.finish_sending().await?;
             match self.client.poll_output() {
                 Some(Output::Event(event)) => return Ok(event),
                 Some(Output::Transmit(transmit)) => self.start_sending(None, transmit.flow().remote, transmit.bytes),
                 Some(Output::Datagram { channel, to, bytes }) => self.start_sending(Some(channel), to, bytes),
+                Some(Output::Join(address)) => {
+                    if let Err(error) = self.memberships.join(address, self.client.settings().speech.ip()) {
+                        tracing::warn!(%address, %error, "cannot listen by multicast");
+                    }
+                }
+                Some(Output::Leave(address)) => self.memberships.leave(address),
                 None => {
                     let deadline = self.client.poll_timeout();
                     let alarm = tokio::time::sleep_until(deadline.unwrap_or_else(Instant::now).into());
@@ -97,6 +115,7 @@ impl ClientDriver {
                             self.capture(None, false, self.client.settings().server.address, &message);
                             self.client.handle_input(Instant::now(), message);
                         }
+                        (length, to, from) = self.memberships.receive(&mut multicast) => self.take_multicast(to, from, &multicast[..length]),
                         Ok((length, from)) = self.floor.recv_from(&mut floor) => self.take(Channel::Floor, from, &floor[..length]),
                         Ok((length, from)) = self.speech.recv_from(&mut speech) => self.take(Channel::Speech, from, &speech[..length]),
                     }
@@ -108,6 +127,14 @@ impl ClientDriver {
     fn take(&mut self, channel: Channel, from: SocketAddr, bytes: &[u8]) {
         self.capture(Some(channel), false, from, bytes);
         self.client.handle_datagram(Instant::now(), channel, from, bytes);
+    }
+
+    fn take_multicast(&mut self, local: SocketAddr, remote: SocketAddr, bytes: &[u8]) {
+        if let Some(tap) = &mut self.tap {
+            let channel = Some(if crate::media::rtcp::is_rtcp(bytes) { Channel::Floor } else { Channel::Speech });
+            tap(Captured { channel, is_sent: false, local, remote, bytes: Bytes::copy_from_slice(bytes) });
+        }
+        self.client.handle_multicast(Instant::now(), local, remote, bytes);
     }
 
     fn start_sending(&mut self, channel: Option<Channel>, to: SocketAddr, bytes: Bytes) {

@@ -130,8 +130,11 @@ impl MediaPorts {
                 self.note_multicast(to, outcome);
             }
             Media::Admit { port, peer, .. } if peer.ip().is_multicast() => {
-                if let Some((speech, control)) = self.open.get(&port).and_then(|it| Some((&it.speech, it.control.sockets().upgrade()?))) {
-                    let outcome = self.outlet.prepare(&(&**speech).into()).and(self.outlet.prepare(&(&control.floor).into()));
+                if let Some((speech, control)) =
+                    self.open.get(&port).and_then(|it| Some((&it.speech, it.control.sockets().upgrade()?)))
+                {
+                    let outcome =
+                        self.outlet.prepare(&(&**speech).into()).and(self.outlet.prepare(&(&control.floor).into()));
                     self.note_multicast(peer, outcome);
                 }
                 self.relay.order(order);

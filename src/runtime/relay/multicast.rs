@@ -22,7 +22,9 @@ impl Outlet {
     /// IPv6 names an interface by number and not by address, so there the routing table chooses.
     pub fn prepare(&self, socket: &SockRef<'_>) -> io::Result<()> {
         match self.address {
-            IpAddr::V4(address) => socket.set_multicast_if_v4(&address).and(socket.set_multicast_ttl_v4(self.hops.into())),
+            IpAddr::V4(address) => {
+                socket.set_multicast_if_v4(&address).and(socket.set_multicast_ttl_v4(self.hops.into()))
+            }
             IpAddr::V6(_) => socket.set_multicast_hops_v6(self.hops.into()),
         }
     }

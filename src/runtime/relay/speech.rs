@@ -215,7 +215,9 @@ impl Worker {
                     }
                     self.mark_ready(port);
                 }
-                Command::Order(Media::Open { .. } | Media::Floor { .. } | Media::Record { .. } | Media::Multicast { .. }) => {}
+                Command::Order(
+                    Media::Open { .. } | Media::Floor { .. } | Media::Record { .. } | Media::Multicast { .. },
+                ) => {}
                 Command::Stop => self.stopped = true,
             }
         }

@@ -7,7 +7,7 @@ use super::delegation::{Answer, Domain};
 use super::{Members, Regroup, Regroups, State};
 use crate::body::identity::{GroupId, McpttId, domain};
 use crate::service::affiliation::Affiliations;
-use crate::service::base::{Change, Asker, Context, Kind, Member, Rejection, Retry};
+use crate::service::base::{Asker, Change, Context, Kind, Member, Rejection, Retry};
 use crate::sip::StatusCode;
 use crate::sip::dialog::Outcome;
 use crate::support::Alarm;

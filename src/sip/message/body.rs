@@ -192,7 +192,9 @@ impl<'a> Multipart<'a> {
         for Body { media_type, bytes, disposition } in self.bodies {
             let head = [b"--", boundary, b"\r\nContent-Type: ", media_type.as_bytes(), b"\r\n"];
             let own = disposition.iter().flat_map(|value| ["Content-Disposition: ", value, "\r\n"]).map(str::as_bytes);
-            for piece in head.into_iter().chain(own).chain([siprec::disposition(media_type).as_bytes(), b"\r\n", bytes, b"\r\n"]) {
+            for piece in
+                head.into_iter().chain(own).chain([siprec::disposition(media_type).as_bytes(), b"\r\n", bytes, b"\r\n"])
+            {
                 take(piece);
             }
         }

@@ -124,7 +124,8 @@ impl Net {
             self.nodes[node].core.handle_speech(self.now, port, from);
         }
         self.settle();
-        let expected: BTreeSet<IpAddr> = listeners.iter().map(|who| who.parse().unwrap_or_else(|_| media_address(who))).collect();
+        let expected: BTreeSet<IpAddr> =
+            listeners.iter().map(|who| who.parse().unwrap_or_else(|_| media_address(who))).collect();
         assert_eq!(reached, Vec::from_iter(expected), "{who} should be heard by {listeners:?}");
     }
 

@@ -118,6 +118,18 @@ pub fn affiliate(user: &str, groups: &[&str]) -> Request {
     Request::new("PUBLISH", fields, &[info(&about(user)), ("pidf+xml", document)])
 }
 
+/// About the call with this session identity, or else the bearer's general purpose subchannel.
+#[allow(dead_code, reason = "for benchmarks")]
+pub fn listening(status: &str, session: Option<&str>, tmgi: &str) -> Request {
+    let about =
+        session.map_or("<general-purpose>true</general-purpose>".into(), |it| format!("<session-id>{it}</session-id>"));
+    let report = format!(
+        "<mcptt-mbms-usage-info><mbms-listening-status><mbms-listening-status>{status}</mbms-listening-status>{about}\
+         <TMGI>{tmgi}</TMGI></mbms-listening-status></mcptt-mbms-usage-info>"
+    );
+    Request::new("MESSAGE", "", &[("vnd.3gpp.mcptt-mbms-usage-info+xml", report)])
+}
+
 /// To the affiliations of a user or a group.
 #[allow(dead_code, reason = "for benchmarks")]
 pub fn subscribe(user: &str) -> Request {

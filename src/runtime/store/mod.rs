@@ -1,6 +1,7 @@
 //! Durable state: a table of records, behind an interface that any database can meet.
 
 pub(crate) mod archive;
+mod deadlines;
 mod postgres;
 mod sqlite;
 #[cfg(all(test, unix))]
@@ -23,6 +24,12 @@ pub(crate) trait Store: Send {
 
     /// Applies all of the changes or none, and returns once they would survive a loss of power.
     fn write(&mut self, changes: &mut dyn Iterator<Item = &Record>) -> Result<(), StoreError>;
+
+    /// The records that would put back what these changes replace. A store whose writes can hang must give them, so
+    /// that one which ends too late can be taken back. One that gives up by itself in good time gives `None`.
+    fn reversal(&mut self, _changes: &mut dyn Iterator<Item = &Record>) -> Result<Option<Vec<Record>>, StoreError> {
+        Ok(None)
+    }
 
     /// Whether a write that was reported as failed may have been applied. The next that succeeds takes it back.
     fn is_in_doubt(&self) -> bool {

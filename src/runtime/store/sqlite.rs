@@ -2,7 +2,7 @@
 
 use super::{FORMAT_VERSION, Store, StoreError};
 use crate::service::record::Record;
-use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior};
+use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, TransactionBehavior};
 use std::fs::{File, TryLockError};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
@@ -64,6 +64,11 @@ impl Sqlite {
         Ok(rows.collect::<Result<_, _>>()?)
     }
 
+    fn connection(&mut self) -> Result<&mut Connection, StoreError> {
+        let connection = self.connection.take().map_or_else(|| self.connect(), Ok)?;
+        Ok(self.connection.insert(connection))
+    }
+
     fn connect(&self) -> Result<Connection, StoreError> {
         let mut connection = Connection::open(&self.path)?;
         connection.busy_timeout(Duration::from_secs(1))?;
@@ -90,11 +95,7 @@ impl Store for Sqlite {
     }
 
     fn write(&mut self, changes: &mut dyn Iterator<Item = &Record>) -> Result<(), StoreError> {
-        let connection = match &mut self.connection {
-            Some(connection) => connection,
-            None => self.connection.insert(self.connect()?),
-        };
-        let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        let transaction = self.connection()?.transaction_with_behavior(TransactionBehavior::Immediate)?;
         let mut put = transaction.prepare_cached("INSERT OR REPLACE INTO record VALUES (?1, ?2, ?3)")?;
         let mut delete = transaction.prepare_cached("DELETE FROM record WHERE kind = ?1 AND key = ?2")?;
         for Record { kind, key, value } in changes {
@@ -105,6 +106,16 @@ impl Store for Sqlite {
         }
         drop((put, delete));
         Ok(transaction.commit()?)
+    }
+
+    fn reversal(&mut self, changes: &mut dyn Iterator<Item = &Record>) -> Result<Option<Vec<Record>>, StoreError> {
+        let transaction = self.connection()?.transaction()?;
+        let mut select = transaction.prepare_cached("SELECT value FROM record WHERE kind = ?1 AND key = ?2")?;
+        let earlier = changes.map(|Record { kind, key, .. }| {
+            let value = select.query_row([kind, key], |row| row.get(0)).optional()?;
+            Ok(Record { kind: kind.clone(), key: key.clone(), value })
+        });
+        earlier.collect::<Result<_, _>>().map(Some)
     }
 }
 

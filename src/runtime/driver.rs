@@ -128,6 +128,7 @@ impl Driver {
         has_more |= self.take_many(|driver| driver.take_media(cx));
         has_more |= self.take_many(|driver| driver.take_receipt(cx));
         has_more |= self.take_many(|driver| driver.take_lookup(now, cx));
+        has_more |= self.take_many(|driver| driver.take_bounce(now, cx));
         has_more |= self.take_many(|driver| driver.take_stream(cx));
         let is_swamped = self.take_many(|driver| driver.network.poll_datagram(cx).map(|arrival| driver.admit(arrival)));
         self.intake.set_swamped(now, is_swamped);
@@ -223,6 +224,13 @@ impl Driver {
     fn take_lookup(&mut self, now: Instant, cx: &mut Context<'_>) -> Poll<()> {
         let (lookup, endpoints, ttl) = std::task::ready!(self.network.poll_lookup(cx));
         self.core.handle_resolved(now, lookup, endpoints, ttl);
+        self.carry_out();
+        Poll::Ready(())
+    }
+
+    fn take_bounce(&mut self, now: Instant, cx: &mut Context<'_>) -> Poll<()> {
+        let request = std::task::ready!(self.network.poll_bounce(cx));
+        self.core.handle_send_failure(now, &request);
         self.carry_out();
         Poll::Ready(())
     }

@@ -333,6 +333,35 @@ fn a_name_is_looked_up_once_and_its_servers_are_tried_in_turn() {
 }
 
 #[test]
+fn a_failure_of_one_request_moves_the_others_to_the_next_server_too() {
+    let mut net = Net::with("core.entry = 'sip:scscf.ims.example.org'");
+    net.log_on(&["alice", "bob"]);
+    net.send("alice", private_call("alice", "bob"));
+    let lookup = net.nodes[0].lookups.pop().unwrap();
+    let silent = Endpoint::new(Transport::Udp, net.phone("silent").address);
+    let servers = vec![silent, Endpoint::new(Transport::Udp, net.phone("bob").address)];
+    net.nodes[0].core.handle_resolved(net.now, lookup, servers, secs(300));
+    net.settle();
+    net.expect("silent", "INVITE");
+
+    let (request, flow) = (net.compose("alice", private_call("alice", "bob")), net.flow("alice"));
+    let core = &mut net.nodes[0].core;
+    core.handle_input(net.now, flow, request.into());
+    let second = std::iter::from_fn(|| core.poll_output()).find_map(|output| match output {
+        mcptt::Output::Transmit(transmit) if transmit.flow().remote == silent.address => Some(transmit),
+        _ => None,
+    });
+    core.handle_send_failure(net.now, &second.unwrap());
+    net.settle();
+    let moved = net.expect("bob", "INVITE");
+    net.respond("bob", &moved, Draft::new(100));
+    net.advance(T1);
+    assert_ne!(net.expect("bob", "INVITE").header("Call-ID"), moved.header("Call-ID"));
+    assert_eq!(net.drain("silent"), []);
+    net.wind_up();
+}
+
+#[test]
 fn a_name_that_is_not_found_fails_the_request() {
     let mut net = Net::with("core.entry = 'sip:nowhere.example.org'");
     net.log_on(&["alice", "bob"]);

@@ -4,7 +4,7 @@ use crate::support::commands::{call, read_forwarding};
 use crate::support::requests::Request;
 use crate::support::{Lab, PATIENCE, Phone, Port, Server, code, eventually};
 use hickory_proto::op::{Message, ResponseCode};
-use hickory_proto::rr::rdata::SRV;
+use hickory_proto::rr::rdata::{NAPTR, SRV};
 use hickory_proto::rr::{Name, RData, Record};
 use mcptt::Transport::Udp;
 use std::net::UdpSocket;
@@ -62,10 +62,19 @@ fn host(name: &str, port: &Port) -> Record {
 
 /// An SRV record, and the address of its target.
 fn service(protocol: &str, priority: u16, port: &Port) -> [Record; 2] {
+    service_named(&format!("_sip._{protocol}.{CORE}"), priority, port)
+}
+
+fn service_named(name: &str, priority: u16, port: &Port) -> [Record; 2] {
     let target = format!("node{priority}.ims.test.");
     let srv = SRV::new(priority, 1, port.address.port(), Name::from_ascii(&target).unwrap());
-    let name = Name::from_ascii(format!("_sip._{protocol}.{CORE}")).unwrap();
-    [Record::from_rdata(name, 60, RData::SRV(srv)), host(&target, port)]
+    [Record::from_rdata(Name::from_ascii(name).unwrap(), 60, RData::SRV(srv)), host(&target, port)]
+}
+
+fn pointer((order, preference): (u16, u16), flags: &str, service: &str, name: &str) -> Record {
+    let (flags, service) = (flags.as_bytes().into(), service.as_bytes().into());
+    let naptr = NAPTR::new(order, preference, flags, service, [].into(), Name::from_ascii(name).unwrap());
+    Record::from_rdata(Name::from_ascii(CORE).unwrap(), 60, RData::NAPTR(naptr))
 }
 
 /// Logs bob on, and has the server send him a MESSAGE.
@@ -121,6 +130,56 @@ fn a_refused_connection_leads_to_the_next_srv_target() {
         let _bob = provoke_message(&server);
         assert_eq!(up.accept("core").request("MESSAGE").via().unwrap().transport(), "TCP");
     }
+}
+
+#[test]
+fn naptr_gives_the_order_of_transports_and_the_names_of_their_services() {
+    let [usual, by_udp, by_tcp] = ["127.0.0.1"; 3].map(Port::new);
+    by_tcp.listen();
+    let pointers = [
+        pointer((20, 1), "s", "SIP+D2U", "datagrams.ims.test."),
+        pointer((10, 9), "S", "sip+d2t", "streams.ims.test."),
+        pointer((1, 1), "s", "SIP+D2S", "datagrams.ims.test."),
+        pointer((2, 1), "u", "SIP+D2U", "datagrams.ims.test."),
+    ];
+    let offered = [service_named("datagrams.ims.test.", 2, &by_udp), service_named("streams.ims.test.", 3, &by_tcp)];
+    let names = NameServer::start(offered.concat().into_iter().chain(pointers).chain(service("udp", 1, &usual)));
+    let server = names.lab().with("core.entry", "sip:core.ims.test").start();
+    let _bob = provoke_message(&server);
+    let mut connection = by_tcp.accept("core");
+    let first = connection.request("MESSAGE");
+    connection.respond(&first, "503 Service Unavailable");
+    assert_eq!(by_udp.udp("core", &server).accept("MESSAGE").body(), first.body());
+
+    // A URI that names its transport leaves the domain no say.
+    let server = names.lab().with("core.entry", "sip:core.ims.test;transport=udp").start();
+    let _bob = provoke_message(&server);
+    usual.udp("core", &server).accept("MESSAGE");
+}
+
+#[test]
+fn naptr_that_leads_nowhere_leaves_the_usual_names() {
+    let port = Port::new("127.0.0.1");
+    let astray = pointer((1, 1), "s", "SIP+D2T", "absent.ims.test.");
+    let names = NameServer::start(service("udp", 1, &port).into_iter().chain([astray]));
+    let server = names.lab().with("core.entry", "sip:core.ims.test").start();
+    let _bob = provoke_message(&server);
+    port.udp("core", &server).accept("MESSAGE");
+    assert!(names.questions().contains(&"SRV absent.ims.test.".into()));
+}
+
+/// The timeout would take longer than the test waits.
+#[test]
+#[cfg(target_os = "linux")]
+fn an_icmp_error_leads_to_the_next_srv_target() {
+    let [dead, also_dead, sound] = ["127.0.0.1", "::1", "127.0.0.1"].map(Port::new);
+    dead.refuse_datagrams();
+    also_dead.refuse_datagrams();
+    let zone = [service("udp", 1, &dead), service("udp", 2, &also_dead), service("udp", 3, &sound)];
+    let names = NameServer::start(zone.concat());
+    let server = names.lab().with("core.entry", "sip:core.ims.test").start();
+    let _bob = provoke_message(&server);
+    sound.udp("core", &server).accept("MESSAGE");
 }
 
 #[test]

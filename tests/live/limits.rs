@@ -202,7 +202,7 @@ fn one_connection_too_many_is_closed_until_another_ends() {
     let files = rlimit::increase_nofile_limit(11_000).unwrap();
     assert!(files >= 11_000, "this test needs 11,000 open files, and `ulimit -Hn` allows {files}");
     for (lab, limit) in labs("tcp_connections", 10_000, 3) {
-        capped(lab, 320, |server| {
+        capped(lab.with("limits.tcp_message_time", "5m"), 320, |server| {
             let mut connections: Vec<Peer> = (0..limit).map(|_| connect(server).unwrap()).collect();
             assert!(connect(server).is_none());
             server.await_log("refused a connection: limits.tcp_connections is reached");

@@ -1,8 +1,9 @@
 //! More comes than the server can take: from the core, from one source, or as connections that stall.
 
-use crate::support::commands::hang_up;
+use crate::support::commands::{hang_up, read_forwarding};
 use crate::support::requests::{self, options};
-use crate::support::{Lab, OPERATOR, PATIENCE, Peer, Phone, Server, code, eventually};
+use crate::support::{Lab, OPERATOR, PATIENCE, Peer, Phone, Port, Server, code, eventually};
+use mcptt::Endpoint;
 use mcptt::Transport::{self, Tcp, Udp};
 use mcptt::sip::{Message, Name};
 use std::io::Write;
@@ -129,4 +130,42 @@ fn connections_that_have_never_spoken_give_way_when_room_is_short() {
     });
     alice.log_on();
     alice.call(&mut idle);
+}
+
+/// A connection that has had an answer, unless it was closed.
+fn speak(endpoint: Endpoint) -> Option<Peer> {
+    let mut peer = Peer::new("alice", endpoint);
+    peer.begin(&options());
+    peer.receive().map(|_| peer)
+}
+
+#[test]
+fn a_connection_that_has_fallen_silent_gives_way_to_one_that_comes_and_to_one_that_we_open() {
+    let (lab, port) = (Lab::new().with("limits.tcp_connections", 3), Port::new("127.0.0.1"));
+    let lab = lab.with("limits.tcp_message_time", "300ms");
+    let server = lab.with("core.entry", format!("sip:{};transport=tcp", port.address)).start();
+    let endpoint = Endpoint::new(Tcp, server.address(Tcp));
+    let mut held = [(); 4].map(|()| eventually("there is room", || speak(endpoint)));
+    assert!(held[0].receive().is_none());
+    held[3].succeed(&options());
+
+    port.listen();
+    let mut bob = server.user("bob", Udp);
+    eventually("the server connects", || {
+        bob.succeed(read_forwarding);
+        port.has_connection_waiting().then_some(())
+    });
+}
+
+#[test]
+fn one_trusted_address_cannot_shut_out_another_however_much_it_speaks() {
+    let lab = Lab::new().with_ipv6().with("limits.tcp_connections", 4).with("limits.tcp_message_time", "5m");
+    let server = lab.start();
+    let [greedy, other] = [1, 3].map(|index| server.endpoints()[index]);
+    let mut held = [(); 4].map(|()| speak(greedy).unwrap());
+    held[0].succeed(&options());
+    let _others = [(); 2].map(|()| speak(other).unwrap());
+    assert!(speak(other).is_none() && speak(greedy).is_none());
+    assert!(held[1].receive().is_none() && held[2].receive().is_none());
+    held[0].succeed(&options());
 }

@@ -97,3 +97,22 @@ fn an_unanswered_request_is_sent_again() {
     let again = crate::support::eventually("timer A fires", || bob.drain().pop());
     assert_eq!(text(&again), text(&invite));
 }
+
+/// The timeout would take longer than the test waits.
+#[test]
+#[cfg(target_os = "linux")]
+fn a_call_to_a_closed_port_fails_at_once_and_costs_no_other_datagram() {
+    let (server, port) = (Lab::new().with("timers.t1", "4s").start(), Port::new("127.0.0.1"));
+    Phone::new(port.udp("bob", &server)).log_on();
+    port.refuse_datagrams();
+    let mut alice = server.user("alice", Udp);
+    assert_eq!(code(&alice.ask(commands::call("bob"))), 480);
+
+    // The system reports each error to whoever uses the socket next. Nothing here is retransmitted.
+    let (mut closed, mut carol) = (server.peer("bob", Udp), server.peer("carol", Udp));
+    closed.socket().connect(port.address).unwrap();
+    for _ in 0..200 {
+        closed.begin(&options());
+        carol.succeed(&options());
+    }
+}

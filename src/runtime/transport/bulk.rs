@@ -1,6 +1,7 @@
 //! A thread that sends the refusals of an overload. Sending is most of what a refusal costs, and the
 //! core's thread has calls to serve.
 
+use super::icmp;
 use crate::sip::flow::Transmit;
 use std::io;
 use std::net::UdpSocket;
@@ -28,7 +29,7 @@ impl BulkSender {
         // A refusal that finds no room in the socket is lost, and made again when its request is repeated.
         let send = move || {
             for transmit in inbox.into_iter().flatten() {
-                let _ = socket.send_to(transmit.bytes(), transmit.flow().remote);
+                let _ = icmp::send(|| socket.send_to(transmit.bytes(), transmit.flow().remote));
             }
         };
         let thread = Builder::new().name("refusals".into()).spawn(send)?;

@@ -64,7 +64,7 @@ pub(super) enum Origin {
 pub(super) struct Connection {
     pub flow: Flow,
     pub serial: Serial,
-    pub slot: Slot,
+    pub slot: Arc<Slot>,
     pub reports: mpsc::Sender<Posted>,
     /// Peers on probation share these few turns in `reports`, so that no others wait behind them.
     pub turns: Arc<Semaphore>,
@@ -83,6 +83,7 @@ impl Connection {
         let outcome = tokio::select! {
             outcome = self.open(origin, &mut outbox, &mut batch) => outcome,
             Some(error) = probation => Err(error),
+            () = self.slot.revoked() => Err(io::Error::other("another needed its place")),
         };
         if let Err(error) = outcome {
             tracing::debug!(peer = %self.flow.remote, %error, "a connection failed");

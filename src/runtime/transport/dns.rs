@@ -1,14 +1,12 @@
-//! Finding SIP servers by SRV, A and AAAA records (RFC 3263 §4.2), on a thread of its own.
-//!
-//! NAPTR is not consulted: asking for the services of both UDP and TCP does the same, and TLS is used
-//! only where a URI asks for it.
+//! Finding SIP servers by NAPTR, SRV, A and AAAA records (RFC 3263 §4.1, §4.2), on a thread of its own.
 
 use crate::sip::flow::{Endpoint, Lookup, Transport};
+use futures_util::future::join_all;
 use hickory_resolver::TokioResolver;
 use hickory_resolver::config::{LookupIpStrategy, NameServerConfig, ResolverConfig};
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
-use hickory_resolver::proto::rr::rdata::SRV;
-use hickory_resolver::proto::rr::{Name, RData};
+use hickory_resolver::proto::rr::rdata::{NAPTR, SRV};
+use hickory_resolver::proto::rr::{Name, RData, RecordType};
 use std::io;
 use std::net::SocketAddr;
 use std::task::{Context, Poll};
@@ -20,6 +18,7 @@ const LOOKUP_TIME: Duration = Duration::from_secs(15);
 /// How long a failure is remembered, and the longest that an answer is.
 const FAILURE_TTL: Duration = Duration::from_secs(5);
 const MAX_TTL: Duration = Duration::from_secs(3600);
+const MAX_SERVICES: usize = 8;
 const MAX_SRV_TARGETS: usize = 8;
 const MAX_ADDRESSES: usize = 4;
 
@@ -100,6 +99,31 @@ async fn answer(resolver: Option<TokioResolver>, lookup: &Lookup) -> (Vec<Endpoi
     (found.endpoints, found.valid_until.saturating_duration_since(Instant::now()))
 }
 
+/// A transport, and the name of its SRV records.
+type Service = (Transport, Name);
+
+/// A record for another protocol or transport, or that does not lead straight to SRV records, gives none.
+fn service_of(naptr: &NAPTR) -> Option<Service> {
+    let transport = match &naptr.services.to_ascii_uppercase()[..] {
+        b"SIP+D2U" => Transport::Udp,
+        b"SIP+D2T" => Transport::Tcp,
+        b"SIPS+D2T" => Transport::Tls,
+        _ => return None,
+    };
+    let is_usable = naptr.flags.eq_ignore_ascii_case(b"s") && naptr.regexp.is_empty() && !naptr.replacement.is_root();
+    is_usable.then(|| (transport, naptr.replacement.clone()))
+}
+
+/// For a domain that names none. TLS is then used only if the URI needs it.
+fn usual_services(lookup: &Lookup) -> Vec<Service> {
+    let service = |transport: Transport| {
+        let prefix = if transport == Transport::Tls { "_sips._tcp".into() } else { format!("_sip._{transport}") };
+        Some((transport, Name::from_str_relaxed(format!("{prefix}.{}", lookup.host())).ok()?))
+    };
+    let transports = lookup.transport().map_or(vec![Transport::Udp, Transport::Tcp], |asked| vec![asked]);
+    transports.into_iter().filter_map(service).collect()
+}
+
 struct Found {
     endpoints: Vec<Endpoint>,
     valid_until: Instant,
@@ -107,17 +131,45 @@ struct Found {
 
 impl Found {
     async fn locate(&mut self, resolver: &TokioResolver, lookup: &Lookup) {
-        let services = async |transport: Transport| {
-            let is_tls = transport == Transport::Tls;
-            let wanted = lookup.port().is_none() && lookup.transport().map_or(!is_tls, |asked| asked == transport);
-            let service = if is_tls { "_sips._tcp".into() } else { format!("_sip._{transport}") };
-            if wanted { resolver.srv_lookup(format!("{service}.{}", lookup.host())).await.ok() } else { None }
-        };
-        let (udp, tcp, tls) =
-            tokio::join!(services(Transport::Udp), services(Transport::Tcp), services(Transport::Tls));
+        let mut transport = lookup.transport();
+        if lookup.port().is_none() {
+            let offered = self.offered_services(resolver, lookup).await;
+            if self.add_services(resolver, &offered).await || self.add_services(resolver, &usual_services(lookup)).await
+            {
+                return;
+            }
+            transport = transport.or(offered.first().map(|(transport, _)| *transport));
+        }
+        if let Ok(host) = Name::from_str_relaxed(lookup.host()) {
+            let transport = transport.unwrap_or(Transport::Udp);
+            self.add(resolver, host, transport, lookup.port().unwrap_or(transport.default_port())).await;
+        }
+    }
+
+    /// Those that the domain's NAPTR records name, in its order. A URI that asks for UDP or TCP leaves it no say;
+    /// one that needs TLS leaves it the name.
+    async fn offered_services(&mut self, resolver: &TokioResolver, lookup: &Lookup) -> Vec<Service> {
+        if matches!(lookup.transport(), Some(Transport::Udp | Transport::Tcp)) {
+            return Vec::new();
+        }
+        let Ok(answer) = resolver.lookup(lookup.host(), RecordType::NAPTR).await else { return Vec::new() };
+        self.valid_until = self.valid_until.min(answer.valid_until());
+        let mut records: Vec<&NAPTR> = answer
+            .answers()
+            .iter()
+            .filter_map(|record| if let RData::NAPTR(naptr) = &record.data { Some(naptr) } else { None })
+            .collect();
+        records.sort_by_key(|naptr| (naptr.order, naptr.preference));
+        let is_wanted = |(transport, _): &Service| lookup.transport().is_none_or(|asked| asked == *transport);
+        records.into_iter().filter_map(service_of).filter(is_wanted).take(MAX_SERVICES).collect()
+    }
+
+    /// Gives whether any has SRV records.
+    async fn add_services(&mut self, resolver: &TokioResolver, services: &[Service]) -> bool {
+        let answers = join_all(services.iter().map(|(_, name)| resolver.srv_lookup(name.clone()))).await;
         let mut has_srv = false;
-        for (transport, answer) in [(Transport::Udp, udp), (Transport::Tcp, tcp), (Transport::Tls, tls)] {
-            let Some(answer) = answer else { continue };
+        for (&(transport, _), answer) in services.iter().zip(answers) {
+            let Ok(answer) = answer else { continue };
             self.valid_until = self.valid_until.min(answer.valid_until());
             let records: Vec<SRV> = answer
                 .answers()
@@ -130,10 +182,7 @@ impl Found {
                 self.add(resolver, srv.target, transport, srv.port).await;
             }
         }
-        if let (false, Ok(host)) = (has_srv, Name::from_str_relaxed(lookup.host())) {
-            let transport = lookup.transport().unwrap_or(Transport::Udp);
-            self.add(resolver, host, transport, lookup.port().unwrap_or(transport.default_port())).await;
-        }
+        has_srv
     }
 
     async fn add(&mut self, resolver: &TokioResolver, host: Name, transport: Transport, port: u16) {

@@ -3,6 +3,8 @@
 mod bulk;
 mod connection;
 mod dns;
+mod icmp;
+mod occupancy;
 mod places;
 mod probation;
 mod settings;
@@ -150,6 +152,11 @@ impl Network {
 
     pub fn poll_datagram(&mut self, cx: &mut Context<'_>) -> Poll<(Flow, Received)> {
         self.datagrams.poll(cx)
+    }
+
+    /// The beginning of a request for which an ICMP error has come.
+    pub fn poll_bounce(&mut self, cx: &mut Context<'_>) -> Poll<Transmit> {
+        self.datagrams.poll_bounce(cx)
     }
 
     pub fn poll_stream(&mut self, cx: &mut Context<'_>) -> Poll<(Flow, Received)> {

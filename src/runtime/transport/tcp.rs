@@ -1,6 +1,7 @@
 //! The table of TCP and TLS connections: accepting, opening, reusing and limiting them (RFC 3261 §18).
 
 use super::connection::{Connection, Origin, PROBATION_BYTES, Posted, Queued, Report};
+use super::occupancy::{Activity, Occupancy};
 use super::places::Places;
 use super::slot::Slot;
 use super::{Received, Serial, Settings};
@@ -9,7 +10,7 @@ use crate::support::{Map, Throttle};
 use bytes::Bytes;
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 use tokio::net::TcpListener;
@@ -30,6 +31,7 @@ type Key = (Transport, SocketAddr, Option<SocketAddr>);
 pub(crate) struct Connections {
     pub settings: Arc<Settings>,
     by_peer: Map<Key, Handle>,
+    occupancy: Occupancy,
     slots: Arc<Semaphore>,
     strangers_slots: Arc<Semaphore>,
     clients_slots: Arc<Semaphore>,
@@ -58,6 +60,9 @@ struct Handle {
     /// Whether its peer is known, unless that is judged by its address.
     probation: Option<watch::Sender<bool>>,
     names: Vec<String>,
+    slot: Weak<Slot>,
+    /// As the [`Occupancy`] has it, which leaves clients out.
+    activity: Option<Activity>,
 }
 
 impl Handle {
@@ -83,6 +88,7 @@ impl Connections {
         let limit = settings.max_connections;
         Self {
             by_peer: Map::default(),
+            occupancy: Occupancy::default(),
             slots: Arc::new(Semaphore::new(limit)),
             strangers_slots: Arc::new(Semaphore::new(limit.div_ceil(STRANGERS_SHARE))),
             clients_slots: Arc::new(Semaphore::new(settings.max_client_connections)),
@@ -111,7 +117,10 @@ impl Connections {
                 return Poll::Ready((flow, Received::Message(bytes)));
             }
             match std::task::ready!(self.reports.1.poll_recv(cx)).expect("we hold a sender").0 {
-                Report::Messages(flow, messages) => self.unread = Some((flow, messages.into_iter())),
+                Report::Messages(flow, messages) => {
+                    self.note_activity(flow);
+                    self.unread = Some((flow, messages.into_iter()));
+                }
                 Report::Other(flow, received) => {
                     if let (Received::Certificate(names), Some(handle)) = (&received, self.handle(flow)) {
                         handle.names.clone_from(names);
@@ -123,6 +132,7 @@ impl Connections {
                     self.open(flow, Origin::Accepted(stream, place.filter(|_| is_on_probation)));
                 }
                 Report::Ping(flow) => {
+                    self.note_activity(flow);
                     if let Some(handle) = self.handle(flow) {
                         handle.answer_ping();
                     }
@@ -134,13 +144,13 @@ impl Connections {
 
     pub fn close(&mut self, flow: Flow, serial: Serial) {
         if self.handle(flow).is_some_and(|handle| handle.serial == serial) {
-            self.by_peer.remove(&self.key(flow));
+            self.remove(flow);
         }
     }
 
     /// Ends a connection at once, with whatever is queued for it.
     pub fn abort(&mut self, flow: Flow) {
-        if let Some(handle) = self.by_peer.remove(&self.key(flow)) {
+        if let Some(handle) = self.remove(flow) {
             handle.task.abort();
         }
     }
@@ -186,6 +196,35 @@ impl Connections {
         self.by_peer.get_mut(&self.key(flow))
     }
 
+    fn remove(&mut self, flow: Flow) -> Option<Handle> {
+        let handle = self.by_peer.remove(&self.key(flow))?;
+        if let Some(activity) = handle.activity {
+            self.occupancy.remove(handle.flow, activity);
+        }
+        Some(handle)
+    }
+
+    fn note_activity(&mut self, flow: Flow) {
+        if let Some(Handle { flow, activity: Some(activity), .. }) = self.by_peer.get_mut(&self.key(flow)) {
+            let earlier = std::mem::replace(activity, Activity { has_spoken: true, silent_since: Instant::now() });
+            self.occupancy.add(*flow, *activity);
+            if earlier != *activity {
+                self.occupancy.remove(*flow, earlier);
+            }
+        }
+    }
+
+    /// Ends a connection for the sake of a new one, if any must give way.
+    fn make_room(&mut self, newcomer: Flow, is_known: bool) {
+        let chosen = self.occupancy.giving_way(newcomer, is_known, Instant::now(), self.settings.message_time);
+        if let Some(handle) = chosen.and_then(|flow| self.remove(flow)) {
+            self.warn(handle.flow.remote, "closed a connection for a new one: limits.tcp_connections is reached");
+            if let Some(slot) = handle.slot.upgrade() {
+                slot.revoke();
+            }
+        }
+    }
+
     fn enqueue(&mut self, flow: Flow, transmit: Transmit) -> Result<(), Transmit> {
         let Some(handle) = self.handle(flow) else { return Err(transmit) };
         let size = u32::try_from(transmit.bytes().len().max(MIN_QUEUED_BYTES)).unwrap_or(u32::MAX);
@@ -207,6 +246,9 @@ impl Connections {
             ([Some(pool), None], settings.message_bytes + STRANGERS_QUEUE_BYTES, "client_connections")
         } else {
             let share = is_stranger && matches!(origin, Origin::Accepted(_, None));
+            if !share && self.slots.available_permits() == 0 {
+                self.make_room(flow, !is_stranger);
+            }
             let share = share.then(|| (self.strangers_slots.clone(), limit.div_ceil(STRANGERS_SHARE)));
             ([Some((self.slots.clone(), limit)), share], settings.queue_bytes, "tcp_connections")
         };
@@ -222,6 +264,8 @@ impl Connections {
         let ((queue, outbox), (probation, is_known)) = (mpsc::unbounded_channel(), watch::channel(!is_on_probation));
         self.last_serial.0 += 1;
         let (serial, reports, turns) = (self.last_serial, self.reports.0.clone(), self.probation_turns.clone());
+        let (weak_slot, activity) =
+            (Arc::downgrade(&slot), Activity { has_spoken: false, silent_since: Instant::now() });
         let connection = Connection { flow, serial, reports, turns, slot, settings, is_known, has_ended: false.into() };
         let handle = Handle {
             flow,
@@ -233,7 +277,13 @@ impl Connections {
             task: self.tasks.spawn(connection.run(origin, outbox)),
             probation: is_on_probation.then_some(probation),
             names: Vec::new(),
+            slot: weak_slot,
+            activity: (!is_client).then_some(activity),
         };
+        self.remove(flow);
+        if !is_client {
+            self.occupancy.add(flow, activity);
+        }
         self.by_peer.insert(self.key(flow), handle);
     }
 

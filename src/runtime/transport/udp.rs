@@ -3,16 +3,19 @@
 //! What is to be sent gathers until the end of a turn. Sending wakes the peer, which on a shared
 //! CPU would evict the core from the caches between one message and the next.
 
-use super::Received;
 use super::bulk::BulkSender;
+use super::{Received, icmp};
 use crate::sip::flow::{Flow, Transmit, Transport};
 use bytes::Bytes;
 use socket2::Socket;
 use std::collections::VecDeque;
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use tokio::net::UdpSocket;
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
 
 /// What we ask the system for. Linux grants no more than `net.core.rmem_max` and `wmem_max`.
 const SOCKET_BUFFER: usize = 16 << 20;
@@ -20,6 +23,7 @@ const SOCKET_BUFFER: usize = 16 << 20;
 const MAX_BACKLOG: usize = 65_536;
 /// So many leave without waiting for the end of the turn.
 const MAX_GATHERED: usize = 256;
+const MAX_BOUNCES: usize = 4096;
 
 pub(super) fn enlarge_buffers(socket: &Socket) {
     let granted = socket.set_recv_buffer_size(SOCKET_BUFFER).and_then(|()| socket.recv_buffer_size()).unwrap_or(0);
@@ -40,11 +44,16 @@ pub(super) struct Datagrams {
     next: usize,
     buffer: Box<[u8]>,
     pub overflowed: u64,
+    /// The requests for which an ICMP error has come.
+    bounces: (mpsc::Sender<Transmit>, mpsc::Receiver<Transmit>),
+    /// Dropping it ends the tasks that watch for those.
+    #[cfg_attr(not(target_os = "linux"), allow(dead_code))]
+    watchers: JoinSet<()>,
 }
 
 #[derive(Debug)]
 struct Port {
-    socket: UdpSocket,
+    socket: Arc<UdpSocket>,
     local: SocketAddr,
     backlog: VecDeque<Transmit>,
     bulk: BulkSender,
@@ -52,12 +61,19 @@ struct Port {
 
 impl Datagrams {
     pub fn new() -> Self {
-        Self { ports: Vec::new(), next: 0, buffer: vec![0; 65_536].into(), overflowed: 0 }
+        let (bounces, watchers) = (mpsc::channel(MAX_BOUNCES), JoinSet::new());
+        Self { ports: Vec::new(), next: 0, buffer: vec![0; 65_536].into(), overflowed: 0, bounces, watchers }
     }
 
     pub fn add(&mut self, socket: std::net::UdpSocket, local: SocketAddr) -> io::Result<()> {
         let bulk = BulkSender::start(socket.try_clone()?)?;
-        self.ports.push(Port { socket: UdpSocket::from_std(socket)?, local, backlog: VecDeque::new(), bulk });
+        let socket = Arc::new(UdpSocket::from_std(socket)?);
+        #[cfg(target_os = "linux")]
+        match icmp::watch(socket.clone(), local, self.bounces.0.clone()) {
+            Ok(watcher) => drop(self.watchers.spawn(watcher)),
+            Err(error) => tracing::warn!(%local, %error, "ICMP errors cannot be read, so a dead peer is noticed late"),
+        }
+        self.ports.push(Port { socket, local, backlog: VecDeque::new(), bulk });
         Ok(())
     }
 
@@ -87,11 +103,16 @@ impl Datagrams {
             let room = MAX_BACKLOG - port.backlog.len();
             port.backlog.extend(port.bulk.flush().into_iter().take(room));
             port.send()?;
-            while !port.backlog.is_empty() && matches!(port.socket.poll_send_ready(cx), Poll::Ready(Ok(()))) {
-                port.send()?;
+            // After an ICMP error the runtime may call a full socket ready, so the next try waits for the next turn.
+            if !port.backlog.is_empty() && matches!(port.socket.poll_send_ready(cx), Poll::Ready(Ok(()))) {
+                cx.waker().wake_by_ref();
             }
         }
         Ok(())
+    }
+
+    pub fn poll_bounce(&mut self, cx: &mut Context<'_>) -> Poll<Transmit> {
+        self.bounces.1.poll_recv(cx).map(|bounce| bounce.expect("we hold a sender"))
     }
 
     pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<(Flow, Received)> {
@@ -109,8 +130,8 @@ impl Port {
     /// Sends what the socket has room for, up to one that fails.
     fn send(&mut self) -> Result<(), Transmit> {
         while let Some(transmit) = self.backlog.pop_front() {
-            match self.socket.try_send_to(transmit.bytes(), transmit.flow().remote) {
-                Ok(_) => {}
+            match icmp::send(|| self.socket.try_send_to(transmit.bytes(), transmit.flow().remote)) {
+                Ok(()) => {}
                 Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(failed(transmit, &error)),
                 Err(_) => {
                     self.backlog.push_front(transmit);

@@ -5,11 +5,11 @@ use super::invite_client::{Answers, InviteClient};
 use super::lingering::Lingering;
 use super::locate::{Locator, NextHop, Step};
 use super::non_invite_client::NonInviteClient;
-use super::request::{Request, follow_up, with_via};
+use super::request::{Request, follow_up, identify, with_via};
 use super::wire::{Wire, ceiling};
 use super::{Event, Failure};
 use crate::sip::flow::{Endpoint, Flow, Lookup, Path, Transmit};
-use crate::sip::{Checked, Message, Method, Name};
+use crate::sip::{Checked, Method, Name};
 use crate::support::{Alarm, Map, Text, Timers, Token, earliest};
 use bytes::Bytes;
 use slotmap::SlotMap;
@@ -29,6 +29,15 @@ enum Machine {
     Invite(InviteClient, Path),
     NonInvite(NonInviteClient, Path),
     Ended,
+}
+
+impl Machine {
+    fn is_unanswered(&self) -> bool {
+        matches!(
+            self,
+            Self::Invite(InviteClient::Calling { .. }, _) | Self::NonInvite(NonInviteClient::Trying { .. }, _)
+        )
+    }
 }
 
 #[derive(Debug)]
@@ -118,6 +127,7 @@ impl<U: Copy> Clients<U> {
             Machine::NonInvite(machine, path) => (machine.on_response(code, wire.clock(path.flow.transport)), *path),
             Machine::Locating { .. } | Machine::Ended => return false,
         };
+        self.locator.answered(path.flow.remote);
         // Whoever answers, a client is reached only by its own flow.
         let flow = if path.is_pinned() { path.flow } else { flow };
         let (timing, listening_port) = (wire.settings.timing, path.listening_port);
@@ -141,18 +151,14 @@ impl<U: Copy> Clients<U> {
         true
     }
 
-    /// The transport could not deliver a request (§17.1.4).
+    /// The transport could not deliver a request (§17.1.4). Nobody who has not seen the request can say so falsely,
+    /// for it is known by its branch.
     pub fn handle_failure(&mut self, wire: &mut Wire, transmit: &Transmit) {
-        let Ok(request) = Message::parse(transmit.bytes.clone()) else { return };
-        let (Some(method), Ok(via)) = (request.method(), request.via()) else { return };
-        let Some(&key) = via.branch().and_then(ours).and_then(|branch| self.by_branch.get(&(branch, method))) else {
-            return;
-        };
+        let name = identify(&transmit.bytes).and_then(|(method, branch)| Some((ours(branch)?, method)));
+        let Some(&key) = name.and_then(|name| self.by_branch.get(&name)) else { return };
         let transaction = &mut self.table[key];
-        if let Machine::Invite(InviteClient::Calling { .. }, _)
-        | Machine::NonInvite(NonInviteClient::Trying { .. }, _) = transaction.machine
-        {
-            self.locator.undeliverable(wire, &transaction.next_hop, transmit.path.flow.remote);
+        if transaction.machine.is_unanswered() {
+            self.locator.undeliverable(wire, &transaction.next_hop, transmit.path.flow);
             self.retry(wire, key, Failure::Unreachable);
             self.settle(key);
         }
@@ -271,6 +277,13 @@ impl<U: Copy> Clients<U> {
             Machine::Locating { .. } | Machine::Ended => None,
         };
         match (action, path) {
+            (ClientAction::Retransmit, Some(path))
+                if transaction.machine.is_unanswered()
+                    && !transaction.next_hop.is_exhausted()
+                    && self.locator.is_unreachable(wire, path.flow.remote) =>
+            {
+                self.retry(wire, key, Failure::Unreachable);
+            }
             (ClientAction::Retransmit, Some(path)) => {
                 wire.tally.retransmissions_sent += 1;
                 wire.send(Transmit::new(path, transaction.bytes.clone()));

@@ -93,11 +93,18 @@ pub(super) struct Locator<W> {
     answers: Map<Lookup, (Vec<Endpoint>, Instant)>,
     waiting: Map<Lookup, Vec<W>>,
     refuses_tcp: Map<SocketAddr, Instant>,
+    /// Until when each peer counts as one that datagrams do not reach.
+    unreachable: Map<SocketAddr, Instant>,
 }
 
 impl<W> Default for Locator<W> {
     fn default() -> Self {
-        Self { answers: Map::default(), waiting: Map::default(), refuses_tcp: Map::default() }
+        Self {
+            answers: Map::default(),
+            waiting: Map::default(),
+            refuses_tcp: Map::default(),
+            unreachable: Map::default(),
+        }
     }
 }
 
@@ -134,11 +141,26 @@ impl<W> Locator<W> {
     }
 
     /// Notes that the transport could not deliver the attempt in progress.
-    pub fn undeliverable(&mut self, wire: &Wire, hop: &NextHop, remote: SocketAddr) {
+    pub fn undeliverable(&mut self, wire: &Wire, hop: &NextHop, Flow { transport, remote, .. }: Flow) {
+        if transport == Transport::Udp {
+            make_room(&mut self.unreachable);
+            self.unreachable.insert(remote, wire.now + wire.settings.timing.t2);
+        }
         if hop.switched && self.refuses_tcp.get(&remote).is_none_or(|until| *until <= wire.now) {
             tracing::info!(%remote, "a large request goes by UDP, because the peer takes no TCP connection");
             make_room(&mut self.refuses_tcp);
             self.refuses_tcp.insert(remote, wire.now + REFUSAL_MEMORY);
+        }
+    }
+
+    /// Hosts send few ICMP errors a second, so most requests to a dead peer must learn of it from another's.
+    pub fn is_unreachable(&self, wire: &Wire, remote: SocketAddr) -> bool {
+        self.unreachable.get(&remote).is_some_and(|until| wire.now < *until)
+    }
+
+    pub fn answered(&mut self, remote: SocketAddr) {
+        if !self.unreachable.is_empty() {
+            self.unreachable.remove(&remote);
         }
     }
 

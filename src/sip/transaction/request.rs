@@ -31,6 +31,14 @@ pub(super) fn with_via(request: &[u8], via: &str) -> Bytes {
     [&request[..=first], b"Via: ", via.as_bytes(), b"\r\n", &request[second + 1..]].concat().into()
 }
 
+/// The method and the branch of a request of ours. Its first two lines are enough, for an ICMP error quotes little more.
+pub(super) fn identify(request: &[u8]) -> Option<(Method, &str)> {
+    let mut lines = request.split(|byte| *byte == b'\n').map(str::from_utf8);
+    let (method, _) = lines.next()?.ok()?.split_once(' ')?;
+    let (_, branch) = lines.next()?.ok()?.split_once(";branch=")?;
+    Some((Method::from_name(method), branch.split_once(';')?.0))
+}
+
 /// The CANCEL for an INVITE (RFC 3261 §9.1), or the ACK for its refusal (§17.1.1.3).
 pub(super) fn follow_up(invite: &Bytes, method: Method, to: Option<&str>) -> Option<Bytes> {
     // The head is enough, and is within the parser's limits whatever the size of the body.

@@ -29,6 +29,11 @@ impl Port {
         self.tcp.listen(8).and(self.tcp.set_nonblocking(true)).unwrap();
     }
 
+    /// The port stays ours, but hears only itself: any other datagram gets an ICMP error.
+    pub fn refuse_datagrams(&self) {
+        self.udp.connect(self.address).unwrap();
+    }
+
     pub fn udp(&self, user: &str, server: &Server) -> Peer {
         Peer::over(user, Link::Udp(self.udp.try_clone().unwrap(), server.address(Transport::Udp)))
     }

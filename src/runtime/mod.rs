@@ -306,5 +306,7 @@ async fn drain(driver: &mut Driver, time: Duration, hurry: impl Future<Output = 
         () = hurry => {}
     }
     driver.core.end_calls(Instant::now());
-    let _ = tokio::time::timeout(FAREWELL_TIME, driver.run(|core| core.counts().call_legs == 0)).await;
+    // An alert that has been accepted may still be on its way to the group.
+    let is_done = |core: &Core| core.counts().call_legs == 0 && !core.is_fanning_out();
+    let _ = tokio::time::timeout(FAREWELL_TIME, driver.run(is_done)).await;
 }

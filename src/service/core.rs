@@ -165,7 +165,8 @@ impl Core {
         !self.service.procedures.unreviewed.is_empty()
     }
 
-    /// Answers OPTIONS and every new call with 503 from now on. Calls that are up go on.
+    /// Answers OPTIONS and new calls with 503 from now on. Calls that are up go on, and emergencies, imminent peril
+    /// and alerts are still served.
     pub fn drain(&mut self) {
         self.sip.drain();
     }
@@ -243,7 +244,7 @@ impl Core {
         self.service.shared.flows().is_known(&self.service.settings, flow)
     }
 
-    /// Takes a message that there is no time for. If it is a new request, this gives its 500 with Retry-After.
+    /// Takes a message that there is no time for. If it is a new request, this gives its refusal.
     pub(crate) fn shed(&mut self, now: Instant, flow: Flow, bytes: Bytes) -> Option<Transmit> {
         let trusted = self.knows(flow);
         self.input(now, |sip| sip.shed_input(flow, bytes, trusted))
@@ -323,5 +324,25 @@ mod tests {
             assert!(core.shed(now, flow, other).is_none());
             assert!(sent(&mut core).starts_with(b"SIP/2.0 481 "));
         }
+    }
+
+    #[test]
+    fn a_request_that_would_be_refused_in_any_case_is_told_so_and_not_shed() {
+        let (now, local) = (Instant::now(), SocketAddr::from(([127, 0, 0, 1], 5060)));
+        let mut core = Core::new(Config::lab(), [0; 32], now, SystemTime::now());
+        let statuses = |core: &mut Core| {
+            [(local, "INVITE"), (local, "PUBLISH"), (([192, 0, 2, 1], 5060).into(), "INVITE")].map(|(from, method)| {
+                let fields = "v: SIP/2.0/UDP h;branch=z9hG4bK1\r\nf: <sip:a@h>;tag=1\r\nt: <sip:b@h>\r\ni: 1";
+                let request = format!("{method} sip:b@h SIP/2.0\r\n{fields}\r\nCSeq: 1 {method}\r\n\r\n");
+                let refusal = core.shed(now, Flow::new(Transport::Udp, local, from), request.into()).unwrap();
+                String::from_utf8_lossy(&refusal.bytes[8..11]).into_owned()
+            })
+        };
+        assert_eq!(statuses(&mut core), ["500", "500", "403"]);
+        core.drain();
+        assert_eq!(statuses(&mut core), ["503", "500", "403"]);
+        core.stand_by();
+        assert_eq!(statuses(&mut core), ["503"; 3]);
+        assert_eq!(core.counts().transactions, 0);
     }
 }

@@ -7,7 +7,7 @@ use super::dialog::{
 };
 use super::flow::{Endpoint, Flow, Lookup, Transmit};
 use super::transaction::{self, Incoming, ServerKey, Tally, Transactions};
-use super::{BodyLimits, Content, Headers, Method, Reply, StatusCode};
+use super::{BodyLimits, Checked, Content, Headers, Method, Reply, StatusCode};
 use crate::support::{Random, Token, earliest};
 use bytes::Bytes;
 use std::collections::VecDeque;
@@ -60,7 +60,12 @@ impl Stack {
 
     /// The same when there is no time: a request that would begin something gets the refusal that is given back.
     pub fn shed_input(&mut self, flow: Flow, bytes: Bytes, trusted: bool) -> Option<Transmit> {
-        self.link.transactions.receive_surplus(flow, bytes, trusted)
+        let request = self.link.transactions.receive_surplus(flow, bytes, trusted)?;
+        let Declined { reply, reason } = self.lasting_refusal(flow, &request, trusted).unwrap_or_else(|| Declined {
+            reply: Reply::overloaded(),
+            reason: "requests come faster than they can be served".into(),
+        });
+        Some(self.link.transactions.refuse_surplus(flow, &request, &reply, reason))
     }
 
     pub fn handle_send_failure(&mut self, transmit: &Transmit) {
@@ -107,9 +112,14 @@ impl Stack {
         self.link.transactions.is_overloaded()
     }
 
-    /// From now on, 503 tells the previous hop to take new sessions elsewhere (RFC 3261 §11.2, §21.5.4).
+    /// From now on, a 503 to OPTIONS tells the previous hop to take new sessions elsewhere (RFC 3261 §11.2,
+    /// §21.5.4). Those that come all the same are the application's to judge.
     pub fn drain(&mut self) {
         self.draining = true;
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.draining
     }
 
     /// From now on every request gets 503. One in a dialog does too, for 481 would end what another server holds.
@@ -187,6 +197,12 @@ impl Stack {
                 Ok(Handling::Application) => self.link.events.push_back(Event::Request(request)),
                 Err(declined) => self.link.transactions.decline(&request, &declined.reply, declined.reason),
             },
+            transaction::Event::PastReserve { request, trusted } => {
+                match self.lasting_refusal(request.path.flow, &request.message, trusted) {
+                    Some(declined) => self.link.transactions.decline(&request, &declined.reply, declined.reason),
+                    None => self.link.transactions.shed(&request, "too many transactions"),
+                }
+            }
             transaction::Event::Ack(ack) => self.sessions().on_ack(&ack),
             transaction::Event::Cancelled { invite, tag } => self.sessions().on_cancel(invite, tag),
             transaction::Event::Response { user: Usage::Session(key, purpose), response, path, repeated } => {
@@ -211,9 +227,24 @@ impl Stack {
         }
     }
 
+    /// What a request would be told even if there were time and room for it. A 500 in its place would ask a
+    /// stranger to come again, and keep the previous hop from turning to another server.
+    fn lasting_refusal(&self, flow: Flow, request: &Checked, trusted: bool) -> Option<Declined> {
+        // On a listener for clients, a stranger has yet to show who it is.
+        let is_stranger = !trusted && !self.link.transactions.is_client_flow(flow);
+        match request.method() {
+            _ if self.standing_by => Some(Declined::standby()),
+            _ if !request.recipient_tag().is_empty() => None,
+            Method::Cancel => None,
+            Method::Options => self.draining.then(Declined::draining),
+            _ if is_stranger => Some(Declined::new(StatusCode::Forbidden, "its source is not trusted")),
+            method => (self.draining && method == Method::Invite).then(Declined::draining),
+        }
+    }
+
     fn route(&mut self, request: &Incoming) -> Result<Handling, Declined> {
         if self.standing_by {
-            let declined = Declined::new(StatusCode::ServiceUnavailable, "the server is a standby");
+            let declined = Declined::standby();
             if request.message.method() != Method::Options {
                 return Err(declined);
             }
@@ -237,9 +268,7 @@ impl Stack {
             return Err(Declined::new(StatusCode::LoopDetected, "the request has already formed a dialog"));
         }
         match message.method() {
-            Method::Options | Method::Invite if self.draining => {
-                Err(Declined::new(StatusCode::ServiceUnavailable, "the server is shutting down"))
-            }
+            Method::Options if self.draining => Err(Declined::draining()),
             Method::Options => {
                 self.link.transactions.respond(request.key, &self.link.settings.capabilities.options_reply());
                 Ok(Handling::Done)

@@ -122,6 +122,55 @@ fn probes_and_requests_for_no_dialog_do_not_use_up_the_reserve() {
 }
 
 #[test]
+fn refused_priority_requests_do_not_use_up_the_reserve() {
+    let urgent = |callee: &str| private_call("alice", callee).param(&emergency(true));
+    for key in ["transactions", "transactions_per_user"] {
+        let mut net = crew(&format!("limits.{key} = 8"));
+        occupy(&mut net, "alice", 8);
+        for _ in 0..20 {
+            net.ask("alice", signal("alice", "nowhere", &alert(true)), "404 113");
+            net.ask("alice", urgent("nobody"), "404");
+        }
+        assert_eq!(net.counts().transactions, 8);
+        net.talk("alice", "carol", urgent("carol"));
+        net.finish();
+    }
+}
+
+#[test]
+fn in_the_reserve_the_refusal_of_a_call_that_has_rung_is_repeated_until_its_ack() {
+    let mut net = crew("limits.transactions_per_user = 8");
+    occupy(&mut net, "alice", 8);
+    let invite = net.send("alice", private_call("alice", "carol").param(&emergency(true)));
+    let invitation = net.expect("carol", "INVITE");
+    net.respond("carol", &invitation, Draft::new(180));
+    net.expect("alice", "180");
+    net.refuse("carol", &invitation, Draft::new(486));
+    net.expect("alice", "486");
+    let before = net.counts().transactions;
+    net.advance(T1);
+    net.conclude("alice", &invite, "486");
+    assert_eq!(net.counts().transactions, before - 1);
+    net.finish();
+}
+
+#[test]
+fn at_a_limit_a_draining_server_still_sends_new_calls_elsewhere() {
+    let mut net = crew("limits.transactions = 8");
+    let mut call = net.call("alice", "bob");
+    for _ in 1..8 + 8 / 4 + 16 {
+        net.ask_within(&mut call.caller, Draft::new("OPTIONS"), "200");
+    }
+    net.ask("dave", private_call("dave", "carol"), "500");
+    net.nodes[0].core.drain();
+    net.ask("dave", private_call("dave", "carol"), "503");
+    net.ask("dave", Draft::new("OPTIONS"), "503");
+    net.ask("dave", publish("dave"), "500");
+    net.advance(64 * T1);
+    net.wind_up();
+}
+
+#[test]
 fn past_the_limit_on_transactions_an_emergency_reaches_its_group() {
     let mut net = fire("", "limits.transactions = 8");
     occupy(&mut net, "alice", 2);

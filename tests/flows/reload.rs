@@ -151,6 +151,29 @@ fn draining_refuses_options_and_new_calls_and_serves_those_that_are_up() {
 }
 
 #[test]
+fn a_draining_server_serves_priority_requests_and_lets_others_join_them() {
+    let mut net = crate::group_calls::fire("", "profile.dispatcher.allow = ['emergency-private-call']");
+    net.nodes[0].core.drain();
+    net.ask("alice", group_call("alice", "fire"), "503");
+    net.ask("alice", group_call("alice", "fire").param(&emergency(false)), "503");
+    net.talk("alice", "bob", private_call("alice", "bob").param(&emergency(true)));
+    let mut party = net.gather("bob", group_call("bob", "fire").param(&emergency(true)), &["alice", "dave"]);
+    net.leave(&mut party, "dave");
+    net.enter(&mut party, "dave", group_call("dave", "fire"), "200 123");
+    net.wind_up();
+
+    for (indication, field) in [(alert(true), "alert-ind"), (peril(true), "imminentperil-ind")] {
+        let mut net = Net::lab();
+        net.join(&["bob", "carol"], "lounge");
+        net.nodes[0].core.drain();
+        let ok = net.ask("bob", chat("bob", "lounge").param(&indication), "200");
+        net.confirm("bob", &ok);
+        assert!(net.drain("carol").iter().any(|message| message.value(field) == "true"));
+        net.wind_up();
+    }
+}
+
+#[test]
 fn members_learn_of_a_temporary_group_beyond_their_limit_and_lose_its_call_with_it() {
     let limit = "profile.responder.max_affiliations = 1";
     let mut net = Net::with(limit);

@@ -8,7 +8,7 @@ use super::affiliation::Affiliations;
 use super::aliases::{self, Aliases};
 use super::authorisation::Authorisation;
 use super::base::{Context, MessageKind, Rejection, Request, Sender, asserted_identities};
-use super::call::Claim;
+use super::call::{Claim, Priority};
 use super::emergency::PriorityMessage;
 use super::groups::Groups;
 use super::presence::Publish;
@@ -47,6 +47,13 @@ impl Procedures {
                 &reply,
                 "its source is not in core.trusted, and is no partner",
             );
+        }
+        if cx.sip().is_draining()
+            && incoming.message.method() == Method::Invite
+            && !self.is_priority_call(cx, &incoming)
+        {
+            let reply = Reply::new(StatusCode::ServiceUnavailable);
+            return cx.sip_mut().transactions().decline(&incoming, &reply, "the server is shutting down");
         }
         cx.sip_mut().transactions().keep(incoming.key);
         incoming.server = partner.as_ref().and_then(|partner| partner.address);
@@ -118,6 +125,15 @@ impl Procedures {
     fn priority_request<'a>(&self, cx: &Context<'_>, incoming: &'a Incoming) -> Option<Request<'a>> {
         let request = may_claim_priority(incoming.message.body()).then(|| Request::read(cx, incoming));
         request?.ok().filter(|request| request.bodies.is_urgent())
+    }
+
+    /// Whether an INVITE is a priority request, or is for a group that is in an emergency or in imminent peril.
+    fn is_priority_call(&self, cx: &Context<'_>, incoming: &Incoming) -> bool {
+        Request::read(cx, incoming).is_ok_and(|request| {
+            let group = request.group().or_else(|| self.group_calls.group_of_session(request.session_identity()??));
+            request.bodies.is_urgent()
+                || group.is_some_and(|group| self.emergencies.priority(&group) > Priority::Normal)
+        })
     }
 
     fn serve(

@@ -3,7 +3,7 @@
 use super::admission::{Admission, Admitted};
 use super::call::{Absence, Absentees, Call, Participant, Stage, Starting};
 use super::{CallKey, GroupCalls, Related, Timer, floor};
-use crate::body::identity::{AliasId, McpttId};
+use crate::body::identity::{AliasId, GroupId, McpttId};
 use crate::body::{Field, McpttInfo};
 use crate::directory::{GroupKind, RequiredAction, Right};
 use crate::media::floor::{Floor, Mode};
@@ -15,7 +15,7 @@ use crate::service::emergency::PriorityState;
 use crate::service::groups::GroupView;
 use crate::service::private_call::OtherCall;
 use crate::sip::{Content, Name, StatusCode};
-use crate::support::{Alarm, Index};
+use crate::support::{Alarm, Index, Token};
 use slotmap::Key;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
@@ -49,6 +49,10 @@ impl GroupCalls {
             *key.ok_or_else(|| Rejection::new(StatusCode::NotFound, "no group call has this session identity"))?;
         let admitted = Admission { calls: self, request, actor }.by_identity(cx, related, key)?;
         self.enter(cx, related, request, actor, admitted)
+    }
+
+    pub fn group_of_session(&self, identity: Token) -> Option<GroupId> {
+        self.by_identity.get(&identity).map(|key| self.calls[*key].group.id.clone())
     }
 
     fn enter(

@@ -43,6 +43,14 @@ impl Declined {
         Self::new(StatusCode::CallTransactionDoesNotExist, "no such dialog or transaction")
     }
 
+    pub fn standby() -> Self {
+        Self::new(StatusCode::ServiceUnavailable, "the server is a standby")
+    }
+
+    pub fn draining() -> Self {
+        Self::new(StatusCode::ServiceUnavailable, "the server is shutting down")
+    }
+
     pub fn out_of_order() -> Self {
         Self::new(StatusCode::ServerInternalError, "CSeq is out of order")
     }

@@ -49,6 +49,11 @@ const CLIENT_HEAD_BYTES: usize = 16 << 10;
 #[derive(Debug)]
 pub(crate) enum Event<U> {
     Request(Incoming),
+    /// A request for which not even the reserve has room. It must be refused at once.
+    PastReserve {
+        request: Incoming,
+        trusted: bool,
+    },
     /// The ACK of a 2xx.
     Ack(Checked),
     /// An INVITE was cancelled and awaits its 487. `tag` is our tag in its dialog.
@@ -113,6 +118,10 @@ impl<U: Copy> Transactions<U> {
         self.wire.settings.timing
     }
 
+    pub fn is_client_flow(&self, flow: Flow) -> bool {
+        self.wire.settings.is_client_flow(flow)
+    }
+
     /// The Record-Route of a dialog with a client on this flow.
     pub fn record_route(&self, flow: Flow) -> String {
         self.wire.record_route(flow)
@@ -138,18 +147,21 @@ impl<U: Copy> Transactions<U> {
         }
     }
 
-    /// The same, but a request that would begin something is refused, and gets no transaction
-    /// (§8.2.7). The refusal is given back, for the caller to send.
-    pub fn receive_surplus(&mut self, flow: Flow, bytes: Bytes, trusted: bool) -> Option<Transmit> {
+    /// The same, but a request that would begin something is given back, to be [refused](Self::refuse_surplus).
+    pub fn receive_surplus(&mut self, flow: Flow, bytes: Bytes, trusted: bool) -> Option<Checked> {
         let request = self.read(flow, bytes)?;
         if !self.servers.would_begin(&self.wire, &request) {
             self.take(flow, request, trusted);
             return None;
         }
-        let reply = Reply::overloaded();
-        self.log_refusal(flow, &request, reply.code, "requests come faster than they can be served");
-        self.wire.tally.answer(request.method(), &reply);
-        Some(stateless::response(&self.wire, flow, &request, &reply, SURPLUS_MARK))
+        Some(request)
+    }
+
+    /// Makes a refusal without a transaction (§8.2.7), for the caller to send.
+    pub fn refuse_surplus(&mut self, flow: Flow, request: &Checked, reply: &Reply, reason: impl Display) -> Transmit {
+        self.log_refusal(flow, request, reply.code, reason);
+        self.wire.tally.answer(request.method(), reply);
+        stateless::response(&self.wire, flow, request, reply, SURPLUS_MARK)
     }
 
     /// Sends a response and gives it back, unless the request already has its final one.
@@ -313,11 +325,12 @@ impl<U: Copy> Transactions<U> {
     fn take_request(&mut self, flow: Flow, request: Checked, trusted: bool) {
         let event = match self.servers.receive(&mut self.wire, flow, request, trusted) {
             Arrival::New(request) if self.is_past_reserve(request.key) => {
-                return self.shed(&request, "too many transactions");
-            }
-            // The reserve is only for what is then kept: requests in dialogs, and priority requests.
-            Arrival::New(request) if self.is_overloaded() || self.is_excessive(request.key) => {
                 self.forget(request.key);
+                Event::PastReserve { request, trusted }
+            }
+            // The reserve is only for what is then kept and granted: requests in dialogs, and priority requests.
+            Arrival::New(request) if self.is_overloaded() || self.is_excessive(request.key) => {
+                self.servers.put_in_reserve(request.key);
                 Event::Request(request)
             }
             Arrival::New(request) => Event::Request(request),

@@ -75,6 +75,8 @@ struct Transaction {
     echo: Option<Echo>,
     /// Whether it ends with its final response, as in a stateless UAS (§8.2.7).
     fleeting: bool,
+    /// Whether it began past a limit. If it is refused, it then gives its place back as soon as it can.
+    in_reserve: bool,
     alarm: Alarm,
 }
 
@@ -148,6 +150,10 @@ impl Servers {
         let transmit = Transmit::new(transaction.path, bytes.clone());
         wire.send(transmit.clone());
         let clock = wire.clock(transaction.path.flow.transport);
+        // After a provisional response an INVITE is not repeated, so only timer G makes up for a lost refusal.
+        let needs_timer_g = matches!(transaction.machine, Machine::Invite(InviteServer::Proceeding { .. }))
+            && !clock.transport.is_reliable();
+        transaction.fleeting |= transaction.in_reserve && reply.code >= 300 && !needs_timer_g;
         match &mut transaction.machine {
             Machine::Invite(machine) => machine.on_send(reply.code, bytes, clock),
             Machine::NonInvite(machine) => machine.on_send(reply.code, bytes, clock),
@@ -181,6 +187,12 @@ impl Servers {
         if let Some(transaction) = self.table.get_mut(key) {
             transaction.fleeting = fleeting;
         }
+    }
+
+    /// It is fleeting, until it is said not to be.
+    pub fn put_in_reserve(&mut self, key: ServerKey) {
+        let transaction = &mut self.table[key];
+        (transaction.in_reserve, transaction.fleeting) = (true, true);
     }
 
     /// The Call-ID of a request that awaits its final response.
@@ -244,6 +256,7 @@ impl Servers {
             claims: Claims { origin: origin.filter(|_| !merged), sender },
             echo: Some(echo),
             fleeting: !trusted,
+            in_reserve: false,
             alarm: Alarm::default(),
         });
         self.by_identity.insert(identity, key);
@@ -255,6 +268,7 @@ impl Servers {
         let transaction = &mut self.table[key];
         if let Machine::Invite(machine) = &mut transaction.machine {
             machine.on_ack(wire.clock(transaction.path.flow.transport));
+            transaction.fleeting |= transaction.in_reserve && transaction.echo.is_none();
             self.settle(key);
         }
     }

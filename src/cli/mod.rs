@@ -207,7 +207,8 @@ fn check(out: &mut impl Write, file: &Path) -> Result<(), Failure> {
     let changes =
         changes.map(|changes| format!("this includes {} made through the API", count(changes, "change", "changes")));
     let dangling = dangling.iter().take(MAX_LISTED).map(|problem| client::harmless(&problem.to_string()));
-    for note in unknown.into_iter().chain(changes).chain(dangling).chain(config.notes()) {
+    let grants = layers.iter().flat_map(|layers| layers.wide_grants()).map(|grant| client::harmless(&grant));
+    for note in unknown.into_iter().chain(changes).chain(dangling).chain(grants).chain(config.notes()) {
         writeln!(out, "note: {note}")?;
     }
     Ok(())

@@ -5,7 +5,7 @@ use super::profiles;
 use super::references::{List, References, Table};
 use super::values::{Count, Label};
 use crate::body::identity::{AliasId, McpttId};
-use crate::directory::{FunctionalAlias, Profile, User};
+use crate::directory::{FunctionalAlias, Power, Profile, User};
 use crate::support::SharedMap;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -33,6 +33,9 @@ pub(crate) struct UserEntry {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<McpttId>)]
     pub primary_id: Option<Spanned<McpttId>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schema(value_type = Vec<String>, required = false)]
+    pub confined: Vec<Power>,
 }
 
 #[derive(Debug, Deserialize, Serialize, utoipa::ToSchema)]
@@ -63,6 +66,7 @@ impl UserEntry {
             profiles: self.indexed(profiles, references.problems),
             primary_id: self.primary_id.as_ref().map(|id| references.of_partner(id)),
             preferred: self.preselected.as_ref().map(|index| *index.get_ref()),
+            confined: self.confined.clone(),
         }
     }
 

@@ -24,11 +24,11 @@ pub(crate) struct GroupEntry {
     #[schema(value_type = Option<String>)]
     pub organisation: Option<Label>,
     #[schema(value_type = Option<McpttId>)]
-    creator: Option<Spanned<McpttId>>,
+    pub(super) creator: Option<Spanned<McpttId>>,
     #[schema(value_type = Option<McpttId>)]
     owner: Option<Spanned<McpttId>>,
     #[schema(value_type = Option<Vec<GroupId>>)]
-    constituents: Option<List<GroupId>>,
+    pub(super) constituents: Option<List<GroupId>>,
     #[schema(value_type = Option<String>)]
     document_name: Option<Label>,
     /// Only a change has one.

@@ -5,7 +5,7 @@ use super::references::{List, References, Table};
 use super::values::{Count, Host, Label, Time, TimeOrNever, ringing_time};
 use crate::body::identity::{AliasId, GroupId, McpttId};
 use crate::body::location::Reporting;
-use crate::directory::{AliasLimits, ClientType, Condition, ForwardingPolicy, Profile, Right, Target};
+use crate::directory::{AliasLimits, ClientType, Condition, ForwardingPolicy, Power, Profile, Right, Target};
 use serde::{Deserialize, Serialize};
 use std::borrow::Borrow;
 use std::collections::BTreeMap;
@@ -31,7 +31,10 @@ pub(crate) struct ProfileEntry {
     index: Option<Count<0, 255>>,
     enabled: Option<bool>,
     #[schema(value_type = Vec<Right>)]
-    allow: List<Right>,
+    pub(super) allow: List<Right>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(value_type = Vec<String>)]
+    pub(super) confined: Vec<Power>,
     #[schema(value_type = Option<Vec<McpttId>>)]
     callable: Option<List<McpttId>>,
     #[schema(value_type = Option<Vec<McpttId>>)]
@@ -41,7 +44,7 @@ pub(crate) struct ProfileEntry {
     #[schema(value_type = Option<Vec<AliasId>>)]
     transfer_aliases: Option<List<AliasId>>,
     #[schema(value_type = Option<Vec<McpttId>>)]
-    group_selection_targets: Option<List<McpttId>>,
+    pub(super) group_selection_targets: Option<List<McpttId>>,
     #[schema(value_type = Option<McpttId>)]
     emergency_recipient: Option<Spanned<McpttId>>,
     #[schema(value_type = Option<Vec<AliasId>>)]
@@ -170,6 +173,12 @@ impl ProfileEntry {
     fn apply(&self, profile: &mut Profile, references: &mut References<'_>) {
         profile.enabled = self.enabled.unwrap_or(profile.enabled);
         profile.rights.extend(self.allow.iter().map(|right| *right.get_ref()));
+        // What this entry grants anew reaches as far as this entry says.
+        profile.confined.retain(|power| match power {
+            Power::Right(right) => self.allow.iter().all(|allowed| allowed.get_ref() != right),
+            Power::GroupSelection => self.group_selection_targets.is_none(),
+        });
+        profile.confined.extend(&self.confined);
         replace(&mut profile.callable, &self.callable, Table::User, references);
         replace(&mut profile.callers, &self.callers, Table::User, references);
         replace(&mut profile.transfer_targets, &self.transfer_targets, Table::User, references);

@@ -9,6 +9,7 @@ pub(crate) mod documents;
 mod group;
 mod key_set;
 mod partner_service;
+mod power;
 mod profile;
 pub(crate) mod provider;
 mod rights;
@@ -21,6 +22,7 @@ pub(crate) use affected::{Affected, Ids};
 pub(crate) use client_type::{Abilities, ClientType, knows_only_md5};
 pub(crate) use group::{Group, GroupKind, RequiredAction};
 pub(crate) use partner_service::PartnerService;
+pub(crate) use power::Power;
 pub(crate) use profile::{AliasLimits, Condition, ForwardingPolicy, Profile, Target};
 pub(crate) use rights::{Right, Rights};
 pub(crate) use settings::Settings;
@@ -180,6 +182,8 @@ pub(crate) struct User {
     pub preferred: Option<u32>,
     /// Of a visitor: the ID in their primary system, which must agree before they log on here.
     pub primary_id: Option<McpttId>,
+    /// What reaches only the user's own organisation, whichever profile gives it.
+    pub confined: Vec<Power>,
 }
 
 impl User {

@@ -1,6 +1,6 @@
 //! User profiles (TS 24.484 §8.3, TS 23.379 annex A.3).
 
-use super::{ClientType, Right, Rights};
+use super::{ClientType, Power, Right, Rights};
 use crate::body::identity::{AliasId, GroupId, McpttId};
 use crate::body::location::Reporting;
 use serde::{Deserialize, Serialize};
@@ -13,6 +13,8 @@ pub(crate) struct Profile {
     /// What clients know it by, if that is not its place among the user's profiles.
     pub index: Option<u32>,
     pub rights: Rights,
+    /// What reaches only the user's own organisation.
+    pub confined: Vec<Power>,
     /// Whom the user may call; anyone, if it is empty.
     pub callable: Vec<McpttId>,
     /// Who may call the user; anyone, if it is empty.
@@ -55,6 +57,7 @@ impl Default for Profile {
             enabled: true,
             index: None,
             rights: Rights::default(),
+            confined: Vec::new(),
             callable: Vec::new(),
             callers: Vec::new(),
             transfer_targets: Vec::new(),

@@ -6,7 +6,7 @@ use utoipa::openapi::{ObjectBuilder, RefOr, Schema, Type};
 
 macro_rules! rights {
     ($($variant:ident $name:literal,)*) => {
-        #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
         #[serde(try_from = "String")]
         pub(crate) enum Right {
             $($variant,)*
@@ -109,6 +109,10 @@ pub(crate) struct Rights(u64);
 impl Rights {
     pub fn has(self, right: Right) -> bool {
         self.0 & 1 << right as u32 != 0
+    }
+
+    pub fn remove(&mut self, right: Right) {
+        self.0 &= !(1 << right as u32);
     }
 }
 

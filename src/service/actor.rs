@@ -4,7 +4,7 @@ use super::aliases::Aliases;
 use super::base::{ClientKey, Context, Member, Party, Reach, Rejection, Request, Sender, Warning, require};
 use crate::body::identity::{AliasId, GroupId, McpttId, domain};
 use crate::body::{Field, McpttInfo};
-use crate::directory::{ANONYMOUS, Partner, Profile, Right};
+use crate::directory::{ANONYMOUS, Partner, Power, Profile, Right};
 use crate::sip::{Content, Name, StatusCode};
 use serde::{Deserialize, Serialize};
 use std::fmt;
@@ -64,7 +64,7 @@ impl Actor {
         Self {
             speaker,
             restricted: user.restricted,
-            may_regroup: sender.profile.allows(Right::Regroup),
+            may_regroup: sender.profile.allows(Right::Regroup) && !sender.is_confined(Right::Regroup),
             sender: Some(sender),
             through: None,
         }
@@ -171,6 +171,24 @@ impl Actor {
 
     pub fn require(&self, right: Right, warning: impl Into<Option<Warning>>) -> Result<(), Rejection> {
         self.sender.as_ref().map_or(Ok(()), |sender| require(sender, right, warning))
+    }
+
+    /// The same for a right over another user, if one is named.
+    pub fn require_over(
+        &self,
+        cx: &Context<'_>,
+        right: Right,
+        target: Option<&McpttId>,
+        warning: Warning,
+    ) -> Result<(), Rejection> {
+        self.sender
+            .as_ref()
+            .map_or(Ok(()), |sender| sender.require_over(cx, right, target.map(McpttId::as_str), warning))
+    }
+
+    /// Whether a power, if they have it, holds over another user.
+    pub fn reaches(&self, cx: &Context<'_>, power: impl Into<Power>, target: &McpttId) -> bool {
+        self.sender.as_ref().is_none_or(|sender| sender.reaches(cx, power, target.as_str()))
     }
 
     /// As the originator of an ordinary call, in which a restricted user stays unknown.

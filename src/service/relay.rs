@@ -120,6 +120,7 @@ impl Relays {
         let recipient = request.info().text(Field::RequestUri).and_then(McpttId::parse);
         let recipient =
             recipient.ok_or_else(|| Rejection::forbidden(Warning::NoCalledParty, "mcptt-request-uri names no user"))?;
+        sender.require_over(cx, Right::RecommendAffiliation, [recipient.as_str()], None)?;
         let commands = request
             .bodies
             .document(affiliation_command::MEDIA_TYPE)?

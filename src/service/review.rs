@@ -81,16 +81,20 @@ impl Procedures {
     /// Whether a SUBSCRIBE that was accepted would still be.
     pub(super) fn may_watch(&self, cx: &Context<'_>, key: ClientKey, topic: &Topic) -> bool {
         let groups = Groups { affiliations: &self.affiliations, regroups: &self.regroups };
-        let (own, profile, directory) = (&cx.clients()[key].user.id, &cx.clients()[key].profile, cx.directory());
+        let (watcher, directory) = (cx.clients()[key].as_sender(key), cx.directory());
+        let (own, may) = (&watcher.user.id, |right, target: &str| watcher.may(cx, right, target));
         match topic {
             Topic::Affiliations(user) | Topic::Aliases(user) if user == own => true,
             Topic::Affiliations(user) => {
                 directory.users.contains_key(user)
-                    && (profile.allows(Right::RequestAffiliatedGroups) || profile.allows(Right::AffiliateOtherUsers))
+                    && (may(Right::RequestAffiliatedGroups, user.as_str())
+                        || may(Right::AffiliateOtherUsers, user.as_str()))
             }
-            Topic::Aliases(user) => directory.users.contains_key(user) && profile.allows(Right::QueryFunctionalAlias),
+            Topic::Aliases(user) => {
+                directory.users.contains_key(user) && may(Right::QueryFunctionalAlias, user.as_str())
+            }
             Topic::AliasHolders(alias) => {
-                directory.aliases.contains_key(alias) && profile.allows(Right::QueryFunctionalAlias)
+                directory.aliases.contains_key(alias) && may(Right::QueryFunctionalAlias, alias.as_str())
             }
             Topic::Group(id) => groups.find(cx, id).is_some_and(|group| groups.may_list(cx, &group, own)),
             // A roster ends with the leg.
@@ -99,10 +103,11 @@ impl Procedures {
     }
 }
 
-/// Those of the users, and those that watch a user or an alias that is gone.
+/// Those of the users, and those that watch a user or an alias, which may be gone or in another organisation.
 fn clients_concerned(cx: &Context<'_>, ids: &Ids) -> Vec<ClientKey> {
-    let gone = ids.users.iter().filter(|user| !cx.directory().users.contains_key(*user));
-    let topics = gone
+    let topics = ids
+        .users
+        .iter()
         .flat_map(|user| [Topic::Affiliations(user.clone()), Topic::Aliases(user.clone())])
         .chain(ids.aliases.iter().cloned().map(Topic::AliasHolders));
     let own = ids.users.iter().flat_map(|user| cx.clients().of_user(user)).copied();

@@ -10,7 +10,7 @@ use super::groups::{GroupView, Groups};
 use super::relay::Relays;
 use crate::body::identity::{GroupId, McpttId};
 use crate::body::{Field, McpttInfo};
-use crate::directory::{Profile, Right};
+use crate::directory::{Power, Profile, Right};
 use crate::sip::{Content, StatusCode};
 
 /// What is passed on as it came in a request for a call.
@@ -35,7 +35,7 @@ impl Steer<'_, '_> {
     /// it learns nothing of the recipient or the group.
     fn check(&self, cx: &Context<'_>) -> Result<Vec<(Reach, McpttInfo)>, Rejection> {
         let (received, recipient) = (self.request.info(), self.sender.recipient(self.request));
-        self.authorise(recipient.as_ref().ok())?;
+        self.authorise(cx, recipient.as_ref().ok())?;
         self.request.require_feature_tags()?;
         let recipient = recipient?;
         cx.require_service([self.sender.id().as_str(), recipient.as_str()], self.kind.service())?;
@@ -79,15 +79,21 @@ impl Steer<'_, '_> {
         Ok(messages)
     }
 
-    fn authorise(&self, recipient: Option<&McpttId>) -> Result<(), Rejection> {
+    fn authorise(&self, cx: &Context<'_>, recipient: Option<&McpttId>) -> Result<(), Rejection> {
         let sender = self.sender;
         let is_listed = |profile: &Profile| {
             let targets = &profile.group_selection_targets;
-            recipient.map_or(!targets.is_empty(), |user| targets.contains(user))
+            recipient.map_or(!targets.is_empty(), |user| {
+                targets.contains(user) && sender.reaches(cx, Power::GroupSelection, user)
+            })
         };
         match self.kind {
-            Steering::PrivateCall => sender.require(Right::RemotePrivateCall, Warning::RemotePrivateCallNotAuthorised),
-            Steering::GroupCall => sender.require(Right::RemoteGroupCall, Warning::RemoteGroupCallNotAuthorised),
+            Steering::PrivateCall => {
+                sender.require_over(cx, Right::RemotePrivateCall, recipient, Warning::RemotePrivateCallNotAuthorised)
+            }
+            Steering::GroupCall => {
+                sender.require_over(cx, Right::RemoteGroupCall, recipient, Warning::RemoteGroupCallNotAuthorised)
+            }
             // The text of §10.1.4 looks the group up in this list, which is one of users.
             Steering::GroupSelection if sender.may(is_listed) => Ok(()),
             Steering::GroupSelection => Err(Rejection::forbidden(

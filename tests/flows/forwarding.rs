@@ -136,6 +136,23 @@ fn a_repeated_mode_forces_an_answer_only_if_the_first_call_did() {
 }
 
 #[test]
+fn an_answer_is_not_forced_on_a_target_that_the_right_does_not_reach() {
+    let mut net = crew(
+        "user = [{ id = '@alice', confined = ['force-auto-answer'] }, { id = '@frank', organisation = 'Example Fire Service' }]",
+    );
+    is_forwarded(
+        &mut net,
+        "alice",
+        private_call("alice", "frank").set("Priv-Answer-Mode", "Auto"),
+        "carol",
+        "no-answer",
+    );
+    let invitation = net.talk("alice", "carol", forwarded_call("alice", "carol").set("Priv-Answer-Mode", "Auto"));
+    assert_eq!(invitation.header("Priv-Answer-Mode"), "");
+    net.finish();
+}
+
+#[test]
 fn no_answer_forwards_a_manual_call_when_the_timer_runs_out() {
     let mut net = crew("");
     forward(&mut net, "bob", "no-answer", "carol");

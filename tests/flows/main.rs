@@ -8,6 +8,7 @@ mod aliases;
 mod ambient;
 mod audit;
 mod authorisation;
+mod confinement;
 mod corpus;
 mod dialogs;
 mod direct_access;

@@ -3,6 +3,7 @@
 //!
 //! A copy shares all that it leaves alone, so a change is tried on a copy, and costs what it touches.
 
+mod confinement;
 mod layers;
 mod mentions;
 mod rebuild;

@@ -77,13 +77,16 @@ struct Moves {
 impl<'a> Comparison<'_, 'a> {
     fn add(&mut self, key: Key, row: &Row) {
         let (old, known) = (self.scope.user(&key), self.draft.problems.count);
-        let Some(new) = self.read(&key, old, row) else { return };
+        let Some(mut new) = self.read(&key, old, row) else { return };
         let before: BTreeSet<&str> = self.scope.groups_of(&key.id).collect();
         let after = self.read_if(row, Column::Groups, |it, cell| it.groups(cell)).unwrap_or_else(|| before.clone());
         let from = |column| old.map_or(Value::Null, |old| value(old, column));
         let differing = Vec::from_iter(Column::USER_KEYS.into_iter().filter(|it| from(*it) != value(&new, *it)));
         if !differing.is_empty() {
             self.check(row, Column::Profiles, self.may_use_profiles(&new));
+        }
+        if self.scope.organisation.is_some() && differing.contains(&Column::Profiles) {
+            self.scope.layers.confine_user(&key, &mut new);
         }
         if self.draft.problems.count > known {
             return;
@@ -142,6 +145,7 @@ impl<'a> Comparison<'_, 'a> {
             enabled: enabled.unwrap_or_else(|| old?.enabled),
             restricted: restricted.unwrap_or(old.map(|old| old.restricted)).unwrap_or_default(),
             primary_id: old.and_then(|old| old.primary_id.as_ref()).map(|id| placed(Column::Id, id.get_ref().clone())),
+            confined: old.map(|old| old.confined.clone()).unwrap_or_default(),
         })
     }
 

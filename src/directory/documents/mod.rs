@@ -238,5 +238,6 @@ fn default_user(id: &McpttId) -> User {
         profiles: Vec::new(),
         preferred: None,
         primary_id: None,
+        confined: Vec::new(),
     }
 }

@@ -95,11 +95,11 @@ pub(super) fn write(
     }
     let change =
         Change::new(&key, Stored { entry: Some(entry.into()), organisation, until, alias_until, document: None });
-    provisioner.change(
-        &key,
-        Some(change.map_err(Refusal::invalid)?),
-        request.attribution(if exists { "replace" } else { "create" }),
-    )?;
+    let mut change = change.map_err(Refusal::invalid)?;
+    if request.caller.organisation().is_some() {
+        change = snapshot.layers.confine(&key, change).map_err(Refusal::forbidden)?;
+    }
+    provisioner.change(&key, Some(change), request.attribution(if exists { "replace" } else { "create" }))?;
     let written = provisioner.current().layers.describe(&key);
     Ok(if exists { Json(written).into_response() } else { Created(written).into_response() })
 }

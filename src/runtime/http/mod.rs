@@ -27,6 +27,7 @@ pub(super) use connections::listen;
 pub(super) use entries::{delete_entry, is_defined};
 pub(super) use request::read_body;
 pub(crate) use trace::Tracer;
+pub(super) use users::check_regroup_reach;
 
 use super::operations::Operations;
 use std::sync::Arc;

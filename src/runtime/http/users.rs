@@ -8,7 +8,7 @@ use crate::body::identity::{GroupId, McpttId, domain};
 use crate::config::{Change, Key, Kind, Stored};
 use crate::directory::{Directory, Right, User};
 use crate::runtime::operations::{Operations, Queue};
-use crate::runtime::provision::ConfigSnapshot;
+use crate::runtime::provision::{ConfigSnapshot, Provisioner};
 use crate::runtime::refusal::Refusal;
 use crate::service::audit::Moment;
 use crate::service::view::Named as Member;
@@ -161,6 +161,7 @@ fn add_temporary_group(operations: &Operations, request: &Request) -> Result<Tem
     if let Some(unknown) = members.iter().find(|member| !snapshot.config.directory.users.contains_key(*member)) {
         return Err(Refusal::invalid(format_args!("`members`: {unknown} is no user of this system")));
     }
+    check_regroup_reach(&provisioner, &creator, members.iter().map(McpttId::as_str))?;
     check_room(&snapshot, &creator.id)?;
     let id = match id {
         Some(id) if snapshot.config.directory.may_be_fetched(id.as_str()) => {
@@ -248,6 +249,21 @@ fn user_with_regroup_right(operations: &Operations, request: &Request) -> Result
     let user = user(request)?.clone();
     let allowed = operations.link.ask_service(|service| service.allows(&user, Right::Regroup).then_some(user))?;
     allowed.ok_or_else(|| Refusal::forbidden(format_args!("the user's profile lacks {}", Right::Regroup)))
+}
+
+/// Refuses a temporary group of users or groups that the user's right to regroup does not reach.
+pub(in crate::runtime) fn check_regroup_reach<'a>(
+    provisioner: &Provisioner,
+    user: &Arc<User>,
+    mut parts: impl Iterator<Item = &'a str>,
+) -> Result<(), Refusal> {
+    let (directory, asked) = (&provisioner.current().config.directory, user.clone());
+    match parts.find(|id| !directory.belongs_to(id, user.organisation.as_deref())) {
+        Some(id) if provisioner.link.ask_service(move |service| service.is_confined(&asked, Right::Regroup))? => {
+            Err(Refusal::forbidden(format_args!("the user may regroup only their own organisation, and not {id}")))
+        }
+        _ => Ok(()),
+    }
 }
 
 /// The user in the path: the caller, or one under the caller's authority.

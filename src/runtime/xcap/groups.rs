@@ -133,6 +133,9 @@ impl GroupWriter<'_> {
                 return Err(Error::constraint("temporary-group-creator must name the user who writes").into());
             }
         }
+        let members = entry["members"].as_array().filter(|_| !entry["creator"].is_null());
+        let parts = members.into_iter().chain(entry["constituents"].as_array()).flatten();
+        http::check_regroup_reach(self.provisioner, user, parts.filter_map(Value::as_str))?;
         let organisation = old.map_or(&user.organisation, |group| &group.organisation).clone();
         for (name, truth) in [("owner", json!(user.id)), ("organisation", json!(organisation))] {
             if !entry[name].is_null() && entry[name] != truth {

@@ -194,6 +194,11 @@ impl Admin<'_, '_> {
         self.cx.clients().deciding_profile(user).is_some_and(|profile| profile.allows(right))
     }
 
+    /// Whether, by the same profile, a right reaches only the user's own organisation.
+    pub fn is_confined(&self, user: &User, right: Right) -> bool {
+        self.cx.clients().deciding_profile(user).is_some_and(|profile| user.is_confined(&profile, right))
+    }
+
     /// For records that the driver stores by itself.
     pub fn new_receipt(&mut self) -> Receipt {
         self.cx.journal().new_receipt()

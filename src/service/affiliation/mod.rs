@@ -7,7 +7,7 @@ mod remote_groups;
 mod remote_members;
 
 use super::base::{
-    Change, Client, ClientKey, Context, Kind, Rejection, Request, Saved, Sender, Subscriber, Topic, UnixTime, require,
+    Change, Client, ClientKey, Context, Kind, Rejection, Request, Saved, Sender, Subscriber, Topic, UnixTime,
 };
 use super::presence::{Effect, Publish};
 use crate::body::identity::{GroupId, McpttId, short_name};
@@ -87,7 +87,7 @@ impl Affiliations {
         let client = if user == sender.user.id {
             Some(sender.client)
         } else {
-            require(&sender, Right::AffiliateOtherUsers, None)?;
+            sender.require_over(cx, Right::AffiliateOtherUsers, [user.as_str()], None)?;
             match (publish.client_id(), cx.clients().of_user(&user)) {
                 (Some(id), _) => cx.clients().find(&user, id),
                 (None, [only]) => Some(*only),
@@ -111,8 +111,8 @@ impl Affiliations {
         let user = request.served_user(sender).and_then(|id| cx.user(&id));
         let user =
             user.ok_or_else(|| Rejection::new(StatusCode::Forbidden, "mcptt-request-uri names no user or group"))?;
-        if user.id != sender.user.id && !sender.profile.allows(Right::RequestAffiliatedGroups) {
-            require(sender, Right::AffiliateOtherUsers, None)?;
+        if user.id != sender.user.id && !sender.may(cx, Right::RequestAffiliatedGroups, user.id.as_str()) {
+            sender.require_over(cx, Right::AffiliateOtherUsers, [user.id.as_str()], None)?;
         }
         cx.subscribe(request, Some(sender.client), Topic::Affiliations(user.id.clone()), presence::MEDIA_TYPE)
     }

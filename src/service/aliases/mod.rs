@@ -10,7 +10,7 @@ mod remote;
 pub(super) use fetched::PATIENCE;
 
 use super::base::{
-    Change, ClientKey, Context, Kind, Rejection, Request, Saved, Sender, Subscriber, Topic, UnixTime, Warning, require,
+    Change, ClientKey, Context, Kind, Rejection, Request, Saved, Sender, Subscriber, Topic, UnixTime, Warning,
 };
 use super::presence::{Effect, Publish};
 use crate::body::identity::{AliasId, ClientId, GroupId, McpttId};
@@ -141,8 +141,10 @@ impl Aliases {
             let wanted = if list.is_empty() { &[] } else { &wanted[..] };
             self.retain(cx, user, |alias| wanted.contains(alias));
             let take_over = publish.document.as_ref().is_some_and(|document| document.take_over);
-            let has_right = sender.profile.allows(Right::TakeOverFunctionalAlias);
             for alias in wanted {
+                let may_take = |target: &str| sender.may(cx, Right::TakeOverFunctionalAlias, target);
+                let has_right = may_take(alias.as_str())
+                    || self.holders(alias).next().is_some_and(|oldest| may_take(oldest.as_str()));
                 if cx.directory().home_for(alias.as_str(), PartnerService::FunctionalAlias).is_none() {
                     self.activate(cx, user, alias, has_right.then_some(take_over));
                 } else if !self.is_held(user, alias) {
@@ -169,7 +171,8 @@ impl Aliases {
             Rejection::new(StatusCode::Forbidden, "mcptt-request-uri names no user or functional alias")
         })?;
         if topic != Topic::Aliases(sender.user.id.clone()) {
-            require(sender, Right::QueryFunctionalAlias, None)?;
+            let target = request.served_user(sender);
+            sender.require_over(cx, Right::QueryFunctionalAlias, target.as_ref().map(McpttId::as_str), None)?;
         }
         cx.subscribe(request, Some(sender.client), topic, presence::MEDIA_TYPE)
     }

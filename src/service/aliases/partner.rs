@@ -129,8 +129,8 @@ impl Aliases {
     }
 
     fn apply(&mut self, cx: &mut Context<'_>, user: &McpttId, alias: &AliasId, verdict: Verdict) {
-        let mut profiles = cx.clients().of_user(user).iter().map(|key| &cx.clients()[*key].profile);
-        let has_right = profiles.any(|profile| profile.allows(Right::TakeOverFunctionalAlias));
+        let mut clients = cx.clients().of_user(user).iter().map(|key| cx.clients()[*key].as_sender(*key));
+        let has_right = clients.any(|client| client.may(cx, Right::TakeOverFunctionalAlias, alias.as_str()));
         match verdict {
             Verdict::Held if may_hold(cx, user, alias) => self.grant(cx, user, alias),
             Verdict::Held => self.remote.set(cx, user, alias, Intent::Deactivate),

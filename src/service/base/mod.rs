@@ -3,6 +3,7 @@
 
 mod asker;
 mod audit;
+mod authority;
 mod change;
 mod clients;
 mod context;

@@ -92,7 +92,9 @@ impl Rejection {
     }
 
     pub(in crate::service) fn lacks(sender: &Sender, right: Right, warning: Option<Warning>) -> Self {
-        let mut rejection = Self::new(StatusCode::Forbidden, format!("{}'s profile lacks {right}", sender.user));
+        let beyond = if sender.is_confined(right) { " beyond their organisation" } else { "" };
+        let mut rejection =
+            Self::new(StatusCode::Forbidden, format!("{}'s profile lacks {right}{beyond}", sender.user));
         rejection.0.warning = warning;
         rejection
     }

@@ -308,7 +308,12 @@ impl Procedures {
             MessageKind::ForwardingSettings => self.forwarding.settings.request(cx, request, &sender),
             MessageKind::Indications if PriorityMessage::is_in(info) => {
                 self.locations.note(cx, request, &sender);
-                self.signal(cx, request, &Actor::of_client(&self.aliases, sender, info, request.group().as_ref()))
+                let group = request.group();
+                let mut actor = Actor::of_client(&self.aliases, sender, info, group.as_ref());
+                if let Some(group) = &group {
+                    actor = self.emergencies.confine(cx, &self.regroups, actor, group, info);
+                }
+                self.signal(cx, request, &actor)
             }
             MessageKind::Indications if request.bodies.has_location() => {
                 self.locations.message(cx, &self.aliases, request, &sender)

@@ -1,6 +1,6 @@
 //! Alerts, and cancellations outside a call, by MESSAGE (TS 24.379 §12.1.2, §12.1.3).
 
-use super::rights::{alerter, may_raise};
+use super::rights::{CANCELLABLE, alerter, may_raise};
 use super::{AuthorisedClaim, Emergencies, urgent_notice};
 use crate::body::identity::GroupId;
 use crate::body::{Field, McpttInfo};
@@ -10,13 +10,6 @@ use crate::service::base::{Context, Member, Rejection, Request, Warning};
 use crate::service::call::{Claim, Priority, location};
 use crate::service::groups::{Audience, GroupView, Groups};
 use crate::sip::{Body, Reply, StatusCode};
-
-/// The indications that a MESSAGE can cancel, and the right that each takes.
-const CANCELLABLE: [(Field, Right); 3] = [
-    (Field::Alert, Right::CancelEmergencyAlert),
-    (Field::Emergency, Right::CancelGroupEmergency),
-    (Field::ImminentPeril, Right::CancelImminentPeril),
-];
 
 /// A MESSAGE that has passed its checks.
 #[derive(Debug)]

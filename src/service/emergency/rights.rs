@@ -1,14 +1,24 @@
 //! Who may raise or cancel an emergency, imminent peril or an alert on a group (TS 24.379
 //! §6.3.3.1.13). A refusal tells the client, in its body, what state it is really in.
 
+use super::Emergencies;
 use crate::body::identity::{GroupId, McpttId};
 use crate::body::{Field, McpttInfo};
 use crate::directory::{Profile, Right};
 use crate::service::actor::Actor;
-use crate::service::base::{Bodies, Rejection};
+use crate::service::base::{Bodies, Context, Rejection};
 use crate::service::call::{Claim, Priority, location};
 use crate::service::groups::GroupView;
+use crate::service::regroup::Regroups;
 use crate::sip::{Body, StatusCode};
+use std::sync::Arc;
+
+/// The indications that can be cancelled, and the right that each takes.
+pub(super) const CANCELLABLE: [(Field, Right); 3] = [
+    (Field::Alert, Right::CancelEmergencyAlert),
+    (Field::Emergency, Right::CancelGroupEmergency),
+    (Field::ImminentPeril, Right::CancelImminentPeril),
+];
 
 /// A claim that has been authorised.
 #[derive(Debug)]
@@ -70,6 +80,37 @@ impl AuthorisedClaim {
     pub fn correction(&self) -> Option<McpttInfo> {
         let raises = matches!(self.claim, Claim::None | Claim::Emergency { .. });
         (self.alert_withheld && raises).then(|| self.claim.to_info().with(Field::Alert, false))
+    }
+}
+
+impl Emergencies {
+    /// The actor, less the rights to cancel that do not reach what a request about a group would cancel. One that
+    /// is confined reaches what concerns the actor's organisation: by the group, a part of it, or whoever raised it.
+    pub fn confine(
+        &self,
+        cx: &Context<'_>,
+        regroups: &Regroups,
+        mut actor: Actor,
+        group: &GroupId,
+        info: &McpttInfo,
+    ) -> Actor {
+        let alerter = alerter(&actor, info);
+        let Some(sender) = &mut actor.sender else { return actor };
+        for (field, right) in CANCELLABLE.into_iter().filter(|(field, _)| info.flag(*field) == Some(false)) {
+            let raisers = match (field, self.states.get(group)) {
+                (Field::Alert, _) => vec![alerter.as_str()],
+                (_, Some((state, _))) => state.initiators.iter().map(|user| user.id.as_str()).collect(),
+                // To cancel what is not in force does nothing. Of a partner's group, we cannot tell.
+                (_, None) if cx.directory().defines(group.as_str()) => continue,
+                (_, None) if regroups.get(group).is_some_and(|regroup| regroup.owner.is_none()) => continue,
+                (_, None) => Vec::new(),
+            };
+            let parts = regroups.get(group).into_iter().flat_map(|regroup| regroup.concerns());
+            if !raisers.into_iter().chain([group.as_str()]).chain(parts).any(|id| sender.reaches(cx, right, id)) {
+                Arc::make_mut(&mut sender.profile).rights.remove(right);
+            }
+        }
+        actor
     }
 }
 

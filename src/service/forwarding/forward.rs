@@ -3,7 +3,7 @@
 use super::{Attempt, Destination, Grant, MAX_NAME_LENGTH, read_target};
 use crate::body::identity::{AliasId, McpttId, short_name};
 use crate::body::{Field, Forwarder, McpttInfo};
-use crate::directory::{Condition, PartnerService, Target};
+use crate::directory::{Condition, PartnerService, Right, Target};
 use crate::service::actor::Actor;
 use crate::service::aliases::Aliases;
 use crate::service::audit::Subject;
@@ -116,8 +116,9 @@ impl Forward {
             let reason = format!("{} would forward the call back to {resolved}", short_name(forwarder.as_str()));
             return Err(Rejection::forbidden(Warning::TooManyForwardings, reason));
         }
+        let forced = attempt.forced && attempt.caller.reaches(cx, Right::ForceAutoAnswer, &resolved);
         if is_ours {
-            check_reachable(cx, &resolved, attempt.forced)?;
+            check_reachable(cx, &resolved, forced)?;
         }
 
         let directory = cx.directory();
@@ -152,13 +153,8 @@ impl Forward {
             immediate: reason == Reason::Setting(Condition::Immediate),
             is_migration,
         });
-        let grant = Grant {
-            client: attempt.caller.client(),
-            target: resolved,
-            alias: target.alias().cloned(),
-            chain,
-            forced: attempt.forced,
-        };
+        let grant =
+            Grant { client: attempt.caller.client(), target: resolved, alias: target.alias().cloned(), chain, forced };
         Ok(Self { caller: attempt.caller.clone(), forwarder: forwarder.clone(), reason, grant, request })
     }
 

@@ -8,7 +8,7 @@ use crate::body::identity::{AliasId, McpttId};
 use crate::body::{Field, McpttInfo, SettingsElement};
 use crate::directory::{Condition, Profile, Right, Target, User};
 use crate::service::audit::{ForwardingChoices, Subject};
-use crate::service::base::{Asker, Context, Kind, Rejection, Request, Saved, Sender, Warning, require};
+use crate::service::base::{Asker, Context, Kind, Rejection, Request, Saved, Sender, Warning};
 use crate::service::record::{Receipt, RestoreError};
 use crate::sip::{Content, StatusCode};
 use crate::support::Map;
@@ -213,7 +213,12 @@ impl Job {
             .map_or(Some(sender.user.id.clone()), McpttId::parse)
             .ok_or_else(|| bad("owner"))?;
         if owner != sender.user.id {
-            require(sender, Right::ForwardingForOthers, Warning::NotAllowedDueTo("user authorisation"))?;
+            sender.require_over(
+                cx,
+                Right::ForwardingForOthers,
+                [owner.as_str()],
+                Warning::NotAllowedDueTo("user authorisation"),
+            )?;
         }
         let flags = [
             (Condition::Immediate, element.immediate),

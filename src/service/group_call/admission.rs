@@ -81,7 +81,8 @@ impl<'a> Admission<'_, 'a> {
         let call = self.calls.by_group.get(&group.id).first().copied().filter(|_| group.owner.is_none());
         let admitted = self.admit(cx, related, group, kind, call, offer)?;
         let Admitted { group, entrance, .. } = &admitted;
-        if group.is_regroup && group.config.broadcast && !actor.may_regroup {
+        let is_theirs = || actor.sender.as_ref().is_some_and(|sender| related.regroups.is_under(cx, sender, &group.id));
+        if group.is_regroup && group.config.broadcast && !actor.may_regroup && !is_theirs() {
             return Err(Rejection::forbidden(
                 Warning::MayNotInitiate,
                 format!("{} is a broadcast regroup, and {} only receives", group.id, actor.id()),

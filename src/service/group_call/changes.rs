@@ -156,6 +156,7 @@ impl GroupCalls {
             return Ok(());
         }
         let actor = self.actor_on(cx, related, leg, &bodies.info)?;
+        let actor = related.emergencies.confine(cx, related.regroups, actor, &call.group.id, &bodies.info);
         let authorised = AuthorisedClaim::read(&actor, &call.group, call.state.priority, &bodies)?;
         if let Some(participant) = self.calls[key].participants.get_mut(&leg).filter(|it| it.is_interworking) {
             participant.radio = Some(actor.id().clone());

@@ -89,7 +89,13 @@ impl<'a> Admission<'_, 'a> {
         let offer = self.request.bodies.offer(self.cx)?;
         let forced = privileged == Some(AnswerMode::Automatic);
         if forced {
-            caller.require(Right::ForceAutoAnswer, Warning::ForceAutoAnswerNotAuthorised)?;
+            // A call to an alias is redirected, and comes again.
+            caller.require_over(
+                self.cx,
+                Right::ForceAutoAnswer,
+                target.user(),
+                Warning::ForceAutoAnswerNotAuthorised,
+            )?;
         }
         self.request.require_feature_tags()?;
         let escalation = self.escalation(&[&callee])?;

@@ -68,7 +68,7 @@ impl<'a> Admission<'_, 'a> {
                 return Err(Rejection::forbidden(Warning::AmbientListeningNotAuthorised, reason));
             }
         };
-        caller.require(right, Warning::AmbientListeningNotAuthorised)?;
+        caller.require_over(cx, right, target.user(), Warning::AmbientListeningNotAuthorised)?;
         let callee = target.user().ok_or_else(|| no_called_party("ambient listening takes no functional alias"))?;
         caller.require(Right::PrivateCall, Warning::PrivateCallsNotAuthorised)?;
         self.check_callable(callee)?;

@@ -21,13 +21,18 @@ impl Regroups {
         let (document, requester) = (read(request)?, (request.incoming.key, sender.user.id.clone()));
         if document.action == RegroupAction::Create {
             let regroup = Regroup::requested(&document, &sender.user.id)?;
-            require(sender, Right::Regroup, Warning::RegroupNotAuthorised)?;
+            // A preconfigured group of no organisation is for all to use.
+            let lender = Some(regroup.preconfigured.as_str()).filter(|id| cx.directory().organisation_of(id).is_some());
+            sender.require_over(cx, Right::Regroup, regroup.parts().chain(lender), Warning::RegroupNotAuthorised)?;
             return self.create(cx, regroup, Asker::Request(requester.0));
         }
         let id = group_id(&document.regroup, "mcptt-regroup-uri")?;
         require(sender, Right::Regroup, Warning::RegroupRemovalNotAuthorised)?;
         if let Some(owner) = &self.get(&id).ok_or_else(|| no_such_regroup(&id))?.owner {
             return Err(Rejection::forbidden(Warning::RegroupRemovalNotAuthorised, format!("{id} belongs to {owner}")));
+        }
+        if !self.is_under(cx, sender, &id) {
+            return Err(Rejection::lacks(sender, Right::Regroup, Some(Warning::RegroupRemovalNotAuthorised)));
         }
         if self.documented.contains(&id) {
             return Err(Rejection::forbidden(
@@ -39,6 +44,12 @@ impl Regroups {
             return Err(in_emergency(&id));
         }
         self.cancel(cx, &id, requester)
+    }
+
+    /// Whether the sender has the right to regroup, and it reaches a regroup's creator or all that it is made of.
+    pub fn is_under(&self, cx: &Context<'_>, sender: &Sender, id: &GroupId) -> bool {
+        let may = |target: &str| sender.may(cx, Right::Regroup, target);
+        self.get(id).is_some_and(|regroup| may(regroup.creator.as_str()) || regroup.parts().all(may))
     }
 
     /// For one of ours, whose creator has the right. Unless it is refused at once, the asker is answered later.

@@ -3,6 +3,7 @@
 mod access;
 mod entries;
 mod events;
+mod grants;
 mod live;
 mod locations;
 mod orders;

@@ -44,6 +44,21 @@ fn one_takes_a_call_outlives_a_crash_and_ends_with_its_document() {
 }
 
 #[test]
+fn a_user_whose_right_is_confined_joins_only_the_groups_of_their_organisation() {
+    let server = Lab::new().start();
+    let (http, fire) = (server.http(OPERATOR), "Example Fire Service");
+    let confined = json!({ "profiles": ["dispatcher"], "organisation": fire, "confined": ["regroup"] });
+    http.expect(200, "PUT", "/v1/users/~alice", confined);
+    for group in ["/v1/groups/~fire", "/v1/groups/~lounge"] {
+        http.expect(200, "PUT", group, json!({ "organisation": fire, "members": ["~bob"] }));
+    }
+    for (other, status) in [("medic", 403), ("lounge", 200)] {
+        let answer = Xcap::of(&server, "alice").post(&own("alice", "storm"), &creation("storm", &["fire", other]));
+        assert_eq!(answer.status, status, "{}", answer.body);
+    }
+}
+
+#[test]
 fn it_is_formed_whole_or_not_at_all_and_no_write_touches_its_marks() {
     let server = Lab::new().start();
     let ([alice, bob], http) = (["alice", "bob"].map(|user| Xcap::of(&server, user)), server.http(OPERATOR));

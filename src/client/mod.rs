@@ -254,7 +254,8 @@ impl Client {
                 dialog::Event::Outcome(Token(id), outcome) => self.conclude(Id(id), &outcome),
                 dialog::Event::Session(key, event) => self.on_session(key, event),
                 dialog::Event::Watch(key, event) => self.on_watch(key, event),
-                dialog::Event::Subscription(..) => {}
+                dialog::Event::Subscription(..) | dialog::Event::Carried { .. } | dialog::Event::ChangeCancelled(_) => {
+                }
             }
         }
     }

@@ -30,6 +30,7 @@ const CAPABILITIES: Capabilities = Capabilities {
     options: &["answermode", "resource-priority"],
     events: "presence, conference, poc-settings, xcap-diff",
     info_package: "g.3gpp.mcptt-info",
+    serves_refer: false,
 };
 
 /// The settings of a [`Client`](super::Client). Start from [`new`](Self::new), and change what differs.

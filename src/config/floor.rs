@@ -9,6 +9,8 @@ use toml::Spanned;
 
 /// The relay reports speech only a few times a second.
 const MIN_SILENCE: Duration = Duration::from_millis(500);
+/// For T55 and T56 (TS 24.380 §11.1.4).
+const MAX_REPEAT: Duration = Duration::from_secs(4);
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields, default)]
@@ -29,6 +31,10 @@ pub(crate) struct Floor {
     t16: Time,
     t17: Time,
     t20: Time,
+    pub t55: Spanned<Time>,
+    pub t56: Spanned<Time>,
+    pub c55: Count<1, 100>,
+    pub c56: Count<1, 100>,
     c7: Count<1, 100>,
     c17: Count<1, 100>,
     c20: Count<1, 100>,
@@ -54,6 +60,10 @@ impl Default for Floor {
             t16: Time(Duration::from_millis(500)),
             t17: Time(Duration::from_millis(200)),
             t20: seconds(1),
+            t55: Spanned::new(0..0, seconds(2)),
+            t56: Spanned::new(0..0, seconds(2)),
+            c55: Count(3),
+            c56: Count(3),
             c7: Count(10),
             c17: Count(3),
             c20: Count(3),
@@ -93,6 +103,9 @@ impl Floor {
         if !(1..=u16::MAX.into()).contains(&self.t2.get_ref().0.as_secs()) {
             problems.at(&self.t2, "Floor Granted cannot give this limit; write \"1s\" to \"18h\"");
         }
+        for timer in [&self.t55, &self.t56].into_iter().filter(|timer| timer.get_ref().0 > MAX_REPEAT) {
+            problems.at(timer, "write the wait for an Acknowledgement as \"4s\" or less");
+        }
     }
 }
 
@@ -112,6 +125,10 @@ pub(super) struct Overrides {
     t16: Option<Time>,
     t17: Option<Time>,
     t20: Option<Time>,
+    t55: Option<Time>,
+    t56: Option<Time>,
+    c55: Option<Count<0, 65_535>>,
+    c56: Option<Count<0, 65_535>>,
     c7: Option<Count<1, 100>>,
     c17: Option<Count<1, 100>>,
     c20: Option<Count<1, 100>>,
@@ -136,6 +153,13 @@ impl Overrides {
         replace(&mut floor.t16, self.t16);
         replace(&mut floor.t17, self.t17);
         replace(&mut floor.t20, self.t20);
+        // Documents in use have values beyond the standard's limits, and are not refused for that.
+        for (timer, time) in [(&mut floor.t55, self.t55), (&mut floor.t56, self.t56)] {
+            replace(timer.get_mut(), time.map(|time| Time(time.0.min(MAX_REPEAT))));
+        }
+        for (counter, count) in [(&mut floor.c55, self.c55), (&mut floor.c56, self.c56)] {
+            replace(counter, count.map(|count| Count(count.0.clamp(1, 100))));
+        }
         replace(&mut floor.c7, self.c7);
         replace(&mut floor.c17, self.c17);
         replace(&mut floor.c20, self.c20);

@@ -84,6 +84,7 @@ pub struct Config {
     pub(crate) host: String,
     /// Never empty. The first is used in what we send.
     pub(crate) psi: Vec<PublicId>,
+    pub(crate) pre_established_psi: Option<PublicId>,
     /// The URI in our Contact, and the base of session identities.
     pub(crate) contact: String,
     pub(crate) listen: Vec<Endpoint>,
@@ -286,6 +287,7 @@ impl File {
             host: server.host.0,
             contact: server.contact.map(|uri| uri.0).or(psi.first().map(PublicId::to_string)).unwrap_or_default(),
             psi,
+            pre_established_psi: server.pre_established_psi.map(Spanned::into_inner),
             listen: server.listen.get_ref().iter().map(|listener| listener.get_ref().0).collect(),
             clients,
             udp_max: server.udp_max.map_or(DEFAULT_UDP_MAX, |count| count.0),
@@ -326,6 +328,10 @@ impl File {
                 &server.psi,
                 "clients need an identity to address; add one such as \"sip:mcptt@mcptt.example.org\"",
             );
+        }
+        if let Some(psi) = server.pre_established_psi.as_ref().filter(|it| server.psi.get_ref().contains(it.get_ref()))
+        {
+            problems.at(psi, "this is in `psi` too; pre-established sessions need an identity of their own");
         }
         let secret = self.tokens.as_ref().and_then(|tokens| tokens.get_ref().hs256_secret.as_ref());
         let provided = listeners::Provided {

@@ -127,6 +127,7 @@ impl StartupSettings {
         let settings: [(_, &dyn std::fmt::Debug); _] = [
             ("server.host", &config.host),
             ("server.psi", &config.psi),
+            ("server.pre_established_psi", &config.pre_established_psi),
             ("server.contact", &config.contact),
             ("server.listen", &config.listen),
             ("server.clients", &config.clients),
@@ -158,6 +159,7 @@ impl StartupSettings {
         *new =
             Config { host, psi, contact, listen, advertise, udp_max, state, media, dns, timers, limits, ..new.clone() };
         (new.lease_time, new.clients, new.dscp) = (running.lease_time, running.clients.clone(), running.dscp.clone());
+        new.pre_established_psi.clone_from(&running.pre_established_psi);
         new.recording.folder.clone_from(&running.recording.folder);
         new.keys.inherit(&running.keys);
         match (&mut new.documents, &running.documents) {

@@ -24,6 +24,7 @@ fn no_listeners() -> Spanned<Vec<Spanned<Listener>>> {
 pub(super) struct Server {
     pub host: Host,
     pub psi: Spanned<Vec<PublicId>>,
+    pub pre_established_psi: Option<Spanned<PublicId>>,
     pub contact: Option<SipUri>,
     #[serde(default = "no_listeners")]
     pub listen: Spanned<Vec<Spanned<Listener>>>,
@@ -101,6 +102,8 @@ pub(crate) struct Service {
     pub max_duration_without_floor_control: Option<Time>,
     pub group_emergency_time_limit: Option<Time>,
     pub late_entry_retry: Time,
+    pub pre_established_sessions: bool,
+    pub connect_forwarded_calls: bool,
     pub partner_timeout: Spanned<Time>,
     pub emergency_priority: ResourcePriority,
     pub imminent_peril_priority: ResourcePriority,
@@ -120,6 +123,8 @@ impl Default for Service {
             max_duration_without_floor_control: None,
             group_emergency_time_limit: None,
             late_entry_retry: seconds(15),
+            pre_established_sessions: true,
+            connect_forwarded_calls: false,
             partner_timeout: Spanned::new(0..0, seconds(5)),
             emergency_priority: ResourcePriority("mcpttp.15".into()),
             imminent_peril_priority: ResourcePriority("mcpttp.8".into()),

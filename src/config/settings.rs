@@ -3,7 +3,7 @@
 use super::Config;
 use super::values::Time;
 use crate::directory::Affected;
-use crate::directory::settings::{ImsCore, Limits, Policy, Settings};
+use crate::directory::settings::{ImsCore, Limits, Policy, PreEstablished, Settings};
 use crate::media;
 use crate::service::core::Core;
 use crate::sip::transaction::{self, Timing};
@@ -32,6 +32,13 @@ impl Config {
             host: self.host.clone(),
             psi: self.psi.clone(),
             contact: self.contact.clone(),
+            pre_established: PreEstablished {
+                psi: self.pre_established_psi.clone(),
+                is_allowed: service.pre_established_sessions,
+                connects_forwarded_calls: service.connect_forwarded_calls,
+                connect: (floor.t55.get_ref().0, floor.c55.0),
+                disconnect: (floor.t56.get_ref().0, floor.c56.0),
+            },
             sip: self.sip_settings(),
             core: ImsCore {
                 trusted: core.trusted.iter().map(|network| network.0).collect(),

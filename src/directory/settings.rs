@@ -21,6 +21,7 @@ pub(crate) struct Settings {
     pub psi: Vec<PublicId>,
     /// The URI in our Contact, and the base of session identities.
     pub contact: String,
+    pub pre_established: PreEstablished,
     pub sip: sip::Settings,
     pub core: ImsCore,
     pub keys: Keys,
@@ -44,6 +45,20 @@ pub(crate) struct ImsCore {
     /// The URI that leads to a user whose S-CSCF is not known.
     pub entry: Option<String>,
     pub reg_event: bool,
+}
+
+/// Pre-established sessions (TS 24.379 §8).
+#[derive(Debug)]
+pub(crate) struct PreEstablished {
+    pub psi: Option<PublicId>,
+    /// Whether new ones may be set up.
+    pub is_allowed: bool,
+    /// Whether a forwarded or transferred call reaches an automatic callee by Connect, and so without its history.
+    pub connects_forwarded_calls: bool,
+    /// T55 and C55
+    pub connect: (Duration, usize),
+    /// T56 and C56
+    pub disconnect: (Duration, usize),
 }
 
 /// What handsets are told of the servers that they need.

@@ -3,11 +3,14 @@
 pub(crate) mod amr;
 pub(crate) mod amr_file;
 mod anchor;
+mod app_packet;
+pub(crate) mod call_control;
 pub(crate) mod floor;
 pub(crate) mod format;
 pub(crate) mod multicast;
 pub(crate) mod offer;
 mod order;
+pub(crate) mod pre_established;
 pub(crate) mod recording;
 mod redirection;
 pub(crate) mod rtcp;
@@ -20,7 +23,7 @@ pub use order::{Feed, Media, Talker, Track};
 
 pub(crate) use anchor::{Anchor, with_terms};
 pub(crate) use offer::{Offer, OfferError};
-pub(crate) use order::{FLOOR_OFFSET, RTCP_OFFSET};
+pub(crate) use order::{FLOOR_OFFSET, PORTS_PER_BLOCK, RTCP_OFFSET};
 pub(crate) use redirection::{Redirection, SpeechChange};
 pub(crate) use speech::Speech;
 pub(crate) use terms::{Proposal, Terms};

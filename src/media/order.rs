@@ -8,6 +8,8 @@ use std::net::{IpAddr, SocketAddr};
 /// How far above a call's speech port its RTCP port is (RFC 3550 §11), and its floor control port.
 pub(crate) const RTCP_OFFSET: u16 = 1;
 pub(crate) const FLOOR_OFFSET: u16 = 2;
+/// Speech, its RTCP, floor control, and one that is unused so that the next block starts even.
+pub(crate) const PORTS_PER_BLOCK: usize = 4;
 
 /// Something to do with the media of one call, in the order given.
 ///
@@ -43,6 +45,9 @@ pub enum Media {
     RouteSeveral { port: u16, talkers: Vec<(SocketAddr, Option<u32>)> },
     /// The party just admitted cannot mix. Of several talkers it gets only the last that is not itself.
     OneStream { port: u16, peer: SocketAddr },
+    /// The party just admitted is on a pre-established session, which has a block of its own. Its speech comes to
+    /// the speech port `session`, and what it is to hear is sent from there.
+    Attach { port: u16, peer: SocketAddr, session: u16 },
     /// From now on, record these of the call and no others. It is given only for a call that `[recording]` names.
     Record { port: u16, tracks: Vec<Track> },
     /// Send a datagram that belongs to no call, from any port of `media.address`. It is given only if there are bearers.

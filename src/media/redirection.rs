@@ -49,14 +49,15 @@ impl Redirection {
         self.last.clone().unwrap_or(new)
     }
 
-    /// The speech, if we have offered this party a format that the other party's `formats` lack.
-    pub fn speech(&self, settings: &Settings, formats: &[Format]) -> Option<Speech> {
+    /// The speech, if we have offered this party a format that the other party's `formats` lack, or if its own
+    /// `is_fixed`, whatever it was offered.
+    pub fn speech(&self, settings: &Settings, formats: &[Format], is_fixed: bool) -> Option<Speech> {
         let offered = Proposal::read(settings, &self.last.as_ref()?.bytes).formats;
         let is_theirs = |ours: &Format| {
             formats.iter().any(|it| (it.payload_type, it.is_aligned()) == (ours.payload_type, ours.is_aligned()))
         };
-        let format =
-            Format::preferred(formats).filter(|format| format.can_repack() && !offered.iter().all(is_theirs))?;
+        let format = Format::preferred(formats)
+            .filter(|format| format.can_repack() && (is_fixed || !offered.iter().all(is_theirs)))?;
         Some(Speech { format: format.clone(), offered, has_other_payloads: true })
     }
 

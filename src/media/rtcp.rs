@@ -29,9 +29,22 @@ pub(crate) fn empty_report(ssrc: u32) -> bytes::Bytes {
     [[0x80, 201, 0, 1], ssrc.to_be_bytes()].concat().into()
 }
 
+pub(crate) fn is_empty_report(packet: &[u8]) -> bool {
+    matches!(packet, [0x80, RECEIVER_REPORT, 0, 1, _, _, _, _])
+}
+
 /// The SSRC of whoever sent an RTCP packet.
 pub(crate) fn sender(packet: &[u8]) -> Option<u32> {
     packet.get(4..)?.first_chunk().copied().map(u32::from_be_bytes).filter(|_| is_rtcp(packet))
+}
+
+/// The same for a packet that may be RTP too.
+pub(crate) fn source(packet: &[u8]) -> Option<u32> {
+    match packet {
+        _ if is_rtcp(packet) => sender(packet),
+        [0x80..=0xbf, _, _, _, _, _, _, _, a, b, c, d, ..] => Some(u32::from_be_bytes([*a, *b, *c, *d])),
+        _ => None,
+    }
 }
 
 /// The report blocks of a datagram, if it starts with a whole RTCP packet.

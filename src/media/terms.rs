@@ -3,7 +3,7 @@
 use super::offer::{FLOOR_FORMAT, Offer, floor_parameters, floor_stream, is_encrypted, speech_stream};
 use super::{Settings, Speech};
 use crate::media::RTCP_OFFSET;
-use crate::media::floor::{Floor, Leg, Location, Participant, Peer, Requester};
+use crate::media::floor::{Floor, Leg, Location, Participant, Peer, Requester, SessionPorts};
 use crate::media::format::Format;
 use crate::sip::number;
 use crate::sip::sdp::{Media, Sdp};
@@ -79,7 +79,7 @@ impl Offer<'_> {
 pub(crate) struct Proposal {
     participant: Participant,
     /// Its addresses for speech, floor control and RTCP, even those that we would not send to.
-    named: [Option<SocketAddr>; 3],
+    pub(super) named: [Option<SocketAddr>; 3],
     pub formats: Vec<Format>,
     /// The payload types of its speech stream that have no `a=rtpmap`.
     bare_types: Vec<u8>,
@@ -159,9 +159,13 @@ impl Proposal {
     /// With the `speech` of a call, the leg gets it in the form and under the payload type
     /// that it has given that. With none, it gets what the other party sends.
     pub fn join<L: Leg>(&self, floor: &mut Floor<L>, now: Instant, leg: L, peer: Peer, speech: Option<&Speech>) {
-        let Peer { role, dialect, flow_ip, hears_overridden } = peer;
+        let Peer { role, dialect, flow_ip, hears_overridden, session } = peer;
         let mut participant = Participant { role, dialect, flow_ip, hears_overridden, ..self.participant };
-        if flow_ip.is_some() {
+        if let Some(SessionPorts { port, client: [speech, control, rtcp] }) = session {
+            // The session has found its client already.
+            let control = control.filter(|_| self.has_floor_control);
+            participant = Participant { speech, control, rtcp, flow_ip: None, session_port: Some(port), ..participant };
+        } else if flow_ip.is_some() {
             [participant.speech, participant.control, participant.rtcp] =
                 self.named.map(|named| named.filter(|it| !it.ip().is_unspecified()));
         }
@@ -174,6 +178,21 @@ impl Proposal {
         if let Some(location) = &self.location {
             floor.locate(leg, location.clone());
         }
+    }
+
+    /// The terms of our answer in a pre-established session, which has no floor to grant (§14.3).
+    pub(super) fn answer_ahead(&self, ssrc: u32) -> Terms {
+        Terms {
+            queueing: self.participant.queueing,
+            priority: Some(self.participant.max_priority).filter(|priority| *priority > 0),
+            implicit_request: self.terms.implicit_request,
+            floor_ssrc: self.terms.floor_ssrc.map(|_| ssrc),
+            ..Terms::default()
+        }
+    }
+
+    pub(super) fn header_ssrc(&self) -> Option<u32> {
+        self.terms.floor_ssrc
     }
 
     /// Puts any implicit request to the floor, and gives the terms of our answer: none that were not

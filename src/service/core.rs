@@ -6,7 +6,9 @@ use super::record::{Receipt, Record, RestoreError, Write};
 use super::{Admin, CAPABILITIES, Fetch, FetchOutcome, FloorDrops, Procedures, Service};
 use crate::directory::{Affected, Settings, Subject};
 use crate::media::Media;
+use crate::media::pre_established::Stream;
 use crate::sip::Stack;
+use crate::sip::dialog::Capabilities;
 use crate::sip::flow::{Endpoint, Flow, Lookup, Transmit};
 use crate::sip::transaction::{self, Tally};
 use crate::support::earliest;
@@ -54,7 +56,7 @@ pub struct Counts {
     pub transactions: usize,
     /// Calls, whether ringing or up.
     pub calls: usize,
-    /// The SIP sessions of those calls, and any that are still ending.
+    /// The SIP sessions of those calls, any that are still ending, and the pre-established ones.
     pub call_legs: usize,
     /// Subscriptions to the server, and by it.
     pub subscriptions: usize,
@@ -66,11 +68,14 @@ pub struct Counts {
     pub regroups: usize,
     /// Clients that listen to a multicast bearer.
     pub multicast_listeners: usize,
+    /// Pre-established sessions, idle or not.
+    pub pre_established_sessions: usize,
 }
 
 impl Core {
     pub(crate) fn with_settings(settings: Settings, seed: [u8; 32], now: Instant, wall_time: SystemTime) -> Self {
-        let sip = Stack::new(settings.sip.clone(), CAPABILITIES, now, seed);
+        let capabilities = Capabilities { serves_refer: settings.pre_established.psi.is_some(), ..CAPABILITIES };
+        let sip = Stack::new(settings.sip.clone(), capabilities, now, seed);
         let shared = Shared::new(&settings, now, wall_time);
         Self { sip, service: Service { settings, shared, procedures: Procedures::default() } }
     }
@@ -106,17 +111,17 @@ impl Core {
 
     /// Takes a packet from an unknown port of an address that is [expected](Media::Expect) on a speech port.
     pub fn handle_stray(&mut self, now: Instant, port: u16, from: SocketAddr, packet: &[u8]) {
-        self.serve(now, |_, cx| cx.floors_mut().on_stray(now, port, from, packet));
+        self.on_datagram(now, port, Stream::Speech, from, packet);
     }
 
-    /// Takes a datagram from the floor control port of the call whose speech port is `port`.
+    /// Takes a datagram from the floor control port of the call or pre-established session whose speech port is `port`.
     pub fn handle_floor(&mut self, now: Instant, port: u16, from: SocketAddr, bytes: &[u8]) {
-        self.serve(now, |_, cx| cx.floors_mut().on_datagram(now, port, from, bytes));
+        self.on_datagram(now, port, Stream::Control, from, bytes);
     }
 
     /// Takes an RTCP packet that has come to the speech port `port` of a call, or to the port above it.
     pub fn handle_rtcp(&mut self, now: Instant, port: u16, from: SocketAddr, bytes: &[u8]) {
-        self.serve(now, |_, cx| cx.floors_mut().on_rtcp(now, port, from, bytes));
+        self.on_datagram(now, port, Stream::Rtcp, from, bytes);
     }
 
     /// Reports that a party is sending speech, whether or not that is passed on. Call it for the
@@ -171,7 +176,7 @@ impl Core {
         self.sip.drain();
     }
 
-    /// Ends every call.
+    /// Ends every call, and every pre-established session.
     pub fn end_calls(&mut self, now: Instant) {
         self.serve(now, |procedures, cx| procedures.end_calls(cx, None));
     }
@@ -220,8 +225,19 @@ impl Core {
             (self.sip.counts(), self.service.shared.counts());
         let Procedures { private_calls, group_calls, regroups, .. } = &self.service.procedures;
         let (calls, regroups) = (private_calls.len() + group_calls.len(), regroups.len());
+        let pre_established_sessions = self.service.procedures.pre_established.len();
         let multicast_listeners = self.service.procedures.multicast.listeners();
-        Counts { transactions, calls, call_legs, subscriptions, clients, registrations, regroups, multicast_listeners }
+        Counts {
+            transactions,
+            calls,
+            call_legs,
+            subscriptions,
+            clients,
+            registrations,
+            regroups,
+            multicast_listeners,
+            pre_established_sessions,
+        }
     }
 
     /// The next documents to fetch from a source. It is an output like those of [`poll_output`](Self::poll_output).
@@ -276,6 +292,15 @@ impl Core {
     /// For the HTTP interface, which looks into the service and gives it orders.
     pub(crate) fn administer<T>(&mut self, now: Instant, act: impl FnOnce(&mut Admin<'_, '_>) -> T) -> T {
         self.serve(now, |procedures, cx| act(&mut Admin { procedures, cx }))
+    }
+
+    fn on_datagram(&mut self, now: Instant, port: u16, stream: Stream, from: SocketAddr, bytes: &[u8]) {
+        self.serve(now, |Procedures { pre_established, .. }, cx| match stream {
+            _ if pre_established.has_port(port) => pre_established.on_datagram(cx, port, stream, from, bytes),
+            Stream::Speech => cx.floors_mut().on_stray(now, port, from, bytes),
+            Stream::Control => cx.floors_mut().on_datagram(now, port, from, bytes),
+            Stream::Rtcp => cx.floors_mut().on_rtcp(now, port, from, bytes),
+        });
     }
 
     /// Gives the stack an input, and has the service act on what comes of it.

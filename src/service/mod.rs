@@ -23,6 +23,7 @@ mod location;
 mod migration;
 mod multicast;
 mod partner_health;
+mod pre_established;
 mod presence;
 mod private_call;
 mod reactions;
@@ -56,6 +57,7 @@ use forwarding::Forwarding;
 use group_call::GroupCalls;
 use groups::Groups;
 use location::Locations;
+use pre_established::PreEstablished;
 use private_call::PrivateCalls;
 use regroup::Regroups;
 use relay::Relays;
@@ -86,6 +88,7 @@ pub(crate) const CAPABILITIES: Capabilities = Capabilities {
     options: &[
         "tdialog",
         "norefersub",
+        "multiple-refer",
         "recipient-list-invite",
         "recipient-list-message",
         "resource-priority",
@@ -95,6 +98,7 @@ pub(crate) const CAPABILITIES: Capabilities = Capabilities {
     ],
     events: EVENTS,
     info_package: call::INFO_PACKAGE,
+    serves_refer: false,
 };
 
 /// How many of each kind of mass message are sent before the next input is looked at.
@@ -119,6 +123,7 @@ struct Procedures {
     emergencies: Emergencies,
     group_calls: GroupCalls,
     private_calls: PrivateCalls,
+    pre_established: PreEstablished,
     forwarding: Forwarding,
     locations: Locations,
     multicast: multicast::Multicast,
@@ -268,6 +273,8 @@ impl Procedures {
         let now = cx.now();
         cx.floors_mut().handle_timeout(now);
         self.run(cx);
+        self.pre_established.handle_timeout(cx);
+        self.run(cx);
         self.with_private_calls(cx, PrivateCalls::handle_timeout);
         self.with_group_calls(cx, GroupCalls::handle_timeout);
         self.emergencies.handle_timeout(cx);
@@ -287,6 +294,7 @@ impl Procedures {
         earliest([
             self.authorisation.deadline(),
             self.migrations.deadline(),
+            self.pre_established.deadline(),
             self.private_calls.deadline(),
             self.group_calls.deadline(),
             self.emergencies.deadline(),
@@ -301,11 +309,14 @@ impl Procedures {
         ])
     }
 
-    /// Ends the call with this ID, or with `None` all.
+    /// Ends the call with this ID, or with `None` all, and the pre-established sessions too.
     fn end_calls(&mut self, cx: &mut Context<'_>, id: Option<&str>) {
         let fits = |log: &call::CallLog| id.is_none_or(|id| log.id() == id);
         self.private_calls.terminate(cx, fits);
         self.with_group_calls(cx, |calls, cx, related| calls.terminate(cx, related, fits));
+        if id.is_none() {
+            self.pre_established.end_all(cx);
+        }
     }
 
     /// Each label and key is known to one procedure alone, and the others pass it over.
@@ -323,6 +334,14 @@ impl Procedures {
                 self.sources.on_outcome(cx, label, &outcome);
             }
             Event::Session(leg, event) if cx.floors().is_recorder(leg) => cx.floors_mut().on_recorder(leg, event),
+            Event::Session(key, event) if self.pre_established.owns(key) => {
+                self.pre_established.on_session(cx, key, event)
+            }
+            Event::Carried { carrier, session, command } => {
+                self.pre_established.on_command(cx, carrier, session, command)
+            }
+            // It may already have had effect, so it is left to finish.
+            Event::ChangeCancelled(_) => {}
             Event::Session(leg, event) if self.private_calls.owns(leg) => {
                 self.with_private_calls(cx, |calls, cx, related| calls.on_session(cx, related, leg, event))
             }

@@ -27,6 +27,7 @@ impl Procedures {
                 cx.move_subscriptions(client, flow);
                 self.private_calls.move_to(cx, client, flow);
                 self.group_calls.move_to(cx, client, flow);
+                self.pre_established.move_to(cx, client, flow);
             }
             Change::FlowLeft(user, old, new) => self.documents.on_flow_left(cx, &user, old, new),
             Change::ProfileChanged(client) => {
@@ -40,6 +41,7 @@ impl Procedures {
             Change::LoggedOff(key, client) => {
                 let user = &client.user.id;
                 self.clear(cx, user, key);
+                self.pre_established.on_logged_off(cx, key);
                 self.affiliations.on_logged_off(cx, key, &client);
                 self.locations.on_logged_off(key);
                 self.migrations.on_logged_off(cx, user);

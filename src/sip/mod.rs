@@ -30,6 +30,6 @@ pub use message::{Address, CSeq, Message, Method, Name, Params, ParseError, Sche
 
 pub(crate) use message::{
     Body, BodyLimits, Checked, Content, Frame, Framer, Headers, KeptReply, MessageLimits, Parts, Reply, Value, digest,
-    ip_literal, number, sdp, siprec,
+    ip_literal, number, refer, sdp, siprec,
 };
 pub(crate) use stack::{Settings, Stack};

@@ -104,6 +104,16 @@ impl Stack {
         self.sessions.remote_sdp(session)
     }
 
+    /// That of a session, for as long as it lasts.
+    pub fn dialog(&self, session: SessionKey) -> Option<&Dialog> {
+        self.sessions.dialog(session)
+    }
+
+    /// The session that [carries](Sessions::carry) this one.
+    pub fn carrier_of(&self, session: SessionKey) -> Option<SessionKey> {
+        self.sessions.carrier_of(session)
+    }
+
     pub fn now(&self) -> Instant {
         self.link.now()
     }
@@ -254,6 +264,10 @@ impl Stack {
         }
         self.link.settings.capabilities.screen(request)?;
         let message = &request.message;
+        // It may name its dialog by Target-Dialog, so the application finds that.
+        if message.method() == Method::Refer {
+            return Ok(Handling::Application);
+        }
         if !message.recipient_tag().is_empty() {
             let tag = Token::parse(message.recipient_tag()).ok_or_else(Declined::no_dialog)?;
             match message.method() {

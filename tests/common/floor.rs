@@ -16,20 +16,30 @@ pub fn floor_packet(subtype: u8, ssrc: u32, fields: &[(u8, &[u8])]) -> Vec<u8> {
     bytes
 }
 
+/// The Acknowledgement of a Connect or a Disconnect.
+pub fn acknowledgement(ssrc: u32, code: u8) -> Vec<u8> {
+    [&[0x82, 204, 0, 3][..], &ssrc.to_be_bytes(), b"MCPC", &[6, 2, 0, code]].concat()
+}
+
 pub fn rtp_packet(ssrc: u32, sequence: u16, payload: &[u8]) -> Vec<u8> {
     let timestamp = u32::from(sequence) * 320;
     [&[0x80, 97][..], &sequence.to_be_bytes(), &timestamp.to_be_bytes(), &ssrc.to_be_bytes(), payload].concat()
 }
 
-/// A floor control message from the server.
+/// A floor control message from the server, or a Connect or Disconnect.
 #[derive(Debug, Clone)]
 pub struct FloorMessage(pub Vec<u8>);
 
 impl FloorMessage {
     /// Its type, with the cause, the position or the talker's name: `Deny 1`, `Queued 2`, `Taken bob`.
     pub fn kind(&self) -> String {
-        assert_eq!((self.0[0] >> 5, self.0[1], &self.0[8..12]), (4, 204, &b"MCPT"[..]));
         assert_eq!(usize::from(self.0[3]) * 4 + 4, self.0.len());
+        match (self.0[0], self.0[1], &self.0[8..12]) {
+            (0x90, 204, b"MCPC") => return "Connect".into(),
+            (0x91, 204, b"MCPC") if self.field(7).is_some() => return format!("Disconnect {}", self.number(7)),
+            (0x91, 204, b"MCPC") => return "Disconnect".into(),
+            (first, kind, name) => assert_eq!((first >> 5, kind, name), (4, 204, &b"MCPT"[..])),
+        }
         match self.0[0] & 0x0f {
             1 => "Granted".into(),
             2 => format!("Taken {}", self.text(4).map_or("?", |id| &id[4..id.find('@').unwrap()])),
@@ -54,14 +64,25 @@ impl FloorMessage {
     fn fields(&self) -> impl Iterator<Item = (u8, &[u8])> {
         let mut rest = &self.0[12..];
         std::iter::from_fn(move || {
-            let [id, length, tail @ ..] = rest else { return None };
-            rest = &rest[(2 + usize::from(*length)).next_multiple_of(4)..];
-            Some((*id, &tail[..usize::from(*length)]))
+            let (id, start, length) = match *rest {
+                [id @ 192.., high, low, ..] => (id, 3, usize::from(u16::from_be_bytes([high, low]))),
+                [id, length, ..] => (id, 2, usize::from(length)),
+                _ => return None,
+            };
+            let value = &rest[start..start + length];
+            rest = &rest[(start + length).next_multiple_of(4)..];
+            Some((id, value))
         })
     }
 
     pub fn text(&self, id: u8) -> Option<&str> {
         self.field(id).map(|value| str::from_utf8(value).unwrap())
+    }
+
+    /// The type and the URI in a Connect or a Disconnect.
+    pub fn session_identity(&self) -> (u8, &str) {
+        let (kind, uri) = self.field(1).unwrap().split_first().unwrap();
+        (*kind, str::from_utf8(uri).unwrap())
     }
 
     /// The first two octets of a field.

@@ -42,6 +42,8 @@ mod partner_services;
 mod partner_state;
 mod partner_trust;
 mod partners;
+mod pre_established;
+mod pre_established_calls;
 mod private_calls;
 mod profiles;
 mod recording;

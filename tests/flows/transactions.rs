@@ -29,7 +29,6 @@ fn options_lists_what_the_server_can_do() {
 #[test]
 fn each_check_of_a_uas_has_its_status() {
     let mut net = Net::lab();
-    assert!(net.ask("bob", Draft::new("REFER"), "405").header("Allow").contains("INVITE"));
     net.ask("bob", Draft::new("DANCE"), "501");
     net.ask("bob", Draft::new("OPTIONS").uri("mailto:bob@example.org"), "416");
     assert_eq!(

@@ -7,7 +7,6 @@ use crate::body::identity::domain;
 use crate::body::xcap::{self, Usage};
 use crate::directory::provider::Provider;
 use crate::directory::settings::{DocumentService, Settings};
-use std::time::Duration;
 
 /// How many calls, or talkers, a handset may have at once. The limits that we enforce are those of the profile.
 const SIMULTANEOUS: usize = 16;
@@ -157,9 +156,7 @@ fn on_network(xml: &mut Writer, settings: &Settings) {
     xml.value("num-levels-priority-hierarchy", settings.media.max_floor_priority.max(4));
     xml.element("transmit-time", &[], |xml| xml.duration("time-limit", floor.t2));
     xml.element("floor-control-queue", &[], |xml| xml.value("depth", floor.queue_depth));
-    // Those of pre-established sessions are demanded too.
     xml.element("fc-timers-counters", &[], |xml| {
-        let second = Duration::from_secs(1);
         for (timer, time) in [
             ("T1-end-of-rtp-media", floor.t1),
             ("T3-stop-talking-grace", floor.t3),
@@ -171,8 +168,8 @@ fn on_network(xml: &mut Writer, settings: &Settings) {
             ("T16-map-group-to-bearer", floor.t16),
             ("T17-unmap-group-to-bearer", floor.t17),
             ("T20-floor-granted", floor.t20),
-            ("T55-connect", 2 * second),
-            ("T56-disconnect", 2 * second),
+            ("T55-connect", settings.pre_established.connect.0),
+            ("T56-disconnect", settings.pre_established.disconnect.0),
         ] {
             xml.duration(timer, time);
         }
@@ -180,8 +177,8 @@ fn on_network(xml: &mut Writer, settings: &Settings) {
             ("C7-floor-idle", floor.c7),
             ("C17-unmap-group-to-bearer", floor.c17),
             ("C20-floor-granted", floor.c20),
-            ("C55-connect", 3),
-            ("C56-disconnect", 3),
+            ("C55-connect", settings.pre_established.connect.1),
+            ("C56-disconnect", settings.pre_established.disconnect.1),
         ] {
             xml.value(counter, count);
         }

@@ -21,11 +21,12 @@ mod terms;
 mod tests;
 mod turn;
 
+pub(crate) use super::app_packet::PacketError;
 pub(crate) use dialect::Dialect;
 pub(crate) use field::{Field, Location, NOT_QUEUED, Source, indicator};
-pub(crate) use packet::{Kind, Packet, PacketError};
+pub(crate) use packet::{Kind, Packet};
 pub(crate) use speaker::Speaker;
-pub(crate) use terms::{Implicit, Mode, Participant, Peer, Policy, Rank, Requester, Role, Settings};
+pub(crate) use terms::{Implicit, Mode, Participant, Peer, Policy, Rank, Requester, Role, SessionPorts, Settings};
 
 use crate::body::identity::McpttId;
 use crate::media::Media;
@@ -362,12 +363,7 @@ impl<L: Leg> Floor<L> {
 
     /// Takes a packet that has come to the speech port from an address that the relay does not know.
     pub fn handle_stray(&mut self, now: Instant, from: SocketAddr, packet: &[u8]) {
-        let ssrc = match packet {
-            _ if rtcp::is_rtcp(packet) => rtcp::sender(packet),
-            [0x80..=0xbf, _, _, _, _, _, _, _, a, b, c, d, ..] => Some(u32::from_be_bytes([*a, *b, *c, *d])),
-            _ => None,
-        };
-        self.identify(now, self.participants.speaking_from(from), Stream::Speech, from, ssrc);
+        self.identify(now, self.participants.speaking_from(from), Stream::Speech, from, rtcp::source(packet));
     }
 
     /// The leg that a packet is from: one `known` to be at its source, or one that has waited to be found.

@@ -1,12 +1,9 @@
 //! Floor control messages: RTCP APP packets named `MCPT` (TS 24.380 §8.1, §8.2; RFC 3550 §6.7).
 
 use super::field::{Field, Location, Track};
-use bytes::{BufMut, Bytes};
+use crate::media::app_packet::{self, Header, PacketError};
+use bytes::Bytes;
 
-const VERSION: u8 = 0x80;
-const PADDED: u8 = 0x20;
-const WANTS_ACK: u8 = 0x10;
-const APP: u8 = 204;
 const NAME: &[u8; 4] = b"MCPT";
 /// More than any message has. It keeps a hostile one cheap to search and to pass on.
 const MAX_FIELDS: usize = 32;
@@ -35,16 +32,6 @@ impl Kind {
             .chain([ReleaseMultiTalker])
             .find(|kind| *kind as u8 == number)
     }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum PacketError {
-    #[error("not an RTCP APP packet named MCPT")]
-    Foreign,
-    #[error("the length does not fit the datagram")]
-    Length,
-    #[error("unknown message type {0}")]
-    UnknownKind(u8),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -99,21 +86,12 @@ impl Packet {
         self.indicator().is_some_and(|indicator| indicator & bits != 0)
     }
 
-    /// Reads the floor message of a datagram, in which other RTCP packets may surround it.
-    pub fn decode(mut datagram: &[u8]) -> Result<Self, PacketError> {
-        loop {
-            let &[first @ 0x80..=0xbf, packet_type @ 192..=223, high, low, ..] = datagram else {
-                return Err(PacketError::Foreign);
-            };
-            let is_ours = packet_type == APP && datagram.get(8..12) == Some(NAME);
-            let length = (usize::from(u16::from_be_bytes([high, low])) + 1) * 4;
-            match (datagram.split_at_checked(length), is_ours) {
-                (Some((packet, _)), true) => return Self::read(first, packet),
-                (Some((_, rest)), false) => datagram = rest,
-                (None, true) => return Err(PacketError::Length),
-                (None, false) => return Err(PacketError::Foreign),
-            }
-        }
+    /// Reads the floor message of a datagram. A field that is unknown or malformed is skipped (§8.1.4).
+    pub fn decode(datagram: &[u8]) -> Result<Self, PacketError> {
+        let (Header { kind, wants_ack, ssrc }, fields) = app_packet::read(datagram, NAME)?;
+        let kind = Kind::from_number(kind).ok_or(PacketError::UnknownKind(kind))?;
+        let fields = fields.filter_map(|(id, value)| Field::read(id, value)).take(MAX_FIELDS).collect();
+        Ok(Self { kind, wants_ack, ssrc, fields })
     }
 
     #[cfg(any(test, fuzzing))]
@@ -122,38 +100,11 @@ impl Packet {
     }
 
     pub fn encode_as(&self, ssrc: u32) -> Bytes {
-        let mut bytes = Vec::with_capacity(128);
-        bytes.put_slice(&[VERSION | if self.wants_ack { WANTS_ACK } else { 0 } | self.kind as u8, APP, 0, 0]);
-        bytes.put_u32(ssrc);
-        bytes.put_slice(NAME);
-        for field in &self.fields {
-            field.write(&mut bytes);
-        }
-        let words = (bytes.len() / 4 - 1) as u16;
-        bytes[2..4].copy_from_slice(&words.to_be_bytes());
-        bytes.into()
-    }
-
-    /// §8.1.4: a field that is unknown or malformed is skipped, and the rest are used.
-    fn read(first: u8, packet: &[u8]) -> Result<Self, PacketError> {
-        let padding = if first & PADDED == 0 { 0 } else { packet.last().copied().unwrap_or(0).into() };
-        let Some([_, _, _, _, a, b, c, d, _, _, _, _, rest @ ..]) = packet.get(..packet.len().saturating_sub(padding))
-        else {
-            return Err(PacketError::Length);
-        };
-        let kind = Kind::from_number(first & 0x0f).ok_or(PacketError::UnknownKind(first & 0x0f))?;
-        let (mut rest, mut fields) = (rest, Vec::new());
-        while fields.len() < MAX_FIELDS {
-            let (id, start, length) = match *rest {
-                [id @ ..192, length, ..] => (id, 2, usize::from(length)),
-                [id, high, low, ..] => (id, 3, usize::from(u16::from_be_bytes([high, low]))),
-                _ => break,
-            };
-            let Some(value) = rest.get(start..start + length) else { break };
-            fields.extend(Field::read(id, value));
-            rest = rest.get((start + length).next_multiple_of(4)..).unwrap_or_default();
-        }
-        Ok(Self { kind, wants_ack: first & WANTS_ACK != 0, ssrc: u32::from_be_bytes([*a, *b, *c, *d]), fields })
+        app_packet::write(NAME, Header { kind: self.kind as u8, wants_ack: self.wants_ack, ssrc }, |bytes| {
+            for field in &self.fields {
+                field.write(bytes);
+            }
+        })
     }
 }
 

@@ -230,12 +230,14 @@ impl<L: Leg> Participants<L> {
 
     pub fn send_as(&mut self, leg: L, packet: &Packet, ssrc: u32) {
         if let Some(Entry {
-            participant: Participant { control: Some(to), header_ssrc, dialect, .. }, ready: true, ..
+            participant: Participant { control: Some(to), header_ssrc, dialect, session_port, .. },
+            ready: true,
+            ..
         }) = self.entries.get(&leg)
             && to.port() != 0
         {
             let bytes = dialect.fit(packet).encode_as(header_ssrc.unwrap_or(ssrc));
-            self.order(Media::Floor { port: self.port, to: *to, bytes });
+            self.order(Media::Floor { port: session_port.unwrap_or(self.port), to: *to, bytes });
         }
     }
 
@@ -260,7 +262,8 @@ impl<L: Leg> Participants<L> {
                 let form = (participant.dialect, participant.header_ssrc.unwrap_or(self.ssrc));
                 last.take_if(|(known, _)| *known != form);
                 let bytes = last.get_or_insert_with(|| (form, form.0.fit(packet).encode_as(form.1))).1.clone();
-                self.outputs.push_back(Output::Media(Media::Floor { port: self.port, to, bytes }));
+                let port = participant.session_port.unwrap_or(self.port);
+                self.outputs.push_back(Output::Media(Media::Floor { port, to, bytes }));
             }
         }
     }
@@ -423,6 +426,9 @@ impl<L: Leg> Participants<L> {
         };
         let listens = participant.listens && !self.subchannels.has_listener(leg);
         self.order(Media::Admit { port, peer, listens, payload_type: participant.payload_type });
+        if let Some(session) = participant.session_port {
+            self.order(Media::Attach { port, peer, session });
+        }
         if let Some(packing) = participant.packing {
             self.order(Media::Repack { port, peer, packing });
         }

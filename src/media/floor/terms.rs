@@ -115,6 +115,17 @@ pub(crate) struct Peer {
     pub dialect: &'static Dialect,
     pub flow_ip: Option<IpAddr>,
     pub hears_overridden: bool,
+    /// Present if the leg is on a pre-established session.
+    pub session: Option<SessionPorts>,
+}
+
+/// Both ends of the media of a pre-established session.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct SessionPorts {
+    /// Our speech port.
+    pub port: u16,
+    /// The client's addresses for speech, floor control and RTCP.
+    pub client: [Option<SocketAddr>; 3],
 }
 
 /// What a leg has negotiated.
@@ -142,6 +153,8 @@ pub(crate) struct Participant {
     pub max_priority: u8,
     /// What it wants in the header of our messages: its `mc_floor_ssrc`.
     pub header_ssrc: Option<u32>,
+    /// The speech port of its pre-established session, whose ports it uses in place of the call's.
+    pub session_port: Option<u16>,
 }
 
 impl Participant {

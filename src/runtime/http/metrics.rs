@@ -114,6 +114,7 @@ impl Reading {
             ),
             ("calls", "Calls that ring or are up", counts.calls),
             ("call_legs", "SIP sessions", counts.call_legs),
+            ("pre_established_sessions", "Pre-established sessions", counts.pre_established_sessions),
             ("transactions", "SIP transactions", counts.transactions),
             ("subscriptions", "SIP subscriptions", counts.subscriptions),
             ("regroups", "Regroups", counts.regroups),

@@ -2,14 +2,14 @@
 
 use crate::body::may_claim_priority;
 use crate::sip::transaction::SURPLUS_MARK;
-use memchr::{memchr, memchr_iter, memrchr};
+use memchr::{memchr, memchr_iter, memmem, memrchr};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Kind {
     Response,
     /// The ACK of a refusal that has no transaction, and so needs no attention.
     Spent,
-    /// A request that belongs to a dialog or to an INVITE.
+    /// A request that belongs to a dialog or to an INVITE, or a REFER that leaves a call.
     Sequel,
     /// A request that would begin something.
     Ordinary,
@@ -33,6 +33,10 @@ impl<'a> Classification<'a> {
             return Self { kind: Kind::Response, sender: None };
         }
         let (mut to, mut from, mut asserted, mut body) = (None, None, None, &[][..]);
+        let is_leave = || {
+            let head = &message[..memmem::find(message, b"\r\n\r\n").unwrap_or(message.len())];
+            message.starts_with(b"REFER ") && memmem::find(head, b"method=BYE").is_some()
+        };
         for rest in memchr_iter(b'\n', message).map(|end| &message[end + 1..]) {
             match rest.first().map(u8::to_ascii_lowercase) {
                 Some(b't') if to.is_none() => to = value(rest, b"To").or_else(|| value(rest, b"t")),
@@ -48,7 +52,7 @@ impl<'a> Classification<'a> {
         let (is, tag) = (|method: &str| message.starts_with(method.as_bytes()), to.and_then(tag));
         let kind = match tag {
             Some(tag) if is("ACK ") && tag.ends_with(SURPLUS_MARK.as_bytes()) => Kind::Spent,
-            _ if tag.is_some() || is("ACK ") || is("CANCEL ") => Kind::Sequel,
+            _ if tag.is_some() || is("ACK ") || is("CANCEL ") || is_leave() => Kind::Sequel,
             _ if is("OPTIONS ") => Kind::Probe,
             _ if may_claim_priority(body) => Kind::Urgent,
             _ => Kind::Ordinary,
@@ -93,6 +97,9 @@ mod tests {
             ),
             ("BYE sip:a SIP/2.0\r\nTo:\r\n\t<sip:a>\r\n ;tag=1\r\n\r\n", Kind::Sequel),
             ("not SIP", Kind::Ordinary),
+            ("REFER sip:a SIP/2.0\r\nRefer-To: <sip:b;method=BYE>\r\n\r\n", Kind::Sequel),
+            ("REFER sip:a SIP/2.0\r\nRefer-To: <cid:b>\r\n\r\nmethod=BYE", Kind::Ordinary),
+            ("REFER sip:a SIP/2.0\r\n\r\n<entry uri='sip:b?body=%3Cemergency-ind%3Etrue'/>", Kind::Urgent),
             ("MESSAGE sip:a SIP/2.0\r\n\r\n<broadcast-ind/><x:alert-ind>", Kind::Urgent),
             ("OPTIONS sip:a SIP/2.0\r\n\r\n<alert-ind>", Kind::Probe),
             ("INVITE sip:a SIP/2.0\r\nTo: <sip:a>;tag=1\r\n\r\n", Kind::Sequel),

@@ -140,6 +140,7 @@ impl MediaPorts {
                 self.relay.order(order);
             }
             Media::Admit { .. }
+            | Media::Attach { .. }
             | Media::Expect { .. }
             | Media::Repack { .. }
             | Media::Dismiss { .. }

@@ -120,6 +120,19 @@ struct Call {
     socket: Arc<UdpSocket>,
     board: Switchboard,
     is_ready: bool,
+    /// The speech port and the socket of each party's pre-established session.
+    attached: Map<SocketAddr, (u16, Arc<UdpSocket>)>,
+    /// The session by which its latest speech came.
+    last_session: Option<u16>,
+    /// If this is a session and no call: the last call to which it was attached.
+    carried: Option<u16>,
+}
+
+impl Call {
+    fn new(socket: Arc<UdpSocket>) -> Self {
+        let (board, attached) = (Switchboard::default(), Map::default());
+        Self { socket, board, is_ready: false, attached, last_session: None, carried: None }
+    }
 }
 
 impl Worker {
@@ -160,19 +173,22 @@ impl Worker {
         // The core queues a new route before it sends Floor Granted. So whatever was sent in answer
         // to that meets the new route, if the queue is looked at after the socket.
         self.run_commands();
+        let (arrived_at, port) = (port, self.call_behind(port, from));
         // A description that names our own ports must not send speech round in a circle.
         if from.ip() == self.address && self.calls.contains_key(&from.port()) {
             self.counts.stranger.fetch_add(1, Ordering::Relaxed);
-        } else if let Some(Call { socket, board, .. }) = self.calls.get_mut(&port) {
+        } else if let Some(Call { socket, board, attached, last_session, .. }) = self.calls.get_mut(&port) {
             let packet = &mut buffer[..length % BUFFER];
+            let send = |to: SocketAddr, copy: &[u8]| {
+                attached.get(&to).map_or(&*socket, |(_, socket)| socket).send_to(copy, to).is_ok()
+            };
             if rtcp::is_rtcp(packet) && board.knows(from) {
                 let _ = self.arrivals.try_send(Arrival::Rtcp(port, from, Bytes::copy_from_slice(packet)));
             } else if board.is_stray(from, Instant::now) {
                 self.counts.stranger.fetch_add(1, Ordering::Relaxed);
                 let _ = self.arrivals.try_send(Arrival::Stray(port, from, Bytes::copy_from_slice(packet)));
-            } else if board
-                .switch(Instant::now(), from, packet, &self.counts, |to, copy| socket.send_to(copy, to).is_ok())
-            {
+            } else if board.switch(Instant::now(), from, packet, &self.counts, send) {
+                *last_session = Some(arrived_at).filter(|session| *session != port);
                 // With the core that far behind, the next report will do.
                 let _ = self.arrivals.try_send(Arrival::Speech(port, from));
             }
@@ -180,30 +196,63 @@ impl Worker {
         true
     }
 
+    /// The call that a packet is for, which may have come to the port of a session.
+    fn call_behind(&self, port: u16, from: SocketAddr) -> u16 {
+        let is_attached = |call: &Call| call.attached.get(&from).is_some_and(|(session, _)| *session == port);
+        let carried = self.calls.get(&port).and_then(|session| session.carried);
+        carried.filter(|call| self.calls.get(call).is_some_and(is_attached)).unwrap_or(port)
+    }
+
+    /// With no `session`, the party uses the ports of the call.
+    fn attach(&mut self, port: u16, peer: SocketAddr, session: Option<u16>) {
+        let way = session.and_then(|number| {
+            let session = self.calls.get_mut(&number)?;
+            session.carried = Some(port);
+            Some((number, session.socket.clone()))
+        });
+        match (self.calls.get_mut(&port), way) {
+            (Some(call), Some(way)) => drop(call.attached.insert(peer, way)),
+            (Some(call), None) => drop(call.attached.remove(&peer)),
+            (None, _) => {}
+        }
+    }
+
+    /// Finding the call's socket empty is what ends the last talker's turn, so any socket of its own is read first.
+    fn end_turn(&mut self, port: u16) {
+        if let Some(session) = self.calls.get(&port).and_then(|call| call.last_session) {
+            self.mark_ready(session);
+        }
+        self.mark_ready(port);
+    }
+
     fn run_commands(&mut self) {
         while let Ok(command) = self.inbox.try_recv() {
             match command {
                 Command::Open(port, socket) => {
-                    self.calls.insert(port, Call { socket, board: Switchboard::default(), is_ready: false });
+                    self.calls.insert(port, Call::new(socket));
                     self.mark_ready(port);
                 }
                 Command::Order(Media::Close { port }) => drop(self.calls.remove(&port)),
                 Command::Order(Media::Admit { port, peer, listens, payload_type }) => {
-                    self.change(port, |board| board.admit(peer, listens, payload_type))
+                    self.change(port, |board| board.admit(peer, listens, payload_type));
+                    self.attach(port, peer, None);
                 }
+                Command::Order(Media::Attach { port, peer, session }) => self.attach(port, peer, Some(session)),
                 Command::Order(Media::Repack { port, peer, packing }) => {
                     self.change(port, |board| board.set_packing(peer, packing))
                 }
                 Command::Order(Media::Expect { port, ip }) => self.change(port, |board| board.expect(ip)),
-                Command::Order(Media::Dismiss { port, peer }) => self.change(port, |board| board.dismiss(peer)),
+                Command::Order(Media::Dismiss { port, peer }) => {
+                    self.change(port, |board| board.dismiss(peer));
+                    self.attach(port, peer, None);
+                }
                 Command::Order(Media::Route { port, talker }) => {
                     self.change(port, |board| board.route(talker));
-                    // Finding the socket empty is what ends the last talker's turn.
-                    self.mark_ready(port);
+                    self.end_turn(port);
                 }
                 Command::Order(Media::RouteSeveral { port, talkers }) => {
                     self.change(port, |board| board.route_several(&talkers));
-                    self.mark_ready(port);
+                    self.end_turn(port);
                 }
                 Command::Order(Media::OneStream { port, peer }) => {
                     self.change(port, |board| board.set_one_stream(peer))

@@ -4,8 +4,8 @@ use super::clients::Clients;
 use super::journal::Journal;
 use super::registrations::{Registrations, asserted_identities};
 use super::{
-    Change, ClientKey, Context, FloorKey, Floors, Flows, ICSI_TAG, MEDIA_TAG, Member, Notice, Reach, Rejection,
-    UnixTime,
+    Carriers, Change, ClientKey, Context, FloorKey, Floors, Flows, ICSI_TAG, MEDIA_TAG, Member, Notice, Reach,
+    Rejection, UnixTime,
 };
 use crate::body::identity::{McpttId, PublicId};
 use crate::directory::{Directory, Settings, User};
@@ -71,6 +71,14 @@ impl<'a> Context<'a> {
 
     pub fn floors_mut(&mut self) -> &mut Floors {
         &mut self.shared.floors
+    }
+
+    pub fn carriers(&self) -> &Carriers {
+        &self.shared.carriers
+    }
+
+    pub fn carriers_mut(&mut self) -> &mut Carriers {
+        &mut self.shared.carriers
     }
 
     /// Tells the other procedures, once this one has finished.
@@ -231,5 +239,10 @@ impl<'a> Context<'a> {
 
 /// Our Contact in a call: its session identity (TS 24.379 §4.5), which says nothing of who is in it.
 pub(crate) fn focus_contact(settings: &Settings, session: Token) -> String {
-    (("<", &settings.contact, ";gr=", session, ">;"), MEDIA_TAG, ";", ICSI_TAG, ";isfocus").joined()
+    contact_at(&settings.contact, session)
+}
+
+/// The same with another URI before its parameters.
+pub(crate) fn contact_at(uri: &str, session: Token) -> String {
+    (("<", uri, ";gr=", session, ">;"), MEDIA_TAG, ";", ICSI_TAG, ";isfocus").joined()
 }

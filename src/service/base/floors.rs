@@ -123,6 +123,16 @@ impl Floors {
         self.ports.take(&mut self.orders).ok_or_else(|| Rejection::no_media_ports("no block of media.ports is free"))
     }
 
+    /// Frees a block that was taken for a pre-established session, and so has no floor.
+    pub fn give_back_port(&mut self, port: u16) {
+        self.ports.give_back(port, &mut self.orders);
+    }
+
+    /// For such a block.
+    pub fn order(&mut self, order: Media) {
+        self.orders.push_back(order);
+    }
+
     pub fn add(&mut self, holder: Holder, port: u16, floor: Floor<SessionKey>) -> FloorKey {
         let key = self.floors.insert(Entry {
             floor,
@@ -218,7 +228,12 @@ impl Floors {
         let is_ours = from.ip() == self.address && self.by_port.contains_key(&from.port().wrapping_sub(FLOOR_OFFSET));
         let key = self.by_port.get(&port).copied().filter(|_| !is_ours);
         let outcome = key.and_then(|key| self.act(key, |floor| floor.handle_datagram(now, from, bytes)));
-        let Err(dropped) = outcome.unwrap_or(Err(Dropped::Stranger)) else { return };
+        if let Err(dropped) = outcome.unwrap_or(Err(Dropped::Stranger)) {
+            self.note_drop(now, port, from, dropped);
+        }
+    }
+
+    pub fn note_drop(&mut self, now: Instant, port: u16, from: SocketAddr, dropped: Dropped) {
         match dropped {
             Dropped::Stranger => self.drops.stranger += 1,
             Dropped::Malformed(_) | Dropped::Misplaced | Dropped::NotRtcp => self.drops.malformed += 1,

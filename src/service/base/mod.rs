@@ -4,6 +4,7 @@
 mod asker;
 mod audit;
 mod authority;
+mod carriers;
 mod change;
 mod clients;
 mod context;
@@ -28,9 +29,10 @@ mod warning;
 
 pub(super) use asker::Asker;
 pub(crate) use asker::Verdict;
+pub(super) use carriers::{Booking, Carrier, Carriers};
 pub(super) use change::Change;
 pub(super) use clients::{Binding, Client, ClientKey, Sender};
-pub(super) use context::focus_contact;
+pub(super) use context::{contact_at, focus_contact};
 pub(super) use expiring::Expiring;
 pub(crate) use floors::FloorDrops;
 pub(super) use floors::{FloorEvent, FloorKey, Floors, Holder, RecordingEvent};
@@ -88,6 +90,7 @@ pub(super) struct Shared {
     subscribers: Subscribers,
     journal: Journal,
     floors: Floors,
+    carriers: Carriers,
     changes: VecDeque<Change>,
     audited: VecDeque<AuditRecord>,
     recent: recent::Recent,
@@ -119,6 +122,7 @@ impl Shared {
             subscribers: Subscribers::default(),
             journal: Journal::default(),
             floors: Floors::new(&settings.media),
+            carriers: Carriers::default(),
             changes: VecDeque::new(),
             audited: VecDeque::new(),
             recent: recent::Recent::default(),

@@ -1,15 +1,13 @@
-//! `media.ports`, in blocks: one for each call.
+//! `media.ports`, in blocks: one for each call, and one for each pre-established session.
 //!
 //! A call's first SDP must name ports that work, and the core cannot wait to learn whether they do.
 //! So the block for the next call is opened ahead, and one that another program holds is passed over.
 
-use crate::media::{FLOOR_OFFSET, Media};
+use crate::media::{FLOOR_OFFSET, Media, PORTS_PER_BLOCK};
 use std::collections::VecDeque;
 use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
-/// Speech, its RTCP, floor control, and one that is unused so that the next block starts even.
-const PORTS_PER_CALL: usize = 4;
 /// The wait after every free block has failed to open.
 const RETRY: Duration = Duration::from_secs(1);
 
@@ -31,7 +29,7 @@ enum Next {
 
 impl Ports {
     pub fn new(range: &RangeInclusive<u16>, orders: &mut VecDeque<Media>) -> Self {
-        let starts = range.clone().skip_while(|port| port % 2 == 1).step_by(PORTS_PER_CALL);
+        let starts = range.clone().skip_while(|port| port % 2 == 1).step_by(PORTS_PER_BLOCK);
         let closed = starts.filter(|start| range.end() - start >= FLOOR_OFFSET).collect();
         let mut ports = Self { closed, next: Next::AllInUse, failures: 0 };
         ports.open_next(orders);

@@ -4,8 +4,10 @@ use super::{Context, MessageKind, Rejection, Sender, Warning};
 use crate::body::identity::{GroupId, McpttId};
 use crate::body::{Document, Field, McpttInfo, UnknownElements, XmlLimits, location, resource_lists};
 use crate::media::Offer;
+use crate::sip::dialog::SessionKey;
+use crate::sip::refer::Target;
 use crate::sip::transaction::Incoming;
-use crate::sip::{Checked, Method, Name, Params, Parts, StatusCode, Value, sdp};
+use crate::sip::{Checked, Method, Name, Params, ParseError, Parts, StatusCode, Value, sdp};
 use crate::support::Token;
 
 const SIGNATURE: &str = "application/vnd.3gpp.mcptt-signed+xml";
@@ -22,15 +24,28 @@ pub(crate) struct Bodies<'a> {
 
 impl<'a> Bodies<'a> {
     pub fn read(cx: &Context<'_>, message: &'a crate::sip::Message) -> Result<Self, Rejection> {
+        Self::of(cx, message.method(), Parts::salvage(message, cx.settings().sip.body))
+    }
+
+    /// Those of a request that a URI describes, which have the same limits.
+    pub fn described(cx: &Context<'_>, target: &'a Target<'_>) -> Result<Self, Rejection> {
+        let parts = Parts::salvage_body(target.header(Name::ContentType), &target.body, cx.settings().sip.body);
+        Self::of(cx, Some(Method::Invite), parts)
+    }
+
+    fn of(
+        cx: &Context<'_>,
+        method: Option<Method>,
+        (parts, framing): (Parts<'a>, Result<(), ParseError>),
+    ) -> Result<Self, Rejection> {
         let limits = XmlLimits { depth: cx.settings().limits.xml_depth };
-        let (parts, framing) = Parts::salvage(message, cx.settings().sip.body);
         let mut bodies = Self { parts, info: McpttInfo::new(), limits, is_urgent: false };
         if let Some(document) =
             bodies.document(McpttInfo::MEDIA_TYPE).map_err(|fault| framing.err().map_or(fault, Rejection::from))?
         {
             bodies.info = McpttInfo::read(&document)?;
         }
-        bodies.is_urgent = bodies.claims_priority(message.method());
+        bodies.is_urgent = bodies.claims_priority(method);
         // A priority request is not refused for a flaw in another part; the core vouches for its sender.
         if bodies.is_urgent() {
             return Ok(bodies);
@@ -109,11 +124,13 @@ pub(crate) struct Request<'a> {
     pub incoming: &'a Incoming,
     pub message: &'a Checked,
     pub bodies: Bodies<'a>,
+    /// If it is an INVITE that a REFER stands for, the pre-established session that is to carry the call.
+    pub carrier: Option<SessionKey>,
 }
 
 impl<'a> Request<'a> {
     pub fn read(cx: &Context<'_>, incoming: &'a Incoming) -> Result<Self, Rejection> {
-        Ok(Self { incoming, message: &incoming.message, bodies: Bodies::read(cx, &incoming.message)? })
+        Ok(Self { incoming, message: &incoming.message, bodies: Bodies::read(cx, &incoming.message)?, carrier: None })
     }
 
     pub fn info(&self) -> &McpttInfo {
@@ -129,6 +146,10 @@ impl<'a> Request<'a> {
 
     /// An INVITE needs both feature tags in Accept-Contact; a MESSAGE needs that of the ICSI.
     pub fn require_feature_tags(&self) -> Result<(), Rejection> {
+        // The INVITE of the session had them.
+        if self.carrier.is_some() {
+            return Ok(());
+        }
         let (mut icsi, mut media) = (false, self.message.method() != Method::Invite);
         for Value { params, .. } in self.message.values(Name::AcceptContact).filter_map(Value::parse) {
             (icsi, media) = (icsi || has_icsi_tag(&params), media || has_media_tag(&params));

@@ -1,5 +1,7 @@
-//! The legs of calls: each is one SIP session with one user, or with a partner.
+//! The legs of calls: each is one SIP session with one user, or with a partner. A user's may be carried by a
+//! pre-established session.
 
+use super::carried::{self, Way};
 use crate::body::McpttInfo;
 use crate::directory::ClientType;
 use crate::media::floor::{Peer, Role};
@@ -61,7 +63,9 @@ impl<C: Copy> Legs<C> {
         let dialect = &cx.clients().abilities_given(clients, ClientType::of_sdp(cx.remote_sdp(session))).floor;
         let flow = clients.iter().find_map(|key| cx.clients().get(*key)?.binding.own_flow());
         let hears_overridden = self.sender(cx, session).is_some_and(|it| it.profile.max_transmissions > Some(1));
-        Peer { role, dialect, flow_ip: flow.map(|flow| flow.remote.ip()), hears_overridden }
+        let carrier = cx.sip().carrier_of(session).and_then(|key| cx.carriers().get(key));
+        let session = carrier.map(|carrier| carrier.media.ports());
+        Peer { role, dialect, flow_ip: flow.map(|flow| flow.remote.ip()), hears_overridden, session }
     }
 
     /// Refuses a new call if the server holds as many legs as it may. Urgent calls have a reserve.
@@ -83,7 +87,8 @@ impl<C: Copy> Legs<C> {
         contact: &str,
     ) -> SessionKey {
         let offer = request.bodies.parts.get(sdp::MEDIA_TYPE).unwrap_or_default();
-        let session = cx.sessions().open(request.incoming, offer, contact);
+        let session = carried::open(cx, request, offer, contact)
+            .unwrap_or_else(|| cx.sessions().open(request.incoming, offer, contact));
         self.insert(session, call, party, client.into_iter().collect())
     }
 
@@ -94,11 +99,26 @@ impl<C: Copy> Legs<C> {
         call: C,
         reach: Reach,
         contact: &str,
-        content: Content,
+        mut content: Content,
     ) -> SessionKey {
+        let replaced = match carried::way_to(cx, &reach, contact, &content) {
+            Way::Carried(carrier, booking) => {
+                let client = cx.carriers().get(carrier).map(|carrier| carrier.client);
+                let session = carried::invite(cx, carrier, booking, content);
+                return self.insert(session, call, reach.party, client.into_iter().collect());
+            }
+            Way::Replacing(carrier) => Some(carrier),
+            Way::Ordinary => None,
+        };
+        if let Some(dialog) = replaced.and_then(|carrier| cx.sip().dialog(carrier)) {
+            content.headers.push(Name::Replaces, dialog.as_replaced());
+        }
         let content = cx.initial(content);
         let addressing = reach.addressing(cx.settings());
         let session = cx.sessions().invite(addressing, contact, content);
+        if let Some(carrier) = replaced.and_then(|carrier| cx.carriers_mut().get_mut(carrier)) {
+            carrier.replacement = Some(session);
+        }
         self.insert(session, call, reach.party, reach.clients)
     }
 

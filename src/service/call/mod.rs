@@ -1,5 +1,6 @@
 //! What calls of every kind share: their legs, their priority and their record.
 
+mod carried;
 mod legs;
 mod log;
 mod priority;
@@ -7,6 +8,7 @@ mod recorder;
 mod recording;
 mod requester;
 
+pub(super) use carried::{explain_end, refer_accepted};
 pub(super) use legs::{INFO_PACKAGE, Legs, warnings_of};
 pub(super) use log::CallLog;
 pub(crate) use log::CallView;

@@ -2,6 +2,7 @@
 
 mod fetching;
 mod partner;
+mod refer;
 
 use super::actor::Actor;
 use super::affiliation::Affiliations;
@@ -11,6 +12,7 @@ use super::base::{Context, MessageKind, Rejection, Request, Sender, asserted_ide
 use super::call::{Claim, Priority};
 use super::emergency::PriorityMessage;
 use super::groups::Groups;
+use super::pre_established::PreEstablished;
 use super::presence::Publish;
 use super::sources::{Waiting, source_behind};
 use super::steering::Steer;
@@ -48,24 +50,25 @@ impl Procedures {
                 "its source is not in core.trusted, and is no partner",
             );
         }
-        if cx.sip().is_draining()
-            && incoming.message.method() == Method::Invite
-            && !self.is_priority_call(cx, &incoming)
-        {
-            let reply = Reply::new(StatusCode::ServiceUnavailable);
-            return cx.sip_mut().transactions().decline(&incoming, &reply, "the server is shutting down");
+        if incoming.message.method() == Method::Invite && self.turn_away(cx, &incoming) {
+            return;
         }
         cx.sip_mut().transactions().keep(incoming.key);
         incoming.server = partner.as_ref().and_then(|partner| partner.address);
-        let request = match self.shortage(cx, &incoming) {
-            None => Request::read(cx, &incoming),
-            Some(shortage) => match self.priority_request(cx, &incoming) {
-                Some(request) => Ok(request),
-                None => return cx.sip_mut().transactions().shed(&incoming, shortage),
-            },
+        let outcome = if incoming.message.method() == Method::Refer {
+            self.refer(cx, &incoming)
+        } else {
+            let request = match self.shortage(cx, &incoming) {
+                None => Request::read(cx, &incoming),
+                Some(shortage) => match self.priority_request(cx, &incoming) {
+                    Some(request) => Ok(request),
+                    None => return cx.sip_mut().transactions().shed(&incoming, shortage),
+                },
+            };
+            self.review_sender(cx, &incoming);
+            self.serve(cx, &incoming, request, partner.as_ref())
         };
-        self.review_sender(cx, &incoming);
-        if let Err(rejection) = self.serve(cx, &incoming, request, partner.as_ref())
+        if let Err(rejection) = outcome
             && let Some((request, rejection)) = self.hold(cx, Waiting { incoming, deadline }, rejection)
         {
             self.refuse(cx, &request.incoming, rejection);
@@ -125,6 +128,16 @@ impl Procedures {
     fn priority_request<'a>(&self, cx: &Context<'_>, incoming: &'a Incoming) -> Option<Request<'a>> {
         let request = may_claim_priority(incoming.message.body()).then(|| Request::read(cx, incoming));
         request?.ok().filter(|request| request.bodies.is_urgent())
+    }
+
+    /// Refuses an ordinary INVITE if the server is draining, and gives whether it did.
+    fn turn_away(&self, cx: &mut Context<'_>, invite: &Incoming) -> bool {
+        let is_unwelcome = cx.sip().is_draining() && !self.is_priority_call(cx, invite);
+        if is_unwelcome {
+            let reply = Reply::new(StatusCode::ServiceUnavailable);
+            cx.sip_mut().transactions().decline(invite, &reply, "the server is shutting down");
+        }
+        is_unwelcome
     }
 
     /// Whether an INVITE is a priority request, or is for a group that is in an emergency or in imminent peril.
@@ -212,6 +225,10 @@ impl Procedures {
         let (sender, session_type) = (request.sender(cx)?, request.info().text(Field::SessionType));
         self.authorisation.note_client_type(cx, sender.client, request.message);
         self.locations.note(cx, request, &sender);
+        if request.carrier.is_none() && request.message.request_uri().is_some_and(|uri| PreEstablished::is_at(cx, &uri))
+        {
+            return self.pre_established.open(cx, request, &sender);
+        }
         match (session_type, session_type.and_then(GroupKind::from_session_type), request.session_identity()) {
             (.., None) if private_call::is_asked_by(request.info()) => {
                 let caller = Actor::of_client(&self.aliases, sender, request.info(), None);
@@ -362,6 +379,7 @@ impl Procedures {
     fn is_ours(&self, cx: &Context<'_>, uri: &Uri<'_>) -> bool {
         let (identity, settings) = (uri.identity(), cx.settings());
         settings.psi.iter().any(|psi| psi.as_str() == identity)
+            || PreEstablished::is_at(cx, uri)
             || Uri::parse(&settings.contact).is_ok_and(|contact| contact.identity() == identity)
     }
 

@@ -5,6 +5,7 @@ use super::{CallKey, GroupCalls, Related};
 use crate::body::identity::{AliasId, GroupId, McpttId, domain};
 use crate::body::{Field, McpttInfo};
 use crate::directory::{Group, GroupKind, Settings};
+use crate::media::call_control::Cause;
 use crate::media::floor::{self, Event, Mode, Packet, RESTRICTED, Rank, Requester, Role};
 use crate::media::recording::Encoding;
 use crate::media::{Offer, Proposal, with_terms};
@@ -94,7 +95,7 @@ impl GroupCalls {
             FloorEvent::Recording(event) => self.calls[key].log.on_recording(cx, event),
             FloorEvent::Floor(Event::Inactive) => {
                 tracing::info!(group, "ended a call in which nobody talked for its hang time");
-                self.end(cx, related, key);
+                self.end_for(cx, related, key, Cause::INACTIVITY);
             }
             FloorEvent::Floor(Event::BroadcastOver) => self.end(cx, related, key),
             FloorEvent::Floor(Event::IgnoresRevoke(leg)) => {

@@ -20,12 +20,13 @@ pub(super) use listeners::{Attendance, CallView};
 use super::affiliation::Affiliations;
 use super::aliases::Aliases;
 use super::base::{Change, ClientKey, Context, Expiring, Member, Topic};
-use super::call::{Legs, Priority};
+use super::call::{Legs, Priority, explain_end};
 use super::emergency::Emergencies;
 use super::groups::Groups;
 use super::private_call::PrivateCalls;
 use super::regroup::Regroups;
 use crate::body::identity::GroupId;
+use crate::media::call_control::Cause;
 use crate::sip::Content;
 use crate::sip::dialog::{End, SessionEvent, SessionKey};
 use crate::sip::flow::Flow;
@@ -177,7 +178,7 @@ impl GroupCalls {
             let members = if view.config.min_affiliated > 0 { related.groups().members(cx, view) } else { Vec::new() };
             let (users, constituents) = admission::headcount(cx, &members);
             if users.len() + constituents < view.config.min_affiliated {
-                self.end(cx, related, key)
+                self.end_for(cx, related, key, Cause::TOO_FEW_AFFILIATED)
             } else {
                 self.review_start(cx, related, key)
             }
@@ -228,7 +229,7 @@ impl GroupCalls {
                     }
                     self.review_start(cx, related, key);
                 }
-                Timer::Duration => self.end(cx, related, key),
+                Timer::Duration => self.end_for(cx, related, key, Cause::GROUP_CALL_TIMER),
                 Timer::Retry => self.on_retry_timer(cx, key),
                 Timer::Ring(leg) => self.dismiss(cx, related, leg, Some(Absence::Missed)),
             }
@@ -353,11 +354,19 @@ impl GroupCalls {
         if was_connected {
             cx.touch(&roster, None);
         }
-        if is_over {
+        if is_over && is_deserted {
+            return self.end_for(cx, related, key, Cause::DESERTED);
+        } else if is_over {
             return self.end(cx, related, key);
         }
         cx.floor(floor, |floor, now| floor.leave(now, leg));
         self.review_start(cx, related, key)
+    }
+
+    /// Only those on a pre-established session are told the cause.
+    fn end_for(&mut self, cx: &mut Context<'_>, related: &mut Related<'_>, key: CallKey, cause: Cause) {
+        explain_end(cx, self.calls[key].participants.keys().copied(), cause);
+        self.end(cx, related, key);
     }
 
     fn end(&mut self, cx: &mut Context<'_>, related: &mut Related<'_>, key: CallKey) {

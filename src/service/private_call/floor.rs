@@ -142,7 +142,8 @@ impl Anchored {
     ) -> Body {
         let (leg, requester) = (legs[offerer], self.requester(cx, parties, legs[offerer], None).unwrap_or_default());
         let (answered, peer) = (Proposal::read(cx.media(), &answer.bytes), self.peer(cx, parties.legs, leg));
-        self.speech = self.descriptions[1 - offerer].speech(cx.media(), &proposal.formats);
+        let is_fixed = cx.sip().carrier_of(legs[1 - offerer]).is_some();
+        self.speech = self.descriptions[1 - offerer].speech(cx.media(), &proposal.formats, is_fixed);
         let [own, theirs] = [proposal, &answered]
             .map(|it| self.speech.as_ref().map(|speech| it.formats_of(speech)).unwrap_or_default());
         let recast = theirs.first().zip(own.first()).map(|(theirs, own)| theirs.recast_as(own));

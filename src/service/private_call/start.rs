@@ -59,12 +59,15 @@ impl PrivateCalls {
     ) -> Result<CallKey, Rejection> {
         let priority = origin.escalation.as_ref().map_or(Priority::Normal, |escalation| escalation.priority);
         // A client that has registered with us may be behind a NAT, where the other could not reach it.
-        let has_own_flow = |client: &ClientKey| cx.clients()[*client].binding.own_flow().is_some();
+        // The media of a pre-established session come to us in any case.
+        let needs_relay = |client: &ClientKey| {
+            cx.clients()[*client].binding.own_flow().is_some() || !cx.carriers().of_client(*client).is_empty()
+        };
         let is_recorded = is_recorded(cx, origin.caller.id().as_str(), &invitees);
         let is_relayed = is_recorded
             || origin.offer.has_floor_control()
-            || origin.caller.client().is_some_and(|client| has_own_flow(&client))
-            || invitees.iter().flat_map(|invitee| &invitee.reach.clients).any(has_own_flow);
+            || origin.caller.client().is_some_and(|client| needs_relay(&client))
+            || invitees.iter().flat_map(|invitee| &invitee.reach.clients).any(needs_relay);
         let port = is_relayed.then(|| cx.take_port(priority.into())).transpose()?;
         let mut log = origin.log(cx, attempt.is_some());
         let Origin { request, caller, contact, offer, info, commencement, escalation, ambient, .. } = origin;

@@ -12,7 +12,7 @@ mod watch;
 
 pub(crate) use publication::Publications;
 pub(crate) use screen::{Capabilities, accepts};
-pub(crate) use session::{End, SessionEvent, SessionKey, Sessions};
+pub(crate) use session::{Command, End, SessionEvent, SessionKey, Sessions};
 pub(crate) use state::{Addressing, Route};
 pub(crate) use subscription::{SavedSubscription, SubscriptionEvent, SubscriptionKey, Subscriptions};
 pub(crate) use watch::{WatchEvent, WatchKey, Watches};
@@ -45,11 +45,19 @@ pub(crate) struct Settings {
 /// What the application must deal with.
 #[derive(Debug)]
 pub(crate) enum Event {
-    /// An INVITE, MESSAGE, PUBLISH, REGISTER or SUBSCRIBE outside a dialog.
+    /// An INVITE, MESSAGE, PUBLISH, REGISTER or SUBSCRIBE outside a dialog, or any REFER.
     Request(Incoming),
     /// The outcome of a request that was [sent](super::Stack::send) with this label.
     Outcome(Token, Outcome),
     Session(SessionKey, SessionEvent),
+    /// What the application has asked of a session that another [carries](Sessions::carry).
+    Carried {
+        carrier: SessionKey,
+        session: SessionKey,
+        command: Command,
+    },
+    /// The peer would take back its re-INVITE, which the application has yet to answer.
+    ChangeCancelled(SessionKey),
     Subscription(SubscriptionKey, SubscriptionEvent),
     Watch(WatchKey, WatchEvent),
 }

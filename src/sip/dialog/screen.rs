@@ -5,8 +5,8 @@ use crate::sip::{Checked, Method, Name, ParseError, Reply, Scheme, StatusCode, V
 use crate::support::Text;
 use std::borrow::Cow;
 
-pub(super) const ALLOW: &str =
-    "INVITE, ACK, CANCEL, BYE, UPDATE, PRACK, INFO, OPTIONS, MESSAGE, REGISTER, PUBLISH, SUBSCRIBE, NOTIFY";
+const ALLOW: &str =
+    "INVITE, ACK, CANCEL, BYE, UPDATE, PRACK, INFO, OPTIONS, MESSAGE, REGISTER, PUBLISH, SUBSCRIBE, NOTIFY, REFER";
 
 /// What the application adds to the abilities of the stack.
 #[derive(Debug, Clone, Copy)]
@@ -21,6 +21,7 @@ pub(crate) struct Capabilities {
     pub events: &'static str,
     /// The one Info Package that is received (RFC 6086).
     pub info_package: &'static str,
+    pub serves_refer: bool,
 }
 
 /// A refusal by the stack, and the reason to log.
@@ -68,10 +69,9 @@ impl Capabilities {
         let message = &request.message;
         match message.method() {
             Method::Unknown => return Err(Declined::new(StatusCode::NotImplemented, "unknown method")),
-            Method::Refer => {
-                return Err(
-                    Declined::new(StatusCode::MethodNotAllowed, "REFER is not served").header(Name::Allow, ALLOW)
-                );
+            Method::Refer if !self.serves_refer => {
+                return Err(Declined::new(StatusCode::MethodNotAllowed, "REFER is not served")
+                    .header(Name::Allow, self.allow()));
             }
             Method::Cancel => return Err(Declined::no_dialog()),
             _ => {}
@@ -86,9 +86,13 @@ impl Capabilities {
         self.screen_content(message)
     }
 
+    pub(super) fn allow(&self) -> &'static str {
+        if self.serves_refer { ALLOW } else { ALLOW.trim_end_matches(", REFER") }
+    }
+
     pub(in crate::sip) fn options_reply(&self) -> Reply {
         Reply::ok()
-            .header(Name::Allow, ALLOW)
+            .header(Name::Allow, self.allow())
             .header(Name::AllowEvents, self.events)
             .header(Name::Accept, self.accept())
             .header(Name::AcceptEncoding, "identity")

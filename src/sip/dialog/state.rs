@@ -2,7 +2,7 @@
 
 use crate::sip::flow::{Endpoint, Flow, Path};
 use crate::sip::transaction::{Incoming, NextHop, Request, Transactions};
-use crate::sip::{Address, Checked, Content, Headers, Method, Name, Uri};
+use crate::sip::{Address, Checked, Content, Headers, Method, Name, Uri, Value};
 use crate::support::{Text, Token};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -194,6 +194,20 @@ impl Dialog {
     /// Whether a request that bears our tag belongs here.
     pub fn matches(&self, request: &Checked) -> bool {
         *self.call_id == *request.call_id() && *self.remote_tag == *request.sender_tag()
+    }
+
+    /// Whether a Target-Dialog (RFC 4538) or a Replaces (RFC 3891) names it. Peers differ on whose tag is whose.
+    pub fn is_named_by(&self, value: &str) -> bool {
+        let Some(Value { word, params }) = Value::parse(value) else { return false };
+        let tags = ["local-tag", "remote-tag", "to-tag", "from-tag"].map(|name| params.get(name));
+        *self.call_id == *word
+            && tags.contains(&Some(&self.remote_tag))
+            && tags.into_iter().flatten().any(|tag| Token::parse(tag) == Some(self.local_tag))
+    }
+
+    /// The value of a Replaces that names it to the peer.
+    pub fn as_replaced(&self) -> String {
+        format!("{};to-tag={};from-tag={}", self.call_id, self.remote_tag, self.local_tag)
     }
 
     /// With a Request-URI that differs from To.

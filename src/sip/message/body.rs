@@ -21,6 +21,8 @@ pub(crate) struct Parts<'a>(Vec<Part<'a>>);
 #[derive(Debug)]
 struct Part<'a> {
     media_type: &'a str,
+    /// Its header fields, if it is in a container.
+    head: &'a str,
     bytes: &'a [u8],
 }
 
@@ -32,10 +34,19 @@ impl<'a> Parts<'a> {
 
     /// The parts that can be read, and the first fault.
     pub fn salvage(message: &'a Message, limits: BodyLimits) -> (Self, Result<(), ParseError>) {
+        Self::salvage_body(message.header(Name::ContentType), message.body(), limits)
+    }
+
+    /// The same for a body that is not that of a message.
+    pub fn salvage_body(
+        content_type: Option<&'a str>,
+        body: &'a [u8],
+        limits: BodyLimits,
+    ) -> (Self, Result<(), ParseError>) {
         let mut parts = Self::default();
-        let outcome = match message.header(Name::ContentType) {
-            _ if message.body().is_empty() => Ok(()),
-            Some(content_type) => parts.add(content_type, message.body(), limits),
+        let outcome = match content_type {
+            _ if body.is_empty() => Ok(()),
+            Some(content_type) => parts.add((content_type, "", body), limits),
             None => Err(ParseError::Missing(Name::ContentType)),
         };
         (parts, outcome)
@@ -54,18 +65,32 @@ impl<'a> Parts<'a> {
         self.0.iter().filter(|part| same_word(part.media_type, media_type)).map(|part| part.bytes)
     }
 
+    /// The part of this media type that has this Content-ID, which is given without its angle brackets.
+    pub fn with_id(&self, media_type: &str, id: &str) -> Option<&'a [u8]> {
+        let has_id = |line: &str| {
+            let field = parse::field(line).filter(|(name, _)| Name::lookup(name) == Some(Name::ContentId));
+            field.is_some_and(|(_, value)| value.trim_ascii().trim_matches(['<', '>']) == id)
+        };
+        let is_it = |part: &&Part<'a>| same_word(part.media_type, media_type) && part.head.lines().any(has_id);
+        self.0.iter().find(is_it).map(|part| part.bytes)
+    }
+
     /// The media type and the bytes of each part.
     pub fn iter(&self) -> impl Iterator<Item = (&'a str, &'a [u8])> {
         self.0.iter().map(|part| (part.media_type, part.bytes))
     }
 
-    fn add(&mut self, content_type: &'a str, bytes: &'a [u8], limits: BodyLimits) -> Result<(), ParseError> {
+    fn add(
+        &mut self,
+        (content_type, head, bytes): (&'a str, &'a str, &'a [u8]),
+        limits: BodyLimits,
+    ) -> Result<(), ParseError> {
         let content_type = Value::parse(content_type).ok_or(ParseError::Malformed(Name::ContentType))?;
         if !content_type.word.get(..10).is_some_and(|start| start.eq_ignore_ascii_case("multipart/")) {
             if self.0.len() == limits.parts {
                 return Err(ParseError::Multipart("too many parts"));
             }
-            self.0.push(Part { media_type: content_type.word, bytes });
+            self.0.push(Part { media_type: content_type.word, head, bytes });
             return Ok(());
         }
         let depth = limits.depth.checked_sub(1).ok_or(ParseError::Multipart("nested too deeply"))?;
@@ -81,9 +106,7 @@ impl<'a> Parts<'a> {
                 Delimiter { start: bytes.len(), end: bytes.len(), closes: true }
             });
             let part = split_part(bytes.get(previous.end..next.start).unwrap_or_default());
-            outcome = outcome.and(
-                part.and_then(|(content_type, bytes)| self.add(content_type, bytes, BodyLimits { depth, ..limits })),
-            );
+            outcome = outcome.and(part.and_then(|part| self.add(part, BodyLimits { depth, ..limits })));
             previous = next;
         }
         outcome
@@ -113,8 +136,8 @@ fn delimiters<'a>(body: &'a [u8], boundary: &'a [u8]) -> impl Iterator<Item = De
     })
 }
 
-/// The Content-Type and the content of one part. Its own Content-Length is not believed.
-fn split_part(part: &[u8]) -> Result<(&str, &[u8]), ParseError> {
+/// The Content-Type, all the header fields and the content of one part. Its own Content-Length is not believed.
+fn split_part(part: &[u8]) -> Result<(&str, &str, &[u8]), ParseError> {
     let (head_len, start) = match part {
         [b'\r', b'\n', ..] => (0, 2),
         [b'\n', ..] => (0, 1),
@@ -128,11 +151,11 @@ fn split_part(part: &[u8]) -> Result<(&str, &[u8]), ParseError> {
         let (field, after) = rest.split_at(end.map_or(rest.len(), |at| at + 1));
         let (name, value) = parse::field(field).ok_or(ParseError::Multipart("malformed part header"))?;
         if Name::lookup(name) == Some(Name::ContentType) {
-            return Ok((value, &part[start..]));
+            return Ok((value, head, &part[start..]));
         }
         rest = after;
     }
-    Ok(("text/plain", &part[start..]))
+    Ok(("text/plain", head, &part[start..]))
 }
 
 /// A body to send.

@@ -3,7 +3,7 @@
 use super::Start;
 use super::lexical::Class;
 use super::span::Span;
-use super::{Address, Message, Method, Name, ParseError, Via, via};
+use super::{Address, Content, Message, MessageLimits, Method, Name, ParseError, Via, via};
 use std::ops::Deref;
 
 static CALL_ID: Class = Class::alphanumeric_and(b"-.!%*_+`'~()<>:\\\"/[]?{}@=#$&^|");
@@ -49,6 +49,32 @@ impl Checked {
         match Keys::read(&message) {
             Ok(keys) => Ok(Self(Box::new(Keyed { message, keys }))),
             Err(fault) => Err(Box::new((message, fault))),
+        }
+    }
+
+    /// A response that stands for what a peer has said by other means than SIP.
+    pub fn stand_in(code: u16) -> Self {
+        let fields = "v: SIP/2.0/UDP h\r\nf: <sip:h>\r\nt: <sip:h>\r\ni: 1\r\nCSeq: 1 INVITE";
+        let message = Message::parse(format!("SIP/2.0 {code} Local\r\n{fields}\r\n\r\n")).expect("it is well-formed");
+        Self::new(message).expect("it has every mandatory field")
+    }
+
+    /// This request as one of another method, to another URI and with other bodies. The header fields of
+    /// `content` come before its own.
+    pub fn recast(&self, method: Method, uri: &str, content: &Content) -> Result<Self, ParseError> {
+        let method = method.as_str();
+        let mut head = format!("{method} {uri} SIP/2.0\r\nCSeq: {} {method}\r\n", self.sequence());
+        head += content.headers.as_str();
+        for (name, value) in self.fields() {
+            if !matches!(Name::lookup(name), Some(Name::CSeq | Name::ContentType | Name::ContentLength)) {
+                head.extend([name, ": ", value, "\r\n"]);
+            }
+        }
+        let bytes = Content { bodies: content.bodies.clone(), ..Content::default() }.write_after(head.as_str());
+        // What it is made of has been held to the limits already.
+        match Message::salvage(bytes.into(), MessageLimits { bytes: u32::MAX as usize, fields: usize::MAX })? {
+            (message, None) => Self::new(message).map_err(|faulty| faulty.1),
+            (_, Some(fault)) => Err(fault),
         }
     }
 

@@ -11,6 +11,7 @@ mod lexical;
 mod method;
 mod name;
 mod parse;
+pub(crate) mod refer;
 pub(crate) mod sdp;
 pub(crate) mod siprec;
 mod span;

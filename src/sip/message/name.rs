@@ -80,6 +80,11 @@ names! {
     UserAgent "User-Agent",
     Authorization "Authorization",
     WwwAuthenticate "WWW-Authenticate",
+    ContentId "Content-ID",
+    ReferSub "Refer-Sub",
+    ReferTo "Refer-To" "r",
+    Replaces "Replaces",
+    TargetDialog "Target-Dialog",
 }
 
 impl fmt::Display for Name {
@@ -110,7 +115,7 @@ impl Names {
     }
 
     fn bit(name: Name) -> u64 {
-        const { assert!((Name::Warning as u32) < u64::BITS, "the last name must have a bit") };
+        const { assert!((Name::TargetDialog as u32) < u64::BITS, "the last name must have a bit") };
         1 << name as u32
     }
 }

@@ -47,6 +47,11 @@ impl Headers {
         self.0.push_str("\r\n");
     }
 
+    /// The value of the first field with this name.
+    pub fn get(&self, name: Name) -> Option<&str> {
+        self.0.lines().find_map(|line| line.strip_prefix(name.as_str())?.strip_prefix(": "))
+    }
+
     pub fn extend(&mut self, more: &Self) {
         self.0.push_str(&more.0);
     }

@@ -12,6 +12,7 @@ mod node;
 mod phone;
 mod radio;
 pub mod requests;
+mod session;
 
 pub use config::{config, config_without_directory};
 pub use floor::*;
@@ -23,6 +24,7 @@ pub use node::Node;
 pub use phone::Dialog;
 pub use radio::{media_address, ssrc};
 pub use requests::*;
+pub use session::*;
 
 use std::time::Duration;
 

@@ -19,6 +19,8 @@ pub struct Block {
     pub parties: BTreeMap<SocketAddr, (bool, Option<u8>)>,
     pub packings: BTreeMap<SocketAddr, Packing>,
     pub tracks: Vec<Track>,
+    /// The speech port of each party's pre-established session.
+    pub attached: BTreeMap<SocketAddr, u16>,
     talker: Talker,
     several: Vec<SocketAddr>,
     one_stream: BTreeSet<SocketAddr>,
@@ -41,6 +43,8 @@ pub struct Air {
     pub sent: Vec<FloorMessage>,
     /// What has been sent to multicast addresses, less the speech.
     pub multicast: Vec<(SocketAddr, Vec<u8>)>,
+    /// The block from which each address was last sent one.
+    pub last_ports: BTreeMap<SocketAddr, u16>,
     inboxes: BTreeMap<IpAddr, VecDeque<FloorMessage>>,
     /// Whether the test is about the floor, and so must expect every message of it.
     is_watched: bool,
@@ -67,7 +71,8 @@ impl Net {
     /// Sends anything, from anywhere, to the floor control port of the client's call.
     pub fn floor_bytes(&mut self, who: &str, from: SocketAddr, bytes: &[u8]) {
         let (node, port) = self.block_of(who);
-        self.nodes[node].core.handle_floor(self.now, port, from, bytes);
+        let session = self.air.blocks[&(node, port)].attached.get(&(media_address(who), SPEECH_PORT).into());
+        self.nodes[node].core.handle_floor(self.now, *session.unwrap_or(&port), from, bytes);
         self.settle();
     }
 
@@ -193,7 +198,12 @@ impl Net {
             Media::Admit { port, peer, listens, payload_type } => {
                 blocks.get_mut(&(node, port)).unwrap().packings.remove(&peer);
                 blocks.get_mut(&(node, port)).unwrap().one_stream.remove(&peer);
+                blocks.get_mut(&(node, port)).unwrap().attached.remove(&peer);
                 blocks.get_mut(&(node, port)).unwrap().parties.insert(peer, (listens, payload_type));
+            }
+            Media::Attach { port, peer, session } => {
+                assert!(blocks.contains_key(&(node, session)));
+                blocks.get_mut(&(node, port)).unwrap().attached.insert(peer, session);
             }
             Media::Repack { port, peer, packing } => {
                 _ = blocks.get_mut(&(node, port)).unwrap().packings.insert(peer, packing)
@@ -215,6 +225,7 @@ impl Net {
             }
             Media::Floor { port, to, bytes } => {
                 self.air.sent.push(FloorMessage(bytes.to_vec()));
+                self.air.last_ports.insert(to, port);
                 match self.block_at(node, to, 2) {
                     Some((other, _)) if self.nodes[node].cut_off || self.nodes[other].cut_off => {}
                     Some((other, call)) => {

@@ -7,7 +7,7 @@ use super::timer::{Running, Terms, check_interval};
 use super::{End, Next, Phase, Purpose, SessionEvent, retry_later};
 use crate::sip::dialog::screen::Declined;
 use crate::sip::dialog::{Link, Outcome};
-use crate::sip::transaction::{Incoming, ServerKey};
+use crate::sip::transaction::{ClientKey, Incoming, ServerKey};
 use crate::sip::{Body, Checked, Content, Method, Name, Parts, Reply, StatusCode, sdp};
 use crate::support::earliest;
 use std::time::{Duration, Instant};
@@ -47,6 +47,7 @@ struct Change {
     prefers_update: bool,
     attempts: u8,
     rseq: u32,
+    transaction: ClientKey,
 }
 
 impl Established {
@@ -68,6 +69,27 @@ impl Established {
     /// A later change replaces one that still waits.
     pub fn modify(&mut self, content: Content, prefers_update: bool) {
         self.waiting = Some(Box::new(Change { content: Some(content), prefers_update, ..Change::default() }));
+    }
+
+    /// Gives whether the outcome of the change is still to come. One that waits may have stood in for a refresh.
+    pub fn cancel_change(&mut self, link: &mut Link) -> bool {
+        if let Some(waiting) = &mut self.waiting {
+            waiting.content = None;
+        }
+        let Some(change) = self.sent.as_mut().filter(|change| change.content.is_some()) else { return false };
+        change.attempts = MAX_ATTEMPTS;
+        link.transactions.cancel(change.transaction);
+        true
+    }
+
+    pub fn is_considering(&self, request: ServerKey) -> bool {
+        self.received.as_ref().is_some_and(|received| received.key == request)
+    }
+
+    pub fn progress(&self, link: &mut Link, reply: &Reply) {
+        if let Some(received) = &self.received {
+            link.transactions.respond(received.key, reply);
+        }
     }
 
     /// Without SDP in `content`, the description in force is the answer, or the offer.
@@ -145,6 +167,9 @@ impl Established {
             change.rseq = rseq;
             send_prack(link, &mut shared.dialog, response, rseq);
         }
+        if response.code() > 100 && self.sent.as_ref().is_some_and(|change| change.content.is_some()) {
+            shared.report(link, SessionEvent::Progress(response.clone()));
+        }
     }
 
     pub fn on_success(&mut self, shared: &mut Shared, link: &mut Link, response: Checked) {
@@ -217,7 +242,7 @@ impl Established {
         if method == Method::Invite && content.find(sdp::MEDIA_TYPE).is_none() {
             content.bodies.insert(0, Body::new(sdp::MEDIA_TYPE, &*shared.local_sdp));
         }
-        shared.send(link, method, &content, Purpose::Change);
+        change.transaction = shared.send(link, method, &content, Purpose::Change);
         self.sent = Some(change);
     }
 

@@ -1,6 +1,7 @@
 //! INVITE sessions (RFC 3261 §13 to §15). Each phase has a file; this one has the table and the commands.
 
 mod calling;
+mod carried;
 mod established;
 mod repeat;
 mod ringing;
@@ -8,6 +9,7 @@ mod routing;
 mod shared;
 mod timer;
 
+pub(crate) use carried::Command;
 pub(in crate::sip) use timer::check_interval;
 
 use super::screen::Declined;
@@ -24,7 +26,6 @@ use ringing::Ringing;
 use shared::Shared;
 use slotmap::SlotMap;
 use std::time::Instant;
-use timer::Terms;
 
 slotmap::new_key_type! {
     /// A command for a session that has ended, or is in the wrong phase for it, does nothing.
@@ -34,7 +35,7 @@ slotmap::new_key_type! {
 /// What happens to a session. None follows [`Sessions::end`].
 #[derive(Debug)]
 pub(crate) enum SessionEvent {
-    /// A provisional response to our INVITE.
+    /// A provisional response to our INVITE or re-INVITE.
     Progress(Checked),
     /// The 2xx to our INVITE, already acknowledged.
     Answered(Checked),
@@ -80,6 +81,8 @@ enum Phase {
         unacknowledged: Box<Repeat>,
         farewell: Content,
     },
+    /// It has no dialog of its own, and uses that of this session.
+    Carried(SessionKey),
 }
 
 enum Next {
@@ -149,8 +152,10 @@ impl<'a> Sessions<'a> {
     /// Sends a provisional response.
     pub fn progress(&mut self, key: SessionKey, reply: Reply) {
         self.step(key, |phase, shared, link| {
-            if let Phase::Ringing(ringing) = phase {
-                ringing.progress(shared, link, reply);
+            match phase {
+                Phase::Ringing(ringing) => ringing.progress(shared, link, reply),
+                Phase::Established(established) => established.progress(link, &reply),
+                Phase::Calling(_) | Phase::Closing { .. } | Phase::Carried(_) => {}
             }
             Next::Stay
         });
@@ -162,18 +167,23 @@ impl<'a> Sessions<'a> {
             match phase {
                 Phase::Ringing(ringing) => return ringing.accept(shared, link, content),
                 Phase::Established(established) => established.accept_change(shared, link, content),
+                Phase::Carried(carrier) => shared.pass_on(link, *carrier, Command::Accept(content)),
                 Phase::Calling(_) | Phase::Closing { .. } => {}
             }
             Next::Stay
         });
-        matches!(self.table.entries.get(key), Some(Session { phase: Phase::Established(established), .. }) if established.awaits_ack())
+        match self.table.entries.get(key).map(|session| &session.phase) {
+            Some(Phase::Established(established)) => established.awaits_ack(),
+            phase => matches!(phase, Some(Phase::Carried(_))),
+        }
     }
 
     /// Refuses the INVITE, which ends the session, or the change that was requested.
     pub fn refuse(&mut self, key: SessionKey, reply: &Reply) {
-        self.step(key, |phase, _, link| {
+        self.step(key, |phase, shared, link| {
             match phase {
                 Phase::Ringing(ringing) => return ringing.refuse(link, reply),
+                Phase::Carried(carrier) => shared.pass_on(link, *carrier, Command::Refuse(reply.clone())),
                 Phase::Established(established) => established.refuse_change(link, reply),
                 Phase::Calling(_) | Phase::Closing { .. } => {}
             }
@@ -193,18 +203,32 @@ impl<'a> Sessions<'a> {
     }
 
     fn change(&mut self, key: SessionKey, content: Content, prefers_update: bool) {
-        self.step(key, |phase, _, _| {
-            if let Phase::Established(established) = phase {
-                established.modify(content, prefers_update);
+        self.step(key, |phase, shared, link| {
+            match phase {
+                Phase::Established(established) => established.modify(content, prefers_update),
+                Phase::Carried(carrier) => shared.pass_on(link, *carrier, Command::Modify(content)),
+                Phase::Calling(_) | Phase::Ringing(_) | Phase::Closing { .. } => {}
             }
             Next::Stay
         });
     }
 
+    /// Takes back the last [change](Self::modify), by CANCEL if it has left. Gives whether its outcome is still to come.
+    pub fn cancel_change(&mut self, key: SessionKey) -> bool {
+        match self.table.entries.get_mut(key).map(|session| &mut session.phase) {
+            Some(Phase::Established(established)) => established.cancel_change(self.link),
+            _ => false,
+        }
+    }
+
     /// Sends an INFO (RFC 6086).
     pub fn inform(&mut self, key: SessionKey, content: &Content) {
-        if let Some(Session { shared, phase: Phase::Established(_), .. }) = self.table.entries.get_mut(key) {
-            shared.tell(self.link, Method::Info, content);
+        match self.table.entries.get_mut(key) {
+            Some(Session { shared, phase: Phase::Established(_), .. }) => shared.tell(self.link, Method::Info, content),
+            Some(Session { shared, phase: Phase::Carried(carrier), .. }) => {
+                shared.pass_on(self.link, *carrier, Command::Inform(content.clone()))
+            }
+            _ => {}
         }
     }
 
@@ -218,6 +242,10 @@ impl<'a> Sessions<'a> {
             Phase::Ringing(ringing) => ringing.refuse(link, &Reply::new(StatusCode::TemporarilyUnavailable)),
             Phase::Established(established) => established.hang_up(shared, link, farewell),
             Phase::Closing { .. } => Next::Stay,
+            Phase::Carried(carrier) => {
+                shared.pass_on(link, *carrier, Command::End(farewell));
+                Next::Gone
+            }
         });
     }
 
@@ -251,16 +279,7 @@ impl<'a> Sessions<'a> {
     ) -> SessionKey {
         let tag = dialog.local_tag();
         let key = self.table.entries.insert_with_key(|key| {
-            let mut shared = Shared {
-                key,
-                dialog,
-                contact: contact.into(),
-                terms: Terms::wanted(self.link.settings.session_expires),
-                local_sdp: Box::default(),
-                remote_sdp: Box::default(),
-                peer_allows_update: false,
-                owns_call_id: false,
-            };
+            let mut shared = Shared::new(key, dialog, contact, self.link);
             Session { phase: start(&mut shared, self.link), shared, alarm: Alarm::default() }
         });
         self.table.by_tag.insert(tag, key);
@@ -275,13 +294,15 @@ impl<'a> Sessions<'a> {
             Next::Become(phase) => session.phase = phase,
             Next::Gone => {
                 self.table.timers.set(key, &mut session.alarm, None);
-                self.table.by_tag.remove(&session.shared.dialog.local_tag());
+                if !matches!(session.phase, Phase::Carried(_)) {
+                    self.table.by_tag.remove(&session.shared.dialog.local_tag());
+                }
                 self.table.entries.remove(key);
                 return;
             }
         }
         let deadline = match &mut session.phase {
-            Phase::Calling(_) => None,
+            Phase::Calling(_) | Phase::Carried(_) => None,
             Phase::Ringing(ringing) => ringing.deadline(),
             Phase::Established(established) => {
                 established.proceed(&mut session.shared, self.link);

@@ -1,9 +1,9 @@
 //! Takes what comes from the transaction layer, and each timer, to the session and the phase that it is for.
 
 use super::{Next, Phase, Purpose, Session, SessionEvent, SessionKey, Sessions};
-use crate::sip::dialog::Outcome;
 use crate::sip::dialog::screen::Declined;
 use crate::sip::dialog::state::Dialog;
+use crate::sip::dialog::{Event, Outcome};
 use crate::sip::flow::Path;
 use crate::sip::transaction::{Incoming, ServerKey};
 use crate::sip::{Checked, Content, Headers, Method, Name, Reply, StatusCode};
@@ -41,7 +41,7 @@ impl Sessions<'_> {
                 return Err(Declined::new(StatusCode::Forbidden, "the method is served only outside a dialog"));
             }
             (Method::Bye, Phase::Closing { .. }) => answer(Reply::ok(), Next::Gone),
-            (_, Phase::Closing { .. }) => return Err(Declined::no_dialog()),
+            (_, Phase::Closing { .. } | Phase::Carried(_)) => return Err(Declined::no_dialog()),
             (_, Phase::Calling(calling)) => calling.on_request(link, request)?,
             (_, Phase::Ringing(ringing)) => ringing.on_request(shared, link, request)?,
             (_, Phase::Established(established)) => established.on_request(shared, link, request)?,
@@ -60,17 +60,21 @@ impl Sessions<'_> {
                     shared.tell(link, Method::Bye, farewell);
                     return Next::Gone;
                 }
-                Phase::Calling(_) | Phase::Ringing(_) | Phase::Closing { .. } => {}
+                Phase::Calling(_) | Phase::Ringing(_) | Phase::Closing { .. } | Phase::Carried(_) => {}
             }
             Next::Stay
         });
     }
 
-    /// A cancelled re-INVITE is left to finish, for it may already have had effect (RFC 6141 §3.8).
+    /// A cancelled re-INVITE is for the application to finish, for it may already have had effect (RFC 6141 §3.8).
     pub(in crate::sip) fn on_cancel(&mut self, invite: ServerKey, tag: Option<Token>) {
         match tag.and_then(|tag| self.table.by_tag.get(&tag).copied()) {
             Some(key) => self.step(key, |phase, shared, link| match phase {
                 Phase::Ringing(ringing) if ringing.invite == invite => ringing.on_cancel(shared, link),
+                Phase::Established(established) if established.is_considering(invite) => {
+                    link.events.push_back(Event::ChangeCancelled(key));
+                    Next::Stay
+                }
                 _ => Next::Stay,
             }),
             None => drop(self.link.transactions.respond(invite, &Reply::new(StatusCode::RequestTerminated))),
@@ -111,7 +115,7 @@ impl Sessions<'_> {
                 match phase {
                     Phase::Calling(calling) => calling.on_progress(shared, link, response, path),
                     Phase::Established(established) => established.on_progress(shared, link, &response),
-                    Phase::Ringing(_) | Phase::Closing { .. } => {}
+                    Phase::Ringing(_) | Phase::Closing { .. } | Phase::Carried(_) => {}
                 }
                 Next::Stay
             }),
@@ -129,7 +133,7 @@ impl Sessions<'_> {
     pub(in crate::sip) fn handle_timeout(&mut self) {
         while let Some(key) = self.table.timers.pop_due(self.link.now()) {
             self.step(key, |phase, shared, link| match phase {
-                Phase::Calling(_) => Next::Stay,
+                Phase::Calling(_) | Phase::Carried(_) => Next::Stay,
                 Phase::Ringing(ringing) => ringing.on_timer(shared, link),
                 Phase::Established(established) => established.on_timer(shared, link),
                 Phase::Closing { unacknowledged, farewell } => {

@@ -2,7 +2,6 @@
 
 use super::timer::Terms;
 use super::{Purpose, SessionEvent, SessionKey};
-use crate::sip::dialog::screen::ALLOW;
 use crate::sip::dialog::state::Dialog;
 use crate::sip::dialog::{Event, Link, Usage};
 use crate::sip::transaction::ClientKey;
@@ -24,11 +23,24 @@ pub(super) struct Shared {
 }
 
 impl Shared {
+    pub fn new(key: SessionKey, dialog: Dialog, contact: &str, link: &Link) -> Self {
+        Self {
+            key,
+            dialog,
+            contact: contact.into(),
+            terms: Terms::wanted(link.settings.session_expires),
+            local_sdp: Box::default(),
+            remote_sdp: Box::default(),
+            peer_allows_update: false,
+            owns_call_id: false,
+        }
+    }
+
     /// Sends an INVITE or UPDATE. Each is also a session refresh.
     pub fn send(&mut self, link: &mut Link, method: Method, content: &Content, purpose: Purpose) -> ClientKey {
         let mut fields = Headers::with_capacity(512);
         fields.push(Name::Contact, &self.contact);
-        fields.push(Name::Allow, ALLOW);
+        fields.push(Name::Allow, link.settings.capabilities.allow());
         fields.push(Name::Supported, ("timer, ", link.settings.capabilities.advertised));
         self.terms.write_request(&mut fields);
         let request = self.dialog.request(method, &fields, content);
@@ -39,7 +51,7 @@ impl Shared {
     pub fn success(&self, link: &Link, content: Content) -> Reply {
         let mut headers = Headers::with_capacity(512);
         headers.push(Name::Contact, &self.contact);
-        headers.push(Name::Allow, ALLOW);
+        headers.push(Name::Allow, link.settings.capabilities.allow());
         headers.push(Name::Supported, link.settings.capabilities.advertised);
         self.terms.write_response(&mut headers);
         headers.extend(&content.headers);

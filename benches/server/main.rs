@@ -20,6 +20,7 @@ mod multicast;
 mod overload;
 mod partners;
 mod plot;
+mod pre_established;
 mod rate;
 mod settings;
 mod sheets;
@@ -39,7 +40,7 @@ use std::time::Duration;
 /// It prints its figures, and gives whether they meet their targets.
 type Benchmark = fn() -> bool;
 
-const BENCHMARKS: [(&str, Benchmark); 22] = [
+const BENCHMARKS: [(&str, Benchmark); 23] = [
     ("calls", calls::beside_kamailio),
     ("rate", rate::run),
     ("overload", overload::run),
@@ -49,6 +50,7 @@ const BENCHMARKS: [(&str, Benchmark); 22] = [
     ("limits", limits::run),
     ("fan-out", fan_out::run),
     ("floor", floor::run),
+    ("pre-established", pre_established::run),
     ("recording", floor::recording),
     ("multicast", multicast::run),
     ("settings", settings::run),

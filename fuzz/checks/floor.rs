@@ -1,6 +1,7 @@
-//! Floor control packets.
+//! Floor control packets, and those that begin and end a call on a pre-established session.
 
-use crate::capture::{control_label, floor_label};
+use crate::capture::{call_control_label, control_label, floor_label};
+use crate::media::call_control::CallControl;
 use crate::media::floor::Packet;
 use crate::media::multicast::Control;
 
@@ -9,6 +10,10 @@ pub fn floor(datagram: &[u8]) {
     if let Some(control) = Control::decode(datagram) {
         assert_eq!(Control::decode(&control.encode(7)).as_ref(), Some(&control));
         assert!(!control_label(&control).contains(char::is_control));
+    }
+    if let Ok(message) = CallControl::decode(datagram) {
+        assert_eq!(CallControl::decode(&message.encode(7)).as_ref(), Ok(&message));
+        assert!(!call_control_label(&message).contains(char::is_control));
     }
     let Ok(packet) = Packet::decode(datagram) else { return };
     let encoded = packet.encode();

@@ -1,11 +1,19 @@
-//! Multipart bodies.
+//! Multipart bodies, in a message or escaped in the entry of a REFER.
 
-use crate::sip::{Body, BodyLimits, Content, Message, Parts};
+use crate::sip::refer::Target;
+use crate::sip::{Body, BodyLimits, Content, Message, Name, Parts};
 
 const LIMITS: BodyLimits = BodyLimits { parts: 16, depth: 3 };
 
 /// Reads a body. The first line of the input is its Content-Type.
 pub fn multipart(input: &[u8]) {
+    if let Ok(Ok(target)) = str::from_utf8(input).map(Target::read) {
+        let (parts, _) = Parts::salvage_body(target.header(Name::ContentType), &target.body, LIMITS);
+        assert!(target.body.len() <= input.len() && parts.len() <= LIMITS.parts);
+    }
+    let entry = Target::write("sip:h", &Content::default().body(Body::new("a/b", input)));
+    assert_eq!(Target::read(&entry).expect("what was written is read").body, input);
+
     let Some(end) = memchr::memchr(b'\n', input) else { return };
     let Ok(message) =
         Message::parse([b"MESSAGE sip:h SIP/2.0\r\nc: ", &input[..=end], b"\r\n", &input[end + 1..]].concat())

@@ -2,6 +2,7 @@
 
 use super::xml;
 use crate::body::{Document, XmlLimits};
+use crate::media::call_control::CallControl;
 use crate::media::floor::Packet;
 use crate::media::multicast::Control;
 use crate::sip::sdp::{self, Sdp};
@@ -44,6 +45,9 @@ pub fn sent_message(bytes: &Bytes) -> Message {
 pub fn sent_floor(datagram: &[u8]) {
     if let Some(control) = Control::decode(datagram) {
         return assert_eq!(control.encode(0)[8..], datagram[8..]);
+    }
+    if let Ok(message) = CallControl::decode(datagram) {
+        return assert_eq!(message.encode(0)[8..], datagram[8..]);
     }
     assert_eq!(Packet::decode(datagram).map(|packet| packet.encode()).as_deref(), Ok(datagram));
 }

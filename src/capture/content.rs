@@ -4,8 +4,9 @@ use super::bearer::Usage;
 use crate::body::location::{LocationInfo, MEDIA_TYPE as LOCATION};
 use crate::body::{BodyError, Document, Field, McpttInfo, RegroupDocument, XmlLimits};
 use crate::body::{filter, mbms, presence, reginfo, resource_lists, settings};
+use crate::sip::refer::{ReferTo, Target};
 use crate::sip::sdp::{self, Sdp};
-use crate::sip::{BodyLimits, Message, Method, Name, Parts};
+use crate::sip::{BodyLimits, Message, Method, Name, Parts, Uri};
 use std::net::SocketAddr;
 
 pub(super) const BODY_LIMITS: BodyLimits = BodyLimits { parts: 16, depth: 3 };
@@ -105,12 +106,31 @@ impl<'a> Content<'a> {
                 }
             }
         }
+        if message.method() == Some(Method::Refer) {
+            content.add_referred();
+        }
         content
+    }
+
+    /// The session identity in a REFER that leaves a call.
+    pub fn left_call(&self) -> Option<&'a str> {
+        let Ok(ReferTo::Bye(call)) = ReferTo::of(self.message) else { return None };
+        Uri::parse(call).ok()?.param("gr").filter(|_| self.message.method() == Some(Method::Refer))
+    }
+
+    /// Whether it is an INVITE that sets up a pre-established session: one of MCPTT that names no call.
+    pub fn is_pre_establishing(&self) -> bool {
+        self.message.method() == Some(Method::Invite)
+            && self.floor.is_some()
+            && self.info.text(Field::SessionType).is_none()
+            && self.message.address(Name::To).is_ok_and(|to| to.tag().is_none() && to.uri().param("gr").is_none())
+            && self.is_mcptt()
     }
 
     /// Whether anything marks the message as MCPTT. If not, it is shown as plain SIP.
     pub fn is_mcptt(&self) -> bool {
         self.has_mcptt_body
+            || self.left_call().is_some()
             || self.event() == Some("poc-settings")
             || (self.message.method() == Some(Method::Register)
                 && self.message.header(Name::Contact).is_some_and(|contact| contact.contains("+g.3gpp.mcptt")))
@@ -207,6 +227,36 @@ impl<'a> Content<'a> {
             None
         };
         self.fault = self.fault.take().or(fault);
+    }
+
+    /// Reads a REFER as the INVITE that it stands for (TS 24.379 §10.1.1.3.1.2).
+    fn add_referred(&mut self) {
+        let Some(entries) = self.listed.take() else { return };
+        let first = entries
+            .iter()
+            .map(|entry| Target::read(entry))
+            .find(|target| !target.as_ref().is_ok_and(|it| it.body.is_empty()));
+        let fault = match &first {
+            Some(Ok(target)) => {
+                let (parts, framing) = Parts::salvage_body(target.header(Name::ContentType), &target.body, BODY_LIMITS);
+                for (media_type, bytes) in parts.iter() {
+                    self.add(media_type, bytes);
+                }
+                framing.err().map(|fault| fault.to_string())
+            }
+            Some(Err(fault)) => Some(fault.to_string()),
+            None => None,
+        };
+        // The media are the session's.
+        (self.fault, self.floor) = (self.fault.take().or(fault), None);
+        let targets: Vec<String> = entries.iter().map(|entry| Target::uri_of(entry).into()).collect();
+        match (self.info.text(Field::SessionType), &targets[..]) {
+            (Some("prearranged" | "chat"), [call]) if call.contains(";gr=") => {}
+            (Some("prearranged" | "chat"), [group]) => {
+                self.info = std::mem::take(&mut self.info).with(Field::RequestUri, group);
+            }
+            _ => self.listed = Some(targets),
+        }
     }
 
     /// TS 24.229 §5.4.1.7

@@ -38,7 +38,9 @@ impl Content<'_> {
             (Method::Update, _) if self.message.lists(Name::ContentType, siprec::METADATA) => {
                 Some("recording metadata".into())
             }
-            (Method::Invite | Method::Update, _) => self.call(),
+            (Method::Invite, _) if self.is_pre_establishing() => Some("pre-established session".into()),
+            (Method::Refer, _) if self.left_call().is_some() => Some("leave the call".into()),
+            (Method::Invite | Method::Update | Method::Refer, _) => self.call(),
             (Method::Message, _) => self
                 .regroup()
                 .or_else(|| Some(self.bearers.as_ref()?.meaning()))
@@ -91,7 +93,9 @@ impl Content<'_> {
 
     fn call(&self) -> Option<String> {
         let in_dialog = || self.message.address(Name::To).is_ok_and(|to| to.tag().is_some());
-        if self.has_indication() && in_dialog() {
+        // A re-INVITE with an answer mode invites its recipient to a call on a pre-established session.
+        let begins = self.message.method() == Some(Method::Refer) || self.message.header(Name::AnswerMode).is_some();
+        if self.has_indication() && in_dialog() && !begins {
             return self.emergency();
         }
         let kind = self.info.text(Field::SessionType)?;

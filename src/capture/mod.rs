@@ -1,6 +1,7 @@
 //! Packet captures: reading them, saying what happened in the service's words, and running them again.
 
 mod bearer;
+mod call_control;
 mod content;
 mod floor;
 mod label;
@@ -13,6 +14,8 @@ mod trace;
 
 #[cfg(fuzzing)]
 pub(crate) use bearer::control_label;
+#[cfg(fuzzing)]
+pub(crate) use call_control::call_control_label;
 pub(crate) use floor::floor_label;
 pub(crate) use label::label;
 pub(crate) use ladder::Ladder;

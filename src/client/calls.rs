@@ -41,7 +41,12 @@ pub enum CallError {
 #[derive(Debug)]
 pub(super) enum Phase {
     Calling(Box<Dial>),
-    Ringing { answer: Body },
+    /// On a pre-established session it needs no description.
+    Ringing {
+        answer: Option<Body>,
+    },
+    /// It is answered, and waits for Connect.
+    Connecting,
     Up,
 }
 
@@ -111,6 +116,10 @@ impl Call {
 impl Client {
     /// Makes a call.
     pub fn call(&mut self, dial: Dial) -> Id {
+        // A call that has just been left may still hold the pre-established session.
+        if self.pre_established.is_some() {
+            self.run();
+        }
         let id = self.next_id();
         self.invite(id, dial, None);
         id
@@ -134,12 +143,24 @@ impl Client {
     pub fn answer(&mut self, id: Id) -> Result<(), CallError> {
         let call = self.calls.get_mut(&id).ok_or(CallError::Unknown)?;
         let Phase::Ringing { answer } = &call.phase else { return Err(CallError::NotRinging) };
-        self.sip.sessions().accept(call.session, Content::default().body(answer.clone()));
+        let content = Content { bodies: answer.iter().cloned().collect(), ..Content::default() };
+        let awaits_connect = answer.is_none();
+        self.sip.sessions().accept(call.session, content);
+        call.phase = Phase::Connecting;
+        if !awaits_connect {
+            self.come_up(id);
+            self.follow_replacement(id);
+        }
+        Ok(())
+    }
+
+    /// For an incoming call.
+    pub(super) fn come_up(&mut self, id: Id) {
+        let Some(call) = self.calls.get_mut(&id) else { return };
         call.phase = Phase::Up;
         let session = call.identity.clone();
         self.open_media_paths(id);
         self.emit(EventKind::Connected { call: id, session }, None);
-        Ok(())
     }
 
     /// Refuses a call that rings, with a status such as `Decline` or `BusyHere`. One below 400 counts as `Decline`.
@@ -181,7 +202,11 @@ impl Client {
     }
 
     pub(super) fn invite(&mut self, id: Id, dial: Dial, redirection: Option<Redirection>) {
-        let (mut content, sender) = (self.tagged(), self.new_sender());
+        self.place_call(id, dial, redirection, true);
+    }
+
+    pub(super) fn place_call(&mut self, id: Id, dial: Dial, redirection: Option<Redirection>, may_refer: bool) {
+        let (mut content, mut sender) = (self.tagged(), self.new_sender());
         if dial.is_forced {
             content = content.header(Name::PrivAnswerMode, "Auto");
         } else if let Some(mode) = dial.answer_mode {
@@ -195,9 +220,12 @@ impl Client {
         if !dial.callees.is_empty() {
             content.bodies.push(resource_lists::write(dial.callees.iter().map(String::as_str)));
         }
+        let referred = may_refer.then(|| self.refer(id, &dial, &content)).flatten();
+        // The session keeps its own paths open.
+        sender.1.take_if(|_| referred.is_some());
         let to = dial.session.as_ref().map_or(self.settings.service.as_str(), SessionIdentity::as_str);
         let addressing = Addressing { from: self.settings.identity.as_str(), to, route: &self.route };
-        let session = self.sip.sessions().invite(addressing, &self.contact, content);
+        let session = referred.unwrap_or_else(|| self.sip.sessions().invite(addressing, &self.contact, content));
         let peer = if let [callee] = &dial.callees[..] { McpttId::parse(callee) } else { None };
         if peer.is_some() {
             self.unanswered.push_back(dial.clone());

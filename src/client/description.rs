@@ -37,6 +37,21 @@ impl Agreement {
 }
 
 pub(super) fn offer(settings: &Settings, ssrc: Option<u32>, dial: &Dial) -> Body {
+    write_offer(settings, ssrc, dial.direction, dial.floor_control.then_some(dial.requests_floor))
+}
+
+/// That of a pre-established session.
+pub(super) fn offer_ahead(settings: &Settings, ssrc: Option<u32>) -> Body {
+    write_offer(settings, ssrc, Direction::Both, Some(false))
+}
+
+/// Whether a call would offer just that.
+pub(super) fn is_as_ahead(dial: &Dial) -> bool {
+    dial.direction == Direction::Both && dial.floor_control && !dial.requests_floor
+}
+
+/// With floor control, `requests_floor` is present.
+fn write_offer(settings: &Settings, ssrc: Option<u32>, direction: Direction, requests_floor: Option<bool>) -> Body {
     let mut writer = begin(settings, 1);
     writer.lines(&[&format!("m=audio {} RTP/AVP {PAYLOAD_TYPE}", settings.speech.port()), "i=speech"]);
     writer.line(&format!("a=rtpmap:{PAYLOAD_TYPE} AMR-WB/16000/1"));
@@ -44,9 +59,9 @@ pub(super) fn offer(settings: &Settings, ssrc: Option<u32>, dial: &Dial) -> Body
         writer.line(&format!("a=fmtp:{PAYLOAD_TYPE} octet-align=1"));
     }
     write_ssrc(&mut writer, ssrc);
-    write_direction(&mut writer, dial.direction);
-    if dial.floor_control {
-        write_floor(&mut writer, settings, settings.queueing, Some(settings.floor_priority), dial.requests_floor);
+    write_direction(&mut writer, direction);
+    if let Some(requests) = requests_floor {
+        write_floor(&mut writer, settings, settings.queueing, Some(settings.floor_priority), requests);
     }
     writer.finish()
 }

@@ -34,7 +34,8 @@ pub struct Event {
 }
 
 impl Event {
-    /// The SIP message that brought it, if one did and is still at hand.
+    /// The SIP message that brought it, if one did and is still at hand. For a Connect on a pre-established session,
+    /// it is the INVITE or the 200 that would have said the same.
     pub fn message(&self) -> Option<&Message> {
         self.message.as_deref()
     }
@@ -181,6 +182,8 @@ pub enum EventKind {
     /// A bearer says that a group of ours is in a regroup. Nothing vouches for that until [`Regrouped`](Self::Regrouped).
     #[non_exhaustive]
     RegroupNotice { group: GroupId, regroup: GroupId },
+    /// There is no [pre-established session](super::Client::pre_establish) any more, so calls go by INVITE.
+    PreEstablishedEnded,
 }
 
 /// What happens to the floor (TS 24.380 §6.2.4). A message that the server repeats is reported once.

@@ -20,6 +20,7 @@
 //! [`EventKind::Refused`] names. The `Id` of a call is named by all its events, up to [`EventKind::Ended`].
 
 mod calls;
+mod carried;
 mod description;
 mod dial;
 mod event;
@@ -29,6 +30,7 @@ mod messages;
 mod multicast;
 mod nat;
 mod notices;
+mod pre_established;
 mod publications;
 mod registration;
 mod sessions;
@@ -83,6 +85,7 @@ pub struct Client {
     affiliations: Vec<GroupId>,
     calls: BTreeMap<Id, calls::Call>,
     sessions: Map<SessionKey, Id>,
+    pre_established: Option<pre_established::PreEstablished>,
     watches: BTreeMap<WatchKey, watches::Watch>,
     /// Private calls that were not answered, which the server may ask us to place anew.
     unanswered: VecDeque<Dial>,
@@ -129,7 +132,7 @@ pub struct Counts {
     pub transactions: usize,
     /// Calls, whether ringing or up.
     pub calls: usize,
-    /// Their SIP sessions, and any that are still ending.
+    /// Their SIP sessions, any that are still ending, and a pre-established one.
     pub sessions: usize,
     /// Subscriptions.
     pub subscriptions: usize,
@@ -156,6 +159,7 @@ impl Client {
             affiliations: Vec::new(),
             calls: BTreeMap::new(),
             sessions: Map::default(),
+            pre_established: None,
             watches: BTreeMap::new(),
             unanswered: VecDeque::new(),
             early_floor: VecDeque::new(),
@@ -187,6 +191,7 @@ impl Client {
     pub fn handle_datagram(&mut self, now: Instant, channel: Channel, from: SocketAddr, bytes: &[u8]) {
         match channel {
             Channel::Speech => self.at(now).on_speech(from, bytes, false),
+            Channel::Floor if self.at(now).on_call_control(from, bytes) => {}
             Channel::Floor => self.at(now).on_floor(from, bytes),
         }
     }
@@ -202,6 +207,7 @@ impl Client {
         self.at(now).sip.handle_timeout();
         self.repeat_floor_messages();
         self.keep_media_paths_open();
+        self.give_up_on_connect();
         self.keep_registered();
         self.keep_listening();
         self.report_if_due();
@@ -226,6 +232,7 @@ impl Client {
     /// When to call [`handle_timeout`](Self::handle_timeout).
     pub fn poll_timeout(&self) -> Option<Instant> {
         let of_calls = self.calls.values().flat_map(|call| [call.floor.deadline(), call.opening.map(|it| it.due)]);
+        let of_calls = of_calls.chain(self.pre_established.iter().flat_map(|session| session.deadline()));
         let of_registration = self.registration.as_ref().and_then(registration::Registration::deadline);
         earliest(of_calls.chain(self.reception.deadline().map(Some)).chain([
             self.sip.deadline(),
@@ -250,12 +257,17 @@ impl Client {
                 dialog::Event::Outcome(Token(label @ registration::LABELS..), outcome) => {
                     self.on_register_outcome(Id(label - registration::LABELS), &outcome);
                 }
+                dialog::Event::Outcome(Token(label @ carried::LABELS..), outcome) => {
+                    self.on_refer_outcome(Id(label - carried::LABELS), &outcome);
+                }
                 dialog::Event::Outcome(Token(id), outcome) if self.on_report_outcome(Id(id), &outcome) => {}
                 dialog::Event::Outcome(Token(id), outcome) => self.conclude(Id(id), &outcome),
+                dialog::Event::Session(key, event) if self.is_pre_established_by(key) => self.on_pre_established(event),
+                dialog::Event::Carried { carrier, session, command } => self.on_command(carrier, session, command),
+                dialog::Event::ChangeCancelled(key) => self.on_change_cancelled(key),
                 dialog::Event::Session(key, event) => self.on_session(key, event),
                 dialog::Event::Watch(key, event) => self.on_watch(key, event),
-                dialog::Event::Subscription(..) | dialog::Event::Carried { .. } | dialog::Event::ChangeCancelled(_) => {
-                }
+                dialog::Event::Subscription(..) => {}
             }
         }
     }

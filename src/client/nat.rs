@@ -16,21 +16,32 @@ pub(super) struct Opening {
     gap: Duration,
 }
 
+impl Opening {
+    pub fn at(now: Instant) -> Self {
+        Self { due: now, gap: FIRST_GAP }
+    }
+}
+
 impl Client {
     /// For a call that has come up, or whose media have moved.
     pub(super) fn open_media_paths(&mut self, id: Id) {
         if let Some(call) = self.calls.get_mut(&id).filter(|call| call.is_up()) {
-            call.opening = Some(Opening { due: self.sip.now(), gap: FIRST_GAP });
+            call.opening = Some(Opening::at(self.sip.now()));
             self.keep_media_paths_open();
         }
     }
 
     pub(super) fn keep_media_paths_open(&mut self) {
         let now = self.sip.now();
-        for call in self.calls.values_mut() {
-            let Some(Opening { gap, .. }) = call.opening.take_if(|opening| opening.due <= now) else { continue };
-            let Some((media, ssrc)) = call.media.zip(call.described_ssrc) else { continue };
-            call.opening = Some(Opening { due: now + gap, gap: LONGEST_GAP.min(gap * 2) });
+        let of_calls = self.calls.values_mut().map(|call| (&mut call.opening, call.media.zip(call.described_ssrc)));
+        let of_session = self.pre_established.iter_mut().map(|session| {
+            let media = session.up.as_ref().map(|(_, media)| (*media, session.ssrc));
+            (&mut session.opening, media)
+        });
+        for (opening, media) in of_calls.chain(of_session) {
+            let Some(Opening { gap, .. }) = opening.take_if(|opening| opening.due <= now) else { continue };
+            let Some((media, ssrc)) = media else { continue };
+            *opening = Some(Opening { due: now + gap, gap: LONGEST_GAP.min(gap * 2) });
             for (channel, to) in [(Channel::Speech, Some(media.speech)), (Channel::Floor, media.floor)] {
                 self.outbox.extend(to.map(|to| Output::Datagram { channel, to, bytes: rtcp::empty_report(ssrc) }));
             }

@@ -17,11 +17,12 @@ impl Client {
         self.publish_settings(id, self.info().with(Field::AccessToken, token))
     }
 
-    /// Ends all calls and subscriptions, logs off, and ends a registration.
+    /// Ends all calls, subscriptions and any pre-established session, logs off, and ends a registration.
     pub fn log_off(&mut self) -> Id {
         self.affiliations.clear();
         self.reporter = Default::default();
         self.forget_bearers();
+        self.end_pre_established();
         for call in self.calls() {
             self.end_call(call);
         }

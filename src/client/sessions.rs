@@ -5,6 +5,7 @@ use super::calls::{Call, Phase};
 use super::description::{self, Agreement};
 use super::dial::{CallKind, Priority, SessionIdentity};
 use super::event::{EndReason, EventKind, Id, Refusal, info_of, part};
+use super::speech::Sender;
 use crate::body::Field;
 use crate::body::identity::{GroupId, McpttId};
 use crate::body::settings::AnswerMode;
@@ -14,10 +15,8 @@ use crate::sip::{Content, Message, Name, Reply, StatusCode, sdp};
 
 impl Client {
     pub(super) fn on_invite(&mut self, request: &Incoming) {
-        let (invite, info) = (&request.message, info_of(&request.message));
-        let (offer, priority) = (part(invite, sdp::MEDIA_TYPE).unwrap_or_default(), Priority::Normal.after(&info));
-        let room = self.settings.max_calls.saturating_mul(if priority == Priority::Normal { 1 } else { 2 });
-        if self.calls.len() >= room {
+        let (invite, offer) = (&request.message, part(&request.message, sdp::MEDIA_TYPE).unwrap_or_default());
+        if !self.has_room_for(invite) {
             return self.sip.respond(request.key, &Reply::new(StatusCode::BusyHere));
         }
         let sender = self.new_sender();
@@ -25,6 +24,31 @@ impl Client {
             return self.sip.respond(request.key, &Reply::new(StatusCode::NotAcceptableHere));
         };
         let (id, session) = (self.next_id(), self.sip.sessions().open(request, offer, &self.contact));
+        let answered = self.answers_at_once(invite);
+        self.note_replacement(id, invite);
+        self.take_call(id, session, invite, (Phase::Ringing { answer: Some(answer) }, answered), sender);
+        if !answered {
+            self.sip.sessions().progress(session, Reply::new(StatusCode::Ringing));
+        }
+    }
+
+    pub(super) fn has_room_for(&self, invite: &Message) -> bool {
+        let is_urgent = || Priority::Normal.after(&info_of(invite)) != Priority::Normal;
+        let limit = self.settings.max_calls;
+        self.calls.len() < limit || (self.calls.len() < limit.saturating_mul(2) && is_urgent())
+    }
+
+    /// Tells the user of an incoming call. One that rings and is to be `answered` is answered here.
+    pub(super) fn take_call(
+        &mut self,
+        id: Id,
+        session: SessionKey,
+        invite: &Message,
+        (phase, answered): (Phase, bool),
+        sender: (Sender, Option<u32>),
+    ) {
+        let (info, rings) = (info_of(invite), matches!(phase, Phase::Ringing { .. }));
+        let priority = Priority::Normal.after(&info);
         let group = info.text(Field::CallingGroupId).and_then(GroupId::parse);
         let from = info.text(Field::CallingUserId).and_then(McpttId::parse);
         let kind = CallKind::ALL.into_iter().find(|kind| Some(kind.session_type()) == info.text(Field::SessionType));
@@ -33,24 +57,22 @@ impl Client {
             identity: session_identity(invite),
             peer: from.clone().filter(|_| group.is_none()),
             group: group.clone(),
-            media: Agreement::read(&self.settings, offer),
-            ..Call::new(session, Phase::Ringing { answer }, priority, sender)
+            media: Agreement::read(&self.settings, self.sip.remote_sdp(session)),
+            ..Call::new(session, phase, priority, sender)
         };
         self.calls.insert(id, call);
         self.sessions.insert(session, id);
-        let (broadcast, answered) = (info.is_set(Field::Broadcast), self.answers_at_once(invite));
+        let broadcast = info.is_set(Field::Broadcast);
         let listened_to = info.text(Field::AmbientListeningType) == Some("remote-init");
         let event = EventKind::Incoming { call: id, kind, from, group, priority, broadcast, answered, listened_to };
         self.emit(event, Some(invite));
-        if answered {
+        if answered && rings {
             self.answer(id).expect("the call has just begun to ring");
-        } else {
-            self.sip.sessions().progress(session, Reply::new(StatusCode::Ringing));
         }
     }
 
     /// TS 24.379 §11.1.1.2.1.2, RFC 5373: only a forced answer overrides the user's wish for ringing.
-    fn answers_at_once(&self, invite: &Message) -> bool {
+    pub(super) fn answers_at_once(&self, invite: &Message) -> bool {
         let is_auto = |name| Some(invite.value(name).ok()??.is("Auto"));
         let by_setting = self.settings.answer_mode == AnswerMode::Automatic && is_auto(Name::AnswerMode) != Some(false);
         self.settings.answers_itself && is_auto(Name::PrivAnswerMode).unwrap_or(by_setting)
@@ -59,7 +81,9 @@ impl Client {
     pub(super) fn on_session(&mut self, key: SessionKey, event: SessionEvent) {
         let Some(&id) = self.sessions.get(&key) else { return };
         match event {
-            SessionEvent::Progress(response) if response.code() == 180 => {
+            SessionEvent::Progress(response)
+                if response.code() == 180 && !self.calls.get(&id).is_some_and(Call::is_up) =>
+            {
                 // A transferor hangs up on our report, so that one waits for the answer.
                 let call = self.calls.get_mut(&id);
                 if let Some(redirection) = call.and_then(|call| call.redirection.take_if(|it| !it.is_transfer)) {
@@ -83,7 +107,7 @@ impl Client {
         }
     }
 
-    fn on_answer(&mut self, id: Id, response: &Message) {
+    pub(super) fn on_answer(&mut self, id: Id, response: &Message) {
         self.note_media(id);
         let Some(call) = self.calls.get_mut(&id) else { return };
         let Some(media) = call.media else { return self.abandon(id, EndReason::Lost("the answer has no AMR-WB")) };
@@ -112,7 +136,7 @@ impl Client {
     }
 
     /// A 300 names the holder of the alias that we called, and the call goes on to them.
-    fn on_refusal(&mut self, id: Id, outcome: &Outcome) {
+    pub(super) fn on_refusal(&mut self, id: Id, outcome: &Outcome) {
         let response = outcome.response().map(|response| &**response);
         if let Some(Call { phase: Phase::Calling(dial), session, .. }) = self.calls.get(&id)
             && outcome.code() == 300

@@ -104,6 +104,7 @@ impl Display for EventKind {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let text = match self {
             Self::Done { id } => format!("request {id} done"),
+            Self::PreEstablishedEnded => "the pre-established session has ended".into(),
             Self::Unregistered { refusal } => format!("the registration has lapsed: {refusal}"),
             Self::Refused { id, refusal } => format!("request {id} refused: {refusal}"),
             Self::Incoming { call, from, listened_to: true, .. } => {

@@ -8,6 +8,7 @@ mod groups;
 mod lanes;
 mod multicast;
 mod page;
+mod pre_established;
 mod reading;
 mod replay;
 mod sipp;

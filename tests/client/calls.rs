@@ -27,7 +27,7 @@ fn fire() -> Net {
 }
 
 #[track_caller]
-fn hears(net: &mut Net, who: &str) {
+pub fn hears(net: &mut Net, who: &str) {
     let EventKind::Speech { frames, .. } = net.expect(who, &["20 ms of speech"]).kind else { panic!() };
     assert_eq!(frames, [frame()]);
 }

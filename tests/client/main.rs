@@ -4,6 +4,7 @@ mod calls;
 mod location;
 mod multicast;
 mod net;
+mod pre_established;
 mod procedures;
 mod registration;
 mod sockets;

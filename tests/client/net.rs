@@ -1,7 +1,7 @@
 //! Clients that share one SIP address, a core, and a relay for speech.
 
 use mcptt::client::{self, Channel, Client, Event, Settings};
-use mcptt::sip::Message;
+use mcptt::sip::{Message, Method};
 use mcptt::{Codec, Config, Core, Media, Output};
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Debug;
@@ -29,6 +29,10 @@ pub struct Net {
     clients: BTreeMap<&'static str, (Client, Vec<Event>)>,
     /// For each call's port and party, whether it uses the octet-aligned form.
     parties: BTreeMap<(u16, SocketAddr), bool>,
+    /// The port of the pre-established session that each of those is on.
+    attached: BTreeMap<(u16, SocketAddr), u16>,
+    /// The method of each request that has passed, either way.
+    pub requests: Vec<Method>,
     /// How many of the clients' next floor messages are lost.
     pub floor_losses: usize,
     /// Whether all SIP from the clients is lost.
@@ -60,6 +64,8 @@ impl Net {
             core,
             clients: BTreeMap::new(),
             parties: BTreeMap::new(),
+            attached: BTreeMap::new(),
+            requests: Vec::new(),
             floor_losses: 0,
             is_cut: false,
             pongs: 0,
@@ -86,6 +92,15 @@ impl Net {
         adjust(&mut settings);
         self.clients.insert(who, (Client::new(settings, [number as u8; 32], self.now), Vec::new()));
         self.by(who)
+    }
+
+    /// The server forgets everything.
+    pub fn restart(&mut self) {
+        self.core = Core::new(Config::lab(), [1; 32], self.now, SystemTime::now());
+    }
+
+    pub fn end_calls(&mut self) {
+        self.core.end_calls(self.now);
     }
 
     pub fn counts(&self) -> mcptt::Counts {
@@ -167,6 +182,7 @@ impl Net {
                 client::Output::Event(event) => events.push(event),
                 client::Output::Transmit(_) if self.is_cut => {}
                 client::Output::Transmit(transmit) => {
+                    self.requests.extend(Message::parse(transmit.bytes().clone()).ok().and_then(|it| it.method()));
                     let flow = transmit.flow();
                     let flow = mcptt::Flow::new(flow.transport, flow.remote, flow.local);
                     self.core.handle_input(self.now, flow, transmit.bytes().clone());
@@ -189,7 +205,9 @@ impl Net {
         match output {
             Output::Transmit(transmit) if transmit.bytes() == "\r\n" => self.pongs += 1,
             Output::Transmit(transmit) => {
-                let addressee = client::addressee(&Message::parse(transmit.bytes().clone()).unwrap()).unwrap();
+                let message = Message::parse(transmit.bytes().clone()).unwrap();
+                self.requests.extend(message.method());
+                let addressee = client::addressee(&message).unwrap();
                 let (client, _) =
                     self.clients.values_mut().find(|(it, _)| it.settings().identity == addressee).unwrap();
                 client.handle_input(self.now, transmit.bytes().clone());
@@ -203,6 +221,10 @@ impl Net {
             }
             Output::Media(Media::Dismiss { port, peer }) => _ = self.deaf.insert((port, peer)),
             Output::Media(Media::Multicast { to, bytes }) => self.deliver(Channel::Floor, loopback(9), to, &bytes),
+            Output::Media(Media::Attach { port, peer, session }) => {
+                self.attached.retain(|_, known| *known != session);
+                self.attached.insert((port, peer), session);
+            }
             Output::Media(Media::Repack { port, peer, packing }) => {
                 self.parties.insert((port, peer), packing.octet_aligned);
             }
@@ -216,6 +238,8 @@ impl Net {
     }
 
     fn relay(&mut self, from: SocketAddr, to: SocketAddr, packet: &[u8]) {
+        let call = self.attached.iter().find(|(_, session)| **session == to.port());
+        let to = call.map_or(to, |((port, _), _)| loopback(*port));
         let Some(&is_aligned) = self.parties.get(&(to.port(), from)) else {
             return self.deliver(Channel::Speech, from, to, packet);
         };
@@ -224,6 +248,7 @@ impl Net {
         assert!(Codec::AmrWb.repack(&packet[12..], is_aligned, &mut repacked));
         for ((port, peer), wants_aligned) in self.parties.clone() {
             if port == to.port() && peer != from && !self.deaf.contains(&(port, peer)) {
+                let to = self.attached.get(&(port, peer)).map_or(to, |session| loopback(*session));
                 self.deliver(Channel::Speech, to, peer, if wants_aligned == is_aligned { packet } else { &repacked });
             }
         }

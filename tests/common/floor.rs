@@ -65,7 +65,7 @@ impl FloorMessage {
         let mut rest = &self.0[12..];
         std::iter::from_fn(move || {
             let (id, start, length) = match *rest {
-                [id @ 192.., high, low, ..] => (id, 3, usize::from(u16::from_be_bytes([high, low]))),
+                [id @ 192..=255, high, low, ..] => (id, 3, usize::from(u16::from_be_bytes([high, low]))),
                 [id, length, ..] => (id, 2, usize::from(length)),
                 _ => return None,
             };

@@ -24,6 +24,7 @@ mod nat;
 mod overload;
 mod partners;
 mod postgres;
+mod pre_established;
 mod probation;
 mod provisioning;
 mod recording;

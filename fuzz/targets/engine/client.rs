@@ -14,10 +14,19 @@ pub struct Client {
     /// Whether it leaves all answers and ACKs to the script.
     pub is_manual: bool,
     pub is_gone: bool,
+    /// The last that it has set up.
+    pub pre_established: Option<PreEstablished>,
     sent: Vec<Draft>,
     requests: Vec<Message>,
     responses: Vec<Message>,
     dialogs: Vec<Dialog>,
+}
+
+pub struct PreEstablished {
+    pub uri: String,
+    /// The server's speech port.
+    pub port: u16,
+    target_dialog: String,
 }
 
 struct Dialog {
@@ -29,9 +38,21 @@ struct Dialog {
 
 impl Client {
     pub fn new(name: &'static str, token: &'static str, address: SocketAddr) -> Self {
-        let (sent, requests, responses, dialogs) = Default::default();
+        let (is_manual, is_gone, pre_established, sent, requests, responses, dialogs) = Default::default();
         let transport = Transport::Udp;
-        Self { name, token, address, transport, is_manual: false, is_gone: false, sent, requests, responses, dialogs }
+        Self {
+            name,
+            token,
+            address,
+            transport,
+            is_manual,
+            is_gone,
+            pre_established,
+            sent,
+            requests,
+            responses,
+            dialogs,
+        }
     }
 
     pub fn id(&self) -> String {
@@ -49,6 +70,12 @@ impl Client {
     /// The session identity of its last call.
     pub fn session(&self) -> &str {
         self.dialogs.iter().rfind(|dialog| dialog.is_call).map_or("sip:none", |dialog| &dialog.target)
+    }
+
+    /// A REFER on its pre-established session, with no target yet.
+    pub fn refer(&self) -> Option<Draft> {
+        let PreEstablished { uri, target_dialog, .. } = self.pre_established.as_ref()?;
+        Some(Draft::new(format!("REFER {uri} SIP/2.0")).add("Target-Dialog", target_dialog).add("Refer-Sub", "false"))
     }
 
     /// The message that a step asks for, with its edits.
@@ -71,6 +98,7 @@ impl Client {
     /// Takes a message from the server, and gives what a willing client would send back.
     pub fn receive(&mut self, message: Message) -> Option<Draft> {
         self.note_dialog(&message);
+        self.pre_established = pre_established_by(&message).or(self.pre_established.take());
         let (reply, kept) = match message.method() {
             Some(Method::Ack) => return None,
             Some(_) => ((!self.is_manual).then(|| self.response(&message, "200")), &mut self.requests),
@@ -157,6 +185,16 @@ impl Client {
             is_call: cseq.method() == Method::Invite,
         });
     }
+}
+
+fn pre_established_by(answer: &Message) -> Option<PreEstablished> {
+    let uri = answer.address(Name::Contact).ok().filter(|_| answer.method().is_none())?.uri().to_string();
+    let body = String::from_utf8_lossy(answer.body());
+    let port =
+        body.split_once("m=audio ").filter(|_| uri.starts_with("sip:pre@"))?.1.split(' ').next()?.parse().ok()?;
+    let [ours, theirs] = [Name::From, Name::To].map(|name| answer.address(name).ok()?.tag());
+    let target_dialog = format!("{};local-tag={};remote-tag={}", answer.header(Name::CallId)?, theirs?, ours?);
+    Some(PreEstablished { uri, port, target_dialog })
 }
 
 /// The To of a request, with the client's tag.

@@ -25,6 +25,8 @@ pub struct Node {
     pub held: Option<Vec<Write>>,
     /// The parties at each speech port that is open.
     pub ports: BTreeMap<u16, BTreeSet<SocketAddr>>,
+    /// The port of the pre-established session by which each was last attached.
+    pub attached: BTreeMap<(u16, SocketAddr), u16>,
     pub ports_are_taken: bool,
     pub is_behind: bool,
 }
@@ -60,6 +62,7 @@ impl Node {
             store,
             held: None,
             ports: BTreeMap::new(),
+            attached: BTreeMap::new(),
             ports_are_taken: false,
             is_behind: false,
         }
@@ -103,7 +106,14 @@ impl Node {
             }
             Media::Open { port } => drop(self.ports.insert(port, BTreeSet::new())),
             Media::Close { port } => drop(self.ports.remove(&port).expect(&closed)),
-            Media::Admit { port, peer, .. } => drop(self.ports.get_mut(&port).expect(&closed).insert(peer)),
+            Media::Admit { port, peer, .. } => {
+                self.ports.get_mut(&port).expect(&closed).insert(peer);
+                self.attached.remove(&(port, peer));
+            }
+            Media::Attach { port, peer, session } => {
+                assert!(self.ports.get(&port).expect(&closed).contains(&peer));
+                self.attached.insert((port, peer), session);
+            }
             Media::Repack { port, peer, .. } => assert!(self.ports.get(&port).expect(&closed).contains(&peer)),
             Media::Dismiss { port, peer } => drop(self.ports.get_mut(&port).expect(&closed).remove(&peer)),
             Media::Route { port, talker: Talker::Peer(_) | Talker::Anybody } | Media::RouteSeveral { port, .. } => {

@@ -68,6 +68,22 @@ pub fn initial(client: &Client, verb: &str, arguments: &[&str]) -> Option<Draft>
             invite.start = format!("INVITE {} SIP/2.0", client.session());
             invite
         }
+        ("pre-establish", []) => {
+            let mut invite = invite().parts(&[sdp(client)]);
+            invite.start = format!("INVITE sip:pre@{} SIP/2.0", DOMAINS[system(client.name)]);
+            invite
+        }
+        ("refer", [kind, targets @ ..]) => {
+            let (_, body) = info(client, &element("session-type", kind));
+            let body = body.replace('<', "%3C").replace('>', "%3E");
+            let headers = format!("?Content-Type=application/vnd.3gpp.mcptt-info%2Bxml&amp;body={body}\"/>");
+            let (media_type, entries) = list(targets);
+            let refer = client.refer()?.add("Refer-To", "<cid:list>").add("Content-ID", "<list>");
+            refer.parts(&[(media_type, entries.replace("\"/>", &headers))])
+        }
+        ("leave", []) => {
+            client.refer()?.add("Refer-To", format!("<{};method=BYE>", client.pre_established.as_ref()?.uri))
+        }
         ("signal", [group, indication, value]) => {
             let place = "<location-info><Report ReportType=\"Emergency\"><CurrentCoordinate><longitude>4660\
                          </longitude><latitude>4801234</latitude></CurrentCoordinate></Report></location-info>";

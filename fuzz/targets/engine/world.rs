@@ -85,8 +85,17 @@ impl World {
                     self.nodes[index].core.handle_speech(now, port, from);
                 }
             }
+            ["acknowledge", who, code] => {
+                let client = self.clients.iter().find(|client| client.name == who);
+                if let Some((client, session)) = client.and_then(|it| Some((it, it.pre_established.as_ref()?))) {
+                    let packet = [&[0x82, 204, 0, 3, 0, 0, 0, 7][..], b"MCPC", &[6, 2, 0, code.parse().unwrap_or(0)]];
+                    let from = (client.media_address(), 40002).into();
+                    self.nodes[system(who)].core.handle_floor(now, session.port, from, &packet.concat());
+                }
+            }
             ["floor", who, kind, priority] => {
                 if let Some((index, port, from)) = self.party(who) {
+                    let port = self.nodes[index].attached.get(&(port, from)).copied().unwrap_or(port);
                     let packet = floor_packet(kind.parse().unwrap_or(0), priority.parse().unwrap_or(0), step.rest);
                     self.nodes[index].core.handle_floor(
                         now,

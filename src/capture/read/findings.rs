@@ -4,6 +4,7 @@ use super::hop::{Hop, Moment};
 use super::message::Captured;
 use super::summary::Summary;
 use super::unread::UnreadCounts;
+use crate::media::call_control::CallControl;
 use crate::media::floor::Packet;
 use crate::media::multicast::Control;
 use crate::support::recent::{Recent, digest};
@@ -21,6 +22,8 @@ pub(in crate::capture) enum Event {
     Floor(Box<CapturedFloor>),
     /// A packet that steers the listeners of a multicast bearer.
     Bearer(Moment, Hop, Box<Control>),
+    /// A Connect, a Disconnect or the Acknowledgement of either.
+    CallControl(Box<CapturedFloor<CallControl>>),
     /// RTP is passing, with this header.
     Speech(Moment, Hop, [u8; 12]),
     /// The header of any other RTCP packet than floor control.
@@ -32,10 +35,10 @@ pub(in crate::capture) enum Event {
 }
 
 #[derive(Debug)]
-pub(in crate::capture) struct CapturedFloor {
+pub(in crate::capture) struct CapturedFloor<P = Packet> {
     pub at: Moment,
     pub hop: Hop,
-    pub packet: Packet,
+    pub packet: P,
     pub bytes: Bytes,
 }
 

@@ -3,6 +3,7 @@
 use super::findings::{CapturedFloor, Event, Findings};
 use super::hop::{Hop, Moment};
 use super::unread::Unread;
+use crate::media::call_control::CallControl;
 use crate::media::floor::Packet;
 use crate::media::multicast::Control;
 use crate::support::recent::{Recent, digest};
@@ -30,6 +31,12 @@ impl Media {
                 if let Some(control) = Control::decode(data) {
                     found.batch_bytes += data.len();
                     found.events.push(Event::Bearer(at, hop, Box::new(control)));
+                    return Unread::Named("floor control");
+                }
+                if let Ok(packet) = CallControl::decode(data) {
+                    let bytes = Bytes::copy_from_slice(data);
+                    found.batch_bytes += bytes.len();
+                    found.events.push(Event::CallControl(Box::new(CapturedFloor { at, hop, packet, bytes })));
                     return Unread::Named("floor control");
                 }
                 let Ok(packet) = Packet::decode(data) else {

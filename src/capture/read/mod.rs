@@ -68,6 +68,7 @@ impl Source {
             Event::Message(captured) => take(captured),
             Event::Floor(_)
             | Event::Bearer(..)
+            | Event::CallControl(_)
             | Event::Speech(..)
             | Event::Rtcp(..)
             | Event::Refused(_)

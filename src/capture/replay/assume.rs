@@ -166,7 +166,7 @@ impl Inference<'_> {
         // A log-on that refreshes an earlier publication shows that there was one.
         let is_proved = token.is_some() || (evidence.registers && content.event() == Some("poc-settings"));
         let logs_on = is_proved && tag.is_none();
-        let is_call = keys.method == "INVITE" && !evidence.affiliates;
+        let is_call = matches!(keys.method, "INVITE" | "REFER") && !evidence.affiliates;
         let called_group = content.group().filter(|group| is_call && config.directory.groups.contains_key(*group));
         if logs_on || keys.method != "REGISTER" {
             let pending =

@@ -21,7 +21,8 @@ pub(super) fn normalised(message: &Message, media_ports: &RangeInclusive<u16>) -
         let value = match known {
             Some(known) if IGNORED.contains(&known) => continue,
             Some(known) if GENERATED.contains(&known) => "*".into(),
-            Some(Name::From | Name::To) => blank(value, ";tag="),
+            Some(Name::From | Name::To) => blank(&blank(value, ";tag="), ";gr="),
+            Some(Name::Replaces) => blank(value, ";from-tag="),
             Some(Name::Contact) => blank(value, ";gr="),
             Some(Name::WwwAuthenticate) => blank(value, "nonce=\""),
             Some(Name::PChargingVector) => blank(value, "icid-value="),

@@ -1,5 +1,6 @@
 //! Drives the core on a capture's clock. The network, DNS and the store are all make-believe.
 
+use super::call_control::CallControlOutbox;
 use super::floor::FloorOutbox;
 use super::outbox::{Cause, Outbox};
 use super::reasons::Reasons;
@@ -58,6 +59,7 @@ pub(super) struct Driver {
     pub floor: FloorOutbox,
     /// Each call's speech port with each subchannel that the core has put it on.
     pub mapped: Recent<()>,
+    pub call_control: CallControlOutbox,
     pub decisions: Vec<Decision>,
 }
 
@@ -89,6 +91,7 @@ impl Driver {
             outbox,
             floor: FloorOutbox::new(),
             mapped: Recent::new(MAX_REMEMBERED),
+            call_control: CallControlOutbox::new(),
             decisions: Vec::new(),
         })
     }
@@ -155,7 +158,10 @@ impl Driver {
                     if let Some(Control::Map(_, on)) = Control::decode(&bytes) {
                         self.mapped.insert(digest((port, to, on)), ());
                     }
+                    self.call_control.add(Moment { time: self.now, ..self.last.at }, (port, to), &bytes);
                 }
+                Output::Media(Media::Attach { port, session, .. }) => self.call_control.attach(session, port),
+                Output::Media(Media::Open { port }) => self.call_control.detach(port),
                 Output::Media(_) | Output::Audit(_) | Output::Close(_) => {}
                 Output::Write(write) => {
                     if let Some(receipt) = write.receipt {

@@ -49,6 +49,13 @@ impl Mapping {
         consistent
     }
 
+    /// Learns from the session identities in two packets that correspond.
+    pub fn learn_session(&mut self, recorded: &str, ours: &str) {
+        if let Some((then, now)) = session_in(recorded).zip(session_in(ours)) {
+            self.0.insert(digest((Kind::Session, then)), now.into());
+        }
+    }
+
     /// The Call-ID that the core knows a recorded one by.
     pub fn call_id(&mut self, recorded: &str) -> String {
         self.0.get(digest((Kind::CallId, recorded))).map_or(recorded, |ours| ours).into()
@@ -61,7 +68,13 @@ impl Mapping {
         let session = message.request_uri().and_then(|uri| uri.param("gr"));
         let answered = branch(message).filter(|_| message.code().is_some());
         let same = |kind: Kind, name: Option<Name>, lead: &'static str, value| (kind, value, name, lead, value);
+        let left = message.header(Name::ReferTo).and_then(session_in);
+        let dialog = message.value(Name::TargetDialog).ok().flatten();
+        let [local, remote] = ["local-tag", "remote-tag"].map(|name| dialog.as_ref()?.params.get(name));
         let places = [
+            same(Kind::Session, Some(Name::ReferTo), "=", left),
+            same(Kind::Tag, Some(Name::TargetDialog), "=", local),
+            same(Kind::Tag, Some(Name::TargetDialog), "=", remote),
             same(Kind::Session, None, "=", session),
             same(Kind::CallId, Some(Name::CallId), "", message.header(Name::CallId)),
             same(Kind::Tag, Some(Name::From), "=", tag(message, Name::From).filter(|_| message.code().is_some())),
@@ -87,6 +100,14 @@ impl Mapping {
             bytes.splice(place, ours.bytes());
         }
         self.translate_report(message, &mut bytes);
+        // A REFER that rejoins a call names it in its body, whose length must stay.
+        let list = str::from_utf8(message.body()).ok().filter(|_| message.method() == Some(Method::Refer));
+        if let Some(then) = list.and_then(session_in)
+            && let Some(ours) = self.0.get(digest((Kind::Session, then))).filter(|ours| ours.len() == then.len())
+            && let Some(at) = memchr::memmem::find(&bytes, format!(";gr={then}?").as_bytes())
+        {
+            bytes[at + 4..][..then.len()].copy_from_slice(ours.as_bytes());
+        }
         bytes.into()
     }
 
@@ -99,6 +120,11 @@ impl Mapping {
         bytes[start..start + then.len()].copy_from_slice(ours.as_bytes());
         Some(())
     }
+}
+
+/// The value of the first `gr` parameter in some text.
+fn session_in(text: &str) -> Option<&str> {
+    text.split_once(";gr=")?.1.split([';', '?', '>', '"']).next()
 }
 
 /// The values that a server chooses in a message that it sends.

@@ -4,6 +4,7 @@
 //! start, and to [`run`] it.
 
 mod assume;
+mod call_control;
 mod compare;
 mod driver;
 mod floor;

@@ -131,17 +131,24 @@ impl<W: Write> Report<W> {
     }
 
     /// `packets` are the recorded floor control message and the core's.
-    pub fn differ_on_floor(&mut self, Recipient { flow, name }: &Recipient, frame: u64, packets: [Option<&Packet>; 2]) {
+    pub fn differ_on_floor(&mut self, recipient: &Recipient, frame: u64, packets: [Option<&Packet>; 2]) {
+        let describe = |packet: &Packet| (floor_label(packet), format!("{:?}", packet.fields));
+        self.differ_on_packet(recipient, frame, packets.map(|packet| packet.map(describe)));
+    }
+
+    /// Each side has a label, and any details to show if the labels are the same.
+    pub fn differ_on_packet(&mut self, recipient: &Recipient, frame: u64, packets: [Option<(String, String)>; 2]) {
+        let Recipient { flow, name } = recipient;
         let rank = (frame, u64::MAX);
         if !self.mark(*flow, rank) {
             return;
         }
         let mut text = self.heading(*flow, frame, packets[0].is_some());
-        let labels = packets.map(|packet| packet.map(|packet| format!("{} (to {name})", floor_label(packet))));
+        let labels = packets.each_ref().map(|packet| packet.as_ref().map(|(label, _)| format!("{label} (to {name})")));
         for ((side, label), packet) in SIDES.into_iter().zip(&labels).zip(packets) {
             text += &format!("  {side}  {}\n", label.as_deref().unwrap_or("nothing"));
-            if let Some(packet) = packet.filter(|_| labels[0] == labels[1]) {
-                text += &format!("            {}\n", line(format!("{:?}", packet.fields)));
+            if let Some((_, details)) = packet.filter(|(_, details)| labels[0] == labels[1] && !details.is_empty()) {
+                text += &format!("            {}\n", line(details));
             }
         }
         self.findings.insert(*flow, Finding { rank, frame, text: text.trim_end().into() });

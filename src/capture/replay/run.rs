@@ -1,5 +1,6 @@
 //! The pass over a capture that feeds the core and pairs its messages with the recorded ones.
 
+use super::call_control::take_identity;
 use super::compare::differing_lines;
 use super::driver::Driver;
 use super::floor::{Address, Recipient};
@@ -8,9 +9,11 @@ use super::media::Calls;
 use super::outbox::{Match, Sent};
 use super::report::{Difference, Report};
 use super::server::{Direction, Server};
+use crate::capture::call_control::call_control_label;
 use crate::capture::content::Content;
 use crate::capture::read::{Captured, CapturedFloor, Event, Hop, Keys, Moment, Summary};
 use crate::capture::trace::{Row, Tracker};
+use crate::media::call_control::CallControl;
 use crate::media::floor::Packet;
 use crate::media::multicast::Control;
 use crate::sip::flow::Endpoint;
@@ -70,12 +73,14 @@ impl<'a, W: Write> Run<'a, W> {
             Event::Message(captured) => self.message(captured)?,
             Event::Floor(captured) => self.floor(captured)?,
             Event::Bearer(at, hop, control) => self.bearer(*at, *hop, control),
+            Event::CallControl(captured) => self.call_control(captured)?,
             Event::Speech(at, hop, header) => {
                 if let Some(port) = self.calls.with_speech_at(hop.destination) {
                     self.advance(at.time.saturating_sub(JITTER))?;
+                    let call = self.driver.call_control.call_behind(port);
                     self.driver.media(*at, |core, now| {
                         core.handle_stray(now, port, hop.source, header);
-                        core.handle_speech(now, port, hop.source);
+                        core.handle_speech(now, call, hop.source);
                     });
                 }
             }
@@ -115,7 +120,11 @@ impl<'a, W: Write> Run<'a, W> {
             }
         }
         self.check_maps(|_| true);
-        self.give_up_on_floor(|at| at.time + LAST_MOMENT <= summary.last.time);
+        let is_due = |at: Moment| at.time + LAST_MOMENT <= summary.last.time;
+        self.give_up_on_floor(is_due);
+        for (recipient, frame, label) in self.driver.call_control.take_rest(is_due) {
+            self.report.differ_on_packet(&recipient, frame, [None, Some((label, String::new()))]);
+        }
         Ok(())
     }
 
@@ -155,7 +164,8 @@ impl<'a, W: Write> Run<'a, W> {
         let received = self.calls.with_floor_at(hop.destination);
         let Some(port) = received.or_else(|| self.calls.with_floor_at(hop.source)) else { return Ok(()) };
         self.advance(at.time.saturating_sub(JITTER))?;
-        self.driver.media(*at, |core, now| core.start_floor_timers(now, port));
+        let call = self.driver.call_control.call_behind(port);
+        self.driver.media(*at, |core, now| core.start_floor_timers(now, call));
         if received.is_some() {
             let bytes = self.driver.floor.translate((port, hop.source), packet).unwrap_or(bytes.clone());
             self.driver.media(*at, |core, now| core.handle_floor(now, port, hop.source, &bytes));
@@ -182,6 +192,51 @@ impl<'a, W: Write> Run<'a, W> {
             if self.driver.mapped.get(key).is_none() {
                 self.report.lacks_packet(&row);
             }
+        }
+    }
+
+    fn call_control(&mut self, captured: &CapturedFloor<CallControl>) -> io::Result<()> {
+        let (CapturedFloor { at, hop, packet, bytes }, row) = (captured, self.tracker.observe_call_control(captured));
+        self.advance(at.time.saturating_sub(JITTER))?;
+        if let Some(port) = self.calls.with_floor_at(hop.destination) {
+            self.driver.media(*at, |core, now| core.handle_floor(now, port, hop.source, bytes));
+        } else if let Some((port, row)) = self.calls.with_floor_at(hop.source).zip(row)
+            && let Some((_, name)) = row.parties
+        {
+            self.compare_call_control(
+                *at,
+                (port, hop.destination),
+                &Recipient { flow: row.flow, name },
+                packet.clone(),
+            );
+        }
+        Ok(())
+    }
+
+    fn compare_call_control(&mut self, at: Moment, to: Address, recipient: &Recipient, mut recorded: CallControl) {
+        if !self.driver.call_control.observe(to, recipient, &recorded) {
+            return;
+        }
+        self.report.floor_compared += 1;
+        // The capture may lack the rest of a call's media. A Disconnect is then the first sign of silence.
+        let is_disconnect = matches!(recorded, CallControl::Disconnect(..));
+        let mut silent = is_disconnect.then(|| self.driver.call_control.call_behind(to.0));
+        let mut ours = loop {
+            if let Some(ours) = self.driver.call_control.take(to) {
+                break Some(ours);
+            }
+            if !self.driver.fire(at.time + JITTER) {
+                let Some(port) = silent.take() else { break None };
+                self.driver.media(at, |core, now| core.start_floor_timers(now, port));
+            }
+        };
+        let then = take_identity(&mut recorded);
+        if let Some(now) = ours.as_mut().map(take_identity) {
+            self.mapping.learn_session(&then, &now);
+        }
+        if ours.as_ref() != Some(&recorded) {
+            let sides = [Some(recorded), ours].map(|it| Some((call_control_label(it.as_ref()?), String::new())));
+            self.report.differ_on_packet(recipient, at.frame, sides);
         }
     }
 

@@ -52,7 +52,9 @@ impl Server {
         let summary = source.messages(|captured| {
             let (keys, Hop { source, destination, .. }) = (captured.keys(), captured.hop);
             let Some(message) = captured.message().filter(|_| keys.is_initial()) else { return Ok(()) };
-            let is_ours = |identity: &str| config.psi.iter().any(|psi| psi.as_str() == identity);
+            let is_ours = |identity: &str| {
+                config.psi.iter().chain(&config.pre_established_psi).any(|psi| psi.as_str() == identity)
+            };
             let vias = message.values(Name::Via).count();
             let takes_clients = |at: SocketAddr| config.clients.iter().any(|it| it.address.port() == at.port());
             let for_us = message.request_uri().is_some_and(|uri| {

@@ -8,7 +8,8 @@ use crate::body::identity::short_name;
 use crate::body::{Field, RegroupAction};
 use crate::capture::content::Content;
 use crate::capture::read::Keys;
-use crate::sip::{Method, Name};
+use crate::media::call_control::CallControl;
+use crate::sip::{Method, Name, Uri};
 use crate::support::recent::{Digest, Recent, digest};
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -65,6 +66,15 @@ struct Waiting {
 pub(super) struct LegKeys {
     group_call: Option<Digest>,
     queue: Option<Digest>,
+    /// The user, if the leg is a REFER that makes a call and is not yet answered.
+    referrer: Option<Digest>,
+}
+
+/// The last call on a user's pre-established session, and the group call that it counts in until it is over.
+#[derive(Debug)]
+struct CarriedCall {
+    flow: FlowId,
+    group_call: Option<Digest>,
 }
 
 #[derive(Debug)]
@@ -72,12 +82,14 @@ pub(super) struct Correlator {
     subjects: Recent<SubjectFlow>,
     /// By the kind of request and its recipient, oldest first.
     queues: Recent<VecDeque<Waiting>>,
+    carried: Recent<CarriedCall>,
     flows: FlowId,
 }
 
 impl Correlator {
     pub fn new() -> Self {
-        Self { subjects: Recent::new(MAX_SUBJECTS), queues: Recent::new(MAX_SUBJECTS), flows: 0 }
+        let (subjects, queues) = (Recent::new(MAX_SUBJECTS), Recent::new(MAX_SUBJECTS));
+        Self { subjects, queues, carried: Recent::new(MAX_SUBJECTS), flows: 0 }
     }
 
     pub fn new_flow(&mut self) -> FlowId {
@@ -95,8 +107,12 @@ impl Correlator {
         let session = content.message.request_uri().and_then(|uri| uri.param("gr"));
         let session = session.or_else(|| content.bearers.as_ref()?.session());
         let session = session.and_then(|session| self.find(&Subject::Session(session), CALL_SILENCE, now));
+        let is_refer = content.message.method() == Some(Method::Refer);
+        leg_keys.referrer = (is_refer && content.left_call().is_none()).then(|| digest(&*origin.user));
         let flow = match (content.message.method(), content.group()) {
-            (Some(Method::Invite), Some(group)) => {
+            (Some(Method::Refer), _) if content.left_call().is_some() => self.leave(digest(&*origin.user)),
+            (Some(Method::Invite), _) if content.is_pre_establishing() => None,
+            (Some(Method::Invite | Method::Refer), Some(group)) => {
                 let subject = Subject::GroupCall(group);
                 let running = self.running_call(group, now);
                 let flow = running.or(session).map_or_else(|| self.new_flow(), |known| known.flow);
@@ -108,7 +124,9 @@ impl Correlator {
                 Some(flow)
             }
             _ if session.is_some() => session.map(|known| known.flow),
-            (Some(Method::Invite), None) => Some(self.private_call(content, origin, &mut leg_keys, now)),
+            (Some(Method::Invite | Method::Refer), None) => {
+                Some(self.private_call(content, origin, &mut leg_keys, now))
+            }
             (Some(Method::Subscribe), Some(group)) => self.running_call(group, now).map(|known| known.flow),
             (Some(Method::Message), _) if content.regroup.is_some() => self.regroup(content, origin, now),
             (Some(Method::Message), _) if content.has_indication() => Some(self.alert(content, origin, now)),
@@ -135,6 +153,10 @@ impl Correlator {
         if let Some(queue) = leg_keys.queue.take_if(|_| refused).and_then(|key| self.queues.get(key)) {
             queue.retain(|waiting| waiting.flow != flow);
         }
+        if let Some(user) = leg_keys.referrer.take_if(|_| keys.status.is_some_and(|it| (200..300).contains(&it))) {
+            self.leave(user);
+            self.carried.insert(user, CarriedCall { flow, group_call: leg_keys.group_call.take() });
+        }
         let Some(key) = leg_keys.group_call else { return };
         let over = refused || keys.method == "BYE";
         if let Some(known) = self.subjects.get(key).filter(|known| known.flow == flow) {
@@ -147,6 +169,54 @@ impl Correlator {
         {
             self.set(&Subject::Session(session), SubjectFlow { flow, used: now, open: 0 });
         }
+    }
+
+    /// The flow of the call that a Connect or a Disconnect to a user is about, if the capture has shown that call.
+    pub fn carry(&mut self, user: &str, message: &CallControl, now: Duration) -> Option<FlowId> {
+        let (name, user) = (user, digest(user));
+        let connect = match message {
+            CallControl::Connect(connect) => connect,
+            CallControl::Disconnect(..) => return self.leave(user),
+            CallControl::Acknowledgement(_) => return None,
+        };
+        let session = Subject::Session(Uri::parse(&connect.identity.uri).ok()?.param("gr")?);
+        let flow = match (&connect.inviting, &connect.group) {
+            (None, _) => self.carried.get(user)?.flow,
+            (Some(caller), None) => {
+                let known = self.find(&session, CALL_SILENCE, now).map(|known| known.flow);
+                let flow = known.or_else(|| self.pass_on(digest(("call", name)), digest(short_name(caller)), now));
+                let flow = flow.or_else(|| self.find_between(Subject::Call, short_name(caller), name, now));
+                self.leave(user);
+                self.carried.remove(user);
+                self.carried.insert(user, CarriedCall { flow: flow?, group_call: None });
+                flow?
+            }
+            (Some(_), Some(group)) => {
+                // The new part is counted before the last is not, for they may be in the same call.
+                let running = self.running_call(group, now);
+                let subject = Subject::GroupCall(group);
+                if let Some(known) = running {
+                    self.set(&subject, SubjectFlow { used: now, open: known.open.saturating_add(1), ..known });
+                }
+                self.leave(user);
+                self.carried.remove(user);
+                let flow = running?.flow;
+                self.carried.insert(user, CarriedCall { flow, group_call: Some(digest(subject)) });
+                flow
+            }
+        };
+        self.set(&session, SubjectFlow { flow, used: now, open: 0 });
+        Some(flow)
+    }
+
+    /// A user's part in the call on their pre-established session is over. Gives the flow of that call.
+    fn leave(&mut self, user: Digest) -> Option<FlowId> {
+        let call = self.carried.get(user)?;
+        let (flow, group_call) = (call.flow, call.group_call.take());
+        if let Some(known) = group_call.and_then(|key| self.subjects.get(key)).filter(|known| known.flow == flow) {
+            known.open = known.open.saturating_sub(1);
+        }
+        Some(flow)
     }
 
     /// One flow holds a regroup from the request to form it to the last notice of its end.

@@ -6,7 +6,7 @@ use super::tracker::{Row, Tracker};
 use crate::body::Field;
 use crate::body::identity::short_name;
 use crate::capture::content::{Content, Status};
-use crate::capture::read::{Captured, Source};
+use crate::capture::read::{Captured, Event, Source};
 use crate::sip::Name;
 use std::io;
 
@@ -48,7 +48,11 @@ impl Selection {
         }
         let (mut tracker, failed) = (Tracker::new(), bits(&mut |filter| matches!(filter, Filter::Failed)));
         source.make_repeatable()?;
-        source.messages(|captured| {
+        source.events(|event| {
+            if let Event::CallControl(captured) = event {
+                tracker.observe_call_control(captured);
+            }
+            let Event::Message(captured) = event else { return Ok(()) };
             let content = captured.message().map(Content::of);
             let row = tracker.observe(captured, content.as_ref());
             selection.add(row.flow, bits(&mut |filter| filter.is_met(&row, captured, content.as_ref(), &mut tracker)));

@@ -6,7 +6,7 @@ use super::roles::Roles;
 use super::tracker::{Row, SERVER};
 use crate::body::identity::short_name;
 use crate::capture::content::Content;
-use crate::capture::read::{Captured, CapturedFloor};
+use crate::capture::read::Captured;
 use crate::capture::text::{self, Secrets, line};
 use crate::sip::Name;
 use std::collections::BTreeMap;
@@ -84,16 +84,13 @@ impl Flows {
         flow.steps.push(Step { row, text, is_sip: true });
     }
 
-    pub fn add_floor(&mut self, row: Row, captured: &CapturedFloor) {
-        self.add_packet(row, captured.packet.fields.iter().map(|field| line(format!("{field:?}")) + "\n"));
-    }
-
-    pub fn add_packet(&mut self, row: Row, fields: impl IntoIterator<Item = String>) {
+    /// `fields` gives a line for each.
+    pub fn add_packet(&mut self, row: Row, fields: impl FnOnce() -> Vec<String>) {
         let Some(flow) = self.flows.get_mut(&row.flow).filter(|_| self.bytes <= MAX_BYTES) else {
             self.left_out += 1;
             return;
         };
-        let text: Option<String> = self.texts.map(|_| fields.into_iter().collect());
+        let text: Option<String> = self.texts.map(|_| fields().into_iter().map(|field| line(field) + "\n").collect());
         self.bytes += STEP_OVERHEAD + row.label.len() + text.as_ref().map_or(0, String::len);
         flow.steps.push(Step { row, text, is_sip: false });
     }

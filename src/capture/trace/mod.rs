@@ -21,6 +21,7 @@ use super::content::Content;
 use super::read::{CapturedFloor, Event, Source, Summary};
 use super::terminal;
 use super::text::{Secrets, count};
+use crate::media::call_control::CallControl;
 use crate::runtime::{PcapWriter, Tracer};
 use filter::Selection;
 use flows::Flows;
@@ -77,8 +78,12 @@ pub(crate) fn trace<Out: Write, File: Write>(
                     && let Some(row) = trace.tracker.observe_bearer(*at, *hop, control)
                     && trace.selection.has(row.flow)
                 {
-                    flows.add_packet(row, []);
+                    flows.add_packet(row, Vec::new);
                 }
+                return Ok(());
+            }
+            Event::CallControl(captured) => {
+                trace.add_call_control(captured);
                 return Ok(());
             }
             Event::Speech(..) | Event::Rtcp(..) | Event::Refused(_) | Event::Closed(..) => return Ok(()),
@@ -151,7 +156,19 @@ impl<Out: Write> Trace<Out> {
         if let Some(flows) = &mut self.flows
             && let Some(row) = self.tracker.observe_floor(captured).filter(|row| self.selection.has(row.flow))
         {
-            flows.add_floor(row, captured);
+            flows.add_packet(row, || captured.packet.fields.iter().map(|field| format!("{field:?}")).collect());
+        }
+    }
+
+    fn add_call_control(&mut self, captured: &CapturedFloor<CallControl>) {
+        let row = self.tracker.observe_call_control(captured).filter(|row| self.selection.has(row.flow));
+        if let Some((flows, row)) = self.flows.as_mut().zip(row) {
+            let identity = match &captured.packet {
+                CallControl::Connect(connect) => Some(&connect.identity),
+                CallControl::Disconnect(identity, _) => Some(identity),
+                CallControl::Acknowledgement(_) => None,
+            };
+            flows.add_packet(row, || identity.iter().map(|it| format!("Session Identity: {}", it.uri)).collect());
         }
     }
 

@@ -4,10 +4,12 @@ use super::correlation::{Correlator, FlowId, LegKeys};
 use super::parties::{Parties, Peer};
 use super::problems::{LateProblem, Problem, ProblemFinder};
 use crate::capture::bearer::control_label;
+use crate::capture::call_control::call_control_label;
 use crate::capture::content::Content;
 use crate::capture::floor::floor_label;
 use crate::capture::read::{Captured, CapturedFloor, Hop, Moment};
 use crate::capture::text::line;
+use crate::media::call_control::CallControl;
 use crate::media::multicast::Control;
 use crate::support::recent::{Digest, Recent, digest};
 use std::sync::Arc;
@@ -60,6 +62,8 @@ pub(in crate::capture) struct Tracker {
     calls: Recent<FlowId>,
     /// When each of the bearers' packets was last seen.
     controls: Recent<Duration>,
+    /// Where the pair is that of a pre-established session, the flow of the call that it carries.
+    carried: Recent<FlowId>,
     parties: Parties,
     correlator: Correlator,
     problems: ProblemFinder,
@@ -72,7 +76,19 @@ impl Tracker {
         let (parties, correlator, problems) = (Parties::new(), Correlator::new(), ProblemFinder::new());
         let (legs, floors) = (Recent::new(MAX_LEGS), Recent::new(MAX_LEGS));
         let (calls, controls) = (Recent::new(MAX_LEGS), Recent::new(MAX_LEGS));
-        Self { legs, floors, calls, controls, parties, correlator, problems, server: SERVER.into(), messages: 0 }
+        let carried = Recent::new(MAX_LEGS);
+        Self {
+            legs,
+            floors,
+            calls,
+            controls,
+            carried,
+            parties,
+            correlator,
+            problems,
+            server: SERVER.into(),
+            messages: 0,
+        }
     }
 
     pub fn observe(&mut self, captured: &Captured, content: Option<&Content<'_>>) -> Row {
@@ -109,7 +125,11 @@ impl Tracker {
         if let Some((peer, address)) = leg.peer.as_ref().zip(content.and_then(|content| content.floor)) {
             leg.floor[usize::from(peer.initiates != by_initiator)] = Some(digest(address));
             if let [Some(theirs), Some(ours)] = leg.floor {
-                self.floors.insert(digest((theirs, ours)), (flow, peer.name.clone()));
+                let pair = digest((theirs, ours));
+                if self.floors.get(pair).is_none_or(|(known, _)| *known != flow) {
+                    self.carried.remove(pair);
+                }
+                self.floors.insert(pair, (flow, peer.name.clone()));
                 self.calls.insert(ours, flow);
             }
         }
@@ -128,28 +148,32 @@ impl Tracker {
     /// Gives `None` unless the addresses are those that some leg has negotiated. The row has the
     /// index of the next SIP message.
     pub fn observe_floor(&mut self, captured: &CapturedFloor) -> Option<Row> {
-        let [source, destination] = [captured.hop.source, captured.hop.destination].map(digest);
-        let (flow, parties) = match self.floors.get(digest((source, destination))).cloned() {
-            Some((flow, peer)) => (flow, (peer, self.server.clone())),
-            None if captured.hop.destination.ip().is_multicast() => {
-                (*self.calls.get(source)?, (self.server.clone(), MULTICAST.into()))
-            }
-            None => {
-                let (flow, peer) = self.floors.get(digest((destination, source)))?.clone();
-                (flow, (self.server.clone(), peer))
-            }
-        };
-        let (index, label, parties) = (self.messages, floor_label(&captured.packet), Some(parties));
-        Some(Row {
-            index,
-            at: captured.at,
-            hop: captured.hop,
-            flow,
-            label,
-            problems: Vec::new(),
-            parties,
-            by_initiator: false,
-        })
+        self.row_of(captured, floor_label(&captured.packet))
+    }
+
+    /// The same. Every pass over a capture must take these, for they decide where one group call ends and the next begins.
+    pub fn observe_call_control(&mut self, captured: &CapturedFloor<CallControl>) -> Option<Row> {
+        let pair = digest((digest(captured.hop.destination), digest(captured.hop.source)));
+        if let Some((own, peer)) = self.floors.get(pair).cloned() {
+            let call = self.correlator.carry(&peer, &captured.packet, captured.at.time);
+            self.carried.insert(pair, call.unwrap_or(own));
+        }
+        self.row_of(captured, call_control_label(&captured.packet))
+    }
+
+    fn row_of<P>(&mut self, &CapturedFloor { at, hop, .. }: &CapturedFloor<P>, label: String) -> Option<Row> {
+        let [source, destination] = [hop.source, hop.destination].map(digest);
+        let (index, problems) = (self.messages, Vec::new());
+        if hop.destination.ip().is_multicast() {
+            let (flow, parties) = (*self.calls.get(source)?, Some((self.server.clone(), MULTICAST.into())));
+            return Some(Row { index, at, hop, flow, label, problems, parties, by_initiator: false });
+        }
+        let is_from_peer = self.floors.get(digest((source, destination))).is_some();
+        let pair = digest(if is_from_peer { (source, destination) } else { (destination, source) });
+        let ((own, peer), server) = (self.floors.get(pair)?.clone(), self.server.clone());
+        let flow = self.carried.get(pair).copied().unwrap_or(own);
+        let parties = Some(if is_from_peer { (peer, server) } else { (server, peer) });
+        Some(Row { index, at, hop, flow, label, problems, parties, by_initiator: false })
     }
 
     /// The same for a packet that steers the listeners of a bearer, unless it is a repeat.

@@ -26,6 +26,9 @@ pub(in crate::cli) struct Arguments {
     /// Listen to the multicast bearers that the server announces
     #[arg(long)]
     pub multicast: bool,
+    /// Call and be called on a pre-established session, at this PSI or else the configuration's
+    #[arg(long, value_name = "URI", num_args = 0..=1, require_equals = true)]
+    pub pre_established: Option<Option<PublicId>>,
     /// The server's configuration, for its address, PSI, names and token secret; without it, the built-in lab system
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,

@@ -50,6 +50,7 @@ pub(super) const EVENTS: &[&str] = &[
     "regroup_notice",
     "notice",
     "unregistered",
+    "pre_established_ended",
 ];
 
 /// How often each of [`EVENTS`] has happened since the last command began, and has not been waited for.

@@ -214,7 +214,14 @@ impl Session {
             return Err(Stop::Failed(format!("log on: refused: {refusal}{advice}")));
         }
         self.is_logged_on = true;
+        self.pre_establish().await?;
         self.watch_affiliations().await
+    }
+
+    pub async fn pre_establish(&mut self) -> Outcome {
+        let Some(psi) = self.pre_established_psi.clone() else { return Ok(()) };
+        let request = self.driver.client().pre_establish(psi);
+        self.answer_to(request, "pre-establish").await
     }
 
     pub async fn watch_affiliations(&mut self) -> Outcome {

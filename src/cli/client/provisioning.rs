@@ -37,6 +37,7 @@ impl Session {
         self.review_documents()?;
         self.await_documents(|session| session.groups.is_some()).await?;
 
+        self.pre_establish().await?;
         self.watch_affiliations().await?;
         let own = self.groups.iter().flatten().filter(|group| group.takes_calls).map(|group| &group.id);
         let new: Vec<GroupId> = own.filter(|group| !self.affiliations.contains(group)).cloned().collect();

@@ -11,7 +11,7 @@ use super::speech::{Burst, Listener};
 use super::xcap::Group;
 use crate::ClientDriver;
 use crate::cli::Failure;
-use crate::client::{CallError, Credential, EventKind, FloorEvent, GroupId, Id, SpeechFrame};
+use crate::client::{CallError, Credential, EventKind, FloorEvent, GroupId, Id, PublicId, SpeechFrame};
 use crate::support::earliest;
 use serde_json::{Value, json};
 use std::io;
@@ -57,6 +57,8 @@ pub(super) struct Session {
     pub credential: Credential,
     /// Whether the server is known to be the registrar.
     pub registers: bool,
+    /// Where it sets up a pre-established session each time it logs on.
+    pub pre_established_psi: Option<PublicId>,
     pub screen: Screen,
     pub listener: Listener,
     pub backlog: Backlog,
@@ -91,6 +93,7 @@ impl Session {
             names,
             credential,
             registers: false,
+            pre_established_psi: None,
             screen,
             listener: Listener::default(),
             backlog: Backlog::default(),

@@ -10,7 +10,7 @@ use super::session::{FIRST_ANSWER, Session, Stop};
 use super::xcap;
 use crate::body::identity::short_name;
 use crate::cli::{Failure, TOKEN_LIFETIME};
-use crate::client::{AnswerMode, ClientId, Credential, McpttId, Settings};
+use crate::client::{AnswerMode, ClientId, Credential, McpttId, PublicId, Settings};
 use crate::directory::token::claimed_user;
 use crate::{ClientDriver, Config, Endpoint, Transport};
 use reqwest::Url;
@@ -32,6 +32,7 @@ pub(super) struct Start {
     credential: Credential,
     documents: Option<Documents>,
     login: Option<(Rc<Provider>, Tokens)>,
+    pre_established_psi: Option<PublicId>,
 }
 
 impl Start {
@@ -45,7 +46,8 @@ impl Start {
         let server = arguments.server.or_else(|| first_listener(config));
         let server = server.ok_or_else(|| cannot_run("the configuration names no port; give --server"))?;
         let settings = settings(arguments, Settings::new(user, psi.clone(), server))?;
-        Ok(Self { settings, names, credential, documents: None, login: None })
+        let pre_established_psi = pre_established_psi(arguments, config)?;
+        Ok(Self { settings, names, credential, documents: None, login: None, pre_established_psi })
     }
 
     /// Fetches the initial configuration, and logs in at the identity provider that it names.
@@ -91,7 +93,8 @@ impl Start {
             None => token(arguments, config, &user)?,
         });
         let settings = settings(arguments, Settings::new(user, psi, server))?;
-        Ok(Self { settings, names, credential, documents: Some(Documents::new(documents)), login })
+        let pre_established_psi = pre_established_psi(arguments, config)?;
+        Ok(Self { settings, names, credential, documents: Some(Documents::new(documents)), login, pre_established_psi })
     }
 
     pub async fn log_on(self, config: &Config, screen: Screen) -> Result<Session, Failure> {
@@ -112,6 +115,7 @@ impl Start {
         let mut session = Session::new(driver, self.names, self.credential, screen);
         session.registers = config.clients.iter().any(|listener| listener.address.port() == server.address.port());
         session.documents = self.documents;
+        session.pre_established_psi = self.pre_established_psi;
         if let Some((provider, tokens)) = self.login {
             session.keep_token_fresh(provider, tokens);
         }
@@ -142,6 +146,13 @@ fn settings(arguments: &Arguments, mut settings: Settings) -> Result<Settings, F
     settings.server_name.clone_from(&arguments.server_name);
     settings.authorities = arguments.ca.as_deref().map(read_authorities).transpose()?.map(|(pem, _)| pem);
     Ok(settings)
+}
+
+fn pre_established_psi(arguments: &Arguments, config: &Config) -> Result<Option<PublicId>, Failure> {
+    let Some(given) = &arguments.pre_established else { return Ok(None) };
+    let psi = given.as_ref().or(config.pre_established_psi.as_ref()).cloned();
+    psi.map(Some)
+        .ok_or_else(|| cannot_run("the configuration has no server.pre_established_psi; give --pre-established=URI"))
 }
 
 fn first_listener(config: &Config) -> Option<Endpoint> {

@@ -268,7 +268,7 @@ mod tests {
             fields in prop::collection::vec((0..22_u8, prop::collection::vec(0..9_u8, 0..15)), 0..8),
             cut in 0..3_usize,
         ) {
-            let mut datagram = [&[first, APP, 0, 0, 1, 2, 3, 4][..], NAME].concat();
+            let mut datagram = [&[first, 204, 0, 0, 1, 2, 3, 4][..], NAME].concat();
             for (id, value) in fields {
                 datagram.extend([id, value.len() as u8].iter().chain(&value));
                 datagram.resize(datagram.len().next_multiple_of(4), 0);

@@ -205,6 +205,11 @@ impl Dialog {
             && tags.into_iter().flatten().any(|tag| Token::parse(tag) == Some(self.local_tag))
     }
 
+    /// The value of a Target-Dialog that names it to the peer.
+    pub fn as_target(&self) -> String {
+        format!("{};local-tag={};remote-tag={}", self.call_id, self.remote_tag, self.local_tag)
+    }
+
     /// The value of a Replaces that names it to the peer.
     pub fn as_replaced(&self) -> String {
         format!("{};to-tag={};from-tag={}", self.call_id, self.remote_tag, self.local_tag)

@@ -55,6 +55,10 @@ const PROCEDURES: &[Procedure] =
         ("suspension of a bearer", 1, By::Anyone, |it| {
             it.own.client.report_suspension("00000100f110".parse().unwrap(), it.dice.one_in(4));
         }),
+        ("pre-established session", 5, By::Anyone, |it| match it.dice.one_in(6) {
+            true => it.own.client.end_pre_established(),
+            false => _ = it.own.client.pre_establish(typed("mcptt-pre")),
+        }),
         ("answer mode", 1, By::Anyone, |it| _ = it.own.client.set_answer_mode(answer_mode(it.on))),
         ("profile", 1, By::Anyone, |it| _ = it.own.client.select_profile(it.dice.pick(&[1, 2]))),
         ("affiliation", 8, By::Anyone, |it| _ = it.own.client.affiliate(&some_groups(it.who, it.dice))),

@@ -100,7 +100,7 @@ pub fn configs() -> [Config; 3] {
             format!("[[partner]]\ndomain = '{name}.example.org'\npsi = '@mcptt@{name}'\naddress = 'udp:127.0.0.1:{port}'\n{services}\n")
         });
         let entries: String = groups.chain(partners).collect();
-        format!("media.ports = '{}-{}'\n{entries}", MEDIA_PORTS[system], MEDIA_PORTS[system] + 39)
+        format!("media.ports = '{}-{}'\n{entries}", MEDIA_PORTS[system], MEDIA_PORTS[system] + 51)
     };
     let both = "core.reg_event = true
         service.group_emergency_time_limit = '40s'

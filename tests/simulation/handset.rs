@@ -105,6 +105,10 @@ impl Handset {
             self.carry_out(output, dice);
         }
         let message = match request {
+            // Quirks are written for an INVITE.
+            Some(Output::Transmit(transmit)) if transmit.bytes().starts_with(b"REFER") => {
+                Some(self.read(transmit.bytes()))
+            }
             Some(Output::Transmit(transmit)) => Some(self.quirks.apply(self.read(transmit.bytes()), quirks)),
             _ => self.scscf.outbox.pop(),
         };
@@ -113,12 +117,13 @@ impl Handset {
         }
     }
 
-    /// Leaves every call.
+    /// Leaves every call, and any pre-established session.
     pub fn wind_up(&mut self) {
         self.is_done = true;
         for call in self.client.calls() {
             self.client.hang_up(call).unwrap();
         }
+        self.client.end_pre_established();
     }
 
     pub fn receive(&mut self, now: Instant, packet: &Packet, dice: &mut Dice) {

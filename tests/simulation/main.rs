@@ -63,6 +63,7 @@ fn the_promises_hold_through_faults() {
             ["invitation to a private call", "invitation to a group call", "invitation to a regroup call"];
         let indications = ["emergency-ind", "imminentperil-ind", "alert-ind"];
         let floor = ["Granted", "Taken", "Deny", "Idle", "Revoke", "Queued", "Ack", "a turn across systems"];
+        let floor = floor.into_iter().chain(["Connect", "Disconnect", "speech on a session"]);
         let speech = [
             "speech in private",
             "speech in a group",

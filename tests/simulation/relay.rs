@@ -10,11 +10,15 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 const DUAL_FLOOR: u16 = 0x0200;
 
-/// One call at one server.
+/// One call, or one pre-established session, at one server.
 #[derive(Default)]
 struct Block {
     /// Whether each listens.
     parties: BTreeMap<SocketAddr, bool>,
+    /// The port of each party's pre-established session.
+    attached: BTreeMap<SocketAddr, u16>,
+    /// In a session, the Connect for a call that its client has yet to be attached to.
+    connect: Option<FloorMessage>,
     talker: Talker,
     /// Who talks if several do, and who is sent only the last of them.
     several: Vec<SocketAddr>,
@@ -63,12 +67,22 @@ impl Relays {
                 // This may be a new leg at the address of an old one.
                 self.block(port).holders.remove(&peer);
                 self.block(port).one_stream.remove(&peer);
+                self.block(port).attached.remove(&peer);
                 self.block(port).parties.insert(peer, listens);
+            }
+            Media::Attach { port, peer, session } => {
+                let call = self.call_behind(session);
+                assert!(call == session || call == port, "the session on port {session} carries two calls");
+                self.block(port).attached.insert(peer, session);
+                if let Some(connect) = self.block(session).connect.take() {
+                    self.label_by(port, &connect);
+                }
             }
             Media::Repack { port, peer, .. } => assert!(self.block(port).parties.contains_key(&peer)),
             Media::Dismiss { port, peer } => {
                 self.block(port).holders.remove(&peer);
                 self.block(port).parties.remove(&peer);
+                self.block(port).attached.remove(&peer);
             }
             Media::Route { port, talker } => {
                 let block = self.block(port);
@@ -90,7 +104,13 @@ impl Relays {
                 return Some(Packet::new(local(port + FLOOR_OFFSET), to, &bytes));
             }
             Media::Floor { port, to, bytes } => {
-                self.on_floor_message(port, to, &FloorMessage(bytes.to_vec()));
+                let (message, call) = (FloorMessage(bytes.to_vec()), self.call_behind(port));
+                match message.kind() == "Connect" {
+                    true if call == port => self.block(port).connect = Some(message.clone()),
+                    true => self.label_by(call, &message),
+                    false => {}
+                }
+                self.on_floor_message(call, to, &message);
                 return Some(Packet::new(local(port + FLOOR_OFFSET), to, &bytes));
             }
             other => panic!("{other:?}"),
@@ -100,6 +120,17 @@ impl Relays {
 
     pub fn label(&mut self, port: u16, group: Option<String>, caller: Option<String>) {
         self.blocks.entry(port).and_modify(|block| (block.group, block.caller) = (group, caller));
+    }
+
+    fn label_by(&mut self, port: u16, connect: &FloorMessage) {
+        let [group, caller] = [3, 5].map(|field| connect.text(field).map(String::from));
+        self.label(port, group, caller);
+    }
+
+    /// The port of the call that this one serves, if it is that of a session in a call.
+    pub fn call_behind(&self, port: u16) -> u16 {
+        let has_it = |block: &Block| block.attached.values().any(|session| *session == port);
+        self.blocks.iter().find(|(_, block)| has_it(block)).map_or(port, |(call, _)| *call)
     }
 
     pub fn on_crash(&mut self, server: usize) {
@@ -116,7 +147,8 @@ impl Relays {
 
     /// The copies of a party's speech.
     pub fn copy(&self, speech: &Packet) -> Vec<Packet> {
-        let block = &self.blocks[&speech.to.port()];
+        let call = self.call_behind(speech.to.port());
+        let block = &self.blocks[&call];
         let passes = block.is_heard(speech.from) || block.talker == Talker::Anybody;
         let is_hidden = |to: &SocketAddr| {
             block.one_stream.contains(to)
@@ -124,7 +156,9 @@ impl Relays {
         };
         let listeners =
             block.parties.iter().filter(|(to, listens)| passes && **listens && **to != speech.from && !is_hidden(to));
-        listeners.map(|(to, _)| Packet { from: speech.to, to: *to, ..speech.clone() }).collect()
+        listeners
+            .map(|(to, _)| Packet { from: local(*block.attached.get(to).unwrap_or(&call)), to: *to, ..speech.clone() })
+            .collect()
     }
 
     /// Only a member is heard on a group, and only by members.
@@ -135,7 +169,11 @@ impl Relays {
             self.seen.insert("speech by multicast".into());
         }
         let Some(listener) = self.clients.get(&copy.to.ip()).copied() else { return };
-        let (block, speaker) = (&self.blocks[&copy.from.port()], self.clients[&copy.origin.ip()]);
+        let call = self.call_behind(copy.from.port());
+        if call != copy.from.port() {
+            self.seen.insert("speech on a session".into());
+        }
+        let (block, speaker) = (&self.blocks[&call], self.clients[&copy.origin.ip()]);
         let kind = match &block.group {
             Some(group) => {
                 let are_members = belongs(&id(speaker), group) && belongs(&id(listener), group);

@@ -1,9 +1,10 @@
 //! Watches all the SIP that enters and leaves the servers, and checks their promises.
 
 use crate::cast::*;
-use crate::flows::{Msg, Node, id, port_in};
+use crate::flows::{FloorMessage, Msg, Node, id, plain, port_in};
 use crate::ledger::Ledger;
 use crate::relay::Relays;
+use mcptt::Flow;
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::time::Duration;
 
@@ -47,6 +48,10 @@ impl Witness {
             return self.on_response(server, node, relays, message);
         }
         let is_invitation = begins_a_call(message);
+        let rings_in_session = !is_invitation && !message.header("Answer-Mode").is_empty();
+        if let Some(client) = client.filter(|_| rings_in_session && self.sent.insert(key(message))) {
+            self.on_invitation(id(client), message);
+        }
         if !(is_invitation || message.text.starts_with("MESSAGE")) || !self.sent.insert(key(message)) {
             return;
         }
@@ -57,6 +62,16 @@ impl Witness {
             Some(client) if is_invitation => self.on_invitation(id(client), message),
             Some(client) => self.on_message(id(client), message),
             None => {}
+        }
+    }
+
+    /// A Connect that no SIP has come before is judged as the INVITE that it stands for.
+    pub fn on_packet(&mut self, client: Name, packet: &FloorMessage, flow: Flow) {
+        if packet.0[0] == 0x90 && packet.0[8..12] == *b"MCPC" && packet.number(4) == 0 {
+            let named = [("calling-user-id", packet.text(5)), ("calling-group-id", packet.text(3))];
+            let body = named.into_iter().filter_map(|(name, id)| Some(plain(&format!("mcptt-{name}"), id?)));
+            let text = format!("INVITE\r\n\r\n{}{}", plain("mcptt-request-uri", id(client)), body.collect::<String>());
+            self.on_invitation(id(client), &Msg { text, flow });
         }
     }
 

@@ -293,16 +293,17 @@ impl World {
     fn deliver_media(&mut self, packet: &Packet) {
         let (now, port) = (self.start + self.now, packet.to.port());
         let (server, below) = (host_of(port), port.wrapping_sub(FLOOR_OFFSET));
+        let call = self.relays.call_behind(port);
         if self.relays.is_open(below) {
             self.nodes[server].core.handle_floor(now, below, packet.from, &packet.bytes);
-        } else if self.relays.is_party(port, packet.from) {
+        } else if self.relays.is_party(call, packet.from) {
             for copy in self.relays.copy(packet) {
                 if !self.is_garbled {
                     self.relays.check_speech(&copy);
                 }
                 self.send_from_server(copy);
             }
-            self.nodes[server].core.handle_speech(now, port, packet.from);
+            self.nodes[server].core.handle_speech(now, call, packet.from);
         }
         self.carry_out(server);
     }
@@ -322,6 +323,10 @@ impl World {
                 }
                 Output::Media(order) => {
                     if let Some(it) = self.relays.obey(order) {
+                        let client = CLIENTS.into_iter().find(|name| media_address(name) == it.to.ip());
+                        if let Some(client) = client.filter(|_| !self.is_garbled) {
+                            self.witness.on_packet(client, &FloorMessage(it.bytes.to_vec()), self.handsets[0].flow);
+                        }
                         self.send_from_server(it);
                     }
                 }

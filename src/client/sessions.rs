@@ -102,7 +102,7 @@ impl Client {
             SessionEvent::MediaMoved => self.note_media(id),
             SessionEvent::Ended(End::Refused(outcome)) => self.on_refusal(id, &outcome),
             SessionEvent::Ended(End::Cancelled) => self.remove_call(id, EndReason::Cancelled, None),
-            SessionEvent::Ended(End::HungUp(_)) => self.remove_call(id, EndReason::Remote, None),
+            SessionEvent::Ended(End::HungUp(bye)) => self.remove_call(id, EndReason::Remote, bye.as_deref()),
             SessionEvent::Ended(End::Lost(why)) => self.remove_call(id, EndReason::Lost(why), None),
         }
     }

@@ -2,6 +2,7 @@
 
 use super::dial::{ForwardingSettings, Priority};
 use super::event::{EndReason, Event, EventKind, FloorEvent, Id, Refusal};
+use crate::body::Field;
 use crate::body::identity::short_name;
 use crate::body::location::Reporting;
 use std::borrow::Borrow;
@@ -96,7 +97,9 @@ impl Display for FloorEvent {
 
 impl Display for Event {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        self.kind.fmt(f)
+        self.kind.fmt(f)?;
+        let info = matches!(self.kind, EventKind::Ended { .. }).then(|| self.info()).unwrap_or_default();
+        info.text(Field::ReleaseReason).map_or(Ok(()), |reason| write_safely(f, &format!(" ({reason})")))
     }
 }
 

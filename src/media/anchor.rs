@@ -151,3 +151,44 @@ fn mirrored_direction(offered: &Media<'_>) -> Option<&'static str> {
     let mut directions = offered.lines.iter().filter_map(|line| Direction::of(line));
     directions.find(|direction| *direction != Direction::Both).map(|direction| direction.opposite().line())
 }
+
+/// A description of ours from before a restart, for a call whose speech was at the port `from` and is now at `to`.
+/// Gives `None` if nothing has moved. What was said of a request for the floor is left out.
+pub(crate) fn relocated(settings: &Settings, description: &str, from: u16, to: u16) -> Option<String> {
+    let ours = format!("c={}", connection(settings));
+    if from == to && description.lines().any(|line| line == ours) {
+        return None;
+    }
+    let (mut writer, mut is_session_level) = (SdpWriter::new(), true);
+    let is_lasting =
+        |term: &&str| !["mc_granted", "mc_implicit_request", "mc_ssrc"].iter().any(|it| term.starts_with(it));
+    for line in description.lines() {
+        let mut words: Vec<String> = line.split(' ').map(String::from).collect();
+        is_session_level &= !line.starts_with("m=");
+        match &mut words[..] {
+            [origin, _, version, ..] if origin.starts_with("o=") => {
+                *version = version.parse::<u32>().map_or(1, |version| version.wrapping_add(1)).to_string();
+            }
+            [first, ..] if first.starts_with("c=") && is_session_level => words = vec![ours.clone()],
+            [kind, port, ..] if kind == "m=audio" && port.parse() == Ok(from) => *port = to.to_string(),
+            _ if Some(line) == from.checked_add(FLOOR_OFFSET).map(|_| floor_line(from)).as_deref() => {
+                words = vec![floor_line(to)]
+            }
+            [name, terms] if name.strip_prefix("a=fmtp:") == Some(FLOOR_FORMAT) => {
+                *terms = Vec::from_iter(terms.split(';').filter(is_lasting)).join(";");
+                if terms.is_empty() {
+                    continue;
+                }
+            }
+            _ => {}
+        }
+        writer.line(&words.join(" "));
+    }
+    Some(String::from_utf8_lossy(&writer.finish().bytes).into())
+}
+
+/// That in the origin line of a description of ours.
+pub(crate) fn version_of(description: &str) -> u32 {
+    let origin = description.lines().find(|line| line.starts_with("o="));
+    origin.and_then(|line| line.split(' ').nth(2)?.parse().ok()).unwrap_or(1)
+}

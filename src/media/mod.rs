@@ -21,7 +21,7 @@ mod terms;
 pub use amr::{Codec, Packing};
 pub use order::{Feed, Media, Talker, Track};
 
-pub(crate) use anchor::{Anchor, with_terms};
+pub(crate) use anchor::{Anchor, relocated, version_of, with_terms};
 pub(crate) use offer::{Offer, OfferError};
 pub(crate) use order::{FLOOR_OFFSET, PORTS_PER_BLOCK, RTCP_OFFSET};
 pub(crate) use redirection::{Redirection, SpeechChange};

@@ -1,7 +1,7 @@
 //! One party's description, rewritten so that the other sends its speech and floor control to us.
 
 use super::Settings;
-use super::anchor::{connection, floor_line, marked_recorded};
+use super::anchor::{connection, floor_line, marked_recorded, version_of};
 use super::offer::{FLOOR_FORMAT, floor_stream, is_encrypted, speech_stream};
 use super::{Proposal, Speech, Terms};
 use crate::media::format::Format;
@@ -35,6 +35,11 @@ pub(crate) enum SpeechChange<'a> {
 impl Redirection {
     pub fn new(port: u16, session: u32, direction: Option<Direction>) -> Self {
         Self { port, session, version: 0, last: None, is_recorded: false, direction }
+    }
+
+    /// After a restart, goes on from the description that the party has.
+    pub fn resume(&mut self, last: &str) {
+        (self.version, self.last) = (version_of(last), Some(Body::new(sdp::MEDIA_TYPE, last)));
     }
 
     /// Codecs and keys stay as they are but for `change`, and any other stream still goes end to end.
@@ -84,7 +89,7 @@ impl Redirection {
                 if let Some(line) = &terms.line() {
                     writer.line(line);
                 }
-            } else if self.direction.is_some() {
+            } else if self.direction.is_some() || (self.is_recorded && media.lines[0].starts_with("m=audio")) {
                 writer.line(&media.refusal());
             } else {
                 write_end_to_end(&mut writer, sdp, media);

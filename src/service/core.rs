@@ -81,6 +81,8 @@ impl Core {
     }
 
     /// Takes back the records that an earlier core wrote. Call it before any input.
+    ///
+    /// The calls among them go on: their ports are opened again, and each leg is refreshed.
     pub fn restore(mut self, records: impl IntoIterator<Item = Record>) -> Result<Self, RestoreError> {
         let Service { settings, shared, procedures } = &mut self.service;
         let cx = &mut shared.lend(settings, &mut self.sip);
@@ -176,7 +178,21 @@ impl Core {
         self.sip.drain();
     }
 
-    /// Ends every call, and every pre-established session.
+    /// Writes every call that is up, however young, for a server that is about to take over.
+    pub fn save_calls(&mut self, now: Instant) {
+        self.serve(now, |procedures, cx| {
+            procedures.private_calls.save_all(cx);
+            procedures.group_calls.save_all(cx);
+            cx.note_alive();
+        });
+    }
+
+    /// Whether every request has its final response, so that no call is ringing for its caller.
+    pub fn is_settled(&self) -> bool {
+        !self.sip.has_unanswered()
+    }
+
+    /// Ends every call and pre-established session, with a BYE. Leave it out if another server is to go on.
     pub fn end_calls(&mut self, now: Instant) {
         self.serve(now, |procedures, cx| procedures.end_calls(cx, None));
     }

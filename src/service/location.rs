@@ -102,6 +102,7 @@ impl Locations {
         match LocationInfo::read(&read(request)?.0)? {
             LocationInfo::Request { id, refresh } => {
                 let targets = Vec::from_iter(cx.user(&sender.recipient(request)?).map(|user| user.id.clone()));
+                audit_request(cx, sender.id(), targets.clone(), Vec::new());
                 self.inquire(cx, request, sender, targets, id, refresh);
             }
             LocationInfo::Report(report) => {
@@ -197,10 +198,15 @@ impl Locations {
     ) -> Result<(), Rejection> {
         let alias = request.info().text(Field::LocationOfFunctionalAlias).and_then(AliasId::parse);
         let mut named = listed(request, alias.is_some())?;
-        require(sender, Right::LocationRequest, Warning::LocationRequestNotAuthorised)?;
-        cx.require_service(named.iter().map(McpttId::as_str), PartnerService::Location)?;
+        let allowed = require(sender, Right::LocationRequest, Warning::LocationRequestNotAuthorised)
+            .and_then(|()| cx.require_service(named.iter().map(McpttId::as_str), PartnerService::Location));
+        if let Err(rejection) = allowed {
+            audit_request(cx, &sender.user.id, Vec::new(), named.into_iter().collect());
+            return Err(rejection);
+        }
         named.extend(alias.iter().flat_map(|alias| aliases.holders(alias)).take(MAX_TARGETS).cloned());
-        let targets = named.into_iter().filter(|target| reaches(cx, &sender.user, target)).collect();
+        let (targets, beyond): (Vec<_>, _) = named.into_iter().partition(|target| reaches(cx, &sender.user, target));
+        audit_request(cx, &sender.user.id, targets.clone(), beyond);
         self.inquire(cx, request, &Actor::of_sender(sender.clone(), None), targets, their_id, refresh);
         Ok(())
     }
@@ -235,8 +241,6 @@ impl Locations {
             }
         }
         cx.announce(Member::clients(asked), notice(McpttInfo::new(), location::request(&inquiry.our_id, false)));
-        let organisations = cx.organisations(targets.iter().chain([requester.id()]).map(McpttId::as_str));
-        cx.audit(organisations, Subject::LocationRequest { by: requester.id().clone(), users: targets });
     }
 
     fn configure(
@@ -333,6 +337,11 @@ fn listed(request: &Request<'_>, may_be_empty: bool) -> Result<BTreeSet<McpttId>
 fn reaches(cx: &Context<'_>, requester: &User, target: &McpttId) -> bool {
     cx.user(target).is_some_and(|target| requester.organisation == target.organisation)
         || cx.directory().home_for(target.as_str(), PartnerService::Location).is_some()
+}
+
+fn audit_request(cx: &mut Context<'_>, by: &McpttId, users: Vec<McpttId>, beyond: Vec<McpttId>) {
+    let organisations = cx.organisations(users.iter().chain([by]).map(McpttId::as_str));
+    cx.audit(organisations, Subject::LocationRequest { by: by.clone(), users, beyond });
 }
 
 fn send_to_partner(cx: &mut Context<'_>, from: &McpttId, to: &McpttId, body: Body) {

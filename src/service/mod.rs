@@ -188,6 +188,14 @@ impl Procedures {
         self.authorisation.await_reconnections(cx);
         self.regroups.follow_directory(cx);
         self.sources.follow_directory(cx);
+        // A client whose connection is gone has been moved off it before its legs come back.
+        self.run_changes(cx);
+        for call in call::restore_calls(cx, saved)? {
+            match call.group {
+                Some(_) => self.with_group_calls(cx, |calls, cx, related| calls.restore(cx, related, call)),
+                None => self.with_private_calls(cx, |calls, cx, related| calls.restore(cx, related, call)),
+            }
+        }
         for user in losers {
             cx.touch(&Topic::Affiliations(user), None);
         }
@@ -239,6 +247,7 @@ impl Procedures {
     fn send_slice(&mut self, cx: &mut Context<'_>) {
         self.review_slice(cx);
         self.documents.review_slice(cx);
+        cx.send_refreshes(SLICE);
         cx.send_notices(SLICE);
         self.with_group_calls(cx, |calls, cx, related| calls.work(cx, related, SLICE));
         self.run(cx);
@@ -287,6 +296,7 @@ impl Procedures {
         self.awaiting_holders.handle_timeout(cx.now());
         self.sources.handle_timeout(cx);
         cx.repeat_deliveries();
+        cx.keep_pulse();
         self.run(cx);
     }
 

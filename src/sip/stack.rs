@@ -118,6 +118,10 @@ impl Stack {
         self.link.now()
     }
 
+    pub fn has_unanswered(&self) -> bool {
+        self.link.transactions.has_unanswered()
+    }
+
     pub fn is_overloaded(&self) -> bool {
         self.link.transactions.is_overloaded()
     }

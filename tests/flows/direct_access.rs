@@ -33,7 +33,7 @@ fn digest(algorithm: &str, username: &str, password: &str, nonce: &str, count: u
 
 /// Asks for a challenge and answers it.
 #[track_caller]
-fn try_password(net: &mut Net, who: &str, username: &str, password: &str, kind: &str) -> Msg {
+pub fn try_password(net: &mut Net, who: &str, username: &str, password: &str, kind: &str) -> Msg {
     net.phone(who).is_direct = true;
     let nonce = nonce(&net.ask(who, register(who), "401"));
     net.ask(who, register(who).set("Authorization", digest("SHA-256", username, password, &nonce, 1)), kind)

@@ -190,6 +190,9 @@ fn no_answer_shows_whether_a_target_exists_or_is_there() {
         net.ask("alice", locate("alice", &[target]), "200");
         net.ask("alice", about("alice", &[target], EVERY_5_S), "200");
     }
+    let attempts = net.audit("location_request");
+    assert_eq!([&attempts[1]["by"], &attempts[1]["beyond"]], [&json!(id("bob")), &json!(ids(&["carol"]))]);
+    assert_eq!([&attempts[5]["users"], &attempts[5]["beyond"]], [&json!([]), &json!(ids(&["carol"]))]);
     for unaimed in [locate("alice", &[]), about("alice", &[], EVERY_5_S).without_part(LIST)] {
         net.ask("alice", unaimed, "403 192");
     }

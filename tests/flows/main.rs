@@ -62,5 +62,6 @@ mod steering;
 mod stored_versions;
 mod subscriptions;
 mod support;
+mod surviving_calls;
 mod tokens;
 mod transactions;

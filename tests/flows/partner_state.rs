@@ -147,6 +147,8 @@ fn what_a_call_fails_to_tell_a_partner_goes_as_a_notice() {
         let mut party = net.gather("bob", group_call("bob", "fire").param(&emergency(true)), &["dave"]);
         if crashes {
             net.nodes[1].cut_off = false;
+            // The call does not outlive this crash, so it cannot tell the partner itself.
+            net.nodes[0].store.retain(|(kind, _), _| kind != "call");
             net.restart();
         } else {
             net.leave(&mut party, "bob");

@@ -295,3 +295,36 @@ fn a_partners_talker_is_recorded_on_either_side() {
     }
     net.finish();
 }
+
+#[test]
+fn speech_belongs_to_the_groups_agency_and_to_those_who_were_there() {
+    let visitor = "group = [{ id = '@fire', members = ['@alice', '@bob', '@carol', '@dave'], organisation = 'Example Fire Service' }]";
+    let mut net = lab(&[FIRE, FILES, visitor]);
+    let mut party = net.gather("alice", group_call("alice", "fire"), &["bob", "dave"]);
+    let talk = |net: &mut Net| {
+        net.press("bob");
+        net.release("bob");
+    };
+    talk(&mut net);
+    net.join(&["carol"], "fire");
+    net.take_invite(&mut party, "carol");
+    talk(&mut net);
+    net.leave(&mut party, "carol");
+    talk(&mut net);
+    net.disperse(party);
+    let counts = recorded(&net, "organisations").into_iter().map(|names| names.as_array().unwrap().len());
+    assert_eq!(Vec::from_iter(counts), [1, 2, 1]);
+    net.finish();
+}
+
+#[test]
+fn no_speech_passes_a_recording_by_and_one_who_is_listened_to_is_not_told() {
+    let mut net = lab(&["recording.organisations = ['Example Fire Service']", FILES]);
+    let second = private_call("alice", "bob").replace("m=application", "m=audio 41000 RTP/AVP 0\r\nm=application");
+    assert!(net.talk("alice", "bob", second).part(SDP).contains("m=audio 0 "));
+    let call = net.call_with("alice", "bob", ambient_call("alice", "bob", "remote-init"));
+    assert!(call.answer.body().contains(MARK) && !call.invitation.body().contains(MARK));
+    assert_eq!(tracks(&net).len(), 1);
+    net.end(call);
+    net.finish();
+}

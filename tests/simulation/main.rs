@@ -72,6 +72,7 @@ fn the_promises_hold_through_faults() {
             "a forwarding across systems",
             "speech by multicast",
             "listening to a subchannel",
+            "a call that outlived its server",
         ];
         let wanted = actions::repertoire().chain(invitations).chain(indications).chain(floor).chain(speech);
         assert_eq!(wanted.filter(|kind| !seen.contains(*kind)).collect::<Vec<_>>(), [""; 0], "these never happened");

@@ -1,7 +1,7 @@
 //! The media ports of the servers, as their orders leave them, and the promises about the floor.
 
 use crate::cast::*;
-use crate::flows::{FloorMessage, id, media_address};
+use crate::flows::{FloorMessage, Node, id, media_address};
 use crate::network::Packet;
 use crate::radio::FLOOR_OFFSET;
 use mcptt::{Media, Talker};
@@ -38,6 +38,7 @@ struct Block {
 pub struct Relays {
     /// By speech port.
     blocks: BTreeMap<u16, Block>,
+    restored: BTreeMap<u16, Block>,
     clients: BTreeMap<IpAddr, Name>,
     /// The blocks that have changed since they were checked.
     changed: BTreeSet<u16>,
@@ -51,14 +52,14 @@ fn local(port: u16) -> SocketAddr {
 
 impl Relays {
     pub fn new() -> Self {
-        let (blocks, changed, seen) = Default::default();
-        Self { blocks, clients: CLIENTS.map(|name| (media_address(name), name)).into(), changed, seen }
+        let (blocks, restored, changed, seen) = Default::default();
+        Self { blocks, restored, clients: CLIENTS.map(|name| (media_address(name), name)).into(), changed, seen }
     }
 
     /// Gives what there is to send.
     pub fn obey(&mut self, order: Media) -> Option<Packet> {
         match order {
-            Media::Open { port } => drop(self.blocks.insert(port, Block::default())),
+            Media::Open { port } => drop(self.blocks.insert(port, self.restored.remove(&port).unwrap_or_default())),
             Media::Close { port } => drop(self.blocks.remove(&port).expect("it is open")),
             Media::Admit { port, peer, listens, .. } => {
                 let is_shared =
@@ -133,8 +134,18 @@ impl Relays {
         self.blocks.iter().find(|(_, block)| has_it(block)).map_or(port, |(call, _)| *call)
     }
 
-    pub fn on_crash(&mut self, server: usize) {
+    /// The calls in its store come back on their ports.
+    pub fn on_crash(&mut self, server: usize, node: &Node) {
         self.blocks.retain(|port, _| host_of(*port) != server);
+        self.restored.clear();
+        for (_, json) in node.store.iter().filter(|((kind, _), _)| kind == "call") {
+            let call = &serde_json::from_str::<serde_json::Value>(json).unwrap()["call"];
+            let [group, caller] = ["group", "caller"].map(|field| call[field].as_str().map(String::from));
+            if let Some(port) = call["port"].as_u64() {
+                self.restored.insert(port as u16, Block { group, caller, ..Block::default() });
+                self.seen.insert("a call that outlived its server".into());
+            }
+        }
     }
 
     pub fn is_open(&self, port: u16) -> bool {

@@ -205,7 +205,7 @@ impl World {
     /// What has not reached the disk is lost.
     fn crash(&mut self, server: usize) {
         self.disks[server].clear();
-        self.relays.on_crash(server);
+        self.relays.on_crash(server, &self.nodes[server]);
         self.nodes[server].restart(self.start + self.now, SystemTime::UNIX_EPOCH + EPOCH + self.now);
         self.witness.on_restart(server, &self.nodes[server]);
     }

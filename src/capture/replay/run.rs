@@ -137,6 +137,10 @@ impl<'a, W: Write> Run<'a, W> {
         let Some(direction) = self.server.direction(captured) else { return Ok(()) };
         self.advance(captured.at.time)?;
         self.driver.last_seen = self.driver.last_seen.max(captured.at.time);
+        // The server probes its partners only for an administrator, of whom the capture has nothing.
+        if keys.method == "OPTIONS" && matches!(direction, Direction::Sent) == keys.status.is_none() {
+            return Ok(());
+        }
         if self.began_earlier(captured, &keys) {
             self.report.before_the_start += 1;
             return Ok(());

@@ -39,10 +39,13 @@ use participants::Participants;
 use queue::{Bid, Origin};
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 /// The participant type, in Track Info, of a user whose identity the owner must withhold.
 pub(crate) const RESTRICTED: &str = "restricted";
+
+/// Long enough for a re-INVITE to be answered, and speech to follow.
+const RESUMPTION: Duration = Duration::from_secs(2);
 
 /// Call control's name for a leg.
 pub(crate) trait Leg: Copy + Ord {}
@@ -56,6 +59,8 @@ pub(crate) struct Floor<L> {
     latches: Latches<L>,
     /// The legs that may have missed their first message, and when each is to have another.
     second_greetings: BTreeSet<(Instant, L)>,
+    /// The legs from before a restart, until they are greeted. One that is speaking had the floor, and asks for it by that.
+    resuming: BTreeSet<L>,
 }
 
 #[derive(Debug)]
@@ -120,6 +125,7 @@ impl<L: Leg> Floor<L> {
             control: Control::Arbiter(Arbiter::new()),
             latches: Latches::new(ssrc),
             second_greetings: BTreeSet::new(),
+            resuming: BTreeSet::new(),
         }
     }
 
@@ -130,6 +136,7 @@ impl<L: Leg> Floor<L> {
             control: Control::Delegate(Delegate::new()),
             latches: Latches::new(ssrc),
             second_greetings: BTreeSet::new(),
+            resuming: BTreeSet::new(),
         }
     }
 
@@ -200,9 +207,20 @@ impl<L: Leg> Floor<L> {
         self.make_ready(now, leg);
     }
 
+    /// The same for a leg from before a restart. Floor Idle would silence it, so it has a moment to be heard first.
+    pub fn resume(&mut self, now: Instant, leg: L) {
+        if let Some(participant) = self.latches.on_round_trip(leg) {
+            self.place(now, leg, participant);
+        }
+        if self.participants.get(leg).is_some_and(|participant| participant.role != Role::Owner) {
+            self.resuming.insert(leg);
+            self.second_greetings.insert((now + RESUMPTION, leg));
+        }
+    }
+
     /// The leg's session is up at both ends. Only the first time counts.
     fn make_ready(&mut self, now: Instant, leg: L) {
-        if self.participants.make_ready(leg) {
+        if !self.resuming.contains(&leg) && self.participants.make_ready(leg) {
             self.tell_state(now, leg);
             if let Some(delay) = self.participants.get(leg).and_then(|participant| participant.dialect.deaf_for) {
                 self.second_greetings.insert((now + delay, leg));
@@ -289,6 +307,7 @@ impl<L: Leg> Floor<L> {
         if packet.kind != Kind::Ack && is_for_server == is_owner {
             return Err(Dropped::Misplaced);
         }
+        self.resuming.remove(&leg);
         self.make_ready(now, leg);
         self.acknowledge(leg, &packet);
         let participants = &mut self.participants;
@@ -354,6 +373,12 @@ impl<L: Leg> Floor<L> {
         if let Some(leg) = leg {
             self.participants.on_speech(now, leg);
         }
+        if let Some(leg) = leg.filter(|leg| self.resuming.remove(leg)) {
+            let described = self.participants.get(leg).and_then(|participant| participant.ssrc);
+            let ssrc = described.unwrap_or_else(|| self.participants.fresh_number());
+            self.participants.make_ready(leg);
+            return self.participants.report(Event::Request(leg, Packet { ssrc, ..Packet::new(Kind::Request) }));
+        }
         match (&mut self.control, leg) {
             (Control::Arbiter(arbiter), Some(leg)) => arbiter.on_speech(&mut self.participants, now, leg),
             (Control::Delegate(delegate), Some(leg)) => delegate.on_speech(&mut self.participants, now, leg),
@@ -398,6 +423,8 @@ impl<L: Leg> Floor<L> {
     pub fn handle_timeout(&mut self, now: Instant) {
         while let Some((_, leg)) = self.second_greetings.first().copied().filter(|(due, _)| *due <= now) {
             self.second_greetings.pop_first();
+            self.resuming.remove(&leg);
+            self.participants.make_ready(leg);
             self.tell_state(now, leg);
         }
         self.participants.handle_timeout(now);

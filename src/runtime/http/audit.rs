@@ -52,9 +52,26 @@ fn search(operations: &Operations, request: &Request) -> Result<Json<Page<AuditR
     };
     let organisation = request.caller.organisation().map(String::from);
     match operations.trail.search(&Search { after, limit, organisation, kind, since, until, newest_first }) {
-        Some(Ok(Page { items, next })) => Ok(Json(Page { items: items.into_iter().map(AuditRecord).collect(), next })),
+        Some(Ok(Page { mut items, next })) => {
+            if let Some(own) = request.caller.organisation() {
+                let snapshot = operations.snapshot();
+                for record in &mut items {
+                    withhold_positions(record, |user| snapshot.config.directory.organisation_of(user) == Some(own));
+                }
+            }
+            Ok(Json(Page { items: items.into_iter().map(AuditRecord).collect(), next }))
+        }
         Some(Err(cause)) => Err(Refusal::storage(format_args!("cannot read the audit trail: {cause}"))),
         None => Err(Refusal::not_found("no audit trail is kept: audit.enabled is false")),
+    }
+}
+
+/// Another agency learns where a user was only from a call that had priority.
+fn withhold_positions(record: &mut Value, is_own: impl Fn(&str) -> bool) {
+    if let Some(events) = record.get_mut("events").and_then(Value::as_array_mut)
+        && events.iter().all(|event| event["event"] != "priority")
+    {
+        events.retain(|event| event["event"] != "location" || event["user"].as_str().is_some_and(&is_own));
     }
 }
 

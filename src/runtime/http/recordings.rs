@@ -25,6 +25,7 @@ struct RecordedCall {
 #[derive(Deserialize)]
 struct Named {
     file: Option<String>,
+    organisations: BTreeSet<String>,
 }
 
 /// A file of speech that the audit record of a call names. The reading is audited
@@ -47,7 +48,12 @@ fn read(operations: &Operations, request: &Request) -> Result<Response, Refusal>
     {
         return Err(Refusal::forbidden("no recorded call with this number is under this token's authority"));
     }
-    let call = call.filter(|call| call.recordings.iter().any(|speech| speech.file.as_deref() == Some(name)));
+    let speech = call.iter().flat_map(|call| &call.recordings).find(|speech| speech.file.as_deref() == Some(name));
+    if speech.zip(request.caller.organisation()).is_some_and(|(speech, own)| !speech.organisations.contains(own)) {
+        return Err(Refusal::forbidden("no user under this token's authority was in the call for this speech"));
+    }
+    let is_named = speech.is_some();
+    let call = call.filter(|_| is_named);
     let call = call.ok_or_else(|| Refusal::not_found("no audit record with this number names this file"))?;
     let path = snapshot.config.recording.folder().and_then(|folder| path_of(folder, name));
     let bytes =

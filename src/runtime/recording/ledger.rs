@@ -100,7 +100,7 @@ impl Ledger {
             Subject::Call(call) if !call.recordings.is_empty() => &call.recordings,
             _ => return Some(record),
         };
-        let tracks = recordings.iter().map(|speech| Some(self.tracks.remove(&speech.track)?.1)).collect();
+        let tracks = recordings.iter().map(|speech| Some(self.tracks.remove(&speech.track?)?.1)).collect();
         let unsettled = Unsettled { record, tracks, deadline: Instant::now() + PATIENCE };
         Some(self.records.send(Some(unsettled)).err()?.0?.record)
     }
@@ -127,7 +127,12 @@ impl Unsettled {
         }
         if let Subject::Call(call) = &mut self.record.subject {
             let recordings = std::mem::take(&mut call.recordings).into_iter().zip(self.tracks);
-            call.recordings = recordings.filter_map(|(speech, progress)| counted(speech, &*progress?)).collect();
+            call.recordings = recordings
+                .filter_map(|(speech, progress)| match speech.track {
+                    Some(_) => counted(speech, &*progress?),
+                    None => Some(RecordedSpeech { lost: None, unsent: None, ..speech }),
+                })
+                .collect();
         }
         self.record
     }
@@ -194,10 +199,11 @@ mod tests {
         progress.first_packet.set(now.0).unwrap();
         progress.relayed.store(50, Relaxed);
         progress.written.store(20, Relaxed);
-        let (track, file) = (Token(1), Some("file".into()));
+        let (track, file) = (Some(Token(1)), Some("file".into()));
         let speech = RecordedSpeech {
             track,
             user: None,
+            organisations: [].into(),
             start: now,
             end: now,
             file,

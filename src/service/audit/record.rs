@@ -100,10 +100,11 @@ pub(crate) enum Subject {
         group: Option<GroupId>,
         refused: Option<String>,
     },
-    /// A user has asked where others are. It names those whom their right reaches.
+    /// A user has asked where others are: `users` whom their right reaches, and those `beyond` it.
     LocationRequest {
         by: McpttId,
         users: Vec<McpttId>,
+        beyond: Vec<McpttId>,
     },
     /// A user has changed what others report.
     LocationConfiguration {
@@ -148,7 +149,8 @@ impl AuditRecord {
             }
             Subject::Alert { location, .. } => location.as_ref().map_or(0, String::len),
             Subject::Regroup { groups, users, .. } => 64 * (groups.len() + users.len()),
-            Subject::LocationRequest { users, .. } | Subject::LocationReading { users, .. } => 64 * users.len(),
+            Subject::LocationRequest { users, beyond, .. } => 64 * (users.len() + beyond.len()),
+            Subject::LocationReading { users, .. } => 64 * users.len(),
             Subject::LocationConfiguration { users, configuration, .. } => 64 * users.len() + configuration.len(),
             Subject::Change { entry: Some(entry), .. } => 2 * entry.to_string().len(),
             _ => 0,
@@ -194,29 +196,33 @@ impl CallRecord {
     }
 }
 
-#[derive(Debug, Clone, Serialize, utoipa::ToSchema)]
+#[derive(Debug, Clone, Serialize, Deserialize, utoipa::ToSchema)]
 pub(crate) struct Attendance {
     /// A user, or a group that a partner serves.
     pub id: String,
     pub joined: Moment,
     pub left: Option<Moment>,
     /// Absent if it has sent no report on the speech.
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(skip_serializing_if = "Option::is_none", skip_deserializing)]
     pub reception: Option<Box<Reception>>,
 }
 
-#[derive(Debug, Clone, Serialize, utoipa::ToSchema)]
+#[derive(Debug, Clone, Serialize, Deserialize, utoipa::ToSchema)]
 pub(crate) struct Timed {
     pub time: Moment,
     #[serde(flatten)]
     pub event: CallEvent,
 }
 
-#[derive(Debug, Clone, Serialize, utoipa::ToSchema)]
+#[derive(Debug, Clone, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(tag = "event", rename_all = "snake_case")]
 pub(crate) enum CallEvent {
     Priority {
-        priority: &'static str,
+        priority: String,
+    },
+    /// No server had the call, from about the time of the event.
+    Gap {
+        end: Moment,
     },
     /// The report as it came.
     Location {

@@ -3,18 +3,22 @@
 use super::Moment;
 use crate::body::identity::McpttId;
 use crate::support::Token;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
 use std::time::SystemTime;
 
 /// One turn on the floor, or one party's side of a call without floor control.
 ///
 /// The core never sees the speech. The driver fills in the counts, and the time of the first packet.
-#[derive(Debug, Clone, Serialize, utoipa::ToSchema)]
+#[derive(Debug, Clone, Serialize, Deserialize, utoipa::ToSchema)]
 pub(crate) struct RecordedSpeech {
+    /// Absent if it was recorded before a restart, which lost its counts.
     #[serde(skip)]
-    pub track: Token,
+    pub track: Option<Token>,
     /// A partner may withhold it.
     pub user: Option<McpttId>,
+    /// Those whose administrators may fetch it: that of the group, and those of the users who heard it end.
+    pub organisations: BTreeSet<String>,
     /// When the first packet came.
     pub start: Moment,
     pub end: Moment,
@@ -36,7 +40,7 @@ pub(crate) struct RecordedSpeech {
 impl RecordedSpeech {
     /// Roughly the bytes that it holds.
     pub fn weight(&self) -> usize {
-        256 + self.sdp.as_ref().map_or(0, String::len)
+        256 + 64 * self.organisations.len() + self.sdp.as_ref().map_or(0, String::len)
     }
 }
 

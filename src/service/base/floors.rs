@@ -133,6 +133,11 @@ impl Floors {
         self.orders.push_back(order);
     }
 
+    /// The block that a call had before a restart, or else another. It displaces nobody.
+    pub fn take_port_again(&mut self, port: u16) -> Option<u16> {
+        self.ports.take_again(port, &mut self.orders).or_else(|| self.ports.take(&mut self.orders))
+    }
+
     pub fn add(&mut self, holder: Holder, port: u16, floor: Floor<SessionKey>) -> FloorKey {
         let key = self.floors.insert(Entry {
             floor,

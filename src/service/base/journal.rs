@@ -26,6 +26,8 @@ pub(crate) enum Kind {
     Flow,
     Provider,
     DocumentSubscription,
+    Call,
+    Alive,
 }
 
 impl Kind {
@@ -48,6 +50,8 @@ impl Kind {
             Self::Flow => "flow",
             Self::Provider => "provider",
             Self::DocumentSubscription => "document_subscription",
+            Self::Call => "call",
+            Self::Alive => "alive",
         }
     }
 }

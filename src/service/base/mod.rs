@@ -25,6 +25,7 @@ mod rejection;
 mod request;
 mod retry;
 mod subscribers;
+mod survival;
 mod warning;
 
 pub(super) use asker::Asker;
@@ -49,6 +50,7 @@ pub(super) use rejection::require;
 pub(super) use request::{Bodies, Request, has_mcptt_tags};
 pub(super) use retry::Retry;
 pub(super) use subscribers::{Subscriber, Topic};
+pub(super) use survival::Refresh;
 pub(super) use warning::Warning;
 
 use super::audit::AuditRecord;
@@ -99,6 +101,7 @@ pub(super) struct Shared {
     /// Whether input comes faster than the driver can hand it over.
     is_behind: bool,
     notices: Notices,
+    survival: survival::Survival,
     partner_notices: PartnerNotices,
     /// The header fields of every request that starts something.
     initial_headers: Headers,
@@ -129,6 +132,7 @@ impl Shared {
             wall_clock: (now, wall_time),
             is_behind: false,
             notices: Notices::default(),
+            survival: survival::Survival::default(),
             partner_notices: PartnerNotices::default(),
             initial_headers,
             entry: entry_route(settings),
@@ -173,7 +177,7 @@ impl Shared {
     }
 
     pub fn has_notices_ready(&self, is_overloaded: bool) -> bool {
-        self.notices.is_ready(is_overloaded)
+        self.notices.is_ready(is_overloaded) || self.survival.has_work()
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -181,6 +185,7 @@ impl Shared {
             self.registrations.deadline(),
             self.flows.deadline(),
             self.floors.deadline(),
+            self.survival.deadline(),
             self.partner_notices.deadline(),
         ])
     }

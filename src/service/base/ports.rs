@@ -52,6 +52,16 @@ impl Ports {
         Some(port)
     }
 
+    /// Takes the block that a call had before a restart, if it is one of ours and free.
+    pub fn take_again(&mut self, port: u16, orders: &mut VecDeque<Media>) -> Option<u16> {
+        if matches!(self.next, Next::Open(next) if next == port) {
+            return self.take(orders);
+        }
+        self.closed.remove(self.closed.iter().position(|free| *free == port)?);
+        orders.push_back(Media::Open { port });
+        Some(port)
+    }
+
     pub fn give_back(&mut self, port: u16, orders: &mut VecDeque<Media>) {
         if self.shortage().is_some() {
             self.next = Next::Open(port);

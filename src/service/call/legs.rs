@@ -174,6 +174,7 @@ impl<C: Copy> Legs<C> {
     pub fn move_to(&self, cx: &mut Context<'_>, client: ClientKey, flow: Flow) {
         for session in self.of_client(client) {
             cx.sessions().move_to(session, flow);
+            cx.on_leg_reachable(session);
         }
     }
 
@@ -234,7 +235,7 @@ impl<C: Copy> Legs<C> {
         sessions
     }
 
-    fn insert(&mut self, session: SessionKey, call: C, party: Party, clients: Vec<ClientKey>) -> SessionKey {
+    pub(super) fn insert(&mut self, session: SessionKey, call: C, party: Party, clients: Vec<ClientKey>) -> SessionKey {
         self.by_client.extend(clients.iter().map(|client| (*client, Some(session))));
         self.by_session.insert(session, Leg { call, party, clients, promised: None });
         session

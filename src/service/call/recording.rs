@@ -9,11 +9,15 @@ use crate::media::{Codec, Packing, Track};
 use crate::service::audit::{CallRecord, RecordedSpeech, file_stem};
 use crate::service::base::{Context, FloorKey};
 use crate::sip::dialog::{SessionEvent, SessionKey};
+use crate::support::Token;
+use std::collections::BTreeSet;
 
 #[derive(Debug)]
 pub(super) struct Recording {
     floor: FloorKey,
     call: String,
+    /// The organisations whose call it is.
+    owners: BTreeSet<String>,
     encoding: Encoding,
     turns: Vec<Turn>,
     /// How many there have been.
@@ -28,6 +32,7 @@ struct Turn {
     speaker: Speaker<SessionKey>,
     /// The recorder's stream that it goes by.
     stream: usize,
+    track: Token,
     speech: RecordedSpeech,
 }
 
@@ -37,11 +42,21 @@ impl Recording {
         floor: FloorKey,
         encoding: Encoding,
         record: &CallRecord,
+        owners: BTreeSet<String>,
         priority: &'static str,
     ) -> Self {
         let recorder = cx.settings().recording.recorder.is_some().then(|| Recorder::new(cx, floor, record, priority));
         cx.floors_mut().watch_speakers(floor);
-        Self { floor, call: record.call.clone(), encoding, turns: Vec::new(), count: 0, recorder, ended: Vec::new() }
+        Self {
+            floor,
+            call: record.call.clone(),
+            owners,
+            encoding,
+            turns: Vec::new(),
+            count: 0,
+            recorder,
+            ended: Vec::new(),
+        }
     }
 
     /// A file holds speech of one encoding, so whoever is talking goes on in another.
@@ -103,8 +118,13 @@ impl Recording {
             format!("{}-{}-{}.{}", file_stem(now.0), self.call, self.count, if is_amr_wb { "awb" } else { "pcap" });
         let file = cx.settings().recording.keeps_files.then_some(file);
         let speech = RecordedSpeech {
-            track: cx.token(),
+            track: None,
             user: speaker.user.clone(),
+            organisations: self
+                .owners
+                .union(&cx.organisations(speaker.user.iter().map(McpttId::as_str)))
+                .cloned()
+                .collect(),
             start: now,
             end: now,
             sdp: (file.is_some() && !is_amr_wb).then(|| self.encoding.lines()),
@@ -113,15 +133,15 @@ impl Recording {
             packets: 0,
             file,
         };
-        self.turns.push(Turn { speaker, stream, speech });
+        self.turns.push(Turn { speaker, stream, track: cx.token(), speech });
     }
 
     fn end_turns(&mut self, cx: &mut Context<'_>, is_over: impl Fn(&Turn) -> bool) {
-        for Turn { speech, stream, .. } in self.turns.extract_if(.., |turn| is_over(turn)) {
+        for Turn { speech, stream, track, .. } in self.turns.extract_if(.., |turn| is_over(turn)) {
             if let Some(recorder) = &mut self.recorder {
                 recorder.set_talking(cx, uri(speech.user.as_ref()), stream, false);
             }
-            self.ended.push(RecordedSpeech { end: cx.moment(), ..speech });
+            self.ended.push(RecordedSpeech { track: Some(track), end: cx.moment(), ..speech });
         }
     }
 
@@ -130,8 +150,8 @@ impl Recording {
     }
 
     fn instruct_relay(&self, cx: &mut Context<'_>) {
-        let tracks = self.turns.iter().map(|Turn { speaker, stream, speech }| Track {
-            id: speech.track,
+        let tracks = self.turns.iter().map(|Turn { speaker, stream, track, speech }| Track {
+            id: *track,
             source: speaker.source,
             ssrc: speaker.ssrc,
             packing: self.packing(speaker),

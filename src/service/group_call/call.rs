@@ -46,6 +46,7 @@ pub(super) struct Call {
     /// TNG3
     pub duration: Alarm,
     pub retry: Alarm,
+    pub saving: Alarm,
     pub log: CallLog,
 }
 
@@ -126,11 +127,13 @@ impl Upstream {
 }
 
 /// Work that may be for thousands, and so is done in slices.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) enum Task {
     Invite(Member),
     /// Tell a participant of the present priority state.
     Update(SessionKey),
+    /// Write a leg to the store.
+    Save(SessionKey),
 }
 
 /// Why a member who should be in the call has no leg.

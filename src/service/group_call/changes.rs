@@ -92,6 +92,7 @@ impl GroupCalls {
             self.schedule(key, Task::Update(leg));
         }
         self.prioritise(key);
+        self.keep(cx, key, None);
         let call = &self.calls[key];
         let is_ringing =
             |leg: &SessionKey| self.participant(*leg).is_some_and(|it| matches!(it.stage, Stage::Ringing(_)));

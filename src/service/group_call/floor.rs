@@ -60,7 +60,7 @@ impl Call {
         }
     }
 
-    fn role(&self, leg: SessionKey) -> Option<Role> {
+    pub fn role(&self, leg: SessionKey) -> Option<Role> {
         let participant = self.participants.get(&leg)?;
         Some(match participant.member {
             _ if participant.is_interworking => Role::Interworking,

@@ -12,6 +12,7 @@ mod listeners;
 mod oversight;
 mod room;
 mod roster;
+mod saved;
 mod start;
 mod upstream;
 
@@ -80,6 +81,7 @@ enum Timer {
     /// TNG3
     Duration,
     Retry,
+    Save,
     Ring(SessionKey),
 }
 
@@ -105,6 +107,8 @@ impl GroupCalls {
         event: SessionEvent,
     ) {
         let Some(key) = self.legs.get(leg).map(|leg| leg.call) else { return };
+        let is_change =
+            matches!(event, SessionEvent::ChangeRequested(_) | SessionEvent::ChangeEnded(_) | SessionEvent::MediaMoved);
         match event {
             SessionEvent::Answered(answer) => {
                 self.on_told(cx, key, leg, answer.code());
@@ -139,6 +143,9 @@ impl GroupCalls {
             }
             SessionEvent::MediaMoved => self.join_answerer(cx, key, leg),
             SessionEvent::Progress(_) => {}
+        }
+        if is_change {
+            self.keep(cx, key, Some(leg));
         }
     }
 
@@ -214,6 +221,7 @@ impl GroupCalls {
             }
             match task {
                 Some(Task::Invite(member)) => self.send_invitation(cx, related, key, &member),
+                Some(Task::Save(leg)) => self.save_leg(cx, key, leg),
                 Some(Task::Update(leg)) => self.send_update(cx, key, leg),
                 None => {}
             }
@@ -230,6 +238,7 @@ impl GroupCalls {
                     self.review_start(cx, related, key);
                 }
                 Timer::Duration => self.end_for(cx, related, key, Cause::GROUP_CALL_TIMER),
+                Timer::Save => self.save(cx, key),
                 Timer::Retry => self.on_retry_timer(cx, key),
                 Timer::Ring(leg) => self.dismiss(cx, related, leg, Some(Absence::Missed)),
             }
@@ -289,6 +298,7 @@ impl GroupCalls {
         if participant.revision != call.revision {
             self.schedule(key, Task::Update(leg));
         }
+        self.keep(cx, key, Some(leg));
     }
 
     /// Ends one leg.
@@ -383,6 +393,7 @@ impl GroupCalls {
         call.log.close(cx);
         self.timers.set((key, Timer::Duration), &mut call.duration, None);
         self.timers.set((key, Timer::Retry), &mut call.retry, None);
+        self.timers.set((key, Timer::Save), &mut call.saving, None);
         for (leg, participant) in call.participants {
             let mut alarm = if let Stage::Ringing(alarm) = participant.stage { alarm } else { Alarm::default() };
             self.timers.set((key, Timer::Ring(leg)), &mut alarm, None);

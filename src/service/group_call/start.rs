@@ -211,12 +211,26 @@ impl GroupCalls {
         state: PriorityState,
     ) -> Result<CallKey, Rejection> {
         let port = cx.take_port(state.priority.into())?;
-        let (identity, id) = (cx.token(), group.id.clone());
+        let marks = (port, cx.token(), cx.token().0 as u32);
+        Ok(self.insert(cx, group, kind, offer, state, marks))
+    }
+
+    /// The same, with the port of its speech, its session identity and its floor's SSRC.
+    pub(super) fn insert(
+        &mut self,
+        cx: &mut Context<'_>,
+        group: GroupView,
+        kind: GroupKind,
+        offer: &Offer<'_>,
+        state: PriorityState,
+        (port, identity, ssrc): (u16, Token, u32),
+    ) -> CallKey {
+        let id = group.id.clone();
         let mut log = CallLog::new(cx, identity, kind.session_type(), Some(id.clone()));
         log.set_priority(cx, state.priority);
         let new_floor = if group.owner.is_some() { Floor::delegated } else { Floor::arbitrated };
         let mode = Mode { rank: state.priority.into(), ..Mode::default() };
-        let floor = new_floor(floor::settings(cx.settings(), &group.config, kind), mode, port, cx.token().0 as u32);
+        let floor = new_floor(floor::settings(cx.settings(), &group.config, kind), mode, port, ssrc);
         let key = self.calls.insert_with_key(|key| Call {
             floor: cx.floors_mut().add(Holder::Group(key.data()), port, floor),
             group,
@@ -239,12 +253,13 @@ impl GroupCalls {
             tasks: VecDeque::new(),
             duration: Alarm::default(),
             retry: Alarm::default(),
+            saving: Alarm::default(),
             log,
         });
         self.by_identity.insert(identity, key);
         self.by_group.insert(id.clone(), key);
         cx.touch(&Topic::Group(id), None);
-        Ok(key)
+        key
     }
 
     /// Answers or refuses the originator, if the time for that has come.

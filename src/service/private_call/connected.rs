@@ -13,6 +13,7 @@ use crate::service::base::{Bodies, Context, Rejection};
 use crate::service::call::{CallLog, Claim, Legs, Priority, coordinates, location};
 use crate::sip::dialog::{Outcome, SessionKey};
 use crate::sip::{Checked, Content, Name, StatusCode, sdp};
+use std::time::Instant;
 
 #[derive(Debug)]
 pub(super) struct Connected {
@@ -21,6 +22,10 @@ pub(super) struct Connected {
     /// Whether the emergency came with an alert.
     pub alerted: bool,
     pub relaying: Option<Box<Relaying>>,
+    /// When it has lasted as long as it may.
+    pub ends: Option<Instant>,
+    /// Whether its timer has been set to write it to the store.
+    pub awaits_saving: bool,
 }
 
 /// A re-INVITE of ours that is in progress.

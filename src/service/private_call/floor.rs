@@ -4,6 +4,7 @@
 //! floor control are ours.
 
 use super::ambient::Ambient;
+use super::saved::SavedMedia;
 use super::{CALLEE, CALLER, CallKey, PrivateCalls, Related};
 use crate::body::identity::{AliasId, McpttId};
 use crate::directory::Right;
@@ -13,15 +14,15 @@ use crate::media::{Offer, Proposal, Redirection, Speech, SpeechChange, Terms};
 use crate::service::actor::Actor;
 use crate::service::aliases::Aliases;
 use crate::service::base::{Context, FloorEvent, FloorKey, Holder, Rejection};
-use crate::service::call::{CallLog, Legs, Priority, requester};
+use crate::service::call::{CallLog, Legs, Priority, RestoredLeg, requester};
 use crate::sip::Body;
 use crate::sip::dialog::SessionKey;
-use crate::support::Token;
 use slotmap::{Key, KeyData};
 
 #[derive(Debug)]
 pub(super) struct Anchored {
     pub floor: FloorKey,
+    seed: u64,
     /// What each party has been given.
     descriptions: [Redirection; 2],
     /// Present if we have offered a form of our own, and so may have to repack.
@@ -87,27 +88,76 @@ impl Anchored {
     ) -> Self {
         let (alias, initiator) =
             (caller.speaker.alias.clone(), (priority == Priority::Emergency).then(|| caller.id().clone()));
-        let (Token(random), settings) =
-            (cx.token(), floor::Settings { t4: cx.settings().service.private_hang_time, ..cx.settings().floor });
+        let media = SavedMedia { seed: cx.token().0, alias, initiator, listened_to: None, is_recorded: false };
+        Self::restore(cx, call, port, caller.is_remote(), media, ambient)
+    }
+
+    pub fn restore(
+        cx: &mut Context<'_>,
+        call: CallKey,
+        port: u16,
+        is_from_partner: bool,
+        media: SavedMedia,
+        ambient: Option<Ambient>,
+    ) -> Self {
+        let SavedMedia { seed, alias, initiator, is_recorded, .. } = media;
+        let settings = floor::Settings { t4: cx.settings().service.private_hang_time, ..cx.settings().floor };
         let (settings, mode) = ambient.as_ref().map_or((settings, mode(initiator.as_ref())), |it| it.floor(settings));
-        let (floor, partner_role) = match caller.is_remote() {
-            true => (Floor::delegated(settings, mode, port, random as u32), Role::Owner),
-            false => (Floor::arbitrated(settings, mode, port, random as u32), Role::RemoteUser),
+        let (floor, partner_role) = match is_from_partner {
+            true => (Floor::delegated(settings, mode, port, seed as u32), Role::Owner),
+            false => (Floor::arbitrated(settings, mode, port, seed as u32), Role::RemoteUser),
         };
         let floor = cx.floors_mut().add(Holder::Private(call.data()), port, floor);
         let descriptions = [CALLER, CALLEE].map(|place| {
             let direction = ambient.as_ref().map(|ambient| ambient.direction(place).opposite());
-            Redirection::new(port, (random >> 32) as u32, direction)
+            Redirection::new(port, (seed >> 32) as u32, direction)
         });
-        let first_talker = ambient.as_ref().map(|ambient| ambient.place).filter(|_| !caller.is_remote());
-        Self { floor, descriptions, speech: None, alias, initiator, ambient, first_talker, partner_role }
+        let first_talker = ambient.as_ref().map(|ambient| ambient.place).filter(|_| !is_from_partner);
+        let mut anchored =
+            Self { floor, seed, descriptions, speech: None, alias, initiator, ambient, first_talker, partner_role };
+        anchored.set_recorded(is_recorded);
+        anchored
+    }
+
+    pub fn save(&self) -> SavedMedia {
+        let (listened_to, is_recorded) =
+            (self.ambient.as_ref().map(|it| it.listened_to.clone()), self.descriptions[CALLER].is_recorded);
+        SavedMedia {
+            seed: self.seed,
+            alias: self.alias.clone(),
+            initiator: self.initiator.clone(),
+            listened_to,
+            is_recorded,
+        }
+    }
+
+    /// Joins the legs of a restored call, on the terms that their descriptions show.
+    pub fn resume(&mut self, cx: &mut Context<'_>, parties: Parties<'_>, legs: &[RestoredLeg<usize>; 2]) {
+        let proposals = legs.each_ref().map(|it| Proposal::read(cx.media(), cx.remote_sdp(it.leg)));
+        for (description, restored) in self.descriptions.iter_mut().zip(legs) {
+            description.resume(&restored.local_sdp);
+        }
+        let speech = |place: usize| self.descriptions[1 - place].speech(cx.media(), &proposals[place].formats);
+        let suits_both = |speech: &Speech| proposals.iter().all(|it| !it.formats_of(speech).is_empty());
+        self.speech = speech(CALLER).or_else(|| speech(CALLEE)).filter(suits_both);
+        for (proposal, RestoredLeg { leg, .. }) in proposals.iter().zip(legs) {
+            let peer = self.peer(cx, parties.legs, *leg);
+            cx.floor(self.floor, |floor, now| proposal.join(floor, now, *leg, peer, self.speech.as_ref()));
+        }
+        let is_waived = self.ambient.is_none() && !proposals.iter().all(Proposal::has_floor_control);
+        cx.floor(self.floor, |floor, now| floor.waive(now, is_waived));
+        if let Some(talker) = self.first_talker.take().map(|place| legs[place].leg) {
+            let requester = self.requester(cx, parties, talker, None).unwrap_or_default();
+            cx.floor(self.floor, |floor, now| floor.request_implicitly(now, talker, requester, false));
+        }
     }
 
     /// Says so in the descriptions from now on, or no longer.
     pub fn set_recorded(&mut self, is_recorded: bool) {
-        for description in &mut self.descriptions {
-            description.is_recorded = is_recorded;
-        }
+        // The device of one who is listened to must show nothing.
+        let is_hidden = self.ambient.as_ref().is_some_and(Ambient::is_remote);
+        self.descriptions[CALLER].is_recorded = is_recorded;
+        self.descriptions[CALLEE].is_recorded = is_recorded && !is_hidden;
     }
 
     /// If the call is recorded, has that done in the form that its `legs` have last agreed on.

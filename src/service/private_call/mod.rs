@@ -16,6 +16,7 @@ mod forwarded;
 mod listening;
 mod outcome;
 mod routing;
+mod saved;
 mod start;
 
 use super::actor::Actor;
@@ -229,6 +230,13 @@ impl PrivateCalls {
         event: SessionEvent,
     ) {
         let Some(key) = self.legs.get(leg).map(|leg| leg.call) else { return };
+        let is_change = matches!(
+            event,
+            SessionEvent::Answered(_)
+                | SessionEvent::ChangeRequested(_)
+                | SessionEvent::ChangeEnded(_)
+                | SessionEvent::MediaMoved
+        );
         let may_ring = self.calls[key].ambient().is_none();
         let Call { state, log, anchored, .. } = &mut self.calls[key];
         let anchored = anchored.as_deref_mut();
@@ -263,6 +271,9 @@ impl PrivateCalls {
             },
             (State::Inviting(_) | State::Connected(_), _) => {}
         }
+        if is_change {
+            self.keep(cx, key);
+        }
     }
 
     pub fn move_to(&self, cx: &mut Context<'_>, client: ClientKey, flow: Flow) {
@@ -296,6 +307,9 @@ impl PrivateCalls {
         while let Some(key) = self.timers.pop_due(cx.now()) {
             match self.calls[key].state {
                 State::Inviting(_) => self.on_no_answer(cx, related, key),
+                State::Connected(Connected { ends, .. }) if ends.is_none_or(|ends| cx.now() < ends) => {
+                    self.save(cx, key)
+                }
                 State::Connected(_) => self.end(cx, key, Some("private-call-expiry")),
             }
         }

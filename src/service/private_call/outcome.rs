@@ -23,7 +23,7 @@ impl PrivateCalls {
         response: &Checked,
     ) {
         let listened_to = self.calls[key].ambient().map(|ambient| ambient.place);
-        let Call { state, alarm, parties, is_from_partner, log, anchored } = &mut self.calls[key];
+        let Call { state, parties, is_from_partner, log, anchored, .. } = &mut self.calls[key];
         let (State::Inviting(inviting), Some(callee)) =
             (&mut *state, self.legs.get(leg).and_then(|leg| leg.party.user_id().cloned()))
         else {
@@ -61,7 +61,21 @@ impl PrivateCalls {
         for loser in inviting.invited.iter().filter(|invited| **invited != leg) {
             self.legs.release(cx, *loser, Some(&McpttInfo::new().with(Field::ReleaseReason, "not selected for call")));
         }
-        *state = State::Connected(Connected { legs: [caller, leg], priority, alerted, relaying: None });
+        let service = &cx.settings().service;
+        let limit = if floor_control {
+            service.max_duration_with_floor_control
+        } else {
+            service.max_duration_without_floor_control
+        };
+        let ends = limit.filter(|_| !*is_from_partner).map(|limit| cx.now() + limit);
+        *state = State::Connected(Connected {
+            legs: [caller, leg],
+            priority,
+            alerted,
+            relaying: None,
+            ends,
+            awaits_saving: false,
+        });
         log.join(cx, caller, parties[0].as_str());
         log.join(cx, leg, callee.as_str());
         if let Some(anchored) = anchored {
@@ -71,13 +85,6 @@ impl PrivateCalls {
             self.load.add(callee.clone());
         }
         parties.push(callee);
-        let service = &cx.settings().service;
-        let limit = if floor_control {
-            service.max_duration_with_floor_control
-        } else {
-            service.max_duration_without_floor_control
-        };
-        self.timers.set(key, alarm, limit.filter(|_| !*is_from_partner).map(|limit| cx.now() + limit));
     }
 
     /// `end` is absent if we have ended the leg ourselves.

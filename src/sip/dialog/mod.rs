@@ -12,7 +12,7 @@ mod watch;
 
 pub(crate) use publication::Publications;
 pub(crate) use screen::{Capabilities, accepts};
-pub(crate) use session::{Command, End, SessionEvent, SessionKey, Sessions};
+pub(crate) use session::{Command, End, SavedSession, SessionEvent, SessionKey, Sessions};
 pub(crate) use state::{Addressing, Route};
 pub(crate) use subscription::{SavedSubscription, SubscriptionEvent, SubscriptionKey, Subscriptions};
 pub(crate) use watch::{WatchEvent, WatchKey, Watches};

@@ -223,6 +223,11 @@ impl<U: Copy> Transactions<U> {
         self.clients.cancel(&mut self.wire, invite);
     }
 
+    /// Whether a request that we have received is yet to get its final response.
+    pub fn has_unanswered(&self) -> bool {
+        self.servers.has_unanswered()
+    }
+
     /// Whether an INVITE has had no response at all, not even a 100.
     pub fn is_unheard(&self, invite: ClientKey) -> bool {
         self.clients.is_unheard(invite)

@@ -108,6 +108,10 @@ pub(super) struct Servers {
 }
 
 impl Servers {
+    pub fn has_unanswered(&self) -> bool {
+        self.table.values().any(|transaction| transaction.echo.is_some())
+    }
+
     pub fn receive(&mut self, wire: &mut Wire, flow: Flow, request: Checked, trusted: bool) -> Arrival {
         let method = request.method();
         let identity = identity(wire, &request, if method == Method::Ack { Method::Invite } else { method });

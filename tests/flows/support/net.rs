@@ -85,6 +85,13 @@ impl Net {
         self.settle();
     }
 
+    /// The first server is down for so long, and then starts with these patches.
+    pub fn restart_after(&mut self, time: Duration, patches: &[&str]) {
+        self.now += time;
+        self.nodes[0].config = config(patches);
+        self.restart();
+    }
+
     /// Gives the first server the lab configuration with these patches, as a reload does.
     pub fn reload(&mut self, patches: &[&str]) {
         let node = &mut self.nodes[0];
@@ -206,6 +213,8 @@ impl Net {
                 "flow",
                 "migration",
                 "partner_notice",
+                "call",
+                "alive",
             ];
             assert_eq!(
                 node.store.keys().find(|(kind, _)| transient.contains(&kind.as_str())),

@@ -31,3 +31,13 @@ fn positions_are_read_with_authority_and_a_polling_reader_is_recorded_once() {
     assert_eq!(trail("users"), [json!(["~bob"]), json!(["~dave"]), json!(["~bob", "~dave"])]);
     assert_eq!(trail("by")[1..], ["administrator of Example Fire Service", "administrator"]);
 }
+
+#[test]
+fn a_position_in_an_ordinary_call_is_not_shown_to_the_other_agency() {
+    let server = agencies(Lab::new().with("service.ring_timeout", "1s")).start();
+    let [mut bob, _silent_carol] = ["bob", "carol"].map(|user| server.user(user, Udp));
+    assert_eq!(crate::support::code(&bob.peer.ask(&requests::located(requests::call("carol", 0)))), 408);
+    let events = |token| server.http(token).get("/v1/audit?kind=call")["items"][0]["events"].as_array().map(Vec::len);
+    assert_eq!(eventually("the call is recorded", || events(FIRE)), 1);
+    assert_eq!(events(AMBULANCE), Some(0));
+}

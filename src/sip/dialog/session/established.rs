@@ -45,6 +45,7 @@ struct Change {
     /// What the application asked for; `None` for a plain refresh.
     content: Option<Content>,
     prefers_update: bool,
+    must_offer: bool,
     attempts: u8,
     rseq: u32,
     transaction: ClientKey,
@@ -90,6 +91,10 @@ impl Established {
         if let Some(received) = &self.received {
             link.transactions.respond(received.key, reply);
         }
+    }
+
+    pub fn refresh(&mut self, must_offer: bool) {
+        self.waiting.get_or_insert_default().must_offer |= must_offer;
     }
 
     /// Without SDP in `content`, the description in force is the answer, or the offer.
@@ -290,7 +295,7 @@ impl Established {
 impl Change {
     fn method(&self, shared: &Shared) -> Method {
         let may_update = self.content.is_none() || self.prefers_update;
-        if may_update && shared.peer_allows_update { Method::Update } else { Method::Invite }
+        if may_update && !self.must_offer && shared.peer_allows_update { Method::Update } else { Method::Invite }
     }
 }
 

@@ -6,10 +6,12 @@ mod established;
 mod repeat;
 mod ringing;
 mod routing;
+mod saved;
 mod shared;
 mod timer;
 
 pub(crate) use carried::Command;
+pub(crate) use saved::SavedSession;
 pub(in crate::sip) use timer::check_interval;
 
 use super::screen::Declined;

@@ -2,6 +2,7 @@
 
 use crate::sip::dialog::screen::Declined;
 use crate::sip::{Checked, Headers, Name, ParseError, StatusCode, number};
+use serde::{Deserialize, Serialize};
 use std::time::{Duration, Instant};
 
 /// The least interval that the RFC allows, in seconds (§4).
@@ -10,14 +11,15 @@ const MIN_INTERVAL: u32 = 90;
 const MAX_INTERVAL: u32 = 7200;
 
 /// Who refreshes. On the wire it is `uac` or `uas`, which change sides with each transaction.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub(super) enum Refresher {
     Local,
     Remote,
 }
 
 /// What was agreed, or what we ask for.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Terms {
     interval: u32,
     min_se: Option<u32>,
@@ -41,6 +43,11 @@ pub(in crate::sip) fn check_interval(request: &Checked) -> Result<(), Declined> 
 impl Terms {
     pub fn wanted(interval: u32) -> Self {
         Self { interval, min_se: None, refresher: None, peer_supports: false }
+    }
+
+    /// For those that were read from a file.
+    pub fn bounded(self) -> Self {
+        Self { interval: self.interval.max(MIN_INTERVAL), ..self }
     }
 
     /// §9: the terms on which we accept a request. Whoever refreshed so far goes on by default.

@@ -1,5 +1,9 @@
 //! What one call has to tell the audit trail, gathered while it lasts.
 
+mod saved;
+
+pub(crate) use saved::{RestoredLeg, SAVE_AFTER, SavedCall, restore_calls};
+
 use super::recorder::Recorder;
 use super::recording::Recording;
 use super::{Priority, location};
@@ -12,6 +16,7 @@ use crate::service::audit::{Attendance, CallEvent, CallRecord, Moment, Subject, 
 use crate::service::base::{Bodies, Context, FloorKey, RecordingEvent};
 use crate::sip::dialog::SessionKey;
 use crate::support::{Text, Token};
+use saved::{Entry, Kept};
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::Hash;
 use std::time::Duration;
@@ -57,6 +62,8 @@ pub(crate) struct CallLog {
     entries: usize,
     arrivals: u32,
     recording: Option<Box<Recording>>,
+    /// If the call is in the store.
+    kept: Option<Box<Kept>>,
 }
 
 impl CallLog {
@@ -71,6 +78,7 @@ impl CallLog {
             entries: 0,
             arrivals: 0,
             recording: None,
+            kept: None,
         }
     }
 
@@ -140,8 +148,14 @@ impl CallLog {
         match &mut self.recording {
             Some(recording) => recording.set_encoding(cx, encoding),
             None => {
-                self.recording =
-                    Some(Box::new(Recording::new(cx, floor, encoding, &self.record, self.priority.name())));
+                self.recording = Some(Box::new(Recording::new(
+                    cx,
+                    floor,
+                    encoding,
+                    &self.record,
+                    self.owners(cx),
+                    self.priority.name(),
+                )));
                 for id in Vec::from_iter(self.present.values().map(|present| present.id.clone())) {
                     if let Some(recorder) = self.recorder() {
                         recorder.set_present(cx, &id, true);
@@ -194,7 +208,8 @@ impl CallLog {
                 recorder.set_present(cx, &attendance.id, false);
                 self.follow_recording(cx);
             }
-            self.record.participants.push(Attendance { left: Some(cx.moment()), ..attendance });
+            self.forget_leg(cx, leg);
+            self.add(cx, Entry::Attendance(Attendance { left: Some(cx.moment()), ..attendance }));
             self.count(cx, 1);
         }
     }
@@ -202,21 +217,19 @@ impl CallLog {
     /// Adds something that has happened now.
     pub fn note(&mut self, cx: &mut Context<'_>, event: CallEvent) {
         let bytes = if let CallEvent::Location { report, .. } = &event { report.len() } else { 0 };
-        self.record.events.push(Timed { time: cx.moment(), event });
+        self.add(cx, Entry::Event(Timed { time: cx.moment(), event }));
         self.count(cx, 1 + bytes / ENTRY_BYTES);
     }
 
-    /// It takes its place among the events by the time that it began.
     pub fn talk(&mut self, cx: &mut Context<'_>, Burst { user, began, ended }: Burst) {
         let (time, end) = (Moment(cx.wall_time(began)), Moment(cx.wall_time(ended)));
-        let place = self.record.events.partition_point(|earlier| earlier.time <= time);
-        self.record.events.insert(place, Timed { time, event: CallEvent::TalkBurst { user, end } });
+        self.add(cx, Entry::Event(Timed { time, event: CallEvent::TalkBurst { user, end } }));
         self.count(cx, 1);
     }
 
     pub fn set_priority(&mut self, cx: &mut Context<'_>, priority: Priority) {
         if std::mem::replace(&mut self.priority, priority) != priority {
-            self.note(cx, CallEvent::Priority { priority: priority.name() });
+            self.note(cx, CallEvent::Priority { priority: priority.name().into() });
             if let Some(recorder) = self.recorder() {
                 recorder.set_priority(priority.name());
                 self.follow_recording(cx);
@@ -234,10 +247,33 @@ impl CallLog {
 
     /// The call has ended, and all who were still in it leave.
     pub fn close(self, cx: &mut Context<'_>) {
-        let (mut record, end) = (self.record, Some(cx.moment()));
-        record.recordings.extend(self.recording.into_iter().flat_map(|recording| recording.close(cx)));
+        let now = cx.moment();
+        self.close_at(cx, now);
+    }
+
+    fn close_at(mut self, cx: &mut Context<'_>, end: Moment) {
+        self.forget(cx);
+        for mut speech in self.recording.take().map(|recording| recording.close(cx)).unwrap_or_default() {
+            speech.organisations.extend(self.listeners(cx));
+            self.record.recordings.push(speech);
+        }
+        let (mut record, end) = (self.record, Some(end));
         record.participants.extend(self.present.into_values().map(|present| Attendance { left: end, ..present }));
         cx.audit(self.organisations, Subject::Call(Box::new(CallRecord { end, ..record })));
+    }
+
+    /// Of a call that is to be recorded: the organisations of its group, or else of its two users.
+    fn owners(&self, cx: &Context<'_>) -> BTreeSet<String> {
+        match &self.record.group {
+            Some(group) if cx.directory().organisation_of(group.as_str()).is_some() => {
+                cx.organisations([group.as_str()])
+            }
+            _ => self.organisations.clone(),
+        }
+    }
+
+    fn listeners(&self, cx: &Context<'_>) -> BTreeSet<String> {
+        cx.organisations(self.present.values().map(|present| present.id.as_str()))
     }
 
     fn recorder(&mut self) -> Option<&mut Recorder> {
@@ -248,9 +284,10 @@ impl CallLog {
     fn follow_recording(&mut self, cx: &mut Context<'_>) {
         let Some(recording) = &mut self.recording else { return };
         recording.proceed(cx);
-        for speech in std::mem::take(&mut recording.ended) {
+        for mut speech in std::mem::take(&mut recording.ended) {
+            speech.organisations.extend(self.listeners(cx));
             let entries = speech.weight() / ENTRY_BYTES;
-            self.record.recordings.push(speech);
+            self.add(cx, Entry::Speech(speech));
             let is_overdue = self.record.recordings[0].end.0 + MAX_WAIT <= cx.moment().0;
             self.count(cx, if is_overdue { MAX_ENTRIES } else { entries });
         }
@@ -266,6 +303,19 @@ impl CallLog {
         }
     }
 
+    /// An event takes its place by the time that it began.
+    fn add(&mut self, cx: &mut Context<'_>, entry: Entry) {
+        self.save_entry(cx, &entry);
+        match entry {
+            Entry::Attendance(attendance) => self.record.participants.push(attendance),
+            Entry::Event(event) => {
+                let place = self.record.events.partition_point(|earlier| earlier.time <= event.time);
+                self.record.events.insert(place, event);
+            }
+            Entry::Speech(speech) => self.record.recordings.push(speech),
+        }
+    }
+
     fn count(&mut self, cx: &mut Context<'_>, entries: usize) {
         self.entries += entries;
         if self.entries >= MAX_ENTRIES {
@@ -275,6 +325,7 @@ impl CallLog {
             let part = CallRecord { participants, events, recordings, ..self.record.clone() };
             cx.audit(self.organisations.clone(), Subject::Call(Box::new(part)));
             self.entries = 0;
+            self.forget_entries(cx);
         }
     }
 }

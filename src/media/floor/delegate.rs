@@ -128,6 +128,13 @@ impl<L: Leg> Delegate<L> {
         }
     }
 
+    /// The turn ends here and now, for the owner's Floor Idle may be lost.
+    pub fn on_release(&mut self, participants: &mut Participants<L>, now: Instant, leg: L, packet: &Packet) {
+        self.pass_up(participants, leg, packet);
+        self.end_turns(participants, now, |turn| turn.leg == Some(leg));
+        self.route(participants, now);
+    }
+
     /// The owner does not see a client go, so it is told that the client wants the floor no more.
     pub fn withdraw(&mut self, participants: &mut Participants<L>, now: Instant, leg: L) {
         if self.senders.contains_key(&leg) {

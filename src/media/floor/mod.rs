@@ -327,6 +327,7 @@ impl<L: Leg> Floor<L> {
                 }
             }
             (Control::Delegate(delegate), _) if is_owner => delegate.on_owner_message(participants, now, packet),
+            (Control::Delegate(delegate), Kind::Release) => delegate.on_release(participants, now, leg, &packet),
             (Control::Delegate(delegate), _) => delegate.pass_up(participants, leg, &packet),
         }
         Ok(())

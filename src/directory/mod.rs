@@ -187,6 +187,12 @@ pub(crate) struct User {
 }
 
 impl User {
+    /// Whether, with this profile, a power reaches only the user's own organisation.
+    pub fn is_confined(&self, profile: &Profile, power: impl Into<Power>) -> bool {
+        let power = power.into();
+        self.confined.contains(&power) || profile.confined.contains(&power)
+    }
+
     /// The profile with this index, if it is enabled.
     pub fn profile(&self, index: u32) -> Option<&Arc<Profile>> {
         self.usable().find(|(known, _)| *known == index).map(|(_, profile)| profile)

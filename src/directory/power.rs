@@ -1,6 +1,6 @@
 //! What a profile lets a user do to other users and groups, and so can be confined to the user's organisation.
 
-use super::{Directory, Profile, Right, User};
+use super::{Directory, Right};
 use serde::{Deserialize, Serialize, Serializer};
 use std::fmt;
 
@@ -69,14 +69,6 @@ impl fmt::Display for Power {
             Self::Right(right) => right.fmt(f),
             Self::GroupSelection => f.write_str(GROUP_SELECTION),
         }
-    }
-}
-
-impl User {
-    /// Whether, with this profile, a power reaches only the user's own organisation.
-    pub fn is_confined(&self, profile: &Profile, power: impl Into<Power>) -> bool {
-        let power = power.into();
-        self.confined.contains(&power) || profile.confined.contains(&power)
     }
 }
 

@@ -5,7 +5,6 @@ use super::{Aliases, may_hold};
 use crate::body::identity::{AliasId, McpttId};
 use crate::body::presence::{self, ACTIVATED, TAKE_OVER_POSSIBLE};
 use crate::directory::{Partner, PartnerService, Right};
-use crate::service::actor::Actor;
 use crate::service::base::{Context, Rejection, Request, Topic, Warning, require_service};
 use crate::service::presence::{Publish, is_removal};
 use crate::sip::dialog::{Outcome, WatchEvent, WatchKey};
@@ -14,20 +13,21 @@ use crate::support::Token;
 use std::time::Instant;
 
 impl Aliases {
-    /// A partner's PUBLISH or SUBSCRIBE about an alias of ours (§9A.2.2.3).
+    /// A partner's PUBLISH or SUBSCRIBE about an alias of ours (§9A.2.2.3). A fetch of its holders names no `user`.
     pub fn serve_partner(
         &mut self,
         cx: &mut Context<'_>,
         request: &Request<'_>,
         partner: &Partner,
         alias: AliasId,
+        user: Result<McpttId, Rejection>,
     ) -> Result<(), Rejection> {
         require_service(partner, PartnerService::FunctionalAlias)?;
         let is_subscribe = request.message.method() == Method::Subscribe;
         if is_subscribe && request.message.number(Name::Expires)? == Some(0) {
             return cx.subscribe(request, None, Topic::AliasHolders(alias), presence::MEDIA_TYPE);
         }
-        let user = Actor::of_request(partner, request)?.speaker.id;
+        let user = user?;
         if cx.user(&user).is_some() || !may_hold(cx, &user, &alias) {
             return Err(Rejection::new(StatusCode::Forbidden, format!("{alias} does not list {user} of the partner")));
         }

@@ -33,7 +33,8 @@ impl Procedures {
         }
         let alias = info.text(Field::RequestUri).and_then(AliasId::parse).filter(|_| event == Some("presence"));
         if let Some(alias) = alias.filter(|alias| cx.directory().aliases.contains_key(alias)) {
-            return self.aliases.serve_partner(cx, request, partner, alias);
+            let user = Actor::of_request(partner, request).map(|actor| actor.speaker.id);
+            return self.aliases.serve_partner(cx, request, partner, alias, user);
         }
         require_service(partner, PartnerService::GroupCall)?;
         if let Some((group, audience)) = self.addressed_by_owner(cx, request, partner)? {

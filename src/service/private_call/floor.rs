@@ -4,7 +4,6 @@
 //! floor control are ours.
 
 use super::ambient::Ambient;
-use super::saved::SavedMedia;
 use super::{CALLEE, CALLER, CallKey, PrivateCalls, Related};
 use crate::body::identity::{AliasId, McpttId};
 use crate::directory::Right;
@@ -17,6 +16,7 @@ use crate::service::base::{Context, FloorEvent, FloorKey, Holder, Rejection};
 use crate::service::call::{CallLog, Legs, Priority, RestoredLeg, requester};
 use crate::sip::Body;
 use crate::sip::dialog::SessionKey;
+use serde::{Deserialize, Serialize};
 use slotmap::{Key, KeyData};
 
 #[derive(Debug)]
@@ -43,6 +43,17 @@ pub(super) struct Anchored {
 pub(super) struct Parties<'a> {
     pub legs: &'a Legs<CallKey>,
     pub aliases: &'a Aliases,
+}
+
+/// Of a call whose media pass through the server.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct SavedMedia {
+    /// The floor's SSRC and the ID of our descriptions follow from it.
+    pub seed: u64,
+    pub alias: Option<AliasId>,
+    pub initiator: Option<McpttId>,
+    pub listened_to: Option<McpttId>,
+    pub is_recorded: bool,
 }
 
 impl PrivateCalls {
@@ -137,7 +148,7 @@ impl Anchored {
         for (description, restored) in self.descriptions.iter_mut().zip(legs) {
             description.resume(&restored.local_sdp);
         }
-        let speech = |place: usize| self.descriptions[1 - place].speech(cx.media(), &proposals[place].formats);
+        let speech = |place: usize| self.descriptions[1 - place].speech(cx.media(), &proposals[place].formats, false);
         let suits_both = |speech: &Speech| proposals.iter().all(|it| !it.formats_of(speech).is_empty());
         self.speech = speech(CALLER).or_else(|| speech(CALLEE)).filter(suits_both);
         for (proposal, RestoredLeg { leg, .. }) in proposals.iter().zip(legs) {

@@ -2,9 +2,9 @@
 
 use super::ambient::Ambient;
 use super::connected::Connected;
-use super::floor::{Anchored, Parties};
+use super::floor::{Anchored, Parties, SavedMedia};
 use super::{CALLEE, CALLER, Call, CallKey, PrivateCalls, Related, State};
-use crate::body::identity::{AliasId, McpttId, domain};
+use crate::body::identity::{McpttId, domain};
 use crate::service::base::{Context, UnixTime, focus_contact};
 use crate::service::call::{Priority, RestoredLeg, SAVE_AFTER, SavedCall};
 use crate::support::{Alarm, earliest};
@@ -17,17 +17,6 @@ struct Details {
     alerted: bool,
     ends: Option<UnixTime>,
     media: Option<SavedMedia>,
-}
-
-/// Of a call whose media pass through the server.
-#[derive(Debug, Serialize, Deserialize)]
-pub(super) struct SavedMedia {
-    /// The floor's SSRC and the ID of our descriptions follow from it.
-    pub seed: u64,
-    pub alias: Option<AliasId>,
-    pub initiator: Option<McpttId>,
-    pub listened_to: Option<McpttId>,
-    pub is_recorded: bool,
 }
 
 impl PrivateCalls {

@@ -120,11 +120,21 @@ impl Groups<'_> {
         Actor { through: is_covered.then(|| shared.clone()), ..actor }
     }
 
-    /// Whether we have such a group or regroup, or it is a partner's and our clients are in it or ask to be.
+    /// Whether it is a group or a regroup of ours, or a partner's whose owner keeps us told of it.
     pub fn concerns_us(&self, cx: &Context<'_>, id: &GroupId) -> bool {
-        cx.directory().groups.contains_key(id)
-            || self.regroups.get(id).is_some()
-            || (cx.directory().home_of(id.as_str()).is_some() && self.affiliations.is_wanted(id))
+        let directory = cx.directory();
+        let is_ours_or_wanted = |id: &GroupId| {
+            directory.groups.contains_key(id)
+                || (directory.home_of(id.as_str()).is_some() && self.affiliations.is_wanted(id))
+        };
+        match self.regroups.get(id) {
+            Some(regroup) => {
+                regroup.owner.is_none()
+                    || regroup.constituents().iter().any(is_ours_or_wanted)
+                    || regroup.users().any(|user| directory.users.contains_key(user))
+            }
+            None => is_ours_or_wanted(id),
+        }
     }
 
     /// Whether the actor is affiliated, or could be.

@@ -72,8 +72,10 @@ impl Procedures {
             }
             Change::PartnersGroupLeft(group) => {
                 let groups = Groups { affiliations: &self.affiliations, regroups: &self.regroups };
-                if self.emergencies.has_any(&group) && !groups.concerns_us(cx, &group) {
-                    self.emergencies.drop_copy(cx, &group);
+                for id in self.regroups.of_constituent(&group).map(|regroup| &regroup.id).into_iter().chain([&group]) {
+                    if self.emergencies.has_any(id) && !groups.concerns_us(cx, id) {
+                        self.emergencies.drop_copy(cx, id);
+                    }
                 }
             }
             Change::Migration(user) => {

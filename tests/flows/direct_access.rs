@@ -269,3 +269,27 @@ fn keep_alives_are_answered() {
     assert_eq!(answer(&[&[0, 1, 0, 0], &header[..]].concat()), [&[1, 1, 0, 12], &header[..], &mapped].concat());
     net.finish();
 }
+
+#[test]
+fn a_visitor_registers_by_password_once_the_primary_system_has_agreed() {
+    let mut net = Net::with("user = [{ id = '@dave', primary_id = '@pat@partner' }]");
+    net.phone("primary").address = "127.0.0.1:5160".parse().unwrap();
+    net.phone("dave").is_direct = true;
+    let log_on = |challenge: &Msg| {
+        let proof = digest("SHA-256", "dave", PASSWORD, &nonce(challenge), 1);
+        register("dave").part(INFO, info(&client("dave"))).set("Authorization", proof)
+    };
+    let challenge = net.ask("dave", register("dave"), "401");
+    let request = net.send("dave", log_on(&challenge));
+    net.accept("primary", "MESSAGE");
+    // Its nonce has been used while it waited.
+    let challenge = net.conclude("dave", &request, "401");
+    assert!(challenge.header("WWW-Authenticate").contains("stale=true"));
+    net.ask("dave", log_on(&challenge), "200");
+
+    net.advance(secs(10));
+    let check = net.expect("primary", "MESSAGE");
+    net.respond("primary", check.assert_values(&[("x:migration-check", "true")]), Draft::new(403));
+    assert_eq!((net.counts().registrations, net.counts().clients), (0, 0));
+    net.finish();
+}

@@ -89,6 +89,40 @@ fn the_copy_comes_with_our_first_user_and_goes_with_our_last() {
 }
 
 #[test]
+fn the_copy_of_a_regroup_goes_with_our_last_user_in_the_owners_constituent() {
+    let mut net = systems("", "");
+    net.ask(PAT, affiliate(PAT, &["fire"]), "200");
+    for who in ["bob", PAT] {
+        net.phone(who).obliging = true;
+    }
+    net.ask("alice", regroup("alice", "flood", &["fire", "medic"]), "200");
+    net.send("bob", signal("bob", "flood", &alert(true)));
+    assert_eq!(stored(&net, 1, "alert").len(), 1);
+    net.send(PAT, affiliate(PAT, &[]));
+    assert!(stored(&net, 1, "alert").is_empty());
+    net.finish();
+}
+
+#[test]
+fn an_invitation_that_arrives_after_the_end_of_the_emergency_does_not_bring_it_back() {
+    let mut net = systems("", "");
+    net.join(&["dave"], "fire");
+    net.ask(PAT, affiliate(PAT, &["fire"]), "200");
+    net.nodes[1].cut_off = true;
+    net.gather("bob", group_call("bob", "fire").param(&emergency(true)), &["dave"]);
+    net.nodes[1].cut_off = false;
+    net.ask("alice", signal("alice", "fire", &emergency(false)), "200");
+    for value in ["true", "false"] {
+        net.accept(PAT, "MESSAGE").assert_values(&[("emergency-ind", value)]);
+    }
+    net.advance(T1);
+    let late = net.expect(PAT, "INVITE");
+    net.refuse(PAT, late.assert_values(&[("emergency-ind", "true")]), Draft::new(603));
+    assert!(states(&net, 1).is_empty());
+    net.wind_up();
+}
+
+#[test]
 fn a_late_entrant_gives_up_a_lesser_call_for_the_partners_emergency() {
     let mut net = on_police("profile.responder.max_group_calls = 1");
     net.ask("bob", affiliate("bob", &[POLICE, "fire"]), "200");

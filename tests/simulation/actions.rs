@@ -22,6 +22,8 @@ enum By {
     Caller,
     Callee,
     Subscriber,
+    /// The one who migrates, in any system.
+    Traveller,
 }
 
 /// A user's turn, with some choices made.
@@ -47,6 +49,9 @@ const PROCEDURES: &[Procedure] =
         ("log-off", 1, By::Anyone, |it| {
             if it.on { _ = it.own.client.log_off() } else { it.own.scscf.send(log_off(it.who)) }
         }),
+        ("migration", 2, By::Traveller, |it| _ = it.own.client.log_on(&it.own.token)),
+        ("", 2, By::Traveller, |it| it.call(group("medic"))),
+        ("", 2, By::Anyone, |it| it.call(private(TRAVELLER))),
         ("registration", 2, By::Anyone, |it| {
             it.own.scscf.send(third_party_register(it.who, Some(own_register(it.who, it.on.then_some(&it.own.token)))));
         }),
@@ -244,6 +249,7 @@ pub fn act(handsets: &mut [Handset], dice: &mut Dice) {
         By::Caller => handset.calling().next().is_some(),
         By::Callee => !handset.ringing.is_empty(),
         By::Subscriber => !handset.subscriptions.is_empty(),
+        By::Traveller => handset.name == TRAVELLER || VISITORS.contains(&handset.name),
     };
     let Some(own) = dice.choose(handsets.iter_mut().filter(fits)) else { return };
     let who = own.name;

@@ -7,7 +7,7 @@ use std::str::FromStr;
 pub type Name = &'static str;
 
 pub const SYSTEMS: [Name; 3] = ["mcptt", "partner", "third"];
-pub const CLIENTS: [Name; 13] = [
+pub const CLIENTS: [Name; 15] = [
     "alice",
     "bob",
     "bob#2",
@@ -21,6 +21,8 @@ pub const CLIENTS: [Name; 13] = [
     "sam@partner",
     "kim@third",
     "lee@third",
+    "guest@partner",
+    "stray@third",
 ];
 /// The lab's `service.max_forwardings`.
 pub const MAX_FORWARDINGS: usize = 3;
@@ -29,6 +31,9 @@ pub const DISPATCHERS: [Name; 2] = ["alice", "chief@partner"];
 pub const TRAINEE: Name = "grace";
 /// Only alice may call him.
 pub const GUARDED: Name = "frank";
+/// She migrates, and has these IDs in the other systems.
+pub const TRAVELLER: Name = "erin";
+pub const VISITORS: [Name; 2] = ["guest@partner", "stray@third"];
 pub const ALIAS: Name = "duty-officer";
 /// Where each server's media ports begin. There are few, so that calls compete for them.
 const MEDIA_PORTS: [u16; 3] = [20_000, 30_000, 35_000];
@@ -78,6 +83,7 @@ pub fn is_group(name: Name) -> bool {
 
 /// Whether a client's user is in a group or a regroup.
 pub fn is_in(client: &str, group: &str) -> bool {
+    let client = if VISITORS.contains(&client) { TRAVELLER } else { client };
     let parts = GROUPS.iter().chain(&REGROUPS).filter(|(name, _)| *name == group).flat_map(|(_, parts)| *parts);
     parts.copied().any(|part| client.split('#').next() == Some(part) || is_in(client, part))
 }
@@ -115,6 +121,7 @@ pub fn configs() -> [Config; 3] {
             'location-request', 'location-configure',
             'query-functional-alias-other-user', 'takeover-functional-alias-other-user']";
     let first = "profile.part-time.callers = ['@alice']
+        profile.medic.migration_partners = ['partner.example.org', 'third.example.org']
         profile.dispatcher.group_selection_targets = ['@bob', '@carol', '@dave', '@erin', '@grace']
         group = [{ id = '@fire', receive_only = ['@grace'], multicast = true },
             { id = '@medic', audio_cut_in = true, multicast = true }, { id = '@template', multicast = true },
@@ -126,12 +133,14 @@ pub fn configs() -> [Config; 3] {
     let partner =
         "server = { host = 'as.partner.example.org', psi = ['@mcptt@partner'], listen = ['udp:127.0.0.1:5160'] }
         user = [{ id = '@chief@partner', profiles = ['dispatcher'] }, { id = '@pat@partner', profiles = ['responder'] },
-                { id = '@sam@partner', profiles = ['responder'] }]
+                { id = '@sam@partner', profiles = ['responder'] },
+                { id = '@guest@partner', profiles = ['medic'], primary_id = '@erin' }]
         profile.dispatcher.max_transmissions = 2
         group = [{ id = '@template@partner', preconfigured_only = true }, { id = '@police@partner', dual_floor = true },
                  { id = '@announce@partner', preconfigured_only = true, broadcast = true }]";
     let third = "server = { host = 'as.third.example.org', psi = ['@mcptt@third'], listen = ['udp:127.0.0.1:5260'] }
-        user = [{ id = '@kim@third', profiles = ['responder'] }, { id = '@lee@third', profiles = ['responder'] }]";
+        user = [{ id = '@kim@third', profiles = ['responder'] }, { id = '@lee@third', profiles = ['responder'] },
+                { id = '@stray@third', profiles = ['medic'], primary_id = '@erin' }]";
     let other = |patch: &str, system: usize| config_without_directory(&[both, patch, &own(system)]);
     [config(&[both, &own(0), first]), other(partner, 1), other(third, 2)]
 }

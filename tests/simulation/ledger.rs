@@ -2,6 +2,7 @@
 
 use crate::cast::*;
 use crate::flows::{Msg, Node, id};
+use crate::migration;
 use std::collections::{BTreeMap, BTreeSet};
 
 /// What a request asks to have stored.
@@ -38,9 +39,13 @@ fn stored<'a>(node: &'a Node, kind: &str, key: &str) -> Option<&'a String> {
     node.store.get(&(kind.into(), key.into()))
 }
 
-/// A crash has come between the removal of a registration and that of the client that lived by it.
+/// A crash has come between the removal of a registration, or a migration, and that of the client that lived by it.
 fn is_half_logged_off(node: &Node, client: &str) -> bool {
-    let binding = &serde_json::from_str::<serde_json::Value>(client).unwrap()["binding"];
+    let client = serde_json::from_str::<serde_json::Value>(client).unwrap();
+    if migration::is_served_elsewhere(node, client["user"].as_str().unwrap()) {
+        return true;
+    }
+    let binding = &client["binding"];
     let key = |device: &str| format!("{} {device}", binding["identity"].as_str().unwrap());
     binding["registered_as"].as_str().is_some_and(|device| stored(node, "registration", &key(device)).is_none())
 }
@@ -48,6 +53,7 @@ fn is_half_logged_off(node: &Node, client: &str) -> bool {
 impl Ledger {
     /// A MESSAGE has had its 2xx. `client` sent it, unless the other server did.
     pub fn on_accepted(&mut self, server: usize, node: &Node, client: Option<Name>, request: &Msg) {
+        migration::check_is_stored(node, request);
         let Some(change) = Change::in_request(request, client) else { return };
         let is_own = matches!(&change, Change::Settings(owner, _) if client.is_some_and(|it| id(it) == *owner));
         assert!(is_own || client.is_none_or(|client| DISPATCHERS.contains(&client)), "no right to {request:?}");

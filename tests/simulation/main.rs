@@ -6,6 +6,7 @@ mod cast;
 mod dice;
 mod handset;
 mod ledger;
+mod migration;
 mod network;
 mod quirks;
 mod radio;
@@ -74,7 +75,10 @@ fn the_promises_hold_through_faults() {
             "listening to a subchannel",
             "a call that outlived its server",
         ];
-        let wanted = actions::repertoire().chain(invitations).chain(indications).chain(floor).chain(speech);
+        let travel =
+            ["a call that followed a migration", "a visitor on a group at home", "a migration that outlived a crash"];
+        let kinds = invitations.into_iter().chain(indications).chain(floor).chain(speech).chain(travel);
+        let wanted = actions::repertoire().chain(kinds);
         assert_eq!(wanted.filter(|kind| !seen.contains(*kind)).collect::<Vec<_>>(), [""; 0], "these never happened");
     }
 }

@@ -129,6 +129,10 @@ impl Witness {
                 if home(&caller) != home(&user) {
                     self.seen.insert("a forwarding across systems".into());
                 }
+                if message.value("forwarding-reason") == "migrated" {
+                    let is_visitor = VISITORS.map(id).contains(&message.value("forwarding-target-id"));
+                    assert!(caller == id(TRAVELLER) && is_visitor, "nobody has migrated so: {message:?}");
+                }
                 self.introductions.insert(("forwarding", user, message.value("forwarding-target-id")));
             }
             "transfer-private-call-request" => {
@@ -159,7 +163,12 @@ impl Witness {
             let may_be_called = user != id(GUARDED) || caller == id("alice");
             assert!(is_sent_on || (may_call && may_be_called), "{caller} may not call {user}");
             let chain = [invite.values("forwarded-by-mcptt-id"), vec![caller.clone(), user.clone()]].concat();
-            let is_sound = chain.len() <= MAX_FORWARDINGS + 2 && BTreeSet::from_iter(&chain).len() == chain.len();
+            let migrations = usize::from(chain[..chain.len() - 2].contains(&id(TRAVELLER)) && is_visitor_in(&chain));
+            if migrations > 0 {
+                self.seen.insert("a call that followed a migration".into());
+            }
+            let is_sound =
+                chain.len() - migrations <= MAX_FORWARDINGS + 2 && BTreeSet::from_iter(&chain).len() == chain.len();
             assert!(is_sound, "a call has gone round or too far: {chain:?}");
             if home(&caller) != home(&user) {
                 self.seen.insert("a call across systems".into());
@@ -167,6 +176,9 @@ impl Witness {
             "private call"
         } else {
             assert!(belongs(&user, &group) && belongs(&caller, &group), "{caller} reached {user} on {group}");
+            if is_visitor_in(&[user.clone(), caller.clone()]) {
+                self.seen.insert("a visitor on a group at home".into());
+            }
             if GROUPS.iter().any(|(name, _)| id(name) == group) { "group call" } else { "regroup call" }
         };
         self.seen.insert(format!("invitation to a {kind}"));
@@ -181,6 +193,10 @@ impl Witness {
             }
         }
     }
+}
+
+fn is_visitor_in(users: &[String]) -> bool {
+    VISITORS.map(id).iter().any(|visitor| users.contains(visitor))
 }
 
 fn begins_a_call(request: &Msg) -> bool {

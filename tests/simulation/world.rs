@@ -5,6 +5,7 @@ use crate::cast::*;
 use crate::dice::Dice;
 use crate::flows::*;
 use crate::handset::Handset;
+use crate::migration;
 use crate::network::{Network, Packet};
 use crate::radio::FLOOR_OFFSET;
 use crate::relay::Relays;
@@ -85,6 +86,7 @@ impl World {
         self.relays.check_all_are_closed();
         if !self.is_garbled {
             self.check_agreement();
+            self.travel();
             self.clear_away();
         }
     }
@@ -132,6 +134,41 @@ impl World {
         }
     }
 
+    /// One user logs on and off in all three systems, while those crash far more often. Each time they have had long
+    /// enough to check with one another, they must agree.
+    fn travel(&mut self) {
+        migration::check_agreement(&self.nodes);
+        for _ in 0..6 {
+            self.network.is_faulty = true;
+            for _ in 0..4 {
+                let (name, leaves) = (self.dice.pick(&[TRAVELLER, VISITORS[0], VISITORS[1]]), self.dice.one_in(4));
+                let pause = self.dice.delay();
+                self.each(pause, |it| match it.name == name {
+                    true if leaves => _ = it.client.log_off(),
+                    true => _ = it.client.log_on(&it.token),
+                    false => {}
+                });
+                for server in 0..SYSTEMS.len() {
+                    self.nodes[server].cut_off = self.dice.one_in(12);
+                    if self.dice.one_in(4) {
+                        self.crash(server);
+                    }
+                }
+            }
+            let server = self.dice.below(SYSTEMS.len());
+            self.pass(secs(2));
+            self.crash(server);
+            self.network.is_faulty = false;
+            for node in &mut self.nodes {
+                node.cut_off = false;
+            }
+            self.pass(secs(400));
+            if migration::check_agreement(&self.nodes) {
+                self.witness.seen.insert("a migration that outlived a crash".into());
+            }
+        }
+    }
+
     fn use_a_radio(&mut self) {
         if let Some(handset) = self.dice.choose(self.handsets.iter_mut().filter(|it| !it.radio.ports.is_empty())) {
             handset.radio.act(&mut handset.client, &mut self.dice);
@@ -162,6 +199,15 @@ impl World {
         self.muster();
         self.each(secs(3), |it| _ = it.client.activate_aliases(&[typed(ALIAS)], false));
         self.witness.ledger.reported.clear();
+        // She is served by one system at a time, and has settings in each.
+        for name in [VISITORS[0], VISITORS[1], TRAVELLER] {
+            let handset = CLIENTS.iter().position(|other| *other == name).unwrap();
+            let Handset { client, token, .. } = &mut self.handsets[handset];
+            client.log_on(token);
+            self.pass(secs(3));
+            self.handsets[handset].client.set_forwarding(&ForwardingSettings::default());
+            self.pass(secs(3));
+        }
         self.each(secs(60), |it| {
             it.client.set_forwarding(&ForwardingSettings::default());
             if DISPATCHERS.contains(&it.name) {
@@ -178,6 +224,9 @@ impl World {
             assert_eq!(left, (Counts::default(), None), "{} holds on to something", node.system);
             let lasting = ["forwarding", "cancelled", "emergency", "alert"];
             assert_eq!(node.store.iter().find(|((kind, _), _)| !lasting.contains(&kind.as_str())), None);
+            let is_copy = |key: &str| SYSTEMS[home(key.split(' ').next().unwrap())] != node.system;
+            let copy = node.store.keys().find(|(kind, key)| lasting[2..].contains(&kind.as_str()) && is_copy(key));
+            assert_eq!(copy, None, "{} keeps the state of a group that it is not in", node.system);
         }
         for Handset { name, client, memberships, .. } in &self.handsets {
             assert_eq!(memberships.first(), None, "{name} still listens");

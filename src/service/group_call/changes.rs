@@ -117,11 +117,15 @@ impl GroupCalls {
     /// An INVITE or re-INVITE of ours has had this status. Even a refusal shows that a partner has read it.
     pub(super) fn on_told(&self, cx: &mut Context<'_>, key: CallKey, leg: SessionKey, status: u16) {
         let call = &self.calls[key];
-        if let Some(Participant { member: Some(member), revision, .. }) = call.participants.get(&leg)
-            && *revision == call.revision
-            && !Retry::is_called_for(status)
-        {
+        let Some(Participant { member: Some(member), revision, .. }) = call.participants.get(&leg) else { return };
+        if member.client().is_some() || Retry::is_called_for(status) {
+            return;
+        }
+        if *revision == call.revision {
             cx.release_reserve(member, &call.group.id);
+        } else if status >= 300 {
+            // What it has read is out of date, and may have come after the notice that said so.
+            cx.announce(vec![member.clone()], call.notice());
         }
     }
 

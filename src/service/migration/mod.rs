@@ -156,7 +156,7 @@ impl Migrations {
     /// Takes the place of whatever the record contradicts. Its first notice is sent after `wait`.
     fn insert(&mut self, cx: &mut Context<'_>, record: Record, wait: Option<Duration>) {
         let own = record.key();
-        self.remove(cx, &own);
+        self.forget(cx, &own);
         if record.stage == Stage::InForce && !record.is_visit {
             let (migrated, Record { primary_id, partner_id, .. }) = (cx.migrated(), &record);
             let elsewhere = migrated.partner_id(primary_id).map(|other| key(primary_id, other));
@@ -188,13 +188,18 @@ impl Migrations {
 
     /// Ends it here, and tells nobody.
     fn remove(&mut self, cx: &mut Context<'_>, key: &Key) {
+        self.forget(cx, key);
+        cx.journal().delete(Kind::Migration, record_key(key));
+    }
+
+    /// The same, but its record stays in the store until another takes its place.
+    fn forget(&mut self, cx: &mut Context<'_>, key: &Key) {
         let Some(Migration { record, mut alarm, .. }) = self.table.remove(key) else { return };
         self.timers.set(key.clone(), &mut alarm, None);
         if record.stage == Stage::InForce {
             record.publish(cx, false);
             record.audit(cx, false);
         }
-        cx.journal().delete(Kind::Migration, record_key(key));
     }
 
     /// Sends the notice that fits its stage. A partner that a reload has removed is owed nothing.

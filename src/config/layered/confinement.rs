@@ -28,6 +28,9 @@ impl LayeredConfig {
         let is_prolonged = until.is_some_and(|earlier| change.stored.until.is_none_or(|new| new.0 > earlier.0));
         let held = if is_prolonged { Grants::new() } else { self.held_by(key) };
         let confined = match change.fragment.tables.entries(key.kind).next() {
+            Some(Entry::User(user)) if self.gains_primary_id(user, is_prolonged) => {
+                return Err("`primary_id` names a partner's user, who is not under this token's authority".into());
+            }
             Some(Entry::User(user)) => with_gains(&user.confined, &self.offered_to(user), &held),
             Some(Entry::Profile(_, profile)) => with_gains(&profile.confined, &self.offered_in(profile), &held),
             Some(Entry::Group(group)) => self.check_group(key, group, is_prolonged).map(|()| Vec::new())?,
@@ -113,6 +116,12 @@ impl LayeredConfig {
             Some(id) => Err(format!("{id} is not under this token's authority, and cannot be in a temporary group")),
             None => Ok(()),
         }
+    }
+
+    /// A visitor takes the calls and the groups of the user whom it names.
+    fn gains_primary_id(&self, user: &UserEntry, is_prolonged: bool) -> bool {
+        let held = self.directory.users.get(user.id.get_ref()).filter(|_| !is_prolonged);
+        user.primary_id.as_ref().is_some_and(|id| Some(id.get_ref()) != held.and_then(|held| held.primary_id.as_ref()))
     }
 }
 

@@ -92,3 +92,14 @@ fn a_group_of_theirs_compels_no_other_organisation() {
     fire.expect(403, "PUT", "/v1/groups/~joint", json!({ "constituents": ["~own", "~medic"] }));
     fire.expect(201, "PUT", "/v1/groups/~joint", json!({ "constituents": ["~own"] }));
 }
+
+#[test]
+fn only_the_operator_makes_a_user_a_visitor() {
+    let server = agencies(Lab::new()).start();
+    let visitor = |primary_id: &str| json!({ "profiles": ["responder"], "organisation": "Example Fire Service", "primary_id": primary_id });
+    let [pat, sam] = ["sip:pat@partner.example.org", "sip:sam@partner.example.org"].map(visitor);
+    server.http(FIRE).expect(403, "PUT", "/v1/users/~guest", pat.clone());
+    server.http(OPERATOR).expect(201, "PUT", "/v1/users/~guest", pat.clone());
+    server.http(FIRE).expect(200, "PUT", "/v1/users/~guest", pat);
+    server.http(FIRE).expect(403, "PUT", "/v1/users/~guest", sam);
+}

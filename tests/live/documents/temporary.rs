@@ -40,7 +40,10 @@ fn one_takes_a_call_outlives_a_crash_and_ends_with_its_document() {
     assert_eq!(alice.status("DELETE", &path), 200);
     assert!(!reader.get(&group("medic")).body.contains("on-network-regrouped"));
     let http = server.http(OPERATOR);
-    assert_eq!(["/v1/regroups", "/v1/calls"].map(|path| http.column(path, "id").len()), [0, 0]);
+    let is_empty = |path: &str| http.column(path, "id").is_empty();
+    eventually("the regroup and its call are gone", || {
+        (is_empty("/v1/regroups") && is_empty("/v1/calls")).then_some(())
+    });
 }
 
 #[test]

@@ -27,8 +27,13 @@ pub fn directory(users: usize) -> String {
 
 /// Everyone logs on and affiliates to one group, a hundred at a time.
 pub fn log_on_all(core: &mut Crowd) {
-    for first in (0..USERS).step_by(100) {
-        for user in first..first + 100 {
+    log_on(core, USERS);
+}
+
+/// The same for the first so many.
+pub fn log_on(core: &mut Crowd, users: usize) {
+    for first in (0..users).step_by(100) {
+        for user in first..users.min(first + 100) {
             core.join(format!("u{user:05}"), [format!("g{:05}", user / (USERS / GROUPS))]);
         }
         core.wait_and_forget();

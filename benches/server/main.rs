@@ -31,6 +31,7 @@ mod subject;
 #[path = "../../tests/live/support/mod.rs"]
 mod support;
 mod take_over;
+mod talkers;
 mod times;
 mod trace;
 

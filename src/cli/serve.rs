@@ -3,6 +3,7 @@
 use super::{Failure, load};
 use crate::Server;
 use crate::config::LAB_PASSWORD;
+use crate::runtime::Stop;
 use std::io::{self, Write};
 use std::path::Path;
 use std::sync::Arc;
@@ -65,17 +66,18 @@ pub(super) fn run(out: &mut impl Write, file: Option<&Path>) -> Result<(), Failu
         if file.is_none() {
             let _ = writeln!(out, "{LAB_HINTS}\n  Password          {LAB_PASSWORD}\nPress Ctrl-C to stop.");
         }
-        Ok(server.run_until(async { drop(stop.await) }, async { drop(hurry.await) }).await?)
+        Ok(server.run_until(async { stop.await.unwrap_or(Stop::ForGood) }, async { drop(hurry.await) }).await?)
     })
 }
 
 /// When to drain, and when to stop waiting for calls: SIGTERM asks for the first, and Ctrl-C or a
-/// second SIGTERM for both. SIGHUP reloads.
+/// second SIGTERM for both. SIGUSR2 is the first, but keeps the calls for the next start. SIGHUP reloads.
 #[cfg(unix)]
-fn signals(reload: Arc<Notify>) -> io::Result<(Receiver<()>, Receiver<()>)> {
+fn signals(reload: Arc<Notify>) -> io::Result<(Receiver<Stop>, Receiver<()>)> {
     use tokio::signal::unix::{SignalKind, signal};
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     let (mut hangup, (stop, stopped), (hurry, hurried)) = (signal(SignalKind::hangup())?, channel(), channel());
+    let mut restart = signal(SignalKind::user_defined2())?;
     // In a task of its own, so that the server's loop has only a channel to poll.
     tokio::spawn(async move {
         let (mut stop, _hurry) = (Some(stop), hurry);
@@ -83,6 +85,7 @@ fn signals(reload: Arc<Notify>) -> io::Result<(Receiver<()>, Receiver<()>)> {
             tokio::select! {
                 _ = hangup.recv() => reload.notify_one(),
                 _ = terminate.recv() => if stop.take().is_none() { return },
+                _ = restart.recv() => if let Some(stop) = stop.take() { let _ = stop.send(Stop::ForRestart); },
                 _ = interrupt.recv() => return,
             }
         }
@@ -91,7 +94,7 @@ fn signals(reload: Arc<Notify>) -> io::Result<(Receiver<()>, Receiver<()>)> {
 }
 
 #[cfg(not(unix))]
-fn signals(_: Arc<Notify>) -> io::Result<(Receiver<()>, Receiver<()>)> {
+fn signals(_: Arc<Notify>) -> io::Result<(Receiver<Stop>, Receiver<()>)> {
     let ((stop, stopped), (hurry, hurried)) = (channel(), channel());
     tokio::spawn(async move { drop((tokio::signal::ctrl_c().await, stop, hurry)) });
     Ok((stopped, hurried))

@@ -15,7 +15,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 /// The kind of its record in the store.
-const RECORD_KIND: &str = "provision";
+pub(super) const RECORD_KIND: &str = "provision";
 const MAX_NAME_LENGTH: usize = 1024;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 /// The kind of its record in the store.
-const RECORD_KIND: &str = "fetched";
+pub(super) const RECORD_KIND: &str = "fetched";
 
 #[derive(Debug)]
 pub(crate) struct FetchedDocument {

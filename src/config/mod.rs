@@ -214,8 +214,8 @@ impl Config {
             ),
             (self.state == State::Memory, "server.state is not set, so nothing survives a restart"),
             (
-                matches!(self.state, State::Postgres(_)) && self.audit.enabled && self.audit.file.is_none(),
-                "audit.file is not set, and the audit trail is not kept in PostgreSQL, so it is lost at a restart",
+                matches!(self.state, State::Postgres(_)) && self.audit.enabled && self.audit.file.is_some(),
+                "audit.file is set, so this server keeps an audit trail of its own, and not the one in PostgreSQL",
             ),
             (
                 self.core.trusted.is_empty() && self.core.certificate_names.is_empty() && self.clients.is_empty(),

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 use toml::Spanned;
 
-const DEFAULT_LEASE_TIME: Duration = Duration::from_millis(1500);
+const DEFAULT_LEASE_TIME: Duration = Duration::from_secs(1);
 const LEASE_TIMES: RangeInclusive<Duration> = Duration::from_millis(500)..=Duration::from_secs(60);
 
 /// Where state is kept.

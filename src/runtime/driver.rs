@@ -1,6 +1,8 @@
 //! The event loop: it feeds the core, and carries out what the core wants done.
 
+use super::held::{Held, Holding};
 use super::intake::{Exclusion, Intake, Waiting};
+use super::pulse::Pulse;
 use super::relay::{self, MediaPorts};
 use super::tap::Tap;
 use crate::runtime::audit::Trail;
@@ -43,6 +45,8 @@ pub(super) struct Driver {
     pub tap: Tap,
     pub is_draining: bool,
     pub is_standby: bool,
+    /// While this server has the lease of a database.
+    pub pulse: Option<Pulse>,
     /// The writes that other threads wait for.
     pub watched: Vec<(Receipt, SyncSender<bool>)>,
     /// Where the core's orders to fetch documents go.
@@ -51,6 +55,7 @@ pub(super) struct Driver {
     pub awaiting_review: Vec<SyncSender<()>>,
     /// How many messages were dropped unanswered, for lack of time or room.
     pub flooded: u64,
+    held: Held,
     intake: Intake,
     jobs: UnboundedReceiver<Job>,
     sleep: Pin<Box<Sleep>>,
@@ -78,10 +83,12 @@ impl Driver {
             tap: Tap::default(),
             is_draining: false,
             is_standby: false,
+            pulse: None,
             watched: Vec::new(),
             fetches: None,
             awaiting_review: Vec::new(),
             flooded: 0,
+            held: Held::default(),
             intake: Intake::default(),
             jobs,
             sleep,
@@ -108,6 +115,13 @@ impl Driver {
         }
     }
 
+    /// What was held until now is taken in.
+    pub fn hold(&mut self, holding: Holding) {
+        for (flow, message) in self.held.set(holding) {
+            self.admit((flow, Received::Message(message)));
+        }
+    }
+
     pub fn into_writer(self) -> Option<Writer> {
         self.media.log_drops(self.core.floor_drops());
         self.writer
@@ -116,6 +130,9 @@ impl Driver {
     /// Does what can be done now. It is ready if there is more, and pending once all is quiet.
     fn turn(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let now = Instant::now();
+        if let Some(pulse) = &mut self.pulse {
+            pulse.poll(cx);
+        }
         if now >= self.next_clock_check {
             self.core.set_wall_time(now, SystemTime::now());
             self.next_clock_check = now + CLOCK_CHECK;
@@ -236,6 +253,7 @@ impl Driver {
     }
 
     fn admit(&mut self, (flow, received): (Flow, Received)) {
+        let Some(received) = self.held.offer(flow, received) else { return };
         let now = Instant::now();
         let Err((exclusion, bytes)) = self.intake.push(now, flow, self.core.knows(flow), received) else {
             return;

@@ -6,12 +6,15 @@ mod discovery;
 mod driver;
 mod failover;
 pub(crate) mod fetch;
+mod hand_over;
+mod held;
 mod http;
 mod intake;
 mod link;
 mod open;
 mod operations;
 mod provision;
+mod pulse;
 mod recording;
 mod refusal;
 mod relay;
@@ -39,10 +42,12 @@ use crate::service::core::Core;
 use crate::sip::flow::Endpoint;
 use driver::Driver;
 use failover::Failover;
+use futures_util::future::{FusedFuture, FutureExt};
 use link::Link;
 use open::Opened;
 use operations::{Operations, OperationsThread};
 use provision::{ConfigSnapshot, Provisioner};
+use pulse::Pulse;
 use recording::{Ledger, RecordingCounts, RecordingThreads};
 use relay::MediaPorts;
 use restore::Restored;
@@ -85,6 +90,15 @@ pub struct Server {
     counters: Arc<Counters>,
     reload: Arc<Notify>,
     pub(crate) tracer: Option<Tracer>,
+}
+
+/// What is to become of the calls when the server stops.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Stop {
+    /// They go to a standby. If none is ready, they get time to end, and then BYE.
+    ForGood,
+    /// They stay in the store for the next start, if there is a store.
+    ForRestart,
 }
 
 /// What is counted off the core's thread.
@@ -159,7 +173,7 @@ impl Server {
             opened.restore(config).map_err(|cause| ServeError::new(&what, cause))?;
         let writer = opened.store.map(Writer::start).transpose().map_err(ServeError::system)?;
         let (config, counters) = (&snapshot.config, Arc::<Counters>::default());
-        let trail = Trail::open(&config.audit, counters.audit.clone()).map_err(|cause| {
+        let trail = Trail::open(&config.audit, &config.state, counters.audit.clone()).map_err(|cause| {
             let file = config.audit.file.clone().unwrap_or_default();
             ServeError::new(format_args!("cannot use the audit file {}", file.display()), cause)
         })?;
@@ -230,17 +244,22 @@ impl Server {
     }
 
     /// Serves until `shutdown` completes. Then it refuses new calls, gives those that are up
-    /// `server.drain_time` to end, and writes what is left of the state.
+    /// `server.drain_time` to end, and writes what is left of the state. If a standby is ready, it hands the calls
+    /// over to that instead.
     ///
     /// It needs a tokio runtime with I/O and time, and is fastest on a current-thread one of its own.
     pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<(), ServeError> {
+        let shutdown = async {
+            shutdown.await;
+            Stop::ForGood
+        };
         self.run_until(shutdown, std::future::pending()).await
     }
 
     /// The same, but calls get no more time once `hurry` completes.
     pub(crate) async fn run_until(
         self,
-        shutdown: impl Future<Output = ()>,
+        shutdown: impl Future<Output = Stop>,
         hurry: impl Future<Output = ()>,
     ) -> Result<(), ServeError> {
         let Self { snapshot, startup, counters, recording, trail: (trail, recorder), tap: (tap, tap_threads), .. } =
@@ -253,6 +272,7 @@ impl Server {
         let (fetches, orders) = mpsc::unbounded_channel();
         driver.fetches = Some(fetches);
         driver.is_standby = self.failover.is_some() && driver.writer.is_none();
+        driver.pulse = self.failover.as_ref().and_then(|failover| failover.lease.clone()).map(Pulse::new);
         counters.is_standby.store(driver.is_standby, Relaxed);
         let provisioner = Provisioner { link, trail, counters, snapshot, startup, tap: tap_threads };
         let operations = Operations::new(provisioner);
@@ -277,19 +297,19 @@ impl Server {
         .map_err(ServeError::system)?;
         // That thread may wait for the driver, so the driver must be dropped first, however this ends.
         let mut running = (driver, (documents, operations));
-        tokio::select! {
-            () = running.0.run(|_| false) => {}
-            () = shutdown => {}
-        }
-        let drain_time = snapshots.borrow().config.drain_time;
-        drain(&mut running.0, drain_time, hurry).await;
+        let stop = tokio::select! {
+            () = running.0.run(|_| false) => Stop::ForGood,
+            stop = shutdown => stop,
+        };
+        let config = snapshots.borrow().config.clone();
+        let is_stored = leave(&mut running.0, stop, config, hurry).await;
         let (writer, operations) = (running.0.into_writer(), running.1);
         let finish = || {
             drop((operations, recording, recorder));
             writer.is_none_or(Writer::finish)
         };
         match tokio::task::spawn_blocking(finish).await {
-            Ok(true) => Ok(()),
+            Ok(true) if is_stored => Ok(()),
             _ => {
                 Err(ServeError::new("stopped", "the latest log-ons and affiliations could not be written to the store"))
             }
@@ -297,13 +317,34 @@ impl Server {
     }
 }
 
-async fn drain(driver: &mut Driver, time: Duration, hurry: impl Future<Output = ()>) {
+/// Gives false if a hand-over could not be stored.
+async fn leave(driver: &mut Driver, stop: Stop, config: Config, hurry: impl Future<Output = ()>) -> bool {
+    let mut patience = std::pin::pin!(tokio::time::timeout(config.drain_time, hurry).map(drop).fuse());
+    let can_hand_over = |driver: &Driver| {
+        driver.has_successor() || stop == Stop::ForRestart && driver.writer.is_some() && !driver.is_standby
+    };
+    if can_hand_over(driver)
+        && let Ok(blank) = restore::new_core(config)
+    {
+        driver.settle(&mut patience).await;
+        if can_hand_over(driver) {
+            return driver.pass_on(blank).await;
+        }
+        driver.withdraw_notice();
+    }
+    drain(driver, patience).await;
+    true
+}
+
+async fn drain(driver: &mut Driver, patience: impl FusedFuture<Output = ()>) {
     tracing::info!(calls = driver.core.counts().calls, "shutting down");
     driver.core.drain();
     driver.is_draining = true;
-    tokio::select! {
-        _ = tokio::time::timeout(time, driver.run(|core| core.counts().calls == 0)) => {}
-        () = hurry => {}
+    if !patience.is_terminated() {
+        tokio::select! {
+            () = driver.run(|core| core.counts().calls == 0) => {}
+            () = patience => {}
+        }
     }
     driver.core.end_calls(Instant::now());
     // An alert that has been accepted may still be on its way to the group.

@@ -11,6 +11,7 @@ const MAX_QUEUED_BYTES: usize = 128 << 20;
 const MAX_BATCH: usize = 4096;
 /// The thread looks this often, and is never woken: that would cost the sender a system call.
 const INTERVAL: Duration = Duration::from_millis(50);
+const RETRY_TIME: Duration = Duration::from_millis(500);
 
 #[derive(Debug, Default)]
 pub(crate) struct Tallies {
@@ -35,6 +36,7 @@ pub(crate) struct Spooler {
 struct Shared {
     queued_bytes: AtomicUsize,
     is_closed: AtomicBool,
+    retries: AtomicBool,
     tallies: Arc<Tallies>,
 }
 
@@ -77,7 +79,17 @@ impl Shared {
         loop {
             let is_last = self.is_closed.load(std::sync::atomic::Ordering::Acquire);
             let (bytes, batch): (Vec<usize>, Vec<T>) = inbox.try_iter().take(MAX_BATCH).unzip();
-            let outcome = write(&batch);
+            let mut outcome = write(&batch);
+            while let Err(error) = &outcome
+                && self.retries.load(Relaxed)
+                && !self.is_closed.load(Relaxed)
+            {
+                if !std::mem::replace(&mut is_failing, true) {
+                    tracing::error!(%error, "cannot write {name} records; they are kept while there is room");
+                }
+                std::thread::park_timeout(RETRY_TIME);
+                outcome = write(&batch);
+            }
             self.queued_bytes.fetch_sub(bytes.iter().sum(), Relaxed);
             if !batch.is_empty() {
                 let tally = if outcome.is_ok() { &self.tallies.written } else { &self.tallies.lost };
@@ -96,6 +108,13 @@ impl Shared {
                 _ => std::thread::park_timeout(INTERVAL),
             }
         }
+    }
+}
+
+impl Spooler {
+    /// From now on a write that fails is tried again, until this is dropped.
+    pub fn retry_failures(&self) {
+        self.shared.retries.store(true, Relaxed);
     }
 }
 

@@ -161,6 +161,36 @@ impl Core {
         self.serve(now, |procedures, cx| procedures.on_written(cx, receipt, stored));
     }
 
+    /// Before [`restore`](Self::restore), takes records of the [kinds](super::failover::is_preloaded) that there are many
+    /// of, again and again as they change. It has no output. Those that are `removed` come with their last values.
+    ///
+    /// It names the records that do not fit this configuration as they are. `restore` must be given those again.
+    pub(crate) fn preload(
+        &mut self,
+        now: Instant,
+        removed: Vec<Record>,
+        changed: Vec<Record>,
+    ) -> Result<Vec<Record>, RestoreError> {
+        self.sip.advance(now);
+        let Service { settings, shared, procedures } = &mut self.service;
+        procedures.preload(&mut shared.lend(settings, &mut self.sip), removed, changed)
+    }
+
+    /// Before [`restore`](Self::restore): calls are to move from the speech ports that cannot be opened.
+    pub(crate) fn avoid_ports(&mut self, is_held: impl Fn(u16) -> bool) {
+        self.service.shared.floors_mut().avoid_ports(is_held);
+    }
+
+    /// Adds what a former server [accepted](super::failover::mergeable) and could not store, and tells all whom it concerns.
+    pub(crate) fn merge(&mut self, now: Instant, record: Record) -> Result<(), RestoreError> {
+        self.serve(now, |procedures, cx| procedures.merge(cx, record))
+    }
+
+    /// Ends the calls that the next server will not have, given that the store has what was written until then.
+    pub(crate) fn end_unstored_calls(&mut self, now: Instant, stored_until: Instant) {
+        self.serve(now, |procedures, cx| procedures.end_unstored_calls(cx, stored_until));
+    }
+
     pub(crate) fn set_settings(&mut self, now: Instant, settings: Settings, affected: &Affected) {
         self.service.shared.reconfigure(&settings);
         self.service.settings = settings;

@@ -15,6 +15,7 @@ pub(crate) mod core;
 mod dispatch;
 mod documents;
 mod emergency;
+pub(crate) mod failover;
 mod forwarding;
 mod group_call;
 mod group_data;
@@ -172,6 +173,7 @@ impl Procedures {
         let saved = &mut Saved::new(records);
         authorisation::provider::restore(cx, saved)?;
         self.migrations.restore(cx, saved)?;
+        self.unload_migrated(cx);
         self.authorisation.restore(cx, saved)?;
         let losers = self.affiliations.restore(cx, saved)?;
         self.aliases.restore(cx, saved)?;

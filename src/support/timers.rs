@@ -11,6 +11,10 @@ impl Alarm {
     pub fn is_set(&self) -> bool {
         self.0.is_some()
     }
+
+    pub fn time(&self) -> Option<Instant> {
+        self.0
+    }
 }
 
 #[derive(Debug)]

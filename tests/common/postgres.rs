@@ -17,18 +17,20 @@ pub struct Cluster {
     /// Whom it runs as, if we are root, which PostgreSQL refuses to be.
     user: Option<u32>,
     port: u16,
+    /// A process whose network namespace it runs in, and its address there.
+    namespace: Option<(u32, &'static str)>,
     process: Option<Child>,
 }
 
 impl Cluster {
     /// It has the database `mcptt`, which the role `mcptt` owns.
     pub fn new() -> Self {
-        let folder = TempDir::new().unwrap();
-        let is_root = folder.path().metadata().unwrap().uid() == 0;
-        let user = is_root.then(|| output(Command::new("id").args(["-u", "postgres"])).parse().unwrap());
-        chown(folder.path(), user, None).unwrap();
-        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
-        let mut cluster = Self { folder, user, port, process: None };
+        Self::new_in(None)
+    }
+
+    /// The same in the network namespace of a process, at an address of that.
+    pub fn new_in(namespace: Option<(u32, &'static str)>) -> Self {
+        let mut cluster = Self::without_data(namespace);
         output(cluster.command(program("initdb")).args([
             "-D",
             "data",
@@ -39,7 +41,7 @@ impl Cluster {
             "--no-locale",
             "-N",
         ]));
-        let access = "local all postgres trust\nhost all all 127.0.0.1/32 scram-sha-256\n";
+        let access = "local all postgres trust\nlocal replication postgres trust\nhost all all samenet scram-sha-256\n";
         fs::write(cluster.path("data/pg_hba.conf"), access).unwrap();
         cluster.start();
         cluster.sql_in("postgres", &format!("CREATE ROLE mcptt LOGIN PASSWORD '{PASSWORD}'"));
@@ -47,8 +49,31 @@ impl Cluster {
         cluster
     }
 
+    /// A streaming replica, which is asynchronous.
+    pub fn replica(&self) -> Self {
+        let mut replica = Self::without_data(None);
+        let mut backup = replica.command(program("pg_basebackup"));
+        backup.args(["-D", "data", "-R", "-N", "-c", "fast", "-U", "postgres", "-p", &self.port.to_string(), "-h"]);
+        output(backup.arg(self.folder.path()));
+        replica.start();
+        replica
+    }
+
+    fn without_data(namespace: Option<(u32, &'static str)>) -> Self {
+        let folder = TempDir::new().unwrap();
+        let is_root = folder.path().metadata().unwrap().uid() == 0;
+        let user = is_root.then(|| output(Command::new("id").args(["-u", "postgres"])).parse().unwrap());
+        chown(folder.path(), user, None).unwrap();
+        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+        Self { folder, user, port, namespace, process: None }
+    }
+
     pub fn url(&self) -> String {
-        format!("postgres://mcptt:{PASSWORD}@127.0.0.1:{}/mcptt", self.port)
+        format!("postgres://mcptt:{PASSWORD}@{}/mcptt", self.address())
+    }
+
+    pub fn address(&self) -> String {
+        format!("{}:{}", self.host(), self.port)
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -57,11 +82,16 @@ impl Cluster {
 
     pub fn start(&mut self) {
         let mut command = self.command(program("postgres"));
-        command.args(["-D", "data", "-h", "127.0.0.1", "-p", &self.port.to_string(), "-k"]).arg(self.folder.path());
+        if let Some(((process, _), user)) = self.namespace.zip(self.user) {
+            command = Command::new("nsenter");
+            command.args(["--net", &format!("--target={process}"), &format!("--setuid={user}")]);
+            command.arg(program("postgres")).current_dir(self.folder.path()).env("LC_ALL", "C").stdin(Stdio::null());
+        }
+        command.args(["-D", "data", "-h", self.host(), "-p", &self.port.to_string(), "-k"]).arg(self.folder.path());
         self.process = Some(command.stderr(File::create(self.path("log")).unwrap()).spawn().unwrap());
         let (deadline, log) = (Instant::now() + Duration::from_secs(60), self.path("log"));
         let log = || fs::read_to_string(&log).unwrap();
-        while !log().contains("ready to accept connections") {
+        while !log().contains("ready to accept") {
             let is_running = self.process.as_mut().unwrap().try_wait().unwrap().is_none();
             assert!(is_running && Instant::now() < deadline, "PostgreSQL did not start:\n{}", log());
             std::thread::sleep(Duration::from_millis(10));
@@ -102,6 +132,10 @@ impl Cluster {
         );
         output(self.command("openssl".into()).args(request.split(' ')));
         self.path(&format!("{name}.crt"))
+    }
+
+    fn host(&self) -> &'static str {
+        self.namespace.map_or("127.0.0.1", |(_, address)| address)
     }
 
     fn sql_in(&self, database: &str, statements: &str) -> String {

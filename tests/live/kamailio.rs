@@ -187,3 +187,27 @@ fn the_dispatcher_finds_the_active_server() {
     eventually("the standby is reached", || (code(&alice.peer.ask(&requests::options())) == 200).then_some(()));
     alice.succeed(cancel_regroup("first"));
 }
+
+#[test]
+#[ignore = "needs Kamailio and PostgreSQL"]
+fn no_request_through_the_dispatcher_is_lost_in_a_hand_over() {
+    let cluster = Cluster::new();
+    let lab = Lab::on(&cluster).with("server.lease_time", "1m");
+    // Each server has its turn at being the first in the list.
+    for is_standby_first in [true, false] {
+        let (mut active, mut standby) = crate::standby::pair(&lab);
+        let mut list = [&active, &standby].map(|server| format!("1 sip:{}\n", server.address(Transport::Udp)));
+        list.rotate_left(is_standby_first.into());
+        fs::write(lab.path("servers"), list.concat()).unwrap();
+        let kamailio = Kamailio::run(&lab, "dispatcher.cfg", &[format!("-ASERVERS={:?}", lab.path("servers"))]);
+        let mut alice = Peer::new("alice", Endpoint::new(Transport::Udp, kamailio.address));
+        alice.log_on();
+        signal("TERM", active.id());
+        eventually("the standby serves", || {
+            alice.succeed(&requests::affiliate("alice", &["fire"]));
+            standby.log().contains("took over").then_some(())
+        });
+        alice.succeed(&requests::affiliate("alice", &[]));
+        assert!(active.wait().success() && standby.terminate().success());
+    }
+}

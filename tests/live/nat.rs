@@ -19,6 +19,10 @@ impl Namespace {
         namespace
     }
 
+    pub fn process(&self) -> u32 {
+        self.0.id()
+    }
+
     pub fn enter(&self, inner: &Command) -> Command {
         let mut command = Command::new("nsenter");
         command.args(["--net", "--target", &self.0.id().to_string()]).arg(inner.get_program()).args(inner.get_args());

@@ -12,15 +12,23 @@ use serde_json::{Value, json};
 use std::time::Duration;
 
 /// The active one, and the standby.
-fn pair(lab: &Lab) -> (Server, Server) {
+pub fn pair(lab: &Lab) -> (Server, Server) {
     let (active, standby) = (lab.start(), lab.start());
     assert!(active.is_ready());
     assert_standby(&standby);
+    await_standbys(&active, 1);
     (active, standby)
 }
 
 #[track_caller]
-fn assert_standby(server: &Server) {
+pub fn await_standbys(active: &Server, count: u8) {
+    eventually("the standbys are ready", || {
+        (active.http("").metric("mcptt_standbys") == f64::from(count)).then_some(())
+    });
+}
+
+#[track_caller]
+pub fn assert_standby(server: &Server) {
     assert!(!server.is_ready());
     let (mut phone, mut peer) = (server.phone("alice", Udp), server.peer("alice", Udp));
     for response in [peer.ask(&options()), phone.ask(call("bob")), phone.ask(read_forwarding)] {
@@ -35,16 +43,22 @@ fn assert_standby(server: &Server) {
 
 /// Waits for what is written behind.
 #[track_caller]
-fn await_record(cluster: &Cluster, kind: &str, part: &str) {
+pub fn await_record(cluster: &Cluster, kind: &str, part: &str) {
     let query = format!("SELECT 1 FROM mcptt_record WHERE kind = '{kind}' AND (key::text || value) LIKE '%{part}%'");
     eventually(&format!("a record of the kind {kind} is stored"), || (!cluster.sql(&query).is_empty()).then_some(()));
+}
+
+pub fn sorted(server: &Server, path: &str, field: &str) -> Vec<Value> {
+    let mut column = server.http(OPERATOR).column(path, field);
+    column.sort_by_key(Value::to_string);
+    column
 }
 
 fn regroups(server: &Server) -> Vec<Value> {
     server.http(OPERATOR).column("/v1/regroups", "id")
 }
 
-fn turn<const N: usize>(clients: [&mut Phone; N], server: &Server) {
+pub fn turn<const N: usize>(clients: [&mut Phone; N], server: &Server) {
     server.await_ready();
     for client in clients {
         client.turn_to(server);
@@ -68,7 +82,7 @@ fn the_standby_has_everything_when_the_active_is_killed() {
     bob.succeed(alert("fire"));
     dave.succeed(watch_affiliations);
     let subscription = dave.expect("NOTIFY");
-    for kind in ["affiliation", "emergency", "alert", "subscription"] {
+    for kind in ["affiliation", "emergency", "alert", "subscription", "call"] {
         await_record(&cluster, kind, "");
     }
     alice.succeed(regroup("kept"));
@@ -89,7 +103,7 @@ fn the_standby_has_everything_when_the_active_is_killed() {
     assert_contains(&text(&dave.expect("MESSAGE")), "alert-ind");
     assert_eq!(dave.expect("NOTIFY").header(Name::CallId), subscription.header(Name::CallId));
     carol.begin(hang_up(emergency));
-    assert_eq!(code(&carol.response()), 481);
+    assert_eq!(code(&carol.response()), 200);
     alice.call(&mut bob);
 }
 
@@ -165,30 +179,124 @@ fn the_active_outlasts_the_database_and_catches_up() {
 
 #[test]
 #[ignore = "needs PostgreSQL"]
-fn an_active_that_was_cut_off_serves_until_it_learns_of_the_next() {
+fn the_standby_keeps_up_and_need_not_load_the_clients() {
     let cluster = Cluster::new();
-    cluster.sql(&format!("CREATE ROLE cut LOGIN PASSWORD '{}' IN ROLE mcptt", crate::support::postgres::PASSWORD));
-    let mut founder = Lab::on(&cluster).start();
-    assert!(founder.terminate().success());
-    let lab = Lab::on(&cluster).with("server.state", cluster.url().replace("//mcptt", "//cut"));
-    let (first, other_lab) = (lab.start(), Lab::on(&cluster));
-    let second = other_lab.start();
-    let [mut alice, mut bob] = ["alice", "bob"].map(|user| first.user(user, Udp));
-
-    cluster.sql("ALTER ROLE cut NOLOGIN");
-    cluster.sql("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = 'cut'");
-    second.await_ready();
-    assert_eq!(code(&alice.ask(regroup("refused"))), 500);
-    first.user("dave", Udp);
-    alice.establish(&mut bob);
-
-    cluster.sql("ALTER ROLE cut LOGIN");
-    for client in [&mut alice, &mut bob] {
-        client.expect("BYE");
+    let lab = Lab::on(&cluster).with("server.lease_time", "1m");
+    let mut active = lab.start();
+    let [mut alice, mut bob, mut dave] = ["alice", "bob", "dave"].map(|user| active.user(user, Udp));
+    for client in [&mut alice, &mut bob, &mut dave] {
+        client.affiliate("fire");
     }
-    first.await_log("standing by");
-    assert_standby(&first);
-    assert_eq!(cluster.sql("SELECT count(*) FROM mcptt_record WHERE value LIKE '%dave%' OR kind = 'regroup'"), "0");
+    let affiliations = "SELECT count(*) FROM mcptt_record WHERE kind = 'affiliation'";
+    eventually("all three are stored", || (cluster.sql(affiliations) == "3").then_some(()));
+    // A reader sees this only by loading every record.
+    let spoil = "UPDATE mcptt_record SET value = '{' WHERE kind = 'client' AND value LIKE '%alice%'";
+    let standby = lab.start();
+    standby.await_log("ready to take over");
+    cluster.sql(&format!("SET session_replication_role = replica; {spoil}"));
+
+    bob.succeed(|client| client.log_off());
+    dave.affiliate("lounge");
+    let mut carol = active.user("carol", Udp);
+    carol.affiliate("medic");
+    let lists =
+        |server: &Server| ["clients", "affiliations"].map(|list| server.http(OPERATOR).get(&format!("/v1/{list}")));
+    let before = lists(&active);
+    assert!(active.terminate().success());
+    turn([&mut alice, &mut carol], &standby);
+    assert_eq!(lists(&standby), before);
+    alice.call(&mut carol);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_core_that_hangs_loses_the_lease() {
+    let cluster = Cluster::new();
+    let lab = Lab::on(&cluster);
+    lab.save();
+    let first = mcptt::Server::bind(mcptt::Config::load(lab.path("lab.toml")).unwrap()).unwrap();
+    let ((hang, must_hang), (go_on, may_go_on)) =
+        (tokio::sync::oneshot::channel::<()>(), std::sync::mpsc::channel::<()>());
+    let thread = std::thread::spawn(move || {
+        // It is polled on the core's thread, and blocks that.
+        let shutdown = async {
+            let _ = must_hang.await;
+            let _ = may_go_on.recv();
+        };
+        tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(first.run(shutdown))
+    });
+    let second = lab.start();
+    second.await_log("ready to take over");
+    // An idle core is not a hung one, however long it is idle.
+    let beat = || cluster.sql("SELECT beat FROM mcptt_store").parse::<u64>().unwrap();
+    let enough = beat() + 20;
+    eventually("the lease is renewed past its time", || (beat() >= enough).then_some(()));
+    assert_standby(&second);
+    drop(hang);
+    second.await_ready();
+    drop(go_on);
+    thread.join().unwrap().unwrap();
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn the_pair_follows_the_database_to_a_replica_that_had_fallen_behind() {
+    let mut primary = Cluster::new();
+    let mut replica = primary.replica();
+    let hosts = format!("{},{}", primary.address(), replica.address());
+    let url = primary.url().replace(&primary.address(), &hosts) + "?target_session_attrs=read-write";
+    let (active, standby) = pair(&Lab::on(&primary).with("server.state", url));
+    let [mut alice, mut bob] = ["alice", "bob"].map(|user| active.user(user, Udp));
+    alice.succeed(regroup("replicated"));
+    await_record(&replica, "regroup", "replicated");
+
+    replica.crash();
+    alice.succeed(regroup("unreplicated"));
+    bob.affiliate("fire");
+    bob.succeed(alert("fire"));
+    await_record(&primary, "alert", "bob");
+    primary.crash();
+    let mut carol = active.user("carol", Udp);
+    carol.affiliate("medic");
+    carol.succeed(alert("medic"));
+    replica.start();
+    assert_eq!(replica.sql("SELECT count(*) FROM mcptt_record WHERE kind = 'alert'"), "0");
+    assert_eq!(replica.sql("SELECT pg_promote()"), "t");
+
+    for user in ["bob", "carol"] {
+        await_record(&replica, "alert", user);
+    }
+    standby.await_log("the database is back");
+    assert_standby(&standby);
+    drop(active);
+    turn([&mut alice, &mut bob], &standby);
+    assert_eq!(sorted(&standby, "/v1/alerts", "user"), ["~bob", "~carol"]);
+    assert_eq!(sorted(&standby, "/v1/regroups", "id"), ["~replicated", "~unreplicated"]);
+    alice.succeed(regroup("later"));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn both_servers_have_one_audit_trail_which_outlasts_the_database() {
+    let mut cluster = Cluster::new();
+    let (active, standby) = pair(&Lab::on(&cluster));
+    let [mut alice, mut bob] = ["alice", "bob"].map(|user| active.user(user, Udp));
+    let kinds = |query: &str| standby.http(OPERATOR).column(&format!("/v1/audit{query}"), "kind");
+    alice.call(&mut bob);
+    eventually("the call is recorded", || (kinds("") == ["call"]).then_some(()));
+
+    cluster.crash();
+    bob.affiliate("fire");
+    bob.succeed(alert("fire"));
+    active.await_log("cannot write audit records");
+    cluster.start();
+    eventually("the alert is recorded", || (kinds("") == ["call", "alert"]).then_some(()));
+    assert_eq!(kinds("?newest_first=true"), ["alert", "call"]);
+    assert_eq!(kinds("?kind=alert"), ["alert"]);
+    assert!(kinds("?kind=%00").is_empty() && kinds("?until=2001-01-01T00:00:00Z").is_empty());
+    let first = standby.http(OPERATOR).get("/v1/audit?limit=1");
+    assert_eq!(kinds(&format!("?after={}", first["next"].as_str().unwrap())), ["alert"]);
+    assert_eq!(active.http("").metric("mcptt_audit_records_total{outcome=\"lost\"}"), 0.0);
 }
 
 #[test]

@@ -47,6 +47,9 @@ pub(crate) struct LayeredConfig {
 }
 
 impl LayeredConfig {
+    /// The kinds of record that [`restore`](Self::restore) reads.
+    pub const RECORD_KINDS: [&str; 2] = [super::change::RECORD_KIND, super::fetched::RECORD_KIND];
+
     /// With the changes and the copies among the records of a store.
     pub fn restore(base: Config, records: &[Record]) -> Result<Self, RestoreError> {
         let changes = records.iter().filter_map(Change::restore).collect::<Result<Vec<_>, _>>()?;

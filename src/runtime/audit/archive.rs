@@ -1,10 +1,10 @@
 //! The audit records, in an SQLite file of their own, so that they can neither fill nor slow the state.
 
+use super::search::{STRIDE, Search, Stretch, millis};
 use crate::runtime::store::{StoreError, create_if_missing, is_blank, marks, may_be_database};
-use crate::service::audit::{AuditRecord, Moment};
+use crate::service::audit::AuditRecord;
 use crate::support::Page;
 use rusqlite::{Connection, OptionalExtension, params};
-use serde_json::{Value, json};
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
@@ -19,26 +19,12 @@ const SCHEMA: &str =
 const ROWS: usize = 16;
 /// How many records are kept when there is no file.
 const MAX_IN_MEMORY: i64 = 10_000;
-/// How many records one search looks at, and one purge deletes. New ones wait for that long.
-const STRIDE: i64 = 20_000;
-const MAX_PAGE_BYTES: usize = 8 << 20;
 
 #[derive(Debug)]
 pub(super) struct Archive {
     connection: Connection,
     in_memory: bool,
     pub retention: Duration,
-}
-
-#[derive(Debug)]
-pub(crate) struct Search {
-    pub after: Option<i64>,
-    pub newest_first: bool,
-    pub limit: usize,
-    pub organisation: Option<String>,
-    pub kind: Option<String>,
-    pub since: Option<Moment>,
-    pub until: Option<Moment>,
 }
 
 impl Archive {
@@ -92,42 +78,19 @@ impl Archive {
 
     /// A page may be short, or empty, and still have a next.
     pub fn search(&self, search: &Search) -> rusqlite::Result<Page> {
-        let since = search.since.map_or(0, |since| millis(since.0)).max(self.oldest_kept());
+        let (since, until) = search.times(self.oldest_kept());
         let bounds =
             "SELECT (SELECT id FROM audit WHERE time >= ?1 ORDER BY time LIMIT 1), (SELECT max(id) FROM audit)";
         let bounds: (Option<i64>, Option<i64>) = self.connection.query_row(bounds, [since], |row| row.try_into())?;
         let (Some(earliest), Some(last)) = bounds else { return Ok(Page { items: Vec::new(), next: None }) };
-        // Records come from two threads and the clock can be set, so time is only nearly in the order of the IDs.
-        let first = (earliest - STRIDE / 2).max(0);
-        let (after, order) = match search.newest_first {
-            true => (search.after.unwrap_or(i64::MAX).clamp(first, last + 1) - 1 - STRIDE, "DESC"),
-            false => (search.after.unwrap_or(0).clamp(first, last), "ASC"),
-        };
+        let stretch @ Stretch { after, order, .. } = search.stretch(earliest, last);
         let mut select = self.connection.prepare_cached(&format!(
             "SELECT id, record FROM audit NOT INDEXED WHERE id > ?1 AND id <= ?2 AND time >= ?3 AND time < ?4
              AND (?5 IS NULL OR record ->> 'kind' = ?5)
              AND (?6 IS NULL OR ?6 IN (SELECT value FROM json_each(record, '$.organisations'))) ORDER BY id {order}",
         ))?;
-        let until = search.until.map_or(i64::MAX, |until| millis(until.0));
-        let mut rows = select.query(params![after, after + STRIDE, since, until, search.kind, search.organisation])?;
-        let (step, mut reached) = if search.newest_first { (-1, after + 1) } else { (1, after + STRIDE) };
-        let (mut items, mut bytes) = (Vec::new(), 0);
-        while let Some(row) = rows.next()? {
-            let (id, text): (i64, String) = row.try_into()?;
-            if items.len() == search.limit || bytes > MAX_PAGE_BYTES {
-                reached = id - step;
-                break;
-            }
-            let mut record =
-                serde_json::from_str(&text).ok().filter(Value::is_object).unwrap_or(json!({ "kind": "damaged" }));
-            record["id"] = id.into();
-            items.push(record);
-            bytes += text.len();
-        }
-        Ok(Page {
-            items,
-            next: (if search.newest_first { reached > first + 1 } else { reached < last }).then(|| reached.to_string()),
-        })
+        let values = params![after, after + STRIDE, since, until, search.kind, search.organisation];
+        search.page(stretch, select.query_map(values, |row| row.try_into())?)
     }
 
     fn oldest_kept(&self) -> i64 {
@@ -154,14 +117,10 @@ fn connect(file: Option<&Path>) -> Result<Connection, StoreError> {
     Ok(connection)
 }
 
-fn millis(time: SystemTime) -> i64 {
-    time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis() as i64
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::service::audit::Subject;
+    use crate::service::audit::{Moment, Subject};
 
     fn record(age: u64, organisation: &str) -> AuditRecord {
         let subject = Subject::Change { by: "test".into(), action: "reload", target: age.to_string(), entry: None };

@@ -25,6 +25,7 @@ const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=u
 #[derive(Debug)]
 struct Reading {
     is_standby: bool,
+    ready_standbys: usize,
     counts: Counts,
     tally: Tally,
     store_lag: Duration,
@@ -55,6 +56,7 @@ fn scrape(operations: &Operations) -> Result<String, Refusal> {
         certificate_expiry,
         keys_fetched,
         is_standby: driver.is_standby,
+        ready_standbys: driver.pulse.as_ref().map_or(0, |pulse| pulse.lease.standing().ready_standbys),
         counts: driver.core.counts(),
         tally: driver.core.tally().clone(),
         store_lag: driver.writer.as_ref().map_or(Duration::ZERO, |writer| writer.lag()),
@@ -106,6 +108,7 @@ impl Reading {
         let counts = self.counts;
         let gauges = [
             ("active", "1 on the active server, and 0 on a standby", usize::from(!self.is_standby)),
+            ("standbys", "Standbys that are ready to take over from this server", self.ready_standbys),
             ("clients", "Clients that are logged on", counts.clients),
             (
                 "registrations",

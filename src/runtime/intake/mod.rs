@@ -196,6 +196,11 @@ impl Intake {
     }
 }
 
+/// Whether a message seems to be a request that would begin something.
+pub(super) fn is_new_request(message: &[u8]) -> bool {
+    matches!(Classification::of(message).kind, Kind::Ordinary | Kind::Urgent)
+}
+
 fn is_fresh(event: Option<Instant>, now: Instant) -> bool {
     event.is_some_and(|event| now - event < FRESH_TIME)
 }

@@ -8,7 +8,7 @@ mod sqlite;
 mod tests;
 mod writer;
 
-pub(crate) use postgres::{Candidate, LeaseState, LeaseWatch, Postgres};
+pub(crate) use postgres::{Candidate, Changes, Cursor, LateWrites, LeaseState, LeaseWatch, Postgres, Session};
 pub(crate) use sqlite::{Sqlite, create_if_missing, is_blank, marks, may_be_database};
 pub(crate) use writer::{Submission, Writer};
 

@@ -225,3 +225,45 @@ fn the_first_write_after_a_restart_of_the_database_succeeds() {
     write(&mut *store, &[put("y", "1")]).unwrap();
     assert_eq!(sorted(store.load()), [put("x", "1"), put("y", "1")]);
 }
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn the_tables_of_the_first_release_are_added_to_and_its_writes_are_followed() {
+    let cluster = Cluster::new();
+    cluster.sql(
+        "SET ROLE mcptt;
+         CREATE TABLE mcptt_record (kind text NOT NULL, key bytea NOT NULL, value text NOT NULL,
+             digest bytea GENERATED ALWAYS AS (sha256(key)) STORED, PRIMARY KEY (kind, digest));
+         CREATE TABLE mcptt_store (single boolean PRIMARY KEY DEFAULT true CHECK (single), format integer NOT NULL,
+             holder bigint, beat bigint NOT NULL DEFAULT 0, lease_ms bigint NOT NULL DEFAULT 0);
+         INSERT INTO mcptt_store (format) VALUES (1);
+         INSERT INTO mcptt_record VALUES ('a', 'x', '1'), ('a', 'y', '1'), ('a', 'z', '1')",
+    );
+    let mut standby = Candidate::new(&database(&cluster), LEASE_TIME).unwrap();
+    let all = standby.changes(None).unwrap();
+    assert_eq!((all.is_whole, sorted(Ok(all.records))), (true, vec![put("x", "1"), put("y", "1"), put("z", "1")]));
+    assert_eq!(cluster.sql("SELECT format FROM mcptt_store"), "1");
+
+    cluster.sql(
+        "INSERT INTO mcptt_record VALUES ('a', 'w', '2'), ('a', 'x', '2')
+             ON CONFLICT (kind, digest) DO UPDATE SET value = excluded.value;
+         DELETE FROM mcptt_record WHERE key = 'y'",
+    );
+    let some = standby.changes(Some(all.cursor)).unwrap();
+    assert_eq!((some.is_whole, sorted(Ok(some.records))), (false, vec![put("w", "2"), put("x", "2"), delete("y")]));
+    assert_eq!(standby.changes(Some(some.cursor)).unwrap().records, []);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn the_list_of_changes_is_pruned_and_one_who_has_missed_some_gets_every_record() {
+    let cluster = Cluster::new();
+    let (mut store, mut standby) = (cluster.open().unwrap(), Candidate::new(&database(&cluster), LEASE_TIME).unwrap());
+    let cursor = standby.changes(None).unwrap().cursor;
+    write(&mut *store, &[put("early", "1")]).unwrap();
+    cluster.sql("UPDATE mcptt_change SET made = made - interval '1 hour'");
+    cluster.sql(&"UPDATE mcptt_record SET value = '2';".repeat(100));
+    assert_eq!(cluster.sql("SELECT min(number) FROM mcptt_change"), "2");
+    let changes = standby.changes(Some(cursor)).unwrap();
+    assert_eq!((changes.is_whole, changes.records), (true, vec![put("early", "2")]));
+}

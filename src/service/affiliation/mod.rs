@@ -3,6 +3,7 @@
 //! Affiliation to a regroup is not kept here: it follows from these (see [`super::regroup`]).
 
 mod absent;
+mod failover;
 mod remote_groups;
 mod remote_members;
 
@@ -239,6 +240,16 @@ impl Affiliations {
     /// told again what our clients want, for we cannot know what they last heard.
     /// Gives the users who have lost an affiliation to the configuration meanwhile.
     pub fn restore(&mut self, cx: &mut Context<'_>, saved: &mut Saved) -> Result<Vec<McpttId>, RestoreError> {
+        let losers = self.load(cx, saved)?;
+        for client in cx.clients().keys().take_while(|_| !cx.directory().partners.is_empty()) {
+            let groups: Vec<GroupId> = self.wanted(client).cloned().collect();
+            self.tell_owners(cx, &cx.clients()[client].user.id, groups.iter());
+        }
+        self.remote_members.restore(cx, saved).map(|()| losers)
+    }
+
+    /// The part of that which tells nobody, and can be done again as the records change.
+    pub fn load(&mut self, cx: &mut Context<'_>, saved: &mut Saved) -> Result<Vec<McpttId>, RestoreError> {
         let mut losers = Vec::new();
         for (record_key, Record { mut groups, publication }) in saved.take(Kind::Affiliation)? {
             let Some(client) = cx.clients().find_by_record_key(&record_key) else {
@@ -249,7 +260,7 @@ impl Affiliations {
             groups.affiliated.retain(|group| is_possible(cx, client, group));
             groups.affiliating.retain(|group| cx.directory().home_of(group.as_str()).is_some());
             self.index(client, groups.clone());
-            self.tell_owners(cx, &cx.clients()[client].user.id.clone(), groups.all());
+            self.publications.remove(client);
             if let Some((tag, expires)) = publication {
                 self.publications.put(client, tag, cx.instant(expires));
             }
@@ -258,7 +269,7 @@ impl Affiliations {
                 losers.push(cx.clients()[client].user.id.clone());
             }
         }
-        self.remote_members.restore(cx, saved).map(|()| losers)
+        Ok(losers)
     }
 
     fn wanted(&self, client: ClientKey) -> impl Iterator<Item = &GroupId> {

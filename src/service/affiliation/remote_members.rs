@@ -114,6 +114,19 @@ impl RemoteMembers {
         }
     }
 
+    /// Adds those whom only a former server knew.
+    pub fn merge(&mut self, cx: &mut Context<'_>, saved: &mut Saved) -> Result<(), RestoreError> {
+        for (key, record) in saved.take::<Record>(Kind::RemoteUser)? {
+            if is_member(cx, &record.group, &record.user) && self.clients(&record.group, &record.user).is_empty() {
+                cx.journal().put(Kind::RemoteUser, key, &record);
+                let Record { group, user, clients } = record;
+                self.0.entry(group.clone()).or_default().insert(user.clone(), clients);
+                cx.report(Change::RemoteUser { user, group, affiliated: true });
+            }
+        }
+        Ok(())
+    }
+
     pub fn restore(&mut self, cx: &mut Context<'_>, saved: &mut Saved) -> Result<(), RestoreError> {
         for (key, Record { group, user, clients }) in saved.take(Kind::RemoteUser)? {
             if is_member(cx, &group, &user) {

@@ -261,6 +261,20 @@ impl Aliases {
         Ok(())
     }
 
+    /// Activates those that a user activated at a former server, where there is still room.
+    pub fn merge(&mut self, cx: &mut Context<'_>, saved: &mut Saved) -> Result<(), RestoreError> {
+        for (_, Record { user, active, .. }) in saved.take(Kind::Alias)? {
+            for alias in active.keys() {
+                if may_hold(cx, &user, alias) {
+                    self.activate(cx, &user, alias, None);
+                }
+            }
+            cx.touch(&Topic::Aliases(user.clone()), None);
+            self.save(cx, &user);
+        }
+        Ok(())
+    }
+
     /// §9A.2.2.3.3. `take_over` is absent if the user may not.
     fn activate(&mut self, cx: &mut Context<'_>, user: &McpttId, id: &AliasId, take_over: Option<bool>) {
         let Some(alias) = cx.directory().aliases.get(id).filter(|alias| alias.users.contains(user)) else {

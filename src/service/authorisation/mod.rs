@@ -4,6 +4,7 @@
 //! way it ends in [`Authorisation::admit`] and [`Authorisation::bind`].
 
 mod authentication;
+mod failover;
 pub(super) mod provider;
 mod publish;
 mod reg_event;
@@ -21,6 +22,7 @@ use crate::sip::flow::Path;
 use crate::sip::{Body, Message, Name, StatusCode};
 use crate::support::Token;
 use authentication::Authentication;
+pub(super) use failover::unload_registrations;
 use reg_event::RegEvents;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -45,6 +47,23 @@ struct ClientRecord {
     user: McpttId,
     binding: Binding,
     publication: Option<(Token, UnixTime)>,
+}
+
+impl ClientRecord {
+    /// It gives `None` if the client has nothing left to live by, or no profile.
+    fn into_client(self, cx: &Context<'_>) -> Option<Client> {
+        let Self { user, mut binding, publication } = self;
+        let anchored = match &binding.registered_as {
+            Some(device) => cx.registrations().get(&binding.identity, device).is_some(),
+            None => binding
+                .own_flow()
+                .map_or(publication.is_some(), |flow| cx.flows().get(flow).is_some_and(|known| known.user == user)),
+        };
+        let user = cx.user(&user).filter(|user| anchored && cx.migrated().is_here(user))?;
+        binding.profile_index =
+            user.profile(binding.profile_index).map(|_| binding.profile_index).or(user.preselected())?;
+        Some(Client { profile: user.profile(binding.profile_index)?.clone(), user, binding })
+    }
 }
 
 impl Authorisation {
@@ -87,23 +106,20 @@ impl Authorisation {
     pub fn restore(&mut self, cx: &mut Context<'_>, saved: &mut Saved) -> Result<(), RestoreError> {
         register::restore(cx, saved)?;
         registrar::restore(cx, saved)?;
-        for (record_key, ClientRecord { user, mut binding, publication }) in saved.take(Kind::Client)? {
-            let anchored = match &binding.registered_as {
-                Some(device) => cx.registrations().get(&binding.identity, device).is_some(),
-                None => binding
-                    .own_flow()
-                    .map_or(publication.is_some(), |flow| cx.flows().get(flow).is_some_and(|known| known.user == user)),
-            };
-            let client = cx.user(&user).filter(|user| anchored && cx.migrated().is_here(user)).and_then(|user| {
-                binding.profile_index =
-                    user.profile(binding.profile_index).map(|_| binding.profile_index).or(user.preselected())?;
-                Some(Client { profile: user.profile(binding.profile_index)?.clone(), user, binding })
-            });
-            let Some(client) = client else {
+        for (record_key, record) in saved.take::<ClientRecord>(Kind::Client)? {
+            let publication = record.publication;
+            let Some(client) = record.into_client(cx) else {
                 cx.journal().delete(Kind::Client, record_key);
                 continue;
             };
-            let key = cx.clients_mut().insert(client);
+            let key = match cx.clients().find(&client.user.id, client.binding.id.as_str()) {
+                Some(preloaded) => {
+                    cx.clients_mut().replace(preloaded, client);
+                    self.settings.remove(preloaded);
+                    preloaded
+                }
+                None => cx.clients_mut().insert(client),
+            };
             if let Some((tag, expires)) = publication {
                 self.settings.put(key, tag, cx.instant(expires));
             }

@@ -17,9 +17,9 @@ const MAX_DEVICES: usize = 64;
 const MAX_CONTACT_LENGTH: usize = 2048;
 
 #[derive(Debug, Serialize, Deserialize)]
-struct RegistrationRecord {
-    registration: Registration,
-    expires: UnixTime,
+pub(super) struct RegistrationRecord {
+    pub registration: Registration,
+    pub expires: UnixTime,
 }
 
 /// What the core has put in the body. The subscriber's profile decides; any of it may be absent.

@@ -27,8 +27,8 @@ const NO_PORT: u16 = 0;
 const NAT_EXPIRES: u32 = 50;
 
 #[derive(Debug, Serialize, Deserialize)]
-struct FlowRecord {
-    registration: RegisteredFlow,
+pub(super) struct FlowRecord {
+    pub registration: RegisteredFlow,
     expires: UnixTime,
 }
 
@@ -190,6 +190,7 @@ pub(super) fn identity_of(user: &McpttId) -> PublicId {
 pub(super) fn restore(cx: &mut Context<'_>, saved: &mut Saved) -> Result<(), RestoreError> {
     for (key, FlowRecord { registration, expires }) in saved.take(Kind::Flow)? {
         if !is_allowed(cx, &registration) {
+            cx.flows_mut().remove(registration.flow);
             cx.journal().delete(Kind::Flow, key);
             continue;
         }

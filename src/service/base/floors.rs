@@ -133,6 +133,10 @@ impl Floors {
         self.orders.push_back(order);
     }
 
+    pub fn avoid_ports(&mut self, is_held: impl Fn(u16) -> bool) {
+        self.ports.avoid(is_held, &mut self.orders);
+    }
+
     /// The block that a call had before a restart, or else another. It displaces nobody.
     pub fn take_port_again(&mut self, port: u16) -> Option<u16> {
         self.ports.take_again(port, &mut self.orders).or_else(|| self.ports.take(&mut self.orders))

@@ -31,7 +31,7 @@ pub(crate) enum Kind {
 }
 
 impl Kind {
-    fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         match self {
             Self::Registration => "registration",
             Self::Client => "client",
@@ -114,6 +114,10 @@ impl Saved {
             saved.0.entry(kind).or_default().extend(value.map(|value| (key, value)));
         }
         saved
+    }
+
+    pub fn take_keys(&mut self, kind: Kind) -> Vec<String> {
+        self.0.remove(kind.name()).unwrap_or_default().into_iter().map(|(key, _)| key).collect()
     }
 
     /// The records of one kind, in the order of their keys.

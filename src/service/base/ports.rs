@@ -4,7 +4,7 @@
 //! So the block for the next call is opened ahead, and one that another program holds is passed over.
 
 use crate::media::{FLOOR_OFFSET, Media, PORTS_PER_BLOCK};
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
@@ -18,6 +18,8 @@ pub(super) struct Ports {
     next: Next,
     /// How many blocks in a row have failed to open.
     failures: usize,
+    /// Those that another process held as the calls were restored.
+    avoided: BTreeSet<u16>,
 }
 
 #[derive(Debug)]
@@ -31,7 +33,7 @@ impl Ports {
     pub fn new(range: &RangeInclusive<u16>, orders: &mut VecDeque<Media>) -> Self {
         let starts = range.clone().skip_while(|port| port % 2 == 1).step_by(PORTS_PER_BLOCK);
         let closed = starts.filter(|start| range.end() - start >= FLOOR_OFFSET).collect();
-        let mut ports = Self { closed, next: Next::AllInUse, failures: 0 };
+        let mut ports = Self { closed, next: Next::AllInUse, failures: 0, avoided: BTreeSet::new() };
         ports.open_next(orders);
         ports
     }
@@ -52,8 +54,22 @@ impl Ports {
         Some(port)
     }
 
+    /// Restored calls take blocks that were not opened ahead, so those that are held elsewhere go to the back first.
+    pub fn avoid(&mut self, is_held: impl Fn(u16) -> bool, orders: &mut VecDeque<Media>) {
+        if let Next::Open(port) = self.next {
+            self.closed.push_front(port);
+            orders.push_back(Media::Close { port });
+        }
+        self.avoided = self.closed.iter().copied().filter(|port| is_held(*port)).collect();
+        self.closed.make_contiguous().sort_by_key(|port| self.avoided.contains(port));
+        self.open_next(orders);
+    }
+
     /// Takes the block that a call had before a restart, if it is one of ours and free.
     pub fn take_again(&mut self, port: u16, orders: &mut VecDeque<Media>) -> Option<u16> {
+        if self.avoided.contains(&port) {
+            return None;
+        }
         if matches!(self.next, Next::Open(next) if next == port) {
             return self.take(orders);
         }

@@ -49,6 +49,10 @@ impl Registrations {
         self.of(identity).find(|registration| registration.device == *device)
     }
 
+    pub fn expiry(&self, identity: &PublicId, device: &Device) -> Option<Instant> {
+        self.by_identity.get(identity).iter().find(|(known, _)| known.device == *device)?.1.time()
+    }
+
     /// The registrations whose implicit set holds the identity, its own last.
     pub fn covering(&self, identity: &PublicId) -> impl DoubleEndedIterator<Item = &Registration> + use<'_> {
         let others =

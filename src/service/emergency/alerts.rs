@@ -110,6 +110,21 @@ impl Alerts {
         }
     }
 
+    /// Takes one that a former server accepted. If we have it too, ours keeps its location. Gives whether it is new.
+    pub fn merge(&mut self, cx: &mut Context<'_>, record_key: String, mut alert: Alert) -> bool {
+        let alerts = self.0.entry(alert.group.clone()).or_default();
+        let ours = alerts.remove(&alert.speaker.id);
+        let is_new = ours.is_none();
+        if let Some(ours) = ours {
+            alert = Alert { location: ours.location.or(alert.location), ..ours };
+        }
+        if alerts.len() < MAX_PER_GROUP {
+            cx.journal().put(Kind::Alert, record_key, &alert);
+            alerts.insert(alert.speaker.id.clone(), alert);
+        }
+        is_new
+    }
+
     pub fn restore(&mut self, saved: &mut Saved) -> Result<(), RestoreError> {
         for (_, alert) in saved.take::<Alert>(Kind::Alert)? {
             self.0.entry(alert.group.clone()).or_default().insert(alert.speaker.id.clone(), alert);

@@ -5,6 +5,7 @@
 
 mod alerts;
 mod copies;
+mod merge;
 mod message;
 mod rights;
 

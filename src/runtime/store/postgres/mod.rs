@@ -5,27 +5,34 @@
 //! sees it, or begins after the claim, and is refused.
 
 mod candidate;
+mod changes;
+mod late;
 mod lease;
 mod schema;
 mod session;
 mod tls;
 
 pub(crate) use candidate::{Candidate, LeaseState};
+pub(crate) use changes::{Changes, Cursor};
+pub(crate) use late::LateWrites;
 pub(crate) use lease::LeaseWatch;
+pub(crate) use session::Session;
 
 use super::{Store, StoreError};
 use crate::config::Database;
 use crate::service::record::Record;
 use lease::Lease;
 use schema::LOCK_CLASS;
-use session::{PATIENCE, Session};
-use std::collections::BTreeMap;
+use session::PATIENCE;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 use tokio_postgres::types::Type;
 use tokio_postgres::{Row, SimpleQueryMessage};
 
 const LOAD_PATIENCE: Duration = Duration::from_secs(120);
 const ROWS_PER_STATEMENT: usize = 2000;
+/// How much of what was written last is kept, to write it again.
+const RECENT_BYTES: usize = 8 << 20;
 
 /// Puts and deletes, and gives what each key held before.
 const APPLY: &str = "
@@ -44,6 +51,11 @@ pub(crate) struct Postgres {
     /// What was there before a commit that got no answer. We reported it as failed, yet it may
     /// have succeeded, so the next write puts this back.
     undo: BTreeMap<(String, String), Option<String>>,
+    /// The latest changes that were committed, and their size. A replica that is promoted may lack them, so the
+    /// first write on a new connection repeats them.
+    recent: VecDeque<Record>,
+    recent_bytes: usize,
+    must_repeat: bool,
 }
 
 impl Postgres {
@@ -58,11 +70,18 @@ impl Postgres {
     }
 
     pub fn watch_lease(&self) -> LeaseWatch {
-        self.lease.watch_lease()
+        self.lease.watch.clone()
+    }
+
+    /// What [`load`](Store::load) is for one who has kept up until now.
+    pub fn changes(&mut self, since: Option<Cursor>) -> Result<Changes, StoreError> {
+        self.begin()?;
+        self.commit()?;
+        changes::since(&mut self.session, since)
     }
 
     fn new(session: Session, lease: Lease) -> Self {
-        Self { session, lease, undo: BTreeMap::new() }
+        Self { session, lease, undo: BTreeMap::new(), recent: VecDeque::new(), recent_bytes: 0, must_repeat: false }
     }
 
     /// A connection that has lain idle may have been closed meanwhile, which says nothing of the database now.
@@ -76,7 +95,11 @@ impl Postgres {
 
     fn try_begin(&mut self) -> Result<(), StoreError> {
         let (holder, table) = (self.lease.holder, "'mcptt_store'::regclass::oid");
+        if self.lease.watch.standing().has_ended {
+            return Err(StoreError::LeaseLost);
+        }
         if !self.session.is_connected() {
+            self.must_repeat = true;
             // Whoever has the lock now is a former holder, or a connection that we gave up, and may never let go.
             let evict = format!(
                 "SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
@@ -95,28 +118,52 @@ impl Postgres {
             return Ok(());
         }
         self.session.disconnect();
-        self.lease.mark_lost();
+        self.lease.watch.standing().has_ended = true;
         Err(StoreError::LeaseLost)
     }
 
     fn commit(&mut self) -> Result<(), StoreError> {
         self.session.run(async |client| client.batch_execute("COMMIT").await)
     }
+
+    fn remember(&mut self, changes: &[&Record]) {
+        let size =
+            |record: &Record| size_of::<Record>() + record.key.len() + record.value.as_ref().map_or(0, String::len);
+        for record in changes {
+            self.recent_bytes += size(record);
+            self.recent.push_back(Record::clone(record));
+            while self.recent_bytes > RECENT_BYTES
+                && let Some(oldest) = self.recent.pop_front()
+            {
+                self.recent_bytes -= size(&oldest);
+            }
+        }
+    }
 }
 
 impl Store for Postgres {
     fn load(&mut self) -> Result<Vec<Record>, StoreError> {
-        self.begin()?;
-        self.commit()?;
-        select_all(&mut self.session)
+        Ok(self.changes(None)?.records)
     }
 
     fn write(&mut self, changes: &mut dyn Iterator<Item = &Record>) -> Result<(), StoreError> {
-        self.begin()?;
+        if let Err(error) = self.begin() {
+            if matches!(error, StoreError::LeaseLost) {
+                let unwritten = changes.cloned().collect();
+                self.lease.watch.standing().unwritten = unwritten;
+            }
+            return Err(error);
+        }
+        let changes: Vec<&Record> = changes.collect();
+        let repeated = self.recent.iter().take_while(|_| self.must_repeat);
         // One statement cannot change a row twice.
         let mut latest: BTreeMap<(&str, &str), Option<&str>> =
             self.undo.iter().map(|((kind, key), value)| ((&**kind, &**key), value.as_deref())).collect();
-        latest.extend(changes.map(|Record { kind, key, value }| ((&**kind, &**key), value.as_deref())));
+        latest.extend(
+            repeated
+                .chain(changes.iter().copied())
+                .map(|Record { kind, key, value }| ((&**kind, &**key), value.as_deref())),
+        );
         let mut before = Vec::new();
         for rows in Vec::from_iter(latest).chunks(ROWS_PER_STATEMENT) {
             let (kinds, keys, values): (Vec<_>, Vec<_>, Vec<_>) =
@@ -133,6 +180,8 @@ impl Store for Postgres {
         let outcome = self.commit();
         if outcome.is_ok() {
             self.undo.clear();
+            self.must_repeat = false;
+            self.remember(&changes);
         } else {
             for row in &before {
                 let Record { kind, key, value } = record(row)?;

@@ -24,7 +24,7 @@ const SETTINGS: &str = "
     SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
 
 /// Its methods block, so they must not be called from asynchronous code.
-pub(super) struct Session {
+pub(crate) struct Session {
     settings: tokio_postgres::Config,
     tls: MakeRustlsConnect,
     connection: Option<(Client, JoinHandle<()>)>,

@@ -17,7 +17,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// An ordinary call that is shorter is never written.
 pub(crate) const SAVE_AFTER: Duration = Duration::from_secs(2);
@@ -28,6 +28,8 @@ const SESSION_TYPES: [&str; 5] = ["private", "first-to-answer", "ambient-listeni
 /// What a call has in the store.
 #[derive(Debug, Default)]
 pub(super) struct Kept {
+    /// When it was first written, unless that was by an earlier server.
+    since: Option<Instant>,
     entries: u64,
     legs: BTreeMap<SessionKey, Token>,
 }
@@ -102,6 +104,10 @@ impl CallLog {
         self.kept.is_some()
     }
 
+    pub fn was_saved_by(&self, time: Instant) -> bool {
+        self.kept.as_ref().is_some_and(|kept| kept.since.is_none_or(|since| since <= time))
+    }
+
     /// Writes the call's own record. From the first time on, its entries are written as they come.
     pub fn save(&mut self, cx: &mut Context<'_>, floor: Option<FloorKey>, details: &impl Serialize) {
         let record = &self.record;
@@ -119,7 +125,7 @@ impl CallLog {
         };
         cx.journal().put(Kind::Call, &record.call, &<Record>::Call(Box::new(header)));
         if self.kept.is_none() {
-            self.kept = Some(Box::default());
+            self.kept = Some(Box::new(Kept { since: Some(cx.now()), ..Kept::default() }));
             cx.on_call_saved();
             let (attendances, events) = (self.record.participants.clone(), self.record.events.clone());
             let entries = attendances.into_iter().map(Entry::Attendance).chain(events.into_iter().map(Entry::Event));

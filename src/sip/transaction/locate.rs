@@ -128,7 +128,7 @@ impl<W> Locator<W> {
             }
             hop.server = None;
         }
-        let Some(&path) = hop.paths.last() else { return Step::Exhausted };
+        let Some(path) = hop.paths.last().map(|path| from_here(wire, *path)) else { return Step::Exhausted };
         let too_large = path.flow.transport == Transport::Udp && size > wire.settings.udp_max && !path.is_pinned();
         let refused = || self.refuses_tcp.get(&path.flow.remote).is_some_and(|until| wire.now < *until);
         hop.switched = too_large && !hop.switched && !refused();
@@ -189,6 +189,15 @@ fn make_room<K, V>(cache: &mut Map<K, V>) {
     if cache.len() >= CACHE_SIZE {
         cache.clear();
     }
+}
+
+/// A path that was stored may begin at an address of another server, from which no connection can be made here.
+fn from_here(wire: &Wire, mut stored: Path) -> Path {
+    let Flow { transport, local, remote } = stored.flow;
+    if !stored.is_pinned() && wire.settings.listen.iter().all(|listener| listener.address != local) {
+        stored.flow = path(wire, Some(transport), remote).map_or(stored.flow, |path| path.flow);
+    }
+    stored
 }
 
 /// With no transport asked for it is UDP, if we have a socket for that. A connection needs no listener.

@@ -1,12 +1,16 @@
 //! Who and what there is in the three systems.
 
 use crate::flows::{config, config_without_directory, id};
-use mcptt::Config;
+use mcptt::{Config, Transport};
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
 use std::str::FromStr;
 
 pub type Name = &'static str;
 
 pub const SYSTEMS: [Name; 3] = ["mcptt", "partner", "third"];
+/// Each system has a server on both. Its peers send SIP to the first address, which leads to whichever is active.
+pub const HOSTS: [Ipv4Addr; 2] = [Ipv4Addr::new(127, 0, 0, 1), Ipv4Addr::new(127, 0, 0, 2)];
 pub const CLIENTS: [Name; 15] = [
     "alice",
     "bob",
@@ -77,6 +81,11 @@ pub fn host_of(port: u16) -> usize {
     MEDIA_PORTS.iter().rposition(|first| port >= *first).unwrap_or(0)
 }
 
+/// The server's address in a description, unless its media go end to end.
+pub fn host_in(description: &str) -> Option<Ipv4Addr> {
+    HOSTS.into_iter().find(|host| description.contains(&format!("c=IN IP4 {host}")))
+}
+
 pub fn is_group(name: Name) -> bool {
     GROUPS.iter().any(|(group, _)| *group == name)
 }
@@ -94,7 +103,14 @@ pub fn belongs(user: &str, group: &str) -> bool {
     is_in(&name(user), &name(group))
 }
 
-pub fn configs() -> [Config; 3] {
+/// By the transport between the systems, and then for each host.
+pub type Configs = BTreeMap<Transport, [[Config; 3]; 2]>;
+
+pub fn configs() -> Configs {
+    [Transport::Udp, Transport::Tcp].map(|transport| (transport, HOSTS.map(|host| configs_on(host, transport)))).into()
+}
+
+fn configs_on(host: Ipv4Addr, transport: Transport) -> [Config; 3] {
     let own = |system: usize| -> String {
         let groups = GROUPS.iter().filter(|(group, _)| home(group) == system).map(|(group, members)| {
             let members: Vec<String> = members.iter().map(|member| id(member)).collect();
@@ -103,9 +119,11 @@ pub fn configs() -> [Config; 3] {
         // Only the first two may act on one another's radios.
         let partners = SYSTEMS.iter().enumerate().filter(|(other, _)| *other != system).map(|(other, name)| {
             let (port, services) = (5060 + 100 * other, if system + other == 1 { EVERY_SERVICE } else { "" });
-            format!("[[partner]]\ndomain = '{name}.example.org'\npsi = '@mcptt@{name}'\naddress = 'udp:127.0.0.1:{port}'\n{services}\n")
+            format!("[[partner]]\ndomain = '{name}.example.org'\npsi = '@mcptt@{name}'\naddress = '{transport}:127.0.0.1:{port}'\n{services}\n")
         });
-        let entries: String = groups.chain(partners).collect();
+        let (entries, port): (String, _) = (groups.chain(partners).collect(), 5060 + 100 * system);
+        let entries =
+            format!("server.listen = ['udp:{host}:{port}', 'tcp:{host}:{port}']\nmedia.address = '{host}'\n{entries}");
         format!("media.ports = '{}-{}'\n{entries}", MEDIA_PORTS[system], MEDIA_PORTS[system] + 51)
     };
     let both = "core.reg_event = true
@@ -130,15 +148,14 @@ pub fn configs() -> [Config; 3] {
         multicast.bearer = [{ tmgi = '00000100f110', service_areas = [1], general_purpose = '239.1.0.1:40000', subchannels = [
             '239.1.0.2:40000'] }]
         functional_alias = [{ id = '@duty-officer', users = ['@alice', '@bob', '@carol', '@dave', '@chief@partner', '@kim@third'], take_over = true }]";
-    let partner =
-        "server = { host = 'as.partner.example.org', psi = ['@mcptt@partner'], listen = ['udp:127.0.0.1:5160'] }
+    let partner = "server = { host = 'as.partner.example.org', psi = ['@mcptt@partner'] }
         user = [{ id = '@chief@partner', profiles = ['dispatcher'] }, { id = '@pat@partner', profiles = ['responder'] },
                 { id = '@sam@partner', profiles = ['responder'] },
                 { id = '@guest@partner', profiles = ['medic'], primary_id = '@erin' }]
         profile.dispatcher.max_transmissions = 2
         group = [{ id = '@template@partner', preconfigured_only = true }, { id = '@police@partner', dual_floor = true },
                  { id = '@announce@partner', preconfigured_only = true, broadcast = true }]";
-    let third = "server = { host = 'as.third.example.org', psi = ['@mcptt@third'], listen = ['udp:127.0.0.1:5260'] }
+    let third = "server = { host = 'as.third.example.org', psi = ['@mcptt@third'] }
         user = [{ id = '@kim@third', profiles = ['responder'] }, { id = '@lee@third', profiles = ['responder'] },
                 { id = '@stray@third', profiles = ['medic'], primary_id = '@erin' }]";
     let other = |patch: &str, system: usize| config_without_directory(&[both, patch, &own(system)]);

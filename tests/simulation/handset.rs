@@ -211,7 +211,8 @@ impl Handset {
         if let Some(procedure) = procedure.filter(|_| message.is_request()) {
             self.attempts.entry(transaction(message)).or_insert(procedure);
         }
-        self.outbox.push(Packet::new(self.flow.local, self.flow.remote, message.text.as_bytes()));
+        let Flow { transport, local, remote, .. } = self.flow;
+        self.outbox.push(Packet { transport, ..Packet::new(local, remote, message.text.as_bytes()) });
     }
 
     fn read(&self, bytes: &[u8]) -> Msg {

@@ -68,6 +68,9 @@ fn the_promises_hold_through_faults() {
         let speech = [
             "speech in private",
             "speech in a group",
+            "speech after a take-over",
+            "TCP to a client",
+            "TCP across systems",
             "speech across systems",
             "a call across systems",
             "a forwarding across systems",

@@ -1,6 +1,6 @@
 //! Floor control and speech: half of the time by the client's rules, and half behind its back, out of turn or not.
 
-use crate::cast::Name;
+use crate::cast::{HOSTS, Name, host_in};
 use crate::dice::Dice;
 use crate::flows::*;
 use crate::network::Packet;
@@ -21,6 +21,8 @@ pub struct Radio {
     pub ports: BTreeMap<Id, u16>,
     /// Where it was last granted the floor.
     granted: Option<(Id, u16)>,
+    /// The server's media address, as the last description had it.
+    host: Ipv4Addr,
     name: Name,
     sequence: u16,
 }
@@ -28,13 +30,14 @@ pub struct Radio {
 impl Radio {
     pub fn new(name: Name) -> Self {
         let (outbox, ports) = Default::default();
-        Self { outbox, ports, granted: None, name, sequence: 0 }
+        Self { outbox, ports, granted: None, host: HOSTS[0], name, sequence: 0 }
     }
 
     /// Takes note of the description that came with an event, unless its media go end to end.
     pub fn tune(&mut self, call: Id, event: &Event) {
         let body = event.message().map(|message| String::from_utf8_lossy(message.body())).unwrap_or_default();
-        if body.contains("c=IN IP4 127.0.0.1") {
+        if let Some(host) = host_in(&body) {
+            self.host = host;
             self.ports.insert(call, port_in(&body, "audio"));
         }
     }
@@ -82,6 +85,6 @@ impl Radio {
 
     fn send(&mut self, port: u16, offset: u16, bytes: &[u8]) {
         let from = SocketAddr::new(media_address(self.name), SPEECH_PORT + offset);
-        self.outbox.push(Packet::new(from, (Ipv4Addr::LOCALHOST, port + offset).into(), bytes));
+        self.outbox.push(Packet::new(from, (self.host, port + offset).into(), bytes));
     }
 }

@@ -33,6 +33,7 @@ struct Block {
     named: Option<String>,
     /// Whether Floor Idle has been sent since the talker changed.
     is_idle: bool,
+    is_restored: bool,
 }
 
 pub struct Relays {
@@ -142,10 +143,14 @@ impl Relays {
             let call = &serde_json::from_str::<serde_json::Value>(json).unwrap()["call"];
             let [group, caller] = ["group", "caller"].map(|field| call[field].as_str().map(String::from));
             if let Some(port) = call["port"].as_u64() {
-                self.restored.insert(port as u16, Block { group, caller, ..Block::default() });
+                self.restored.insert(port as u16, Block { group, caller, is_restored: true, ..Block::default() });
                 self.seen.insert("a call that outlived its server".into());
             }
         }
+    }
+
+    pub fn has_outlived_a_server(&self, port: u16) -> bool {
+        self.blocks.get(&port).is_some_and(|block| block.is_restored)
     }
 
     pub fn is_open(&self, port: u16) -> bool {
@@ -223,7 +228,9 @@ impl Relays {
     /// While nothing is lost, that holds for a call across both systems too.
     pub fn check_floors_across_systems(&mut self) {
         for (port, block) in self.blocks.iter().filter(|(port, block)| block.is_arbitrated(**port)) {
-            let remote = block.parties.keys().filter(|peer| self.is_party(peer.port(), local(*port)));
+            let is_linked =
+                |peer: &&SocketAddr| HOSTS.iter().any(|host| self.is_party(peer.port(), (*host, *port).into()));
+            let remote = block.parties.keys().filter(is_linked);
             for peer in remote.copied().collect::<Vec<_>>() {
                 let Some(client) = self.client_talking(&self.blocks[&peer.port()]) else { continue };
                 assert!(block.is_heard(peer), "on port {port}, {client} talks beside the owner's talker");

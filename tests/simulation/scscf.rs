@@ -25,10 +25,11 @@ impl Scscf {
         let (psi, identity) = (id(&format!("mcptt@{}", SYSTEMS[home(self.name)])), impu(self.name));
         let (unique, cseq) =
             (format!("{MARK}{}-{}", self.flow.local.port(), self.serial), format!("1 {}", draft.start));
+        let transport = self.flow.transport.to_string().to_uppercase();
         draft.uri.get_or_insert(psi.clone());
         self.put(
             draft
-                .or("Via", format!("SIP/2.0/UDP {};branch=z9hG4bK{unique}", self.flow.local))
+                .or("Via", format!("SIP/2.0/{transport} {};branch=z9hG4bK{unique}", self.flow.local))
                 .or("From", format!("<{identity}>;tag={unique}"))
                 .or("To", format!("<{psi}>"))
                 .or("Call-ID", unique)
@@ -66,7 +67,8 @@ impl Scscf {
     }
 
     fn put(&mut self, draft: Draft) {
-        let text = draft.or("Contact", format!("<sip:phone@{}>", self.flow.local)).write();
+        let text =
+            draft.or("Contact", format!("<sip:phone@{};transport={}>", self.flow.local, self.flow.transport)).write();
         self.outbox.push(Msg { text, flow: self.flow });
     }
 }

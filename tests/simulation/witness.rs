@@ -205,7 +205,7 @@ fn begins_a_call(request: &Msg) -> bool {
 
 /// Tells the relays which group the ports in a server's `description` are for.
 fn label(relays: &mut Relays, invite: &Msg, description: &Msg) {
-    if description.body().contains("c=IN IP4 127.0.0.1") {
+    if host_in(description.body()).is_some() {
         let named = ["mcptt-calling-group-id", "mcptt-request-uri"].map(|name| invite.value(name));
         let is_callable = |group: &String| GROUPS.iter().chain(&REGROUPS).any(|(name, _)| id(name) == *group);
         let caller = invite.values("mcptt-calling-user-id").pop();

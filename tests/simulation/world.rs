@@ -11,18 +11,21 @@ use crate::radio::FLOOR_OFFSET;
 use crate::relay::Relays;
 use crate::witness::Witness;
 use mcptt::client::{self, Dial, ForwardingSettings};
-use mcptt::{Config, Counts, Flow, Output, Transport, Write};
+use mcptt::{Config, Counts, Flow, Output, Transmit, Transport, Write};
 use std::collections::{BTreeSet, VecDeque};
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::time::{Duration, Instant, SystemTime};
 
 const STEPS: usize = 300;
+const TRANSPORTS: [Transport; 3] = [Transport::Udp, Transport::Udp, Transport::Tcp];
 /// 2030-01-01.
 const EPOCH: Duration = Duration::from_secs(1_893_456_000);
 
 pub struct World {
     witness: Witness,
     nodes: Vec<Node>,
+    /// The host of each active server, and the configuration of its standby.
+    sites: [(Ipv4Addr, Config); SYSTEMS.len()],
     /// Each server's writes that have not reached its disk, and when each will.
     disks: [VecDeque<(Duration, Write)>; SYSTEMS.len()],
     relays: Relays,
@@ -36,17 +39,18 @@ pub struct World {
 }
 
 impl World {
-    pub fn new(configs: &[Config], seed: u64, is_garbled: bool) -> Self {
+    pub fn new(configs: &Configs, seed: u64, is_garbled: bool) -> Self {
+        let mut dice = Dice::new(seed);
+        let [configs, standbys] = &configs[&dice.pick(&TRANSPORTS)];
         let (start, date) = (Instant::now(), SystemTime::UNIX_EPOCH + EPOCH);
         let node = |index: usize| Node::new(SYSTEMS[index], index as u8, configs[index].clone(), start, date);
         let nodes = Vec::from_iter((0..SYSTEMS.len()).map(node));
-        let mut dice = Dice::new(seed);
         let handset = |(name, port): (Name, u16)| {
             let Node { address, config, .. } = &nodes[home(name)];
             let token = config.issue_token(&id(name), date + secs(86_400)).unwrap();
             Handset::new(
                 name,
-                Flow::new(Transport::Udp, ([127, 0, 0, 1], port).into(), *address),
+                Flow::new(dice.pick(&TRANSPORTS), ([127, 0, 0, 1], port).into(), *address),
                 token,
                 start,
                 &mut dice,
@@ -56,6 +60,7 @@ impl World {
             witness: Witness::default(),
             handsets: CLIENTS.into_iter().zip(6000..).map(handset).collect(),
             nodes,
+            sites: standbys.clone().map(|standby| (HOSTS[0], standby)),
             disks: Default::default(),
             relays: Relays::new(),
             network: Network::default(),
@@ -111,6 +116,8 @@ impl World {
                 0 => self.crash(server),
                 1..=2 => node.cut_off ^= node.cut_off || self.dice.one_in(3),
                 3..=4 => node.store_fails ^= node.store_fails || self.dice.one_in(3),
+                5 => self.take_over(server),
+                6 => self.network.reset(self.handsets[self.dice.below(CLIENTS.len())].flow.local),
                 _ => act(&mut self.handsets, &mut self.dice),
             }
             self.use_a_radio();
@@ -251,8 +258,17 @@ impl World {
         self.pass(then);
     }
 
+    /// The standby, which has other addresses, goes on with the store.
+    fn take_over(&mut self, server: usize) {
+        let (host, standby) = &mut self.sites[server];
+        *host = HOSTS[usize::from(*host == HOSTS[0])];
+        std::mem::swap(standby, &mut self.nodes[server].config);
+        self.crash(server);
+    }
+
     /// What has not reached the disk is lost.
     fn crash(&mut self, server: usize) {
+        self.network.reset(self.nodes[server].address);
         self.disks[server].clear();
         self.relays.on_crash(server, &self.nodes[server]);
         self.nodes[server].restart(self.start + self.now, SystemTime::UNIX_EPOCH + EPOCH + self.now);
@@ -315,8 +331,8 @@ impl World {
     }
 
     fn deliver(&mut self, packet: Packet) {
-        let flow = Flow::new(Transport::Udp, packet.to, packet.from);
-        let message = || Msg { text: String::from_utf8_lossy(&packet.bytes).into(), flow };
+        let mut flow = Flow::new(packet.transport, packet.to, packet.from);
+        let message = |flow| Msg { text: String::from_utf8_lossy(&packet.bytes).into(), flow };
         let is_there = |it: &Handset| it.flow.local == packet.to || it.client.settings().speech.ip() == packet.to.ip();
         if packet.to.ip().is_multicast() {
             for index in 0..self.handsets.len() {
@@ -326,15 +342,16 @@ impl World {
                 }
             }
         } else if let Some(server) = self.nodes.iter().position(|node| node.address == packet.to) {
+            flow.local.set_ip(self.sites[server].0.into());
             if !self.is_garbled {
-                self.witness.on_input(server, self.client_at(packet.from), message());
+                self.witness.on_input(server, self.client_at(packet.from), message(flow));
             }
             self.nodes[server].core.handle_input(self.start + self.now, flow, packet.bytes.to_vec().into());
             self.carry_out(server);
         } else if let Some(index) = self.handsets.iter().position(is_there) {
             self.handsets[index].receive(self.start + self.now, &packet, &mut self.dice);
             self.send_for(index);
-        } else if packet.to.ip().is_loopback() {
+        } else if packet.to.ip() == self.sites[host_of(packet.to.port())].0 {
             self.deliver_media(&packet);
         }
     }
@@ -349,6 +366,9 @@ impl World {
             for copy in self.relays.copy(packet) {
                 if !self.is_garbled {
                     self.relays.check_speech(&copy);
+                }
+                if packet.to.ip() != HOSTS[0] && self.relays.has_outlived_a_server(call) {
+                    self.witness.seen.insert("speech after a take-over".into());
                 }
                 self.send_from_server(copy);
             }
@@ -368,7 +388,7 @@ impl World {
                         let client = self.client_at(flow.remote);
                         self.witness.on_output(server, &self.nodes[server], &mut self.relays, client, &message);
                     }
-                    self.send_from_server(Packet::new(flow.local, flow.remote, transmit.bytes()));
+                    self.transmit(server, &transmit);
                 }
                 Output::Media(order) => {
                     if let Some(it) = self.relays.obey(order) {
@@ -391,7 +411,31 @@ impl World {
         }
     }
 
-    fn send_from_server(&mut self, packet: Packet) {
+    /// At times a connection cannot be made, or a datagram gets an ICMP error.
+    fn transmit(&mut self, server: usize, transmit: &Transmit) {
+        let (Flow { transport, local, remote, .. }, host) = (transmit.flow(), self.sites[server].0);
+        let text = String::from_utf8_lossy(transmit.bytes());
+        assert!(local.ip() == host, "a server at {host} sends from {local}: {text}");
+        // Another system's description may be passed on as it came.
+        let offered = host_in(&text).filter(|_| !self.is_garbled && host_of(port_in(&text, "audio")) == server);
+        assert!(offered.is_none_or(|it| it == host), "a server at {host} offers {text}");
+        let is_between_systems = self.nodes.iter().any(|node| node.address == remote);
+        if transport == Transport::Tcp {
+            self.witness.seen.insert(if is_between_systems { "TCP across systems" } else { "TCP to a client" }.into());
+        }
+        if self.network.is_faulty && self.dice.one_in(100) {
+            return self.nodes[server].core.handle_send_failure(self.start + self.now, transmit);
+        }
+        self.send_from_server(Packet {
+            transport,
+            ..Packet::new(self.nodes[server].address, remote, transmit.bytes())
+        });
+    }
+
+    fn send_from_server(&mut self, mut packet: Packet) {
+        if self.nodes.iter().all(|node| node.address != packet.from) {
+            packet.from.set_ip(self.sites[host_of(packet.from.port())].0.into());
+        }
         let is_for_client = !packet.to.ip().is_loopback() || self.client_at(packet.to).is_some();
         let server_at =
             |at: SocketAddr| self.nodes.iter().position(|it| it.address == at).unwrap_or(host_of(at.port()));

@@ -191,9 +191,10 @@ const PROCEDURES: &[Procedure] =
                 it.own.client.hang_up(call).unwrap();
             }
         }),
+        // One in a pre-established session may have been answered, and still await its Connect.
         ("", 3, By::Callee, |it| match it.own.ringing.last() {
-            Some(call) if it.dice.one_in(3) => it.own.client.decline(*call, StatusCode::Decline).unwrap(),
-            Some(call) => it.own.client.answer(*call).unwrap(),
+            Some(call) if it.dice.one_in(3) => _ = it.own.client.decline(*call, StatusCode::Decline),
+            Some(call) => _ = it.own.client.answer(*call),
             None => {}
         }),
         ("alert", 2, By::Anyone, |it| {

@@ -48,7 +48,7 @@ pub(crate) struct SessionMedia {
 struct End {
     named: Option<SocketAddr>,
     address: Option<SocketAddr>,
-    /// If the client is behind a NAT, the address of that, and the SSRC by which it has been found there.
+    /// If the client is behind a NAT, the address of that, and the SSRC by which it is known there.
     nat: Option<(IpAddr, Option<u32>)>,
 }
 
@@ -148,12 +148,16 @@ impl SessionMedia {
     /// believed only if it names the same host; else its first packet from there shows where it is (RFC 7362).
     /// Gives whether anything has moved.
     pub fn locate(&mut self, settings: &Settings, description: &[u8], flow_ip: Option<IpAddr>) -> bool {
-        let before = self.ports().client;
-        for (end, named) in self.ends.iter_mut().zip(Proposal::read(settings, description).named) {
+        let (before, proposal) = (self.ports().client, Proposal::read(settings, description));
+        // A description speaks only of the speech, and floor control often has another SSRC.
+        let ssrcs = [proposal.speech_ssrc(), None, proposal.speech_ssrc()];
+        for ((end, named), ssrc) in self.ends.iter_mut().zip(proposal.named).zip(ssrcs) {
             let nat = flow_ip.filter(|ip| named.is_some_and(|named| named.ip() != *ip));
             if (named, nat) != (end.named, end.nat.map(|(ip, _)| ip)) {
                 let address = named.filter(|to| nat.is_none() && (flow_ip.is_some() || may_send_to(settings, to.ip())));
-                *end = End { named, address, nat: nat.map(|ip| (ip, None)) };
+                *end = End { named, address, nat: nat.map(|ip| (ip, ssrc)) };
+            } else if let Some((_, known)) = &mut end.nat {
+                *known = ssrc.or(*known);
             }
         }
         before != self.ports().client

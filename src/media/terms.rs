@@ -191,6 +191,11 @@ impl Proposal {
         }
     }
 
+    /// That of `a=ssrc`.
+    pub(super) fn speech_ssrc(&self) -> Option<u32> {
+        self.participant.ssrc
+    }
+
     pub(super) fn header_ssrc(&self) -> Option<u32> {
         self.terms.floor_ssrc
     }

@@ -28,6 +28,7 @@ impl Procedures {
                 self.private_calls.move_to(cx, client, flow);
                 self.group_calls.move_to(cx, client, flow);
                 self.pre_established.move_to(cx, client, flow);
+                self.multicast.on_authorised(cx, client);
             }
             Change::FlowLeft(user, old, new) => self.documents.on_flow_left(cx, &user, old, new),
             Change::ProfileChanged(client) => {

@@ -75,7 +75,14 @@ fn set_up_is_refused_in_order() {
     assert!(refusal.header("Warning").ends_with("function not allowed due to pre-established session not supported\""));
     net.reload(&[]);
     net.ask("alice", unusable().without("Accept-Contact"), "403");
-    let sessions = [(); 4].map(|()| net.set_up("alice"));
+    let sessions = [0, 1, 2, 3].map(|earlier| {
+        let session = net.set_up("alice");
+        for _ in 0..earlier {
+            let refresh = net.expect("alice", "INVITE");
+            net.answer("alice", &refresh);
+        }
+        session
+    });
     net.ask("alice", unusable(), "488");
     net.ask("alice", pre_establish("alice").replace(&sdp("alice"), &direct_sdp("alice")), "488");
     net.ask("alice", pre_establish("alice"), "500");
@@ -264,6 +271,7 @@ fn connect_and_disconnect_are_repeated_until_they_are_acknowledged() {
     net.hear_nothing();
 
     // Disconnect takes the place of a Connect that is outstanding.
+    net.acknowledge(&bob, 0);
     net.refer(&alice, private_call("alice", "bob"), "200");
     net.hear_on(&bob, "Connect");
     net.ask("alice", alice.leave(&alice.dialog.target), "200");
@@ -330,6 +338,54 @@ fn a_client_behind_a_nat_is_found_by_its_packets() {
     net.settle();
     net.expect("alice", "200");
     assert!(net.air.blocks.values().any(|block| block.attached.get(&at(7000)) == Some(&bob.port)));
+    net.wind_up();
+}
+
+#[test]
+fn a_neighbour_behind_the_nat_cannot_take_speech_whose_ssrc_is_described() {
+    let mut net = Net::with("floor.c7 = 1");
+    net.log_on(&["alice"]);
+    connect(&mut net, "bob");
+    let bob = net.set_up_with("bob", pre_establish("bob").replace("i=speech", "i=speech\r\na=ssrc:1 cname:bob"));
+    let at = |port: u16| std::net::SocketAddr::from(([127, 0, 0, 1], port));
+    let report = |ssrc: u8| [0x80, 201, 0, 1, 0, 0, 0, ssrc];
+    net.nodes[0].core.handle_stray(net.now, bob.port, at(9000), &report(9));
+    net.nodes[0].core.handle_stray(net.now, bob.port, at(7000), &report(1));
+    net.nodes[0].core.handle_floor(net.now, bob.port, at(7002), &report(1));
+    net.send("alice", private_call("alice", "bob"));
+    net.nodes[0].core.handle_floor(net.now, bob.port, at(7002), &acknowledgement(1, 0));
+    net.settle();
+    net.expect("alice", "200");
+    assert!(net.air.blocks.values().any(|block| block.attached.get(&at(7000)) == Some(&bob.port)));
+    net.wind_up();
+}
+
+#[test]
+fn a_client_that_has_restarted_is_called_on_its_new_session() {
+    let (mut net, [alice, ..]) = crew("");
+    let bob = net.set_up("bob");
+    let refresh = net.expect("bob", "INVITE");
+    let connect = connect_pair(&mut net, &alice, &bob);
+    part(&mut net, &alice, &bob, &connect);
+    net.respond("bob", &refresh, Draft::new(481));
+    assert_eq!(net.counts().pre_established_sessions, 3);
+    net.wind_up();
+}
+
+#[test]
+fn after_a_crash_a_member_who_was_on_a_session_is_told_and_invited_again() {
+    let mut net = Net::with("floor.c7 = 1");
+    net.join(&["alice", "bob"], "fire");
+    let bob = net.set_up("bob");
+    net.send("alice", group_call("alice", "fire"));
+    net.obey(&bob, "Connect");
+    let ok = net.expect("alice", "200");
+    net.confirm("alice", &ok);
+    net.advance(secs(3));
+    net.restart();
+    assert_eq!(net.accept("bob", "BYE").header("Call-ID"), bob.names()[0]);
+    assert!(!net.expect("bob", "INVITE").header("To").contains(";tag="));
+    assert!(net.expect("alice", "INVITE").header("To").contains(";tag="));
     net.wind_up();
 }
 

@@ -431,14 +431,15 @@ fn a_regroup_is_called_like_any_group() {
 }
 
 #[test]
-fn a_member_who_missed_connect_is_tried_again() {
+fn a_member_who_missed_connect_is_tried_again_by_invite() {
     let (mut net, [alice, bob, dave]) = crew("floor.c55 = 1");
     net.refer(&alice, group_call("alice", "fire"), "200");
     net.obey(&bob, "Connect");
     net.obey(&alice, "Connect");
     net.hear_on(&dave, "Connect");
     net.advance(secs(17));
-    net.obey(&dave, "Connect");
+    let invitation = net.expect("dave", "INVITE");
+    net.answer("dave", &invitation);
     net.take_floor_after_idle("alice", &["bob", "dave"]);
     net.wind_up();
 }

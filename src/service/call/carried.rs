@@ -43,7 +43,8 @@ pub(super) fn way_to(cx: &Context<'_>, reach: &Reach, contact: &str, content: &C
         let is_replaced = carrier.replacement.is_some_and(|leg| cx.sip().dialog(leg).is_some());
         carrier.is_idle && carrier.booking.is_none() && !is_replaced
     };
-    let sessions = reach.clients.iter().flat_map(|client| cx.carriers().of_client(*client));
+    // The newest first, for a client that has restarted knows no other.
+    let sessions = reach.clients.iter().flat_map(|client| cx.carriers().of_client(*client).iter().rev());
     // One that has just ended is still listed.
     let sessions = sessions.filter(|key| cx.sip().dialog(**key).is_some());
     let mut sessions =

@@ -55,7 +55,10 @@ impl Procedures {
         }
         cx.sip_mut().transactions().keep(incoming.key);
         incoming.server = partner.as_ref().and_then(|partner| partner.address);
-        let outcome = if incoming.message.method() == Method::Refer {
+        let is_refer = incoming.message.method() == Method::Refer;
+        let outcome = if is_refer && partner.is_some() {
+            Err(Rejection::new(StatusCode::Forbidden, "a partner has no pre-established session"))
+        } else if is_refer {
             self.refer(cx, &incoming)
         } else {
             let request = match self.shortage(cx, &incoming) {

@@ -126,6 +126,7 @@ impl GroupCalls {
         (call.originator, call.origin) = (details.originator.clone(), read(&details.origin));
         // The group's state may have been written, and the call's not yet.
         call.revision = u32::from(call.state.priority != saved.priority);
+        let carried = saved.carried();
         let restored = saved.restore_legs(cx, (&mut self.legs, key), &call.contact, Some(call.floor));
         call.log = saved.log;
         call.log.set_priority(cx, call.state.priority);
@@ -144,14 +145,14 @@ impl GroupCalls {
         let call = &self.calls[key];
         if call.connected == 0
             || call.group.owner.is_some() != call.upstream.is_some()
-            || (call.is_deserted() && !details.is_chat)
+            || (call.is_deserted() && !details.is_chat && carried.is_empty())
         {
             return self.end(cx, related, key);
         }
         self.restart_duration(cx, key);
         self.save(cx, key);
         self.save_legs_in_turn(key);
-        self.invite_the_missing(cx, related, key);
+        self.invite_the_missing(cx, related, key, &carried);
         for leg in unaffiliated {
             self.dismiss(cx, related, leg, None);
         }
@@ -212,8 +213,15 @@ impl GroupCalls {
         member
     }
 
-    /// Who was being invited, or had only just joined, is not known. So all are invited who have not been in the call.
-    fn invite_the_missing(&mut self, cx: &Context<'_>, related: &Related<'_>, key: CallKey) {
+    /// Who was being invited, or had only just joined, is not known. So all are invited who have not been in the call,
+    /// and those who were `carried`.
+    fn invite_the_missing(
+        &mut self,
+        cx: &Context<'_>,
+        related: &Related<'_>,
+        key: CallKey,
+        carried: &BTreeSet<String>,
+    ) {
         let call = &self.calls[key];
         let mut members = match &call.upstream {
             _ if !call.invites() => return,
@@ -221,7 +229,7 @@ impl GroupCalls {
             None => related.groups().members(cx, &call.group),
         };
         let present = call.participants.values().filter_map(|it| it.user.as_ref()).map(McpttId::as_str);
-        let known = BTreeSet::from_iter(call.log.departed().chain(present));
+        let known = BTreeSet::from_iter(call.log.departed().filter(|id| !carried.contains(*id)).chain(present));
         members.retain(|it| {
             self.legs_on(it, &call.group.id).is_empty() && it.user(cx).is_none_or(|user| !known.contains(user.as_str()))
         });

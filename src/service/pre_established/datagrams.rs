@@ -25,6 +25,7 @@ impl PreEstablished {
             self.on_moved(cx, key);
         }
         let Some(session) = self.sessions.get_mut(&key) else { return };
+        session.is_silent &= !is_clients;
         if let Some(repetition) = session.repetition().filter(|_| is_found && stream == Stream::Control) {
             repetition.send(cx, key);
         }
@@ -51,6 +52,7 @@ impl PreEstablished {
         while let Some(key) = self.timers.pop_due(cx.now()) {
             let Some(session) = self.sessions.get_mut(&key) else { continue };
             if !session.repetition().is_some_and(|repetition| repetition.repeat(cx, key)) {
+                session.is_silent = session.leg().is_some();
                 match self.take_leg(cx, key) {
                     Some(leg) => leg.fail(cx, End::Lost("no Acknowledgement of Connect came")),
                     None => self.on_acknowledgement(cx, key, Reason::ACCEPTED),

@@ -84,6 +84,10 @@ impl PreEstablished {
         let key = cx.sessions().open(request.incoming, description, &contact_at(base, identity));
         let answer = Content::default().header(Name::PAssertedIdentity, ("<", psi.as_str(), ">"));
         cx.sessions().accept(key, answer.body(media.answer.clone()));
+        // The client may have restarted, and then ends those that it has forgotten with 481.
+        for earlier in cx.carriers().of_client(sender.client).to_vec() {
+            cx.sessions().refresh(earlier, false);
+        }
         cx.carriers_mut().insert(key, sender.client, media);
         self.sessions.insert(key, Session::new(identity, format!("{base};gr={identity}")));
         self.by_identity.insert(identity, key);
@@ -199,6 +203,7 @@ impl PreEstablished {
         let Some((session, carrier)) = self.sessions.get_mut(&key).zip(cx.carriers_mut().get_mut(key)) else { return };
         carrier.is_idle = matches!(session.state, State::Idle)
             && session.is_confirmed
+            && !session.is_silent
             && session.change.is_none()
             && carrier.media.address(Stream::Control).is_some();
         let due = session.repetition().map(|repetition| repetition.due);

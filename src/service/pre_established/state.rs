@@ -19,6 +19,8 @@ pub(super) struct Session {
     pub uri: String,
     /// Whether our 200 has been acknowledged.
     pub is_confirmed: bool,
+    /// Whether nothing has come from the client since a Connect that it never acknowledged.
+    pub is_silent: bool,
     pub state: State,
     /// Our re-INVITE that is in progress, and the one that is to follow it.
     pub change: Option<Change>,
@@ -89,6 +91,7 @@ impl Session {
             identity,
             uri,
             is_confirmed: false,
+            is_silent: false,
             state: State::Idle,
             change: None,
             next_change: None,

@@ -66,6 +66,9 @@ struct Leg {
     clients: Vec<String>,
     joined: Moment,
     session: SavedSession,
+    /// If so, `session` is the pre-established one that carries the leg. That is kept only to be ended.
+    #[serde(default)]
+    is_carried: bool,
     details: Value,
 }
 
@@ -146,7 +149,8 @@ impl CallLog {
         let (Some(kept), Some(leg), Some(present)) = (&mut self.kept, legs.get(key), self.present.get(&key)) else {
             return;
         };
-        let Some(session) = cx.sessions().save(key) else { return };
+        let carrier = cx.sip().carrier_of(key);
+        let Some(session) = cx.sessions().save(carrier.unwrap_or(key)) else { return };
         let record_key = leg_key(&self.record.call, *kept.legs.entry(key).or_insert(session.tag()));
         let leg = Leg {
             party: leg.party.id().into(),
@@ -154,6 +158,7 @@ impl CallLog {
             clients: leg.clients.iter().filter_map(|key| Some(cx.clients().get(*key)?.record_key())).collect(),
             joined: present.joined,
             session,
+            is_carried: carrier.is_some(),
             details: serde_json::to_value(details).expect("details have only string keys"),
         };
         cx.journal().put(Kind::Call, record_key, &<Record>::Leg(Box::new(leg)));
@@ -253,6 +258,11 @@ impl SavedCall {
         D::deserialize(&self.details).ok()
     }
 
+    /// Those who were in the call on a pre-established session, and so lose their legs.
+    pub fn carried(&self) -> BTreeSet<String> {
+        self.legs.iter().filter(|leg| leg.is_carried).map(|leg| leg.party.clone()).collect()
+    }
+
     /// Takes back the legs of the call, whose media are now at the port of its `floor`, and marks the gap in its log.
     /// One whose client is no longer logged on is ended.
     pub fn restore_legs<C: Copy, D: DeserializeOwned>(
@@ -272,7 +282,8 @@ impl SavedCall {
                 None if saved.is_group => GroupId::parse(&saved.party).map(Party::Group),
                 None => McpttId::parse(&saved.party).map(Party::RemoteUser),
             };
-            let Some((party, details)) = party.zip(D::deserialize(&saved.details).ok()) else {
+            let Some((party, details)) = party.filter(|_| !saved.is_carried).zip(D::deserialize(&saved.details).ok())
+            else {
                 self.drop_leg(cx, saved, contact);
                 continue;
             };

@@ -4,7 +4,7 @@
 //! News that a call is about to carry is held in reserve, and goes as a notice only if the call fails to.
 
 use super::{Context, Kind, Member, Notice, Retry, Saved};
-use crate::body::identity::{GroupId, McpttId};
+use crate::body::identity::{GroupId, McpttId, domain};
 use crate::body::{McpttInfo, location};
 use crate::service::record::RestoreError;
 use crate::sip::dialog::Outcome;
@@ -12,10 +12,13 @@ use crate::sip::{Body, Content};
 use crate::support::{Alarm, Map, Timers, Token};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 /// For each recipient. Beyond it, the oldest that is not under way is dropped.
 const MAX_WAITING: usize = 1024;
+/// For all the recipients of one partner, which may invent them. Beyond it, new notices for that partner are dropped.
+const MAX_PER_PARTNER: usize = 50_000;
 /// With a partner that is silent, this is about twenty minutes.
 const MAX_FAILURES: u32 = 20;
 /// Longer than an INVITE is repeated.
@@ -27,6 +30,8 @@ pub(crate) struct PartnerNotices {
     under_way: Map<Token, Member>,
     timers: Timers<Member>,
     last_serial: u64,
+    /// By domain. Each notice that waits holds a clone, and so is counted.
+    shares: Map<String, Arc<()>>,
 }
 
 #[derive(Debug, Default)]
@@ -45,6 +50,8 @@ struct Record {
     to: Recipient,
     info: String,
     location: Option<String>,
+    #[serde(skip)]
+    _share: Arc<()>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -105,11 +112,12 @@ impl Context<'_> {
     /// Those that were in reserve are sent too, for their calls are lost.
     pub fn restore_deliveries(&mut self, saved: &mut Saved) -> Result<(), RestoreError> {
         let (now, notices) = (self.now(), &mut self.shared.partner_notices);
-        for (_, record) in saved.take::<Record>(Kind::PartnerNotice)? {
-            let to = match &record.to {
-                Recipient::User(user) => Member::RemoteUser(user.clone()),
-                Recipient::Constituent(group) => Member::Constituent(group.clone()),
+        for (_, mut record) in saved.take::<Record>(Kind::PartnerNotice)? {
+            let (id, to) = match &record.to {
+                Recipient::User(user) => (user.as_str(), Member::RemoteUser(user.clone())),
+                Recipient::Constituent(group) => (group.as_str(), Member::Constituent(group.clone())),
             };
+            record._share = notices.shares.entry(domain(id).into()).or_default().clone();
             notices.last_serial = notices.last_serial.max(record.serial);
             let queue = notices.queues.entry(to.clone()).or_default();
             queue.waiting.push_back(record);
@@ -125,12 +133,17 @@ impl Context<'_> {
             Member::Constituent(group) => (group.as_str(), Recipient::Constituent(group.clone())),
         };
         let (now, notices) = (self.now(), &mut self.shared.partner_notices);
+        let share = notices.shares.entry(domain(id).into()).or_default().clone();
+        if Arc::strong_count(&share) > MAX_PER_PARTNER {
+            return tracing::error!(partner = domain(id), "dropped an urgent notice, for too many are unanswered");
+        }
         notices.last_serial = notices.last_serial.wrapping_add(1);
         let record = Record {
             serial: notices.last_serial,
             to: recipient,
             info: notice.info_for(id).to_xml(),
             location: notice.content.bodies.first().map(|report| String::from_utf8_lossy(&report.bytes).into()),
+            _share: share,
         };
         let queue = notices.queues.entry(to.clone()).or_default();
         if queue.reserved_for.is_some() && queue.waiting.iter().any(|held| held.info == record.info) {

@@ -124,11 +124,13 @@ impl Context<'_> {
         if subscribers.entries.len() >= limits.subscriptions {
             return Err(Rejection::at_limit("subscriptions"));
         }
-        // A source may watch each of its groups, a partner each of its holders, and an interworking function each
-        // of its radios. The directory bounds those.
+        // A source may watch each of its groups, a partner each of its holders and members, and an interworking
+        // function each of its radios. The directory bounds those.
         let counts = |topic: &Topic| match topic {
-            Topic::Group(_) | Topic::RemoteHolder(..) => client.is_some(),
-            Topic::RemoteUser(_, user) => !self.settings.directory.is_radio(user.as_str()),
+            Topic::Group(_) | Topic::RemoteHolder(..) | Topic::AliasHolders(_) => client.is_some(),
+            Topic::RemoteUser(group, user) => {
+                !self.directory().groups.get(group).is_some_and(|group| self.is_among(&group.members, user))
+            }
             _ => true,
         };
         if own.len() >= limits.subscriptions_per_client

@@ -52,7 +52,8 @@ impl Procedures {
             };
         }
         let groups = Groups { affiliations: &self.affiliations, regroups: &self.regroups };
-        let actor = groups.through_interworking(cx, request.group(), partner, Actor::of_request(partner, request)?);
+        let actor =
+            groups.through_interworking(cx, request.group(), partner, self.partners_user(cx, request, partner)?);
         match (method, event, info.text(Field::SessionType).and_then(GroupKind::from_session_type)) {
             (Method::Publish, Some("presence"), _) => self.affiliations.remote_members.publish(cx, request, actor.id()),
             (Method::Subscribe, Some("presence"), _) => RemoteMembers::subscribe(cx, request, actor.id()),
@@ -62,20 +63,28 @@ impl Procedures {
         }
     }
 
+    /// The partner's word counts for any user or alias but ours.
+    fn partners_user(&self, cx: &Context<'_>, request: &Request<'_>, partner: &Partner) -> Result<Actor, Rejection> {
+        let mut sender = Actor::of_request(partner, request)?;
+        let Speaker { id, alias, .. } = &mut sender.speaker;
+        if cx.directory().defines(id.as_str()) {
+            return Err(Rejection::new(StatusCode::Forbidden, "it is not from a user of the partner"));
+        }
+        alias.take_if(|alias| !cx.is_foreign(alias.as_str()) && !self.aliases.is_held(id, alias));
+        Ok(sender)
+    }
+
     fn serve_partners_user(
         &mut self,
         cx: &mut Context<'_>,
         request: &Request<'_>,
         partner: &Partner,
     ) -> Result<(), Rejection> {
-        let mut sender = Actor::of_request(partner, request)?;
-        let (recipient, directory) = (sender.recipient(request)?, cx.directory());
-        if directory.defines(sender.id().as_str()) || cx.is_foreign(recipient.as_str()) {
-            return Err(Rejection::new(StatusCode::Forbidden, "it is not from a user of the partner to one of ours"));
+        let sender = self.partners_user(cx, request, partner)?;
+        let recipient = sender.recipient(request)?;
+        if cx.is_foreign(recipient.as_str()) {
+            return Err(Rejection::new(StatusCode::Forbidden, "it is not for a user of ours"));
         }
-        // Its word counts for any alias but ours.
-        let Speaker { id, alias, .. } = &mut sender.speaker;
-        alias.take_if(|alias| !cx.is_foreign(alias.as_str()) && !self.aliases.is_held(id, alias));
         if request.message.method() == Method::Message {
             return self.message_for_user(cx, request, &sender);
         }

@@ -11,6 +11,9 @@ use crate::service::call::{Claim, Priority, location};
 use crate::service::groups::{Audience, GroupView, Groups};
 use crate::sip::{Body, Reply, StatusCode};
 
+/// Of an ID in a receipt, which is stored if it is for a partner.
+const MAX_ECHOED: usize = 1024;
+
 /// A MESSAGE that has passed its checks.
 #[derive(Debug)]
 pub(crate) struct PriorityMessage {
@@ -132,10 +135,11 @@ impl Emergencies {
         }
 
         let client_id = actor.sender.as_ref().map(|sender| cx.clients()[sender.client].binding.id.as_str());
+        let echoed = |field: Field| asked.text(field).filter(|text| text.len() <= MAX_ECHOED);
         let mut receipt = McpttInfo::new()
-            .with_optional(Field::ClientId, asked.text(Field::ClientId).or(client_id))
+            .with_optional(Field::ClientId, echoed(Field::ClientId).or(client_id))
             .with_optional(Field::CallingGroupId, actor.sender.is_none().then_some(id))
-            .copying(asked, &[Field::OriginatedBy]);
+            .with_optional(Field::OriginatedBy, echoed(Field::OriginatedBy));
         if asked.flag(Field::Alert).is_some() {
             receipt = receipt
                 .with(Field::Alert, granted.is_set(Field::Alert) || self.alerts.has(id, &alerter))

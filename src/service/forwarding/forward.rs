@@ -68,9 +68,10 @@ impl Instruction {
         let named = named.and_then(|text| read_target(cx, text, info));
         let named =
             named.ok_or_else(|| Rejection::forbidden(Warning::NoCalledParty, "the forwarding names no target"))?;
-        // Who holds an alias of ours is not for the partner to say.
+        // Who holds an alias of ours, or which a user of ours holds, is not for the partner to say.
         let alias = original.and_then(AliasId::parse).filter(|_| info.is_set(Field::ForwardingTargetIsFunctionalAlias));
-        let holder = named.user().filter(|_| alias.as_ref().is_some_and(|it| cx.is_foreign(it.as_str()))).cloned();
+        let is_foreign = alias.as_ref().is_some_and(|it| cx.is_foreign(it.as_str()));
+        let holder = named.user().filter(|holder| is_foreign && cx.is_foreign(holder.as_str())).cloned();
         let name = |field: Field| info.text(field).filter(|name| name.len() <= MAX_NAME_LENGTH).map(String::from);
         let destination = Destination {
             target: alias.map_or(named, Target::Alias),

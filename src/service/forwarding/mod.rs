@@ -165,11 +165,13 @@ impl Forwarding {
         self.expected.insert(&attempt.caller.id().clone(), attempt, now + GRANT_LIFETIME);
     }
 
-    pub fn take_expected(&mut self, caller: &McpttId, forwarder: &McpttId) -> Option<Attempt> {
-        let (serial, attempt) = self.expected.find(caller, |attempt| attempt.callee == *forwarder)?;
-        let attempt = attempt.clone();
+    /// The attempt that such a request may be for, and its number.
+    pub fn expected(&self, caller: &McpttId, forwarder: &McpttId) -> Option<(u64, &Attempt)> {
+        self.expected.find(caller, |attempt| attempt.callee == *forwarder)
+    }
+
+    pub fn expect_no_more(&mut self, caller: &McpttId, serial: u64) {
         self.expected.remove(caller, serial);
-        Some(attempt)
     }
 
     /// The grant for a call that claims to be forwarded, and its number. Whatever forwarders the

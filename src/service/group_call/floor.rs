@@ -197,7 +197,10 @@ impl GroupCalls {
                     (true, None) => participant.radio.clone().or(participant.user.clone()),
                     (false, _) => participant.user.clone().or(named),
                 };
-                let alias = request.and_then(Packet::alias).and_then(|alias| AliasId::parse(alias));
+                let is_credible = |alias: &AliasId| {
+                    cx.is_foreign(alias.as_str()) || user.as_ref().is_some_and(|it| related.aliases.is_held(it, alias))
+                };
+                let alias = request.and_then(Packet::alias).and_then(|alias| AliasId::parse(alias)).filter(is_credible);
                 Requester {
                     alias: alias
                         .or(participant

@@ -7,6 +7,7 @@ use crate::service::actor::Actor;
 use crate::service::aliases;
 use crate::service::base::{Change, Context, Party, Rejection, Request, Sender, Warning};
 use crate::service::forwarding::{self, Attempt, Forward, Instruction, Situation};
+use crate::sip::dialog::SessionKey;
 use crate::sip::{Reply, StatusCode};
 use crate::support::Token;
 use std::time::Duration;
@@ -79,14 +80,15 @@ impl PrivateCalls {
             self.carry_out(cx, related, key, (instruction, forward), None);
             return Ok(());
         }
-        let attempt = related.forwarding.take_expected(&caller, forwarder.id());
-        let attempt =
-            attempt.ok_or_else(|| forwarding::refusal(format!("{caller} has not just called {forwarder}")))?;
-        let forward = Forward::prepare(cx, related.aliases, &attempt, instruction).inspect_err(|rejection| {
-            if rejection.wanted_holders().is_some() {
-                related.forwarding.expect_request(cx.now(), attempt);
-            }
-        })?;
+        let expected = related.forwarding.expected(&caller, forwarder.id());
+        let (serial, attempt) =
+            expected.ok_or_else(|| forwarding::refusal(format!("{caller} has not just called {forwarder}")))?;
+        let forward = Forward::prepare(cx, related.aliases, attempt, instruction);
+        // A request that waits for the holders of an alias is served again.
+        if !forward.as_ref().is_err_and(|rejection| rejection.wanted_holders().is_some()) {
+            related.forwarding.expect_no_more(&caller, serial);
+        }
+        let forward = forward?;
         cx.reply(request.incoming.key, &Reply::ok());
         related.forwarding.carry_out(cx, forward, None);
         Ok(())
@@ -111,9 +113,12 @@ impl PrivateCalls {
             let (Wait::Holders(_, rejection) | Wait::Request(rejection)) = *wait;
             return self.fail(cx, key, rejection);
         }
-        if let [only] = inviting.invited[..]
-            && let Some(callee @ Party::RemoteUser(_)) = self.legs.get(only).map(|leg| &leg.party)
-            && cx.sessions().is_unheard(only)
+        let party = |leg: &SessionKey| self.legs.get(*leg).map(|leg| &leg.party);
+        if let Some(callee) = inviting.invited.first().and_then(party)
+            && inviting
+                .invited
+                .iter()
+                .all(|leg| party(leg).is_some_and(Party::is_remote) && cx.sessions().is_unheard(*leg))
         {
             return self.fail(cx, key, Rejection::silent_partner(callee));
         }

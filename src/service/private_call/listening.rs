@@ -103,8 +103,8 @@ pub(super) fn is_asked_by(info: &McpttInfo) -> bool {
 
 /// Every attempt leaves a record at once. That of the call comes only with its end.
 pub(super) fn audit(cx: &mut Context<'_>, request: &Request<'_>, caller: &Actor, refusal: Option<&Rejection>) {
-    let (info, caller) = (request.info(), caller.id().clone());
-    let callee = request.bodies.recipient().ok().or_else(|| McpttId::parse(info.text(Field::RequestUri)?));
+    let (info, callee, caller) = (request.info(), caller.recipient(request), caller.id().clone());
+    let callee = callee.ok().or_else(|| McpttId::parse(info.text(Field::RequestUri)?));
     let organisations = cx.organisations(callee.iter().chain([&caller]).map(McpttId::as_str));
     let listening_type = info.text(Field::AmbientListeningType).map(String::from);
     let refused = refusal.map(Rejection::reason);

@@ -80,6 +80,10 @@ pub(super) fn follow(
         if priority == Priority::Emergency {
             emergency::escalate(&attempt.caller, &[&attempt.callee], false)?;
         }
+        let commencement = match commencement {
+            Some(Commencement::Forced(mode)) if !attempt.forced => Some(Commencement::Asked(mode)),
+            other => other,
+        };
         match route(cx, related.forwarding, &attempt, commencement)? {
             Route::Ring(invitees) => return Ok::<_, Rejection>((attempt, invitees)),
             Route::Forward(instruction) => steps.push(Forward::prepare(cx, related.aliases, &attempt, instruction)?),

@@ -253,7 +253,8 @@ impl Server {
             shutdown.await;
             Stop::ForGood
         };
-        self.run_until(shutdown, std::future::pending()).await
+        // Unoptimised, so large a future could fill a thread's stack.
+        Box::pin(self.run_until(Box::pin(shutdown), std::future::pending())).await
     }
 
     /// The same, but calls get no more time once `hurry` completes.

@@ -27,7 +27,8 @@ use std::time::{Duration, Instant, SystemTime};
 #[derive(Debug)]
 pub struct Core {
     sip: Stack,
-    service: Service,
+    /// On the heap, lest every future that holds a core be as large.
+    service: Box<Service>,
 }
 
 /// What the core wants done.
@@ -77,14 +78,14 @@ impl Core {
         let capabilities = Capabilities { serves_refer: settings.pre_established.psi.is_some(), ..CAPABILITIES };
         let sip = Stack::new(settings.sip.clone(), capabilities, now, seed);
         let shared = Shared::new(&settings, now, wall_time);
-        Self { sip, service: Service { settings, shared, procedures: Procedures::default() } }
+        Self { sip, service: Box::new(Service { settings, shared, procedures: Procedures::default() }) }
     }
 
     /// Takes back the records that an earlier core wrote. Call it before any input.
     ///
     /// The calls among them go on: their ports are opened again, and each leg is refreshed.
     pub fn restore(mut self, records: impl IntoIterator<Item = Record>) -> Result<Self, RestoreError> {
-        let Service { settings, shared, procedures } = &mut self.service;
+        let Service { settings, shared, procedures } = &mut *self.service;
         let cx = &mut shared.lend(settings, &mut self.sip);
         procedures.restore(cx, records)?;
         procedures.run(cx);
@@ -172,7 +173,7 @@ impl Core {
         changed: Vec<Record>,
     ) -> Result<Vec<Record>, RestoreError> {
         self.sip.advance(now);
-        let Service { settings, shared, procedures } = &mut self.service;
+        let Service { settings, shared, procedures } = &mut *self.service;
         procedures.preload(&mut shared.lend(settings, &mut self.sip), removed, changed)
     }
 
@@ -260,7 +261,7 @@ impl Core {
     /// When to call [`handle_timeout`](Self::handle_timeout). While a large fan-out is being sent
     /// in slices, that is at once; input that has arrived should be handled in between.
     pub fn poll_timeout(&self) -> Option<Instant> {
-        let Service { shared, procedures, .. } = &self.service;
+        let Service { shared, procedures, .. } = &*self.service;
         let at_once = self.is_fanning_out().then(|| self.sip.now());
         earliest([at_once, self.sip.deadline(), shared.deadline(), procedures.deadline()])
     }

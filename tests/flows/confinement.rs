@@ -1,5 +1,7 @@
 //! Rights that reach only the user's own organisation. alice, bob and dave are of one, and carol and erin of another.
 
+use crate::forwarding::forward;
+use crate::legacy_clients::MCOP;
 use crate::support::*;
 
 const POWERS: &str = "'regroup', 'force-auto-answer', 'request-remote-initiated-ambient-listening',
@@ -39,6 +41,15 @@ fn is_refused(table: &str, request: Draft) -> bool {
     let mut net = crew(table);
     net.send("alice", request);
     net.drain("alice").iter().any(|message| message.kind().starts_with("403"))
+}
+
+#[test]
+fn a_forced_answer_is_not_forwarded_to_another_organisation_for_a_legacy_caller() {
+    let mut net = crew("user");
+    forward(&mut net, "bob", "immediate", "carol");
+    net.send("alice", private_call("alice", "bob").set("Priv-Answer-Mode", "Auto").set("User-Agent", MCOP));
+    assert_eq!(net.expect("carol", "INVITE").header("Priv-Answer-Mode"), "");
+    net.wind_up();
 }
 
 #[test]

@@ -149,7 +149,8 @@ fn a_partner_that_is_down_costs_its_timeout_and_a_slow_callee_does_not() {
     net.end(call);
 
     net.nodes[1].cut_off = true;
-    for draft in [private_call("alice", PAT), call_back("alice", PAT, "request")] {
+    let to_several = invite("alice", "first-to-answer").part(LIST, list(&[PAT, SAM]));
+    for draft in [private_call("alice", PAT), call_back("alice", PAT, "request"), to_several] {
         let request = net.send("alice", draft);
         net.talk("bob", KIM, private_call("bob", KIM));
         net.advance(secs(5));

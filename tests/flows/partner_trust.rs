@@ -58,6 +58,16 @@ fn a_partner_that_watches_invented_members_shuts_out_no_real_one() {
 }
 
 #[test]
+fn a_partners_user_is_not_shown_on_a_group_under_an_alias_of_ours() {
+    let mut net = systems("", "");
+    let draft = signal("alice", "fire", &alert(true)).extension(&uri("functional-alias-URI", "duty-officer"));
+    net.ask("core", as_system("partner", "pat@partner", draft), "200");
+    let notice = net.accept("bob", "MESSAGE");
+    assert!(notice.text.contains(&id("pat@partner")) && !notice.text.contains("duty-officer"), "{notice:?}");
+    net.wind_up();
+}
+
+#[test]
 fn a_partner_cannot_take_an_id_in_our_domain() {
     let mut net = systems("", "");
     net.nodes[0].cut_off = true;

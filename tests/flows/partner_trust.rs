@@ -44,16 +44,16 @@ fn a_partner_is_believed_only_from_its_address_or_the_core_and_only_for_its_own(
 #[test]
 fn a_partner_that_watches_invented_members_shuts_out_no_real_one() {
     let mut net = systems("limits.subscriptions_per_client = 2", "");
+    // The real partner would end these subscriptions with 481.
+    net.nodes[1].cut_off = true;
     let watch = |user: &str| {
         let draft = group_call("alice", "fire").without_part(SDP).set("Event", "presence").set("Expires", "600");
         as_system("partner", user, Draft { start: "SUBSCRIBE".into(), ..draft })
     };
     for (user, status) in [("a@partner", "200"), ("b@partner", "200"), ("c@partner", "500"), ("pat@partner", "200")] {
         net.ask("core", watch(user), status);
-        if status == "200" {
-            net.accept("core", "NOTIFY");
-        }
     }
+    net.nodes[1].cut_off = false;
     net.wind_up();
 }
 

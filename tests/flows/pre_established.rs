@@ -77,8 +77,7 @@ fn set_up_is_refused_in_order() {
     net.ask("alice", unusable().without("Accept-Contact"), "403");
     let sessions = [0, 1, 2, 3].map(|earlier| {
         let session = net.set_up("alice");
-        for _ in 0..earlier {
-            let refresh = net.expect("alice", "INVITE");
+        for refresh in Vec::from_iter((0..earlier).map(|_| net.expect("alice", "INVITE"))) {
             net.answer("alice", &refresh);
         }
         session

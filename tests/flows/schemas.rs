@@ -70,6 +70,8 @@ fn what_the_server_sends_fits_our_schemas_and_the_standards() {
             // TS 24.379 puts a URI in the tuple's id, which RFC 3863 types as xs:ID.
             let mut complaints = validate(&crate::corpus::folder("xsd/all.xsd"), files);
             complaints.retain(|line| !(line.contains("tuple', attribute 'id'") && line.contains("'xs:ID'")));
+            // This reason for forwarding is newer than the published schema.
+            complaints.retain(|line| !(line.contains("forwarding-reason") && line.contains("The value 'migrated'")));
             assert_eq!(complaints, [""; 0]);
         }
     }

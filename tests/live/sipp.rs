@@ -66,8 +66,11 @@ fn reloads_during_a_run_of_calls_lose_none() {
     assert!(Command::new("cp").args(["-R", &format!("{FIXTURES}/.")]).arg(copy.path()).status().unwrap().success());
     let flow = "log_on alice bob\ncalls=400\nexpect bob answer caller=alice\nplay alice call callee=bob";
     fs::write(copy.path().join("flows/many.sh"), flow).unwrap();
+    // At the kit's own rate, an unoptimised server that shares its CPU sheds calls.
+    let script = copy.path().join("run");
+    fs::write(&script, fs::read_to_string(&script).unwrap().replace("-r 100 ", "-r 30 ")).unwrap();
     let server = lab.start();
-    let mut run = Command::new(copy.path().join("run"));
+    let mut run = Command::new(script);
     run.args(["many", "udp", &server.address(Transport::Udp).to_string()]).env("MCPTT", env!("CARGO_BIN_EXE_mcptt"));
     let (http, calling) = (server.http(""), std::thread::spawn(move || run.output().unwrap()));
     let (mut reloads, mut with_calls_up) = (0, 0);

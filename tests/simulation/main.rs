@@ -29,7 +29,7 @@ use std::process::Command;
 use world::World;
 
 /// How many seeds run by default. It takes about this many for everything to happen.
-const QUICK: u64 = 12;
+const QUICK: u64 = 20;
 
 /// `MCPTT_SEEDS` is one seed, or a range such as `0..10000`.
 fn seeds() -> Range<u64> {

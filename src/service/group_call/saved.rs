@@ -143,9 +143,11 @@ impl GroupCalls {
             unaffiliated.extend(member.filter(|it| self.calls[key].group.owner.is_none() && is_gone(it)).map(|_| leg));
         }
         let call = &self.calls[key];
+        // In a chat that a partner owns, a sole leg is the one to that partner.
+        let may_be_alone = if details.is_chat { call.upstream.is_none() } else { !carried.is_empty() };
         if call.connected == 0
             || call.group.owner.is_some() != call.upstream.is_some()
-            || (call.is_deserted() && !details.is_chat && carried.is_empty())
+            || (call.is_deserted() && !may_be_alone)
         {
             return self.end(cx, related, key);
         }

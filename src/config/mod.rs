@@ -122,6 +122,10 @@ pub struct Config {
     file_notes: Arc<Vec<Diagnostic>>,
 }
 
+// It never changes once it is read, so a panic cannot leave it broken.
+impl std::panic::UnwindSafe for Config {}
+impl std::panic::RefUnwindSafe for Config {}
+
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct File {

@@ -74,9 +74,13 @@ impl Fetched {
         Record { kind: RECORD_KIND.into(), key: subject.to_string(), value: None }
     }
 
+    pub fn is_in(record: &Record) -> bool {
+        record.kind == RECORD_KIND && record.value.is_some()
+    }
+
     /// `None` is for a record of another kind.
-    pub(super) fn restore(record: &Record) -> Option<Result<(Subject, Self), RestoreError>> {
-        let value = record.value.as_deref().filter(|_| record.kind == RECORD_KIND)?;
+    pub fn restore(record: &Record) -> Option<Result<(Subject, Self), RestoreError>> {
+        let value = record.value.as_deref().filter(|_| Self::is_in(record))?;
         let saved = serde_json::from_str::<Saved>(value).map_err(|error| error.to_string());
         let read = saved.and_then(|saved| Ok((saved.subject.clone(), Self::new(saved, value.len())?)));
         Some(read.map_err(|reason| RestoreError { kind: RECORD_KIND, key: record.key.clone(), reason }))

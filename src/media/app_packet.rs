@@ -92,3 +92,9 @@ impl<'a> Iterator for Fields<'a> {
         Some((id, value))
     }
 }
+
+/// A packet that is written as words in hexadecimal.
+#[cfg(test)]
+pub(super) fn bytes(hex: &str) -> Vec<u8> {
+    hex.split(' ').flat_map(|word| u32::from_str_radix(word, 16).unwrap().to_be_bytes()).collect()
+}

@@ -198,10 +198,7 @@ impl CallControl {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    fn bytes(hex: &str) -> Vec<u8> {
-        hex.split(' ').flat_map(|word| u32::from_str_radix(word, 16).unwrap().to_be_bytes()).collect()
-    }
+    use crate::media::app_packet::bytes;
 
     #[test]
     fn known_packets_decode_and_encode() {

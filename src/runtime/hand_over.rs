@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
-/// How long new requests wait for those that have begun to be answered.
+/// How long new requests wait for those that have begun, ours among them, to be answered.
 const SETTLING_TIME: Duration = Duration::from_secs(1);
 /// How long the database has to take our notice, and then the standbys to see it.
 const NOTICE_TIME: Duration = Duration::from_secs(1);
@@ -36,7 +36,9 @@ impl Driver {
             };
             self.give_notice().await;
             self.hold(Holding::NewRequests);
-            if timeout(SETTLING_TIME, self.run(is_quiet)).await.is_ok() || is_last_try {
+            // A client that has gone answers nothing, so that wait must not put the hand-over off.
+            let _ = timeout(SETTLING_TIME, self.run(|core| is_quiet(core) && !core.is_delivering())).await;
+            if is_quiet(&self.core) || is_last_try {
                 return;
             }
             self.withdraw_notice();

@@ -349,6 +349,6 @@ async fn drain(driver: &mut Driver, patience: impl FusedFuture<Output = ()>) {
     }
     driver.core.end_calls(Instant::now());
     // An alert that has been accepted may still be on its way to the group.
-    let is_done = |core: &Core| core.counts().call_legs == 0 && !core.is_fanning_out();
+    let is_done = |core: &Core| core.counts().call_legs == 0 && !core.is_delivering();
     let _ = tokio::time::timeout(FAREWELL_TIME, driver.run(is_done)).await;
 }

@@ -137,12 +137,33 @@ impl Provisioner {
     /// Makes these the copy of what a source has for a subject; with none, there is no copy. It is
     /// written behind, for the source has the original.
     pub fn adopt(&mut self, subject: &directory::Subject, documents: Vec<FetchedDocument>) -> Result<(), Refusal> {
-        let old = self.current();
         let (copy, record) = match documents.is_empty() {
-            true if !old.config.directory.fetched.contains_key(subject) => return Ok(()),
+            true if !self.has_copy(subject) => return Ok(()),
             true => (None, Fetched::removal(subject)),
             false => Fetched::read(subject, documents).map(|(copy, it)| (Some(copy), it)).map_err(Refusal::invalid)?,
         };
+        self.set_copy(subject, copy, record)
+    }
+
+    /// Takes the copy in a former server's record, unless we have one.
+    pub fn merge_copy(&mut self, record: &crate::Record) -> Result<(), Refusal> {
+        match Fetched::restore(record).transpose().map_err(Refusal::invalid)? {
+            Some((subject, copy)) if !self.has_copy(&subject) => self.set_copy(&subject, Some(copy), record.clone()),
+            _ => Ok(()),
+        }
+    }
+
+    fn has_copy(&self, subject: &directory::Subject) -> bool {
+        self.current().config.directory.fetched.contains_key(subject)
+    }
+
+    fn set_copy(
+        &self,
+        subject: &directory::Subject,
+        copy: Option<Fetched>,
+        record: crate::Record,
+    ) -> Result<(), Refusal> {
+        let old = self.current();
         let mut layers = old.layers.clone();
         let rebuilt = layers.set_copy(subject, copy).map_err(Refusal::invalid)?;
         let (new, affected) = old.succeeded_by(layers, rebuilt.ids);

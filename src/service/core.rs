@@ -2,15 +2,16 @@
 
 use super::audit::AuditRecord;
 use super::base::{Context, Shared};
+use super::failover::mergeable;
 use super::record::{Receipt, Record, RestoreError, Write};
 use super::{Admin, CAPABILITIES, Fetch, FetchOutcome, FloorDrops, Procedures, Service};
 use crate::directory::{Affected, Settings, Subject};
 use crate::media::Media;
 use crate::media::pre_established::Stream;
-use crate::sip::Stack;
 use crate::sip::dialog::Capabilities;
 use crate::sip::flow::{Endpoint, Flow, Lookup, Transmit};
 use crate::sip::transaction::{self, Tally};
+use crate::sip::{Method, Stack};
 use crate::support::earliest;
 use bytes::Bytes;
 use std::net::SocketAddr;
@@ -182,12 +183,13 @@ impl Core {
         self.service.shared.floors_mut().avoid_ports(is_held);
     }
 
-    /// Adds what a former server [accepted](super::failover::mergeable) and could not store, and tells all whom it concerns.
-    pub(crate) fn merge(&mut self, now: Instant, record: Record) -> Result<(), RestoreError> {
-        self.serve(now, |procedures, cx| procedures.merge(cx, record))
+    /// Takes in the records that a former server wrote after it was cut off from the store, and tells all whom they
+    /// concern. Alerts, emergencies, log-ons, affiliations and aliases are added; the rest, and removals, are passed over.
+    pub fn merge(&mut self, now: Instant, records: &[Record]) -> Result<(), RestoreError> {
+        mergeable(records).try_for_each(|record| self.serve(now, |procedures, cx| procedures.merge(cx, record.clone())))
     }
 
-    /// Ends the calls that the next server will not have, given that the store has what was written until then.
+    /// Ends the calls and the legs that the next server will not have, given that the store has what was written until then.
     pub(crate) fn end_unstored_calls(&mut self, now: Instant, stored_until: Instant) {
         self.serve(now, |procedures, cx| procedures.end_unstored_calls(cx, stored_until));
     }
@@ -300,6 +302,11 @@ impl Core {
     /// Whether a fan-out is being sent in slices, one for each timeout.
     pub(crate) fn is_fanning_out(&self) -> bool {
         self.service.is_fanning_out(&self.sip)
+    }
+
+    /// Whether a MESSAGE of ours, such as an alert, has yet to be sent or answered.
+    pub(crate) fn is_delivering(&self) -> bool {
+        self.is_fanning_out() || self.sip.is_sending(Method::Message)
     }
 
     /// Whether a flow is from the core, a partner or a registered client.

@@ -11,9 +11,10 @@ use std::time::Instant;
 /// There is one of these for each client. The rest are few, or have effects as they are restored.
 const PRELOADED: [Kind; 4] = [Kind::Registration, Kind::Flow, Kind::Client, Kind::Affiliation];
 
-/// The most urgent first, and then each before those that depend on it.
-const MERGED: [Kind; 7] =
-    [Kind::Alert, Kind::Emergency, Kind::Registration, Kind::Client, Kind::Affiliation, Kind::Alias, Kind::RemoteUser];
+/// These are merged first, and again last: those of a partner's group count only once we have a user in it.
+const URGENT: [Kind; 2] = [Kind::Alert, Kind::Emergency];
+/// Each comes before those that depend on it.
+const MERGED: [Kind; 5] = [Kind::Registration, Kind::Client, Kind::Affiliation, Kind::Alias, Kind::RemoteUser];
 
 pub(crate) fn is_preloaded(kind: &str) -> bool {
     PRELOADED.iter().any(|known| known.name() == kind)
@@ -25,11 +26,10 @@ pub(crate) fn is_call(record: &Record) -> bool {
 
 /// Those of a former server's unwritten changes that are merged, in the order for that. No removal is among them:
 /// what it names may have been made anew since, and an alert that stays too long does less harm than one that vanishes.
-pub(crate) fn mergeable(mut changes: Vec<Record>) -> Vec<Record> {
-    let place = |record: &Record| MERGED.iter().position(|kind| kind.name() == record.kind);
-    changes.retain(|record| record.value.is_some() && place(record).is_some());
-    changes.sort_by_key(place);
-    changes
+pub(crate) fn mergeable(changes: &[Record]) -> impl Iterator<Item = &Record> {
+    let of_kind =
+        |kind: Kind| changes.iter().filter(move |record| record.kind == kind.name() && record.value.is_some());
+    URGENT.into_iter().chain(MERGED).chain(URGENT).flat_map(of_kind)
 }
 
 impl Procedures {
@@ -60,12 +60,8 @@ impl Procedures {
 
     /// See [`Core::merge`](super::core::Core::merge).
     pub(super) fn merge(&mut self, cx: &mut Context<'_>, record: Record) -> Result<(), RestoreError> {
-        let is_emergency = [Kind::Alert, Kind::Emergency].iter().any(|kind| kind.name() == record.kind);
         let saved = &mut Saved::new([record]);
-        if is_emergency {
-            self.emergencies.merge(cx, saved)?;
-            self.emergencies.review(cx, Groups { affiliations: &self.affiliations, regroups: &self.regroups });
-        }
+        self.emergencies.merge(cx, Groups { affiliations: &self.affiliations, regroups: &self.regroups }, saved)?;
         self.authorisation.merge(cx, saved)?;
         self.affiliations.merge(cx, saved)?;
         self.affiliations.remote_members.merge(cx, saved)?;
@@ -76,6 +72,7 @@ impl Procedures {
         let fits = |log: &CallLog| !log.was_saved_by(stored_until);
         self.private_calls.terminate(cx, fits);
         self.with_group_calls(cx, |calls, cx, related| calls.terminate(cx, related, fits));
+        self.group_calls.end_unstored_legs(cx, stored_until);
         self.pre_established.end_all(cx);
     }
 

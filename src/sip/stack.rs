@@ -122,6 +122,10 @@ impl Stack {
         self.link.transactions.has_unanswered()
     }
 
+    pub fn is_sending(&self, method: Method) -> bool {
+        self.link.transactions.is_sending(method)
+    }
+
     pub fn is_overloaded(&self) -> bool {
         self.link.transactions.is_overloaded()
     }

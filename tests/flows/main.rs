@@ -31,6 +31,7 @@ mod late_entry;
 mod legacy_clients;
 mod limits;
 mod location;
+mod merging;
 mod migration;
 mod multicast;
 mod partner_aliases;

@@ -128,6 +128,30 @@ fn a_leg_that_has_gone_is_dropped_and_a_member_who_was_ringing_is_invited() {
 }
 
 #[test]
+fn a_leg_that_refuses_to_move_is_asked_again_and_in_the_end_dropped() {
+    let (mut net, mut party) = idle_call("", "");
+    net.advance(secs(2));
+    net.restart_after(secs(1), &[ELSEWHERE, FIRE]);
+    find_again(&mut net, &["alice"]);
+    for attempt in 0..6 {
+        for who in ["dave", "bob"].into_iter().take(if attempt == 0 { 2 } else { 1 }) {
+            let offer = net.expect(who, "INVITE");
+            net.refuse(who, &offer, Draft::new(500));
+        }
+        if attempt < 5 {
+            net.advance(secs(1));
+        }
+        if attempt == 0 {
+            assert!(find_again(&mut net, &["bob"]).body().contains("m=audio 30000 "));
+        }
+    }
+    net.expect_bye(&mut party, &["dave"]);
+    net.unwatch_floor();
+    net.disperse(party);
+    net.finish();
+}
+
+#[test]
 fn a_private_call_goes_on_through_two_crashes_and_keeps_its_time_limit() {
     let limit = "service.max_duration_with_floor_control = '60s'";
     let mut net = fire("", limit);

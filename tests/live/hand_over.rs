@@ -1,10 +1,10 @@
 //! A server that stops, and leaves its calls to the next.
 
 use crate::standby::pair;
-use crate::support::commands::{call, hang_up};
+use crate::support::commands::{alert, call, group_call, hang_up};
 use crate::support::floor::REQUEST;
 use crate::support::lab::{signal, terminate};
-use crate::support::{Cluster, Lab, OPERATOR, Radio, Server, code, eventually};
+use crate::support::{Cluster, Lab, OPERATOR, Radio, Server, code, eventually, text};
 use mcptt::Transport::Udp;
 use mcptt::client::Id;
 
@@ -23,19 +23,28 @@ fn talking(server: &Server) -> (Id, [Radio; 2]) {
     (call, radios)
 }
 
-/// The next message that each gets must be the next server's, and then the call must work and end as any other.
+/// The next message that it gets must be the next server's. If the call has kept its ports, that is an UPDATE.
+fn follow(radio: &mut Radio) {
+    let refresh = radio.phone.peer.receive().unwrap();
+    if refresh.start_line().starts_with("UPDATE ") {
+        radio.phone.handle(&refresh);
+        return;
+    }
+    assert!(refresh.start_line().starts_with("INVITE "), "{refresh:?}");
+    radio.tune(&refresh);
+    radio.phone.handle(&refresh);
+    radio.phone.expect("ACK");
+}
+
+fn await_legs(cluster: &Cluster) {
+    let legs = "SELECT count(*) FROM mcptt_record WHERE kind = 'call' AND value LIKE '{\"leg\"%'";
+    eventually("the call is stored", || (cluster.sql(legs) == "2").then_some(()));
+}
+
+/// The call must work and end as any other.
 fn go_on(next: &Server, call: Id, [mut bob, mut dave]: [Radio; 2]) {
     for radio in [&mut bob, &mut dave] {
-        // If the call has kept its ports, that is an UPDATE.
-        let refresh = radio.phone.peer.receive().unwrap();
-        if refresh.start_line().starts_with("UPDATE ") {
-            radio.phone.handle(&refresh);
-            continue;
-        }
-        assert!(refresh.start_line().starts_with("INVITE "), "{refresh:?}");
-        radio.tune(&refresh);
-        radio.phone.handle(&refresh);
-        radio.phone.expect("ACK");
+        follow(radio);
     }
     bob.signal(REQUEST);
     while bob.next_floor_message().kind() != "Granted" {}
@@ -82,6 +91,51 @@ fn a_hand_over_waits_for_a_call_that_rings_and_serves_meanwhile() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
+fn a_talker_in_an_emergency_is_heard_again_after_sigkill_with_no_press() {
+    let cluster = Cluster::new();
+    let (active, _standby) = pair(&with_ports(Lab::on(&cluster), 9220));
+    let [mut bob, mut dave] = ["bob", "dave"].map(|user| Radio::new(&active, user, "fire"));
+    bob.is_in_emergency = true;
+    bob.call("fire", std::slice::from_mut(&mut dave));
+    bob.signal(REQUEST);
+    bob.hear("Granted");
+    await_legs(&cluster);
+    drop(active);
+    for radio in [&mut dave, &mut bob] {
+        follow(radio);
+    }
+    dave.speech.set_nonblocking(true).unwrap();
+    let (mut sequence, mut buffer) = (0, [0; 100]);
+    eventually("dave hears him", || {
+        sequence += 1;
+        bob.say(sequence, b"help");
+        dave.speech.recv(&mut buffer).ok().filter(|length| buffer[..*length].ends_with(b"help"))
+    });
+}
+
+#[test]
+fn a_member_who_still_rings_is_cancelled_and_an_unanswered_alert_is_repeated() {
+    let server = Lab::durable().start();
+    let [mut alice, mut bob, mut dave] = ["alice", "bob", "dave"].map(|user| server.user(user, Udp));
+    for phone in [&mut alice, &mut bob, &mut dave] {
+        phone.affiliate("fire");
+    }
+    bob.begin(group_call("fire"));
+    dave.expect("INVITE");
+    let invitation = alice.peer.request("INVITE");
+    alice.peer.respond(&invitation, "180 Ringing");
+    assert_eq!(code(&bob.response()), 200);
+    dave.succeed(alert("fire"));
+    let first = alice.peer.request("MESSAGE");
+    signal("USR2", server.id());
+    let mut buffer = [0; 4096];
+    let length = alice.peer.socket().recv(&mut buffer).unwrap();
+    assert_eq!(String::from_utf8_lossy(&buffer[..length]), text(&first));
+    alice.peer.request("CANCEL");
+}
+
+#[test]
 fn sigusr2_leaves_a_call_to_the_next_start() {
     let lab = with_ports(Lab::durable(), 9140);
     let mut first = lab.start();
@@ -108,8 +162,7 @@ fn a_server_that_stands_down_says_nothing_in_a_call_that_the_next_has() {
     let cluster = Cluster::new();
     let (first, second) = pair(&with_ports(Lab::on(&cluster), 9180).with("floor.group_hang_time", "never"));
     let (call, radios) = talking(&first);
-    let legs = "SELECT count(*) FROM mcptt_record WHERE kind = 'call' AND value LIKE '{\"leg\"%'";
-    eventually("the call is stored", || (cluster.sql(legs) == "2").then_some(()));
+    await_legs(&cluster);
     signal("STOP", first.id());
     second.await_ready();
     signal("CONT", first.id());

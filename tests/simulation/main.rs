@@ -77,6 +77,8 @@ fn the_promises_hold_through_faults() {
             "speech by multicast",
             "listening to a subchannel",
             "a call that outlived its server",
+            "a call that was handed over",
+            "an alert that was merged",
         ];
         let travel =
             ["a call that followed a migration", "a visitor on a group at home", "a migration that outlived a crash"];

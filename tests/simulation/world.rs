@@ -118,11 +118,76 @@ impl World {
                 3..=4 => node.store_fails ^= node.store_fails || self.dice.one_in(3),
                 5 => self.take_over(server),
                 6 => self.network.reset(self.handsets[self.dice.below(CLIENTS.len())].flow.local),
+                7 if self.dice.one_in(2) => self.hand_over(server),
+                8 if self.dice.one_in(2) => self.partition(server),
                 _ => act(&mut self.handsets, &mut self.dice),
             }
-            self.use_a_radio();
-            let pause = self.dice.delay() * self.dice.pick(&[0, 1, 1, 5]);
-            self.pass(pause);
+            self.pause();
+        }
+    }
+
+    fn pause(&mut self) {
+        self.use_a_radio();
+        let pause = self.dice.delay() * self.dice.pick(&[0, 1, 1, 5]);
+        self.pass(pause);
+    }
+
+    /// All that the server knows is stored before its standby takes over.
+    fn hand_over(&mut self, server: usize) {
+        self.nodes[server].core.save_calls(self.start + self.now);
+        self.flush(server);
+        let clients = self.nodes[server].core.counts().clients;
+        self.take_over(server);
+        assert_eq!(self.nodes[server].core.counts().clients, clients, "a hand-over has lost a client");
+        if self.nodes[server].core.counts().calls > 0 {
+            self.witness.seen.insert("a call that was handed over".into());
+        }
+    }
+
+    /// Two masters: one that has lost the store, and its standby. Each serves from what was stored until then, unknown
+    /// to the other, so they can take turns. In the end the second merges what the first has accepted.
+    fn partition(&mut self, server: usize) {
+        let stored = self.nodes[server].store.clone();
+        self.nodes[server].store_fails = true;
+        self.raise_alerts();
+        self.flush(server);
+        let late = self.nodes[server].roll_back(stored);
+        self.nodes[server].store_fails = false;
+        self.take_over(server);
+        self.raise_alerts();
+        self.flush(server);
+        let alerts = |node: &Node| -> BTreeSet<String> {
+            node.store.keys().filter(|(kind, _)| kind == "alert").map(|(_, key)| key.clone()).collect()
+        };
+        let is_own = |key: &String| GROUPS.iter().any(|(name, _)| home(name) == server && key.starts_with(&id(name)));
+        let theirs = late.iter().filter(|record| record.kind == "alert").map(|record| record.key.clone());
+        let (theirs, ours) = (BTreeSet::from_iter(theirs.filter(is_own)), alerts(&self.nodes[server]));
+        self.nodes[server].core.merge(self.start + self.now, &late).unwrap();
+        self.flush(server);
+        assert!(alerts(&self.nodes[server]).is_superset(&(&theirs | &ours)), "an alert has vanished in a partition");
+        if !theirs.is_subset(&ours) {
+            self.witness.seen.insert("an alert that was merged".into());
+        }
+    }
+
+    /// Among other things.
+    fn raise_alerts(&mut self) {
+        for _ in 0..3 {
+            let Handset { name, client, .. } = self.dice.choose(&mut self.handsets).unwrap();
+            if let Some((group, _)) = self.dice.choose(GROUPS.iter().filter(|(group, _)| is_in(name, group))) {
+                client.alert(&typed(group));
+            }
+            self.pause();
+            act(&mut self.handsets, &mut self.dice);
+            self.pause();
+        }
+    }
+
+    /// Every write reaches the disk at once.
+    fn flush(&mut self, server: usize) {
+        self.carry_out(server);
+        while !self.disks[server].is_empty() {
+            self.step(Due::Write(server));
         }
     }
 

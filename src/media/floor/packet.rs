@@ -112,11 +112,8 @@ impl Packet {
 mod tests {
     use super::super::field::Source;
     use super::*;
+    use crate::media::app_packet::bytes;
     use proptest::prelude::*;
-
-    fn bytes(hex: &str) -> Vec<u8> {
-        hex.split(' ').flat_map(|word| u32::from_str_radix(word, 16).unwrap().to_be_bytes()).collect()
-    }
 
     #[test]
     fn known_packets_decode_and_encode() {

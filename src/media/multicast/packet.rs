@@ -3,10 +3,10 @@
 use super::{FLOOR_LINE, SPEECH_LINE, Subchannel};
 use crate::body::identity::GroupId;
 use crate::body::mbms::Tmgi;
+use crate::media::app_packet::{self, Header};
 use bytes::{BufMut, Bytes};
 use std::net::{IpAddr, SocketAddr};
 
-const APP: u8 = 204;
 const SUBCHANNEL_CONTROL: &[u8; 4] = b"MCMC";
 /// Its name in early Release 13.
 const OLD_SUBCHANNEL_CONTROL: &[u8; 4] = b"MCCP";
@@ -36,7 +36,7 @@ impl Control {
     /// A group ID must fit [a field](super::MAX_GROUP_ID).
     pub fn encode(&self, ssrc: u32) -> Bytes {
         let id = |group: &GroupId| group.as_str().as_bytes().to_vec();
-        let (name, subtype, fields) = match self {
+        let (name, kind, fields) = match self {
             Self::Map(group, on) => {
                 (SUBCHANNEL_CONTROL, 0, vec![(GROUP, id(group)), (TMGI, on.tmgi.0.into()), (SUBCHANNEL, write(on))])
             }
@@ -46,45 +46,31 @@ impl Control {
                 (NOTIFICATION, 0, vec![(NOTIFIED_GROUP, id(group)), (REGROUP, id(regroup))])
             }
         };
-        let mut bytes = [&[0x80 | subtype, APP, 0, 0], &ssrc.to_be_bytes()[..], name].concat();
-        for (id, value) in fields {
-            bytes.extend([id, value.len() as u8].into_iter().chain(value));
-            bytes.resize(bytes.len().next_multiple_of(4), 0);
-        }
-        let words = (bytes.len() / 4 - 1) as u16;
-        bytes[2..4].copy_from_slice(&words.to_be_bytes());
-        bytes.into()
+        app_packet::write(name, Header { kind, wants_ack: false, ssrc }, |packet| {
+            for (id, value) in fields {
+                app_packet::put_field(packet, id, &value);
+            }
+        })
     }
 
     /// Gives `None` for any other packet, and for one that lacks a field.
     pub fn decode(datagram: &[u8]) -> Option<Self> {
-        let &[first @ 0x80..=0xbf, APP, high, low, ..] = datagram else { return None };
-        let packet = datagram.get(..(usize::from(u16::from_be_bytes([high, low])) + 1) * 4)?;
-        let (name, fields) = packet.get(8..)?.split_first_chunk()?;
+        let mut names = [SUBCHANNEL_CONTROL, OLD_SUBCHANNEL_CONTROL, NOTIFICATION].into_iter();
+        let (name, (header, fields)) = names.find_map(|name| Some((name, app_packet::read(datagram, name).ok()?)))?;
+        let field = |wanted: u8| fields.clone().find_map(|(id, value)| (id == wanted).then_some(value));
         let group = |id: u8| {
-            let group = GroupId::parse(str::from_utf8(field(fields, id)?).ok()?)?;
+            let group = GroupId::parse(str::from_utf8(field(id)?).ok()?)?;
             (group.as_str().len() <= super::MAX_GROUP_ID).then_some(group)
         };
-        Some(match (name, first & 0x0f) {
+        Some(match (name, header.kind) {
             (SUBCHANNEL_CONTROL | OLD_SUBCHANNEL_CONTROL, 0) => {
-                Self::Map(group(GROUP)?, read(Tmgi(field(fields, TMGI)?.try_into().ok()?), field(fields, SUBCHANNEL)?)?)
+                Self::Map(group(GROUP)?, read(Tmgi(field(TMGI)?.try_into().ok()?), field(SUBCHANNEL)?)?)
             }
             (SUBCHANNEL_CONTROL | OLD_SUBCHANNEL_CONTROL, 1) => Self::Unmap(group(GROUP)?),
             (SUBCHANNEL_CONTROL, 2) => Self::Paging(group(GROUP)?),
             (NOTIFICATION, 0) => Self::Regrouped { group: group(NOTIFIED_GROUP)?, regroup: group(REGROUP)? },
             _ => return None,
         })
-    }
-}
-
-fn field(mut rest: &[u8], wanted: u8) -> Option<&[u8]> {
-    loop {
-        let &[id, length] = rest.first_chunk()?;
-        let end = 2 + usize::from(length);
-        if id == wanted {
-            return rest.get(2..end);
-        }
-        rest = rest.get(end.next_multiple_of(4)..)?;
     }
 }
 
@@ -119,12 +105,9 @@ fn read(tmgi: Tmgi, value: &[u8]) -> Option<Subchannel> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::media::app_packet::bytes;
 
     const GROUP_FIELD: &str = "020b7369 703a6740 782e6f72 67000000";
-
-    fn bytes(hex: &str) -> Vec<u8> {
-        hex.split(' ').flat_map(|word| u32::from_str_radix(word, 16).unwrap().to_be_bytes()).collect()
-    }
 
     fn map(speech: &str, floor: &str) -> Control {
         let (tmgi, speech, floor) = ("00000100f110".parse().unwrap(), speech.parse().unwrap(), floor.parse().unwrap());

@@ -15,6 +15,7 @@ use super::provision::Provisioner;
 use super::pulse::Pulse;
 use super::refusal::Refusal;
 use super::restore::Restored;
+use crate::config::Fetched;
 use crate::runtime::store::{Candidate, LeaseWatch, Postgres, Writer};
 use crate::service::core::Core;
 use crate::service::failover::mergeable;
@@ -33,6 +34,10 @@ use warm::WarmState;
 const ABSTENTION: Duration = Duration::from_secs(5);
 /// How often the active server looks whether it still is, and asks the standbys if it is in doubt.
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
+/// How long the next server tries to reach a leg before it drops that (RFC 3261 timer B).
+const SEARCH_TIME: Duration = Duration::from_secs(32);
+/// How long a change may have been on its way to the store's thread, which counts its lag only from then.
+const QUEUE_TIME: Duration = Duration::from_millis(100);
 
 #[derive(Debug)]
 pub(super) struct Failover {
@@ -50,7 +55,7 @@ impl Failover {
                 let (late, own) = (standby.candidate.late_writes(), own_address(&operations.snapshot().config));
                 let repair = async {
                     match late {
-                        Ok(late) => repair::run(operations.link.clone(), lease.clone(), late).await,
+                        Ok(late) => repair::run(operations.clone(), lease.clone(), late).await,
                         Err(error) => tracing::error!(%error, "cannot merge what other servers accept"),
                     }
                     std::future::pending().await
@@ -114,12 +119,17 @@ async fn await_end(lease: &LeaseWatch, own: Option<SocketAddr>) {
 async fn stand_down(operations: &Arc<Operations>, lease: LeaseWatch) -> Result<Vec<Record>, Refusal> {
     tracing::error!("another server has taken the lease; standing down");
     operations.counters.is_standby.store(true, Relaxed);
-    let refuse = |driver: &mut Driver| {
+    let is_long_ago = lease.standing().renewed.elapsed() > SEARCH_TIME;
+    let refuse = move |driver: &mut Driver| {
         (driver.is_standby, driver.pulse) = (true, None);
         driver.core.stand_by();
-        // A BYE in a call that is stored would end it at the next server too.
         let (now, lag) = (Instant::now(), driver.writer.as_ref().map_or(Duration::ZERO, Writer::lag));
-        driver.core.end_unstored_calls(now, now - lag);
+        match is_long_ago {
+            // Each leg has been given up, or has moved and so refuses our BYE for its low CSeq.
+            true => driver.core.end_calls(now),
+            // A BYE in a call that is stored would end it at the next server too.
+            false => driver.core.end_unstored_calls(now, now - lag - QUEUE_TIME),
+        }
     };
     operations.run(Queue::Probe, move |operations| operations.link.ask(refuse)).await?;
     sleep(FAREWELL_TIME).await;
@@ -131,7 +141,10 @@ async fn stand_down(operations: &Arc<Operations>, lease: LeaseWatch) -> Result<V
     let writer = operations.run(Queue::Provision, forget).await?;
     // Its last write is refused, and so shows all that is left.
     let _ = spawn_blocking(|| writer.map(Writer::finish)).await;
-    let unwritten = mergeable(std::mem::take(&mut lease.standing().unwritten));
+    let changes = std::mem::take(&mut lease.standing().unwritten);
+    // The rest may be about users and groups that the next server has yet to fetch.
+    let copies = changes.iter().filter(|record| Fetched::is_in(record));
+    let unwritten = Vec::from_iter(copies.chain(mergeable(&changes)).cloned());
     if !unwritten.is_empty() {
         tracing::warn!(
             records = unwritten.len(),

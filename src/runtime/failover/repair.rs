@@ -1,9 +1,11 @@
 //! What the active server does after an outage: it merges what a former server has left for it, and writes again
 //! what the database may have lost.
 
-use crate::runtime::link::Link;
+use crate::config::Fetched;
+use crate::runtime::operations::Operations;
 use crate::runtime::refusal::Refusal;
 use crate::runtime::store::{LateWrites, LeaseWatch, Writer};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
@@ -13,7 +15,7 @@ const INTERVAL: Duration = Duration::from_millis(100);
 const SLICE: usize = 16;
 
 /// It ends only if the server is stopping.
-pub(super) async fn run(link: Link, lease: LeaseWatch, mut late: LateWrites) {
+pub(super) async fn run(operations: Arc<Operations>, lease: LeaseWatch, mut late: LateWrites) {
     loop {
         sleep(INTERVAL).await;
         let (was_away, has_late_writes) = {
@@ -23,13 +25,14 @@ pub(super) async fn run(link: Link, lease: LeaseWatch, mut late: LateWrites) {
         if !was_away && !has_late_writes {
             continue;
         }
-        let (link, lease) = (link.clone(), lease.clone());
+        let (operations, lease) = (operations.clone(), lease.clone());
         let repair = move || {
+            let link = &operations.link;
             // Even an empty write repeats the latest ones.
             if was_away && link.ask(|driver| driver.commit(Vec::new())).and_then(|write| write.wait()).is_err() {
                 lease.standing().was_away = true;
             }
-            if has_late_writes && let Err(refusal) = merge(&link, &mut late) {
+            if has_late_writes && let Err(refusal) = merge(&operations, &mut late) {
                 tracing::warn!("cannot merge yet what another server accepted: {}", refusal.message);
             }
             late
@@ -40,15 +43,20 @@ pub(super) async fn run(link: Link, lease: LeaseWatch, mut late: LateWrites) {
 }
 
 /// They are deleted only when what came of them is stored. To merge one twice does no harm.
-fn merge(link: &Link, late: &mut LateWrites) -> Result<(), Refusal> {
-    let (numbers, records) = late.read().map_err(Refusal::storage)?;
+fn merge(operations: &Operations, late: &mut LateWrites) -> Result<(), Refusal> {
+    let (link, (numbers, records)) = (&operations.link, late.read().map_err(Refusal::storage)?);
     if numbers.is_empty() {
         return Ok(());
+    }
+    for record in records.iter().filter(|record| Fetched::is_in(record)) {
+        if let Err(refusal) = operations.provisioner().merge_copy(record) {
+            tracing::error!("passed over a document that another server fetched: {}", refusal.message);
+        }
     }
     for slice in records.chunks(SLICE).map(<[_]>::to_vec) {
         link.ask(|driver| {
             for record in slice.into_iter().filter(|_| !driver.is_standby) {
-                if let Err(error) = driver.core.merge(Instant::now(), record) {
+                if let Err(error) = driver.core.merge(Instant::now(), &[record]) {
                     tracing::error!(%error, "passed over what another server accepted");
                 }
             }

@@ -26,6 +26,9 @@ pub(crate) struct Alert {
     pub location: Option<String>,
     #[serde(default)]
     pub since: Option<Moment>,
+    /// When it was last raised.
+    #[serde(default)]
+    latest: Option<Moment>,
 }
 
 impl Alerts {
@@ -56,7 +59,8 @@ impl Alerts {
         let (earlier, since) =
             alerts.remove(&speaker.id).map_or((None, Some(cx.moment())), |it| (it.location, it.since));
         let location = location.map(|report| String::from_utf8_lossy(&report.bytes).into()).or(earlier);
-        let alert = Alert { group: group.clone(), speaker: speaker.clone(), location, since };
+        let alert =
+            Alert { group: group.clone(), speaker: speaker.clone(), location, since, latest: Some(cx.moment()) };
         tracing::warn!(group = group.as_str(), user = speaker.id.as_str(), "emergency alert");
         let subject =
             Subject::Alert { group: Some(group.clone()), user: speaker.id.clone(), location: alert.location.clone() };
@@ -110,19 +114,20 @@ impl Alerts {
         }
     }
 
-    /// Takes one that a former server accepted. If we have it too, ours keeps its location. Gives whether it is new.
+    /// Takes one that a former server accepted. Gives whether that is news: we lack it, or have it from earlier.
     pub fn merge(&mut self, cx: &mut Context<'_>, record_key: String, mut alert: Alert) -> bool {
         let alerts = self.0.entry(alert.group.clone()).or_default();
         let ours = alerts.remove(&alert.speaker.id);
-        let is_new = ours.is_none();
+        let is_news = ours.as_ref().is_none_or(|ours| ours.latest < alert.latest);
         if let Some(ours) = ours {
-            alert = Alert { location: ours.location.or(alert.location), ..ours };
+            let (earlier, later) = if is_news { (ours, alert) } else { (alert, ours) };
+            alert = Alert { location: later.location.or(earlier.location), since: earlier.since, ..later };
         }
         if alerts.len() < MAX_PER_GROUP {
             cx.journal().put(Kind::Alert, record_key, &alert);
             alerts.insert(alert.speaker.id.clone(), alert);
         }
-        is_new
+        is_news
     }
 
     pub fn restore(&mut self, saved: &mut Saved) -> Result<(), RestoreError> {

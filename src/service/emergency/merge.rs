@@ -3,14 +3,15 @@
 use super::{Alert, Announcement, Emergencies, GroupState, PriorityState};
 use crate::body::{Field, McpttInfo};
 use crate::service::base::{Context, Kind, Saved};
+use crate::service::groups::Groups;
 use crate::service::record::RestoreError;
 
 impl Emergencies {
     /// Every member is told, for nobody knows which of them that server reached.
-    pub fn merge(&mut self, cx: &mut Context<'_>, saved: &mut Saved) -> Result<(), RestoreError> {
+    pub fn merge(&mut self, cx: &mut Context<'_>, groups: Groups<'_>, saved: &mut Saved) -> Result<(), RestoreError> {
         for (record_key, alert) in saved.take::<Alert>(Kind::Alert)? {
             let (group, speaker) = (alert.group.clone(), alert.speaker.clone());
-            if self.alerts.merge(cx, record_key, alert) {
+            if groups.concerns_us(cx, &group) && self.alerts.merge(cx, record_key, alert) {
                 tracing::warn!(group = group.as_str(), user = speaker.id.as_str(), "emergency alert");
                 let state = PriorityState {
                     priority: self.priority(&group),
@@ -22,7 +23,8 @@ impl Emergencies {
             }
         }
         for (_, theirs) in saved.take::<GroupState>(Kind::Emergency)? {
-            if theirs.priority >= self.priority(&theirs.group)
+            if groups.concerns_us(cx, &theirs.group)
+                && theirs.priority >= self.priority(&theirs.group)
                 && theirs.expires.is_none_or(|end| cx.instant(end) > cx.now())
             {
                 self.merge_state(cx, theirs);

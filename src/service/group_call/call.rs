@@ -35,6 +35,8 @@ pub(super) struct Call {
     /// The legs of the members whom partners serve.
     pub remote: Index<Member, SessionKey>,
     pub connected: usize,
+    /// How many members may go before those who are left must be counted against `min_affiliated`.
+    pub spare: usize,
     /// Until the originator has been answered.
     pub starting: Option<Box<Starting>>,
     /// If a partner owns the group.
@@ -117,6 +119,12 @@ pub(super) struct Upstream {
 }
 
 impl Upstream {
+    /// It has an `identity` once the owner has the call.
+    pub fn new(leg: SessionKey, audience: Audience, identity: Option<String>) -> Self {
+        let (is_up, identity) = (identity.is_some(), identity.unwrap_or_default());
+        Self { leg, audience, is_up, identity, pending: None, last_requester: None, asked: PriorityState::default() }
+    }
+
     /// The user, if the leg is for just one.
     pub fn user(&self) -> Option<&McpttId> {
         match &self.audience {

@@ -181,13 +181,18 @@ impl GroupCalls {
             self.dismiss(cx, related, leg, None);
         }
         for key in self.by_group.get(group).to_vec() {
-            let view = &self.calls[key].group;
-            let members = if view.config.min_affiliated > 0 { related.groups().members(cx, view) } else { Vec::new() };
-            let (users, constituents) = admission::headcount(cx, &members);
-            if users.len() + constituents < view.config.min_affiliated {
-                self.end_for(cx, related, key, Cause::TOO_FEW_AFFILIATED)
-            } else {
-                self.review_start(cx, related, key)
+            let Call { group: view, spare, .. } = &mut self.calls[key];
+            let count_again = || {
+                let members = related.groups().members(cx, view);
+                let (users, constituents) = admission::headcount(cx, &members);
+                (users.len() + constituents).checked_sub(view.config.min_affiliated)
+            };
+            match if view.config.min_affiliated == 0 { Some(0) } else { spare.checked_sub(1).or_else(count_again) } {
+                Some(left) => {
+                    *spare = left;
+                    self.review_start(cx, related, key)
+                }
+                None => self.end_for(cx, related, key, Cause::TOO_FEW_AFFILIATED),
             }
         }
     }

@@ -9,7 +9,7 @@ impl GroupCalls {
     pub fn review(&mut self, cx: &mut Context<'_>, related: &mut Related<'_>) {
         for key in self.calls.keys().collect::<Vec<CallKey>>() {
             match related.groups().find(cx, &self.calls[key].group.id).filter(|group| !group.config.disabled) {
-                Some(group) => self.calls[key].group.config = group.config,
+                Some(group) => (self.calls[key].group.config, self.calls[key].spare) = (group.config, 0),
                 None => self.fail(cx, related, key, Rejection::withdrawn("the group is removed or disabled")),
             }
         }

@@ -10,9 +10,11 @@ use crate::service::base::{Context, Member, Party};
 use crate::service::call::{Priority, RestoredLeg, SAVE_AFTER, SavedCall};
 use crate::service::emergency::PriorityState;
 use crate::service::groups::Audience;
+use crate::sip::Content;
 use crate::sip::dialog::SessionKey;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
+use std::time::Instant;
 
 #[derive(Debug, Serialize, Deserialize)]
 struct Details {
@@ -61,6 +63,16 @@ impl GroupCalls {
                 if let Task::Save(leg) = task {
                     self.save_leg(cx, key, leg);
                 }
+            }
+        }
+    }
+
+    /// Ends the legs that ring or have only just joined, which the next server invites afresh. Their calls are left as
+    /// they are, lest one end for being too small: this server has done with them.
+    pub fn end_unstored_legs(&self, cx: &mut Context<'_>, stored_until: Instant) {
+        for call in self.calls.values() {
+            for leg in call.participants.keys().filter(|leg| !call.log.was_leg_saved_by(**leg, stored_until)) {
+                cx.sessions().end(*leg, Content::default());
             }
         }
     }
@@ -196,15 +208,7 @@ impl GroupCalls {
         if let Some(audience) = audience.filter(|_| is_owner).cloned() {
             let identity = cx.sessions().remote_target(leg).into();
             call.anchor.adopt_modes(cx.media(), cx.remote_sdp(leg));
-            call.upstream = Some(Upstream {
-                leg,
-                audience,
-                is_up: true,
-                identity,
-                pending: None,
-                last_requester: None,
-                asked: PriorityState::default(),
-            });
+            call.upstream = Some(Upstream::new(leg, audience, Some(identity)));
         }
         let (proposal, peer) =
             (Proposal::read(cx.media(), cx.remote_sdp(leg)), self.legs.peer(cx, leg, call.role(leg)?));

@@ -246,6 +246,7 @@ impl GroupCalls {
             participants: BTreeMap::new(),
             remote: Index::default(),
             connected: 0,
+            spare: 0,
             starting: None,
             upstream: None,
             absent: Absentees::default(),

@@ -72,15 +72,7 @@ impl GroupCalls {
         let call = &mut self.calls[key];
         call.origin = origin_in(info);
         call.unknown = (request.bodies.unknown_elements(cx), cx.directory().is_radio(call.group.id.as_str()));
-        call.upstream = Some(Upstream {
-            leg,
-            audience,
-            is_up: true,
-            identity,
-            pending: None,
-            last_requester: None,
-            asked: PriorityState::default(),
-        });
+        call.upstream = Some(Upstream::new(leg, audience, Some(identity)));
         call.starting = Some(Box::new(Starting::new(leg, answer)));
         for client in clients {
             self.queue(key, Member::Client(client));
@@ -138,15 +130,8 @@ impl GroupCalls {
         }
         let leg = self.ring(cx, key, reach, None, content);
         let audience = Audience::User(actor.id().clone());
-        self.calls[key].upstream = Some(Upstream {
-            leg,
-            audience,
-            is_up: false,
-            identity: String::new(),
-            pending: None,
-            last_requester: Some(caller),
-            asked,
-        });
+        self.calls[key].upstream =
+            Some(Upstream { last_requester: Some(caller), asked, ..Upstream::new(leg, audience, None) });
     }
 
     /// Its warnings, and what it says of the call, go to the caller unchanged.

@@ -97,12 +97,16 @@ impl<U: Copy> Clients<U> {
         key
     }
 
-    /// Cancels an INVITE. Its user still learns the outcome.
+    pub fn is_sending(&self, method: Method) -> bool {
+        self.table.values().any(|transaction| transaction.method == method)
+    }
+
     pub fn is_unheard(&self, key: ClientKey) -> bool {
         let machine = self.table.get(key).map(|transaction| &transaction.machine);
         matches!(machine, Some(Machine::Locating { .. } | Machine::Invite(InviteClient::Calling { .. }, _)))
     }
 
+    /// Cancels an INVITE. Its user still learns the outcome.
     pub fn cancel(&mut self, wire: &mut Wire, key: ClientKey) {
         let Some(transaction) = self.table.get_mut(key) else { return };
         transaction.next_hop = NextHop::default();

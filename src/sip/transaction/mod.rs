@@ -228,6 +228,11 @@ impl<U: Copy> Transactions<U> {
         self.servers.has_unanswered()
     }
 
+    /// Whether a request of ours with this method awaits its final response.
+    pub fn is_sending(&self, method: Method) -> bool {
+        self.clients.is_sending(method)
+    }
+
     /// Whether an INVITE has had no response at all, not even a 100.
     pub fn is_unheard(&self, invite: ClientKey) -> bool {
         self.clients.is_unheard(invite)

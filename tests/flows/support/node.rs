@@ -59,6 +59,13 @@ impl Node {
         }
     }
 
+    /// Gives the store an earlier content, and gives the records that this takes from it.
+    pub fn roll_back(&mut self, earlier: BTreeMap<(String, String), String>) -> Vec<Record> {
+        let later = std::mem::replace(&mut self.store, earlier);
+        let lost = later.into_iter().filter(|(key, value)| self.store.get(key) != Some(value));
+        lost.map(|((kind, key), value)| Record::new(kind, key, value)).collect()
+    }
+
     /// A crash and a start: only the store is left.
     pub fn restart(&mut self, now: Instant, wall_time: SystemTime) {
         self.seed += 1;

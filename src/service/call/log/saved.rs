@@ -31,7 +31,8 @@ pub(super) struct Kept {
     /// When it was first written, unless that was by an earlier server.
     since: Option<Instant>,
     entries: u64,
-    legs: BTreeMap<SessionKey, Token>,
+    /// Each one's tag, and the same time.
+    legs: BTreeMap<SessionKey, (Token, Option<Instant>)>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -111,6 +112,11 @@ impl CallLog {
         self.kept.as_ref().is_some_and(|kept| kept.since.is_none_or(|since| since <= time))
     }
 
+    pub fn was_leg_saved_by(&self, leg: SessionKey, time: Instant) -> bool {
+        let saved = self.kept.as_ref().and_then(|kept| kept.legs.get(&leg));
+        saved.is_some_and(|(_, since)| since.is_none_or(|since| since <= time))
+    }
+
     /// Writes the call's own record. From the first time on, its entries are written as they come.
     pub fn save(&mut self, cx: &mut Context<'_>, floor: Option<FloorKey>, details: &impl Serialize) {
         let record = &self.record;
@@ -151,7 +157,7 @@ impl CallLog {
         };
         let carrier = cx.sip().carrier_of(key);
         let Some(session) = cx.sessions().save(carrier.unwrap_or(key)) else { return };
-        let record_key = leg_key(&self.record.call, *kept.legs.entry(key).or_insert(session.tag()));
+        let record_key = leg_key(&self.record.call, kept.legs.entry(key).or_insert((session.tag(), Some(cx.now()))).0);
         let leg = Leg {
             party: leg.party.id().into(),
             is_group: leg.party.user_id().is_none(),
@@ -184,7 +190,7 @@ impl CallLog {
     }
 
     pub(super) fn forget_leg(&mut self, cx: &mut Context<'_>, leg: SessionKey) {
-        if let Some(tag) = self.kept.as_mut().and_then(|kept| kept.legs.remove(&leg)) {
+        if let Some((tag, _)) = self.kept.as_mut().and_then(|kept| kept.legs.remove(&leg)) {
             cx.journal().delete(Kind::Call, leg_key(&self.record.call, tag));
         }
     }
@@ -298,7 +304,7 @@ impl SavedCall {
             }
             cx.queue_refresh(Refresh { leg, floor, has_moved }, flow.is_some_and(|flow| flow.transport.is_reliable()));
             legs.insert(leg, call, party, clients);
-            self.log.kept.get_or_insert_default().legs.insert(leg, tag);
+            self.log.kept.get_or_insert_default().legs.insert(leg, (tag, None));
             self.log
                 .present
                 .insert(leg, Attendance { id: saved.party, joined: saved.joined, left: None, reception: None });

@@ -12,10 +12,12 @@ use crate::sip::{Body, Checked, Content, Method, Name, Parts, Reply, StatusCode,
 use crate::support::earliest;
 use std::time::{Duration, Instant};
 
-/// How often one change is sent, in answer to 491 or 422, before it counts as refused.
+/// How often one change is sent before it counts as refused.
 const MAX_ATTEMPTS: u8 = 6;
 /// The wait after a refresh that was refused for some passing reason.
 const REFRESH_RETRY: Duration = Duration::from_secs(30);
+/// The same for one that moves our media, without which the peer hears nothing.
+const MOVE_RETRY: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 pub(super) struct Established {
@@ -28,7 +30,7 @@ pub(super) struct Established {
     sent: Option<Box<Change>>,
     /// Our change, until the dialog is free for it.
     waiting: Option<Box<Change>>,
-    /// The end of the wait that follows glare.
+    /// The end of the wait that follows glare, or a refusal to move.
     not_before: Option<Instant>,
 }
 
@@ -206,6 +208,10 @@ impl Established {
             }
             (422, _) if again && raised.is_some() => shared.terms = raised.unwrap_or(shared.terms),
             (405 | 501, _) if change.method(shared) == Method::Update => shared.peer_allows_update = false,
+            _ if change.must_offer && change.content.is_none() => match again {
+                true => self.not_before = Some(link.now() + MOVE_RETRY),
+                false => return self.lose(shared, link, "the peer refused to move its media"),
+            },
             _ => {
                 match change.content {
                     Some(_) => shared.report(link, SessionEvent::ChangeEnded(outcome)),

@@ -145,6 +145,23 @@ fn a_partners_user_talks_on_our_group_whichever_side_calls() {
 }
 
 #[test]
+fn a_silent_talker_whose_floor_idle_was_lost_is_released_by_its_own_server() {
+    let mut net = flood("template", "");
+    net.gather("bob", group_call("bob", "flood"), &[PAT, SAM]);
+    net.take_floor_after_idle(PAT, &["bob", SAM]);
+    net.speak(PAT, &["bob", SAM]);
+    net.nodes[0].cut_off = true;
+    net.advance(secs(7));
+    net.nodes[0].cut_off = false;
+    assert!(net.is_audible(PAT));
+    net.advance(secs(2));
+    assert!(!net.is_audible(PAT));
+    net.hear(&["bob", PAT], "Idle");
+    net.unwatch_floor();
+    net.wind_up();
+}
+
+#[test]
 fn a_partner_that_restarts_and_uses_the_same_ports_for_another_user_is_not_taken_for_the_first() {
     let mut net = flood("template", "");
     net.restart_node(1);

@@ -111,6 +111,16 @@ fn a_partners_user_who_affiliates_during_a_call_is_invited_at_once() {
 }
 
 #[test]
+fn another_client_of_the_caller_is_told_who_began_a_partners_call() {
+    let mut net = systems("", "");
+    net.ask(PAT, affiliate(PAT, &["fire"]), "200");
+    net.gather(PAT, group_call(PAT, "fire"), &["bob"]);
+    net.join(&["pat@partner#2"], "fire");
+    net.expect("pat@partner#2", "INVITE").assert_values(&[("mcptt-calling-user-id", &id(PAT))]);
+    net.wind_up();
+}
+
+#[test]
 fn a_call_on_the_regroup_reaches_everyone_whichever_side_starts_it() {
     let mut net = flood("template", "", "");
     net.between_servers.clear();

@@ -338,6 +338,9 @@ fn duplicated_and_reordered_requests_are_harmless() {
         text: request.text.replace("flood", "fog00").replace("police@partner", "boats0@partner"),
         ..*request
     };
+    net.nodes[1].store_fails = true;
+    assert_eq!(replay(&mut net, &later(&remove)), "500");
+    net.nodes[1].store_fails = false;
     assert_eq!([replay(&mut net, &later(&remove)), replay(&mut net, &later(&create))], ["200", "403 165"]);
     net.finish();
 }

@@ -82,6 +82,29 @@ fn a_group_call_goes_on_with_an_idle_floor_and_a_whole_record() {
 }
 
 #[test]
+fn an_ssrc_that_was_given_out_before_a_restart_is_not_given_again() {
+    let (mut net, mut party) = idle_call("", "");
+    let ssrc_given = |net: &mut Net, party: &mut Party| {
+        let draft = crate::floor::with_terms(group_call("dave", "fire"), "mc_floor_ssrc=7");
+        net.leave(party, "dave");
+        net.enter(party, "dave", draft, "200 123");
+        net.skip_floor();
+        net.press("dave");
+        let ssrc = net.hear(&["dave"], "Granted").speech_ssrc();
+        net.release("dave");
+        net.advance(secs(3));
+        net.skip_floor();
+        ssrc
+    };
+    let before = ssrc_given(&mut net, &mut party);
+    net.restart_after(secs(1), &["floor.c7 = 1", FIRE]);
+    find_again(&mut net, &["alice", "bob", "dave"]);
+    net.advance(secs(2));
+    assert_ne!(ssrc_given(&mut net, &mut party), before);
+    crate::floor::wind_up(net, party);
+}
+
+#[test]
 fn a_talker_in_an_emergency_is_heard_again_through_another_server_without_asking() {
     let mut net = fire("", "");
     let draft = crate::floor::with_terms(
@@ -149,6 +172,24 @@ fn a_leg_that_refuses_to_move_is_asked_again_and_in_the_end_dropped() {
     net.unwatch_floor();
     net.disperse(party);
     net.finish();
+}
+
+#[test]
+fn a_move_is_not_forgotten_when_another_change_takes_its_place_and_is_refused() {
+    let (mut net, mut party) = idle_call("", "");
+    net.advance(secs(2));
+    net.restart_after(secs(1), &[ELSEWHERE, FIRE]);
+    find_again(&mut net, &["alice", "bob"]);
+    let offer = net.expect("dave", "INVITE");
+    net.refuse("dave", &offer, Draft::new(500));
+    net.unwatch_floor();
+    net.ask_within(party.leg("bob"), indicate("bob", &emergency(true)), "200");
+    net.take_invite(&mut party, "alice");
+    net.advance(secs(1));
+    let change = net.expect("dave", "INVITE");
+    net.refuse("dave", &change, Draft::new(500));
+    assert!(find_again(&mut net, &["dave"]).body().contains("m=audio 30000 "));
+    net.wind_up();
 }
 
 #[test]

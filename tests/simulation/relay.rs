@@ -121,7 +121,9 @@ impl Relays {
     }
 
     pub fn label(&mut self, port: u16, group: Option<String>, caller: Option<String>) {
-        self.blocks.entry(port).and_modify(|block| (block.group, block.caller) = (group, caller));
+        self.blocks
+            .entry(port)
+            .and_modify(|block| (block.group, block.caller) = (group.or(block.group.take()), caller));
     }
 
     fn label_by(&mut self, port: u16, connect: &FloorMessage) {
@@ -256,6 +258,10 @@ impl Relays {
         let (kind, peer) = (message.kind(), SocketAddr::new(to.ip(), to.port().wrapping_sub(FLOOR_OFFSET)));
         let (kind, is_client) = (kind.split(' ').next().unwrap(), self.clients.contains_key(&to.ip()));
         let block = self.block(port);
+        // A client that dials twice at once has two legs at one address. The first keeps it, so no call has the session.
+        if block.connect.is_some() {
+            return;
+        }
         let is_dual = |message: &FloorMessage| message.field(13).is_some() && message.number(13) & DUAL_FLOOR != 0;
         let ends = |grant: &FloorMessage| match kind {
             "Idle" => is_dual(grant) || !is_dual(message),

@@ -43,6 +43,8 @@ struct Turn<L> {
     user: Option<McpttId>,
     ssrc: Option<u32>,
     began: Instant,
+    /// When the talker was last heard, if it is one of ours.
+    heard: Instant,
     /// The bit of the Floor Indicator by which it goes on beside others, if any.
     mark: u16,
 }
@@ -172,10 +174,14 @@ impl<L: Leg> Delegate<L> {
                         user,
                         ssrc: packet.speech_ssrc().copied(),
                         began: now,
+                        heard: now,
                         mark: mark(&packet),
                     };
                     self.begin_turn(participants, now, turn);
                     self.route(participants, now);
+                }
+                if packet.kind == Kind::Granted {
+                    self.note_heard(now, leg);
                 }
                 if participants.make_ready(leg) {
                     self.greet(participants, leg);
@@ -187,6 +193,7 @@ impl<L: Leg> Delegate<L> {
     }
 
     pub fn on_speech(&mut self, participants: &mut Participants<L>, now: Instant, leg: L) {
+        self.note_heard(now, leg);
         let is_settled = self.changed.is_some_and(|changed| now >= changed + TAIL);
         match &self.turns[..] {
             _ if self.turn_of(leg).is_some() => {}
@@ -197,6 +204,30 @@ impl<L: Leg> Delegate<L> {
             }
             turns => participants.on_stray_speech(now, leg, !turns.is_empty()),
         }
+    }
+
+    /// The owner has ended the turn of a talker who has long been silent, and the message that said so was lost.
+    pub fn handle_timeout(&mut self, participants: &mut Participants<L>, now: Instant) {
+        while let Some((_, leg)) = self.first_to_lapse(participants).filter(|(due, _)| *due <= now) {
+            self.on_release(participants, now, leg, &Packet::new(Kind::Release));
+        }
+    }
+
+    pub fn deadline(&self, participants: &Participants<L>) -> Option<Instant> {
+        self.first_to_lapse(participants).map(|(due, _)| due)
+    }
+
+    /// A talker who speaks, asks again or is granted the floor again is not silent.
+    pub fn note_heard(&mut self, now: Instant, leg: L) {
+        if let Some(turn) = self.turns.iter_mut().find(|turn| turn.leg == Some(leg)) {
+            turn.heard = now;
+        }
+    }
+
+    /// It waits twice as long as an arbiter would, so that the owner's timer runs out first.
+    fn first_to_lapse(&self, participants: &Participants<L>) -> Option<(Instant, L)> {
+        let silence = 2 * participants.settings.t1.max(participants.settings.t11);
+        self.turns.iter().filter_map(|turn| Some((turn.heard + silence, turn.leg?))).min()
     }
 
     pub fn stop(&mut self, participants: &mut Participants<L>, now: Instant) {
@@ -270,7 +301,8 @@ impl<L: Leg> Delegate<L> {
             let (user, ssrc) = (user.filter(|id| *id != ANONYMOUS).and_then(|id| McpttId::parse(id)), ssrc.copied());
             match self.turns.iter().find(|turn| turn.ssrc == ssrc && (user.is_none() || turn.user == user)) {
                 None => {
-                    self.begin_turn(participants, now, Turn { leg: None, user, ssrc, began: now, mark: mark(packet) })
+                    let turn = Turn { leg: None, user, ssrc, began: now, heard: now, mark: mark(packet) };
+                    self.begin_turn(participants, now, turn)
                 }
                 // The Floor Idle that ended the overridden turn was lost.
                 Some(turn) if turn.is_override() && mark(packet) == 0 => {

@@ -208,7 +208,10 @@ impl<L: Leg> Floor<L> {
     }
 
     /// The same for a leg from before a restart. Floor Idle would silence it, so it has a moment to be heard first.
-    pub fn resume(&mut self, now: Instant, leg: L) {
+    ///
+    /// SSRCs are given out from `random` on, for clients may still use those that were given before.
+    pub fn resume(&mut self, now: Instant, leg: L, random: u32) {
+        self.participants.number_from(random);
         if let Some(participant) = self.latches.on_round_trip(leg) {
             self.place(now, leg, participant);
         }
@@ -341,7 +344,10 @@ impl<L: Leg> Floor<L> {
                     arbiter.on_request(participants, now, bid);
                 }
             }
-            Control::Delegate(delegate) => _ = delegate.on_request(participants, leg, requester, Some(request)),
+            Control::Delegate(delegate) => {
+                delegate.note_heard(now, leg);
+                delegate.on_request(participants, leg, requester, Some(request));
+            }
             Control::Waived { .. } => {}
         }
     }
@@ -429,13 +435,19 @@ impl<L: Leg> Floor<L> {
             self.tell_state(now, leg);
         }
         self.participants.handle_timeout(now);
-        if let Control::Arbiter(arbiter) = &mut self.control {
-            arbiter.handle_timeout(&mut self.participants, now);
+        match &mut self.control {
+            Control::Arbiter(arbiter) => arbiter.handle_timeout(&mut self.participants, now),
+            Control::Delegate(delegate) => delegate.handle_timeout(&mut self.participants, now),
+            Control::Waived { .. } => {}
         }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        let own = if let Control::Arbiter(arbiter) = &self.control { arbiter.deadline() } else { None };
+        let own = match &self.control {
+            Control::Arbiter(arbiter) => arbiter.deadline(),
+            Control::Delegate(delegate) => delegate.deadline(&self.participants),
+            Control::Waived { .. } => None,
+        };
         earliest([own, self.participants.deadline(), self.second_greetings.first().map(|(due, _)| *due)])
     }
 

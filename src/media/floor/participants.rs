@@ -162,6 +162,10 @@ impl<L: Leg> Participants<L> {
         }
     }
 
+    pub fn number_from(&mut self, serial: u32) {
+        self.serial = serial;
+    }
+
     pub fn fresh_number(&mut self) -> u32 {
         self.serial = self.serial.wrapping_add(1);
         self.ssrc.wrapping_add(self.serial)

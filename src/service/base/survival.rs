@@ -92,7 +92,8 @@ impl Context<'_> {
             let Some(Refresh { leg, floor, has_moved }) = self.shared.survival.due.pop_front() else { return };
             self.sessions().refresh(leg, has_moved);
             if let Some(floor) = floor {
-                self.floor(floor, |floor, now| floor.resume(now, leg));
+                let random = self.token().0 as u32;
+                self.floor(floor, |floor, now| floor.resume(now, leg, random));
             }
         }
     }

@@ -70,7 +70,7 @@ impl GroupCalls {
             answer.headers.push(Name::Privacy, "id");
         }
         let call = &mut self.calls[key];
-        call.origin = origin_in(info);
+        call.origin = origin_in(info, &call.origin);
         call.unknown = (request.bodies.unknown_elements(cx), cx.directory().is_radio(call.group.id.as_str()));
         call.upstream = Some(Upstream::new(leg, audience, Some(identity)));
         call.starting = Some(Box::new(Starting::new(leg, answer)));
@@ -115,6 +115,7 @@ impl GroupCalls {
         let (call, caller) = (&mut self.calls[key], starting.caller);
         starting.correction = authorised.correction();
         call.starting = Some(Box::new(starting));
+        call.origin = actor.introduce(McpttInfo::new());
         let Some(reach) = call.group.reach_owner(cx) else { return };
         let mut info = McpttInfo::new()
             .copying(request.info(), &[Field::Broadcast, Field::AssociatedGroupId])
@@ -147,7 +148,8 @@ impl GroupCalls {
         let asked = call.upstream.as_ref().map(|upstream| upstream.asked.clone()).unwrap_or_default();
         related.copy_granted(cx, &call.group.id, &asked, answer);
         if let Some(bodies) = &bodies {
-            (call.origin, call.state) = (origin_in(&bodies.info), priority_state_in(bodies).unwrap_or_default());
+            (call.origin, call.state) =
+                (origin_in(&bodies.info, &call.origin), priority_state_in(bodies).unwrap_or_default());
             related.copy_state(cx, &call.group.id, &call.state);
         } else {
             related.copy_state(cx, &call.group.id, &PriorityState { priority: asked.priority, ..Default::default() });
@@ -336,9 +338,9 @@ fn request_to_owner(
     content.header(Name::ResourcePriority, asked.priority.header(cx.settings()))
 }
 
-fn origin_in(info: &McpttInfo) -> McpttInfo {
-    let origin = McpttInfo::new().copying(info, &[Field::Broadcast]);
-    Speaker::read(info).map_or(origin.clone(), |speaker| speaker.introduce(origin))
+fn origin_in(info: &McpttInfo, known: &McpttInfo) -> McpttInfo {
+    let originator = Speaker::read(info).map_or_else(|| known.clone(), |speaker| speaker.introduce(McpttInfo::new()));
+    originator.copying(info, &[Field::Broadcast])
 }
 
 /// What the owner says of the call's priority, if anything.

@@ -4,7 +4,7 @@
 use super::Regroup;
 use crate::body::identity::GroupId;
 use crate::service::base::{Context, Kind, Saved};
-use crate::service::record::RestoreError;
+use crate::service::record::{Receipt, RestoreError};
 use crate::support::{Map, Token};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -56,6 +56,11 @@ impl Cancelled {
             self.take(&oldest);
             cx.journal().delete(Kind::Cancelled, oldest.as_str());
         }
+    }
+
+    /// Writes durably what is remembered of an ID.
+    pub(super) fn commit(&self, cx: &mut Context<'_>, id: &GroupId) -> Receipt {
+        cx.journal().commit(Kind::Cancelled, id.as_str(), self.entries.get(id))
     }
 
     pub(super) fn on_reused(&mut self, cx: &mut Context<'_>, id: &GroupId) {

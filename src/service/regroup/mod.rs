@@ -44,6 +44,8 @@ pub(super) struct Regroups {
     /// Those that a group of the directory describes.
     documented: BTreeSet<GroupId>,
     writes: Map<Receipt, GroupId>,
+    /// Partners' removals of regroups that we do not hold, until they are stored.
+    early_removals: Map<Receipt, (ServerKey, McpttId)>,
     /// How long each formation waits for partners.
     timers: Timers<GroupId>,
     delegations: Delegations,
@@ -124,6 +126,11 @@ impl Regroups {
         receipt: Receipt,
         stored: bool,
     ) {
+        match self.early_removals.remove(&receipt) {
+            Some((request, _)) if stored => return cx.reply(request, &Reply::ok()),
+            Some((request, user)) => return cx.refuse(request, user.as_str(), Rejection::not_stored()),
+            None => {}
+        }
         let Some(id) = self.writes.remove(&receipt) else { return };
         let Some(Entry { regroup, state }) = self.entries.get_mut(&id) else { return };
         // The server's own cancellation, which has no request, holds even in an emergency.

@@ -89,12 +89,17 @@ impl Regroups {
             (RegroupAction::Remove, Some(State::Forming(_))) => {
                 return Err(Rejection::overloaded("the regroup is still being stored"));
             }
-            (RegroupAction::Remove, Some(_)) => return self.cancel(cx, &id, (key, user)),
-            (RegroupAction::Remove, None) => {
-                if let Some(instance) = instance {
-                    self.cancelled.remember(cx, &id, Some(instance), None);
-                }
+            // A copy of the creation may come yet, even after a crash, so the answer waits until its end is on disk.
+            (RegroupAction::Remove, Some(_)) => {
+                self.cancelled.remember(cx, &id, instance, None);
+                return self.cancel(cx, &id, (key, user));
             }
+            (RegroupAction::Remove, None) if instance.is_some() => {
+                self.cancelled.remember(cx, &id, instance, None);
+                self.early_removals.insert(self.cancelled.commit(cx, &id), (key, user));
+                return Ok(());
+            }
+            (RegroupAction::Remove, None) => {}
             (RegroupAction::Create, Some(State::Live)) => {}
             (RegroupAction::Create, Some(State::Forming(formation))) if formation.requests.len() < MAX_WAITING => {
                 formation.requests.push(Asker::Request(key));

@@ -36,6 +36,8 @@ const ABSTENTION: Duration = Duration::from_secs(5);
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
 /// How long the next server tries to reach a leg before it drops that (RFC 3261 timer B).
 const SEARCH_TIME: Duration = Duration::from_secs(32);
+/// Ample for a server that has only just taken over to move every leg.
+const MOVING_TIME: Duration = Duration::from_secs(5);
 /// How long a change may have been on its way to the store's thread, which counts its lag only from then.
 const QUEUE_TIME: Duration = Duration::from_millis(100);
 
@@ -124,14 +126,16 @@ async fn stand_down(operations: &Arc<Operations>, lease: LeaseWatch) -> Result<V
         (driver.is_standby, driver.pulse) = (true, None);
         driver.core.stand_by();
         let (now, lag) = (Instant::now(), driver.writer.as_ref().map_or(Duration::ZERO, Writer::lag));
-        match is_long_ago {
-            // Each leg has been given up, or has moved and so refuses our BYE for its low CSeq.
-            true => driver.core.end_calls(now),
-            // A BYE in a call that is stored would end it at the next server too.
-            false => driver.core.end_unstored_calls(now, now - lag - QUEUE_TIME),
-        }
+        // A BYE in a call that is stored would end it at the next server too.
+        driver.core.end_unstored_calls(now, now - lag - QUEUE_TIME);
     };
     operations.run(Queue::Probe, move |operations| operations.link.ask(refuse)).await?;
+    if is_long_ago {
+        // The next server may have given some legs up. Those that it has moved refuse our BYE for its low CSeq.
+        sleep(MOVING_TIME).await;
+        let end = |driver: &mut Driver| driver.core.end_calls(Instant::now());
+        operations.run(Queue::Probe, move |operations| operations.link.ask(end)).await?;
+    }
     sleep(FAREWELL_TIME).await;
     let forget = |operations: &Operations| {
         let provisioner = operations.provisioner();

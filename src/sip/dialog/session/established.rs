@@ -71,7 +71,9 @@ impl Established {
 
     /// A later change replaces one that still waits.
     pub fn modify(&mut self, content: Content, prefers_update: bool) {
-        self.waiting = Some(Box::new(Change { content: Some(content), prefers_update, ..Change::default() }));
+        let must_offer = self.waiting.as_ref().is_some_and(|waiting| waiting.must_offer);
+        self.waiting =
+            Some(Box::new(Change { content: Some(content), prefers_update, must_offer, ..Change::default() }));
     }
 
     /// Gives whether the outcome of the change is still to come. One that waits may have stood in for a refresh.
@@ -213,6 +215,9 @@ impl Established {
                 false => return self.lose(shared, link, "the peer refused to move its media"),
             },
             _ => {
+                if change.must_offer {
+                    self.refresh(true);
+                }
                 match change.content {
                     Some(_) => shared.report(link, SessionEvent::ChangeEnded(outcome)),
                     None => self.timer.refresh_at = Some(link.now() + REFRESH_RETRY),
@@ -221,7 +226,9 @@ impl Established {
             }
         }
         // A refresh that has fallen due meanwhile gives way, for any change refreshes too.
+        let must_offer = change.must_offer;
         self.waiting = self.waiting.take().filter(|later| later.content.is_some()).or(Some(change));
+        self.refresh(must_offer);
         Next::Stay
     }
 

@@ -55,6 +55,7 @@ pub(crate) struct Media {
     pub advertise: Option<IpAddr>,
     pub ports: Ports,
     pub multicast_hops: Count<1, 255>,
+    pub threads: Count<1, 64>,
 }
 
 impl Default for Media {
@@ -64,6 +65,7 @@ impl Default for Media {
             advertise: None,
             ports: Ports(20_000..=29_999),
             multicast_hops: Count(1),
+            threads: Count(1),
         }
     }
 }

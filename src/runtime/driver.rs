@@ -163,6 +163,7 @@ impl Driver {
             self.core.handle_send_failure(now, &transmit);
             self.carry_out();
         }
+        self.media.flush();
         if !self.core.is_reviewing() {
             self.awaiting_review.clear();
         }
@@ -255,7 +256,8 @@ impl Driver {
     fn admit(&mut self, (flow, received): (Flow, Received)) {
         let Some(received) = self.held.offer(flow, received) else { return };
         let now = Instant::now();
-        let Err((exclusion, bytes)) = self.intake.push(now, flow, self.core.knows(flow), received) else {
+        let is_partner = |sender: &[u8]| self.core.is_partner(sender);
+        let Err((exclusion, bytes)) = self.intake.push(now, flow, self.core.knows(flow), is_partner, received) else {
             return;
         };
         match exclusion {

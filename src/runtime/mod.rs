@@ -187,6 +187,7 @@ impl Server {
             })?;
         let media = MediaPorts::start(
             config.media.address,
+            config.media.threads.0,
             config.media.multicast_hops.0 as u8,
             config.dscp.speech.0,
             config.dscp.floor.0,

@@ -314,6 +314,11 @@ impl Core {
         self.service.shared.flows().is_known(&self.service.settings, flow)
     }
 
+    /// Whether a URI is the identity that a partner asserts.
+    pub(crate) fn is_partner(&self, uri: &[u8]) -> bool {
+        self.service.settings.directory.partners.iter().any(|partner| partner.psi.as_str().as_bytes() == uri)
+    }
+
     /// Takes a message that there is no time for. If it is a new request, this gives its refusal.
     pub(crate) fn shed(&mut self, now: Instant, flow: Flow, bytes: Bytes) -> Option<Transmit> {
         let trusted = self.knows(flow);

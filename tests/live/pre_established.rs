@@ -12,9 +12,11 @@ fn client(server: &Server, arguments: &[&str]) -> Script {
 }
 
 /// The server's own copy of its traffic shows that no INVITE but those of the three sessions has passed.
+/// Each session begins on a thread of the relay that its calls are not on.
 #[test]
 fn a_group_call_and_a_forwarded_call_need_no_invite() {
     let lab = Lab::new().with("service.connect_forwarded_calls", true).with("pcap.file", "sip.pcap");
+    let lab = lab.with("media.threads", 4);
     let mut server = lab.start();
     let (spoken, heard) = (lab.path("spoken.awb"), lab.path("heard.awb"));
     write_speech(&spoken, 10);

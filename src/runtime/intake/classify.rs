@@ -2,15 +2,17 @@
 
 use crate::body::may_claim_priority;
 use crate::sip::transaction::SURPLUS_MARK;
-use memchr::{memchr, memchr_iter, memmem, memrchr};
+use memchr::{memchr, memchr_iter, memchr2, memmem, memrchr};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Kind {
     Response,
     /// The ACK of a refusal that has no transaction, and so needs no attention.
     Spent,
-    /// A request that belongs to a dialog or to an INVITE, or a REFER that leaves a call.
+    /// A request that belongs to a dialog, or an ACK.
     Sequel,
+    /// A CANCEL, or a REFER that leaves a call. What it takes back may still be waiting.
+    Retraction,
     /// A request that would begin something.
     Ordinary,
     /// One by which a peer learns that we are alive.
@@ -52,13 +54,18 @@ impl<'a> Classification<'a> {
         let (is, tag) = (|method: &str| message.starts_with(method.as_bytes()), to.and_then(tag));
         let kind = match tag {
             Some(tag) if is("ACK ") && tag.ends_with(SURPLUS_MARK.as_bytes()) => Kind::Spent,
-            _ if tag.is_some() || is("ACK ") || is("CANCEL ") || is_leave() => Kind::Sequel,
+            _ if is("CANCEL ") || is_leave() => Kind::Retraction,
+            _ if tag.is_some() || is("ACK ") => Kind::Sequel,
             _ if is("OPTIONS ") => Kind::Probe,
             _ if may_claim_priority(body) => Kind::Urgent,
             _ => Kind::Ordinary,
         };
-        let sender = if is("REGISTER ") { to } else { asserted.or(from.filter(|_| kind == Kind::Sequel)) };
-        Self { kind, sender: sender.map(|address| split(address).0) }
+        let sender = if is("REGISTER ") {
+            to
+        } else {
+            asserted.or(from.filter(|_| matches!(kind, Kind::Sequel | Kind::Retraction)))
+        };
+        Self { kind, sender: sender.map(uri) }
     }
 }
 
@@ -67,6 +74,13 @@ fn value<'a>(rest: &'a [u8], name: &[u8]) -> Option<&'a [u8]> {
     let (_, rest) = rest.split_at_checked(name.len()).filter(|(start, _)| start.eq_ignore_ascii_case(name))?;
     let end = memchr_iter(b'\n', rest).find(|end| !matches!(rest.get(end + 1), Some(b' ' | b'\t')))?;
     Some(rest[..end].trim_ascii_start().strip_prefix(b":")?.trim_ascii())
+}
+
+/// That of an address, less its parameters.
+fn uri(address: &[u8]) -> &[u8] {
+    let (address, _) = split(address);
+    let uri = &address[memrchr(b'<', address).map_or(0, |at| at + 1)..];
+    &uri[..memchr2(b';', b'>', uri).unwrap_or(uri.len())]
 }
 
 /// An address, and its parameters.
@@ -97,14 +111,14 @@ mod tests {
             ),
             ("BYE sip:a SIP/2.0\r\nTo:\r\n\t<sip:a>\r\n ;tag=1\r\n\r\n", Kind::Sequel),
             ("not SIP", Kind::Ordinary),
-            ("REFER sip:a SIP/2.0\r\nRefer-To: <sip:b;method=BYE>\r\n\r\n", Kind::Sequel),
+            ("REFER sip:a SIP/2.0\r\nRefer-To: <sip:b;method=BYE>\r\n\r\n", Kind::Retraction),
             ("REFER sip:a SIP/2.0\r\nRefer-To: <cid:b>\r\n\r\nmethod=BYE", Kind::Ordinary),
             ("REFER sip:a SIP/2.0\r\n\r\n<entry uri='sip:b?body=%3Cemergency-ind%3Etrue'/>", Kind::Urgent),
             ("MESSAGE sip:a SIP/2.0\r\n\r\n<broadcast-ind/><x:alert-ind>", Kind::Urgent),
             ("OPTIONS sip:a SIP/2.0\r\n\r\n<alert-ind>", Kind::Probe),
             ("INVITE sip:a SIP/2.0\r\nTo: <sip:a>;tag=1\r\n\r\n", Kind::Sequel),
             ("BYE sip:a SIP/2.0\r\nT : sip:a ; x ; TAG = 1-busy\r\n\r\n", Kind::Sequel),
-            ("CANCEL sip:a SIP/2.0\r\nTo: <sip:a>\r\n\r\n", Kind::Sequel),
+            ("CANCEL sip:a SIP/2.0\r\nTo: <sip:a>\r\n\r\n", Kind::Retraction),
             ("ACK sip:a SIP/2.0\r\nf: sip:b;tag=1-busy\r\nt: sip:a;tag=2\r\n\r\n", Kind::Sequel),
             ("ACK sip:a SIP/2.0\r\nf: sip:b;tag=1\r\nt: sip:a;tag=2-busy\r\n\r\n", Kind::Spent),
             ("SIP/2.0 100 Trying\r\nTo: <sip:a>\r\n\r\n", Kind::Response),
@@ -115,11 +129,11 @@ mod tests {
 
     #[test]
     fn the_sender_is_the_user_behind_a_request() {
-        let asserted = "Privacy: id\r\np-asserted-identity: <sip:c>\r\nP-Asserted-Identity: <tel:1>\r\n";
+        let asserted = "Privacy: id\r\np-asserted-identity: \"C\" <sip:c>\r\nP-Asserted-Identity: <tel:1>\r\n";
         for (method, asserted, sender) in [
-            ("INVITE", asserted, Some("<sip:c>")),
+            ("INVITE", asserted, Some("sip:c")),
             ("INVITE", "", None),
-            ("REGISTER", asserted, Some("<sip:a;x>")),
+            ("REGISTER", asserted, Some("sip:a")),
             ("CANCEL", "", Some("sip:b")),
         ] {
             let message = format!("{method} sip:a SIP/2.0\r\nTo: <sip:a;x>\r\nFrom: sip:b;tag=1\r\n{asserted}\r\n");

@@ -8,6 +8,8 @@ use std::time::{Duration, Instant};
 
 /// How many items of one source may be ahead of another's. Within it, all are served as they came.
 pub(super) const WINDOW: usize = 64;
+/// How often in a row an item that may wait is overtaken.
+const MAX_OVERTAKINGS: usize = 16;
 
 /// The core, a partner or a registered client; or with `None` all others, whose addresses may be forged.
 pub(super) type Source = Option<(Transport, SocketAddr)>;
@@ -21,11 +23,19 @@ pub(super) struct Lanes<T> {
     spare: Option<Lane<T>>,
 }
 
+/// Those that may wait are at the `back`. Each item has its time of arrival, and its size.
 #[derive(Debug)]
 struct Lane<T> {
-    /// Each with its time of arrival, and its size.
-    queue: VecDeque<(T, Instant, usize)>,
+    front: VecDeque<(T, Instant, usize)>,
+    back: VecDeque<(T, Instant, usize)>,
+    overtakings: usize,
     bytes: usize,
+}
+
+impl<T> Lane<T> {
+    fn len(&self) -> usize {
+        self.front.len() + self.back.len()
+    }
 }
 
 impl<T> Default for Lanes<T> {
@@ -35,23 +45,42 @@ impl<T> Default for Lanes<T> {
 }
 
 impl<T> Lanes<T> {
-    pub fn push(&mut self, now: Instant, source: Source, item: T, bytes: usize) {
-        let empty = || self.spare.take().unwrap_or(Lane { queue: VecDeque::new(), bytes: 0 });
-        let lane = self.lanes.entry(source).or_insert_with(empty);
+    /// An item that `may_wait` overtakes nothing. Any other goes before those that may.
+    pub fn push(&mut self, now: Instant, source: Source, item: T, bytes: usize, may_wait: bool) {
+        let new = || Lane { front: VecDeque::new(), back: VecDeque::new(), overtakings: 0, bytes: 0 };
+        let lane = self.lanes.entry(source).or_insert_with(|| self.spare.take().unwrap_or_else(new));
         lane.bytes += bytes;
-        lane.queue.push_back((item, now, bytes));
-        if lane.queue.len() <= WINDOW {
+        if may_wait {
+            lane.back.push_back((item, now, bytes));
+        } else {
+            lane.overtakings = (lane.overtakings + usize::from(!lane.back.is_empty())) % MAX_OVERTAKINGS;
+            lane.front.extend(lane.back.pop_front_if(|_| lane.overtakings == 0));
+            lane.front.push_back((item, now, bytes));
+        }
+        if lane.len() <= WINDOW {
             self.turns.push_back((source, now));
+        }
+    }
+
+    /// The items that fit are overtaken no more.
+    pub fn advance(&mut self, source: Source, fits: impl Fn(&T) -> bool) {
+        let Some(Lane { front, back, .. }) = self.lanes.get_mut(&source) else { return };
+        let mut at = 0;
+        while let Some(further) = back.range(at..).position(|(item, ..)| fits(item)) {
+            at += further;
+            front.extend(back.remove(at));
         }
     }
 
     pub fn pop(&mut self, now: Instant) -> Option<(T, usize)> {
         let (source, _) = self.turns.pop_front()?;
         let lane = self.lanes.get_mut(&source)?;
-        let (item, _, bytes) = lane.queue.pop_front()?;
+        let (item, _, bytes) = lane.front.pop_front().or_else(|| lane.back.pop_front())?;
         lane.bytes -= bytes;
-        match lane.queue.len() {
-            0 => self.spare = self.lanes.remove(&source).filter(|lane| lane.queue.capacity() <= WINDOW),
+        match lane.len() {
+            0 => {
+                self.spare = self.lanes.remove(&source).filter(|it| it.front.capacity() + it.back.capacity() <= WINDOW)
+            }
             WINDOW.. => self.turns.push_back((source, now)),
             _ => {}
         }
@@ -62,13 +91,13 @@ impl<T> Lanes<T> {
         self.turns.is_empty()
     }
 
-    /// Whether there are so few items that none need be judged.
-    pub fn is_short(&self) -> bool {
-        self.turns.len() < WINDOW
+    /// Whether there are so few items that a source's next need not be judged, and would overtake none.
+    pub fn is_short(&self, source: Source) -> bool {
+        self.turns.len() < WINDOW && self.lanes.get(&source).is_none_or(|lane| lane.back.is_empty())
     }
 
     pub fn len(&self, source: Source) -> usize {
-        self.lanes.get(&source).map_or(0, |lane| lane.queue.len())
+        self.lanes.get(&source).map_or(0, Lane::len)
     }
 
     pub fn bytes(&self, source: Source) -> usize {
@@ -77,8 +106,8 @@ impl<T> Lanes<T> {
 
     /// How long a whole window of a source's items has waited. The first few may be old only because we had no CPU.
     pub fn wait_of(&self, now: Instant, source: Source) -> Duration {
-        let last = self.lanes.get(&source).and_then(|lane| lane.queue.get(WINDOW - 1));
-        last.map_or(Duration::ZERO, |(_, since, _)| now - *since)
+        let queues = self.lanes.get(&source).into_iter().flat_map(|lane| [&lane.front, &lane.back]);
+        queues.filter_map(|queue| Some(now - queue.get(WINDOW - 1)?.1)).max().unwrap_or_default()
     }
 
     /// The same for the items whose turn is near. A few sources cannot make that long, however much they send.

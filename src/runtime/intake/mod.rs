@@ -12,6 +12,7 @@ use crate::support::{Counter, Map};
 use bytes::Bytes;
 use classify::{Classification, Kind};
 use lanes::{Lanes, Source};
+use std::hash::Hash;
 use std::time::{Duration, Instant};
 
 /// A burst, or a slow spell of the machine, may make a queue stand this long before new requests are
@@ -24,13 +25,15 @@ const FRESH_TIME: Duration = Duration::from_secs(1);
 /// How many ordinary requests one sender may have waiting, and how many of each other kind.
 const ORDINARY_SHARE: usize = 64;
 const OTHER_SHARE: usize = 1024;
+/// A user who has this many ordinary requests waiting is held to its share, before its lane is so long that all are shed.
+const BURST_SHARE: usize = 2048;
 /// A lane takes a datagram only while it holds less than is still free, so no source can fill all.
 const DATAGRAM_BYTES: usize = 32 << 20;
 /// With this much waiting from connections, they are not read.
 const STREAM_BYTES: usize = 16 << 20;
 const STRANGERS_BYTES: usize = 4 << 20;
 const OVERHEAD_BYTES: usize = 256;
-/// How many overloaded sources are remembered. A full table is emptied, and fills again if need be.
+/// How many overloaded sources, and greedy senders, are remembered. A full table is emptied, and fills again if need be.
 const MAX_OVERLOADS: usize = 16_384;
 
 #[derive(Debug, Default)]
@@ -44,6 +47,8 @@ pub(super) struct Intake {
     /// When each source, and when all together, last sent too much.
     overloads: Map<Source, Instant>,
     common_overload: Option<Instant>,
+    /// When each sender last exceeded a share.
+    excesses: Map<Digest, Instant>,
     /// Whether datagrams come faster than they can even be refused, and when they last did.
     is_swamped: bool,
     last_swamped: Option<Instant>,
@@ -52,6 +57,12 @@ pub(super) struct Intake {
 /// A digest of a sender and a kind of request, or of a whole request.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 struct Digest(u64);
+
+impl Digest {
+    fn with(self, kind: Kind) -> Self {
+        Self(self.0.wrapping_add(kind as u64))
+    }
+}
 
 #[derive(Debug)]
 pub(super) struct Waiting {
@@ -64,6 +75,10 @@ pub(super) struct Waiting {
 pub(super) struct Admission {
     /// Whether it is to be served only if it proves to be a priority request.
     pub is_behind: bool,
+    may_wait: bool,
+    /// That of its sender alone.
+    sender: Option<Digest>,
+    /// That of its sender and kind, and its own.
     digests: [Option<Digest>; 2],
 }
 
@@ -86,22 +101,27 @@ impl Intake {
         now: Instant,
         flow: Flow,
         is_known: bool,
+        is_partner: impl Fn(&[u8]) -> bool,
         received: Received,
     ) -> Result<(), (Exclusion, Bytes)> {
         let source = is_known.then_some((flow.transport, flow.remote));
         let (size, admission, received) = match received {
-            Received::Message(bytes) => match self.admit(now, flow, source, &bytes) {
+            Received::Message(bytes) => match self.admit(now, flow, source, is_partner, &bytes) {
                 Ok(admission) => (bytes.len(), admission, Received::Message(bytes)),
                 Err(exclusion) => return Err((exclusion, bytes)),
             },
             Received::Undeliverable(ref transmit) => (transmit.bytes().len(), Admission::default(), received),
-            Received::Certificate(_) | Received::End(_) => (0, Admission::default(), received),
+            Received::Certificate(_) | Received::End(_) => {
+                self.lanes.advance(source, |_| true);
+                (0, Admission::default(), received)
+            }
         };
         for digest in admission.digests.iter().flatten() {
             self.digests.add(*digest);
         }
         *self.total(flow) += OVERHEAD_BYTES + size;
-        self.lanes.push(now, source, Waiting { flow, received, admission }, OVERHEAD_BYTES + size);
+        let may_wait = admission.may_wait;
+        self.lanes.push(now, source, Waiting { flow, received, admission }, OVERHEAD_BYTES + size, may_wait);
         Ok(())
     }
 
@@ -128,8 +148,15 @@ impl Intake {
         self.stream_bytes < STREAM_BYTES
     }
 
-    fn admit(&mut self, now: Instant, flow: Flow, source: Source, message: &[u8]) -> Result<Admission, Exclusion> {
-        if self.lanes.is_short() {
+    fn admit(
+        &mut self,
+        now: Instant,
+        flow: Flow,
+        source: Source,
+        is_partner: impl Fn(&[u8]) -> bool,
+        message: &[u8],
+    ) -> Result<Admission, Exclusion> {
+        if self.lanes.is_short(source) {
             return Ok(Admission::default());
         }
         let (Classification { kind, sender }, is_datagram) =
@@ -140,8 +167,14 @@ impl Intake {
         if kind == Kind::Spent || copy.is_some_and(|copy| self.digests.get(&copy) > 0) {
             return Err(Exclusion::Spent);
         }
-        let sender = sender.map(|sender| Digest(self.hasher.hash_one((source, sender, kind))));
-        let exceeds_share = sender.is_some_and(|sender| self.exceeds_share(now, source, sender, kind));
+        // A partner speaks for many, and a call to all of them is no flood.
+        let may_be_flood = || kind == Kind::Ordinary && sender.is_some_and(|sender| !is_partner(sender));
+        let sender = sender.map(|sender| Digest(self.hasher.hash_one((source, sender))));
+        let share = sender.map(|sender| sender.with(kind));
+        if let Some(share) = share.filter(|share| self.digests.get(share) >= BURST_SHARE && may_be_flood()) {
+            remember(&mut self.excesses, share, now);
+        }
+        let exceeds_share = share.is_some_and(|share| self.exceeds_share(now, source, share, kind));
         let is_behind = is_new && self.is_behind(now, source);
         let goes_unanswered = is_datagram && (self.is_swamped || (exceeds_share && is_fresh(self.last_swamped, now)));
         match kind {
@@ -151,19 +184,38 @@ impl Intake {
             Kind::Probe | Kind::Urgent if exceeds_share => {
                 Err(if goes_unanswered { Exclusion::Flood } else { Exclusion::Doubtful })
             }
-            Kind::Sequel if exceeds_share && is_datagram => Err(Exclusion::Flood),
+            Kind::Sequel | Kind::Retraction if exceeds_share && is_datagram => Err(Exclusion::Flood),
             _ if !self.has_room(source, is_datagram, kind) => Err(Exclusion::Flood),
-            _ => Ok(Admission { is_behind, digests: [sender, copy] }),
+            _ => {
+                self.keep_order(source, sender, kind);
+                // In the strangers' lane a client may be registering, and nothing can be urgent.
+                let may_wait = source.is_none() || matches!(kind, Kind::Ordinary | Kind::Probe | Kind::Retraction);
+                Ok(Admission { is_behind, may_wait, sender, digests: [share, copy] })
+            }
+        }
+    }
+
+    /// An alert must not overtake its sender's log-on, or the cancellation of an earlier alert, nor a call the leaving of
+    /// the last one. A request that names no sender may be anyone's.
+    fn keep_order(&mut self, source: Source, sender: Option<Digest>, kind: Kind) {
+        let has_waiting = |kind: Kind| sender.is_none_or(|sender| self.digests.get(&sender.with(kind)) > 0);
+        let would_overtake = match kind {
+            Kind::Urgent => has_waiting(Kind::Ordinary) || has_waiting(Kind::Retraction),
+            Kind::Sequel => has_waiting(Kind::Retraction),
+            _ => false,
+        };
+        if would_overtake && source.is_some() {
+            self.lanes.advance(source, |waiting| waiting.admission.sender.zip(sender).is_none_or(|(a, b)| a == b));
         }
     }
 
     /// Shares keep one radio from crowding out the others behind the same core.
     fn exceeds_share(&mut self, now: Instant, source: Source, sender: Digest, kind: Kind) -> bool {
         let share = if kind == Kind::Ordinary { ORDINARY_SHARE } else { OTHER_SHARE };
-        let is_over = self.digests.get(&sender) >= share;
-        let exceeds_share = is_over && is_fresh(self.overloads.get(&source).copied(), now);
+        let is_held = || is_fresh(self.excesses.get(&sender).max(self.overloads.get(&source)).copied(), now);
+        let exceeds_share = self.digests.get(&sender) >= share && is_held();
         if exceeds_share {
-            self.overloads.insert(source, now);
+            remember(&mut self.excesses, sender, now);
         }
         exceeds_share
     }
@@ -175,10 +227,7 @@ impl Intake {
             || self.lanes.len(source) >= BURST_MESSAGES;
         let together = self.lanes.common_wait(now) >= patience(self.common_overload);
         if alone {
-            if self.overloads.len() == MAX_OVERLOADS {
-                self.overloads.clear();
-            }
-            self.overloads.insert(source, now);
+            remember(&mut self.overloads, source, now);
         }
         self.common_overload = together.then_some(now).or(self.common_overload);
         alone || together
@@ -199,6 +248,13 @@ impl Intake {
 /// Whether a message seems to be a request that would begin something.
 pub(super) fn is_new_request(message: &[u8]) -> bool {
     matches!(Classification::of(message).kind, Kind::Ordinary | Kind::Urgent)
+}
+
+fn remember<K: Eq + Hash>(events: &mut Map<K, Instant>, key: K, now: Instant) {
+    if events.len() == MAX_OVERLOADS {
+        events.clear();
+    }
+    events.insert(key, now);
 }
 
 fn is_fresh(event: Option<Instant>, now: Instant) -> bool {

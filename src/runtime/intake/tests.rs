@@ -33,7 +33,10 @@ impl Door {
     fn offer(&mut self, port: u16, message: &str) -> Option<Exclusion> {
         let flow = Flow::new(self.transport, ([127, 0, 0, 1], 1).into(), ([127, 0, 0, 1], port).into());
         let received = Received::Message(message.to_owned().into());
-        self.intake.push(self.now, flow, port < STRANGER, received).err().map(|(exclusion, _)| exclusion)
+        self.intake
+            .push(self.now, flow, port < STRANGER, |sender| sender == b"sip:partner@h", received)
+            .err()
+            .map(|(exclusion, _)| exclusion)
     }
 
     #[track_caller]
@@ -60,6 +63,11 @@ impl Door {
         assert_eq!(self.offer(port, &invite("anyone", "")), Some(Surplus));
         self.drain();
         self.stand(port, Duration::ZERO);
+    }
+
+    fn served(&mut self) -> Vec<Bytes> {
+        let received = std::iter::from_fn(|| self.intake.pop(self.now)).map(|waiting| waiting.received);
+        received.filter_map(|it| if let Received::Message(bytes) = it { Some(bytes) } else { None }).collect()
     }
 
     /// Serves all, checks that nothing is left, and gives the port of each.
@@ -115,7 +123,18 @@ fn what_has_piled_up_while_the_server_had_no_cpu_is_a_burst_up_to_a_length() {
     let mut door = Door::new();
     door.admit(CORE, RESPONSE);
     door.now += 10 * BURST_TIME;
-    assert_eq!(door.fill(CORE, || invite("alice", "")), Some((BURST_MESSAGES - 1, Surplus)));
+    assert_eq!(door.fill(CORE, || invite("partner", "")), Some((BURST_MESSAGES - 1, Surplus)));
+    door.drain();
+}
+
+#[test]
+fn a_sender_that_floods_is_stopped_before_others_are_shed() {
+    let mut door = Door::new();
+    assert_eq!(door.fill(CORE, || invite("alice", "")), Some((WINDOW + BURST_SHARE, Surplus)));
+    door.now += BURST_TIME - STANDING_TIME;
+    door.admit(CORE, &invite("bob", ""));
+    door.drain();
+    assert_eq!(door.fill(CORE, || invite("alice", "")), Some((WINDOW + ORDINARY_SHARE, Surplus)));
     door.drain();
 }
 
@@ -132,7 +151,34 @@ fn a_standing_queue_still_takes_dialogs_probes_and_priority_requests() {
         assert_eq!(door.offer(CORE, needless), Some(Spent));
     }
     let behind = std::iter::from_fn(|| door.intake.pop(door.now)).map(|waiting| waiting.admission.is_behind);
-    assert_eq!(behind.skip(WINDOW).collect::<Vec<_>>(), [false, false, false, true, true]);
+    assert_eq!(behind.skip(WINDOW).collect::<Vec<_>>(), [false, false, true, false, true]);
+}
+
+#[test]
+fn a_priority_request_and_its_answer_overtake_all_new_requests_but_their_senders() {
+    let mut door = Door::new();
+    door.stand(CORE, Duration::ZERO);
+    let cancel = "CANCEL sip:a SIP/2.0\r\nFrom: \"Alice\" <sip:alice@h>\r\n\r\n";
+    let sent = [&invite("alice", ""), &invite("bob", ""), cancel, &invite("bob", ALERT), RESPONSE];
+    for message in sent {
+        door.admit(CORE, message);
+    }
+    assert_eq!(door.served()[WINDOW..], [1, 3, 4, 0, 2].map(|at| sent[at]));
+
+    let nameless = format!("MESSAGE sip:a SIP/2.0\r\n\r\n{ALERT}");
+    for last in [&invite("alice", ALERT), BYE, &nameless] {
+        door.stand(CORE, Duration::ZERO);
+        let sent = [&invite("alice", ""), cancel, last];
+        for message in sent {
+            door.admit(CORE, message);
+        }
+        assert_eq!(door.served()[WINDOW..], sent);
+    }
+
+    door.stand(CORE, Duration::ZERO);
+    door.admit(CORE, cancel);
+    door.stand(CORE, Duration::ZERO);
+    assert!(door.served().iter().position(|message| message == cancel).unwrap() < WINDOW + 16);
 }
 
 #[test]

@@ -1,10 +1,11 @@
 //! The sockets of calls. Floor control stays on the core's thread, so that a request is answered
-//! without waiting behind speech; speech has a thread of its own, so that the core never waits for it.
+//! without waiting behind speech; speech has threads of its own, so that the core never waits for it.
 
 mod control_ports;
 mod multicast;
 mod speech;
 mod switchboard;
+mod threads;
 mod tracks;
 
 use crate::media::Media;
@@ -14,13 +15,13 @@ use crate::support::{Map, Throttle};
 use bytes::Bytes;
 use control_ports::ControlPorts;
 use multicast::Outlet;
-use speech::Relay;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 use std::time::Instant;
+use threads::Relay;
 use tokio::sync::mpsc;
 
 /// How much may wait for the core. Beyond it, datagrams wait in their sockets.
@@ -60,13 +61,20 @@ struct Block {
 
 impl MediaPorts {
     /// It fails if no call could ever have ports on this address.
-    pub fn start(address: IpAddr, hops: u8, speech_dscp: u8, floor_dscp: u8, recordings: Ledger) -> io::Result<Self> {
+    pub fn start(
+        address: IpAddr,
+        threads: usize,
+        hops: u8,
+        speech_dscp: u8,
+        floor_dscp: u8,
+        recordings: Ledger,
+    ) -> io::Result<Self> {
         if address.is_unspecified() {
             return Err(io::Error::other("clients are told to send to it; give one address of this host"));
         }
         std::net::UdpSocket::bind((address, 0))?;
         let arrivals = mpsc::channel(MAX_ARRIVALS);
-        let relay = Relay::start(address, arrivals.0.clone())?;
+        let relay = Relay::start(address, threads, arrivals.0.clone())?;
         Ok(Self {
             address,
             speech_dscp,
@@ -114,7 +122,7 @@ impl MediaPorts {
                 if let Some(Block { speech, control }) = self.open.remove(&port) {
                     self.closing.insert(port, (Arc::downgrade(&speech), control.sockets()));
                 }
-                self.relay.order(order);
+                self.relay.close(port);
             }
             Media::Floor { port, to, bytes } => {
                 if let Some(block) = self.open.get(&port) {
@@ -137,18 +145,30 @@ impl MediaPorts {
                         self.outlet.prepare(&(&**speech).into()).and(self.outlet.prepare(&(&control.floor).into()));
                     self.note_multicast(peer, outcome);
                 }
-                self.relay.order(order);
+                self.relay.order(port, order);
             }
-            Media::Admit { .. }
-            | Media::Attach { .. }
-            | Media::Expect { .. }
-            | Media::Repack { .. }
-            | Media::Dismiss { .. }
-            | Media::OneStream { .. }
-            | Media::RouteSeveral { .. }
-            | Media::Route { .. } => self.relay.order(order),
+            Media::Attach { port, session, .. } => {
+                if let Some(Err(error)) = self.open.get(&session).map(|it| self.relay.bring(session, &it.speech, port))
+                    && self.throttle.allows(Instant::now())
+                {
+                    tracing::warn!(port, %error, "cannot relay the speech of a pre-established session");
+                }
+                self.relay.order(port, order);
+            }
+            Media::Admit { port, .. }
+            | Media::Expect { port, .. }
+            | Media::Repack { port, .. }
+            | Media::Dismiss { port, .. }
+            | Media::OneStream { port, .. }
+            | Media::RouteSeveral { port, .. }
+            | Media::Route { port, .. } => self.relay.order(port, order),
         }
         Ok(())
+    }
+
+    /// At the end of a turn.
+    pub fn flush(&mut self) {
+        self.relay.flush();
     }
 
     pub fn close_all(&mut self) {

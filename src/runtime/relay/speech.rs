@@ -1,122 +1,57 @@
-//! The thread that copies speech. It shares nothing with the core but two queues and its counters.
+//! A thread that copies speech. It shares nothing with the core but two queues, its counters and the list of open ports.
 
 use super::Arrival;
 use super::switchboard::{SpeechCounts, Switchboard};
 use crate::media::{Media, rtcp};
 use crate::runtime::recording::Tape;
-use crate::runtime::transport::mark;
 use crate::support::Map;
 use bytes::Bytes;
 use mio::net::UdpSocket;
-use mio::{Events, Interest, Poll, Registry, Token, Waker};
+use mio::{Events, Poll};
 use std::collections::VecDeque;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
-use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-/// A socket's token is its port, which is never nought.
-const WAKER: Token = Token(0);
 /// How many packets of one call are handled before the others have a turn.
 const PACKETS_PER_TURN: usize = 8;
 /// More than fits in an Ethernet frame. A datagram that fills it has been cut, and is dropped.
 const BUFFER: usize = 2048;
-/// Room for one packet to each of some thousands. Linux grants no more than `net.core.wmem_max`.
-const SEND_BUFFER: usize = 4 << 20;
 
 #[derive(Debug)]
-enum Command {
+pub(super) enum Command {
     Open(u16, Arc<UdpSocket>),
     Order(Media),
     Record(u16, Vec<Tape>),
+    /// A session goes to the thread of the call that it is about to carry, which waits for it.
+    Give(u16, mpsc::SyncSender<Call>),
+    Take(u16, mpsc::Receiver<Call>),
     Stop,
 }
 
-/// The core's end. Dropping it ends the thread.
+/// What all the threads have in common.
 #[derive(Debug)]
-pub(super) struct Relay {
-    /// It holds no more than the core can issue while the relay copies one packet.
-    commands: mpsc::Sender<Command>,
-    waker: Waker,
-    registry: Registry,
-    counts: Arc<SpeechCounts>,
-    thread: Option<JoinHandle<()>>,
+pub(super) struct Common {
+    pub address: IpAddr,
+    pub arrivals: tokio::sync::mpsc::Sender<Arrival>,
+    pub counts: SpeechCounts,
+    /// For each port number, whether it is one of our speech ports.
+    pub is_open: Box<[AtomicBool]>,
 }
 
-impl Relay {
-    pub fn start(address: IpAddr, arrivals: tokio::sync::mpsc::Sender<Arrival>) -> io::Result<Self> {
-        let (poll, (commands, inbox)) = (Poll::new()?, mpsc::channel());
-        let (registry, waker) = (poll.registry().try_clone()?, Waker::new(poll.registry(), WAKER)?);
-        let counts = Arc::new(SpeechCounts::default());
-        let worker = Worker {
-            address,
-            inbox,
-            arrivals,
-            counts: counts.clone(),
-            calls: Map::default(),
-            ready: VecDeque::new(),
-            stopped: false,
-        };
-        let thread = std::thread::Builder::new().name("relay".into()).spawn(|| worker.run(poll))?;
-        Ok(Self { commands, waker, registry, counts, thread: Some(thread) })
-    }
-
-    pub fn counts(&self) -> &SpeechCounts {
-        &self.counts
-    }
-
-    pub fn bind(&self, address: SocketAddr, dscp: u8) -> io::Result<Arc<UdpSocket>> {
-        let mut socket = UdpSocket::bind(address)?;
-        mark((&socket).into(), address.is_ipv4(), dscp);
-        // The default will do for all but large calls, and what is then lost is counted.
-        let _ = socket2::SockRef::from(&socket).set_send_buffer_size(SEND_BUFFER);
-        self.registry.register(&mut socket, Token(address.port().into()), Interest::READABLE)?;
-        Ok(Arc::new(socket))
-    }
-
-    pub fn open(&self, port: u16, socket: Arc<UdpSocket>) {
-        self.command(Command::Open(port, socket));
-    }
-
-    pub fn order(&self, order: Media) {
-        self.command(Command::Order(order));
-    }
-
-    pub fn record(&self, port: u16, tapes: Vec<Tape>) {
-        self.command(Command::Record(port, tapes));
-    }
-
-    fn command(&self, command: Command) {
-        if self.commands.send(command).is_ok() {
-            // If this fails, the command is still seen before the next packet.
-            let _ = self.waker.wake();
-        }
-    }
-}
-
-impl Drop for Relay {
-    fn drop(&mut self) {
-        self.command(Command::Stop);
-        if let Some(thread) = self.thread.take() {
-            let _ = thread.join();
-        }
-    }
-}
-
-struct Worker {
-    address: IpAddr,
+pub(super) struct Worker {
+    common: Arc<Common>,
     inbox: mpsc::Receiver<Command>,
-    arrivals: tokio::sync::mpsc::Sender<Arrival>,
-    counts: Arc<SpeechCounts>,
     calls: Map<u16, Call>,
     /// The calls whose sockets may have more. Readiness is told only once.
     ready: VecDeque<u16>,
     stopped: bool,
 }
 
-struct Call {
+#[derive(Debug)]
+pub(super) struct Call {
     socket: Arc<UdpSocket>,
     board: Switchboard,
     is_ready: bool,
@@ -136,7 +71,12 @@ impl Call {
 }
 
 impl Worker {
-    fn run(mut self, mut poll: Poll) {
+    pub fn new(common: Arc<Common>, inbox: mpsc::Receiver<Command>) -> Self {
+        Self { common, inbox, calls: Map::default(), ready: VecDeque::new(), stopped: false }
+    }
+
+    /// A socket's token is its port.
+    pub fn run(mut self, mut poll: Poll) {
         let (mut events, mut buffer) = (Events::with_capacity(1024), [0; BUFFER]);
         while !self.stopped {
             match poll.poll(&mut events, (!self.ready.is_empty()).then_some(Duration::ZERO)) {
@@ -174,23 +114,24 @@ impl Worker {
         // to that meets the new route, if the queue is looked at after the socket.
         self.run_commands();
         let (arrived_at, port) = (port, self.call_behind(port, from));
+        let Common { address, arrivals, counts, is_open } = &*self.common;
         // A description that names our own ports must not send speech round in a circle.
-        if from.ip() == self.address && self.calls.contains_key(&from.port()) {
-            self.counts.stranger.fetch_add(1, Ordering::Relaxed);
+        if from.ip() == *address && is_open[usize::from(from.port())].load(Ordering::Relaxed) {
+            counts.stranger.fetch_add(1, Ordering::Relaxed);
         } else if let Some(Call { socket, board, attached, last_session, .. }) = self.calls.get_mut(&port) {
             let packet = &mut buffer[..length % BUFFER];
             let send = |to: SocketAddr, copy: &[u8]| {
                 attached.get(&to).map_or(&*socket, |(_, socket)| socket).send_to(copy, to).is_ok()
             };
             if rtcp::is_rtcp(packet) && board.knows(from) {
-                let _ = self.arrivals.try_send(Arrival::Rtcp(port, from, Bytes::copy_from_slice(packet)));
+                let _ = arrivals.try_send(Arrival::Rtcp(port, from, Bytes::copy_from_slice(packet)));
             } else if board.is_stray(from, Instant::now) {
-                self.counts.stranger.fetch_add(1, Ordering::Relaxed);
-                let _ = self.arrivals.try_send(Arrival::Stray(port, from, Bytes::copy_from_slice(packet)));
-            } else if board.switch(Instant::now(), from, packet, &self.counts, send) {
+                counts.stranger.fetch_add(1, Ordering::Relaxed);
+                let _ = arrivals.try_send(Arrival::Stray(port, from, Bytes::copy_from_slice(packet)));
+            } else if board.switch(Instant::now(), from, packet, counts, send) {
                 *last_session = Some(arrived_at).filter(|session| *session != port);
                 // With the core that far behind, the next report will do.
-                let _ = self.arrivals.try_send(Arrival::Speech(port, from));
+                let _ = arrivals.try_send(Arrival::Speech(port, from));
             }
         }
         true
@@ -267,6 +208,15 @@ impl Worker {
                 Command::Order(
                     Media::Open { .. } | Media::Floor { .. } | Media::Record { .. } | Media::Multicast { .. },
                 ) => {}
+                Command::Give(port, taker) => {
+                    if let Some(session) = self.calls.remove(&port) {
+                        let _ = taker.send(session);
+                    }
+                }
+                Command::Take(port, giver) => {
+                    self.calls.extend(giver.recv().map(|session| (port, Call { is_ready: false, ..session })));
+                    self.mark_ready(port);
+                }
                 Command::Stop => self.stopped = true,
             }
         }

@@ -43,6 +43,8 @@ pub(super) fn run(out: &mut impl Write, file: Option<&Path>) -> Result<(), Failu
             "the limit on open files is below what limits.tcp_connections, limits.client_connections and media.ports need"
         );
     }
+    #[cfg(unix)]
+    reserve_descriptors(wanted);
     for note in config.notes().filter(|_| file.is_some()) {
         tracing::warn!("{note}");
     }
@@ -98,4 +100,11 @@ fn signals(_: Arc<Notify>) -> io::Result<(Receiver<Stop>, Receiver<()>)> {
     let ((stop, stopped), (hurry, hurried)) = (channel(), channel());
     tokio::spawn(async move { drop((tokio::signal::ctrl_c().await, stop, hurry)) });
     Ok((stopped, hurried))
+}
+
+/// Linux holds a thread up for tens of milliseconds each time the table of descriptors doubles. So it grows here, once.
+#[cfg(unix)]
+fn reserve_descriptors(wanted: u64) {
+    let granted = rlimit::Resource::NOFILE.get_soft().unwrap_or_default().min(wanted);
+    let _ = rustix::io::fcntl_dupfd_cloexec(std::io::stderr(), granted.saturating_sub(1).try_into().unwrap_or(0));
 }

@@ -10,7 +10,7 @@ const MAX_BYTES: u64 = 256 << 20;
 
 /// UTF-8, UTF-16, or what an XML declaration names. Any other encoding would be a guess, and is refused.
 pub(super) fn read(file: &Path) -> Result<String, Diagnostic> {
-    let mut bytes = Vec::new();
+    let mut bytes = Vec::with_capacity(file.metadata().map_or(0, |found| found.len().min(MAX_BYTES)) as usize + 1);
     std::fs::File::open(file)
         .and_then(|opened| opened.take(MAX_BYTES + 1).read_to_end(&mut bytes))
         .map_err(|error| Diagnostic::new(file, None, format!("cannot read it: {error}")))?;
@@ -27,7 +27,8 @@ pub(super) fn read(file: &Path) -> Result<String, Diagnostic> {
             let message = format!("this is not {} text; save the file as UTF-8", encoding.name());
             Err(Diagnostic::new(file, line_at(text.as_bytes(), at), message))
         }
-        None => Ok(text.into_owned()),
+        None if encoding != UTF_8 || mark > 0 => Ok(text.into_owned()),
+        None => Ok(String::from_utf8(bytes).expect("it has been decoded whole")),
     }
 }
 

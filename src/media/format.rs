@@ -116,6 +116,11 @@ impl Format {
 
     /// Why speech cannot pass between the two, if it cannot.
     fn conflict(&self, other: &Self) -> Option<&'static str> {
+        if (&self.encoding, &self.parameters, self.is_encrypted)
+            == (&other.encoding, &other.parameters, other.is_encrypted)
+        {
+            return None;
+        }
         let differences = [
             ("codec", !self.is_codec_of(other)),
             ("clock rate", self.clock_rate() != other.clock_rate()),

@@ -25,8 +25,8 @@ impl Token {
 
 impl Text for Token {
     fn append_to(&self, out: &mut String) {
-        let digits: [u8; 16] = std::array::from_fn(|at| b"0123456789abcdef"[(self.0 >> (60 - 4 * at)) as usize & 15]);
-        out.push_str(str::from_utf8(&digits).expect("digits are ASCII"));
+        // The mask tells the compiler that each takes one byte.
+        out.extend((0..16).map(|at| char::from(b"0123456789abcdef"[(self.0 >> (60 - 4 * at)) as usize & 15] & 127)));
     }
 }
 

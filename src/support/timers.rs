@@ -55,6 +55,7 @@ impl<K: Ord + Clone> Timers<K> {
     }
 }
 
+#[inline]
 pub(crate) fn earliest(deadlines: impl IntoIterator<Item = Option<Instant>>) -> Option<Instant> {
     deadlines.into_iter().flatten().min()
 }

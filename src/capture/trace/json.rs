@@ -7,10 +7,10 @@ use crate::capture::content::Content;
 use crate::capture::read::Captured;
 use crate::capture::text::line;
 use crate::sip::flow::Transport;
+use crate::support::Text;
 use serde::Serialize;
 use std::collections::VecDeque;
 use std::io::{self, Write};
-use std::net::SocketAddr;
 use std::time::SystemTime;
 
 /// How many bytes of output may wait for the answer to an earlier request.
@@ -22,8 +22,8 @@ struct Fields<'a> {
     frame: u64,
     time: &'a str,
     transport: Transport,
-    source: SocketAddr,
-    destination: SocketAddr,
+    source: String,
+    destination: String,
     flow: FlowId,
     call_id: Option<String>,
     method: Option<String>,
@@ -55,8 +55,8 @@ impl JsonLines {
             frame: row.at.frame,
             time: &humantime::format_rfc3339_micros(SystemTime::UNIX_EPOCH + row.at.time).to_string(),
             transport: row.hop.transport,
-            source: row.hop.source,
-            destination: row.hop.destination,
+            source: row.hop.source.joined(),
+            destination: row.hop.destination.joined(),
             flow: row.flow,
             call_id: text(keys.call_id),
             method: text(keys.method),

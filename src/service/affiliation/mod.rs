@@ -17,7 +17,7 @@ use crate::directory::{PartnerService, Profile, Right};
 use crate::service::record::RestoreError;
 use crate::sip::dialog::{MAX_EXPIRES, Outcome, Publications, WatchEvent, WatchKey};
 use crate::sip::{Body, StatusCode};
-use crate::support::{Map, Set, Token};
+use crate::support::{Counter, Map, Set, Token};
 use remote_groups::{RemoteGroups, Verdict};
 pub(super) use remote_members::RemoteMembers;
 use serde::{Deserialize, Serialize};
@@ -31,6 +31,8 @@ const MAX_REMOTE_GROUPS: usize = 256;
 pub(super) struct Affiliations {
     by_client: Map<ClientKey, Groups>,
     by_group: Map<GroupId, BTreeSet<ClientKey>>,
+    /// How many clients wait for each of the partners' groups.
+    awaited: Counter<GroupId>,
     /// They are granted for 68 years, so nothing watches them expire.
     publications: Publications<ClientKey>,
     remote_groups: RemoteGroups,
@@ -75,7 +77,7 @@ impl Affiliations {
 
     /// Whether any client is affiliated to a group, or waits to be.
     pub fn is_wanted(&self, group: &GroupId) -> bool {
-        self.by_group.contains_key(group) || self.by_client.values().any(|groups| groups.affiliating.contains(group))
+        self.by_group.contains_key(group) || self.awaited.get(group) > 0
     }
 
     /// §9.2.2.2.3
@@ -386,6 +388,12 @@ impl Affiliations {
             if self.by_group.get_mut(group).is_some_and(|clients| clients.remove(&client) && clients.is_empty()) {
                 self.by_group.remove(group);
             }
+        }
+        for group in &before.affiliating {
+            self.awaited.remove(group);
+        }
+        for group in &groups.affiliating {
+            self.awaited.add(group.clone());
         }
         groups.affiliated.shrink_to_fit();
         for group in &mut groups.affiliated {

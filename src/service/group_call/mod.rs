@@ -333,7 +333,8 @@ impl GroupCalls {
             && (user == call.originator || (radio.is_some() && radio == call.originator))
             && call.participants.values().all(|other| other.user != user);
         // A leg that its member has replaced leaves the call as full as it was.
-        let is_deserted = call.starting.is_none()
+        let is_deserted = was_connected
+            && call.starting.is_none()
             && call.is_deserted()
             && call.participants.values().all(|other| other.member != member);
         let is_over = was_connected && (member.is_none() || broadcast_is_over || is_deserted);

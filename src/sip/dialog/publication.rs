@@ -15,8 +15,7 @@ pub(crate) struct Publications<K> {
 #[derive(Debug)]
 struct Publication {
     tag: Token,
-    expires: Instant,
-    alarm: Alarm,
+    expiry: Alarm,
 }
 
 impl<K> Default for Publications<K> {
@@ -32,21 +31,21 @@ impl<K: Copy + Ord + Hash> Publications<K> {
     }
 
     pub fn get(&self, owner: K) -> Option<(Token, Instant)> {
-        self.by_owner.get(&owner).map(|publication| (publication.tag, publication.expires))
+        self.by_owner.get(&owner).and_then(|publication| Some((publication.tag, publication.expiry.time()?)))
     }
 
     /// Creates, changes or refreshes a publication. The previous entity tag dies (step 6).
     pub fn put(&mut self, owner: K, tag: Token, expires: Instant) {
         self.remove(owner);
-        let mut alarm = Alarm::default();
-        self.timers.set(owner, &mut alarm, Some(expires));
-        self.by_owner.insert(owner, Publication { tag, expires, alarm });
+        let mut expiry = Alarm::default();
+        self.timers.set(owner, &mut expiry, Some(expires));
+        self.by_owner.insert(owner, Publication { tag, expiry });
         self.by_tag.insert(tag, owner);
     }
 
     pub fn remove(&mut self, owner: K) {
         if let Some(mut publication) = self.by_owner.remove(&owner) {
-            self.timers.set(owner, &mut publication.alarm, None);
+            self.timers.set(owner, &mut publication.expiry, None);
             self.by_tag.remove(&publication.tag);
         }
     }

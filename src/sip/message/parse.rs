@@ -5,7 +5,6 @@ use super::name::Names;
 use super::span::Span;
 use super::{Field, Start};
 use super::{Message, Method, Name, ParseError, uri};
-use crate::support::has_pair;
 use bytes::Bytes;
 use bytestring::ByteString;
 
@@ -53,12 +52,7 @@ pub(super) fn read(mut bytes: Bytes, limits: MessageLimits) -> Result<(Message, 
 }
 
 /// Finds the first empty line at or after `from`: where the head ends and the body starts.
-pub(super) fn head_end(bytes: &[u8], mut from: usize) -> Option<(usize, usize)> {
-    const BLOCK: usize = 32;
-    let may_end = |block: &[u8]| has_pair(block, |first, second| (first == b'\n') & (second <= b'\r'));
-    while bytes.get(from..=from + BLOCK).is_some_and(|block| !may_end(block)) {
-        from += BLOCK;
-    }
+pub(super) fn head_end(bytes: &[u8], from: usize) -> Option<(usize, usize)> {
     memchr::memchr_iter(b'\n', &bytes[from..]).find_map(|at| {
         let next = from + at + 1;
         match bytes[next..] {

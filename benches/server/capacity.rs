@@ -8,8 +8,8 @@ use std::time::Duration;
 
 const HELD_CALLS: u32 = 50_000;
 const MAX_BYTES_A_CALL: u64 = 8000;
-const CLIENTS: [usize; 2] = [10_000, 100_000];
-const MAX_MEGABYTES: u64 = 300;
+const CLIENTS: [usize; 2] = [10_000, 1_000_000];
+const MAX_MEGABYTES: u64 = 2000;
 const MAX_GROWTH: f64 = 1.2;
 const CALLS_PER_SECOND: usize = 2000;
 
@@ -43,15 +43,19 @@ fn clients() -> bool {
     let logged_on = subjects.each_ref().map(|subject| subject.megabytes("VmRSS"));
     // The transactions of the log-ons expire, and are no part of a call's cost.
     std::thread::sleep(subjects[0].linger());
-    let costs = std::thread::scope(|scope| {
-        subjects.each_ref().map(|subject| scope.spawn(|| cost(subject))).map(|thread| thread.join().unwrap())
+    let mut rounds = [(); 3].map(|()| {
+        std::thread::scope(|scope| {
+            subjects.each_ref().map(|subject| scope.spawn(|| cost(subject))).map(|thread| thread.join().unwrap())
+        })
     });
+    let growth = |[small, large]: [Duration; 2]| large.div_duration_f64(small);
+    rounds.sort_by(|one, other| growth(*one).total_cmp(&growth(*other)));
+    let (costs, growth) = (rounds[1], growth(rounds[1]));
     let peaks = subjects.each_ref().map(|subject| subject.megabytes("VmHWM"));
     for (at, count) in CLIENTS.into_iter().enumerate() {
         println!("{count} clients: {} MB, at most {} MB; {:.1?} of CPU a call", logged_on[at], peaks[at], costs[at]);
     }
-    let growth = costs[1].div_duration_f64(costs[0]);
-    println!("ten times the clients take {growth:.2} times the CPU a call");
+    println!("a hundred times the clients take {growth:.2} times the CPU a call");
     peaks[1] < MAX_MEGABYTES && growth <= MAX_GROWTH
 }
 

@@ -55,6 +55,16 @@ impl Crowd {
         self.clients.clear();
     }
 
+    /// Each in turn leaves all its groups.
+    pub fn disperse(&mut self) {
+        for identity in self.clients.keys().cloned().collect::<Vec<_>>() {
+            self.clients.get_mut(&identity).unwrap().affiliate(&[]);
+            self.pending += 1;
+            self.run(&identity);
+            self.wait();
+        }
+    }
+
     /// Gives a message to the client that it is for, and sends what that leads to.
     pub fn deliver(&mut self, bytes: Vec<u8>) {
         let message = Message::parse(bytes).unwrap();

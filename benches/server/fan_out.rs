@@ -5,13 +5,16 @@
 
 use crate::crowd::Crowd;
 use crate::support::commands::{self, named};
-use crate::support::{Lab, Phone, Server, code, requests};
+use crate::support::{Lab, Phone, Server, code, requests, usage};
 use crate::times::Times;
 use mcptt::Transport::{Tcp, Udp};
 use mcptt::client::Dial;
 use std::time::{Duration, Instant};
 
 const ROUNDS: usize = 9;
+const MAX_GROWTH: u32 = 2;
+
+type Procedure = fn(&mut Scene);
 
 pub fn run() -> bool {
     let calls = [100, 1000].map(|size| {
@@ -23,6 +26,33 @@ pub fn run() -> bool {
         report(&format!("regroup of {size}"), measures, || scene.regroup())
     });
     !calls.contains(&false) && !regroups.contains(&false)
+}
+
+/// The server's CPU for each member must not grow with the group.
+pub fn growth() -> bool {
+    let procedures: [(&str, Procedure); 4] = [
+        ("a regroup, and its cancellation", |scene| _ = scene.regroup()),
+        ("a call that all decline", |scene| _ = scene.call()),
+        ("an alert, and its cancellation", Scene::alert),
+        ("leaving during a call with min_affiliated", Scene::disperse),
+    ];
+    let [small, large] = [1000, 10_000].map(|size| {
+        let mut scene = Scene::new(size);
+        let mut costs = vec![("starting, logging on and affiliating", scene.cpu_time() / size as u32)];
+        for (name, procedure) in procedures {
+            let before = scene.cpu_time();
+            procedure(&mut scene);
+            settle();
+            costs.push((name, (scene.cpu_time() - before) / size as u32));
+        }
+        costs
+    });
+    let mut is_met = true;
+    for ((name, small), (_, large)) in small.into_iter().zip(large) {
+        println!("{name}: {small:.1?} for each of 1,000, {large:.1?} for each of 10,000");
+        is_met &= large < small * MAX_GROWTH;
+    }
+    is_met
 }
 
 /// Each measure has a name, and a target in milliseconds. Gives whether the medians meet those.
@@ -43,7 +73,8 @@ struct Scene {
     dispatcher: Phone,
     /// Alone in a group of her own, and not in the regroup.
     in_danger: Phone,
-    _running: (Server, Lab),
+    server: Server,
+    _lab: Lab,
 }
 
 impl Scene {
@@ -51,18 +82,24 @@ impl Scene {
         let names: Vec<String> = (0..size).map(|number| format!("u{number:05}")).collect();
         let ids: Vec<String> = names.iter().map(|name| requests::id(name)).chain([requests::id("bob")]).collect();
         let (id, limit) = (requests::id("crowd"), size as i64 + 1);
+        let (room, in_room) = (requests::id("room"), ids.clone());
+        let room = toml::toml! { id = room members = in_room kind = "chat" min_affiliated = 1 };
         let group = toml::toml! { id = id members = ids max_participants = limit };
         let lab = names.iter().fold(Lab::durable(), |lab, name| lab.with_user(name, "responder"));
-        let lab = lab.with_entry("group", group);
+        let lab = lab.with_entry("group", group).with_entry("group", room);
         let server = lab.start();
         let mut members = Crowd::new(&lab, &server, Tcp);
         for name in names {
-            members.join(name, ["crowd".into()]);
+            members.join(name, ["crowd".into(), "room".into()]);
             members.wait();
         }
         let [caller, dispatcher, mut in_danger] = ["bob", "alice", "carol"].map(|user| server.user(user, Udp));
         in_danger.affiliate("lounge");
-        Self { size, members, caller, dispatcher, in_danger, _running: (server, lab) }
+        Self { size, members, caller, dispatcher, in_danger, server, _lab: lab }
+    }
+
+    fn cpu_time(&self) -> Duration {
+        usage::cpu_time(self.server.id())
     }
 
     fn call(&mut self) -> Duration {
@@ -93,6 +130,22 @@ impl Scene {
         self.dispatcher.succeed(commands::cancel_regroup("flood"));
         self.serve_members("MESSAGE");
         [answered - began, ended - began, alerted - answered]
+    }
+
+    fn alert(&mut self) {
+        self.caller.succeed(commands::alert("crowd"));
+        self.caller.expect("MESSAGE");
+        self.serve_members("MESSAGE");
+        self.caller.succeed(|client| client.cancel_alert(&named("crowd"), None));
+        self.caller.expect("MESSAGE");
+        self.serve_members("MESSAGE");
+    }
+
+    fn disperse(&mut self) {
+        self.caller.affiliate("room");
+        self.caller.begin(|client| client.call(Dial::chat(named("room")).without_floor_control()));
+        assert_eq!(code(&self.caller.response()), 200);
+        self.members.disperse();
     }
 
     /// Each member gets one request with this method.

@@ -9,8 +9,7 @@ use std::net::{TcpStream, UdpSocket};
 use std::time::{Duration, Instant};
 
 const LOAD: Phase = Phase { rate: 2000, urgent: 20, time: Duration::from_secs(8) };
-/// Until a flood from behind the same core is told from a burst, the calls beside it are shed too.
-const MIN_PERCENT: usize = 90;
+const MIN_PERCENT: usize = 99;
 const STALLED: usize = 9000;
 /// The numbers of the flood's calls begin here, far above those of the load.
 const FIRST_NUMBER: usize = 1_000_000_000;
@@ -26,7 +25,7 @@ pub fn run() -> bool {
         ("one radio behind the same core", |subject| flood(subject, &subject.socket)),
         ("stalled connections", stall),
     ];
-    let spared = nuisances.map(|(name, nuisance)| {
+    let is_spared = |(name, nuisance): (&str, Nuisance)| {
         let subject = Subject::mcptt();
         let mut generator = subject.generator();
         let load = std::thread::spawn(move || generator.run(&[LOAD]));
@@ -40,8 +39,9 @@ pub fn run() -> bool {
         println!("    {} of {} priority requests served", urgent.completed, urgent.started);
         println!("    added to set-up: {}", outcome.delays(Kind::Ordinary));
         urgent.completed == urgent.started && calls.completed >= calls.started * MIN_PERCENT / 100
-    });
-    !spared.contains(&false)
+    };
+    // Two runs of three must pass.
+    !nuisances.map(|nuisance| (0..3).filter(|_| is_spared(nuisance)).count() >= 2).contains(&false)
 }
 
 /// New INVITEs, all from a user who is not logged on.

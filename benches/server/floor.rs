@@ -2,23 +2,23 @@
 
 use crate::support::floor::{RELEASE, REQUEST};
 use crate::support::usage::cpu_time;
-use crate::support::{Lab, OPERATOR, Radio, requests};
+use crate::support::{Lab, OPERATOR, Radio, Server, requests};
 use crate::times::Times;
 use std::net::UdpSocket;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-const CALLS: usize = 100;
-const MEMBERS: usize = 20;
-const PACKET_INTERVAL: Duration = Duration::from_millis(20);
+pub const CALLS: usize = 100;
+pub const MEMBERS: usize = 20;
+pub const PACKET_INTERVAL: Duration = Duration::from_millis(20);
 /// An AMR-WB frame at 23.85 kbit/s, with its payload header.
-const FRAME: [u8; 61] = {
+pub const FRAME: [u8; 61] = {
     let mut frame = [0x55; 61];
     (frame[0], frame[1]) = (0xf4, 0x55);
     frame
 };
 /// The talkers of the calls are spread over this many moments of each interval.
-const PHASES: usize = 20;
+pub const PHASES: usize = 20;
 /// Each listener's socket is emptied this often, in intervals. It holds far more than comes meanwhile.
 const DRAIN_EVERY: usize = 25;
 /// In each call the floor changes hands this often. It is no multiple of the interval, so that
@@ -29,8 +29,9 @@ const TARGET: Duration = Duration::from_millis(2);
 /// What recording may add to the CPU time.
 const RECORDING_TARGET: f64 = 0.1;
 
-struct Call {
-    members: Vec<Radio>,
+pub struct Call {
+    /// The first has the floor at the start.
+    pub members: Vec<Radio>,
     /// Who may talk just now.
     talker: Mutex<Option<usize>>,
 }
@@ -56,10 +57,10 @@ pub fn recording() -> bool {
     runs.iter().all(|run| run.is_whole) && cost < RECORDING_TARGET
 }
 
-fn relay(records: bool) -> Outcome {
-    rlimit::increase_nofile_limit((4 * CALLS * MEMBERS) as u64).unwrap();
+pub fn start(lab: Lab, records: bool) -> (Server, Lab, Vec<Call>) {
+    rlimit::increase_nofile_limit((5 * CALLS * MEMBERS) as u64).unwrap();
     let names = |call: usize| (0..MEMBERS).map(move |member| format!("u{call}-{member}"));
-    let lab = (0..CALLS).fold(Lab::new(), |lab, call| {
+    let lab = (0..CALLS).fold(lab, |lab, call| {
         let (id, members) = (requests::id(&format!("g{call}")), names(call).map(|name| requests::id(&name)));
         let members: Vec<String> = members.collect();
         let lab = names(call).fold(lab, |lab, name| lab.with_user(&name, "responder"));
@@ -70,9 +71,12 @@ fn relay(records: bool) -> Outcome {
     let server = lab.start();
     let group = |call: usize| names(call).map(|name| Radio::new(&server, &name, &format!("g{call}"))).collect();
     let groups: Vec<Vec<Radio>> = (0..CALLS).map(group).collect();
-    let calls: Vec<Call> =
-        groups.into_iter().enumerate().map(|(number, members)| Call::start(number, members)).collect();
+    let calls = groups.into_iter().enumerate().map(|(number, members)| Call::start(number, members)).collect();
+    (server, lab, calls)
+}
 
+fn relay(records: bool) -> Outcome {
+    let (server, _lab, calls) = start(Lab::new(), records);
     let (began, cpu) = (Instant::now(), cpu_time(server.id()));
     let ((sent, heard), times) = std::thread::scope(|scope| {
         let speech = scope.spawn(|| talk(&calls, began));
@@ -169,6 +173,6 @@ fn drain(socket: &UdpSocket) -> usize {
     std::iter::from_fn(|| socket.recv(&mut [0; 128]).ok()).count()
 }
 
-fn wait_until(moment: Instant) {
+pub fn wait_until(moment: Instant) {
     std::thread::sleep(moment.saturating_duration_since(Instant::now()));
 }

@@ -22,6 +22,7 @@ mod partners;
 mod plot;
 mod pre_established;
 mod rate;
+mod relay;
 mod settings;
 mod sheets;
 mod sipp;
@@ -41,7 +42,7 @@ use std::time::Duration;
 /// It prints its figures, and gives whether they meet their targets.
 type Benchmark = fn() -> bool;
 
-const BENCHMARKS: [(&str, Benchmark); 23] = [
+const BENCHMARKS: [(&str, Benchmark); 25] = [
     ("calls", calls::beside_kamailio),
     ("rate", rate::run),
     ("overload", overload::run),
@@ -50,7 +51,9 @@ const BENCHMARKS: [(&str, Benchmark); 23] = [
     ("clients", clients::run),
     ("limits", limits::run),
     ("fan-out", fan_out::run),
+    ("growth", fan_out::growth),
     ("floor", floor::run),
+    ("relay", relay::run),
     ("pre-established", pre_established::run),
     ("recording", floor::recording),
     ("multicast", multicast::run),

@@ -4,6 +4,7 @@ use crate::load::{Kind, Phase};
 use crate::rate::{climb, offer};
 use crate::subject::Subject;
 use crate::support::OPERATOR;
+use crate::times::Times;
 use std::time::Duration;
 
 const ROUNDS: usize = 3;
@@ -11,6 +12,7 @@ const CALM_TIME: Duration = Duration::from_secs(5);
 const URGENT_PER_SECOND: usize = 100;
 const MIN_SHARE: f64 = 0.8;
 const MAX_MEGABYTES: u64 = 1000;
+const MAX_EMERGENCY_DELAY: Duration = Duration::from_millis(100);
 const MAX_RECOVERY: Duration = Duration::from_secs(2);
 
 /// Short steps end before the tables of transactions are full, so the best is what the server completes when their
@@ -21,12 +23,13 @@ pub fn run() -> bool {
     let mut rounds = [(); ROUNDS].map(|()| storm(offer("mcptt", Subject::mcptt, rate, time).completed, time));
     rounds.sort_by(|one, other| one.0.total_cmp(&other.0));
     let share = rounds[ROUNDS / 2].0;
-    println!("median: {share:.2} of the best");
-    share >= MIN_SHARE && rounds.iter().all(|(_, is_sound)| *is_sound)
+    let delay = rounds.iter().map(|(_, delay, _)| *delay).collect::<Times>().percentile(50);
+    println!("medians: {share:.2} of the best, and {delay:.1?} for an emergency call at the 99th percentile");
+    share >= MIN_SHARE && delay <= MAX_EMERGENCY_DELAY && rounds.iter().all(|(.., is_sound)| *is_sound)
 }
 
-/// Gives the share of `best` that is completed, and whether all else is as it must be.
-fn storm(best: usize, time: Duration) -> (f64, bool) {
+/// Gives the share of `best` that is completed, an emergency call's delay, and whether all else is as it must be.
+fn storm(best: usize, time: Duration) -> (f64, Duration, bool) {
     let subject = Subject::mcptt();
     let storm = Phase { rate: 3 * best, urgent: URGENT_PER_SECOND, time };
     let outcome = subject.generator().run(&[storm, Phase::plain(best / 2, CALM_TIME)]);
@@ -51,5 +54,5 @@ fn storm(best: usize, time: Duration) -> (f64, bool) {
     let has_recovered = recovery < MAX_RECOVERY && served >= asked * 98 / 100;
     let is_safe =
         urgent.completed == urgent.started && outcome.stuck == 0 && has_recovered && megabytes < MAX_MEGABYTES;
-    (share, is_safe && load >= 2.9)
+    (share, outcome.delays(Kind::Emergency).percentile(99), is_safe && load >= 2.9)
 }

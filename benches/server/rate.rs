@@ -7,6 +7,7 @@ use std::time::Duration;
 
 const STEP_TIME: Duration = Duration::from_secs(4);
 const FIRST_RATE: usize = 2000;
+const MIN_RATIO: f64 = 1.5;
 
 type Start = fn() -> Subject;
 
@@ -25,13 +26,20 @@ pub fn run() -> bool {
         let steps = climb(name, start, 3.0);
         // A short step can pass on what a queue holds, so the rate must then last a whole run.
         let passed = steps.iter().filter(|step| step.is_flawless).map(|step| step.rate).max();
-        let mut rates = std::iter::successors(passed, |rate| Some(rate * 85 / 10_000 * 100).filter(|rate| *rate > 0));
-        let highest = rates.find(|rate| offer(name, start, *rate, crate::run_time()).is_flawless).unwrap_or(0);
+        let mut rates = std::iter::successors(passed, |rate| Some(rate * 90 / 10_000 * 100).filter(|rate| *rate > 0));
+        let highest = rates.find(|rate| lasts(name, start, *rate)).unwrap_or(0);
         (highest, (name, steps.iter().map(|step| (step.offered, step.completed)).collect()))
     });
     println!("with no failed call: mcptt {ours} a second, Kamailio {theirs}");
     println!("the plot is {}", plot::throughput(&[our_curve, their_curve]).display());
-    theirs > 0 && ours > theirs
+    theirs > 0 && ours as f64 >= MIN_RATIO * theirs as f64
+}
+
+/// Whether two runs of three are flawless.
+fn lasts(name: &str, start: Start, rate: usize) -> bool {
+    let passes = || offer(name, start, rate, crate::run_time()).is_flawless;
+    let (first, second) = (passes(), passes());
+    if first == second { first } else { passes() }
 }
 
 /// Short steps, each a fifth higher, up to `reach` times the most that has been completed.

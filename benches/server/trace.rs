@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 const MCPTT: &str = env!("CARGO_BIN_EXE_mcptt");
 const MESSAGES: usize = 100_000;
 const GIGABYTE: usize = 1 << 30;
-const MIN_RATIO: f64 = 20.0;
+const MIN_RATIO: f64 = 60.0;
 const MAX_MEGABYTES: f64 = 100.0;
 
 struct Measured {

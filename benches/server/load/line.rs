@@ -1,4 +1,4 @@
-//! The load generator's socket.
+//! A socket that tells when each datagram arrived.
 
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::socket::sockopt::{RcvBuf, ReceiveTimestampns};
@@ -19,7 +19,7 @@ impl Line {
     pub fn new(socket: UdpSocket, server: SocketAddr) -> Self {
         socket.connect(server).unwrap();
         setsockopt(&socket, RcvBuf, &(16 << 20)).and(setsockopt(&socket, ReceiveTimestampns, &true)).unwrap();
-        Self { socket, buffer: vec![0; 65_536], control: nix::cmsg_space!(TimeSpec) }
+        Self { socket, buffer: vec![0; 8192], control: nix::cmsg_space!(TimeSpec) }
     }
 
     pub fn send(&self, message: &[u8]) {

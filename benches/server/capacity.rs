@@ -1,6 +1,6 @@
 //! The server's memory with many clients and with many calls, and what its size does to the cost of a call.
 
-use crate::load::Phase;
+use crate::load::{Generator, Phase};
 use crate::subject::Subject;
 use crate::support::{Lab, Phone, usage};
 use mcptt::Transport::Tcp;
@@ -43,9 +43,13 @@ fn clients() -> bool {
     let logged_on = subjects.each_ref().map(|subject| subject.megabytes("VmRSS"));
     // The transactions of the log-ons expire, and are no part of a call's cost.
     std::thread::sleep(subjects[0].linger());
+    let mut loads = subjects.each_ref().map(|subject| (subject, subject.generator()));
     let mut rounds = [(); 3].map(|()| {
         std::thread::scope(|scope| {
-            subjects.each_ref().map(|subject| scope.spawn(|| cost(subject))).map(|thread| thread.join().unwrap())
+            loads
+                .each_mut()
+                .map(|(subject, load)| scope.spawn(|| cost(subject, load)))
+                .map(|thread| thread.join().unwrap())
         })
     });
     let growth = |[small, large]: [Duration; 2]| large.div_duration_f64(small);
@@ -59,9 +63,9 @@ fn clients() -> bool {
     peaks[1] < MAX_MEGABYTES && growth <= MAX_GROWTH
 }
 
-fn cost(subject: &Subject) -> Duration {
+fn cost(subject: &Subject, load: &mut Generator) -> Duration {
     let before = subject.cpu_time();
-    let calls = subject.generator().run(&[Phase::plain(CALLS_PER_SECOND, crate::run_time())]).ordinary;
+    let calls = load.run(&[Phase::plain(CALLS_PER_SECOND, crate::run_time())]).ordinary;
     assert_eq!(calls.completed, calls.started);
     (subject.cpu_time() - before) / calls.started as u32
 }

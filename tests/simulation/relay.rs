@@ -107,10 +107,11 @@ impl Relays {
             }
             Media::Floor { port, to, bytes } => {
                 let (message, call) = (FloorMessage(bytes.to_vec()), self.call_behind(port));
-                match message.kind() == "Connect" {
-                    true if call == port => self.block(port).connect = Some(message.clone()),
-                    true => self.label_by(call, &message),
-                    false => {}
+                match message.kind().as_str() {
+                    "Connect" if call == port => self.block(port).connect = Some(message.clone()),
+                    "Connect" => self.label_by(call, &message),
+                    "Disconnect" => self.block(port).connect = None,
+                    _ => {}
                 }
                 self.on_floor_message(call, to, &message);
                 return Some(Packet::new(local(port + FLOOR_OFFSET), to, &bytes));
@@ -121,14 +122,16 @@ impl Relays {
     }
 
     pub fn label(&mut self, port: u16, group: Option<String>, caller: Option<String>) {
-        self.blocks
-            .entry(port)
-            .and_modify(|block| (block.group, block.caller) = (group.or(block.group.take()), caller));
+        self.blocks.entry(port).and_modify(|block| (block.group, block.caller) = (group, caller));
     }
 
     fn label_by(&mut self, port: u16, connect: &FloorMessage) {
         let [group, caller] = [3, 5].map(|field| connect.text(field).map(String::from));
-        self.label(port, group, caller);
+        // The one for the caller names neither, and an INVITE between servers has said more.
+        let has_partner = self.blocks[&port].parties.keys().any(|peer| peer.ip().is_loopback());
+        if group.is_some() || caller.is_some() || !has_partner {
+            self.label(port, group, caller);
+        }
     }
 
     /// The port of the call that this one serves, if it is that of a session in a call.
@@ -235,7 +238,9 @@ impl Relays {
             let remote = block.parties.keys().filter(is_linked);
             for peer in remote.copied().collect::<Vec<_>>() {
                 let Some(client) = self.client_talking(&self.blocks[&peer.port()]) else { continue };
-                assert!(block.is_heard(peer), "on port {port}, {client} talks beside the owner's talker");
+                // After a take-over the owner may still have a leg to the same port of the dead server.
+                let is_heard = HOSTS.iter().any(|host| block.is_heard((*host, peer.port()).into()));
+                assert!(is_heard, "on port {port}, {client} talks beside the owner's talker");
                 let is_named =
                     !block.several.is_empty() || block.named.as_ref().is_none_or(|named| *named == id(client));
                 assert!(is_named, "on port {port}, {client} talks as {:?}", block.named);

@@ -18,9 +18,10 @@ const MAX_RECOVERY: Duration = Duration::from_secs(2);
 /// Short steps end before the tables of transactions are full, so the best is what the server completes when their
 /// highest rate is offered for a whole run. Each storm follows its own such run, for the machine's speed drifts.
 pub fn run() -> bool {
-    let rate = climb("mcptt", Subject::mcptt, 1.5).iter().map(|step| step.completed).max().unwrap();
+    let rate = climb("mcptt", &mut Subject::mcptt().generator(), 1.5).iter().map(|step| step.completed).max().unwrap();
     let time = crate::run_time();
-    let mut rounds = [(); ROUNDS].map(|()| storm(offer("mcptt", Subject::mcptt, rate, time).completed, time));
+    let best = || offer("mcptt", &mut Subject::mcptt().generator(), rate, time).completed;
+    let mut rounds = [(); ROUNDS].map(|()| storm(best(), time));
     rounds.sort_by(|one, other| one.0.total_cmp(&other.0));
     let share = rounds[ROUNDS / 2].0;
     let delay = rounds.iter().map(|(_, delay, _)| *delay).collect::<Times>().percentile(50);

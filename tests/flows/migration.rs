@@ -210,6 +210,15 @@ fn the_partner_id_counts_as_the_member_while_the_migration_lasts() {
 }
 
 #[test]
+fn a_regroup_is_stored_with_each_system_that_a_member_may_migrate_to() {
+    let mut net = with_visitors("");
+    net.ask("alice", regroup("alice", "flood", &["fire", "medic"]), "200");
+    let (_, record) = net.nodes[0].store.iter().find(|((kind, _), _)| kind == "delegation").unwrap();
+    assert!(record.contains("third.example.org"), "{record}");
+    net.wind_up();
+}
+
+#[test]
 fn a_groups_rules_for_the_primary_id_hold_for_the_partner_id() {
     let mut net = with_visitors("");
     let rules = "group = [{ id = '@fire', may_initiate = ['@bob'], receive_only = ['@bob'] }]";

@@ -388,6 +388,24 @@ fn after_a_crash_a_member_who_was_on_a_session_is_told_and_invited_again() {
     net.wind_up();
 }
 
+#[test]
+fn a_partners_call_ends_if_our_only_member_cannot_be_invited_again() {
+    let mut net = crate::partners::systems("floor.c7 = 1", "media.ports = '30000-30099'");
+    net.ask("bob", affiliate("bob", &["police@partner"]), "200");
+    let bob = net.set_up("bob");
+    net.send("pat@partner", group_call("pat@partner", "police@partner"));
+    net.obey(&bob, "Connect");
+    let ok = net.expect("pat@partner", "200");
+    net.confirm("pat@partner", &ok);
+    net.advance(secs(3));
+    net.restart();
+    net.accept("bob", "BYE");
+    let invitation = net.expect("bob", "INVITE");
+    net.refuse("bob", &invitation, Draft::new(603));
+    assert_eq!(net.counts().calls, 0);
+    net.wind_up();
+}
+
 /// Bob goes silent for good at some point. Neither a call nor a session nor a port outlasts the timers.
 #[test]
 fn nothing_is_left_of_a_client_that_vanishes() {

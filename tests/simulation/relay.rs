@@ -27,6 +27,8 @@ struct Block {
     group: Option<String>,
     /// Absent if only the caller's own INVITE tells.
     caller: Option<String>,
+    /// The two, as the last INVITE or its answer had them.
+    signalled: (Option<String>, Option<String>),
     /// The clients whose last news from the server is that they have the floor, each with that Floor Granted.
     holders: BTreeMap<SocketAddr, FloorMessage>,
     /// Whom the last Floor Taken of this turn named.
@@ -122,16 +124,19 @@ impl Relays {
     }
 
     pub fn label(&mut self, port: u16, group: Option<String>, caller: Option<String>) {
-        self.blocks.entry(port).and_modify(|block| (block.group, block.caller) = (group, caller));
+        if let Some(block) = self.blocks.get_mut(&port) {
+            block.signalled = (group, caller);
+            (block.group, block.caller) = block.signalled.clone();
+        }
     }
 
     fn label_by(&mut self, port: u16, connect: &FloorMessage) {
         let [group, caller] = [3, 5].map(|field| connect.text(field).map(String::from));
-        // The one for the caller names neither, and an INVITE between servers has said more.
-        let has_partner = self.blocks[&port].parties.keys().any(|peer| peer.ip().is_loopback());
-        if group.is_some() || caller.is_some() || !has_partner {
-            self.label(port, group, caller);
-        }
+        // The one for the caller names no caller, and an INVITE between servers has said more.
+        let block = self.block(port);
+        let has_partner = block.parties.keys().any(|peer| peer.ip().is_loopback());
+        (block.group, block.caller) =
+            if caller.is_none() && has_partner { block.signalled.clone() } else { (group, caller) };
     }
 
     /// The port of the call that this one serves, if it is that of a session in a call.
@@ -148,7 +153,9 @@ impl Relays {
             let call = &serde_json::from_str::<serde_json::Value>(json).unwrap()["call"];
             let [group, caller] = ["group", "caller"].map(|field| call[field].as_str().map(String::from));
             if let Some(port) = call["port"].as_u64() {
-                self.restored.insert(port as u16, Block { group, caller, is_restored: true, ..Block::default() });
+                let signalled = (group.clone(), caller.clone());
+                self.restored
+                    .insert(port as u16, Block { group, caller, signalled, is_restored: true, ..Block::default() });
                 self.seen.insert("a call that outlived its server".into());
             }
         }

@@ -170,6 +170,7 @@ impl GroupCalls {
         for leg in unaffiliated {
             self.dismiss(cx, related, leg, None);
         }
+        self.review_start(cx, related, key);
     }
 
     /// Makes a participant of a restored leg, and gives who that is.

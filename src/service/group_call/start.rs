@@ -263,9 +263,14 @@ impl GroupCalls {
         key
     }
 
-    /// Answers or refuses the originator, if the time for that has come.
+    /// Answers or refuses the originator, if the time for that has come. Later, it ends a partner's call that none of
+    /// our users is in or invited to, as after a restart when the invitations fail.
     pub(super) fn review_start(&mut self, cx: &mut Context<'_>, related: &mut Related<'_>, key: CallKey) {
-        let Some((call, starting)) = self.calls.get(key).and_then(|call| Some((call, call.starting.as_ref()?))) else {
+        let Some(call) = self.calls.get(key) else { return };
+        let Some(starting) = &call.starting else {
+            if call.upstream.is_some() && call.connected + call.outstanding() <= 1 {
+                self.end(cx, related, key);
+            }
             return;
         };
         let (config, outstanding) = (&call.group.config, call.outstanding());

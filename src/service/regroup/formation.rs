@@ -6,6 +6,7 @@
 use super::delegation::{Answer, Domain};
 use super::{Members, Regroup, Regroups, State};
 use crate::body::identity::{GroupId, McpttId, domain};
+use crate::directory::{Directory, Group};
 use crate::service::affiliation::Affiliations;
 use crate::service::base::{Asker, Change, Context, Kind, Member, Rejection, Retry};
 use crate::sip::StatusCode;
@@ -46,7 +47,7 @@ impl Regroups {
             .filter(|_| !directory.partners.is_empty())
             .filter_map(|group| directory.groups.get(group));
         let holders: BTreeSet<Domain> = groups
-            .flat_map(|group| group.partners.iter().cloned())
+            .flat_map(|group| group.partners.iter().cloned().chain(destinations(directory, group)))
             .filter(|_| regroup.owner.is_none())
             .chain(unanswered.clone())
             .collect();
@@ -222,4 +223,12 @@ impl Regroups {
 fn forming<'a>(entries: &'a mut super::Entries, id: &GroupId) -> Option<(&'a mut Regroup, &'a mut Formation)> {
     let entry = entries.get_mut(id)?;
     if let State::Forming(formation) = &mut entry.state { Some((&mut entry.regroup, formation)) } else { None }
+}
+
+/// The partners that a group's members may migrate to.
+fn destinations<'a>(directory: &'a Directory, group: &'a Group) -> impl Iterator<Item = Domain> {
+    let profiles =
+        group.members.iter().filter_map(|member| directory.users.get(member)).flat_map(|user| &user.profiles);
+    let domains = profiles.flat_map(|(_, profile)| &profile.migration_partners);
+    domains.filter_map(|domain| Some(directory.partner(domain)?.domain.clone()))
 }

@@ -54,6 +54,7 @@ fn kinds(written: &[u8]) -> Vec<String> {
     kinds_of(&Sdp::parse(written).expect("what is passed on parses"))
 }
 
+/// A stream that has none is refused under one that the grammar allows.
 fn kinds_of(sdp: &Sdp<'_>) -> Vec<String> {
-    sdp.media.iter().map(|media| media.kind.into()).collect()
+    sdp.media.iter().map(|media| if media.kind.is_empty() { "application" } else { media.kind }.into()).collect()
 }

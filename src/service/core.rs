@@ -316,7 +316,12 @@ impl Core {
 
     /// Whether a URI is the identity that a partner asserts.
     pub(crate) fn is_partner(&self, uri: &[u8]) -> bool {
-        self.service.settings.directory.partners.iter().any(|partner| partner.psi.as_str().as_bytes() == uri)
+        self.service
+            .settings
+            .directory
+            .partners
+            .iter()
+            .any(|partner| partner.psi.as_str().as_bytes().eq_ignore_ascii_case(uri))
     }
 
     /// Takes a message that there is no time for. If it is a new request, this gives its refusal.

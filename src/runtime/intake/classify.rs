@@ -76,10 +76,9 @@ fn value<'a>(rest: &'a [u8], name: &[u8]) -> Option<&'a [u8]> {
     Some(rest[..end].trim_ascii_start().strip_prefix(b":")?.trim_ascii())
 }
 
-/// That of an address, less its parameters.
+/// That of the first address, less its parameters.
 fn uri(address: &[u8]) -> &[u8] {
-    let (address, _) = split(address);
-    let uri = &address[memrchr(b'<', address).map_or(0, |at| at + 1)..];
+    let uri = &address[memchr(b'<', address).map_or(0, |at| at + 1)..];
     &uri[..memchr2(b';', b'>', uri).unwrap_or(uri.len())]
 }
 
@@ -129,7 +128,7 @@ mod tests {
 
     #[test]
     fn the_sender_is_the_user_behind_a_request() {
-        let asserted = "Privacy: id\r\np-asserted-identity: \"C\" <sip:c>\r\nP-Asserted-Identity: <tel:1>\r\n";
+        let asserted = "Privacy: id\r\np-asserted-identity: \"C\" <sip:c>, <tel:2>\r\nP-Asserted-Identity: <tel:1>\r\n";
         for (method, asserted, sender) in [
             ("INVITE", asserted, Some("sip:c")),
             ("INVITE", "", None),

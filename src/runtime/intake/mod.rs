@@ -6,6 +6,7 @@
 mod classify;
 mod lanes;
 
+use crate::body::may_claim_priority;
 use crate::runtime::transport::Received;
 use crate::sip::flow::Flow;
 use crate::support::{Counter, Map};
@@ -187,7 +188,8 @@ impl Intake {
             Kind::Sequel | Kind::Retraction if exceeds_share && is_datagram => Err(Exclusion::Flood),
             _ if !self.has_room(source, is_datagram, kind) => Err(Exclusion::Flood),
             _ => {
-                self.keep_order(source, sender, kind);
+                let is_upgrade = kind == Kind::Sequel && may_claim_priority(message);
+                self.keep_order(source, sender, if is_upgrade { Kind::Urgent } else { kind });
                 // In the strangers' lane a client may be registering, and nothing can be urgent.
                 let may_wait = source.is_none() || matches!(kind, Kind::Ordinary | Kind::Probe | Kind::Retraction);
                 Ok(Admission { is_behind, may_wait, sender, digests: [share, copy] })
@@ -196,7 +198,7 @@ impl Intake {
     }
 
     /// An alert must not overtake its sender's log-on, or the cancellation of an earlier alert, nor a call the leaving of
-    /// the last one. A request that names no sender may be anyone's.
+    /// the last one. If it names no sender, it overtakes nothing.
     fn keep_order(&mut self, source: Source, sender: Option<Digest>, kind: Kind) {
         let has_waiting = |kind: Kind| sender.is_none_or(|sender| self.digests.get(&sender.with(kind)) > 0);
         let would_overtake = match kind {

@@ -176,6 +176,13 @@ fn a_priority_request_and_its_answer_overtake_all_new_requests_but_their_senders
     }
 
     door.stand(CORE, Duration::ZERO);
+    let sent = [invite("alice", ""), BYE.replace("BYE", "INVITE") + ALERT];
+    for message in &sent {
+        door.admit(CORE, message);
+    }
+    assert_eq!(door.served()[WINDOW..], sent);
+
+    door.stand(CORE, Duration::ZERO);
     door.admit(CORE, cancel);
     door.stand(CORE, Duration::ZERO);
     assert!(door.served().iter().position(|message| message == cancel).unwrap() < WINDOW + 16);

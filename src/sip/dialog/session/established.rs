@@ -226,7 +226,7 @@ impl Established {
             }
         }
         // A refresh that has fallen due meanwhile gives way, for any change refreshes too.
-        let must_offer = change.must_offer;
+        let must_offer = change.must_offer || self.waiting.as_ref().is_some_and(|later| later.must_offer);
         self.waiting = self.waiting.take().filter(|later| later.content.is_some()).or(Some(change));
         self.refresh(must_offer);
         Next::Stay

@@ -8,11 +8,9 @@ use crate::runtime::recording::Tape;
 use crate::runtime::transport::mark;
 use crate::support::Map;
 use mio::net::UdpSocket;
-use mio::unix::SourceFd;
 use mio::{Interest, Poll, Registry, Token, Waker};
 use std::io;
 use std::net::{IpAddr, SocketAddr};
-use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
@@ -46,6 +44,8 @@ impl Relay {
     pub fn start(address: IpAddr, threads: usize, arrivals: tokio::sync::mpsc::Sender<Arrival>) -> io::Result<Self> {
         let is_open = (0..=u16::MAX).map(|_| AtomicBool::new(false)).collect();
         let common = Arc::new(Common { address, arrivals, counts: SpeechCounts::default(), is_open });
+        // Elsewhere a socket cannot move between threads.
+        let threads = if cfg!(unix) { threads } else { 1 };
         let threads = (0..threads).map(|_| Thread::start(common.clone())).collect::<io::Result<_>>()?;
         Ok(Self { threads, moved: Map::default(), common })
     }
@@ -55,11 +55,12 @@ impl Relay {
     }
 
     pub fn bind(&self, address: SocketAddr, dscp: u8) -> io::Result<Arc<UdpSocket>> {
-        let socket = UdpSocket::bind(address)?;
+        let mut socket = UdpSocket::bind(address)?;
         mark((&socket).into(), address.is_ipv4(), dscp);
         // The default will do for all but large calls, and what is then lost is counted.
         let _ = socket2::SockRef::from(&socket).set_send_buffer_size(SEND_BUFFER);
-        self.threads[self.thread_of(address.port())].watch(address.port(), &socket)?;
+        let registry = &self.threads[self.thread_of(address.port())].registry;
+        registry.register(&mut socket, Token(address.port().into()), Interest::READABLE)?;
         Ok(Arc::new(socket))
     }
 
@@ -87,13 +88,13 @@ impl Relay {
         if from == to {
             return Ok(());
         }
-        self.threads[to].watch(session, socket)?;
+        self.threads[from].pass_socket(&self.threads[to], session, socket)?;
         let (giver, taker) = mpsc::sync_channel(1);
         self.threads[from].send(Command::Give(session, giver));
         self.threads[from].wake();
         self.threads[to].send(Command::Take(session, taker));
         self.moved.insert(session, to);
-        self.threads[from].registry.deregister(&mut SourceFd(&socket.as_raw_fd()))
+        Ok(())
     }
 
     /// A thread looks for orders after each packet. So it need be woken only once in a turn, for those that wait for none.
@@ -121,8 +122,16 @@ impl Thread {
         Ok(Self { commands, has_news: false, waker, registry, handle: Some(handle) })
     }
 
-    fn watch(&self, port: u16, socket: &UdpSocket) -> io::Result<()> {
-        self.registry.register(&mut SourceFd(&socket.as_raw_fd()), Token(port.into()), Interest::READABLE)
+    #[cfg(unix)]
+    fn pass_socket(&self, to: &Self, port: u16, socket: &UdpSocket) -> io::Result<()> {
+        let source = &mut mio::unix::SourceFd(&std::os::fd::AsRawFd::as_raw_fd(socket));
+        to.registry.register(source, Token(port.into()), Interest::READABLE)?;
+        self.registry.deregister(source)
+    }
+
+    #[cfg(not(unix))]
+    fn pass_socket(&self, _: &Self, _: u16, _: &UdpSocket) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
     }
 
     fn send(&mut self, command: Command) {
